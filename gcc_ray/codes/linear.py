@@ -1,0 +1,82 @@
+"""Codes whose encoder is one matrix, and whose decoder is one matrix for each set of survivors."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gcc_ray.codes.base import Array, Code, Indices, Mask, precision
+
+# A shard with less than this weight on an input mostly shows other inputs.
+LEAST_WEIGHT = 0.25
+# Rows in one product of the banded form: enough for BLAS to reach its speed.
+BLOCK = 32
+
+
+@dataclass(frozen=True, eq=False)
+class LinearCode(Code):
+    @property
+    @abstractmethod
+    def encoding_matrix(self) -> Array:
+        """(n, k)."""
+
+    @abstractmethod
+    def decoding_matrix(self, survivors: Indices) -> Array:
+        """(k, len(survivors)), for ascending survivors."""
+
+    @cached_property
+    def sources(self) -> Indices:
+        matrix = self.encoding_matrix
+        heaviest = matrix.argmax(axis=1)
+        copies = np.abs(matrix - np.eye(self.k)[heaviest]).max(axis=1) < 1e-12
+        return np.where(copies, heaviest, -1)
+
+    @cached_property
+    def carries(self) -> Mask:
+        return (self.encoding_matrix >= LEAST_WEIGHT) | (self.sources[:, None] == np.arange(self.k))
+
+    @cached_property
+    def neighbours(self) -> Mask:
+        """Adjacent shards, since the error follows the longest run of consecutive losses."""
+        return np.eye(self.n, k=1, dtype=bool) | np.eye(self.n, k=-1, dtype=bool)
+
+    def _encode(self, inputs: Array) -> Array:
+        shards = product(self._encoder_for(inputs), inputs)
+        # An original is its input to the last bit, whatever the matrix rounds to.
+        for shard in np.flatnonzero(self.sources >= 0):
+            shards[shard] = inputs[self.sources[shard]]
+        return shards
+
+    def _encoder_for(self, inputs: Array) -> Array:
+        return self.encoding_matrix
+
+    def _estimate(self, outputs: Array, survivors: Indices) -> Array:
+        return product(self._decoder(tuple(survivors.tolist())), outputs)
+
+    @cached_property
+    def _decoder(self) -> Callable[[tuple[int, ...]], Array]:
+        return lru_cache(256)(lambda survivors: self.decoding_matrix(np.array(survivors)))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_decoder"}
+
+
+def product(matrix: Array, array: Array) -> Array:
+    """`matrix` (r, c) times `array` (c, ...), in the array's precision.
+
+    A spline's weights fall off geometrically, so a large matrix is banded to within rounding. Multiplying
+    by the band alone costs O(r) for each element, as the paper's analysis has it, in place of O(r c).
+    """
+    dtype = precision(array)
+    flat = array.reshape(len(array), -1).astype(dtype, copy=False)
+    matters = np.abs(matrix) > np.finfo(dtype).eps / 4
+    weights = np.where(matters, matrix, 0).astype(dtype)
+    result = np.empty((len(matrix), flat.shape[1]), dtype)
+    block = BLOCK if matrix.shape[1] > BLOCK and matters.mean() < 0.5 else len(matrix)
+    for start in range(0, len(matrix), block):
+        rows, used = slice(start, start + block), matters[start : start + block].any(axis=0)
+        band = slice(used.argmax(), len(used) - used[::-1].argmax())
+        np.matmul(weights[rows, band], flat[band], out=result[rows])
+    return result.reshape(len(matrix), *array.shape[1:])

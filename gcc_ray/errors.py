@@ -1,0 +1,110 @@
+"""Every error that gcc-ray raises. Each has a stable `code`, and the HTTP `status` that carries it."""
+
+from typing import ClassVar
+
+
+class GCCRayError(Exception):
+    """The root of the tree."""
+
+    code: ClassVar[str] = "error"
+    status: ClassVar[int] = 500
+
+
+class ConfigError(GCCRayError, ValueError):
+    """A setting, a plan or an argument cannot be used."""
+
+    code = "bad_configuration"
+
+
+class ModelError(GCCRayError):
+    """The model cannot be loaded, or fails whatever it is given."""
+
+    code = "model_error"
+
+
+class RequestError(GCCRayError):
+    """The caller's mistake: sending the same again cannot help."""
+
+    code = "bad_request"
+    status = 400
+
+
+class UnauthorizedError(RequestError):
+    code = "unauthorized"
+    status = 401
+
+
+class NotFoundError(RequestError):
+    code = "not_found"
+    status = 404
+
+
+class SlowBodyError(RequestError):
+    code = "slow_body"
+    status = 408
+
+
+class TooLargeError(RequestError):
+    code = "too_large"
+    status = 413
+
+
+class NotAnImageError(RequestError):
+    code = "not_an_image"
+    status = 415
+
+
+class DamagedImageError(RequestError):
+    code = "damaged_image"
+    status = 422
+
+
+class UnreadableFileError(RequestError):
+    code = "unreadable_file"
+
+
+class ParameterError(RequestError):
+    code = "bad_parameter"
+    status = 422
+
+
+class InputFailedError(RequestError):
+    """The model fails on this input, and works on others."""
+
+    code = "input_failed"
+    status = 422
+
+
+class UnavailableError(GCCRayError):
+    """The service cannot be reached or cannot answer now. Trying again may help."""
+
+    code = "unavailable"
+    status = 503
+
+
+class OverloadedError(UnavailableError):
+    code = "overloaded"
+    status = 429
+
+
+class TimedOutError(GCCRayError):
+    code = "timeout"
+    status = 504
+
+
+def error_for(code: str, message: str) -> GCCRayError:
+    """The error that a `code` from the wire stands for."""
+    kinds = [GCCRayError]
+    for kind in kinds:
+        if kind.code == code:
+            return kind(message)
+        kinds.extend(kind.__subclasses__())
+    return GCCRayError(message)
+
+
+def one_line(error: BaseException) -> str:
+    """An error's first line, behind its type unless it is one of ours."""
+    line = next(iter(str(error).strip().splitlines()), "")[:500]
+    if isinstance(error, GCCRayError):
+        return line
+    return f"{type(error).__name__}: {line}" if line else type(error).__name__

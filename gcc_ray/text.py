@@ -1,0 +1,13 @@
+"""Text that comes from users, and text that goes to their terminals."""
+
+import json
+
+
+def decode_text(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    return data.decode(json.detect_encoding(data))
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, so that a name cannot forge a line or drive a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
