@@ -1,0 +1,33 @@
+"""Turns requests away while there is more work than can be done in time."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gcc_ray.errors import OverloadedError
+
+
+class Admission:
+    """Admits a request if fewer than `capacity` inputs would be served before it ends.
+
+    Requests take turns of `turn` inputs, so a long one stands in a short one's way for one turn only.
+    """
+
+    def __init__(self, capacity: float, turn: int) -> None:
+        self.capacity = capacity
+        self._turn = turn
+        self._sizes: Counter[int] = Counter()
+
+    def check(self, size: int = 1) -> None:
+        ahead = sum(count * min(other, max(size, self._turn)) for other, count in self._sizes.items())
+        if ahead >= max(self.capacity, 1):
+            raise OverloadedError(f"{ahead} images are ahead of this request; try again shortly")
+
+    @contextmanager
+    def admit(self, size: int) -> Iterator[None]:
+        self.check(size)
+        self._sizes[size] += 1
+        try:
+            yield
+        finally:
+            self._sizes[size] -= 1
