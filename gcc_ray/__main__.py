@@ -1,0 +1,3 @@
+from gcc_ray.cli import main
+
+main()

@@ -1,0 +1,37 @@
+"""The commands. Each imports Ray, torch and SciPy only when it runs, so that `--help` answers at once."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from gcc_ray.cli.classify import classify
+from gcc_ray.cli.drill import drill
+from gcc_ray.cli.serve import serve
+from gcc_ray.cli.status import status
+from gcc_ray.cli.tune import tune
+from gcc_ray.errors import GCCRayError
+from gcc_ray.text import printable
+
+app = typer.Typer(
+    help="Image classification on Ray that no slow or dead worker can hold up.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in serve, classify, status, tune, drill:
+    app.command()(command)
+
+
+def main() -> None:
+    for number in signal.SIGINT, signal.SIGTERM:  # A shell starts background jobs with SIGINT ignored.
+        signal.signal(number, signal.default_int_handler)
+    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    try:
+        app(prog_name="gcc-ray")
+    except GCCRayError as error:
+        sys.exit(f"gcc-ray: {printable(str(error))}")
+    except ModuleNotFoundError as error:
+        sys.exit(f"gcc-ray: this needs {error.name}, which is not installed")

@@ -1,0 +1,89 @@
+from itertools import cycle, islice
+from pathlib import Path
+from statistics import median, quantiles
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.table import Table
+
+from gcc_ray.cli.options import CODE, MODEL, POOL, terminal, with_settings
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError
+from gcc_ray.images.files import find_images
+from gcc_ray.text import printable
+
+if TYPE_CHECKING:
+    from gcc_ray.service.drill import Run
+
+SAMPLES = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "camera.png", "astronaut.png"]
+
+
+@with_settings((*MODEL, *CODE, *POOL, "deadline_ms"))
+def drill(
+    settings: Settings,
+    folder: Annotated[Path | None, typer.Argument(help="Your images. Unset, scikit-image's photos.")] = None,
+    requests: Annotated[int, typer.Option(min=2, help="In each of the four runs.")] = 30,
+    images: Annotated[int, typer.Option(min=1, help="In a request. Leave workers free for its spares.")] = 2,
+    freeze_s: Annotated[float, typer.Option(min=0, max=10, help="How long a worker stays frozen.")] = 1.0,
+    plot: Annotated[Path, typer.Option(help="The figure to write.")] = Path("drill.png"),
+) -> None:
+    """See what coding would buy: latency and agreement, coded and uncoded, with a worker frozen and not."""
+    files = list(islice(find_images([folder]), requests * images)) if folder else _samples()
+    if not files:
+        raise ConfigError(f"there is no image in {folder}")
+    if plot.suffix not in (".png", ".svg", ".pdf"):
+        raise ConfigError("--plot must end in .png, .svg or .pdf")
+
+    from gcc_ray.service.drill import plot_drill, run_drill
+
+    endless = cycle(files)
+    batches = [list(islice(endless, images)) for _ in range(requests)]
+    runs, deadline_ms = run_drill(settings, batches, freeze_s, lambda line: typer.echo(line, err=True))
+    console = terminal()
+    console.print(
+        "\nThe first answers, and their requests' latency. * marks a recovered one; the rest are exact.\n"
+    )
+    console.print(_answers([runs[2], runs[3], runs[1]], images))
+    console.print(
+        f"\nIn the frozen runs a random worker gets SIGSTOP before each request, for up to {freeze_s:g} s."
+    )
+    console.print(f"The coded runs have a deadline of {deadline_ms:.0f} ms.\n")
+    console.print(_summary(runs))
+    plot_drill(runs, plot)
+    console.print(f"\nWrote {plot}.")
+
+
+def _samples() -> list[Path]:
+    try:
+        from skimage import data
+    except ImportError:
+        raise ConfigError("name a folder of images, or install gcc-ray with its 'demo' extra") from None
+    return [Path(data.data_dir, name) for name in SAMPLES]
+
+
+def _answers(runs: list["Run"], images: int) -> Table:
+    table = Table("image", *(run.title for run in runs), box=None)
+    for at, first in enumerate(runs[0].predictions[:12]):
+        cells = []
+        for run in runs:
+            p = run.predictions[at]
+            label = p.error.code if p.error else p.top[0].label + " *" * (not p.exact)
+            cells.append(f"{run.milliseconds[at // images]:4.0f} ms  {label}")
+        table.add_row(*map(printable, (first.name, *cells)))
+    return table
+
+
+def _summary(runs: list["Run"]) -> Table:
+    table = Table("run", "p50 ms", "p95 ms", "max ms", "exact", "recovered", "agreement", box=None)
+    for run in runs:
+        times, exact = run.milliseconds, sum(p.exact for p in run.predictions)
+        latencies = median(times), quantiles(times, n=20, method="inclusive")[-1], max(times)
+        recovered = sum(bool(p.top) for p in run.predictions) - exact
+        cells = (
+            *(f"{ms:.0f}" for ms in latencies),
+            str(exact),
+            str(recovered),
+            f"{run.agreement(runs[0]):.0%}",
+        )
+        table.add_row(run.title, *cells)
+    return table

@@ -1,0 +1,73 @@
+"""Makes flags of the settings, so that each is described in one place."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from gcc_ray.config import Settings
+
+Command = Callable[..., None]
+
+MODEL = ("model", "weights", "labels", "precision", "fast_jpeg")
+CODE = ("code", "layout", "batch_size", "redundancy", "lambda_enc", "lambda_dec", "plan")
+POOL = (
+    "workers",
+    "gpus_per_worker",
+    "cpus_per_worker",
+    "worker_batch",
+    "hedge_budget",
+    "min_agreement",
+    "timeout_s",
+)
+
+
+def with_settings(names: Iterable[str]) -> Callable[[Command], Command]:
+    """Gives a command these flags, in place of its parameter `settings`."""
+    flags = [_flag(name) for name in names]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            given = {flag.name: value for flag in flags if (value := arguments.pop(flag.name)) is not None}
+            command(settings=Settings.of(**given), **arguments)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
+        run.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
+        return run
+
+    return decorate
+
+
+def _flag(name: str) -> inspect.Parameter:
+    """Its value stays text, for the settings to check just as they check a variable."""
+    field = Settings.model_fields[name]
+    default = "" if field.default in (None, False) else f" [default: {field.default}]"
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    switch = field.annotation is bool
+    metavar = None if switch else "|".join(choices) or "VALUE"
+    option = typer.Option(help=f"{field.description}{default}", metavar=metavar, show_default=False)
+    kind = Annotated[bool | None, option] if switch else Annotated[str | None, option]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def progress() -> Progress:
+    """On standard error, and only on a terminal."""
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    return Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    )
+
+
+def terminal() -> Console:
+    """Names and labels are shown as they are, never read as markup. A pipe has no width to squeeze them to."""
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 400
+    return console

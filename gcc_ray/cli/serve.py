@@ -1,0 +1,24 @@
+from contextlib import suppress
+from time import sleep
+
+from gcc_ray.cli.options import with_settings
+from gcc_ray.config import Settings
+from gcc_ray.logs import Event
+
+
+@with_settings(Settings.model_fields)
+def serve(settings: Settings) -> None:
+    """Serve a model until SIGINT or SIGTERM. Each flag is also a variable, such as GCC_RAY_MODEL."""
+    from gcc_ray.service.launch import running_service
+
+    with suppress(KeyboardInterrupt), running_service(settings) as service:
+        print(f"gcc-ray is ready at {service.url}", flush=True)
+        try:
+            while True:
+                for event in service.events():
+                    event.write(settings.log_format)
+                sleep(1)
+        finally:
+            Event("info", "stopping", "finishing the accepted requests, then stopping").write(
+                settings.log_format
+            )

@@ -1,0 +1,73 @@
+from contextlib import suppress
+from time import sleep
+from typing import Annotated
+
+import typer
+from rich.console import Group
+from rich.table import Table
+
+from gcc_ray.cli.options import terminal, with_settings
+from gcc_ray.config import Settings
+from gcc_ray.errors import TimedOutError, UnavailableError
+from gcc_ray.text import printable
+from gcc_ray.wire import Status
+
+
+@with_settings(["token"])
+def status(
+    settings: Settings,
+    url: Annotated[str, typer.Option(envvar="GCC_RAY_URL", help="The service.")] = "http://127.0.0.1:8000",
+    watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print /v1/status, on one line.")] = False,
+) -> None:
+    """Show a running service's workers and outcomes."""
+    from gcc_ray.client import Client
+
+    console = terminal()
+    with Client(url, settings.secret, timeout=10, retries=0) as client, suppress(KeyboardInterrupt):
+        while True:
+            try:
+                now = client.status()
+            except (UnavailableError, TimedOutError) as error:
+                if not watch:
+                    raise
+                typer.echo(error, err=True)
+            else:
+                if as_json:
+                    print(now.model_dump_json(), flush=True)
+                else:
+                    if watch:
+                        console.clear()
+                    console.print(_view(now))
+            if not watch:
+                return
+            sleep(1)
+
+
+def _view(status: Status) -> Group:
+    workers = Table(
+        "worker", "state", "device", "node", "pid", "calls", "mean ms", "stragglers", "restarts", box=None
+    )
+    workers.add_column("last cause")
+    for w in status.workers:
+        calls = sum(w.service_times.counts)
+        mean = f"{1000 * w.service_times.seconds / calls:.0f}" if calls else None
+        cells = (
+            w.id,
+            w.state,
+            w.device,
+            w.node and w.node[:8],
+            w.pid,
+            calls,
+            mean,
+            w.stragglers,
+            w.restarts,
+            w.cause,
+        )
+        workers.add_row(*("" if cell is None else printable(str(cell)) for cell in cells))
+    audited = "not known yet" if status.audited_agreement is None else f"{status.audited_agreement:.1%}"
+    counters = {**status.counters.model_dump(), "queued": status.queue_depth, "audited agreement": audited}
+    outcomes = Table(*counters, box=None)
+    outcomes.add_row(*map(str, counters.values()))
+    state = "ready" if status.ready else f"not ready: {status.cause}"
+    return Group(printable(f"{status.model}, {status.code} code: {state}"), "", workers, "", outcomes)

@@ -1,0 +1,5 @@
+"""The Python client. It needs neither Ray nor torch."""
+
+from gcc_ray.client.clients import AsyncClient, Client
+
+__all__ = ["AsyncClient", "Client"]

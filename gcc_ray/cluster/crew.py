@@ -1,0 +1,90 @@
+"""The worker processes behind a scheduler's pool: starting, calling and stopping them."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import ray
+from ray.exceptions import RayActorError, RayError, RayTaskError
+
+from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.resources import live_nodes
+from gcc_ray.cluster.worker import Hello, WorkerActor
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.scheduling import Call, Report, Worker
+
+# Long enough to download a large model. It counts from when the worker has a node.
+LOAD_TIMEOUT = 900
+
+_Actor: Any = ray.remote(enable_task_events=False, scheduling_strategy="SPREAD")(WorkerActor)
+
+
+class Crew:
+    """`on_end(call, result)` is called on the event loop with each call's report, or why there is none."""
+
+    def __init__(self, job: Job, on_end: Callable[[Call, Report | str], None]) -> None:
+        self.hellos: dict[Worker, Hello] = {}
+        self._job, self._on_end = job, on_end
+        self._nodes = live_nodes()
+        self._demand = job.demand.settled(self._nodes)
+        self._actors: dict[Worker, Any] = {}
+        # Threads are made as they are needed, and there is never more than one for each busy worker.
+        self._collectors = ThreadPoolExecutor(10_000, "collect")
+
+    async def size(self) -> int:
+        """How many workers the cluster should have now."""
+        if self._demand.workers == "auto":
+            self._nodes = await asyncio.to_thread(live_nodes)
+            if not self._demand.gpus and not self.hellos:
+                self._demand = self._job.demand.settled(self._nodes)  # The first GPU may only just have come.
+        return self._demand.size(self._nodes)
+
+    async def start(self, worker: Worker) -> Hello:
+        actor = self._actors[worker] = _Actor.options(
+            num_cpus=self._demand.cpus, num_gpus=self._demand.gpus
+        ).remote()
+        try:
+            await actor.ping.remote()
+            async with asyncio.timeout(LOAD_TIMEOUT):
+                hello: Hello = await actor.load.remote(self._job.source, self._demand.threads(self._nodes))
+        except RayError as error:
+            raise ModelError(_cause(error)) from None
+        except TimeoutError:
+            raise ModelError(f"the model did not load in {LOAD_TIMEOUT} s") from None
+        self.hellos[worker] = hello
+        return hello
+
+    def stop(self, worker: Worker) -> None:
+        self.hellos.pop(worker, None)
+        if actor := self._actors.pop(worker, None):
+            ray.kill(actor)
+
+    def send(self, calls: list[Call]) -> None:
+        out = {self._invoke(call): call for call in calls if call.worker.call is call}
+        if out:
+            self._collectors.submit(self._collect, out, asyncio.get_running_loop())
+
+    def _invoke(self, call: Call) -> Any:
+        actor = self._actors[call.worker]
+        return actor.run.remote(call.inputs()) if call.pieces else getattr(actor, call.kind).remote()
+
+    def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:
+        """In a thread, since `ray.wait` blocks. It wakes on each result; the timeout only lets go of the
+        calls that the watchdog has written off.
+        """
+        while out:
+            ready, waiting = ray.wait(list(out), timeout=1)
+            for ref in ready:
+                try:
+                    result = ray.get(ref)
+                except RayError as error:  # A failed call counts as ready too.
+                    result = _cause(error)
+                loop.call_soon_threadsafe(self._on_end, out[ref], result)
+            out = {ref: out[ref] for ref in waiting if out[ref].worker.call is out[ref]}
+
+
+def _cause(error: RayError) -> str:
+    if isinstance(error, RayTaskError):
+        return one_line(error.cause)
+    return "its process died" if isinstance(error, RayActorError) else one_line(error)

@@ -1,0 +1,44 @@
+"""What a coordinator and its workers are to run: a classifier, or any function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from gcc_ray.cluster.resources import Demand
+from gcc_ray.codes import Code, CodeSpec
+from gcc_ray.codes.base import Array
+from gcc_ray.models.card import ModelCard
+from gcc_ray.scheduling import Policy
+
+
+class Runner(Protocol):
+    """The function that a worker holds. `sample` is an input on which it is known to work."""
+
+    @property
+    def sample(self) -> Array: ...
+
+    @property
+    def device(self) -> str: ...
+
+    @property
+    def card(self) -> ModelCard | None: ...
+
+    def __call__(self, shards: Sequence[Array]) -> list[Array]: ...
+
+
+class Source(Protocol):
+    def load(self, gpu: bool, threads: int) -> Runner: ...
+
+
+@dataclass(frozen=True)
+class Job:
+    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
+
+    source: Source
+    code: Code | CodeSpec
+    demand: Demand
+    policy: Policy
+    log_format: str = "text"
+
+    def code_for(self, any_size: bool) -> Code:
+        return self.code.build(any_size) if isinstance(self.code, CodeSpec) else self.code

@@ -1,0 +1,82 @@
+"""How many workers a cluster holds, and what each of them gets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Literal
+
+import ray
+
+from gcc_ray.errors import ConfigError
+
+Nodes = Sequence[Mapping[str, float]]
+
+# For the actors that hold no model. They take no CPU, or workers that took all would keep them waiting
+# for ever, and they stay on the head, since other nodes may be pre-empted.
+ON_THE_HEAD = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
+
+
+def live_nodes() -> Nodes:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The number of workers and each one's resources. None leaves it to `settled`."""
+
+    workers: int | Literal["auto"] = "auto"
+    gpus: float | None = None
+    cpus: float | None = None
+
+    def settled(self, nodes: Nodes) -> "Demand":
+        """Decided once, so that workers whose node is lost wait for another and do not change their kind."""
+        gpus = self.gpus if self.gpus is not None else float(_total(nodes, "GPU") > 0)
+        cpus = self.cpus
+        if cpus is None and not gpus:
+            cpus = 1.0
+            if self.workers != "auto" and _total(nodes, "CPU"):
+                shares = (10_000 // sharing / 10_000 for sharing in count(1))  # Ray counts in these steps.
+                cpus = next(
+                    share for share in shares if Demand(gpus=0, cpus=share).room(nodes) >= self.workers
+                )
+        return replace(self, gpus=gpus, cpus=cpus or 0)
+
+    def room(self, nodes: Nodes) -> int:
+        needs = [(name, need) for name, need in (("GPU", self.gpus), ("CPU", self.cpus)) if need]
+        return sum(min(_fitting(node.get(name, 0), need) for name, need in needs) for node in nodes)
+
+    def size(self, nodes: Nodes) -> int:
+        return self.room(nodes) if self.workers == "auto" else self.workers
+
+    def threads(self, nodes: Nodes) -> int:
+        """For each worker, so that they do not fight over cores."""
+        if self.cpus and self.cpus > 1:
+            return int(self.cpus)
+        smallest = min((node["CPU"] for node in nodes if node.get("CPU")), default=1)
+        return max(1, int(min(smallest, _total(nodes, "CPU") / max(self.size(nodes), 1))))
+
+    def check(self, nodes: Nodes) -> None:
+        """Ray would wait for ever, silently, for a worker that does not fit."""
+        workers = 1 if self.workers == "auto" else self.workers
+        if self.room(nodes) >= workers:
+            return
+        short_of_gpus = self.gpus and replace(self, cpus=0).room(nodes) < workers
+        name, need = ("GPU", self.gpus) if short_of_gpus else ("CPU", self.cpus)
+        have, flag = _total(nodes, name), f"--{name.lower()}s-per-worker"
+        if have:
+            advice = f"lower --workers, or share with {flag} {100 // -(-workers // have) / 100:g}"
+        else:
+            advice = f"run on CPUs with {flag} 0" if short_of_gpus else "add a node that has some"
+        subject = "1 worker needs" if workers == 1 else f"{workers} workers need"
+        raise ConfigError(
+            f"{subject} {workers * (need or 0):g} {name}s and the cluster has {have:g}; {advice}"
+        )
+
+
+def _total(nodes: Nodes, name: str) -> float:
+    return sum(node.get(name, 0) for node in nodes)
+
+
+def _fitting(amount: float, need: float) -> int:
+    """A fraction cannot be split over two devices."""
+    return int(amount // need) if need >= 1 else int(amount) * int(1 / need + 1e-9)

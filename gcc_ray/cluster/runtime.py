@@ -1,0 +1,134 @@
+"""Starts a private Ray, or joins a cluster."""
+
+import logging
+import os
+import socket
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from secrets import token_hex
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+
+from gcc_ray.errors import ConfigError, one_line
+
+# One for the process, since Ray reads it once however often it is started.
+_TOKEN = token_hex(32)
+
+
+def private_environment(home: Path) -> dict[str, str]:
+    """The variables under which a Ray head contacts no other host. It writes into `home`."""
+    # Without this file in its home, a head asks the clouds' metadata addresses where it is running.
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    # Ray would make a token of its own, and announce it on the terminal.
+    token = home / ".ray" / "auth_token"
+    token.parent.mkdir(0o700, exist_ok=True)
+    token.touch(0o600)
+    token.write_text(_TOKEN)
+    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    kept = {
+        "XDG_CACHE_HOME": str(cache),
+        "HF_HOME": str(cache / "huggingface"),
+        "TORCH_HOME": str(cache / "torch"),
+        "PYTHONUSERBASE": str(Path.home() / ".local"),
+    }
+    return {name: os.environ.get(name, value) for name, value in kept.items()} | {
+        "HOME": str(home),
+        # Otherwise Ray finds its address by aiming a socket at a public server, and listens on that.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        # A head that has opted out still reports that once.
+        "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    }
+
+
+@contextmanager
+def ray_runtime(address: str | None = None) -> Iterator[None]:
+    """Ray, for the length of the block."""
+    warnings.filterwarnings("ignore", module=r"ray(\.|$)")
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+    else:
+        with _joined(address) if address else _embedded():
+            yield
+
+
+@contextmanager
+def _embedded() -> Iterator[None]:
+    me = psutil.Process()
+    with TemporaryDirectory(prefix="gcc-ray-") as home:
+        earlier, started = set(me.children()), None
+        try:
+            with _environment(private_environment(Path(home))):
+                from ray._private import ray_constants
+
+                # Ray reads the variable on import, which the program may have done already.
+                ray_constants.ENABLE_RAY_CLUSTER = False
+                _init("local", include_dashboard=False)
+            started = set(me.children()) - earlier
+            yield
+        finally:
+            _shut_down(started or set(me.children()) - earlier)
+
+
+def _init(address: str, **options: Any) -> None:
+    import ray
+
+    # Even with `log_to_driver` off, this thread prints a paragraph for each worker that dies.
+    with patch("ray._private.worker.listen_error_messages"):
+        ray.init(address, log_to_driver=False, logging_level=logging.ERROR, **options)
+
+
+def _shut_down(children: set[psutil.Process]) -> None:
+    """Ray's own shutdown leaves behind a worker that is frozen."""
+    family = set(children)
+    for child in children:
+        with suppress(psutil.Error):
+            family.update(child.children(recursive=True))
+    try:
+        if "ray" in sys.modules:
+            sys.modules["ray"].shutdown()
+    finally:
+        for process in family:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(family, timeout=3)
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    import ray
+
+    try:
+        host, _, port = address.removeprefix("ray://").rpartition(":")
+        if host:
+            # Ray itself would go on trying for minutes.
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        elif address != "auto":
+            raise ValueError("the address must be 'auto' or HOST:PORT")
+        _init(address)
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise ConfigError(f"cannot join the Ray cluster at {address}: {one_line(error)}") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    changed = {name: os.environ.get(name) for name in variables if os.environ.get(name) != variables[name]}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in changed.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

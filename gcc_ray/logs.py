@@ -1,0 +1,26 @@
+"""One line for each event that an operator would act on."""
+
+import json
+import sys
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+
+from gcc_ray.text import printable
+
+
+@dataclass(frozen=True)
+class Event:
+    level: str
+    event: str
+    message: str
+    request_id: str | None = None
+    time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="milliseconds"))
+
+    def write(self, log_format: str) -> None:
+        """To standard error. In an actor, that is its file among Ray's logs."""
+        if log_format == "json":
+            line = json.dumps({name: value for name, value in asdict(self).items() if value is not None})
+        else:
+            request = f" (request {self.request_id})" if self.request_id else ""
+            line = printable(f"{self.time} {self.level.upper():7} {self.message}{request}")
+        print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""Ray Serve and FastAPI: routes, protocols, access and metrics."""

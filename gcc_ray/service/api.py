@@ -1,0 +1,39 @@
+"""Puts the routes together."""
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from gcc_ray.errors import NotFoundError, ParameterError, RequestError
+from gcc_ray.service import classify, inference, monitoring
+from gcc_ray.service.access import Access
+from gcc_ray.service.gateway import Gateway
+from gcc_ray.service.responses import error_response
+
+
+def create_api(gateway: Gateway) -> FastAPI:
+    api = FastAPI(
+        title="gcc-ray",
+        version="1",
+        summary="Every image gets an answer by its deadline: exact, or else recovered and marked so.",
+        redoc_url=None,
+        exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
+    )
+    for module in classify, monitoring, inference:
+        module.add_routes(api, gateway)
+    api.add_middleware(Access, gateway)
+    return api
+
+
+async def _no_route(request: Request, error: HTTPException) -> Response:
+    kind = NotFoundError if error.status_code == 404 else RequestError
+    problem = kind(f"{error.detail}: {request.method} {request.scope['path']}")
+    response = error_response(request.scope["path"], problem, error.status_code)
+    response.headers.update(error.headers or {})
+    return response
+
+
+async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
+    problem = error.errors()[0]
+    reason = "there is no such parameter" if problem["type"] == "extra_forbidden" else problem["msg"]
+    return error_response(request.scope["path"], ParameterError(f"{problem['loc'][-1]}: {reason}"))

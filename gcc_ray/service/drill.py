@@ -1,0 +1,108 @@
+"""Sends the same images to an embedded service, coded and uncoded, with and without a frozen worker."""
+
+import os
+import random
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from threading import Timer
+from time import perf_counter, sleep
+
+from gcc_ray import figures
+from gcc_ray.client import Client
+from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.config import Settings
+from gcc_ray.service.launch import running_service
+from gcc_ray.tuning.plan import code_in_force
+from gcc_ray.wire import Prediction
+
+# What a plain service does: send each image once, and wait for it.
+WAIT_FOR_ALL = {"code": "uncoded", "plan": None, "hedge_budget": 0.0, "deadline_ms": 1e9}
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each request's latency, and each image's prediction, in the order sent."""
+
+    code: str
+    frozen: bool
+    milliseconds: list[float]
+    predictions: list[Prediction]
+
+    @property
+    def title(self) -> str:
+        return f"{self.code}, {'frozen' if self.frozen else 'healthy'}"
+
+    def agreement(self, reference: "Run") -> float:
+        pairs = [(a, b) for a, b in zip(self.predictions, reference.predictions, strict=True) if b.top]
+        return sum(bool(a.top) and a.top[0].index == b.top[0].index for a, b in pairs) / max(len(pairs), 1)
+
+
+@contextmanager
+def frozen(pid: int, seconds: float) -> Iterator[None]:
+    """Stops a process on this machine until the block ends, or for `seconds` at most."""
+
+    def send(number: int) -> None:
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+    thaw = Timer(seconds, send, [signal.SIGCONT])
+    send(signal.SIGSTOP)
+    thaw.start()
+    try:
+        yield
+    finally:
+        thaw.cancel()
+        send(signal.SIGCONT)
+
+
+def run_drill(
+    settings: Settings, requests: Sequence[Sequence[Path]], freeze_s: float, tell: Callable[[str], None]
+) -> tuple[list[Run], float]:
+    """The four runs, uncoded first, and the deadline: unless one is set, 1.5 times the uncoded median."""
+    settings = settings.model_copy(update={"port": 0, "address": None})
+    code = code_in_force(settings)[0].code
+    with ray_runtime():
+        tell(f"Starting {settings.model}, uncoded ...")
+        uncoded = _both(settings.model_copy(update=WAIT_FOR_ALL), "uncoded", requests, freeze_s)
+        deadline_ms = (
+            1.5 * median(uncoded[0].milliseconds) if settings.deadline_ms is None else settings.deadline_ms
+        )
+        tell(f"Starting {settings.model}, with the {code} code ...")
+        coded = _both(settings.model_copy(update={"deadline_ms": deadline_ms}), code, requests, freeze_s)
+    return uncoded + coded, deadline_ms
+
+
+def _both(settings: Settings, code: str, requests: Sequence[Sequence[Path]], freeze_s: float) -> list[Run]:
+    runs, rng = [Run(code, False, [], []), Run(code, True, [], [])], random.Random(0)
+    with running_service(settings) as service, Client(service.url, settings.secret) as client:
+        for files in requests[:8]:
+            client.classify(files, exact=True)
+        for run in runs:
+            for files in requests:
+                pids = [worker.pid for worker in client.status().workers if worker.pid]
+                with frozen(rng.choice(pids), freeze_s) if run.frozen else nullcontext():
+                    start = perf_counter()
+                    run.predictions.extend(client.classify(files, top_k=1))
+                    run.milliseconds.append(1000 * (perf_counter() - start))
+                sleep(median(runs[0].milliseconds) / 1000)  # The thawed worker finishes what it holds.
+    return runs
+
+
+def plot_drill(runs: Sequence[Run], path: Path) -> None:
+    figure, axes = figures.panels(1, 2)
+    for run in runs:
+        colour = {name.lower(): colour for name, colour in figures.COLOURS.items()}[run.code]
+        axes[0, 0].ecdf(
+            run.milliseconds, color=colour, linestyle="--" if run.frozen else "-", label=run.title
+        )
+        bar = axes[0, 1].bar(
+            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, hatch="/" * run.frozen
+        )
+        axes[0, 1].bar_label(bar, fmt="{:.0%}")
+    axes[0, 0].set(xscale="log", xlabel="latency (ms)", ylabel="share of requests answered")
+    axes[0, 1].set(ylabel="agreement with the uncoded model", ylim=(0, 1.1))
+    figures.save(figure, path)

@@ -1,0 +1,104 @@
+"""The status as Prometheus metrics."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from gcc_ray.cluster.coordinator import Snapshot
+from gcc_ray.histogram import BOUNDS, Histogram
+from gcc_ray.wire import Status
+
+STATES = ("ready", "stalled", "probation", "starting", "restarting")
+
+Rows = Iterable[tuple[tuple[object, ...], float]]
+
+
+def exposition(status: Status, snapshots: list[Snapshot]) -> bytes:
+    return generate_latest(_Figures(status, snapshots))
+
+
+@dataclass
+class _Figures(Collector):
+    """Counters are labelled by coordinator, so that `rate` sees one restart from zero as just that."""
+
+    status: Status
+    snapshots: list[Snapshot]
+
+    def collect(self) -> Iterator[Metric]:
+        status, parts, workers = self.status, self.status.coordinators, self.status.workers
+        requests = [
+            ((snapshot.status.id, *key), histogram)
+            for snapshot in self.snapshots
+            for key, histogram in sorted(({("classify", 200): Histogram()} | snapshot.latencies).items())
+        ]
+        labels = "coordinator route status"
+        yield _counter("requests", "Requests.", labels, ((key, sum(h.counts)) for key, h in requests))
+        yield _histogram("request_duration_seconds", "From arrival to answer.", labels, requests)
+        outcomes = [
+            ((p.id, o), getattr(p.counters, o)) for p in parts for o in ("exact", "recovered", "failed")
+        ]
+        yield _counter("images", "Images by outcome.", "coordinator outcome", outcomes)
+        for name, meaning in {
+            "evaluations": "Shards sent to the model.",
+            "spares": "Spare shards sent.",
+            "hedges": "Late images sent again within the hedge budget.",
+            "retries": "Missing images sent again.",
+        }.items():
+            yield _counter(
+                name, meaning, "coordinator", (((p.id,), getattr(p.counters, name)) for p in parts)
+            )
+
+        yield _counter(
+            "stragglers",
+            "Calls that were slow or lost.",
+            "worker",
+            (((w.id,), w.stragglers) for w in workers),
+        )
+        yield _counter("worker_restarts", "Replacements.", "worker", (((w.id,), w.restarts) for w in workers))
+        yield _histogram(
+            "service_time_seconds", "Calls.", "worker", (((w.id,), w.service_times) for w in workers)
+        )
+        states = [((state,), sum(worker.state == state for worker in workers)) for state in STATES]
+        yield _gauge("workers", "Workers by state.", "state", states)
+
+        yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
+        yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])
+        answered = status.counters.exact + status.counters.recovered
+        cost = status.counters.evaluations / answered if answered else 0
+        yield _gauge("evaluations_per_image", "Since the start.", "", [((), cost)])
+        agreement = float("nan") if status.audited_agreement is None else status.audited_agreement
+        yield _gauge(
+            "audited_agreement",
+            "Of recovered answers with exact ones; NaN until known.",
+            "",
+            [((), agreement)],
+        )
+
+
+def _counter(name: str, meaning: str, labels: str, rows: Rows) -> Metric:
+    return _filled(CounterMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split()), rows)
+
+
+def _gauge(name: str, meaning: str, labels: str, rows: Rows) -> Metric:
+    return _filled(GaugeMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split()), rows)
+
+
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, rows: Rows) -> Metric:
+    for key, value in rows:
+        family.add_metric(list(map(str, key)), value)
+    return family
+
+
+def _histogram(
+    name: str, meaning: str, labels: str, rows: Iterable[tuple[tuple[object, ...], Histogram]]
+) -> Metric:
+    family = HistogramMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split())
+    for key, histogram in rows:
+        buckets = list(zip(map(floatToGoString, BOUNDS), accumulate(histogram.counts), strict=True))
+        family.add_metric(list(map(str, key)), buckets, histogram.seconds)
+    return family

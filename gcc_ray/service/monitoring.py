@@ -1,0 +1,69 @@
+"""The health probes, the status and the metrics."""
+
+from fastapi import FastAPI, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from gcc_ray.cluster.coordinator import Snapshot
+from gcc_ray.errors import UnavailableError
+from gcc_ray.service.gateway import Gateway
+from gcc_ray.service.metrics import exposition
+from gcc_ray.wire import Counters, Failure, Status
+
+
+def add_routes(api: FastAPI, gateway: Gateway) -> None:
+    links, settings = gateway.links, gateway.settings
+
+    async def look() -> tuple[Status, list[Snapshot]]:
+        await links.beat()
+        snapshots: list[Snapshot] = sorted(
+            await links.ask("snapshot"), key=lambda snapshot: snapshot.status.id
+        )
+        parts = [snapshot.status for snapshot in snapshots]
+        audits = [
+            (part.audited_agreement, part.audit_samples)
+            for part in parts
+            if part.audited_agreement is not None
+        ]
+        in_force = settings.model_dump(mode="json")
+        if settings.code == "mosaic" and settings.layout == "auto" and links.card:
+            in_force["layout"] = "thumbnails" if links.card.any_size else "strips"
+        status = Status(
+            model=settings.model,
+            code=settings.code,
+            ready=links.rate > 0,
+            cause=links.cause,
+            settings=in_force,
+            counters=Counters(**{
+                name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields
+            }),
+            queue_depth=sum(part.queue_depth for part in parts),
+            audited_agreement=sum(a * n for a, n in audits) / sum(n for _, n in audits) if audits else None,
+            workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
+            coordinators=parts,
+        )  # fmt: skip
+        return status, snapshots
+
+    @api.get("/livez")
+    @api.get("/v2/health/live", include_in_schema=False)
+    async def live() -> dict[str, bool]:
+        """200 while the process answers."""
+        return {"live": True, "ready": links.rate > 0}
+
+    @api.get("/readyz", responses={503: {"model": Failure}})
+    @api.get("/v2/health/ready", include_in_schema=False)
+    async def ready() -> dict[str, bool]:
+        """200 if a request sent now would be answered."""
+        await links.beat()
+        if not links.rate:
+            raise UnavailableError(links.cause)
+        return {"live": True, "ready": True}
+
+    @api.get("/v1/status", responses={401: {"model": Failure}})
+    async def status() -> Status:
+        """The settings in force, the counters and the workers."""
+        return (await look())[0]
+
+    @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    async def metrics() -> Response:
+        """Prometheus text. Any replica gives the figures of the whole service."""
+        return Response(exposition(*await look()), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,32 @@
+"""Runs in Serve's proxy, so that what fails there still reaches the caller as one of our errors."""
+
+from starlette.middleware import Middleware
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from gcc_ray.errors import UnavailableError
+from gcc_ray.service.responses import error_response
+
+
+def middlewares() -> list[Middleware]:
+    """What RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH names."""
+    return [Middleware(_Unanswered)]
+
+
+class _Unanswered:
+    """When a replica dies with a request, Serve sends nothing, and the server makes a bare 500 of that."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        answered = False
+
+        async def noting(message: Message) -> None:
+            nonlocal answered
+            answered = True
+            await send(message)
+
+        await self._app(scope, receive, noting)
+        if scope["type"] == "http" and not answered:
+            error = UnavailableError("the replica that had this request died; try again")
+            await error_response(scope["path"], error)(scope, receive, send)

@@ -1,0 +1,147 @@
+"""The bodies of the Open Inference Protocol: JSON, followed by raw tensors if its binary extension is used."""
+
+import json
+from collections.abc import Sequence
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError
+
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import RequestError
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.service.classify import top_classes
+from gcc_ray.service.gateway import Source, Urgency
+from gcc_ray.service.uploads import check_count, from_base64, parse_json
+
+# Far beyond any picture. A greater value would swamp the other images of its codeword.
+WILDEST_PIXEL = 2550
+
+
+class _InputParameters(BaseModel):
+    binary_data_size: NonNegativeInt | None = None
+
+
+class _Input(BaseModel):
+    name: Literal["image"]
+    datatype: Literal["BYTES", "FP32", "UINT8"]
+    shape: list[PositiveInt] = Field(min_length=1, max_length=4)
+    parameters: _InputParameters | None = None
+    data: Any = None
+
+
+class _OutputParameters(BaseModel):
+    binary_data: bool | None = None
+    classification: NonNegativeInt = 0
+
+
+class _Output(BaseModel):
+    name: Literal["probabilities", "exact"]
+    parameters: _OutputParameters | None = None
+
+
+class Parameters(Urgency):
+    binary_data_output: bool = False
+
+
+class Inference(BaseModel):
+    id: str | None = None
+    parameters: Parameters | None = None
+    inputs: list[_Input] = Field(min_length=1, max_length=1)
+    outputs: list[_Output] | None = Field(None, max_length=2)
+
+
+def parse_inference(
+    body: bytes, header_length: str | None, preprocessing: Preprocessing, limit: int
+) -> tuple[Inference, list[Source]]:
+    if header_length is not None and not (header_length.isdecimal() and int(header_length[:20]) <= len(body)):
+        raise RequestError("Inference-Header-Content-Length must be a length within the body")
+    split = len(body) if header_length is None else int(header_length[:20])
+    try:
+        inference = Inference.model_validate(parse_json(body[:split], 2**20, b'[{"'))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise RequestError(f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}") from None
+    tensor, raw = inference.inputs[0], body[split:]
+    check_count(tensor.shape[0], limit)
+    size = tensor.parameters.binary_data_size if tensor.parameters else None
+    if (size or 0) != len(raw):
+        raise RequestError(f"binary_data_size is {size or 0}, and {len(raw)} bytes follow the JSON")
+    if size is None and not isinstance(tensor.data, list):
+        raise RequestError("the input needs a list as its data, or a binary_data_size")
+    return inference, _files(tensor, raw) if tensor.datatype == "BYTES" else _pixels(
+        tensor, raw, preprocessing
+    )
+
+
+def _files(tensor: _Input, raw: bytes) -> list[Source]:
+    """In JSON a file is base64. In binary it follows its length, a little-endian uint32."""
+    count, files, at = tensor.shape[0], list[Source](), 0
+    if prod(tensor.shape) != count:
+        raise RequestError(f"BYTES must have the shape [n], not {tensor.shape}")
+    if not raw:
+        texts = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in (tensor.data or [])[: count + 1]]
+        if not all(isinstance(text, str) for text in texts):
+            raise RequestError("in JSON, BYTES must be strings of base64")
+        files = list(map(from_base64, texts))
+    while at < len(raw) and len(files) < count:
+        start, at = at + 4, at + 4 + int.from_bytes(raw[at : at + 4], "little")
+        files.append(raw[start:at])
+    if len(files) != count or at != len(raw):
+        raise RequestError(f"the data does not hold the {count} files that the shape says")
+    return files
+
+
+def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[Source]:
+    """UINT8 is resized pixels. FP32 is normalised too, which is undone: the workers normalise."""
+    channels, height, width = preprocessing.shape
+    if tensor.shape[1:] not in ([channels, height, width], [height, width, channels]):
+        raise RequestError(f"the shape must be [n, {channels}, {height}, {width}], not {tensor.shape}")
+    dtype = np.dtype("<f4" if tensor.datatype == "FP32" else "u1")
+    try:
+        with np.errstate(all="ignore"):
+            values = np.frombuffer(raw, dtype) if raw else np.array(tensor.data, np.float32)
+        values = values.reshape(tensor.shape)
+    except (ValueError, TypeError, OverflowError):
+        raise RequestError(f"the data is not {tensor.datatype} numbers of the shape {tensor.shape}") from None
+    if tensor.shape[1:] != [channels, height, width]:
+        values = values.transpose(0, 3, 1, 2)
+    with np.errstate(all="ignore"):
+        if tensor.datatype == "FP32":
+            mean, std = np.array([preprocessing.mean, preprocessing.std], np.float32)[..., None, None]
+            values = (values * std + mean) * 255
+            if not np.abs(values).max() <= WILDEST_PIXEL:
+                raise RequestError("FP32 must be finite, and normalised as the model expects")
+        elif not np.array_equal(values, values.astype(dtype)):
+            raise RequestError("UINT8 must be whole numbers from 0 to 255")
+    return list(np.ascontiguousarray(values, dtype))
+
+
+def render_inference(
+    inference: Inference, model: str, probabilities: Array, exact: Array, labels: Sequence[str]
+) -> tuple[bytes, bytes]:
+    """The response's JSON, and the raw tensors that follow it."""
+    outputs, raw = [], b""
+    for wanted in inference.outputs or [_Output(name="probabilities"), _Output(name="exact")]:
+        options = wanted.parameters or _OutputParameters()
+        values, datatype = (
+            (exact, "BOOL") if wanted.name == "exact" else (probabilities.astype("<f4"), "FP32")
+        )
+        data = values.tobytes()
+        if options.classification and wanted.name == "probabilities":
+            top = [
+                [f"{row[i]:f}:{i}:{labels[i]}" for i in top_classes(row, options.classification)]
+                for row in values
+            ]
+            values, datatype = np.array(top, object), "BYTES"
+            data = b"".join(len(text).to_bytes(4, "little") + text for text in map(str.encode, values.flat))
+        output: dict[str, Any] = {"name": wanted.name, "datatype": datatype, "shape": values.shape}
+        default = bool(inference.parameters and inference.parameters.binary_data_output)
+        if default if options.binary_data is None else options.binary_data:
+            output["parameters"], raw = {"binary_data_size": len(data)}, raw + data
+        else:
+            output["data"] = values.ravel().tolist()
+        outputs.append(output)
+    echo = {} if inference.id is None else {"id": inference.id}
+    return json.dumps({"model_name": model, "model_version": "1", **echo, "outputs": outputs}).encode(), raw

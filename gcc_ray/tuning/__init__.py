@@ -1,0 +1,1 @@
+"""Measuring codes on a model, and choosing a plan."""
