@@ -1,0 +1,1 @@
+"""Measurements. Each module is one seeded command: `python -m benchmarks.NAME --help`."""

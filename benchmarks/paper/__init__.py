@@ -1,0 +1,1 @@
+"""The experiments of the paper, and one that it leaves out."""

@@ -1,0 +1,76 @@
+"""A small real network for tests of the service, with faults that a test can switch on.
+
+It names a picture's colour: class 16 r + 4 g + b, with each channel in four levels. So every answer
+shows which picture it belongs to.
+"""
+
+import os
+import time
+from io import BytesIO
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+LEVELS = np.array(list(product([32, 96, 160, 224], repeat=3)))
+SIDE = 32
+# Colours that no class has, and on which the model misbehaves.
+POISONS = {"raise": (255, 0, 0), "nan": (0, 255, 0), "exit": (0, 0, 255)}
+
+
+def picture(index, size=(48, 40), seed=0):
+    """A PNG of class `index`, or a poison. The seed makes distinct pictures of one class."""
+    colour = np.array(POISONS[index] if isinstance(index, str) else LEVELS[index % len(LEVELS)])
+    noise = 0 if isinstance(index, str) else np.random.default_rng(seed).integers(-6, 7, (*size[::-1], 3))
+    file = BytesIO()
+    Image.fromarray(np.broadcast_to(colour + noise, (*size[::-1], 3)).astype(np.uint8)).save(file, "PNG")
+    return file.getvalue()
+
+
+def model():
+    import torch
+
+    from gcc_ray import Classifier, Preprocessing
+
+    class Colours(torch.nn.Module):
+        def forward(self, batch):
+            fault = _fault()
+            time.sleep(len(batch) * (0.3 if fault == "slow" else 0.02))
+            if fault == "raise":
+                raise RuntimeError("the device fell off the bus")
+            if fault == "memory":
+                torch.empty(2**60, dtype=torch.uint8)
+            means = batch.mean(dim=(2, 3)) * 255
+            logits = -torch.cdist(means, torch.tensor(LEVELS).to(means)).square() / 500
+            poisoned = {kind: (means - torch.tensor(rgb)).abs().amax(1) < 1 for kind, rgb in POISONS.items()}
+            if poisoned["exit"].any():
+                os._exit(1)
+            if poisoned["raise"].any():
+                raise ValueError("too red")
+            logits[poisoned["nan"] | (fault == "nan")] = torch.nan
+            return logits
+
+    if _flag("cannot-load"):
+        raise OSError("the weights are on a disk that is gone")
+    preprocessing = Preprocessing((SIDE, SIDE), SIDE, mean=(0, 0, 0), std=(1, 1, 1))
+    return Classifier(Colours(), preprocessing, [f"colour {i}" for i in range(len(LEVELS))], any_size=True)
+
+
+def bare():
+    import torch
+
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(2), torch.nn.Flatten(), torch.nn.Linear(12, 7))
+
+
+def _fault():
+    return _flag(str(os.getpid()))
+
+
+def _flag(name):
+    """The text of a file in the folder that TEST_FAULTS names."""
+    try:
+        return Path(os.environ["TEST_FAULTS"], name).read_text()
+    except (KeyError, FileNotFoundError):
+        return None

@@ -1,0 +1,76 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks.servers import ROOT, Server
+from gcc_ray.cluster.runtime import private_environment
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+for name in [name for name in os.environ if name.startswith("GCC_RAY_")]:
+    del os.environ[name]
+
+# Run by every Python process of the server: notes where each connects, and lets none leave the machine.
+WATCH_CONNECTIONS = """
+import os, sys
+
+def watch(event, arguments):
+    if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        host = str(arguments[1][0])
+    elif event == "socket.getaddrinfo" and arguments[0] and arguments[0] != os.uname().nodename:
+        host = str(arguments[0])
+    else:
+        return
+    with open(os.path.join(os.path.dirname(__file__), "connections"), "a") as file:
+        print(host, file=file)
+    if host not in ("127.0.0.1", "::1", "localhost"):
+        raise OSError("not loopback")
+
+sys.addaudithook(watch)
+"""
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Photos and digits that are not part of the project."""
+    folder = Path(os.environ.get("TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("TEST_DATA names no folder with photos/, mnist/ and ordinary-files/")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sample_photos():
+    from skimage import data
+
+    from gcc_ray.cli.drill import SAMPLES
+
+    return [Path(data.data_dir, name) for name in SAMPLES]
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """For tests that harm no process. It has two replicas, two coordinators, a token and small limits."""
+    home = tmp_path_factory.mktemp("home")
+    watch = tmp_path_factory.mktemp("watch")
+    (watch / "sitecustomize.py").write_text(WATCH_CONNECTIONS)
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment = plain | {"HOME": str(home), "PYTHONPATH": str(watch), "GCC_RAY_TOKEN": "open-sesame"}
+    limits = {"max_body_mib": 4, "max_images": 40, "max_megapixels": 20}
+    with Server(
+        environment, model="tests.colours:model", workers=2, replicas=2, coordinators=2, log_format="json", **limits
+    ) as server:
+        server.home, server.connections, server.token = home, watch / "connections", "open-sesame"
+        yield server
+
+
+@pytest.fixture
+def private_ray(tmp_path, monkeypatch):
+    """For a Ray that a test starts without the product: it contacts no other host either."""
+    for name, value in private_environment(tmp_path).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)

@@ -1,0 +1,113 @@
+import os
+
+import numpy as np
+import pytest
+import timm
+import torch
+import torchvision
+from PIL import Image
+from safetensors.torch import save_file
+
+from gcc_ray import Thumbnails
+from gcc_ray.errors import ModelError
+from gcc_ray.models.source import ModelSource
+
+
+@pytest.fixture
+def photo(sample_photos):
+    return Image.open(sample_photos[0])
+
+
+def agrees(replica, photo, logits):
+    ours = replica([replica.card.preprocessing.pixels(photo)])[0]
+    np.testing.assert_allclose(ours, logits.softmax(1)[0].detach(), rtol=2e-3, atol=1e-7)
+    return replica.card.labels[ours.argmax()]
+
+
+def test_timm_with_its_own_transform(photo):
+    bare = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(bare))
+    replica = ModelSource("resnet18.a1_in1k").load()
+    assert agrees(replica, photo, bare(transform(photo)[None])) in ("tabby", "tiger cat", "Egyptian cat")
+    shards = Thumbnails(2, 3).encode(np.stack([replica.sample] * 2))
+    assert [output.shape for output in replica(list(shards))] == [(1000,), (1000,), (2, 1000)]
+
+
+def test_timm_vit_from_local_weights_with_its_own_classes(photo, tmp_path):
+    bare = timm.create_model("vit_tiny_patch16_224", num_classes=3).eval()
+    save_file(bare.state_dict(), tmp_path / "w.safetensors")
+    (tmp_path / "labels.txt").write_bytes("\ufeffcafé\r\nthé\r\neau\r\n".encode())
+    replica = ModelSource("vit_tiny_patch16_224", tmp_path / "w.safetensors", tmp_path / "labels.txt").load()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(bare))
+    agrees(replica, photo, bare(transform(photo)[None]))
+    assert replica.card.labels == ("café", "thé", "eau") and replica.card.any_size
+
+
+def test_torchvision_from_a_training_checkpoint(photo, tmp_path):
+    bare = torchvision.models.resnet18(num_classes=5).eval()
+    torch.save({"epoch": 3, "state_dict": {f"module.{k}": v for k, v in bare.state_dict().items()}}, tmp_path / "w.pt")
+    transform = torchvision.models.ResNet18_Weights.DEFAULT.transforms()
+    agrees(ModelSource("torchvision:resnet18", tmp_path / "w.pt").load(), photo, bare(transform(photo)[None]))
+
+
+@pytest.mark.parametrize("family", ["vit", "resnet"])
+def test_hugging_face_with_its_own_processor(photo, tmp_path, family):
+    import transformers as hf
+
+    torch.manual_seed(0)
+    if family == "vit":
+        config = hf.ViTConfig(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=16)
+        processor = hf.ViTImageProcessor()
+    else:
+        config = hf.ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1])
+        processor = hf.ConvNextImageProcessor(size={"shortest_edge": 224}, crop_pct=0.875)
+    config.id2label = {0: "cat, moggy", 1: "dog"}
+    bare = hf.AutoModelForImageClassification.from_config(config).eval()
+    bare.save_pretrained(tmp_path)
+    processor.save_pretrained(tmp_path)
+    replica = ModelSource(str(tmp_path)).load()
+    agrees(replica, photo, bare(**processor(photo, return_tensors="pt")).logits)
+    assert replica.card.labels == ("cat", "dog") and replica.card.any_size
+
+
+def test_a_bare_module_gets_the_usual_preprocessing_and_no_thumbnails():
+    card = ModelSource("tests.colours:bare").load().card
+    assert (card.preprocessing.shape, card.labels[6], card.any_size) == ((3, 224, 224), "class 6", False)
+
+
+@pytest.mark.parametrize("precision", ["float16", "bfloat16"])
+@pytest.mark.parametrize(
+    "gpu", [False, pytest.param(True, marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))]
+)
+def test_half_precision_is_close(precision, gpu):
+    full, half = ModelSource("tests.colours:bare").load(), ModelSource("tests.colours:bare", precision=precision).load(gpu)
+    assert half.device == ("cuda" if gpu else "cpu")
+    assert 0 < np.abs(half([half.sample])[0] - full([full.sample])[0]).max() < 0.01
+
+
+def test_weights_run_no_code(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save({"weight": Trap()}, tmp_path / "w.pt")
+    with pytest.raises(ModelError, match="plain tensors"):
+        ModelSource("resnet18", tmp_path / "w.pt").load()
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "name, cause",
+    [
+        ("resnet1800", "timm has no such model"),
+        ("resnet18.no_such_tag", "no_such_tag"),
+        ("torchvision:nothing", "no such classifier"),
+        ("no_such_module:make", "No module named"),
+        ("os:getpid", "must return a torch.nn.Module"),
+        ("pyproject.toml", "--weights"),
+    ],
+)
+def test_a_wrong_name_gives_one_line(name, cause):
+    with pytest.raises(ModelError, match=cause) as raised:
+        ModelSource(name).load()
+    assert "\n" not in str(raised.value)
