@@ -94,7 +94,10 @@ class Server(Process):
     """`gcc-ray serve`, with settings by name."""
 
     def __init__(self, environment: Mapping[str, str] | None = None, **settings: object) -> None:
-        flags = [f"--{name.replace('_', '-')}" + f"={value}" * (value is not True) for name, value in settings.items()]
+        flags = [
+            f"--{name.replace('_', '-')}" + f"={value}" * (value is not True)
+            for name, value in settings.items()
+        ]
         super().__init__(["-m", "gcc_ray", "serve", *flags], environment)
         token = (environment or {}).get("GCC_RAY_TOKEN")
         headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -108,4 +111,7 @@ class Server(Process):
 
     def whole(self, workers: int, without: int | None = None, seconds: float = 60) -> list[int]:
         """Waits until so many workers are ready, none of them the process `without`."""
-        return wait_for(lambda: len(pids := self.ready_pids()) == workers and without not in pids and pids or None, seconds)
+        return wait_for(
+            lambda: (len(pids := self.ready_pids()) == workers and without not in pids and pids) or None,
+            seconds,
+        )

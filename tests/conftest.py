@@ -8,7 +8,12 @@ from benchmarks.servers import ROOT, Server
 from gcc_ray.cluster.runtime import private_environment
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 for name in [name for name in os.environ if name.startswith("GCC_RAY_")]:
@@ -62,7 +67,13 @@ def server(tmp_path_factory):
     environment = plain | {"HOME": str(home), "PYTHONPATH": str(watch), "GCC_RAY_TOKEN": "open-sesame"}
     limits = {"max_body_mib": 4, "max_images": 40, "max_megapixels": 20}
     with Server(
-        environment, model="tests.colours:model", workers=2, replicas=2, coordinators=2, log_format="json", **limits
+        environment,
+        model="tests.colours:model",
+        workers=2,
+        replicas=2,
+        coordinators=2,
+        log_format="json",
+        **limits,
     ) as server:
         server.home, server.connections, server.token = home, watch / "connections", "open-sesame"
         yield server

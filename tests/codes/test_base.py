@@ -22,7 +22,9 @@ def test_every_code_keeps_the_contract(kind, k, spares, random):
     outputs = [probabilities(shard) for shard in code.encode(inputs)]
     survivors = random.sample(range(code.n), random.randint(1, code.n))
     decoded = code.decode([outputs[shard] for shard in survivors], survivors)
-    in_order = pickle.loads(pickle.dumps(code)).decode([outputs[s] for s in sorted(survivors)], sorted(survivors))
+    in_order = pickle.loads(pickle.dumps(code)).decode(
+        [outputs[s] for s in sorted(survivors)], sorted(survivors)
+    )
 
     assert len(outputs) == code.n
     assert decoded.values.shape == (k, 3) and decoded.values.dtype == np.float32

@@ -21,7 +21,11 @@ def sizes(draw, least):
 
 
 def scipy_spline(x, y, at, smoothing):
-    spline = make_smoothing_spline(x, y, lam=len(x) * smoothing) if smoothing else CubicSpline(x, y, bc_type="natural")
+    spline = (
+        make_smoothing_spline(x, y, lam=len(x) * smoothing)
+        if smoothing
+        else CubicSpline(x, y, bc_type="natural")
+    )
     inside = np.clip(at, x[0], x[-1])
     return spline(inside) + (at - inside)[:, None] * spline(inside, 1)
 
@@ -114,14 +118,19 @@ def test_sobolev_kernel_is_its_integral():
 
 @pytest.mark.parametrize("gamma", [1e-6, 1e-3, 0.1])
 def test_kernel_encoder_agrees_with_lbfgs(gamma):
-    code, inputs = GCC(5, 11, encoder="kernel", lambda_enc=gamma), np.random.default_rng(0).normal(size=(5, 2))
+    code, inputs = (
+        GCC(5, 11, encoder="kernel", lambda_enc=gamma),
+        np.random.default_rng(0).normal(size=(5, 2)),
+    )
     # With K_alpha = L L' and Z = L'^-1 W, the squared norm is |W|^2, which L-BFGS finds well conditioned.
     root = np.linalg.cholesky(sobolev_kernel(code.alpha, code.alpha))
 
     def objective(w):
         return np.sum((root @ w.reshape(5, 2) - inputs) ** 2) / 5 + gamma * (w @ w + 4 * (w @ w) ** 2)
 
-    w = minimize(objective, np.zeros(10), method="L-BFGS-B", jac="3-point", options={"ftol": 0, "gtol": 1e-10}).x
+    w = minimize(
+        objective, np.zeros(10), method="L-BFGS-B", jac="3-point", options={"ftol": 0, "gtol": 1e-10}
+    ).x
     expected = sobolev_kernel(code.beta, code.alpha) @ np.linalg.solve(root.T, w.reshape(5, 2))
     np.testing.assert_allclose(code.encode(inputs), expected, atol=1e-4)
 

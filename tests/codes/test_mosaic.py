@@ -18,7 +18,9 @@ def test_a_strip_is_the_centre_of_its_image():
 
 def test_a_thumbnail_agrees_with_pillow():
     spare = Thumbnails(2, 3).encode(IMAGES[:2].astype(np.float32))[2]
-    expected = Image.fromarray(IMAGES[1, 0, 17:207, 17:207].astype(np.float32)).resize((160, 160), Image.BICUBIC)
+    expected = Image.fromarray(IMAGES[1, 0, 17:207, 17:207].astype(np.float32)).resize(
+        (160, 160), Image.BICUBIC
+    )
     assert spare.shape == (2, 3, 160, 160)
     np.testing.assert_allclose(spare[1, 0], expected, atol=0.01)
 
@@ -66,4 +68,6 @@ def test_real_photos_are_recovered_better_than_by_replication(shared_data, tmp_p
     photos = Photos(shared_data / "photos", "resnet18.a1_in1k", tmp_path)
     trial = photos.trial(photos.reporting, 2, 40)
     for code in Mosaic(2, 3), Thumbnails(2, 3):
-        assert hits(recovered(code, trial), trial.labels).mean() > 0.75 * hits(trial.truths, trial.labels).mean()
+        assert (
+            hits(recovered(code, trial), trial.labels).mean() > 0.75 * hits(trial.truths, trial.labels).mean()
+        )

@@ -57,10 +57,13 @@ def test_a_picture_reads_the_same_however_it_was_saved(kind, image, options):
 
 
 @pytest.mark.parametrize(
-    "kind, dtype, scale", [("PNG", "u2", 257), ("TIFF", ">u2", 257), ("TIFF", "i4", 257), ("TIFF", "f4", 1 / 255)]
+    "kind, dtype, scale",
+    [("PNG", "u2", 257), ("TIFF", ">u2", 257), ("TIFF", "i4", 257), ("TIFF", "f4", 1 / 255)],
 )
 def test_deep_values_are_scaled(kind, dtype, scale):
-    assert difference(saved(Image.fromarray((np.asarray(GREY, float) * scale).astype(dtype)), kind), GREY) == 0
+    assert (
+        difference(saved(Image.fromarray((np.asarray(GREY, float) * scale).astype(dtype)), kind), GREY) == 0
+    )
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "AVIF"])
@@ -129,7 +132,9 @@ def test_bad_content_names_its_cause(data, error):
         read(data)
 
 
-@given(st.sampled_from(["JPEG", "PNG", "GIF", "WEBP", "BMP", "TIFF", "AVIF"]), st.randoms(use_true_random=True))
+@given(
+    st.sampled_from(["JPEG", "PNG", "GIF", "WEBP", "BMP", "TIFF", "AVIF"]), st.randoms(use_true_random=True)
+)
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_file_gives_pixels_or_a_callers_error(kind, random):
     data = bytearray(saved(SCENE, kind))
@@ -153,7 +158,10 @@ resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for file in pathlib.Path(sys.argv[1]).iterdir():
     print(round(read_pixels(open_image(file.read_bytes(), 256), Preprocessing())[0].mean(), -1))
 """
-    assert subprocess.check_output([sys.executable, "-c", program, tmp_path], timeout=60).split() == [b"200.0"] * 4
+    assert (
+        subprocess.check_output([sys.executable, "-c", program, tmp_path], timeout=60).split()
+        == [b"200.0"] * 4
+    )
 
 
 def test_folders_are_searched_by_name_and_by_content(tmp_path):
@@ -162,7 +170,12 @@ def test_folders_are_searched_by_name_and_by_content(tmp_path):
         (tmp_path / name).write_bytes(saved(SCENE, "PNG"))
     for name in ".DS_Store", "notes.txt", "broken.png":
         (tmp_path / name).write_text("BMW")
-    assert [path.name for path in find_images([tmp_path])] == ["broken.png", "no extension", "ÉTÉ.JPG", "狐.dat"]
+    assert [path.name for path in find_images([tmp_path])] == [
+        "broken.png",
+        "no extension",
+        "ÉTÉ.JPG",
+        "狐.dat",
+    ]
 
 
 def test_files_from_other_programs(shared_data):

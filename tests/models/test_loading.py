@@ -45,7 +45,10 @@ def test_timm_vit_from_local_weights_with_its_own_classes(photo, tmp_path):
 
 def test_torchvision_from_a_training_checkpoint(photo, tmp_path):
     bare = torchvision.models.resnet18(num_classes=5).eval()
-    torch.save({"epoch": 3, "state_dict": {f"module.{k}": v for k, v in bare.state_dict().items()}}, tmp_path / "w.pt")
+    torch.save(
+        {"epoch": 3, "state_dict": {f"module.{k}": v for k, v in bare.state_dict().items()}},
+        tmp_path / "w.pt",
+    )
     transform = torchvision.models.ResNet18_Weights.DEFAULT.transforms()
     agrees(ModelSource("torchvision:resnet18", tmp_path / "w.pt").load(), photo, bare(transform(photo)[None]))
 
@@ -56,7 +59,9 @@ def test_hugging_face_with_its_own_processor(photo, tmp_path, family):
 
     torch.manual_seed(0)
     if family == "vit":
-        config = hf.ViTConfig(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=16)
+        config = hf.ViTConfig(
+            hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=16
+        )
         processor = hf.ViTImageProcessor()
     else:
         config = hf.ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1])
@@ -77,10 +82,14 @@ def test_a_bare_module_gets_the_usual_preprocessing_and_no_thumbnails():
 
 @pytest.mark.parametrize("precision", ["float16", "bfloat16"])
 @pytest.mark.parametrize(
-    "gpu", [False, pytest.param(True, marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))]
+    "gpu",
+    [False, pytest.param(True, marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))],
 )
 def test_half_precision_is_close(precision, gpu):
-    full, half = ModelSource("tests.colours:bare").load(), ModelSource("tests.colours:bare", precision=precision).load(gpu)
+    full, half = (
+        ModelSource("tests.colours:bare").load(),
+        ModelSource("tests.colours:bare", precision=precision).load(gpu),
+    )
     assert half.device == ("cuda" if gpu else "cpu")
     assert 0 < np.abs(half([half.sample])[0] - full([full.sample])[0]).max() < 0.01
 

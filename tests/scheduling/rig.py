@@ -56,7 +56,9 @@ class Rig:
     def holder(self, index):
         """Dispatches, and gives the worker that last got this input itself."""
         self.run(0)
-        return next(c.worker for c in reversed(self.calls) if any(np.array_equal(x, image(index)) for x in c.inputs()))
+        return next(
+            c.worker for c in reversed(self.calls) if any(np.array_equal(x, image(index)) for x in c.inputs())
+        )
 
     def freeze(self, worker):
         self.slowdown[worker.id] = inf
@@ -71,7 +73,9 @@ class Rig:
                 assert request not in self.finished
                 self.finished[request] = self.now
             for call in step.calls:
-                assert not any(other.worker is call.worker and other is other.worker.call for other in self._ends)
+                assert not any(
+                    other.worker is call.worker and other is other.worker.call for other in self._ends
+                )
                 cost = 0.001 if call.kind == "ping" else 0.1 * call.size
                 self._ends[call] = self.now + cost * self.slowdown.get(call.worker.id, 1)
                 self.calls += [call] * bool(call.pieces)

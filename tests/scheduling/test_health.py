@@ -63,7 +63,9 @@ def test_an_input_that_kills_workers_fails_alone_and_only_once():
 def test_workers_that_die_together_convict_no_input():
     rig = Rig(4)
     healthy, dead = rig.behave, {0, 1, 2, 3}
-    rig.behave = lambda call: dead.remove(call.worker.id) or "died" if call.worker.id in dead else healthy(call)
+    rig.behave = lambda call: (
+        dead.remove(call.worker.id) or "died" if call.worker.id in dead else healthy(call)
+    )
     assert rig.answer([7]).classes == [7]
 
 
@@ -121,4 +123,6 @@ def test_the_audit_is_calibrated_on_samples_that_it_has_not_seen():
     unseen = [sample() for _ in range(3000)]
     expected = np.array([audit.expected_agreement(recovered) for recovered, _ in unseen])
     agreed = np.array([recovered.argmax() == exact.argmax() for recovered, exact in unseen])
-    assert max(abs(expected[b].mean() - agreed[b].mean()) for b in np.array_split(expected.argsort(), 4)) < 0.05
+    assert (
+        max(abs(expected[b].mean() - agreed[b].mean()) for b in np.array_split(expected.argsort(), 4)) < 0.05
+    )

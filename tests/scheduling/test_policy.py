@@ -196,6 +196,10 @@ def test_under_any_faults_every_image_gets_its_own_answer_once(code, workers, ra
     for indices, request in requests:
         rig.wait(request)
         assert None not in request.exacts and (all(request.exacts) or not request.exact)
-        assert all(got == sent for got, sent, exact in zip(request.classes, indices, request.exacts, strict=True) if exact)
+        assert all(
+            got == sent
+            for got, sent, exact in zip(request.classes, indices, request.exacts, strict=True)
+            if exact
+        )
     rig.run(60)
     assert not rig.scheduler.requests and not rig.scheduler._rounds and rig.pool.serving == workers

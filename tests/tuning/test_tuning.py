@@ -3,15 +3,15 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
-from benchmarks.paper.workloads import smooth
 from gcc_ray.codes import CodeSpec
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.plan import Plan, code_in_force
 from gcc_ray.tuning.stragglers import Consecutive, Independent, Random, Worst, parse_stragglers
-from gcc_ray.tuning.trial import Memo
+from gcc_ray.tuning.trial import Memo, Trial
 from gcc_ray.tuning.tuner import Candidate, choose
 
 RNG = np.random.default_rng(0)
@@ -27,7 +27,9 @@ VERSION_1 = {
 def test_random_consecutive_and_independent_stragglers():
     assert {len(kept) for kept in Random(3).survivors(10, RNG, None, 20)} == {7}
     assert [kept.tolist() for kept in Consecutive(2).survivors(4, RNG, None, 20)] == [[2, 3], [0, 3], [0, 1]]
-    assert np.mean([len(kept) for kept in Independent(0.3).survivors(50, RNG, None, 200)]) == pytest.approx(35, abs=1)
+    assert np.mean([len(kept) for kept in Independent(0.3).survivors(50, RNG, None, 200)]) == pytest.approx(
+        35, abs=1
+    )
 
 
 def test_the_worst_case_is_searched_in_full_or_says_that_it_was_not():
@@ -35,7 +37,9 @@ def test_the_worst_case_is_searched_in_full_or_says_that_it_was_not():
     [worst] = Worst(3).survivors(8, RNG, lambda kept: losses[tuple(kept)], 1)
     assert losses[tuple(worst)] == max(loss for kept, loss in losses.items() if len(kept) == 5)
     assert Worst(3).describe(8) == "worst:3" and "lower bound" in Worst(3).describe(80)
-    assert np.setdiff1d(range(80), Worst(2).survivors(80, RNG, lambda kept: -np.isin([5, 60], kept).sum(), 1)[0]).tolist() == [5, 60]
+    assert np.setdiff1d(
+        range(80), Worst(2).survivors(80, RNG, lambda kept: -np.isin([5, 60], kept).sum(), 1)[0]
+    ).tolist() == [5, 60]
 
 
 @pytest.mark.parametrize("text", ["", "random", "random:-1", "worst:1.5", "independent:1", "sometimes:2"])
@@ -44,9 +48,13 @@ def test_a_wrong_straggler_model_is_refused(text):
         parse_stragglers(text)
 
 
-@pytest.mark.parametrize("fit, lost", [("lambda_dec", 6), ("decoder", 6), ("points", 1)])
-def test_each_fit_wins_on_batches_that_it_has_not_seen(fit, lost):
-    spec, stragglers, trial = CodeSpec("gcc", 6, 12), Random(lost), smooth(6, 24, seed=0)
+@pytest.mark.parametrize(
+    "fit, points", [("lambda_dec", "chebyshev"), ("decoder", "chebyshev"), ("points", "systematic")]
+)
+def test_each_fit_beats_its_start_on_batches_that_it_has_not_seen(fit, points):
+    inputs = np.random.default_rng(0).normal(size=(24, 6, 30))
+    trial = Trial(lambda xs: [softmax(9 * x) for x in xs], inputs)
+    spec, stragglers = CodeSpec("gcc", 6, 12, points=points), Random(5)
     fitted = getattr(Fitter(trial, stragglers), fit)(spec, np.arange(12))
     assert trial.score(fitted, stragglers).mse[12:].mean() < trial.score(spec, stragglers).mse[12:].mean()
 
@@ -55,7 +63,11 @@ def test_the_default_is_left_only_for_a_clear_winner():
     def candidate(*agreement):
         return Candidate("", CodeSpec("gcc", 2, 3), np.zeros(4), np.array(agreement))
 
-    default, lucky, better = candidate(0.8, 0.8, 0.8, 0.8), candidate(1, 0.6, 1, 0.9), candidate(0.84, 0.85, 0.86, 0.85)
+    default, lucky, better = (
+        candidate(0.8, 0.8, 0.8, 0.8),
+        candidate(1, 0.6, 1, 0.9),
+        candidate(0.84, 0.85, 0.86, 0.85),
+    )
     assert choose([default, lucky]) is default
     assert choose([default, lucky, better]) is better
 
@@ -70,7 +82,12 @@ def test_a_version_1_plan_opens_whole(tmp_path, encoding):
     path = tmp_path / "plan.json"
     path.write_text(json.dumps(VERSION_1, indent=1), encoding, newline="\r\n")
     settings, spec = code_in_force(Settings(plan=path))
-    assert (settings.code, settings.batch_size, settings.redundancy, settings.lambda_dec) == ("gcc", 2, 1.5, 0.001)
+    assert (settings.code, settings.batch_size, settings.redundancy, settings.lambda_dec) == (
+        "gcc",
+        2,
+        1.5,
+        0.001,
+    )
     assert spec.build(False).beta.tolist() == [-0.5, 0.1, 0.5]
     Plan.load(path).save(tmp_path / "again.json")
     assert Plan.load(tmp_path / "again.json") == Plan.load(path)

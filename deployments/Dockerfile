@@ -1,0 +1,15 @@
+# From the checkout: docker build -f deployments/Dockerfile -t gcc-ray:0.1.0 .
+# torch's wheels bring CUDA's libraries, so a node needs only NVIDIA's driver and container toolkit.
+FROM python:3.11-slim
+
+# KubeRay's probes call wget.
+RUN apt-get update && apt-get install --yes --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml README.md /src/
+COPY gcc_ray /src/gcc_ray
+RUN pip install --no-cache-dir "ray[serve]==2.61.0" "/src[huggingface]" && useradd --create-home ray
+
+USER ray
+WORKDIR /home/ray
+ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled
+EXPOSE 8000
+CMD ["gcc-ray", "serve", "--host", "0.0.0.0"]

@@ -1,0 +1,52 @@
+# gcc-ray on AWS: an on-demand head that holds no model, and spot GPU workers.
+# Fill in the three REPLACE values, then run `ray up ray_cluster.yaml` from the checkout: see docs/deploying.md.
+# This file has been validated against Ray's schema, and has not been launched.
+cluster_name: gcc-ray
+max_workers: 6
+
+provider:
+  type: aws
+  region: us-west-2
+  # Run `ray up` from inside the VPC, or over a VPN.
+  use_internal_ips: true
+  cache_stopped_nodes: false
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m6i.2xlarge
+      <<: &every_node
+        # Ubuntu 24.04 with NVIDIA's driver, such as the Deep Learning Base AMI.
+        ImageId: ami-REPLACE
+        # A private subnet with a NAT gateway.
+        SubnetIds: [subnet-REPLACE]
+        # Without a group of your own, Ray makes one that opens SSH to the world.
+        SecurityGroupIds: [sg-REPLACE]
+        BlockDeviceMappings:
+          - DeviceName: /dev/sda1
+            Ebs: {VolumeSize: 120}
+  spot-gpu:
+    min_workers: 6
+    max_workers: 6
+    resources: {CPU: 4, GPU: 1}
+    node_config:
+      InstanceType: g5.xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      <<: *every_node
+
+file_mounts:
+  ~/gcc-ray: .
+  ~/.gcc-ray: ~/.gcc-ray
+rsync_exclude: ["**/.git", "**/.venv", "**/results"]
+rsync_filter: [.gitignore]
+
+setup_commands: [bash ~/gcc-ray/deployments/node.sh setup]
+head_setup_commands: []
+worker_setup_commands: []
+head_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh head --gpus-per-worker 1]
+worker_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh worker]

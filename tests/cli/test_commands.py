@@ -1,0 +1,162 @@
+import csv
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.servers import ROOT, Server
+from gcc_ray import Client
+from gcc_ray.config import Settings
+from gcc_ray.tuning.plan import Plan
+from tests.colours import picture
+
+MODEL = "tests.colours:model"
+
+
+def run(*arguments):
+    command = [sys.executable, "-m", "gcc_ray", *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=250)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "in" / "sub").mkdir(parents=True)
+    for index, name in enumerate(["=1+1.PNG", "[red]é\x1b[2J\n.png", "sub/c.png"]):
+        (tmp_path / "in" / name).write_bytes(picture(index))
+    (tmp_path / "in" / ".DS_Store").write_bytes(b"\0")
+    return tmp_path / "in"
+
+
+def test_help_imports_nothing_heavy():
+    trace = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "gcc_ray", "serve", "--help"], capture_output=True
+    )
+    assert b"--hedge-budget" in trace.stdout and not re.search(
+        rb"\| +(ray|torch|scipy|numpy)\n", trace.stderr
+    )
+
+
+def test_every_setting_is_in_the_docs():
+    page = (ROOT / "docs" / "settings.md").read_text()
+    assert set(re.findall(r"^\| `--([\w-]+)`", page, re.MULTILINE)) == {
+        n.replace("_", "-") for n in Settings.model_fields
+    }
+
+
+def test_classify_with_an_embedded_service_prints_only_json(folder):
+    result = run("classify", folder, "--json", "--model", MODEL, "--workers", 1)
+    body = json.loads(result.stdout)
+    assert result.returncode == 0 and body["model"] == MODEL
+    assert [p["top"][0]["index"] for p in body["predictions"]] == [0, 1, 2]
+    assert body["predictions"][2]["name"] == "sub/c.png" and "error" not in body["predictions"][2]
+
+
+def test_names_stay_text_and_a_failed_file_fails_the_command(server, folder):
+    (folder / "sub" / "d.jpg").write_text("notes")
+    table, sheet = (
+        run("classify", folder, "--url", server.url, "--token", server.token, *f) for f in ([], ["--csv"])
+    )
+    assert r"[red]é\x1b[2J\n.png" in table.stdout and "colour 2" in table.stdout
+    rows = list(csv.DictReader(sheet.stdout.splitlines()))
+    assert [(row["name"], row["index"]) for row in rows[::2]] == [("'=1+1.PNG", "0"), ("sub/c.png", "2")]
+    assert rows[3]["error"].startswith("not_an_image")
+    assert table.returncode == sheet.returncode == 1 and "1 of 4 files failed" in sheet.stderr
+
+
+def test_status(server):
+    arguments = "status", "--url", server.url, "--token", server.token
+    assert all(str(pid) in run(*arguments).stdout for pid in server.ready_pids()[:1])
+    command = [sys.executable, "-m", "gcc_ray", *arguments, "--json", "--watch"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:
+        assert [json.loads(watching.stdout.readline())["ready"] for _ in range(2)] == [True, True]
+        watching.send_signal(signal.SIGINT)
+    assert watching.returncode == 0
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        (
+            "serve --port 0 --workers 1 --model no_such_module:make",
+            "cannot load the model 'no_such_module:make'",
+        ),
+        ("serve --port 0 --workers 800 --gpus-per-worker 1", "800 workers need 800 GPUs"),
+        ("serve --port TAKEN", "already in use"),
+        ("serve --port 0 --address 127.0.0.1:1", "cannot join"),
+        ("serve --redundancy 0.5", "--redundancy"),
+        ("serve --plan README.md", "not JSON"),
+        ("classify no-such-folder", "does not exist"),
+        ("tune gcc_ray", "needs at least 32 readable images and has 0"),
+    ],
+)
+def test_a_mistake_gives_one_line(arguments, cause):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = run(*arguments.replace("TAKEN", str(taken.getsockname()[1])).split())
+    assert result.returncode == 1 and result.stdout == ""
+    assert cause in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_binding_beyond_loopback_without_a_token_warns(capsys):
+    from gcc_ray.service.launch import _claim
+
+    for settings, warns in (
+        ({}, False),
+        ({"host": "0.0.0.0", "token": "t"}, False),
+        ({"host": "0.0.0.0"}, True),
+    ):
+        _claim(Settings(port=0, **settings))
+        assert ("GCC_RAY_TOKEN" in capsys.readouterr().err) == warns
+
+
+def test_tune_then_serve_the_plan_until_sigint(tmp_path):
+    for index in range(12):
+        (tmp_path / f"{index}.png").write_bytes(picture(5 * index))
+    path = tmp_path / "plan.json"
+    result = run("tune", tmp_path, "--model", MODEL, "--batch-size", 3, "--redundancy", 3, "--out", path)
+    assert "gcc, calibrated" in result.stdout and "default, chosen" in result.stdout
+    # The plan of another outcome, so that the paper's code is served too.
+    plan = Plan.load(path)
+    plan.model_copy(update={"code": type(plan.code)("gcc", plan.code.k, plan.code.n, lambda_dec=1e-6)}).save(
+        path
+    )
+
+    with Server(model=MODEL, workers=2, plan=path) as server, Client(server.url) as client:
+        settings = server.status().settings
+        assert [settings[name] for name in ("code", "batch_size", "redundancy", "lambda_dec")] == [
+            "gcc",
+            3,
+            3,
+            1e-6,
+        ]
+        os.kill(server.whole(2)[0], signal.SIGSTOP)
+        predictions = client.classify([picture(i) for i in (20, 21, 22)], top_k=64)
+        assert [p.top[0].index for p in predictions] == [20, 21, 22] and not all(p.exact for p in predictions)
+        assert all(
+            sum(s.score for s in p.top) == pytest.approx(1) and p.top[-1].score >= 0 for p in predictions
+        )
+        assert server.stop(signal.SIGINT) == []
+
+
+def test_drill(folder, tmp_path):
+    options = (
+        "--model",
+        MODEL,
+        "--workers",
+        3,
+        "--requests",
+        8,
+        "--freeze-s",
+        0.7,
+        "--plot",
+        tmp_path / "drill.png",
+    )
+    result = run("drill", folder, *options)
+    rows = dict(re.findall(r"^ (\w+, \w+) +\d+ +\d+ +(\d+ +\d+ +\d+ +\d+%)", result.stdout, re.MULTILINE))
+    slowest, _, recovered, agreement = rows["mosaic, frozen"].split()
+    assert int(rows["uncoded, frozen"].split()[0]) >= 690 > int(slowest)
+    assert int(recovered) > 0 and agreement == "100%" and (tmp_path / "drill.png").exists()

@@ -1,0 +1,90 @@
+import asyncio
+import subprocess
+import sys
+from io import BytesIO
+
+import httpx
+import numpy as np
+import pytest
+from PIL import Image
+
+from benchmarks.servers import free_port
+from gcc_ray import AsyncClient, Client, errors
+from gcc_ray.client.conversation import Conversation
+from tests.colours import picture
+
+
+def classes(predictions):
+    return [p.error.code if p.error else p.top[0].index for p in predictions]
+
+
+def test_every_kind_of_image(server, tmp_path):
+    (tmp_path / "狐.png").write_bytes(picture(1))
+    image = Image.open(BytesIO(picture(2)))
+    array = np.asarray(image)
+    good = [
+        tmp_path / "狐.png",
+        str(tmp_path / "狐.png"),
+        picture(3),
+        image,
+        image.convert("CMYK"),
+        array,
+        array / 255,
+    ]
+    bad = [tmp_path / "gone.png", b"notes", array * 2.0, None]
+    with Client(server.url, server.token) as client:
+        predictions = client.classify([*good, *bad, array.transpose(2, 0, 1)], top_k=2)
+        assert classes(client.classify(array)) == [2]
+        assert classes(client.classify([b"a", b"b"])) == ["not_an_image"] * 2
+        assert client.classify([]) == []
+    assert classes(predictions) == [1, 1, 3, 2, 2, 2, 2, "unreadable_file", *["not_an_image"] * 3, 2]
+    assert (predictions[0].name, len(predictions[0].top)) == ("狐.png", 2)
+
+
+def test_long_lists_are_split_to_fit_the_service_and_keep_their_order(server):
+    async def classify():
+        async with AsyncClient(server.url, server.token, images_per_request=64) as client:
+            return await client.classify(picture(i) for i in range(70)), await client.status()
+
+    predictions, status = asyncio.run(classify())
+    assert classes(predictions) == [i % 64 for i in range(70)] and status.ready
+
+
+def test_errors_come_from_one_tree(server):
+    with pytest.raises(errors.UnauthorizedError):
+        Client(server.url).classify([picture(1)])
+    with pytest.raises(errors.ParameterError, match="top_k"):
+        Client(server.url, server.token).classify([picture(1)], top_k=0)
+    with pytest.raises(errors.UnavailableError, match="cannot reach"):
+        Client(f"http://127.0.0.1:{free_port()}").status()
+    with pytest.raises(errors.ConfigError, match="http://"):
+        Client("localhost:8000")
+
+
+def test_retries_back_off_with_jitter_and_end_within_the_timeout(monkeypatch):
+    pauses = []
+    monkeypatch.setattr("gcc_ray.client.conversation.monotonic", lambda: sum(pauses))
+    talk = Conversation(httpx.Client(base_url="http://x"), timeout=20, retries=None).status()
+    with pytest.raises(errors.OverloadedError):
+        while next(talk):
+            pauses.append(talk.send(httpx.Response(429, headers={"Retry-After": "1"})))
+    assert (
+        min(pauses) > 1
+        and pauses[-1] > pauses[0] + 1
+        and len(set(pauses)) == len(pauses)
+        and 13 < sum(pauses) < 20
+    )
+
+
+def test_the_client_and_the_codes_work_without_ray_or_torch(server, tmp_path):
+    (tmp_path / "a.png").write_bytes(picture(5))
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["ray", "torch", "timm", "fastapi", "pi_heif", "pydantic_settings"]))
+from gcc_ray import *
+print(GCC(2, 3).encode([1.0, 1.0])[0].round(6), Client(*sys.argv[1:3]).classify(sys.argv[3])[0].top[0].index)
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", program, server.url, server.token, tmp_path / "a.png"]
+    )
+    assert output.split() == [b"1.0", b"5"]

@@ -1,0 +1,49 @@
+import os
+import signal
+
+import numpy as np
+import psutil
+import pytest
+
+from gcc_ray import GCC, LCC, Mosaic, Uncoded, coded_map
+from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.errors import ConfigError, InputFailedError
+
+
+@pytest.fixture(scope="module")
+def ray():
+    before, home = set(psutil.Process().children(recursive=True)), os.environ["HOME"]
+    with ray_runtime():
+        yield
+    assert set(psutil.Process().children(recursive=True)) <= before and os.environ["HOME"] == home
+
+
+def test_a_frozen_call_is_recovered_by_its_deadline(ray):
+    sweep = np.linspace(0, 1, 11)
+
+    def wave(x):
+        if x == sweep[3]:
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return [np.sin(x), np.cos(x)]
+
+    code = GCC(8, 15, "systematic")
+    result = coded_map(wave, sweep, code, deadline_ms=1000, workers=3, hedge_budget=0, timeout_s=30)
+    np.testing.assert_allclose(result.values, np.c_[np.sin(sweep), np.cos(sweep)], atol=5e-3)
+    assert not result.exact[3] and result.exact.sum() >= 6
+
+
+def test_a_polynomial_under_lcc(ray):
+    inputs = np.random.default_rng(0).normal(size=(7, 2, 2))
+    result = coded_map(lambda x: x @ x, inputs, LCC(5, 12, degree=2), workers=1)
+    np.testing.assert_allclose(result.values, inputs @ inputs, atol=1e-9)
+
+
+def test_an_input_that_the_function_fails_on_is_named(ray):
+    with pytest.raises(InputFailedError, match=r"input 2: .*ZeroDivisionError"):
+        coded_map(lambda x: 1 / int(x), [1, 2, 0], Uncoded(3), workers=1)
+
+
+@pytest.mark.parametrize("inputs, code", [([], GCC(2, 3)), ([1, np.nan], GCC(2, 3)), ([1, 2], Mosaic(2, 3))])
+def test_inputs_are_checked_before_ray_starts(inputs, code):
+    with pytest.raises(ConfigError):
+        coded_map(abs, inputs, code)

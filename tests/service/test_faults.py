@@ -1,0 +1,197 @@
+"""Real processes, stopped and killed under load. The tests share one service, and each leaves it whole."""
+
+import os
+import random
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event
+
+import pytest
+
+from benchmarks.servers import Server, wait_for
+from gcc_ray import Client
+from tests.colours import picture
+
+WORKERS = 4
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    faults = tmp_path_factory.mktemp("faults")
+    settings = {
+        "model": "tests.colours:model",
+        "workers": WORKERS,
+        "stall_s": 4,
+        "max_queue": 128,
+        "timeout_s": 40,
+    }
+    with Server(os.environ | {"TEST_FAULTS": str(faults)}, **settings) as server:
+        server.faults = faults
+        yield server
+
+
+@pytest.fixture
+def service(shared):
+    shared.pids = shared.whole(WORKERS)
+    return shared
+
+
+def post(service, indices, seed=0, **options):
+    files = [("f", (str(index), picture(index, seed=seed + at))) for at, index in enumerate(indices)]
+    return service.http.post("/v1/classify", files=files, **options)
+
+
+def classes(response):
+    return [
+        p["top"][0]["index"] if "top" in p else p["error"]["code"] for p in response.json()["predictions"]
+    ]
+
+
+@contextmanager
+def load(service, allowed=()):
+    """Two callers that never retry. Every answer must be their own, and any other status one that is allowed."""
+    stop, statuses = Event(), []
+
+    def call(seed):
+        rng = random.Random(seed)
+        while not stop.wait(0.05):
+            indices = rng.sample(range(64), rng.randint(1, 8))
+            response = post(service, indices)
+            statuses.append(response.status_code)
+            if response.status_code in allowed:
+                assert response.json()["error"]["code"] == "unavailable" and response.headers["Retry-After"]
+            else:
+                assert response.status_code == 200 and classes(response) == indices, response.text
+
+    with ThreadPoolExecutor(2) as threads:
+        callers = [threads.submit(call, seed) for seed in range(2)]
+        try:
+            wait_for(lambda: statuses)
+            yield
+            seen = len(statuses)
+            wait_for(lambda: 200 in statuses[seen:] or any(caller.done() for caller in callers))
+        finally:
+            stop.set()
+    for caller in callers:
+        caller.result()
+
+
+def causes(service):
+    return " ".join(worker.cause or "" for worker in service.status().workers)
+
+
+@pytest.mark.parametrize(
+    "fault, cause",
+    [
+        (signal.SIGKILL, "its process died"),
+        (signal.SIGSTOP, "gave no answer"),
+        ("raise", "fell off the bus"),
+        ("memory", "allocate"),
+        ("nan", "NaN"),
+        ("slow", "times slower"),
+    ],
+)
+def test_a_faulty_worker_costs_no_answer_and_is_replaced(service, fault, cause):
+    victim = service.pids[0]
+    with load(service):
+        if isinstance(fault, str):
+            (service.faults / str(victim)).write_text(fault)
+        else:
+            os.kill(victim, fault)
+        assert service.whole(WORKERS, without=victim)[1:] == service.pids[1:]
+    assert cause in service.status().workers[0].cause
+    wait_for(lambda: cause in service.log and victim not in [process.pid for process in service.family()])
+
+
+@pytest.mark.parametrize("poison, cause", [("raise", "too red"), ("nan", "NaN")])
+def test_an_image_that_the_model_fails_on_fails_alone(service, poison, cause):
+    with load(service):
+        response = post(service, [1, poison, 2])
+    assert classes(response) == [1, "input_failed", 2]
+    assert cause in response.json()["predictions"][1]["error"]["message"]
+    assert service.ready_pids() == service.pids
+
+
+def test_an_image_that_kills_the_process_fails_alone_and_only_once(service):
+    with load(service):
+        assert classes(post(service, [1, "exit", 2])) == [1, "input_failed", 2]
+        assert "an input crashed it" in causes(service)
+        pids = service.whole(WORKERS)
+        assert post(service, ["exit"]).status_code == 422
+    assert service.ready_pids() == pids
+
+
+def test_with_no_worker_and_no_model_it_says_why_and_then_heals(service):
+    (service.faults / "cannot-load").write_text("yes")
+    with load(service, allowed=[503]):
+        for pid in service.pids:
+            os.kill(pid, signal.SIGKILL)
+        wait_for(lambda: "disk that is gone" in (service.status().cause or ""))
+        assert [service.http.get(path).status_code for path in ("/readyz", "/livez")] == [503, 200]
+        assert post(service, [1]).status_code == 503
+        wait_for(lambda: any(worker.state == "restarting" for worker in service.status().workers))
+        (service.faults / "cannot-load").unlink()
+        service.whole(WORKERS)
+
+
+def test_a_killed_coordinator_comes_back(service):
+    with load(service, allowed=[503]):
+        os.kill(service.status().coordinators[0].pid, signal.SIGKILL)
+        service.whole(WORKERS, without=service.pids[0])
+    assert not set(service.pids) & {process.pid for process in service.family()}
+
+
+def test_a_killed_replica_comes_back_and_its_requests_get_a_503(service):
+    [replica] = [process for process in service.family() if "ServeReplica" in " ".join(process.cmdline())]
+    with load(service, allowed=[503]), ThreadPoolExecutor() as threads:
+        long = threads.submit(post, service, range(256))
+        wait_for(lambda: service.status().queue_depth > 100)
+        replica.kill()
+        assert long.result().status_code == 503
+    assert service.whole(WORKERS) == service.pids
+
+
+def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
+    def connect(body, length):
+        connection = socket.create_connection(("127.0.0.1", service.port))
+        head = "POST /v1/classify HTTP/1.1\r\nHost: x\r\nContent-Type: multipart/form-data; boundary=b\r\n"
+        connection.sendall(f"{head}Content-Length: {length}\r\n\r\n".encode() + body)
+        return connection
+
+    dawdlers = [connect(b"--b", 1000) for _ in range(200)]
+    assert classes(post(service, [1, 2])) == [1, 2]
+    for connection in dawdlers:
+        connection.close()
+
+    part = b'--b\r\nContent-Disposition: form-data; name="f"; filename="f"\r\n\r\n%b\r\n'
+    body = b"".join(part % picture(i, seed=i) for i in range(256)) + b"--b--"
+    before = service.status().counters
+    with connect(body, len(body)):
+        wait_for(lambda: service.status().queue_depth)
+    wait_for(lambda: not service.status().coordinators[0].requests_in_flight)
+    after = service.status().counters
+    assert after.exact == before.exact and after.evaluations < before.evaluations + 256
+
+
+def test_overload_gets_a_429_and_the_client_waits_it_out(service):
+    with ThreadPoolExecutor(40) as threads, Client(service.url) as client:
+        flood = [threads.submit(post, service, range(32), seed) for seed in range(24)]
+        patient = [threads.submit(client.classify, [picture(i)] * 32) for i in range(4)]
+        responses = [future.result() for future in flood]
+        assert [future.result()[31].top[0].index for future in patient] == [0, 1, 2, 3]
+    assert {response.status_code for response in responses} == {200, 429}
+    assert all(r.headers["Retry-After"] if r.is_error else classes(r) == list(range(32)) for r in responses)
+
+
+def test_sigterm_finishes_what_was_accepted_and_leaves_nothing(service):
+    os.kill(service.pids[0], signal.SIGSTOP)
+    with ThreadPoolExecutor() as threads:
+        accepted = threads.submit(post, service, range(256))
+        wait_for(lambda: service.status().queue_depth)
+        stopping = threads.submit(service.stop)
+        wait_for(lambda: post(service, [1]).status_code == 503, 10)
+        assert classes(accepted.result()) == [i % 64 for i in range(256)]
+        assert stopping.result() == [] and service.process.returncode == 0
+    assert "Traceback" not in service.log

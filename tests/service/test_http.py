@@ -1,0 +1,203 @@
+import base64
+import gzip
+import json
+import re
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
+from ipaddress import ip_address
+
+import httpx
+import psutil
+import pytest
+import schemathesis
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from prometheus_client.parser import text_string_to_metric_families
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks
+
+from benchmarks.servers import ROOT, wait_for
+from gcc_ray.service.links import HEARTBEAT
+from tests.colours import picture
+
+FILES = [("any", (f"{i}.png", picture(i))) for i in range(41)]
+B64 = base64.b64encode(picture(7)).decode()
+
+
+def classes(response):
+    assert response.status_code == 200, response.text
+    return [
+        p["top"][0]["index"] if "top" in p else p["error"]["code"] for p in response.json()["predictions"]
+    ]
+
+
+def samples(server):
+    families = text_string_to_metric_families(server.http.get("/metrics").text)
+    return [sample for family in families for sample in family.samples]
+
+
+def test_multipart_keeps_the_order_and_gives_a_bad_file_its_own_error(server):
+    files = [FILES[3], ("other", ("ноты 狐.txt", b"notes")), FILES[1], ("x", ("cut.png", picture(2)[:-60]))]
+    response = server.http.post("/v1/classify?top_k=999&exact=true", files=files)
+    first, bad = response.json()["predictions"][:2]
+    assert classes(response) == [3, "not_an_image", 1, "damaged_image"]
+    assert (set(first), set(bad), bad["name"]) == ({"name", "exact", "top"}, {"name", "error"}, "ноты 狐.txt")
+    assert first["exact"] is True and first["top"][0]["label"] == "colour 3"
+    assert sum(score["score"] for score in first["top"]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "content_type", ["image/jpeg", "application/json", "multipart/form-data", "text/plain"]
+)
+def test_a_raw_body_is_read_whatever_its_content_type(server, content_type):
+    response = server.http.post("/v1/classify", content=picture(9), headers={"Content-Type": content_type})
+    assert classes(response) == [9] and len(response.json()["predictions"][0]["top"]) == 5
+
+
+def test_json_and_compressed_bodies(server):
+    body = json.dumps(
+        {"images": [B64, f"data:image/png;base64,{B64}", str(ROOT / "README.md"), server.url, 5]}
+    )
+    response = server.http.post(
+        "/v1/classify", content=gzip.compress(body.encode()), headers={"Content-Encoding": "gzip"}
+    )
+    assert classes(response) == [7, 7, "not_an_image", "not_an_image", "not_an_image"]
+
+
+def huge_image():
+    file = BytesIO()
+    Image.new("1", (5000, 5000)).save(file, "PNG")
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "request_, status, cause",
+    [
+        ({"content": b""}, 400, "empty"),
+        ({"content": b"notes"}, 415, "not a readable"),
+        ({"content": picture(1)[:-60]}, 422, "truncated"),
+        ({"content": b'{"images": ['}, 400, "not valid JSON"),
+        ({"json": {"image": B64}}, 422, '"images"'),
+        ({"json": {"images": []}}, 400, "no image"),
+        (
+            {"content": b"--b\r\n", "headers": {"Content-Type": "multipart/form-data; boundary=b"}},
+            400,
+            "cut short",
+        ),
+        ({"files": FILES[:1], "data": {"top_k": "1"}}, 422, "belongs in the query"),
+        ({"files": FILES[:1], "params": {"top_k": 0}}, 422, "top_k"),
+        ({"files": FILES[:1], "params": {"deadline_ms": "nan"}}, 422, "deadline_ms"),
+        ({"files": FILES[:1], "params": {"deadline": 5}}, 422, "no such parameter"),
+        ({"files": FILES}, 413, "40 images"),
+        ({"content": bytes(5 * 2**20)}, 413, "4 MiB"),
+        ({"content": iter([bytes(2**20)] * 5)}, 413, "4 MiB"),
+        ({"content": gzip.compress(bytes(2**27), 1), "headers": {"Content-Encoding": "gzip"}}, 413, "4 MiB"),
+        ({"content": huge_image()}, 413, "20 megapixels"),
+        ({"files": FILES[:1], "headers": {"Authorization": "Bearer wrong"}}, 401, "token"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_callers_mistake_gets_a_4xx_that_names_it(server, request_, status, cause):
+    response = server.http.post("/v1/classify", **request_)
+    assert response.status_code == status
+    assert set(response.json()) == {"error"} and set(response.json()["error"]) == {"code", "message"}
+    assert cause in response.json()["error"]["message"]
+
+
+def test_a_declared_length_is_refused_before_the_body_comes(server):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
+        head = f"POST /v1/classify HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {server.token}\r\n"
+        connection.sendall(f"{head}Content-Length: {2**40}\r\n\r\n".encode())
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_only_the_probes_are_open_and_the_token_is_never_shown(server):
+    for path in "/livez", "/readyz", "/v2/health/live", "/v2/health/ready":
+        assert httpx.get(server.url + path).status_code == 200
+    for path in "/v1/status", "/metrics", "/docs", "/openapi.json", "/v2", "/v2/models/x/ready", "/nothing":
+        assert httpx.get(server.url + path).status_code == 401
+    assert server.token not in server.http.get("/v1/status").text + server.log
+
+
+def test_unknown_routes_have_the_error_shape_and_the_request_id_is_echoed(server):
+    response = server.http.get("/nothing", headers={"X-Request-ID": "abc"})
+    assert (response.json()["error"]["code"], response.headers["X-Request-ID"]) == ("not_found", "abc")
+    assert server.http.get("/v1/classify").status_code == 405
+
+
+def test_the_log_is_json_lines_that_keep_a_name_as_text(server):
+    files = [FILES[0], ("x", ("evil\u2028\x85name.png", picture("raise")))]
+    assert classes(server.http.post("/v1/classify", files=files, headers={"X-Request-ID": "r-1"})) == [
+        0,
+        "input_failed",
+    ]
+    wait_for(lambda: "r-1" in server.log)
+    events = [json.loads(line) for line in server.log.splitlines() if "ready at" not in line]
+    assert any(event.get("request_id") == "r-1" and "too red" in event["message"] for event in events)
+
+
+def test_concurrent_callers_get_their_own_answers_and_the_metrics_add_up(server):
+    def total(name, **labels):
+        return sum(s.value for s in samples(server) if s.name == name and labels.items() <= s.labels.items())
+
+    def call(i):
+        return classes(server.http.post("/v1/classify?exact=true", files=FILES[i : i + 3]))
+
+    time.sleep(4 * HEARTBEAT)  # The other replica hands in what earlier tests left with it.
+    requests, images = (
+        total("gcc_ray_requests_total", status="200"),
+        total("gcc_ray_images_total", outcome="exact"),
+    )
+    with ThreadPoolExecutor(8) as threads:
+        assert list(threads.map(call, range(30))) == [[i, i + 1, i + 2] for i in range(30)]
+    assert total("gcc_ray_images_total", outcome="exact") == images + 90
+    wait_for(lambda: total("gcc_ray_requests_total", status="200") == requests + 30, 10)
+    status = server.status()
+    assert [worker.id for worker in status.workers] == [0, 1]
+    assert all(coordinator.counters.exact for coordinator in status.coordinators)
+
+
+def test_every_metric_in_the_dashboard_and_the_alerts_exists(server):
+    folder = ROOT / "deployments" / "monitoring"
+    queries = [
+        t["expr"]
+        for panel in json.loads((folder / "dashboard.json").read_text())["panels"]
+        for t in panel["targets"]
+    ]
+    queries += [
+        rule["expr"] for rule in yaml.safe_load((folder / "alerts.yaml").read_text())["groups"][0]["rules"]
+    ]
+    named = set(re.findall(r"gcc_ray_\w+", " ".join(queries)))
+    assert len(named) > 10 and named <= {sample.name for sample in samples(server)}
+
+
+def test_the_api_keeps_to_its_description(server):
+    description = server.http.get("/openapi.json").json()
+    upload = description["paths"]["/v1/classify"]["post"]["requestBody"]["content"]["multipart/form-data"]
+    assert upload["schema"]["properties"]["images"]["items"]["format"] == "binary"
+    schema = schemathesis.openapi.from_dict(description)
+    conformance = [not_a_server_error, checks.status_code_conformance, checks.response_schema_conformance]
+
+    @settings(max_examples=100)
+    @given(
+        st.one_of([schema["/v1/classify"]["POST"].as_strategy(mode) for mode in schemathesis.GenerationMode])
+        | schema.as_strategy()
+    )
+    def check(case):
+        case.call_and_validate(
+            server.url, headers={"Authorization": f"Bearer {server.token}"}, checks=conformance
+        )
+
+    check()
+
+
+def test_the_embedded_ray_keeps_to_loopback_and_out_of_the_users_home(server):
+    assert set(server.connections.read_text().split()) - {"::1", "localhost"} == {"127.0.0.1"}
+    pids = {process.pid for process in server.family()}
+    sockets = [c for c in psutil.net_connections() if c.pid in pids and c.status == psutil.CONN_LISTEN]
+    assert sockets and all(ip_address(c.laddr.ip.removeprefix("::ffff:")).is_loopback for c in sockets)
+    assert not list(server.home.glob("*ray*"))

@@ -1,0 +1,90 @@
+import asyncio
+import base64
+
+import numpy as np
+import pytest
+import tritonclient.http as triton
+from tritonclient.utils import InferenceServerException, np_to_triton_dtype
+
+from tests.colours import LEVELS, SIDE, picture
+
+MODEL = "tests.colours:model"
+PIXELS = np.broadcast_to(LEVELS[[5, 40], :, None, None], (2, 3, SIDE, SIDE))
+
+
+@pytest.fixture
+def infer(server):
+    def infer(array, binary=True, model=MODEL, **options):
+        tensor = triton.InferInput("image", array.shape, np_to_triton_dtype(array.dtype))
+        tensor.set_data_from_numpy(array, binary)
+        return client.infer(model, [tensor], headers={"authorization": f"Bearer {server.token}"}, **options)
+
+    with triton.InferenceServerClient(f"127.0.0.1:{server.port}") as client:
+        infer.client = client
+        yield infer
+
+
+def test_health_and_metadata(infer, server):
+    client, headers = infer.client, {"authorization": f"Bearer {server.token}"}
+    assert client.is_server_live() and client.is_server_ready() and client.is_model_ready(MODEL, "1", headers)
+    assert not client.is_model_ready("other", headers=headers)
+    assert "binary_tensor_data" in client.get_server_metadata(headers)["extensions"]
+    assert client.get_model_metadata(MODEL, headers=headers)["outputs"][0]["shape"] == [-1, 64]
+    assert client.get_model_config(MODEL, headers=headers)["input"][0]["name"] == "image"
+
+
+@pytest.mark.parametrize("compression", [None, "gzip", "deflate"])
+@pytest.mark.parametrize(
+    "array, binary",
+    [
+        (np.array([picture(5), picture(40)], object), True),
+        (np.array([base64.b64encode(picture(i)) for i in (5, 40)], object), False),
+        (PIXELS.astype(np.uint8), True),
+        (PIXELS.astype(np.uint8).transpose(0, 2, 3, 1), False),
+        (PIXELS.astype(np.float32) / 255, True),
+        (PIXELS.astype(np.float32) / 255, False),
+    ],
+)
+def test_each_kind_of_tensor(infer, array, binary, compression):
+    options = {"request_compression_algorithm": compression, "response_compression_algorithm": compression}
+    result = infer(array, binary, request_id="7", parameters={"exact": True}, timeout=10**7, **options)
+    assert result.as_numpy("probabilities").argmax(axis=1).tolist() == [5, 40]
+    assert result.as_numpy("exact").tolist() == [True, True] and result.get_response()["id"] == "7"
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_the_classification_extension(infer, binary):
+    wanted = triton.InferRequestedOutput("probabilities", binary, class_count=2)
+    top = infer(PIXELS.astype(np.uint8), outputs=[wanted]).as_numpy("probabilities")
+    assert top.shape == (2, 2) and ":40:colour 40" in str(top[1, 0])
+
+
+@pytest.mark.parametrize(
+    "array, options, status, cause",
+    [
+        (np.array([picture(1), b"notes"], object), {}, "400", "image 1: not a readable"),
+        (np.array([picture(1)] * 41, object), {}, "413", "40 images"),
+        (np.full((1, 3, SIDE, SIDE), np.nan, np.float32), {}, "400", "finite"),
+        (np.zeros((1, 3, 9, 9), np.uint8), {}, "400", "the shape must be"),
+        (np.zeros(1, np.int64), {}, "400", "datatype"),
+        (PIXELS.astype(np.uint8), {"model": "other"}, "404", "no model"),
+    ],
+)
+def test_errors_reach_the_client_as_text(infer, array, options, status, cause):
+    with pytest.raises(InferenceServerException, match=cause) as raised:
+        infer(array, **options)
+    assert raised.value.status() == status
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_kserves_client(server, binary):
+    from kserve import InferenceRESTClient, InferInput, InferRequest, RESTConfig
+
+    async def ask():
+        client, headers = InferenceRESTClient(RESTConfig(protocol="v2")), {"authorization": f"Bearer {server.token}"}
+        assert await client.is_server_ready(server.url) and await client.is_model_ready(server.url, MODEL, headers)
+        tensor = InferInput("image", list(PIXELS.shape), "FP32")
+        tensor.set_data_from_numpy(PIXELS.astype(np.float32) / 255, binary)
+        return await client.infer(server.url, InferRequest(MODEL, [tensor]), MODEL, headers)
+
+    assert asyncio.run(ask()).outputs[0].as_numpy().argmax(axis=1).tolist() == [5, 40]

@@ -1,0 +1,86 @@
+import base64
+import json
+from contextlib import suppress
+
+import httpx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gcc_ray import Preprocessing
+from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.service.tensors import parse_inference
+from gcc_ray.service.uploads import from_base64, parse_uploads
+
+names = (
+    st.text(st.characters(categories=["L", "N", "So"], include_characters=" ;='"), min_size=1)
+    .map(str.strip)
+    .filter(bool)
+)
+values = st.recursive(
+    st.none() | st.integers() | st.floats() | st.text(),
+    lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from(["images", "name", "x"]), inner),
+    max_leaves=12,
+)
+
+
+def multipart(files):
+    request = httpx.Request("POST", "http://x", files=[("f", file) for file in files])
+    return request.read(), request.headers["content-type"]
+
+
+@given(st.lists(st.tuples(names, st.binary()), min_size=1, max_size=5))
+def test_multipart_gives_back_what_httpx_put_in(files):
+    assert [(upload.name, upload.content) for upload in parse_uploads(*multipart(files), 5)] == files
+
+
+@given(
+    st.binary(),
+    st.sampled_from([base64.b64encode, base64.urlsafe_b64encode, base64.encodebytes]),
+    st.booleans(),
+)
+def test_base64_in_any_dress(data, encode, padded):
+    text = encode(data).decode().replace("\n", "\r\n")
+    text = text if padded else text.replace("=", "")
+    assert from_base64(text) == from_base64(f"data:image/png;base64,{text}") == data
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_with_a_byte_order_mark_and_crlf(encoding):
+    [upload] = parse_uploads('\r\n{"images":\r\n["aGk"]}\r\n'.encode(encoding), "text/plain", 5)
+    assert upload.content == b"hi"
+
+
+def test_json_that_would_swell_is_refused_unparsed():
+    with pytest.raises(TooLargeError):
+        parse_uploads(b'{"images": [], "x": [' + b"{}," * 10**6, "", 256)
+
+
+@given(st.data(), st.text())
+def test_damaged_bodies_raise_only_a_callers_error(data, content_type):
+    form, form_type = multipart([("a.png", b"abc"), ("b.png", b"d")])
+    body = bytearray(
+        data.draw(st.just(form) | st.binary() | values.map(lambda v: json.dumps({"images": v}).encode()))
+    )
+    at = data.draw(st.integers(0, len(body)))
+    body[at : at + data.draw(st.integers(0, 9))] = data.draw(st.binary(max_size=4))
+    for kind in form_type, "application/json", content_type, f"multipart/x; boundary={content_type}":
+        with suppress(RequestError):
+            assert all(
+                isinstance(u.content, bytes | RequestError) for u in parse_uploads(bytes(body), kind, 5)
+            )
+
+
+@given(
+    st.sampled_from(["BYTES", "FP32", "UINT8"]),
+    st.sampled_from([[1], [2], [1, 3, 1, 2]]),
+    values,
+    st.binary(),
+)
+def test_any_tensor_gives_its_rows_or_a_callers_error(datatype, shape, data, raw):
+    tensor = {"name": "image", "datatype": datatype, "shape": shape, "data": data}
+    head = json.dumps(
+        {"inputs": [tensor | ({"parameters": {"binary_data_size": len(raw)}} if raw else {})]}
+    ).encode()
+    with suppress(RequestError):
+        assert len(parse_inference(head + raw, str(len(head)), Preprocessing((1, 2)), 5)[1]) == shape[0]

@@ -1,0 +1,103 @@
+"""The default service, on ResNet-18, against the bare timm model."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import timm
+import torch
+import tritonclient.http as triton
+from PIL import Image
+
+from benchmarks.servers import ROOT, Server
+from gcc_ray import Client
+from gcc_ray.service.drill import frozen
+
+
+@pytest.fixture(scope="module")
+def default():
+    with Server() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def photos(sample_photos, tmp_path_factory):
+    """Crops of the sample photos, with their tensors and the bare model's probabilities."""
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    folder, files = tmp_path_factory.mktemp("photos"), []
+    for cut in 0, 15, 30, 45:
+        for photo in map(Image.open, sample_photos):
+            files.append(folder / f"{len(files)}.jpg")
+            photo.crop((cut, cut, *photo.size)).convert("RGB").save(files[-1], icc_profile=None)
+    tensors = torch.stack([transform(Image.open(file)) for file in files])
+    with torch.no_grad():
+        return files, tensors.numpy(), model(tensors).softmax(1).numpy()
+
+
+def test_exact_answers_are_the_bare_models(default, photos):
+    files, _, bare = photos
+    with Client(default.url) as client:
+        tops = [prediction.top[0] for prediction in client.classify(files, exact=True)]
+    assert [top.index for top in tops] == bare.argmax(axis=1).tolist()
+    np.testing.assert_allclose([top.score for top in tops], bare.max(axis=1), atol=1e-4)
+    status = default.status()
+    assert (status.code, status.settings["layout"], status.settings["redundancy"]) == (
+        "mosaic",
+        "thumbnails",
+        1.5,
+    )
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_a_triton_client_gets_the_bare_models_classes(default, photos, compression):
+    files, tensors, bare = photos
+    with triton.InferenceServerClient(f"127.0.0.1:{default.port}") as client:
+        for datatype, array in (
+            ("BYTES", np.array([f.read_bytes() for f in files[:6]], object)),
+            ("FP32", tensors[:6]),
+        ):
+            tensor = triton.InferInput("image", array.shape, datatype).set_data_from_numpy(array)
+            result = client.infer(
+                "resnet18.a1_in1k",
+                [tensor],
+                request_compression_algorithm=compression,
+                parameters={"exact": True},
+            )
+            np.testing.assert_allclose(result.as_numpy("probabilities"), bare[:6], atol=1e-4)
+
+
+def test_a_frozen_workers_images_are_recovered_and_marked(default, photos):
+    files, _, bare = photos
+    predictions = []
+    with Client(default.url) as client:
+        for i in range(0, len(files), 2):
+            with frozen(default.whole(4)[i // 2 * 7 % 11 % 4], 10):
+                predictions += client.classify(files[i : i + 2], top_k=1000, deadline_ms=0)
+    agreed = np.array([p.top[0].index for p in predictions]) == bare.argmax(axis=1)
+    exact = np.array([p.exact for p in predictions])
+    assert agreed[exact].all() and agreed[~exact].any()
+    assert all(
+        sum(s.score for s in p.top) == pytest.approx(1, abs=1e-4) and p.top[-1].score >= 0
+        for p in predictions
+    )
+
+
+def test_the_readmes_examples(default, sample_photos, tmp_path):
+    for name in "cat.jpg", "cup.jpg":
+        shutil.copy(sample_photos[name == "cup.jpg"], tmp_path / name)
+    readme = (ROOT / "README.md").read_text().replace("http://127.0.0.1:8000", default.url)
+    programs = [
+        [sys.executable, "-c", code] for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+    ]
+    lines = re.findall(r"^(?:curl|gcc-ray classify) .*", readme, re.MULTILINE)
+    programs += [["bash", "-c", f"PATH={Path(sys.executable).parent}:$PATH; {line}"] for line in lines]
+    assert len(programs) >= 3
+    for program in programs:
+        assert re.search(
+            "tabby|tiger cat|Egyptian cat", subprocess.check_output(program, cwd=tmp_path, text=True)
+        )
