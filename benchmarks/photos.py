@@ -41,5 +41,5 @@ class Photos:
         classes = {name: index for index, name in enumerate(ImageNetInfo().label_names())}
         labels = [classes.get(file.name[:9]) for file in files]
         pixels = self.pixels(files)
-        known = None if None in labels else np.reshape(labels, (-1, k))
+        known = None if None in labels else np.array(labels).reshape(-1, k)
         return Trial(self.model, pixels.reshape(-1, k, *pixels.shape[1:]), known, seed=self._seed)

@@ -17,7 +17,7 @@ from gcc_ray.scheduling import Call, Report, Worker
 # Long enough to download a large model. It counts from when the worker has a node.
 LOAD_TIMEOUT = 900
 
-_Actor: Any = ray.remote(enable_task_events=False, scheduling_strategy="SPREAD")(WorkerActor)
+_Actor: Any = ray.remote(WorkerActor)
 
 
 class Crew:
@@ -42,7 +42,10 @@ class Crew:
 
     async def start(self, worker: Worker) -> Hello:
         actor = self._actors[worker] = _Actor.options(
-            num_cpus=self._demand.cpus, num_gpus=self._demand.gpus
+            num_cpus=self._demand.cpus,
+            num_gpus=self._demand.gpus,
+            scheduling_strategy="SPREAD",
+            enable_task_events=False,
         ).remote()
         try:
             await actor.ping.remote()

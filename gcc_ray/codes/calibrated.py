@@ -29,7 +29,7 @@ class CalibratedGCC(GCC):
     def fit(cls, code: GCC, truths: Array, outputs: Array) -> Self:
         """From batches of true outputs (batches, k, ...) and of `code`'s shard outputs (batches, n, ...)."""
         both = np.concatenate([truths, outputs], axis=1).reshape(len(truths), code.k + code.n, -1)
-        gram = np.mean(both @ both.transpose(0, 2, 1), axis=0, dtype=np.float64)
+        gram = np.einsum("bid,bjd->ij", both, both, dtype=np.float64) / len(both)
         return cls(code.k, code.n, code.points, code.lambda_enc, code.lambda_dec, code.encoder, gram=gram)
 
     def decoding_matrix(self, survivors: Indices) -> Array:

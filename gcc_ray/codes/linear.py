@@ -35,7 +35,8 @@ class LinearCode(Code):
 
     @cached_property
     def carries(self) -> Mask:
-        return (self.encoding_matrix >= LEAST_WEIGHT) | (self.sources[:, None] == np.arange(self.k))
+        originals: Mask = self.sources[:, None] == np.arange(self.k)
+        return originals | (self.encoding_matrix >= LEAST_WEIGHT)
 
     @cached_property
     def neighbours(self) -> Mask:

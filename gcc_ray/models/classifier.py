@@ -39,7 +39,7 @@ class Replica:
         self._layout = torch.channels_last if classifier.channels_last else torch.contiguous_format
         self._module = classifier.module.eval().requires_grad_(False).to(device, self._dtype)
         if classifier.channels_last:
-            self._module.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self._module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
         self._mean = torch.tensor(preprocessing.mean, device=device)[:, None, None]
         self._std = torch.tensor(preprocessing.std, device=device)[:, None, None]

@@ -70,17 +70,17 @@ def _timm(name: str, state: Weights | None) -> Classifier:
     import timm
     from timm.data.config import resolve_model_data_config
 
-    if ":" not in name and not timm.is_model(name):  # type: ignore[attr-defined]
+    if ":" not in name and not timm.is_model(name):
         raise ModelError("timm has no such model; see docs/settings.md for the other kinds of name")
     options: dict[str, Any] = {}
     if state:
-        head = timm.get_pretrained_cfg_value(name, "classifier")  # type: ignore[attr-defined]
+        head: Any = timm.get_pretrained_cfg_value(name, "classifier")
         if (weight := state.get(f"{head if isinstance(head, str) else head[0]}.weight")) is not None:
             options["num_classes"] = len(weight)
     if name.startswith(("vit_", "deit")) and "relpos" not in name:
         options["dynamic_img_size"] = True
     # The hub's cache takes a lock, so the workers of one node download a model once.
-    module = timm.create_model(name, pretrained=state is None, **options)  # type: ignore[attr-defined]
+    module = timm.create_model(name, pretrained=state is None, **options)
     _fill(module, state)
     config = resolve_model_data_config(module)
     _, height, width = config["input_size"]

@@ -1,5 +1,6 @@
 """Tells an input that breaks the model from a worker that broke by itself."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf
 
@@ -8,6 +9,8 @@ from gcc_ray.scheduling.records import Worker
 
 # Workers that must each fail on an input, and on nothing else, before the input is given up.
 ACCUSERS = 3
+# Seconds that Ray may take to report a process's death.
+NOTICING = 1.5
 
 
 @dataclass
@@ -22,9 +25,14 @@ class Suspicion:
         """Only a worker that has worked since: a failure there cannot be an older one, found late."""
         return worker.worked_at >= self.since and worker not in self.accusers
 
-    def may_risk(self, serving: int, size: int) -> bool:
-        """An input that two workers died of does not get the last one."""
-        return self.deaths < 2 or serving > 1 or size == 1
+
+def endangers(suspicion: Suspicion | None, late: Mapping[Worker, float], now: float) -> bool:
+    """Whether an input should be kept from the last worker, given since when its other calls are `late`.
+
+    It should if two workers died of it, or may have done so without Ray having noticed yet.
+    """
+    unexplained = sum(now < since + NOTICING for since in late.values())
+    return (suspicion.deaths if suspicion else 0) + unexplained >= 2
 
 
 class Blacklist:

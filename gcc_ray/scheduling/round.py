@@ -9,7 +9,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.blame import Suspicion
+from gcc_ray.scheduling.blame import Suspicion, endangers
 from gcc_ray.scheduling.records import Answer, Call, Outcome, Piece, Request, Worker
 from gcc_ray.scheduling.timing import JITTER
 
@@ -95,6 +95,11 @@ class Round:
 
     def holder(self, shard: int) -> Worker | None:
         return next((call.worker for other, call in self.out if other == shard), None)
+
+    def endangers(self, shard: int, now: float) -> bool:
+        i = self.layout.sources[shard]
+        calls = (call for other, call in self.out if i in self.layout.carried[other] and call.late_at <= now)
+        return endangers(self.items[i].suspicion, {call.worker: call.late_at for call in calls}, now)
 
     def sent(self, shard: int, call: Call) -> None:
         self.out.append((shard, call))

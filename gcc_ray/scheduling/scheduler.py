@@ -129,7 +129,7 @@ class Scheduler:
 
     def _dispatch(self, calls: list[Call], now: float) -> None:
         """Idle workers go first to what must be computed, then to hedges, then to spares."""
-        retries = [Piece(round, shard) for round in self._rounds for shard in round.retries]
+        retries = self._safe([Piece(round, shard) for round in self._rounds for shard in round.retries], now)
         suspects = [piece for piece in retries if _suspicion(piece)]
         self._try_alone(suspects, calls, now)
         required = [piece for piece in retries if not _suspicion(piece)]
@@ -140,6 +140,12 @@ class Scheduler:
             self._send_hedges(calls, now)
         if self.pool.idle:
             self._send_spares(calls, now)
+
+    def _safe(self, tries: list[Piece], now: float) -> list[Piece]:
+        """Without those that could take the pool's last worker down."""
+        if not tries or len(self.pool.workers) == 1 or self.pool.available(now) > 1:
+            return tries
+        return [piece for piece in tries if not piece.round.endangers(piece.shard, now)]
 
     def _send_required(self, pieces: list[Piece], calls: list[Call], now: float) -> None:
         # A fair share of what waits: more would keep work from the workers that are about to be free.
@@ -155,7 +161,7 @@ class Scheduler:
             self.counters["retries"] += sum(shard >= round.code.n for round, shard in hand)
 
     def _send_hedges(self, calls: list[Call], now: float) -> None:
-        late = [Piece(round, shard) for round in self._rounds for shard in round.hedges]
+        late = self._safe([Piece(round, shard) for round in self._rounds for shard in round.hedges], now)
         late = [piece for piece in late if not _suspicion(piece)][: int(self._hedge_credit)]
         if late:
             depth = min(ceil(len(late) / len(self.pool.idle)), self.policy.worker_batch)
@@ -177,8 +183,6 @@ class Scheduler:
         for piece in suspects:
             suspicion = _suspicion(piece)
             assert suspicion
-            if not suspicion.may_risk(self.pool.serving, len(self.pool.workers)):
-                continue
             if worker := next(filter(suspicion.may_try, self.pool.idle), None):
                 self.counters["retries"] += 1
                 calls.append(self._send(worker, "trial", [piece], now))

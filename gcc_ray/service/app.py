@@ -102,9 +102,9 @@ def _confine_replica_port() -> None:
     """Each replica opens a gRPC port that unpickles what it is sent, on all interfaces and with no setting
     for it. This runs just before, and has it listen on the node's own address: loopback, when embedded.
     """
-    from ray._common.network_utils import build_address
     from ray._common.tls_utils import add_port_to_grpc_server
     from ray.serve._private import replica
 
-    address = build_address(ray.util.get_node_ip_address(), 0)
+    host = ray.util.get_node_ip_address()
+    address = f"[{host}]:0" if ":" in host else f"{host}:0"
     replica.add_port_to_grpc_server = lambda server, _: add_port_to_grpc_server(server, address)  # type: ignore

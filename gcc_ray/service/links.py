@@ -43,7 +43,8 @@ class _Link:
             try:
                 return await ref
             except asyncio.CancelledError:
-                ray.cancel(ref)  # The caller has gone, so the coordinator drops the work.
+                # The caller has gone. Recursively, Ray would cancel calls that hold others' images too.
+                ray.cancel(ref, recursive=False)
                 raise
         except RayTaskError as error:
             raise error.cause from None

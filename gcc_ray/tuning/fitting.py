@@ -64,7 +64,7 @@ class Fitter:
         return replace(spec, points=(alpha.tolist(), grid[best].tolist()))
 
     def _gram(self, spec: CodeSpec, batches: Indices) -> Array:
-        outputs = np.array(self._trial.spec_outputs(spec))
+        outputs: Array = np.array(self._trial.spec_outputs(spec))
         return CalibratedGCC.fit(GCC(spec.k, spec.n), self._trial.truths[batches], outputs[batches]).gram
 
     def _loss(self, spec: CodeSpec, batches: Indices) -> float:

@@ -75,7 +75,8 @@ class Trial:
     def score(self, code: Code | CodeSpec, stragglers: Stragglers) -> Scores:
         """Codes of one size meet the same random draws."""
         if isinstance(code, CodeSpec):
-            code, outputs = code.build(any_size=True), self.spec_outputs(code)
+            outputs = self.spec_outputs(code)
+            code = code.build(any_size=True)
         else:
             outputs = self.outputs(code)
         rng, rows = np.random.default_rng(self._seed), []

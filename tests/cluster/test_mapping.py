@@ -19,17 +19,17 @@ def ray():
 
 
 def test_a_frozen_call_is_recovered_by_its_deadline(ray):
-    sweep = np.linspace(0, 1, 11)
+    sweep = np.linspace(0, 0.2, 3)
 
     def wave(x):
-        if x == sweep[3]:
+        if x == sweep[1]:
             os.kill(os.getpid(), signal.SIGSTOP)
         return [np.sin(x), np.cos(x)]
 
-    code = GCC(8, 15, "systematic")
-    result = coded_map(wave, sweep, code, deadline_ms=1000, workers=3, hedge_budget=0, timeout_s=30)
+    code = GCC(3, 4, "systematic")
+    result = coded_map(wave, sweep, code, deadline_ms=1000, workers=4, hedge_budget=0, timeout_s=30)
     np.testing.assert_allclose(result.values, np.c_[np.sin(sweep), np.cos(sweep)], atol=5e-3)
-    assert not result.exact[3] and result.exact.sum() >= 6
+    assert result.exact.tolist() == [True, False, True]
 
 
 def test_a_polynomial_under_lcc(ray):

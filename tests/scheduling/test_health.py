@@ -60,6 +60,17 @@ def test_an_input_that_kills_workers_fails_alone_and_only_once():
     assert sum(restarts(rig)) == deaths <= 3
 
 
+def test_an_input_does_not_get_the_last_worker_while_deaths_may_be_unreported():
+    rig = Rig(4)
+    request = rig.submit([13], deadline=0)
+    for _ in range(100):
+        rig.run(0.01)
+        for call in rig.calls:
+            rig.freeze(call.worker)
+    assert len(rig.calls) == 3
+    assert rig.wait(request).classes == [13] and request.latency < 2
+
+
 def test_workers_that_die_together_convict_no_input():
     rig = Rig(4)
     healthy, dead = rig.behave, {0, 1, 2, 3}

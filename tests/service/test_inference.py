@@ -78,13 +78,20 @@ def test_errors_reach_the_client_as_text(infer, array, options, status, cause):
 
 @pytest.mark.parametrize("binary", [True, False])
 def test_kserves_client(server, binary):
-    from kserve import InferenceRESTClient, InferInput, InferRequest, RESTConfig
+    kserve = pytest.importorskip(
+        "kserve", reason="it pins an older protobuf than Ray brings; install it by hand"
+    )
 
     async def ask():
-        client, headers = InferenceRESTClient(RESTConfig(protocol="v2")), {"authorization": f"Bearer {server.token}"}
-        assert await client.is_server_ready(server.url) and await client.is_model_ready(server.url, MODEL, headers)
-        tensor = InferInput("image", list(PIXELS.shape), "FP32")
+        client, headers = (
+            kserve.InferenceRESTClient(kserve.RESTConfig(protocol="v2")),
+            {"authorization": f"Bearer {server.token}"},
+        )
+        assert await client.is_server_ready(server.url) and await client.is_model_ready(
+            server.url, MODEL, headers
+        )
+        tensor = kserve.InferInput("image", list(PIXELS.shape), "FP32")
         tensor.set_data_from_numpy(PIXELS.astype(np.float32) / 255, binary)
-        return await client.infer(server.url, InferRequest(MODEL, [tensor]), MODEL, headers)
+        return await client.infer(server.url, kserve.InferRequest(MODEL, [tensor]), MODEL, headers)
 
     assert asyncio.run(ask()).outputs[0].as_numpy().argmax(axis=1).tolist() == [5, 40]

@@ -1,0 +1,1 @@
+"""The running service: its tail, its throughput, and how it holds up."""

@@ -1,0 +1,94 @@
+"""Plain Ray Serve and LitServe, with the service's own image reader and model runner, and its JSON."""
+
+import argparse
+import asyncio
+import os
+import signal
+from base64 import b64decode
+from threading import Thread
+from typing import Any
+
+import httpx
+
+from benchmarks.servers import wait_for
+from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.images.reading import open_image, read_pixels
+from gcc_ray.models.source import ModelSource
+
+Json = dict[str, Any]
+
+
+class Model:
+    def __init__(self, name: str) -> None:
+        self._replica = ModelSource(name).load(threads=1)
+        self._replica([self._replica.sample])
+
+    def __call__(self, requests: list[Json]) -> list[Json]:
+        card = self._replica.card
+        files = [b64decode(text) for request in requests for text in request["images"]]
+        rows = iter(self._replica([read_pixels(open_image(file, 256), card.preprocessing) for file in files]))
+
+        def prediction(scores: Any) -> Json:
+            best = (-scores).argsort()[:5].tolist()
+            return {
+                "exact": True,
+                "top": [{"index": i, "label": card.labels[i], "score": float(scores[i])} for i in best],
+            }
+
+        return [{"predictions": [prediction(next(rows)) for _ in request["images"]]} for request in requests]
+
+
+def ray_serve(args: argparse.Namespace) -> None:
+    from gcc_ray.service.launch import SERVE_ENVIRONMENT
+
+    with ray_runtime():
+        from ray import serve
+
+        class Batching:
+            def __init__(self) -> None:
+                self._model = Model(args.model)
+
+            @serve.batch(max_batch_size=args.batch, batch_wait_timeout_s=0)
+            async def _batch(self, requests: list[Json]) -> list[Json]:
+                return await asyncio.to_thread(self._model, requests)
+
+            async def __call__(self, request: Any) -> Any:
+                return await self._batch(await request.json())
+
+        # The same speed settings as ours. Without batching, one request at a time keeps all from a straggler.
+        speed = {name: value for name, value in SERVE_ENVIRONMENT.items() if "CALLBACK" not in name}
+        serve.start(http_options={"port": args.port}, controller_options={"runtime_env": {"env_vars": speed}})
+        deployment: Any = serve.deployment(
+            num_replicas=args.workers,
+            max_ongoing_requests=1 if args.batch == 1 else 2 * args.batch,
+            ray_actor_options={"num_cpus": 0},
+            logging_config={"enable_access_log": False},
+        )(Batching)
+        serve.run(deployment.bind())
+        print("ready at", args.port, flush=True)
+        signal.pause()
+
+
+def litserve(args: argparse.Namespace) -> None:
+    from litserve import LitServer
+
+    from benchmarks.serving.lit import Api
+
+    def announce() -> None:
+        wait_for(lambda: httpx.get(f"http://127.0.0.1:{args.port}/health").is_success, 280)
+        print("ready at", args.port, flush=True)
+
+    Thread(target=announce, daemon=True).start()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    server = LitServer(Api(args.model, args.batch), "cpu", workers_per_device=args.workers)
+    server.run("127.0.0.1", args.port, num_api_servers=1, log_level="warning", generate_client_file=False)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peer", choices=["Ray Serve", "LitServe"])
+    parser.add_argument("--model", required=True)
+    for name in "--workers", "--batch", "--port":
+        parser.add_argument(name, type=int, required=True)
+    arguments = parser.parse_args()
+    (ray_serve if arguments.peer == "Ray Serve" else litserve)(arguments)

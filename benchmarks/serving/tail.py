@@ -1,0 +1,212 @@
+"""Latency under stragglers, for every contestant, open-loop over HTTP.
+
+emulated: 16 workers whose model sleeps 100 ms an image, and ten times as long on 2% of its calls.
+real:     4 workers with ResNet-18, one of which is stopped for 0.5 s in every 2 s.
+"""
+
+import asyncio
+import json
+import random
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from itertools import cycle, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+
+from benchmarks.photos import Photos
+from benchmarks.report import parser, write_table
+from benchmarks.servers import Process, Server
+from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
+from benchmarks.serving.load import Reply, body_of, open_loop
+from benchmarks.serving.models import RESNET_18, signature
+from gcc_ray import GCC, Thumbnails, figures
+from gcc_ray.codes.base import Array
+from gcc_ray.service.drill import frozen
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The contestants of one heat run at the same time, their requests taking turns."""
+
+    name: str
+    workers: int
+    images: int
+    rate: float
+    deadline: float
+    heats: list[list[str]]
+
+
+SETTINGS = {
+    "emulated": Setting(
+        "emulated", 16, 8, 4, 1.1, [["uncoded"], ["hedging"], ["mosaic"], ["replication", "GCC"], PEERS]
+    ),
+    "real": Setting("real", 4, 2, 15, 1.5, [[name] for name in (*OURS, *PEERS)]),
+}
+
+
+@dataclass
+class Record:
+    milliseconds: list[float] = field(default_factory=list)
+    agreed: int = 0
+    recovered: int = 0
+    evaluations: int = 0
+
+
+def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, object]:
+    """The real model's outputs for every shard that a contestant can send."""
+    k, images, outputs = inputs.shape[1], [], []
+    mean, std = np.array([RESNET_18.mean, RESNET_18.std], np.float32)[..., None, None]
+    for batch in inputs:
+        shards = [*Thumbnails(k, k * 3 // 2).encode(batch), *GCC(k, k * 3 // 2).encode(batch)]
+        images += [
+            signature(torch.from_numpy((x.reshape(-1, *x.shape[-3:]) / 255 - mean) / std)) for x in shards
+        ]
+        outputs += [torch.from_numpy(np.atleast_2d(output)) for output in photos.model(shards)]
+    return {"signatures": torch.cat(images).float(), "logits": torch.cat(outputs).clamp(1e-30).log()}
+
+
+async def stop_workers(folder: Path, rng: random.Random) -> None:
+    pids = [int(file.read_text()) for file in sorted(folder.glob("*.pid"))]
+    while True:
+        await asyncio.sleep(rng.uniform(1, 2))
+        with frozen(rng.choice(pids), 1):
+            await asyncio.sleep(0.5)
+
+
+@dataclass
+class Race:
+    setting: Setting
+    files: list[list[bytes]]
+    truths: Array
+    table: dict[str, object]
+    rng: random.Random
+    records: dict[str, Record] = field(default_factory=dict)
+
+    def heat(self, names: list[str], count: int) -> None:
+        with ExitStack() as stack:
+            runners = []
+            for name in names:
+                folder = Path(stack.enter_context(TemporaryDirectory()))
+                torch.save(self.table | {"seed": self.rng.getrandbits(32)}, folder / "table.pt")
+                server = contestant(name, self.setting.name, self.setting.workers, 1, folder)
+                runners.append((name, stack.enter_context(server), folder))
+
+            async def together() -> None:
+                await asyncio.gather(*(self._run(*r, count, i / len(names)) for i, r in enumerate(runners)))
+
+            asyncio.run(together())
+
+    async def _run(self, name: str, server: Process, folder: Path, count: int, offset: float) -> None:
+        # A peer would run all of a request on one worker, so it gets each image as a request of its own.
+        split = name in PEERS
+        requests = [
+            [body_of([file]) for file in files] if split else [body_of(files)] for files in self.files
+        ]
+
+        async def load(count: int, deadline_ms: float) -> list[Reply]:
+            url = f"{server.url}/v1/classify" + f"?deadline_ms={deadline_ms:.1f}" * (not split)
+            return await open_loop(url, cycle(requests), (np.arange(count) + offset) / self.setting.rate)
+
+        def evaluations() -> int:
+            return server.status().counters.evaluations if isinstance(server, Server) else 0
+
+        warm_up = [reply.seconds for reply in (await load(40, NEVER))[10:]]
+        healthy = np.median([seconds for seconds in warm_up if seconds < 1.5 * min(warm_up)])
+        coded = not split and "deadline_ms" not in OURS[name]
+        before = await asyncio.to_thread(evaluations)
+        stopper = asyncio.create_task(stop_workers(folder, self.rng)) if self.setting.name == "real" else None
+        replies = await load(count, 1000 * self.setting.deadline * healthy if coded else NEVER)
+        if stopper:
+            stopper.cancel()
+
+        record = self.records.setdefault(name, Record())
+        record.evaluations += (
+            count * self.setting.images if split else await asyncio.to_thread(evaluations) - before
+        )
+        for reply, truth in zip(replies, islice(cycle(self.truths), count), strict=True):
+            record.milliseconds.append(1000 * reply.seconds if reply.status == 200 else np.inf)
+            record.agreed += sum(ours == true for ours, true in zip(reply.classes, truth, strict=False))
+            record.recovered += reply.exact.count(False)
+        print(name, np.percentile(record.milliseconds[-count:], [50, 99]).round(), flush=True)
+
+
+def ratio(above: Record, below: Record, percentile: float, rng: np.random.Generator) -> str:
+    """With a 95% interval from resampling runs of 20 requests, since slow requests come together."""
+
+    def resampled(record: Record) -> Array:
+        runs = np.reshape(record.milliseconds, (-1, 20))
+        return np.asarray(
+            np.percentile(runs[rng.integers(len(runs), size=(1000, len(runs)))], percentile, axis=(1, 2))
+        )
+
+    value = np.percentile(above.milliseconds, percentile) / np.percentile(below.milliseconds, percentile)
+    low, high = np.percentile(resampled(above) / resampled(below), [2.5, 97.5])
+    return f"{value:.2f} ({low:.2f} to {high:.2f})"
+
+
+def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
+    figure, axes = figures.panels(1, 1)
+    figure.set_size_inches(9, 4.6)
+    rows, rng, ours = [], np.random.default_rng(0), records["mosaic"]
+    for name, record in records.items():
+        images = len(record.milliseconds) * setting.images
+        rows.append([
+            name,
+            *(f"{ms:.0f}" for ms in np.percentile(record.milliseconds, [50, 99])),
+            *(ratio(record, ours, q, rng) if record is not ours else "1" for q in (50, 99)),
+            f"{record.recovered / images:.1%}",
+            f"{record.agreed / images:.1%}",
+            f"{record.evaluations / images:.2f}",
+        ])  # fmt: skip
+        axes[0, 0].ecdf(
+            record.milliseconds, complementary=True, color=figures.COLOURS[name], label=name, lw=2
+        )
+    axes[0, 0].axhline(0.01, color="k", linestyle=":", lw=1, label="p99")
+    axes[0, 0].set(
+        xscale="log", yscale="log", xlabel="latency (ms)", ylabel="share of requests that took longer"
+    )
+    axes[0, 0].set_title(f"{setting.workers} {setting.name} workers, {setting.images} images a request")
+    axes[0, 0].xaxis.set_major_formatter("{x:.0f}")
+    axes[0, 0].set_xticks(
+        [tick for tick in (20, 50, 100, 200, 500, 1000) if tick >= axes[0, 0].get_xlim()[0]]
+    )
+    axes[0, 0].set_xticks([], minor=True)
+    header = [
+        "",
+        "p50 ms",
+        "p99 ms",
+        "p50 / mosaic's",
+        "p99 / mosaic's",
+        "recovered",
+        "agreement",
+        "evaluations per image",
+    ]
+    write_table(out / f"tail_{setting.name}.md", header, rows)
+    figures.save(figure, out / f"tail_{setting.name}.png")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = parser(__doc__, photos=True)
+    arguments.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    args = arguments.parse_args(argv)
+    photos = Photos(args.photos, "resnet18.a1_in1k", args.out, args.seed)
+    for setting in map(SETTINGS.__getitem__, args.settings):
+        trial = photos.trial(photos.reporting, setting.images, 40)
+        contents = (file.read_bytes() for file in photos.reporting)
+        files = [list(islice(contents, setting.images)) for _ in trial.inputs]
+        table = table_of_outputs(photos, trial.inputs) if setting.name == "emulated" else {}
+        race = Race(setting, files, trial.truths.argmax(axis=-1), table, random.Random(args.seed))
+        # There and back, so that a drift in the machine's speed favours nobody.
+        for names in setting.heats if args.quick else setting.heats + setting.heats[::-1]:
+            race.heat(names, 20 if args.quick else 500)
+            latencies = {name: vars(record) for name, record in race.records.items()}
+            (args.out / f"tail_{setting.name}.json").write_text(json.dumps(latencies, default=int))
+        report(setting, race.records, args.out)
+
+
+if __name__ == "__main__":
+    main()
