@@ -1,9 +1,17 @@
-"""Who is compared, and how each is started."""
+"""Who is compared. Run as a program, this is one contestant's server."""
 
+import argparse
 import os
+import signal
+from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.servers import Process, Server
+from benchmarks.servers import Process
+from benchmarks.serving import peers
+from benchmarks.serving.models import Benchmarked
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
+from gcc_ray.config import Settings
+from gcc_ray.service.launch import running_service
 
 NEVER = 1e9
 OURS: dict[str, dict[str, object]] = {
@@ -19,8 +27,33 @@ PEERS = ["Ray Serve", "LitServe"]
 
 def contestant(name: str, model: str, workers: int, batch: int, folder: Path) -> Process:
     """`batch` is the most requests that a peer's worker takes at once."""
-    environment, model = os.environ | {"BENCHMARK_FOLDER": str(folder)}, f"benchmarks.serving.models:{model}"
-    if name in OURS:
-        return Server(environment, model=model, workers=workers, **OURS[name])
-    options = "--model", model, "--workers", workers, "--batch", batch
-    return Process(["-m", "benchmarks.serving.peers", name, *options], environment)
+    arguments = "-m", "benchmarks.serving.contestants", name, model, workers, batch, folder
+    # The peers get our settings for memory and for Ray's arguments too.
+    return Process(arguments, os.environ | PIXEL_ENVIRONMENT)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, kind in {
+        "name": str,
+        "model": str,
+        "workers": int,
+        "batch": int,
+        "folder": Path,
+        "--port": int,
+    }.items():
+        parser.add_argument(name, type=kind)
+    args = parser.parse_args()
+    source = Benchmarked(args.model, args.folder)
+    if args.name in PEERS:
+        (peers.ray_serve if args.name == "Ray Serve" else peers.litserve)(source, args)
+        return
+    settings = Settings.of(model=args.model, workers=args.workers, port=args.port, **OURS[args.name])
+    with suppress(KeyboardInterrupt), running_service(settings, source) as service:
+        print("ready at", service.url, flush=True)
+        while True:
+            signal.pause()
+
+
+if __name__ == "__main__":
+    main()

@@ -11,20 +11,21 @@ from typing import Any
 import httpx
 
 from benchmarks.servers import wait_for
+from gcc_ray.cluster.job import Source
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.images.reading import open_image, read_pixels
-from gcc_ray.models.source import ModelSource
 
 Json = dict[str, Any]
 
 
 class Model:
-    def __init__(self, name: str) -> None:
-        self._replica = ModelSource(name).load(threads=1)
+    def __init__(self, source: Source) -> None:
+        self._replica = source.load(False, 1)
         self._replica([self._replica.sample])
 
     def __call__(self, requests: list[Json]) -> list[Json]:
         card = self._replica.card
+        assert card
         files = [b64decode(text) for request in requests for text in request["images"]]
         rows = iter(self._replica([read_pixels(open_image(file, 256), card.preprocessing) for file in files]))
 
@@ -38,7 +39,7 @@ class Model:
         return [{"predictions": [prediction(next(rows)) for _ in request["images"]]} for request in requests]
 
 
-def ray_serve(args: argparse.Namespace) -> None:
+def ray_serve(source: Source, args: argparse.Namespace) -> None:
     from gcc_ray.service.launch import SERVE_ENVIRONMENT
 
     with ray_runtime():
@@ -46,7 +47,7 @@ def ray_serve(args: argparse.Namespace) -> None:
 
         class Batching:
             def __init__(self) -> None:
-                self._model = Model(args.model)
+                self._model = Model(source)
 
             @serve.batch(max_batch_size=args.batch, batch_wait_timeout_s=0)
             async def _batch(self, requests: list[Json]) -> list[Json]:
@@ -66,10 +67,11 @@ def ray_serve(args: argparse.Namespace) -> None:
         )(Batching)
         serve.run(deployment.bind())
         print("ready at", args.port, flush=True)
-        signal.pause()
+        while True:
+            signal.pause()
 
 
-def litserve(args: argparse.Namespace) -> None:
+def litserve(source: Source, args: argparse.Namespace) -> None:
     from litserve import LitServer
 
     from benchmarks.serving.lit import Api
@@ -80,15 +82,5 @@ def litserve(args: argparse.Namespace) -> None:
 
     Thread(target=announce, daemon=True).start()
     os.environ["OMP_NUM_THREADS"] = "1"
-    server = LitServer(Api(args.model, args.batch), "cpu", workers_per_device=args.workers)
+    server = LitServer(Api(source, args.batch), "cpu", workers_per_device=args.workers)
     server.run("127.0.0.1", args.port, num_api_servers=1, log_level="warning", generate_client_file=False)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("peer", choices=["Ray Serve", "LitServe"])
-    parser.add_argument("--model", required=True)
-    for name in "--workers", "--batch", "--port":
-        parser.add_argument(name, type=int, required=True)
-    arguments = parser.parse_args()
-    (ray_serve if arguments.peer == "Ray Serve" else litserve)(arguments)

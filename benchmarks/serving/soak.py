@@ -19,12 +19,12 @@ from PIL import Image
 from benchmarks.report import parser, write_table
 from benchmarks.servers import wait_for
 from benchmarks.serving.load import Reply, body_of, open_loop
-from benchmarks.serving.models import LEVELS
+from benchmarks.serving.models import LEVELS, Benchmarked
 from gcc_ray import AsyncClient, Client
 from gcc_ray.config import Settings
 from gcc_ray.service.launch import running_service
 
-WORKERS, RATE = 5, 60
+WORKERS, RATE = 5, 50
 LASTING = {
     "ProxyActor": "proxy",
     "ServeReplica": "replica",
@@ -82,8 +82,11 @@ async def under_faults(url: str, count: int, rng: random.Random, faults: Counter
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     count, rng, faults = 300 if args.quick else 10_000, random.Random(args.seed), Counter[str]()
-    settings = Settings(model="benchmarks.serving.models:colours", workers=WORKERS, port=0, stall_s=5)
-    with running_service(settings) as service, Client(service.url) as client:
+    settings = Settings(model="colours", workers=WORKERS, port=0, stall_s=5)
+    with (
+        running_service(settings, Benchmarked("colours", args.out)) as service,
+        Client(service.url) as client,
+    ):
 
         def at_rest() -> tuple[dict[str, float], int]:
             sleep(12)  # Until a worker that froze while idle has been noticed.

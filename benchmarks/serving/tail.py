@@ -13,17 +13,17 @@ from dataclasses import dataclass, field
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
-import torch
 
 from benchmarks.photos import Photos
 from benchmarks.report import parser, write_table
-from benchmarks.servers import Process, Server
+from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
 from benchmarks.serving.load import Reply, body_of, open_loop
-from benchmarks.serving.models import RESNET_18, signature
-from gcc_ray import GCC, Thumbnails, figures
+from benchmarks.serving.models import signatures
+from gcc_ray import GCC, Client, Thumbnails, figures
 from gcc_ray.codes.base import Array
 from gcc_ray.service.drill import frozen
 
@@ -42,9 +42,14 @@ class Setting:
 
 SETTINGS = {
     "emulated": Setting(
-        "emulated", 16, 8, 4, 1.1, [["uncoded"], ["hedging"], ["mosaic"], ["replication", "GCC"], PEERS]
+        "emulated",
+        16,
+        8,
+        4,
+        1.1,
+        [["mosaic", "hedging"], ["uncoded", "replication"], ["GCC", "LitServe"], ["Ray Serve"]],
     ),
-    "real": Setting("real", 4, 2, 15, 1.5, [[name] for name in (*OURS, *PEERS)]),
+    "real": Setting("real", 4, 2, 8, 1.5, [[name] for name in (*OURS, *PEERS)]),
 }
 
 
@@ -56,17 +61,14 @@ class Record:
     evaluations: int = 0
 
 
-def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, object]:
+def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, Any]:
     """The real model's outputs for every shard that a contestant can send."""
-    k, images, outputs = inputs.shape[1], [], []
-    mean, std = np.array([RESNET_18.mean, RESNET_18.std], np.float32)[..., None, None]
-    for batch in inputs:
-        shards = [*Thumbnails(k, k * 3 // 2).encode(batch), *GCC(k, k * 3 // 2).encode(batch)]
-        images += [
-            signature(torch.from_numpy((x.reshape(-1, *x.shape[-3:]) / 255 - mean) / std)) for x in shards
-        ]
-        outputs += [torch.from_numpy(np.atleast_2d(output)) for output in photos.model(shards)]
-    return {"signatures": torch.cat(images).float(), "logits": torch.cat(outputs).clamp(1e-30).log()}
+    codes = Thumbnails(8, 12), GCC(8, 12)
+    keys, outputs = [], []
+    for shards in (list(code.encode(batch)) for batch in inputs for code in codes):
+        keys += map(signatures, shards)
+        outputs += photos.model(shards)
+    return {"signatures": np.vstack(keys), "outputs": np.vstack(outputs)}
 
 
 async def stop_workers(folder: Path, rng: random.Random) -> None:
@@ -82,7 +84,7 @@ class Race:
     setting: Setting
     files: list[list[bytes]]
     truths: Array
-    table: dict[str, object]
+    table: dict[str, Any]
     rng: random.Random
     records: dict[str, Record] = field(default_factory=dict)
 
@@ -91,7 +93,7 @@ class Race:
             runners = []
             for name in names:
                 folder = Path(stack.enter_context(TemporaryDirectory()))
-                torch.save(self.table | {"seed": self.rng.getrandbits(32)}, folder / "table.pt")
+                np.savez(folder / "table.npz", seed=self.rng.getrandbits(32), **self.table)
                 server = contestant(name, self.setting.name, self.setting.workers, 1, folder)
                 runners.append((name, stack.enter_context(server), folder))
 
@@ -112,7 +114,8 @@ class Race:
             return await open_loop(url, cycle(requests), (np.arange(count) + offset) / self.setting.rate)
 
         def evaluations() -> int:
-            return server.status().counters.evaluations if isinstance(server, Server) else 0
+            with Client(server.url) as client:
+                return 0 if split else client.status().counters.evaluations
 
         warm_up = [reply.seconds for reply in (await load(40, NEVER))[10:]]
         healthy = np.median([seconds for seconds in warm_up if seconds < 1.5 * min(warm_up)])

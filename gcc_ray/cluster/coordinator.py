@@ -1,6 +1,7 @@
 """The actor that carries out the scheduler's decisions."""
 
 import asyncio
+import gc
 import os
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from gcc_ray.cluster.crew import Crew
 from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError
 from gcc_ray.histogram import Histogram
@@ -20,7 +22,11 @@ from gcc_ray.scheduling import Audit, Call, Outcome, Report, Request, Scheduler,
 from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
 
 # Every request that waits holds one of an async actor's places, and the default is 1,000.
-OPTIONS = {"max_concurrency": 100_000, "enable_task_events": False}
+OPTIONS = {
+    "max_concurrency": 100_000,
+    "enable_task_events": False,
+    "runtime_env": {"env_vars": PIXEL_ENVIRONMENT},
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Coordinator:
         threadpool_limits(
             1
         )  # Encoding is small work, and BLAS's idle threads would spin on the workers' cores.
+        gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
         self._job, self._index, self._count = job, index, count
         self._scheduler = Scheduler(job.code_for(True), job.policy)
         self._crew = Crew(job, self._ended)

@@ -15,6 +15,15 @@ Nodes = Sequence[Mapping[str, float]]
 # for ever, and they stay on the head, since other nodes may be pre-empted.
 ON_THE_HEAD = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
 
+# For every process that pixels pass through. A coordinator's workers inherit it.
+PIXEL_ENVIRONMENT = {
+    # glibc would hand each large buffer back to the system, and fault its pages in again for the next.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+    # From 100 KiB on, Ray would take arguments through its object store, at several messages each.
+    "RAY_max_direct_call_object_size": str(2 * 2**20),
+}
+
 
 def live_nodes() -> Nodes:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]

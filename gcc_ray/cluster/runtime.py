@@ -19,6 +19,8 @@ from gcc_ray.errors import ConfigError, one_line
 
 # One for the process, since Ray reads it once however often it is started.
 _TOKEN = token_hex(32)
+# Only a dashboard would read these.
+_NO_DASHBOARD = {"RAY_enable_metrics_collection": "0", "RAY_task_events_report_interval_ms": "0"}
 
 
 def private_environment(home: Path) -> dict[str, str]:
@@ -64,7 +66,7 @@ def _embedded() -> Iterator[None]:
     with TemporaryDirectory(prefix="gcc-ray-") as home:
         earlier, started = set(me.children()), None
         try:
-            with _environment(private_environment(Path(home))):
+            with _environment(private_environment(Path(home)) | _NO_DASHBOARD):
                 from ray._private import ray_constants
 
                 # Ray reads the variable on import, which the program may have done already.

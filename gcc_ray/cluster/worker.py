@@ -1,5 +1,6 @@
 """The actor that holds one replica of the model."""
 
+import gc
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ class WorkerActor:
         gpus = ray.get_gpu_ids()
         self._runner = source.load(bool(gpus), threads)
         self.probe()
+        gc.freeze()  # Or each full collection over torch's objects would make a straggler.
         start = perf_counter()
         self.probe()
         warm_up = perf_counter() - start

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gcc_ray.codes.base import Array, Code, Indices, Mask, precision
+from gcc_ray.codes.linear import bands
 from gcc_ray.errors import ConfigError
 
 # With more images in a spare, each is too small to be recognised.
@@ -65,20 +66,23 @@ def resized_centre(images: Array, part: tuple[int, int], size: tuple[int, int]) 
     centre = images[..., top : top + part[0], left : left + part[1]]
     if part == size:
         return centre
-    dtype = precision(images)
-    rows, columns = (_bicubic(old, new).astype(dtype) for old, new in zip(part, size, strict=True))
-    result = rows @ (centre.astype(dtype) @ columns.T)
+    rows = np.empty((*centre.shape[:-2], size[0], part[1]), precision(images))
+    result, centre = np.empty_like(rows, shape=(*rows.shape[:-1], size[1])), centre.astype(rows.dtype)
+    for new, old, weights in _bicubic(part[0], size[0]):
+        np.matmul(weights, centre[..., old, :], out=rows[..., new, :])
+    for new, old, weights in _bicubic(part[1], size[1]):
+        np.matmul(rows[..., old], weights.T, out=result[..., new])
     if images.dtype.kind in "iu":
         result.round(out=result).clip(np.iinfo(images.dtype).min, np.iinfo(images.dtype).max, out=result)
     return np.asarray(result, images.dtype)
 
 
 @lru_cache(64)
-def _bicubic(old: int, new: int) -> Array:
-    """(new, old): Keys's kernel, widened when shrinking so that it does not alias."""
+def _bicubic(old: int, new: int) -> list[tuple[slice, slice, Array]]:
+    """The bands of a matrix (new, old): Keys's kernel, widened when shrinking so that it does not alias."""
     scale = old / new
     x = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * scale) / max(scale, 1)
     weights = np.where(
         x < 1, (1.5 * x - 2.5) * x**2 + 1, np.where(x < 2, ((2.5 - 0.5 * x) * x - 4) * x + 2, 0)
     )
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+    return bands(weights / weights.sum(axis=1, keepdims=True), np.dtype(np.float32))

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -65,19 +66,25 @@ class LinearCode(Code):
 
 
 def product(matrix: Array, array: Array) -> Array:
-    """`matrix` (r, c) times `array` (c, ...), in the array's precision.
+    """`matrix` (r, c) times `array` (c, ...), in the array's precision."""
+    flat = array.reshape(len(array), -1).astype(precision(array), copy=False)
+    result = np.empty((len(matrix), flat.shape[1]), flat.dtype)
+    for rows, columns, weights in bands(matrix, flat.dtype):
+        np.matmul(weights, flat[columns], out=result[rows])
+    return result.reshape(len(matrix), *array.shape[1:])
+
+
+def bands(matrix: Array, dtype: np.dtype[Any]) -> list[tuple[slice, slice, Array]]:
+    """The blocks (rows, columns, weights) that matter at this precision. A small or full matrix is one.
 
     A spline's weights fall off geometrically, so a large matrix is banded to within rounding. Multiplying
     by the band alone costs O(r) for each element, as the paper's analysis has it, in place of O(r c).
     """
-    dtype = precision(array)
-    flat = array.reshape(len(array), -1).astype(dtype, copy=False)
     matters = np.abs(matrix) > np.finfo(dtype).eps / 4
-    weights = np.where(matters, matrix, 0).astype(dtype)
-    result = np.empty((len(matrix), flat.shape[1]), dtype)
-    block = BLOCK if matrix.shape[1] > BLOCK and matters.mean() < 0.5 else len(matrix)
-    for start in range(0, len(matrix), block):
-        rows, used = slice(start, start + block), matters[start : start + block].any(axis=0)
-        band = slice(used.argmax(), len(used) - used[::-1].argmax())
-        np.matmul(weights[rows, band], flat[band], out=result[rows])
-    return result.reshape(len(matrix), *array.shape[1:])
+    weights, blocks = np.where(matters, matrix, 0).astype(dtype), []
+    height = BLOCK if matrix.shape[1] > BLOCK and matters.mean() < 0.5 else len(matrix)
+    for rows in (slice(start, start + height) for start in range(0, len(matrix), height)):
+        used = matters[rows].any(axis=0)
+        columns = slice(used.argmax(), len(used) - used[::-1].argmax())
+        blocks.append((rows, columns, weights[rows, columns]))
+    return blocks

@@ -9,8 +9,8 @@ from ray import serve
 from ray.serve.config import BackpressureConfig, DeploymentActorConfig
 
 from gcc_ray.cluster.coordinator import OPTIONS, Coordinator
-from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.resources import ON_THE_HEAD, Demand
+from gcc_ray.cluster.job import Job, Source
+from gcc_ray.cluster.resources import ON_THE_HEAD, PIXEL_ENVIRONMENT, Demand
 from gcc_ray.config import Settings
 from gcc_ray.logs import Event
 from gcc_ray.models.source import ModelSource
@@ -26,10 +26,11 @@ def build(args: dict[str, Any]) -> serve.Application:
     return application(Settings.of(**args))
 
 
-def application(settings: Settings) -> serve.Application:
+def application(settings: Settings, source: Source | None = None) -> serve.Application:
+    """`source` stands in for the model that the settings name."""
     settings, spec = code_in_force(settings)
     job = Job(
-        ModelSource(settings.model, settings.weights, settings.labels, settings.precision),
+        source or ModelSource(settings.model, settings.weights, settings.labels, settings.precision),
         spec,
         Demand(settings.workers, settings.gpus_per_worker, settings.cpus_per_worker),
         Policy(
@@ -54,7 +55,7 @@ def application(settings: Settings) -> serve.Application:
     deployment: Any = serve.deployment(
         name="gcc-ray",
         num_replicas=settings.replicas,
-        ray_actor_options=ON_THE_HEAD,
+        ray_actor_options=ON_THE_HEAD | {"runtime_env": {"env_vars": PIXEL_ENVIRONMENT}},
         deployment_actors=[*coordinators],
         # The gateway does the admitting. These only bound connections, and leave room for slow senders.
         max_ongoing_requests=4 * settings.max_queue + 1024,

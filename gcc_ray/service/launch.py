@@ -9,13 +9,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
 from time import monotonic, sleep
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError, GCCRayError, UnavailableError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.tuning.plan import code_in_force
+
+if TYPE_CHECKING:
+    from gcc_ray.cluster.job import Source
 
 APPLICATION = "gcc-ray"
 EMBEDDED_CPU_WORKERS = 4
@@ -28,6 +31,7 @@ SERVE_ENVIRONMENT = {
     # Nothing here blocks an event loop, so the hops between threads that guard against that are saved.
     "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
     "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",
+    "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
     "RAY_SERVE_FREEZE_GC_ON_STARTUP": "1",
     "RAY_SERVE_LOG_TO_STDERR": "0",
 }
@@ -47,7 +51,7 @@ class Service:
         """Turns new requests away, and waits for those that were accepted."""
         until = monotonic() + timeout_s
         self._ask("drain")
-        sleep(0.5)  # Until every replica has heard.
+        sleep(1)  # Until every replica has heard.
         while self._ask("drain") and monotonic() < until:
             sleep(0.1)
 
@@ -59,13 +63,14 @@ class Service:
 
 
 @contextmanager
-def running_service(settings: Settings) -> Iterator[Service]:
+def running_service(settings: Settings, source: "Source | None" = None) -> Iterator[Service]:
     """The service, ready, for the length of the block."""
     code_in_force(settings)  # A plan that will be refused is refused before Ray takes its time.
     port = _claim(settings)
     with ray_runtime(settings.address):
         from ray import serve
 
+        from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
         from gcc_ray.service.app import application
 
         if threading.current_thread() is threading.main_thread():
@@ -76,7 +81,7 @@ def running_service(settings: Settings) -> Iterator[Service]:
             serve.start(
                 proxy_location="HeadOnly",
                 http_options={"host": settings.host, "port": port},
-                controller_options={"runtime_env": {"env_vars": SERVE_ENVIRONMENT}},
+                controller_options={"runtime_env": {"env_vars": SERVE_ENVIRONMENT | PIXEL_ENVIRONMENT}},
                 logging_config={"log_level": "WARNING", "enable_access_log": False},
             )
         except Exception as error:
@@ -84,7 +89,7 @@ def running_service(settings: Settings) -> Iterator[Service]:
         if APPLICATION in serve.status().applications:
             raise ConfigError("this cluster runs gcc-ray already; stop that first, with `serve shutdown`")
         try:
-            service = Service(_url(settings), _deploy(application(settings)))
+            service = Service(_url(settings), _deploy(application(settings, source)))
             try:
                 yield service
             finally:

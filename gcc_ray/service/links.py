@@ -19,7 +19,7 @@ from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Outcome
 
-HEARTBEAT = 0.25
+HEARTBEAT = 0.5
 # For a question that takes a coordinator no work.
 PATIENCE = 3.0
 GONE = Pulse(0, "the coordinator is not answering; it will be replaced")
