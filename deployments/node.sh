@@ -10,10 +10,8 @@ venv=~/gcc-ray-venv
 # On each machine, `ray down` and the autoscaler run a plain `ray` in a login shell.
 profile=~/.bashrc
 
+export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled PATH=$venv/bin:$PATH
 set -a
-RAY_USAGE_STATS_ENABLED=0
-RAY_USAGE_STATS_REPORT_URL=disabled
-PATH=$venv/bin:$PATH
 # shellcheck source=/dev/null
 source ~/.gcc-ray/env
 set +a

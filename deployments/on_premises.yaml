@@ -20,5 +20,6 @@ rsync_filter: [.gitignore]
 setup_commands: [bash ~/gcc-ray/deployments/node.sh setup]
 head_setup_commands: []
 worker_setup_commands: []
-head_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh head]
+# Ray's second autoscaler counts this provider's head as a worker, and so leaves one machine out.
+head_start_ray_commands: [RAY_enable_autoscaler_v2=0 bash ~/gcc-ray/deployments/node.sh head]
 worker_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh worker]

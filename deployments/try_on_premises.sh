@@ -12,7 +12,7 @@ venv=$PWD/.venv
 if [ $$ != 1 ]; then
   work=$(mktemp -d /var/tmp/gcc-ray.XXXXXX)
   trap 'rm -rf "$work"' EXIT
-  "$venv/bin/pip" download --quiet --dest "$work/wheels" hatchling
+  "$venv/bin/pip" download --quiet --dest "$work/wheels" hatchling setuptools
   # When this namespace's first process ends, so does everything that was started in it.
   work=$work unshare --net --mount --pid --fork --mount-proc --kill-child "$PWD/deployments/${0##*/}" "$photos"
   exit
@@ -38,6 +38,11 @@ set -a
 source "$HOME/.gcc-ray/env"
 set +a
 
+# ssh and sshd take the home folder from this file, not from HOME.
+passwd_with_home() { sed "s|^\(root:[^:]*:0:0:[^:]*\):.*|\1:$1:/bin/bash|" /etc/passwd > "$1/passwd"; }
+passwd_with_home "$HOME"
+mount --bind "$HOME/passwd" /etc/passwd
+
 ip link set lo up
 ip link add bridge type bridge
 ip addr add 10.77.0.1/24 dev bridge
@@ -48,8 +53,8 @@ mount --bind "$work/hosts" /etc/hosts
 for n in 10 11 12; do
   home=$work/home$n
   mkdir -p "$home/tmp"
-  echo 'source ~/.bashrc' > "$home/.profile"
-  sed "s|^\(root:[^:]*:0:0:[^:]*\):.*|\1:$home:/bin/bash|" /etc/passwd > "$home/passwd"
+  touch "$home/.bashrc"
+  passwd_with_home "$home"
   # With no route out, the host borrows the dependencies. Its own pip still installs the project.
   python -m venv "$home/gcc-ray-venv"
   echo "$venv"/lib/python*/site-packages > "$(echo "$home"/gcc-ray-venv/lib/python*/site-packages)/borrowed.pth"

@@ -1,6 +1,7 @@
 """Fits GCC's settings to some of a trial's batches: its lambdas, its decoder and its design points."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -43,16 +44,18 @@ class Fitter:
         alpha = alpha.round(12)
         gram = self._gram(CodeSpec("gcc", k, len(grid), points=(alpha.tolist(), grid.tolist())), batches)
 
-        def error(shards: Indices) -> float:
-            weights = np.hstack([-np.eye(k), spline_matrix(grid[shards], alpha, 0)])
-            rows = np.concatenate([np.arange(k), k + shards])
+        @cache
+        def error(shards: tuple[int, ...]) -> float:
+            weights = np.hstack([-np.eye(k), spline_matrix(grid[list(shards)], alpha, 0)])
+            rows = np.concatenate([np.arange(k), np.add(k, shards)])
             return float(np.sum(weights @ gram[np.ix_(rows, rows)] * weights))
 
         def loss(beta: Indices) -> float:
-            draws = self._stragglers.survivors(
-                n, np.random.default_rng(0), lambda kept: error(beta[kept]), 40
-            )
-            return float(np.mean([error(beta[kept]) for kept in draws if len(kept)] or [0]))
+            def of(kept: Indices) -> float:
+                return error(tuple(beta[kept].tolist())) if len(kept) else 0
+
+            # Many draws, or the search would find points that fail badly on the few that it never meets.
+            return float(np.mean(list(map(of, self._stragglers.survivors(n, np.random.default_rng(0), of, 300)))))
 
         best = np.searchsorted(grid, start.round(12))
         lowest = loss(best)
