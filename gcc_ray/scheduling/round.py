@@ -11,7 +11,7 @@ from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.blame import Suspicion, endangers
 from gcc_ray.scheduling.records import Answer, Call, Outcome, Piece, Request, Worker
-from gcc_ray.scheduling.timing import JITTER
+from gcc_ray.scheduling.timing import JITTER, ServiceTimes
 
 # Calls that one input may hold at a time, in case it is the input that makes them hang.
 MOST_TRIES = 4
@@ -112,7 +112,7 @@ class Round:
             self._due_at = max(self._due_at, call.sent_at + call.expected)
             self._late_at = max(self._late_at, call.late_at)
             # The deadline of those who name none: time to notice a late call and to try it again.
-            self._patience = max(self._patience, call.late_at + 1.25 * call.expected + 5 * JITTER)
+            self._patience = max(self._patience, call.late_at + 1.5 * call.expected + 5 * JITTER)
         else:
             self.unsent_spares.remove(shard)
 
@@ -146,7 +146,7 @@ class Round:
             if any(item.open and not (item.resent or item.suspicion) for item in self.carried(shard))
         ]
 
-    def review(self, now: float, one: float) -> Iterator[tuple[Request, int, Outcome]]:
+    def review(self, now: float, times: ServiceTimes) -> Iterator[tuple[Request, int, Outcome]]:
         """Yields what can be answered by now. Sets `retries`, `hedges`, and when to review again."""
         self.retries, self.hedges, self.review_at = [], [], inf
         # No exact output is on its way, and no further shard either.
@@ -161,7 +161,7 @@ class Round:
                 for (request, at), deadline in zip(waiters, deadlines, strict=True):
                     if self._reached(deadline, now) and (answer := self._recovered(i)):
                         yield request, at, answer
-                self._chase(i, min(deadlines) - one, max(deadlines) - one, now)
+                self._chase(i, min(deadlines) - times.late(1), max(deadlines) - times.expected(1), now)
 
     def audit(self) -> None:
         """Decodes each input whose exact output is known as if its own shards had been lost."""
@@ -171,7 +171,10 @@ class Round:
                 self._audit.observe(self._decode(others).values[i], item.outcome.output)
 
     def _chase(self, i: int, first_chance: float, last_chance: float, now: float) -> None:
-        """Decides whether to send input i again. The chances are to make its earliest and latest deadline."""
+        """Decides whether to send input i again.
+
+        Sent by `first_chance`, it should meet its earliest deadline. After `last_chance` it would meet none.
+        """
         layout, again = self.layout, self.code.n + i
         if any(i in layout.carried[shard] for shard in self.unsent):
             return

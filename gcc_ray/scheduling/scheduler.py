@@ -118,7 +118,7 @@ class Scheduler:
     def _review(self, now: float) -> None:
         for round in [round for round in self._rounds if round.review_at <= now]:
             # Every outcome is in place before any request is finished, so that none misses an exact one.
-            settled = list(round.review(now, self.pool.times.late(1)))
+            settled = list(round.review(now, self.pool.times))
             for request, at, outcome in settled:
                 request.outcomes[at] = outcome
             for request, _, _ in settled:

@@ -55,7 +55,9 @@ class Fitter:
                 return error(tuple(beta[kept].tolist())) if len(kept) else 0
 
             # Many draws, or the search would find points that fail badly on the few that it never meets.
-            return float(np.mean(list(map(of, self._stragglers.survivors(n, np.random.default_rng(0), of, 300)))))
+            return float(
+                np.mean(list(map(of, self._stragglers.survivors(n, np.random.default_rng(0), of, 300))))
+            )
 
         best = np.searchsorted(grid, start.round(12))
         lowest = loss(best)

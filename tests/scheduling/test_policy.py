@@ -42,6 +42,16 @@ def test_the_automatic_deadline_leaves_time_for_a_hedge():
     assert request.exacts == [False] + [True] * 7 and 0.2 < request.latency < 0.3
 
 
+def test_noisy_service_times_leave_time_for_a_hedge_too():
+    rig, rng = Rig(), np.random.default_rng(0)
+    for _ in range(30):
+        rig.slowdown = dict(enumerate(rng.uniform(0.5, 1.9, 12)))
+        rig.answer(EIGHT, exact=True, deadline=inf)
+    rig.slowdown = {}
+    rig.run(1)
+    assert with_lost_original(rig).exacts == [True] * 8
+
+
 @pytest.mark.parametrize("deadline, latency", [(0.15, 0.15), (3, 3), (0, 0.1)])
 def test_at_the_deadline_it_decodes_what_is_there(deadline, latency):
     request = with_lost_original(Rig(hedge_budget=0), deadline=deadline)
