@@ -22,6 +22,8 @@ spec:
         metadata:
           labels: {gcc-ray: head}
         spec:
+          # Or Kubernetes would set GCC_RAY_PORT, for the Service below.
+          enableServiceLinks: false
           containers:
             - name: head
               image: gcc-ray:0.1.0
@@ -51,6 +53,7 @@ spec:
         rayStartParams: {}
         template:
           spec:
+            enableServiceLinks: false
             containers:
               - name: worker
                 image: gcc-ray:0.1.0

@@ -26,7 +26,7 @@ import os, sys
 def watch(event, arguments):
     if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
         host = str(arguments[1][0])
-    elif event == "socket.getaddrinfo" and arguments[0] and arguments[0] != os.uname().nodename:
+    elif event == "socket.getaddrinfo" and arguments[0]:
         host = str(arguments[0])
     else:
         return

@@ -58,10 +58,10 @@ def resources() -> dict[str, float]:
     return figures
 
 
-async def under_faults(url: str, count: int, rng: random.Random, faults: Counter[str]) -> list[Reply]:
+async def under_faults(url: str, numbers: range, rng: random.Random, faults: Counter[str]) -> list[Reply]:
     """Every few seconds a fault, as long as two workers would be left."""
     load = asyncio.create_task(
-        open_loop(f"{url}/v1/classify", map(request, range(count)), np.arange(count) / RATE)
+        open_loop(f"{url}/v1/classify", map(request, numbers), np.arange(len(numbers)) / RATE)
     )
     async with AsyncClient(url) as client:
         while not (await asyncio.wait([load], timeout=rng.uniform(1, 5)))[0]:
@@ -94,9 +94,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             counters = client.status().counters
             return resources(), counters.exact + counters.recovered + counters.failed
 
-        asyncio.run(under_faults(service.url, count // 5, rng, Counter()))
+        asyncio.run(under_faults(service.url, range(count // 5), rng, Counter()))
         before, earlier = at_rest()
-        replies = asyncio.run(under_faults(service.url, count, rng, faults))
+        replies = asyncio.run(under_faults(service.url, range(count // 2), rng, faults))
+        midway, _ = at_rest()
+        replies += asyncio.run(under_faults(service.url, range(count // 2, count), rng, faults))
         after, counted = at_rest()
 
     outcomes = {
@@ -107,8 +109,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     p50, p99, slowest = 1000 * np.percentile([reply.seconds for reply in replies], [50, 99, 100])
     totals = {"requests": count, **faults, **outcomes, "p50 ms": p50, "p99 ms": p99, "slowest ms": slowest}
     write_table(args.out / "soak.md", list(totals), [[f"{value:.0f}" for value in totals.values()]])
-    rows = [[name, f"{before[name]:.0f}", f"{after[name]:.0f}"] for name in before]
-    write_table(args.out / "soak_resources.md", ["", "after warm-up", "at the end"], rows)
+    rows = [[name, *(f"{figures[name]:.0f}" for figures in (before, midway, after))] for name in before]
+    write_table(args.out / "soak_resources.md", ["", "after warm-up", "midway", "at the end"], rows)
     sys.exit(any(outcomes.values()))
 
 

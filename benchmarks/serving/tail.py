@@ -49,7 +49,7 @@ SETTINGS = {
         1.1,
         [["mosaic", "hedging"], ["uncoded", "replication"], ["GCC", "LitServe"], ["Ray Serve"]],
     ),
-    "real": Setting("real", 4, 2, 8, 1.5, [[name] for name in (*OURS, *PEERS)]),
+    "real": Setting("real", 4, 2, 10, 1.5, [[name] for name in (*OURS, *PEERS)]),
 }
 
 
@@ -195,6 +195,7 @@ def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser(__doc__, photos=True)
     arguments.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    arguments.add_argument("--passes", type=int, choices=[1, 2], default=2, help="of 1,000 requests in all")
     args = arguments.parse_args(argv)
     photos = Photos(args.photos, "resnet18.a1_in1k", args.out, args.seed)
     for setting in map(SETTINGS.__getitem__, args.settings):
@@ -204,8 +205,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         table = table_of_outputs(photos, trial.inputs) if setting.name == "emulated" else {}
         race = Race(setting, files, trial.truths.argmax(axis=-1), table, random.Random(args.seed))
         # There and back, so that a drift in the machine's speed favours nobody.
-        for names in setting.heats if args.quick else setting.heats + setting.heats[::-1]:
-            race.heat(names, 20 if args.quick else 500)
+        for names in setting.heats + setting.heats[::-1] * (args.passes - 1):
+            race.heat(names, 20 if args.quick else 1000 // args.passes)
             latencies = {name: vars(record) for name, record in race.records.items()}
             (args.out / f"tail_{setting.name}.json").write_text(json.dumps(latencies, default=int))
         report(setting, race.records, args.out)

@@ -149,19 +149,21 @@ def test_a_damaged_file_gives_pixels_or_a_callers_error(kind, random):
 def test_extreme_sizes_are_read_under_a_cap_on_memory(tmp_path):
     for size in (1, 1), (1, 10_000), (10_000, 1), (12_000, 9_000):
         Image.new("RGB", size, (200, 90, 10)).save(tmp_path / f"{size}.jpg")
+    (tmp_path / "bomb.png").write_bytes(png_header(60_000, 60_000))
     program = """
 import pathlib, resource, sys, psutil
 from gcc_ray import Preprocessing
 from gcc_ray.images.reading import open_image, read_pixels
 cap = psutil.Process().memory_info().vms + 200 * 2**20
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-for file in pathlib.Path(sys.argv[1]).iterdir():
-    print(round(read_pixels(open_image(file.read_bytes(), 256), Preprocessing())[0].mean(), -1))
+for file in sorted(pathlib.Path(sys.argv[1]).iterdir()):
+    try:
+        print(round(read_pixels(open_image(file.read_bytes(), 256), Preprocessing())[0].mean(), -1))
+    except Exception as error:
+        print(error)
 """
-    assert (
-        subprocess.check_output([sys.executable, "-c", program, tmp_path], timeout=60).split()
-        == [b"200.0"] * 4
-    )
+    *colours, refusal = subprocess.check_output([sys.executable, "-c", program, tmp_path], timeout=60).splitlines()
+    assert colours == [b"200.0"] * 4 and b"256 megapixels" in refusal
 
 
 def test_folders_are_searched_by_name_and_by_content(tmp_path):

@@ -1,4 +1,8 @@
 import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from safetensors.torch import save_file
 
 from gcc_ray import Thumbnails
 from gcc_ray.errors import ModelError
+from gcc_ray.models.loading import load_classifier
 from gcc_ray.models.source import ModelSource
 
 
@@ -51,6 +56,28 @@ def test_torchvision_from_a_training_checkpoint(photo, tmp_path):
     )
     transform = torchvision.models.ResNet18_Weights.DEFAULT.transforms()
     agrees(ModelSource("torchvision:resnet18", tmp_path / "w.pt").load(), photo, bare(transform(photo)[None]))
+
+
+def test_workers_of_one_node_download_torchvisions_weights_once(tmp_path, monkeypatch):
+    torch.save(torchvision.models.squeezenet1_1().state_dict(), tmp_path / "w.pth")
+    downloads = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            downloads.append(self.path)
+            time.sleep(0.3)
+            super().do_GET()
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as host, ThreadPoolExecutor(4) as threads:
+        monkeypatch.setenv("TORCH_HOME", str(tmp_path / "home"))
+        weights = torchvision.models.SqueezeNet1_1_Weights.DEFAULT.value
+        monkeypatch.setattr(weights, "url", f"http://127.0.0.1:{host.server_port}/w.pth")
+        threads.submit(host.serve_forever)
+        try:
+            assert len(list(threads.map(load_classifier, ["torchvision:squeezenet1_1"] * 3))) == 3
+        finally:
+            host.shutdown()
+    assert downloads == ["/w.pth"]
 
 
 @pytest.mark.parametrize("family", ["vit", "resnet"])

@@ -12,7 +12,7 @@ from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.plan import Plan, code_in_force
 from gcc_ray.tuning.stragglers import Consecutive, Independent, Random, Worst, parse_stragglers
 from gcc_ray.tuning.trial import Memo, Trial
-from gcc_ray.tuning.tuner import Candidate, choose
+from gcc_ray.tuning.tuner import Candidate, choose, cross_validate, families
 
 RNG = np.random.default_rng(0)
 # A plan of format version 1, as users have it on disk. It must open in every release.
@@ -57,6 +57,16 @@ def test_each_fit_beats_its_start_on_batches_that_it_has_not_seen(fit, points):
     spec, stragglers = CodeSpec("gcc", 6, 12, points=points), Random(5)
     fitted = getattr(Fitter(trial, stragglers), fit)(spec, np.arange(12))
     assert trial.score(fitted, stragglers).mse[12:].mean() < trial.score(spec, stragglers).mse[12:].mean()
+
+
+@pytest.mark.parametrize("k, n", [(1, 2), (2, 2), (3, 7)])
+def test_every_family_is_fitted_at_the_smallest_sizes(k, n):
+    images = np.random.default_rng(0).random((4, k, 3, 4, 4), np.float32)
+    trial, stragglers = Trial(lambda xs: [softmax(x[..., 0, 0], axis=-1) for x in xs], images, draws=3), Worst(1)
+    candidates = list(cross_validate(trial, stragglers, families(trial, stragglers, n, any_size=True)))
+    assert len(candidates) == 10 and all(np.isfinite(candidate.mse).all() for candidate in candidates)
+    for candidate in candidates:
+        assert Plan.model_validate_json(Plan(model="m", code=candidate.spec).model_dump_json()).code == candidate.spec
 
 
 def test_the_default_is_left_only_for_a_clear_winner():
