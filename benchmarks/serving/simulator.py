@@ -25,7 +25,7 @@ SCHEMES: dict[str, tuple[Code, float, bool]] = {
 
 @dataclass(frozen=True)
 class World:
-    """Times are seconds. The overheads are the service's on two cores, from its profile.
+    """Times are seconds. The overheads are set so that healthy requests match those of `tail`'s uncoded run.
 
     `front` is HTTP and decoding, `send` the coordinator's time for each call, `trip` a call's way there
     and back, and `back` the answer's way to the caller. A pre-empted node's workers are known to be dead
@@ -38,10 +38,10 @@ class World:
     service: float = 0.1
     stragglers: Independent = Independent(0.02)  # noqa: RUF009
     slowdown: float = 10
-    front: float = 0.015
-    send: float = 0.0008
-    trip: float = 0.003
-    back: float = 0.003
+    front: float = 0.04
+    send: float = 0.0015
+    trip: float = 0.008
+    back: float = 0.008
     node_size: int = 1
     preemptions_an_hour: float = 0
     failures_an_hour: float = 0
@@ -111,7 +111,7 @@ class Simulation:
         heapq.heappush(self._events, (moment, next(self._order), event))
 
     def _jitter(self) -> float:
-        return float(self._rng.lognormal(0, 0.2))
+        return float(self._rng.lognormal(0, 0.35))
 
     def _node(self, worker: Worker) -> int:
         return worker.id // self._world.node_size
