@@ -45,7 +45,9 @@ def test_it_writes_its_tables_and_figures(data, monkeypatch, command, files):
     module, *arguments = command.split()
     import_module(f"benchmarks.{module}").main([*arguments, "--quick"])
     for path in (data / "results" / name for name in files.split()):
-        assert len(path.read_text().splitlines()) > 2 if path.suffix == ".md" else Image.open(path).width > 400
+        assert (
+            len(path.read_text().splitlines()) > 2 if path.suffix == ".md" else Image.open(path).width > 400
+        )
 
 
 def test_the_simulator_is_seeded_and_orders_the_schemes():

@@ -8,7 +8,6 @@ import asyncio
 import json
 import random
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import cycle, islice
 from pathlib import Path
@@ -30,27 +29,16 @@ from gcc_ray.service.drill import frozen
 
 @dataclass(frozen=True)
 class Setting:
-    """The contestants of one heat run at the same time, their requests taking turns."""
+    """`images` in each request, `rate` requests a second, and `deadline` times the healthy median."""
 
     name: str
     workers: int
     images: int
     rate: float
     deadline: float
-    heats: list[list[str]]
 
 
-SETTINGS = {
-    "emulated": Setting(
-        "emulated",
-        16,
-        8,
-        4,
-        1.1,
-        [["mosaic", "hedging"], ["uncoded", "replication"], ["GCC", "LitServe"], ["Ray Serve"]],
-    ),
-    "real": Setting("real", 4, 2, 10, 1.5, [[name] for name in (*OURS, *PEERS)]),
-}
+SETTINGS = {"emulated": Setting("emulated", 16, 8, 4, 1.1), "real": Setting("real", 4, 2, 10, 1.5)}
 
 
 @dataclass
@@ -64,7 +52,8 @@ class Record:
 def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, Any]:
     """The real model's outputs for every shard that a contestant can send."""
     codes = Thumbnails(8, 12), GCC(8, 12)
-    keys, outputs = [], []
+    keys: list[Array] = []
+    outputs = []
     for shards in (list(code.encode(batch)) for batch in inputs for code in codes):
         keys += map(signatures, shards)
         outputs += photos.model(shards)
@@ -88,21 +77,14 @@ class Race:
     rng: random.Random
     records: dict[str, Record] = field(default_factory=dict)
 
-    def heat(self, names: list[str], count: int) -> None:
-        with ExitStack() as stack:
-            runners = []
-            for name in names:
-                folder = Path(stack.enter_context(TemporaryDirectory()))
-                np.savez(folder / "table.npz", seed=self.rng.getrandbits(32), **self.table)
-                server = contestant(name, self.setting.name, self.setting.workers, 1, folder)
-                runners.append((name, stack.enter_context(server), folder))
+    def heat(self, name: str, count: int) -> None:
+        """One contestant at a time: on two cores, a second server's work would lengthen this one's tail."""
+        with TemporaryDirectory() as folder:
+            np.savez(Path(folder, "table.npz"), seed=self.rng.getrandbits(32), **self.table)
+            with contestant(name, self.setting.name, self.setting.workers, 1, Path(folder)) as server:
+                asyncio.run(self._run(name, server, Path(folder), count))
 
-            async def together() -> None:
-                await asyncio.gather(*(self._run(*r, count, i / len(names)) for i, r in enumerate(runners)))
-
-            asyncio.run(together())
-
-    async def _run(self, name: str, server: Process, folder: Path, count: int, offset: float) -> None:
+    async def _run(self, name: str, server: Process, folder: Path, count: int) -> None:
         # A peer would run all of a request on one worker, so it gets each image as a request of its own.
         split = name in PEERS
         requests = [
@@ -111,7 +93,7 @@ class Race:
 
         async def load(count: int, deadline_ms: float) -> list[Reply]:
             url = f"{server.url}/v1/classify" + f"?deadline_ms={deadline_ms:.1f}" * (not split)
-            return await open_loop(url, cycle(requests), (np.arange(count) + offset) / self.setting.rate)
+            return await open_loop(url, cycle(requests), np.arange(count) / self.setting.rate)
 
         def evaluations() -> int:
             with Client(server.url) as client:
@@ -196,7 +178,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser(__doc__, photos=True)
     arguments.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     arguments.add_argument("--passes", type=int, choices=[1, 2], default=2, help="of 1,000 requests in all")
+    rivals = [name for name in (*OURS, *PEERS) if name != "mosaic"]
+    arguments.add_argument("--against", nargs="+", choices=rivals, default=rivals)
     args = arguments.parse_args(argv)
+    names = ["mosaic", *args.against]
     photos = Photos(args.photos, "resnet18.a1_in1k", args.out, args.seed)
     for setting in map(SETTINGS.__getitem__, args.settings):
         trial = photos.trial(photos.reporting, setting.images, 40)
@@ -205,8 +190,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         table = table_of_outputs(photos, trial.inputs) if setting.name == "emulated" else {}
         race = Race(setting, files, trial.truths.argmax(axis=-1), table, random.Random(args.seed))
         # There and back, so that a drift in the machine's speed favours nobody.
-        for names in setting.heats + setting.heats[::-1] * (args.passes - 1):
-            race.heat(names, 20 if args.quick else 1000 // args.passes)
+        for name in names + names[::-1] * (args.passes - 1):
+            race.heat(name, 20 if args.quick else 1000 // args.passes)
             latencies = {name: vars(record) for name, record in race.records.items()}
             (args.out / f"tail_{setting.name}.json").write_text(json.dumps(latencies, default=int))
         report(setting, race.records, args.out)

@@ -162,7 +162,9 @@ for file in sorted(pathlib.Path(sys.argv[1]).iterdir()):
     except Exception as error:
         print(error)
 """
-    *colours, refusal = subprocess.check_output([sys.executable, "-c", program, tmp_path], timeout=60).splitlines()
+    *colours, refusal = subprocess.check_output(
+        [sys.executable, "-c", program, tmp_path], timeout=60
+    ).splitlines()
     assert colours == [b"200.0"] * 4 and b"256 megapixels" in refusal
 
 

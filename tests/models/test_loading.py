@@ -68,7 +68,10 @@ def test_workers_of_one_node_download_torchvisions_weights_once(tmp_path, monkey
             time.sleep(0.3)
             super().do_GET()
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as host, ThreadPoolExecutor(4) as threads:
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as host,
+        ThreadPoolExecutor(4) as threads,
+    ):
         monkeypatch.setenv("TORCH_HOME", str(tmp_path / "home"))
         weights = torchvision.models.SqueezeNet1_1_Weights.DEFAULT.value
         monkeypatch.setattr(weights, "url", f"http://127.0.0.1:{host.server_port}/w.pth")

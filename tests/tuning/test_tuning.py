@@ -62,11 +62,17 @@ def test_each_fit_beats_its_start_on_batches_that_it_has_not_seen(fit, points):
 @pytest.mark.parametrize("k, n", [(1, 2), (2, 2), (3, 7)])
 def test_every_family_is_fitted_at_the_smallest_sizes(k, n):
     images = np.random.default_rng(0).random((4, k, 3, 4, 4), np.float32)
-    trial, stragglers = Trial(lambda xs: [softmax(x[..., 0, 0], axis=-1) for x in xs], images, draws=3), Worst(1)
+    trial, stragglers = (
+        Trial(lambda xs: [softmax(x[..., 0, 0], axis=-1) for x in xs], images, draws=3),
+        Worst(1),
+    )
     candidates = list(cross_validate(trial, stragglers, families(trial, stragglers, n, any_size=True)))
     assert len(candidates) == 10 and all(np.isfinite(candidate.mse).all() for candidate in candidates)
     for candidate in candidates:
-        assert Plan.model_validate_json(Plan(model="m", code=candidate.spec).model_dump_json()).code == candidate.spec
+        assert (
+            Plan.model_validate_json(Plan(model="m", code=candidate.spec).model_dump_json()).code
+            == candidate.spec
+        )
 
 
 def test_the_default_is_left_only_for_a_clear_winner():
