@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from random import randrange
 from tempfile import TemporaryFile
 from time import monotonic, sleep
 from typing import Self, TypeVar
@@ -33,8 +34,10 @@ def wait_for(condition: Callable[[], Found | None], seconds: float = 60) -> Foun
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return int(server.getsockname()[1])
+    """Between Ray's workers' ports and those that the system hands out, so that neither takes it meanwhile."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", randrange(20_000, 32_000))) as server:
+            return int(server.getsockname()[1])
 
 
 class Process:

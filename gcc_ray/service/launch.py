@@ -66,8 +66,7 @@ class Service:
 def running_service(settings: Settings, source: "Source | None" = None) -> Iterator[Service]:
     """The service, ready, for the length of the block."""
     code_in_force(settings)  # A plan that will be refused is refused before Ray takes its time.
-    port = _claim(settings)
-    with ray_runtime(settings.address):
+    with _claim(settings) as claim, ray_runtime(settings.address):
         from ray import serve
 
         from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
@@ -75,12 +74,12 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
 
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
-        settings = _fitted(settings).model_copy(update={"port": port})
+        settings = _fitted(settings).model_copy(update={"port": claim.getsockname()[1]})
         logging.getLogger("ray.serve").disabled = True
         try:
             serve.start(
                 proxy_location="HeadOnly",
-                http_options={"host": settings.host, "port": port},
+                http_options={"host": settings.host, "port": settings.port},
                 controller_options={"runtime_env": {"env_vars": SERVE_ENVIRONMENT | PIXEL_ENVIRONMENT}},
                 logging_config={"log_level": "WARNING", "enable_access_log": False},
             )
@@ -133,21 +132,27 @@ def _fitted(settings: Settings) -> Settings:
     return settings
 
 
-def _claim(settings: Settings) -> int:
-    """The port, if it is free. Serve would share a taken one with whoever has it, or fail much later."""
+def _claim(settings: Settings) -> socket.socket:
+    """Checks that the port is free, since Serve would share a taken one or fail much later. The socket
+    does not listen: it keeps Ray's own connections, whose ports are random, off the port.
+    """
     try:
         family, *_, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[0]
         with socket.create_server(address, family=family) as server:
-            host, port = server.getsockname()[:2]
+            address = server.getsockname()
+        claim = socket.socket(family)
+        for option in socket.SO_REUSEADDR, socket.SO_REUSEPORT:
+            claim.setsockopt(socket.SOL_SOCKET, option, 1)
+        claim.bind(address)
     except (OSError, UnicodeError) as error:
         reason = str(getattr(error, "strerror", error)).partition(" (")[0]
         raise ConfigError(
             f"cannot listen on {settings.host} port {settings.port}: {reason}; choose another --host or --port"
         ) from None
-    if not (ip_address(host).is_loopback or settings.token):
+    if not (ip_address(address[0]).is_loopback or settings.token):
         warning = f"anyone who can reach {settings.host} can use this service; set GCC_RAY_TOKEN"
         Event("warning", "no_token", warning).write(settings.log_format)
-    return int(port)
+    return claim
 
 
 def _url(settings: Settings) -> str:

@@ -109,8 +109,15 @@ def test_binding_beyond_loopback_without_a_token_warns(capsys):
         ({"host": "0.0.0.0", "token": "t"}, False),
         ({"host": "0.0.0.0"}, True),
     ):
-        _claim(Settings(port=0, **settings))
+        _claim(Settings(port=0, **settings)).close()
         assert ("GCC_RAY_TOKEN" in capsys.readouterr().err) == warns
+
+
+def test_the_port_is_held_while_ray_starts():
+    from gcc_ray.service.launch import _claim
+
+    with _claim(Settings(port=0)) as claim, socket.socket() as other, pytest.raises(OSError, match="in use"):
+        other.bind(claim.getsockname())
 
 
 def test_tune_then_serve_the_plan_until_sigint(tmp_path):
