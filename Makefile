@@ -21,5 +21,5 @@ format: .venv/has-dev
 # The project with one of its extras, such as .venv/has-benchmarks.
 .venv/has-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --progress-bar off --no-compile --editable '.[$*]'
+	$(BIN)/pip install --progress-bar off --editable '.[$*]'
 	touch $@
