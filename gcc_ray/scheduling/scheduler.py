@@ -136,14 +136,15 @@ class Scheduler:
         required += [Piece(round, shard) for round in self._rounds for shard in round.unsent]
         if required or self.backlog.size:
             self._send_required(required, calls, now)
-        if self.pool.idle:
+        if self.pool.idle and self._hedge_credit >= 1:
             self._send_hedges(calls, now)
         if self.pool.idle:
             self._send_spares(calls, now)
 
     def _safe(self, tries: list[Piece], now: float) -> list[Piece]:
         """Without those that could take the pool's last worker down."""
-        if not tries or len(self.pool.workers) == 1 or self.pool.available(now) > 1:
+        pool = self.pool
+        if not tries or len(pool.idle) > 1 or len(pool.workers) == 1 or pool.available(now) > 1:
             return tries
         return [piece for piece in tries if not piece.round.endangers(piece.shard, now)]
 
