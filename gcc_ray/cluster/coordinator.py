@@ -59,6 +59,7 @@ class Coordinator:
         self._load_error: GCCRayError | None = None
         self._draining = False
         self._waiting: dict[Request, asyncio.Event] = {}
+        self._tickets: dict[str, Request] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._events: deque[Event] = deque(maxlen=500)
         self._latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
@@ -73,6 +74,7 @@ class Coordinator:
         deadline: float | None,
         timeout: float,
         exact: bool,
+        ticket: str = "",
     ) -> list[Outcome]:
         """An outcome for each input. `deadline` and `timeout` are moments on the wall clock."""
         offset = monotonic() - time()
@@ -80,14 +82,19 @@ class Coordinator:
             inputs, keys, None if deadline is None else deadline + offset, timeout + offset, exact
         )
         done = self._waiting[request] = asyncio.Event()
+        self._tickets[ticket] = request
         self._scheduler.submit(request, monotonic())
         self._wake()
-        try:
-            await done.wait()
-        finally:
+        await done.wait()
+        del self._waiting[request]
+        self._tickets.pop(ticket, None)
+        return [outcome for _, outcome in sorted(request.outcomes.items())]
+
+    async def drop(self, ticket: str) -> None:
+        """Gives up a request whose caller has gone."""
+        if request := self._tickets.get(ticket):
             self._scheduler.cancel(request)
-            del self._waiting[request]
-        return [request.outcomes[at] for at in range(len(inputs))]
+            self._waiting[request].set()
 
     def _step(self) -> None:
         """Decide, answer, encode and dispatch. The crew waits, and wakes this again with each result."""

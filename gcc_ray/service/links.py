@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from math import inf
 from time import monotonic
 from typing import Any
+from uuid import uuid4
 
-import ray
 from ray import serve
 from ray.exceptions import RayError, RayTaskError
 
@@ -39,13 +39,7 @@ class _Link:
     async def call(self, method: str, *args: Any) -> Any:
         try:
             self.actor = self.actor or await asyncio.to_thread(serve.get_deployment_actor, self.name)
-            ref = getattr(self.actor, method).remote(*args)
-            try:
-                return await ref
-            except asyncio.CancelledError:
-                # The caller has gone. Recursively, Ray would cancel calls that hold others' images too.
-                ray.cancel(ref, recursive=False)
-                raise
+            return await getattr(self.actor, method).remote(*args)
         except RayTaskError as error:
             raise error.cause from None
         except (RayError, ValueError):  # The actor has died, or its successor has no name yet.
@@ -77,13 +71,19 @@ class Links:
 
     async def run(self, inputs: list[Any], *args: Any) -> list[Outcome]:
         """On the coordinator with the least to do for its size, and on another if that one dies."""
+        ticket = uuid4().hex
         while ready := [link for link in self._links if link.pulse.rate]:
             link = min(ready, key=lambda link: link.inputs / link.pulse.rate)
             self._links.append(self._links.pop(self._links.index(link)))  # Ties take turns.
             link.inputs += len(inputs)
             try:
-                outcomes: list[Outcome] = await link.call("run", inputs, *args)
+                outcomes: list[Outcome] = await link.call("run", inputs, *args, ticket)
                 return outcomes
+            except asyncio.CancelledError:
+                # The caller has gone. `ray.cancel` would reach the calls that hold others' images too.
+                if link.actor:
+                    link.actor.drop.remote(ticket)
+                raise
             except UnavailableError:
                 self.log(Event("error", "coordinator_lost", f"{link.name} died, and is being replaced"))
             finally:
