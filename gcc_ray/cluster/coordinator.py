@@ -5,6 +5,7 @@ import gc
 import os
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
+from contextvars import copy_context
 from dataclasses import dataclass
 from time import monotonic, time
 
@@ -59,11 +60,13 @@ class Coordinator:
         self._load_error: GCCRayError | None = None
         self._draining = False
         self._waiting: dict[Request, asyncio.Event] = {}
-        self._tickets: dict[str, Request] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._events: deque[Event] = deque(maxlen=500)
         self._latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
         self._loop = asyncio.get_running_loop()
+        # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
+        # task. So steps never run in a request's context: their calls hold other requests' images too.
+        self._context = copy_context()
         self._alarm = self._loop.call_soon(self._step)
         self._follower = asyncio.create_task(self._follow_the_cluster())
 
@@ -74,7 +77,6 @@ class Coordinator:
         deadline: float | None,
         timeout: float,
         exact: bool,
-        ticket: str = "",
     ) -> list[Outcome]:
         """An outcome for each input. `deadline` and `timeout` are moments on the wall clock."""
         offset = monotonic() - time()
@@ -82,19 +84,14 @@ class Coordinator:
             inputs, keys, None if deadline is None else deadline + offset, timeout + offset, exact
         )
         done = self._waiting[request] = asyncio.Event()
-        self._tickets[ticket] = request
         self._scheduler.submit(request, monotonic())
         self._wake()
-        await done.wait()
-        del self._waiting[request]
-        self._tickets.pop(ticket, None)
-        return [outcome for _, outcome in sorted(request.outcomes.items())]
-
-    async def drop(self, ticket: str) -> None:
-        """Gives up a request whose caller has gone."""
-        if request := self._tickets.get(ticket):
+        try:
+            await done.wait()
+        finally:
             self._scheduler.cancel(request)
-            self._waiting[request].set()
+            del self._waiting[request]
+        return [request.outcomes[at] for at in range(len(inputs))]
 
     def _step(self) -> None:
         """Decide, answer, encode and dispatch. The crew waits, and wakes this again with each result."""
@@ -111,7 +108,7 @@ class Coordinator:
 
     def _wake(self) -> None:
         self._alarm.cancel()
-        self._alarm = self._loop.call_soon(self._step)
+        self._alarm = self._loop.call_soon(self._step, context=self._context)
 
     def _ended(self, call: Call, result: Report | str) -> None:
         if isinstance(result, Report):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from math import inf
 from time import monotonic
 from typing import Any
-from uuid import uuid4
 
+import ray
 from ray import serve
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import RayError, RayTaskError, TaskCancelledError
 
 from gcc_ray.cluster.coordinator import Pulse
 from gcc_ray.config import Settings
@@ -39,7 +39,14 @@ class _Link:
     async def call(self, method: str, *args: Any) -> Any:
         try:
             self.actor = self.actor or await asyncio.to_thread(serve.get_deployment_actor, self.name)
-            return await getattr(self.actor, method).remote(*args)
+            ref = getattr(self.actor, method).remote(*args)
+            try:
+                return await ref
+            except asyncio.CancelledError:
+                ray.cancel(ref, recursive=False)  # The caller has gone, so the coordinator drops the work.
+                raise
+        except TaskCancelledError:  # Serve has passed the caller's leaving on by itself.
+            raise asyncio.CancelledError from None
         except RayTaskError as error:
             raise error.cause from None
         except (RayError, ValueError):  # The actor has died, or its successor has no name yet.
@@ -71,19 +78,13 @@ class Links:
 
     async def run(self, inputs: list[Any], *args: Any) -> list[Outcome]:
         """On the coordinator with the least to do for its size, and on another if that one dies."""
-        ticket = uuid4().hex
         while ready := [link for link in self._links if link.pulse.rate]:
             link = min(ready, key=lambda link: link.inputs / link.pulse.rate)
             self._links.append(self._links.pop(self._links.index(link)))  # Ties take turns.
             link.inputs += len(inputs)
             try:
-                outcomes: list[Outcome] = await link.call("run", inputs, *args, ticket)
+                outcomes: list[Outcome] = await link.call("run", inputs, *args)
                 return outcomes
-            except asyncio.CancelledError:
-                # The caller has gone. `ray.cancel` would reach the calls that hold others' images too.
-                if link.actor:
-                    link.actor.drop.remote(ticket)
-                raise
             except UnavailableError:
                 self.log(Event("error", "coordinator_lost", f"{link.name} died, and is being replaced"))
             finally:

@@ -174,6 +174,7 @@ def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
     after = service.status().counters
     assert after.exact == before.exact and after.evaluations < before.evaluations + 256
     assert classes(post(service, range(16))) == list(range(16)) and service.ready_pids() == service.pids
+    assert "a fault in gcc-ray" not in service.log
 
 
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):
