@@ -6,6 +6,7 @@ from hashlib import sha256
 from hmac import compare_digest
 from time import time
 
+from ray.exceptions import TaskCancelledError
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -40,6 +41,8 @@ class Access:
             if not PROBES.fullmatch(path):
                 self._authorise(headers.get("authorization", ""))
             await self._app(scope, receive, noting)
+        except TaskCancelledError:
+            pass  # The caller has gone, and Serve has cancelled whatever this request was waiting for.
         except Exception as error:
             if not isinstance(error, GCCRayError):
                 traceback.print_exc()
