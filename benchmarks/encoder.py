@@ -12,6 +12,7 @@ from gcc_ray import GCC
 
 
 def seconds(work: Callable[[], object]) -> float:
+    work()  # So that none pays for the pages that another has handed back.
     start = perf_counter()
     work()
     return perf_counter() - start
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         shards, matrix = code.encode(inputs), code.encoding_matrix.astype(np.float32)
         matrix[np.abs(matrix) < 1e-20] = 0  # Denormal numbers would slow the dense product unfairly.
         works = partial(code.encode, inputs), shards.copy, partial(np.matmul, matrix, inputs)
-        ours, copy, dense = np.transpose([[seconds(work) for work in works] for _ in range(9)])
+        ours, copy, dense = np.transpose([[seconds(work) for work in works] for _ in range(15)])
         rows.append(
             [
                 k,

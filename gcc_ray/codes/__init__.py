@@ -1,4 +1,7 @@
-"""The mathematics: one file for each code. NumPy and SciPy only."""
+"""The mathematics: one file for each code. NumPy and SciPy only.
+
+A plain `import scipy` loads each of its parts on first use, which saves every worker most of a second.
+"""
 
 from gcc_ray.codes.bacc import BACC
 from gcc_ray.codes.base import Code, Decoded

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import FloaterHormannInterpolator
+import scipy
 
 from gcc_ray.codes.base import Array, Indices
 from gcc_ray.codes.linear import LinearCode
@@ -26,4 +26,4 @@ class BACC(LinearCode):
 
 def _berrut(knots: Array, at: Array) -> Array:
     """(len(at), len(knots)): weights in proportion to (-1)^i / (t - knots[i]), with i the knot's rank."""
-    return np.asarray(FloaterHormannInterpolator(knots, np.eye(len(knots)), d=0)(at))
+    return np.asarray(scipy.interpolate.FloaterHormannInterpolator(knots, np.eye(len(knots)), d=0)(at))

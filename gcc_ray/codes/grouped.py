@@ -85,4 +85,4 @@ def _bicubic(old: int, new: int) -> list[tuple[slice, slice, Array]]:
     weights = np.where(
         x < 1, (1.5 * x - 2.5) * x**2 + 1, np.where(x < 2, ((2.5 - 0.5 * x) * x - 4) * x + 2, 0)
     )
-    return bands(weights / weights.sum(axis=1, keepdims=True), np.dtype(np.float32))
+    return bands(weights / weights.sum(axis=1, keepdims=True), np.dtype(np.float32), 32)

@@ -1,7 +1,7 @@
 """The paper's nonlinear encoder."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from gcc_ray.codes.base import Array
 
@@ -29,5 +29,7 @@ def kernel_matrix(alpha: Array, beta: Array, inputs: Array, gamma: float) -> Arr
     def wanted(tau: float) -> float:
         return gamma * (1 + 8 * float(np.sum(energy * eigenvalues / (eigenvalues + k * tau) ** 2)))
 
-    tau = brentq(lambda tau: tau - wanted(tau), 0, wanted(0), xtol=1e-300, maxiter=2000) if gamma else 0.0
+    tau = 0.0
+    if gamma:
+        tau = scipy.optimize.brentq(lambda tau: tau - wanted(tau), 0, wanted(0), xtol=1e-300, maxiter=2000)
     return np.asarray(sobolev_kernel(beta, alpha) @ (basis / (eigenvalues + k * tau)) @ basis.T)

@@ -12,8 +12,8 @@ from gcc_ray.codes.base import Array, Code, Indices, Mask, precision
 
 # A shard with less than this weight on an input mostly shows other inputs.
 LEAST_WEIGHT = 0.25
-# Rows in one product of the banded form: enough for BLAS to reach its speed.
-BLOCK = 32
+# The rows and the elements of one product: enough for BLAS to reach its speed, and few enough for the cache.
+BLOCK, TILE = 16, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +69,23 @@ def product(matrix: Array, array: Array) -> Array:
     """`matrix` (r, c) times `array` (c, ...), in the array's precision."""
     flat = array.reshape(len(array), -1).astype(precision(array), copy=False)
     result = np.empty((len(matrix), flat.shape[1]), flat.dtype)
-    for rows, columns, weights in bands(matrix, flat.dtype):
-        np.matmul(weights, flat[columns], out=result[rows])
+    blocks = bands(matrix, flat.dtype, BLOCK)
+    for tile in (slice(start, start + TILE) for start in range(0, flat.shape[1], TILE)):
+        for rows, columns, weights in blocks:
+            np.matmul(weights, flat[columns, tile], out=result[rows, tile])
     return result.reshape(len(matrix), *array.shape[1:])
 
 
-def bands(matrix: Array, dtype: np.dtype[Any]) -> list[tuple[slice, slice, Array]]:
-    """The blocks (rows, columns, weights) that matter at this precision. A small or full matrix is one.
+def bands(matrix: Array, dtype: np.dtype[Any], height: int) -> list[tuple[slice, slice, Array]]:
+    """The blocks (rows, columns, weights) that matter at this precision. A matrix that is nearly full is one.
 
     A spline's weights fall off geometrically, so a large matrix is banded to within rounding. Multiplying
     by the band alone costs O(r) for each element, as the paper's analysis has it, in place of O(r c).
     """
     matters = np.abs(matrix) > np.finfo(dtype).eps / 4
     weights, blocks = np.where(matters, matrix, 0).astype(dtype), []
-    height = BLOCK if matrix.shape[1] > BLOCK and matters.mean() < 0.5 else len(matrix)
+    if matters.mean() > 0.75:
+        height = len(matrix)
     for rows in (slice(start, start + height) for start in range(0, len(matrix), height)):
         used = matters[rows].any(axis=0)
         columns = slice(used.argmax(), len(used) - used[::-1].argmax())

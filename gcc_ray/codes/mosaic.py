@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import softmax
 
-from gcc_ray.codes.base import Array, Indices, Mask
+from gcc_ray.codes.base import Array, Indices, Mask, distribution
 from gcc_ray.codes.grouped import GroupedCode, resized_centre
 from gcc_ray.errors import ConfigError
 
@@ -57,8 +56,12 @@ class Mosaic(GroupedCode):
         for shard, mosaic in zip(survivors, outputs, strict=True):
             if lost := [i for i in self.groups[shard] if i not in known]:
                 siblings = [_logits(known[i]) for i in self.groups[shard] if i in known]
-                values[lost] = softmax(_unmix(_logits(mosaic), np.array(siblings))) if siblings else mosaic
+                values[lost] = _softmax(_unmix(_logits(mosaic), np.array(siblings))) if siblings else mosaic
         return values
+
+
+def _softmax(logits: Array) -> Array:
+    return distribution(np.exp(logits - logits.max()))
 
 
 def _logits(probabilities: Array) -> Array:

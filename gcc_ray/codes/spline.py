@@ -1,8 +1,7 @@
 """The cubic smoothing spline, as a matrix."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.linalg import solve
+import scipy
 
 from gcc_ray.codes.base import Array
 
@@ -16,7 +15,7 @@ def spline_matrix(knots: Array, at: Array, smoothing: float) -> Array:
     """
     if len(knots) == 1:
         return np.ones((len(at), 1))
-    spline = CubicSpline(knots, _fitted(knots, smoothing), bc_type="natural")
+    spline = scipy.interpolate.CubicSpline(knots, _fitted(knots, smoothing), bc_type="natural")
     inside = np.clip(at, knots[0], knots[-1])
     return np.asarray(spline(inside) + (at - inside)[:, None] * spline(inside, 1))
 
@@ -33,5 +32,5 @@ def _fitted(knots: Array, smoothing: float) -> Array:
     system = r + weight * q @ q.T
     # Chebyshev gaps span orders of magnitude; scaling to a unit diagonal keeps the system well posed.
     scale = 1 / np.sqrt(np.diag(system))[:, None]
-    curvature = scale * solve(scale * system * scale.T, scale * q, assume_a="sym")
+    curvature = scale * scipy.linalg.solve(scale * system * scale.T, scale * q, assume_a="sym")
     return np.asarray(np.eye(m) - weight * q.T @ curvature)
