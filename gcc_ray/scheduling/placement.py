@@ -1,8 +1,12 @@
 """Deals pieces to idle workers, keeping apart those that stand in for one another."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain, islice
 
 from gcc_ray.scheduling.records import Piece, Worker
+
+# Idle workers to choose from, beyond those needed. Looking at all would cost more the larger the pool.
+CHOICE = 64
 
 
 def place(
@@ -15,7 +19,7 @@ def place(
     """
     hands: dict[Worker, list[Piece]] = {}
     dealt: dict[Piece, Worker] = {}
-    free = dict.fromkeys(idle)
+    free = dict.fromkeys(islice(idle, len(pieces) + CHOICE))
     unfilled: dict[Worker, None] = {}
     nodes = len({worker.node for worker in free})
     most = -(-len(pieces) // depth)
@@ -29,7 +33,7 @@ def place(
         near_nodes = [worker.node for worker in near] if nodes > 1 else []
 
         best, lowest = None, (len(near) + 1, 0, 0)
-        for worker in (*fresh, *unfilled):
+        for worker in chain(fresh, unfilled):
             cost = near.count(worker), near_nodes.count(worker.node), len(hands.get(worker, ()))
             if cost < lowest:
                 best, lowest = worker, cost

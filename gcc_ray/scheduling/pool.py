@@ -5,6 +5,7 @@ from itertools import count
 from math import inf
 from typing import Literal
 
+from gcc_ray.scheduling.agenda import Agenda
 from gcc_ray.scheduling.records import Call, Piece, Worker
 from gcc_ray.scheduling.timing import ServiceTimes
 
@@ -29,6 +30,7 @@ class Pool:
         self._stopped: list[Worker] = []
         self._ids = count()
         self._slow: set[Worker] = set()
+        self._on_time: Agenda[Worker] = Agenda()
 
     def resize(self, size: int) -> None:
         """Adds places, or gives up those that no working process fills."""
@@ -55,6 +57,8 @@ class Pool:
         size = max(len(pieces), 1)
         self.idle.pop(worker, None)
         worker.call = Call(worker, kind, pieces, now, self.times.expected(size), now + self.times.late(size))
+        if worker.state == "ready":
+            self._on_time.put(worker, worker.call.late_at)
         return worker.call
 
     def returned(self, call: Call, now: float) -> None:
@@ -108,8 +112,8 @@ class Pool:
 
     def available(self, now: float) -> int:
         """The workers that are idle, or soon will be."""
-        busy = (worker.call for worker in self.workers.values() if worker.state == "ready" and worker.call)
-        return len(self.idle) + sum(now < call.late_at for call in busy)
+        self._on_time.take(now)
+        return len(self.idle) + len(self._on_time)
 
     def rate(self, now: float) -> float:
         """Inputs a second, from the workers that answer."""
@@ -140,6 +144,7 @@ class Pool:
     def _become(self, worker: Worker, state: Literal["restarting", "ready", "probation"]) -> None:
         self.serving += (state == "ready") - (worker.state == "ready")
         worker.state = state
+        self._on_time.discard(worker)
         if state == "ready":
             self.idle[worker] = None
         else:

@@ -103,7 +103,6 @@ class Round:
 
     def sent(self, shard: int, call: Call) -> None:
         self.out.append((shard, call))
-        self.review_at = -inf
         if shard >= self.code.n:
             self.items[shard - self.code.n].resent = True
         elif shard in self.unsent:
@@ -119,7 +118,6 @@ class Round:
     def ended(self, shard: int, call: Call, output: Array | None) -> None:
         """A shard is back, or with no `output`, lost."""
         self.out.remove((shard, call))
-        self.review_at = -inf
         if output is None:
             return
         if (source := self.layout.sources[shard]) >= 0:
@@ -163,12 +161,12 @@ class Round:
                         yield request, at, answer
                 self._chase(i, min(deadlines) - times.late(1), max(deadlines) - times.expected(1), now)
 
-    def audit(self) -> None:
-        """Decodes each input whose exact output is known as if its own shards had been lost."""
-        for i, item in enumerate(self.items):
-            others = [shard for shard in self._outputs if self.layout.sources[shard] != i]
-            if self._audit and isinstance(item.outcome, Answer) and not self.code.missing(others)[i]:
-                self._audit.observe(self._decode(others).values[i], item.outcome.output)
+    def audit(self, audit: Audit) -> None:
+        """Decodes inputs whose exact output is known as if their own shards had been lost."""
+        for i in audit.sample(self.code.k):
+            outcome, others = self.items[i].outcome, [s for s in self._outputs if self.layout.sources[s] != i]
+            if isinstance(outcome, Answer) and not self.code.missing(others)[i]:
+                audit.observe(self._decode(others).values[i], outcome.output)
 
     def _chase(self, i: int, first_chance: float, last_chance: float, now: float) -> None:
         """Decides whether to send input i again.

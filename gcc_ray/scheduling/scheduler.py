@@ -12,6 +12,7 @@ from gcc_ray.errors import InputFailedError, TimedOutError
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.backlog import Backlog
 from gcc_ray.scheduling.blame import ACCUSERS, Blacklist, Suspicion
+from gcc_ray.scheduling.board import Board
 from gcc_ray.scheduling.placement import place
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import Answer, Call, Outcome, Piece, Policy, Report, Request, Worker
@@ -35,11 +36,12 @@ class Step:
 class Scheduler:
     def __init__(self, code: Code, policy: Policy, audit: Audit | None = None) -> None:
         self.code, self.policy, self.audit = code, policy, audit
+        layout_of(code)  # This may load SciPy, which no request should wait for.
         self.pool = Pool(policy.stall_s)
         self.backlog = Backlog(policy.isolate)
         self.counters: Counter[str] = Counter()
         self.requests: dict[Request, set[Round]] = {}
-        self._rounds: dict[Round, None] = {}
+        self._board = Board()
         self._finished: list[Request] = []
         self._to_audit: deque[Round] = deque(maxlen=8)
         self._blacklist = Blacklist()
@@ -60,7 +62,7 @@ class Scheduler:
         request.done = True
         self.backlog.drop(request)
         for round in self.requests.pop(request, ()):
-            round.review_at = -inf
+            self._board.changed(round)
 
     def returned(self, call: Call, report: Report, now: float) -> None:
         if call.worker.call is not call:
@@ -100,7 +102,7 @@ class Scheduler:
             self._dispatch(step.calls, now)
             self._review(now)
         step.stop += self.pool.to_stop()
-        step.wake_at = min([self._tick_at, *(round.review_at for round in self._rounds)])
+        step.wake_at = min(self._tick_at, self._board.reviews.next_at)
         self._finished = []
         return step
 
@@ -112,28 +114,29 @@ class Scheduler:
             self.failed(call.worker, f"it gave no answer in {now - call.sent_at:.0f} s", now)
         step.start = self.pool.to_start(now)
         step.calls += self.pool.checks(now)
-        while self._to_audit:
-            self._to_audit.pop().audit()
+        while self.audit and self._to_audit:
+            self._to_audit.pop().audit(self.audit)
 
     def _review(self, now: float) -> None:
-        for round in [round for round in self._rounds if round.review_at <= now]:
+        for round in self._board.reviews.take(now):
             # Every outcome is in place before any request is finished, so that none misses an exact one.
             settled = list(round.review(now, self.pool.times))
             for request, at, outcome in settled:
                 request.outcomes[at] = outcome
             for request, _, _ in settled:
                 self._finish_if_whole(request)
-            if not round.open:
-                del self._rounds[round]
+            if round.open:
+                self._board.file(round)
+            else:
+                self._board.remove(round)
                 self._audit_if_over(round)
 
     def _dispatch(self, calls: list[Call], now: float) -> None:
         """Idle workers go first to what must be computed, then to hedges, then to spares."""
-        retries = self._safe([Piece(round, shard) for round in self._rounds for shard in round.retries], now)
+        retries = self._safe(self._board.retries(), now)
         suspects = [piece for piece in retries if _suspicion(piece)]
         self._try_alone(suspects, calls, now)
-        required = [piece for piece in retries if not _suspicion(piece)]
-        required += [Piece(round, shard) for round in self._rounds for shard in round.unsent]
+        required = [piece for piece in retries if not _suspicion(piece)] + self._board.unsent()
         if required or self.backlog.size:
             self._send_required(required, calls, now)
         if self.pool.idle and self._hedge_credit >= 1:
@@ -162,7 +165,7 @@ class Scheduler:
             self.counters["retries"] += sum(shard >= round.code.n for round, shard in hand)
 
     def _send_hedges(self, calls: list[Call], now: float) -> None:
-        late = self._safe([Piece(round, shard) for round in self._rounds for shard in round.hedges], now)
+        late = self._safe(self._board.hedges(), now)
         late = [piece for piece in late if not _suspicion(piece)][: int(self._hedge_credit)]
         if late:
             depth = min(ceil(len(late) / len(self.pool.idle)), self.policy.worker_batch)
@@ -172,9 +175,8 @@ class Scheduler:
                 calls.append(self._send(worker, "work", hand, now))
 
     def _send_spares(self, calls: list[Call], now: float) -> None:
-        one = self.pool.times.expected(1)
-        for round in self._rounds:
-            if self.pool.idle and (spares := [Piece(round, shard) for shard in round.spares(now, one)]):
+        for round, spares in self._board.spares(now, self.pool.times.expected(1)).items():
+            if self.pool.idle:
                 depth = min(ceil(len(spares) / len(self.pool.idle)), round.depth)
                 for worker, hand in place(spares, self.pool.idle, depth, self.pool.serving).items():
                     self.counters["spares"] += len(hand)
@@ -201,7 +203,7 @@ class Scheduler:
             )
         code = self._code_for(len(items), request.exact)
         round = Round(code, list(items.values()), self.audit, self.policy.min_agreement)
-        self._rounds[round] = None
+        self._board.add(round)
         for request, _ in taken:
             self.requests[request].add(round)
         return round
@@ -210,6 +212,7 @@ class Scheduler:
         call = self.pool.send(worker, kind, hand, now)
         for round, shard in hand:
             round.sent(shard, call)
+            self._board.changed(round)
         self.counters["evaluations"] += len(hand)
         # The cap keeps a long calm from paying for a storm of hedges.
         most = max(self.policy.worker_batch, len(self.pool.workers))
@@ -226,7 +229,8 @@ class Scheduler:
 
     def _end(self, round: Round, shard: int, call: Call, output: Array | None) -> None:
         round.ended(shard, call, output)
-        if round not in self._rounds:
+        self._board.changed(round)
+        if round not in self._board:
             self._audit_if_over(round)
 
     def _audit_if_over(self, round: Round) -> None:

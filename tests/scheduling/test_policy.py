@@ -212,4 +212,4 @@ def test_under_any_faults_every_image_gets_its_own_answer_once(code, workers, ra
             if exact
         )
     rig.run(60)
-    assert not rig.scheduler.requests and not rig.scheduler._rounds and rig.pool.serving == workers
+    assert not rig.scheduler.requests and not rig.scheduler._board._ages and rig.pool.serving == workers
