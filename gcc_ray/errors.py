@@ -87,6 +87,10 @@ class OverloadedError(UnavailableError):
     status = 429
 
 
+class QueueFullError(OverloadedError):
+    """No request would be admitted, however small."""
+
+
 class TimedOutError(GCCRayError):
     code = "timeout"
     status = 504

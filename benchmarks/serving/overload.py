@@ -36,19 +36,19 @@ def main(argv: Sequence[str] | None = None) -> None:
             replies = await load
             status, waited = np.array([r.status for r in replies]), np.array([r.seconds for r in replies])
             rows: list[list[object]] = []
-            for part in range(3):
-                ended = (moments + waited) // seconds == part
-                goodput = 8 * np.sum(ended & (status == 200)) / seconds
+            for first, last in (0, 1), (1, 2), (2, 3), (0, 3):
+                ended = np.isin((moments + waited) // seconds, range(first, last))
+                goodput = 8 * np.sum(ended & (status == 200)) / ((last - first) * seconds)
                 refusals = 1000 * np.percentile(
                     waited[ended & (status == 429)].tolist() or [np.nan], [50, 99]
                 )
                 rows.append([
-                    f"{part * seconds} to {(part + 1) * seconds} s",
+                    f"{first * seconds} to {last * seconds} s",
                     f"{goodput:.0f} of {peak:.0f}",
                     f"{goodput / peak:.2f}",
                     "{:.0f}, {:.0f}".format(*refusals),
                     int(np.sum(ended & (status != 200) & (status != 429))),
-                    f"{memory[part]:.0f}",
+                    f"{max(memory[first:last]):.0f}",
                 ])  # fmt: skip
             return rows
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gcc_ray.errors import OverloadedError
+from gcc_ray.errors import OverloadedError, QueueFullError
 
 
 class Admission:
@@ -21,7 +21,8 @@ class Admission:
     def check(self, size: int = 1) -> None:
         ahead = sum(count * min(other, max(size, self._turn)) for other, count in self._sizes.items())
         if ahead >= max(self.capacity, 1):
-            raise OverloadedError(f"{ahead} images are ahead of this request; try again shortly")
+            kind = QueueFullError if size <= self._turn else OverloadedError
+            raise kind(f"{ahead} images are ahead of this request; try again shortly")
 
     @contextmanager
     def admit(self, size: int) -> Iterator[None]:

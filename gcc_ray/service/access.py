@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from gcc_ray.errors import GCCRayError, UnauthorizedError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.service.gateway import Gateway
-from gcc_ray.service.responses import error_response
+from gcc_ray.service.responses import error_response, route_of
 
 PROBES = re.compile(r"/livez|/readyz|/v2/health/(live|ready)")
 
@@ -30,7 +30,14 @@ class Access:
                 await self._app(scope, receive, send)
             return
         path, headers, status = scope["path"], Headers(scope=scope), 499  # The caller has gone.
-        scope["arrival"] = time()
+        # These three are from the proxy, unless Serve was started without our middleware.
+        scope.setdefault("arrival", time())
+        received: list[Message] = scope.pop("received", [])
+        for name, count in scope.get("refused", {}).items():
+            self._links.latencies[name, 429].counts[0] += count
+
+        async def replaying() -> Message:
+            return received.pop(0) if received else await receive()
 
         async def noting(message: Message) -> None:
             nonlocal status
@@ -40,7 +47,7 @@ class Access:
         try:
             if not PROBES.fullmatch(path):
                 self._authorise(headers.get("authorization", ""))
-            await self._app(scope, receive, noting)
+            await self._app(scope, replaying, noting)
         except TaskCancelledError:
             pass  # The caller has gone, and Serve has cancelled whatever this request was waiting for.
         except Exception as error:
@@ -51,13 +58,7 @@ class Access:
                 self._links.log(Event("warning", error.code, str(error), headers.get("x-request-id")))
             await error_response(path, error)(scope, receive, noting)
         finally:
-            if (
-                route := "classify"
-                if path == "/v1/classify"
-                else "infer"
-                if path.endswith("/infer")
-                else None
-            ):
+            if route := route_of(scope):
                 self._links.latencies[route, status].observe(time() - scope["arrival"])
 
     def _authorise(self, header: str) -> None:

@@ -19,7 +19,10 @@ from gcc_ray.scheduling import Admission, Outcome
 from gcc_ray.service.body import BodyReader
 from gcc_ray.service.links import Links
 
-THREADS = min(os.cpu_count() or 1, 8)
+CORES = sorted(os.sched_getaffinity(0))
+THREADS = min(len(CORES), 8)
+# Seconds before its deadline that a request is answered, so that the answer reaches the caller by then.
+WAY_BACK = 0.01
 # Images with more pixels are decoded one at a time, in a thread that small ones never wait for.
 LARGE = 16_000_000
 
@@ -45,10 +48,10 @@ class Gateway:
         self.settings, self.links = settings, links
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self._admission = Admission(settings.max_queue, settings.batch_size)
-        self._small, self._large = (
-            ThreadPoolExecutor(THREADS, "decode"),
-            ThreadPoolExecutor(1, "decode-large"),
-        )
+        # Linux tends to wake a thread on the waker's core, where short tasks would run one after another.
+        shares = [CORES[i::THREADS] for i in range(THREADS)]
+        self._small = ThreadPoolExecutor(THREADS, "decode", lambda: os.sched_setaffinity(0, shares.pop()))
+        self._large = ThreadPoolExecutor(1, "decode-large")
 
     async def welcome(self) -> ModelCard:
         """Raises if a request would be turned away, before any work is spent on it."""
@@ -68,7 +71,7 @@ class Gateway:
         if not sources:
             raise RequestError("the request holds no image")
         deadline_ms = settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
-        deadline = None if deadline_ms is None else arrival + deadline_ms / 1000
+        deadline = None if deadline_ms is None else arrival + deadline_ms / 1000 - WAY_BACK
         with self._admission.admit(len(sources)):
             try:
                 # The coordinator keeps the timeout. This one is for when it cannot.

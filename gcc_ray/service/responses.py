@@ -1,15 +1,27 @@
-"""The one shape of an error."""
+"""What the proxy and the replicas share: the one shape of an error, and the routes that classify."""
 
 from starlette.responses import JSONResponse
+from starlette.types import Scope
 
-from gcc_ray.errors import GCCRayError
+from gcc_ray.errors import GCCRayError, QueueFullError
 
+QUEUE_FULL = "x-queue-full"
 HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
 
 
 def error_response(path: str, error: GCCRayError, status: int | None = None) -> JSONResponse:
     """The Open Inference Protocol has a shape of its own, and knows a caller's mistake only as a 400."""
     status, message = status or error.status, str(error).encode(errors="replace").decode()
+    headers = HEADERS.get(status, {}) | ({QUEUE_FULL: "1"} if isinstance(error, QueueFullError) else {})
     if path == "/v2" or path.startswith("/v2/"):
-        return JSONResponse({"error": message}, 400 if status in (415, 422) else status, HEADERS.get(status))
-    return JSONResponse({"error": {"code": error.code, "message": message}}, status, HEADERS.get(status))
+        return JSONResponse({"error": message}, 400 if status in (415, 422) else status, headers)
+    return JSONResponse({"error": {"code": error.code, "message": message}}, status, headers)
+
+
+def route_of(scope: Scope) -> str | None:
+    """Its name in the metrics, if this request is for one that classifies."""
+    if scope.get("method") != "POST":
+        return None
+    if scope["path"] == "/v1/classify":
+        return "classify"
+    return "infer" if scope["path"].startswith("/v2/models/") and scope["path"].endswith("/infer") else None

@@ -3,6 +3,7 @@
 import binascii
 import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from email.message import Message
 from typing import Any
@@ -48,7 +49,7 @@ def check_count(images: int, limit: int) -> None:
 
 def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
     """Parsed, JSON can take thirty times its size, so the marks that begin a value are counted first."""
-    if sum(map(body.count, marks)) > most_marks:
+    if len(body) - len(body.translate(None, marks)) > most_marks:
         raise TooLargeError("the JSON holds more values than a request may")
     try:
         return json.loads(decode_text(body), strict=False)
@@ -58,6 +59,8 @@ def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
 
 def from_base64(text: str) -> bytes | GCCRayError:
     """Standard or URL-safe, padded or not, wrapped in lines or not, bare or in a data URL."""
+    with suppress(ValueError):
+        return binascii.a2b_base64(text, strict_mode=True)  # The usual form needs none of the copies below.
     data = text.strip().encode(errors="replace")
     if data[:5].lower() == b"data:":
         kind, _, data = data.partition(b",")
