@@ -40,6 +40,7 @@ spec:
                 - {name: RAY_SERVE_DEPLOYMENT_ACTOR_HEALTH_CHECK_TIMEOUT_S, value: "10"}
                 - {name: RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD, value: "0"}
                 - {name: RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP, value: "0"}
+                - {name: RAY_SERVE_PROXY_USE_GRPC, value: "1"}
                 - {name: RAY_SERVE_CONTROL_LOOP_INTERVAL_S, value: "0.25"}
                 - {name: RAY_SERVE_FREEZE_GC_ON_STARTUP, value: "1"}
                 - {name: RAY_SERVE_LOG_TO_STDERR, value: "0"}

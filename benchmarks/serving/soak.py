@@ -18,13 +18,13 @@ from PIL import Image
 
 from benchmarks.report import parser, write_table
 from benchmarks.servers import wait_for
-from benchmarks.serving.load import Reply, body_of, open_loop
+from benchmarks.serving.load import Reply, body_of, closed_loop, open_loop
 from benchmarks.serving.models import LEVELS, Benchmarked
 from gcc_ray import AsyncClient, Client
 from gcc_ray.config import Settings
 from gcc_ray.service.launch import running_service
 
-WORKERS, RATE = 5, 50
+WORKERS = 5
 LASTING = {
     "ProxyActor": "proxy",
     "ServeReplica": "replica",
@@ -58,10 +58,12 @@ def resources() -> dict[str, float]:
     return figures
 
 
-async def under_faults(url: str, numbers: range, rng: random.Random, faults: Counter[str]) -> list[Reply]:
+async def under_faults(
+    url: str, numbers: range, rate: float, rng: random.Random, faults: Counter[str]
+) -> list[Reply]:
     """Every few seconds a fault, as long as two workers would be left."""
     load = asyncio.create_task(
-        open_loop(f"{url}/v1/classify", map(request, numbers), np.arange(len(numbers)) / RATE)
+        open_loop(f"{url}/v1/classify", map(request, numbers), np.arange(len(numbers)) / rate)
     )
     async with AsyncClient(url) as client:
         while not (await asyncio.wait([load], timeout=rng.uniform(1, 5)))[0]:
@@ -94,11 +96,14 @@ def main(argv: Sequence[str] | None = None) -> None:
             counters = client.status().counters
             return resources(), counters.exact + counters.recovered + counters.failed
 
-        asyncio.run(under_faults(service.url, range(count // 5), rng, Counter()))
+        # Half of what the cores can do. Nearer to that, the queue would hide what the faults cost.
+        bodies = [body for number in range(100) for body in request(number)]
+        rate = asyncio.run(closed_loop(f"{service.url}/v1/classify", bodies, 32, 8)) / 2
+        asyncio.run(under_faults(service.url, range(count // 5), rate, rng, Counter()))
         before, earlier = at_rest()
-        replies = asyncio.run(under_faults(service.url, range(count // 2), rng, faults))
+        replies = asyncio.run(under_faults(service.url, range(count // 2), rate, rng, faults))
         midway, _ = at_rest()
-        replies += asyncio.run(under_faults(service.url, range(count // 2, count), rng, faults))
+        replies += asyncio.run(under_faults(service.url, range(count // 2, count), rate, rng, faults))
         after, counted = at_rest()
 
     outcomes = {
@@ -107,7 +112,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         "doubled": max(counted - earlier - count, 0),
     }
     p50, p99, slowest = 1000 * np.percentile([reply.seconds for reply in replies], [50, 99, 100])
-    totals = {"requests": count, **faults, **outcomes, "p50 ms": p50, "p99 ms": p99, "slowest ms": slowest}
+    totals = {"requests": count, "a second": rate, **faults, **outcomes}
+    totals |= {"p50 ms": p50, "p99 ms": p99, "slowest ms": slowest}
     write_table(args.out / "soak.md", list(totals), [[f"{value:.0f}" for value in totals.values()]])
     rows = [[name, *(f"{figures[name]:.0f}" for figures in (before, midway, after))] for name in before]
     write_table(args.out / "soak_resources.md", ["", "after warm-up", "midway", "at the end"], rows)

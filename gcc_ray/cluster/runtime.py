@@ -19,8 +19,14 @@ from gcc_ray.errors import ConfigError, one_line
 
 # One for the process, since Ray reads it once however often it is started.
 _TOKEN = token_hex(32)
-# Only a dashboard would read these.
-_NO_DASHBOARD = {"RAY_enable_metrics_collection": "0", "RAY_task_events_report_interval_ms": "0"}
+_LEAN = {
+    # Only a dashboard would read these.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    # Our actors have environments of their own, so processes that are started ahead would never be used.
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
+}
 
 
 def private_environment(home: Path) -> dict[str, str]:
@@ -66,7 +72,7 @@ def _embedded() -> Iterator[None]:
     with TemporaryDirectory(prefix="gcc-ray-") as home:
         earlier, started = set(me.children()), None
         try:
-            with _environment(private_environment(Path(home)) | _NO_DASHBOARD):
+            with _environment(private_environment(Path(home)) | _LEAN):
                 from ray._private import ray_constants
 
                 # Ray reads the variable on import, which the program may have done already.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gcc_ray.errors import OverloadedError
+from gcc_ray.errors import OverloadedError, QueueFullError
 from gcc_ray.scheduling import Admission, Audit, Report
 from tests.scheduling.rig import Rig, model
 
@@ -116,8 +116,9 @@ def test_the_pool_gives_up_only_vacant_places():
 def test_admission_refuses_large_requests_before_small_ones():
     admission = Admission(capacity=100, turn=8)
     with admission.admit(256):
-        with pytest.raises(OverloadedError):
+        with pytest.raises(OverloadedError) as refusal:
             admission.check(256)
+        assert refusal.type is not QueueFullError  # The proxy would repeat that to small requests too.
         admission.check(1)
     admission.check(256)
 

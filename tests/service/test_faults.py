@@ -2,16 +2,19 @@
 
 import os
 import random
+import re
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Event
+from time import sleep
 
 import pytest
 
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
+from gcc_ray.service.links import HEARTBEAT
 from tests.colours import picture
 
 WORKERS = 4
@@ -82,6 +85,15 @@ def causes(service):
     return " ".join(worker.cause or "" for worker in service.status().workers)
 
 
+def backing_off(service):
+    """Waits until a place has stayed empty for most of a second."""
+
+    def empty():
+        return {(w.id, w.restarts) for w in service.status().workers if w.state == "restarting"}
+
+    wait_for(lambda: empty() & (sleep(0.6) or empty()), 40)
+
+
 @pytest.mark.parametrize(
     "fault, cause",
     [
@@ -131,7 +143,7 @@ def test_with_no_worker_and_no_model_it_says_why_and_then_heals(service):
         wait_for(lambda: "disk that is gone" in (service.status().cause or ""))
         assert [service.http.get(path).status_code for path in ("/readyz", "/livez")] == [503, 200]
         assert post(service, [1]).status_code == 503
-        wait_for(lambda: any(worker.state == "restarting" for worker in service.status().workers))
+        backing_off(service)
         (service.faults / "cannot-load").unlink()
         service.whole(WORKERS)
 
@@ -185,6 +197,24 @@ def test_overload_gets_a_429_and_the_client_waits_it_out(service):
         assert [future.result()[31].top[0].index for future in patient] == [0, 1, 2, 3]
     assert {response.status_code for response in responses} == {200, 429}
     assert all(r.headers["Retry-After"] if r.is_error else classes(r) == list(range(32)) for r in responses)
+
+
+def test_a_full_queue_is_refused_at_the_proxy_and_counted(service):
+    def counted():
+        pattern = r'gcc_ray_requests_total\{.*status="429".*\} (\S+)'
+        return sum(map(float, re.findall(pattern, service.http.get("/metrics").text)))
+
+    def flood(seed):
+        return [post(service, range(8), seed) for _ in range(6)]
+
+    sleep(2 * HEARTBEAT)  # The replica hands in what earlier tests left with it.
+    before = counted()
+    with ThreadPoolExecutor(30) as threads:
+        refusals = [r for responses in threads.map(flood, range(30)) for r in responses if r.is_error]
+    assert all(r.json()["error"]["code"] == "overloaded" and r.headers["Retry-After"] for r in refusals)
+    assert any("the queue is full" in r.text for r in refusals)
+    assert classes(post(service, [1])) == [1]
+    wait_for(lambda: counted() == before + len(refusals), 10)
 
 
 def test_sigterm_finishes_what_was_accepted_and_leaves_nothing(service):

@@ -22,6 +22,7 @@ from schemathesis.specs.openapi import checks
 
 from benchmarks.servers import ROOT, wait_for
 from gcc_ray.service.links import HEARTBEAT
+from gcc_ray.service.proxy import PATIENCE
 from tests.colours import picture
 
 FILES = [("any", (f"{i}.png", picture(i))) for i in range(41)]
@@ -113,6 +114,18 @@ def test_a_declared_length_is_refused_before_the_body_comes(server):
         head = f"POST /v1/classify HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {server.token}\r\n"
         connection.sendall(f"{head}Content-Length: {2**40}\r\n\r\n".encode())
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_a_body_that_comes_in_parts_is_read_whole(server, first):
+    body = picture(11)
+    with socket.create_connection(("127.0.0.1", server.port), timeout=10) as connection:
+        head = f"POST /v1/classify HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {server.token}\r\n"
+        head += f"Connection: close\r\nContent-Length: {len(body)}\r\n\r\n"
+        connection.sendall(head.encode() + body[:first])
+        time.sleep(20 * PATIENCE)  # The proxy sends on what it has.
+        connection.sendall(body[first:])
+        assert b'"top":[{"index":11,' in connection.makefile("rb").read()
 
 
 def test_only_the_probes_are_open_and_the_token_is_never_shown(server):
