@@ -1,5 +1,6 @@
 """One coordinator with 16 workers whose model does nothing: its ceiling, and its cost at ten times the load."""
 
+import os
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import psutil
 
 from benchmarks.report import parser, spread, write_table
 from gcc_ray import Thumbnails
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.codes.base import Array
 
@@ -35,12 +37,12 @@ class Nothing:
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     rng, rows = np.random.default_rng(args.seed), []
+    os.environ.update(PIXEL_ENVIRONMENT)  # This process stands for a replica, and sends as one does.
     with ray_runtime():
         import ray
 
         from gcc_ray.cluster.coordinator import OPTIONS, Coordinator
         from gcc_ray.cluster.job import Job
-        from gcc_ray.cluster.resources import Demand
         from gcc_ray.scheduling import Policy
 
         actor: Any = ray.remote(Coordinator)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from time import process_time
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +15,26 @@ from benchmarks.serving.simulator import SCHEMES, Simulation, World
 from gcc_ray import figures
 from gcc_ray.tuning.stragglers import Independent
 
-SWEEPS: dict[str, dict[float, World]] = {
+# For each sweep, its values and what they change in the world.
+SWEEPS: dict[str, dict[float, dict[str, Any]]] = {
     "share of calls that are slow": {
-        p: World(stragglers=Independent(p)) for p in (0.001, 0.005, 0.02, 0.05, 0.1, 0.2)
+        p: {"stragglers": Independent(p)} for p in (0.001, 0.005, 0.02, 0.05, 0.1, 0.2)
     },
-    "slowdown": {factor: World(slowdown=factor) for factor in (1.2, 1.5, 2, 5, 10, 30)},
-    "requests a second, evenly paced": {rate: World(rate=rate) for rate in (1, 4, 6, 8, 10, 13, 16)},
+    "slowdown": {factor: {"slowdown": factor} for factor in (1.2, 1.5, 2, 5, 10, 30)},
+    "requests a second, evenly paced": {rate: {"rate": rate} for rate in (1, 4, 6, 8, 10, 13, 16)},
     "requests a second, Poisson": {
-        rate: World(rate=rate, poisson=True) for rate in (0.1, 0.5, 1, 2, 4, 8, 12)
+        rate: {"rate": rate, "poisson": True} for rate in (0.1, 0.5, 1, 2, 4, 8, 12)
     },
 }
-# Two cores could not serve this: it stands for a front end and coordinators that keep up.
-LARGE = World(1000, 500, True, node_size=8, preemptions_an_hour=3, failures_an_hour=1)
 
 
-def check(out: Path, requests: int, seed: int) -> None:
+def check(out: Path, requests: int, seed: int) -> World:
+    """Gives the world, which knows only the uncoded run's healthy requests. The rest is prediction."""
     records, rows = json.loads((out / "tail_emulated.json").read_text()), []
+    world = World.like(np.array(records["uncoded"]["milliseconds"]) / 1000)
+    print(f"overhead {1000 * world.overhead:.0f} ms, sigma {world.noise:.2f}")
     for scheme in SCHEMES:
-        simulated = np.percentile(Simulation(World(), scheme, seed).run(requests).milliseconds, [50, 99])
+        simulated = np.percentile(Simulation(world, scheme, seed).run(requests).milliseconds, [50, 99])
         measured = np.percentile(records[scheme]["milliseconds"], [50, 99])
         rows.append(
             [
@@ -43,12 +46,14 @@ def check(out: Path, requests: int, seed: int) -> None:
             ]
         )
     write_table(out / "simulator_check.md", ["", "p50 ms, simulated against measured", "p99 ms"], rows)
+    return world
 
 
-def sweep(out: Path, requests: int, seed: int) -> None:
+def sweep(usual: World, out: Path, requests: int, seed: int) -> None:
     figure, axes = figures.panels(2, 2)
     rows = []
-    for (name, worlds), axis in zip(SWEEPS.items(), axes.flat, strict=True):
+    for (name, changes), axis in zip(SWEEPS.items(), axes.flat, strict=True):
+        worlds = {value: replace(usual, **change) for value, change in changes.items()}
         results = {
             s: [Simulation(world, s, seed).run(requests) for world in worlds.values()] for s in SCHEMES
         }
@@ -72,10 +77,12 @@ def sweep(out: Path, requests: int, seed: int) -> None:
     figures.save(figure, out / "sweeps.png")
 
 
-def project(out: Path, requests: int, seed: int) -> None:
-    rows = []
+def project(usual: World, out: Path, requests: int, seed: int) -> None:
+    """Two cores could not serve this: it stands for a front end and coordinators that keep up."""
+    large = replace(usual, workers=1000, rate=500, poisson=True, node_size=8)
+    large, rows = replace(large, preemptions_an_hour=3, failures_an_hour=1), []
     for scheme in SCHEMES:
-        result = Simulation(LARGE, scheme, seed).run(requests, warm_up=requests // 10)
+        result = Simulation(large, scheme, seed).run(requests, warm_up=requests // 10)
         tail = (f"{ms:.0f}" for ms in np.percentile(result.milliseconds, [50, 99, 99.9]))
         rows.append(
             [
@@ -100,11 +107,11 @@ def project(out: Path, requests: int, seed: int) -> None:
     write_table(out / "large.md", header, rows)
 
 
-def scale(out: Path, requests: int, seed: int) -> None:
+def scale(usual: World, out: Path, requests: int, seed: int) -> None:
     """The scheduler's and the simulator's own cost, as the workers and their load grow together."""
     rows = []
     for workers in 16, 160, 1600:
-        world, start = replace(World(), workers=workers, rate=workers / 4), process_time()
+        world, start = replace(usual, workers=workers, rate=workers / 4), process_time()
         Simulation(world, "mosaic", seed).run(requests, warm_up=0)
         milliseconds = 1000 * (process_time() - start) / requests
         tracemalloc.start()
@@ -117,11 +124,11 @@ def scale(out: Path, requests: int, seed: int) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     requests = 5 if args.quick else 1000
-    if (args.out / "tail_emulated.json").exists():
-        check(args.out, 4 * requests, args.seed)
-    sweep(args.out, requests, args.seed)
-    project(args.out, 12 * requests, args.seed)
-    scale(args.out, requests, args.seed)
+    measured = (args.out / "tail_emulated.json").exists()
+    world = check(args.out, 4 * requests, args.seed) if measured else World()
+    sweep(world, args.out, requests, args.seed)
+    project(world, args.out, 20 * requests, args.seed)
+    scale(world, args.out, 2 * requests, args.seed)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,13 @@ import numpy as np
 from gcc_ray import Code, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
 from gcc_ray.scheduling import Answer, Call, Policy, Report, Request, Scheduler, Worker
+from gcc_ray.scheduling.timing import WAY_BACK
 from gcc_ray.tuning.stragglers import Independent
 
 IMAGES = 8
+# Shares of a healthy request's overhead, from a trace of the service: HTTP and decoding, the coordinator's
+# sending of an original and of a spare, a call's way there and back, and the answer's way to the caller.
+FRONT, ORIGINAL, SPARE, TRIP, BACK = 0.6, 0.016, 0.048, 0.14, 0.13
 # The code, the hedge budget, and whether the deadline applies.
 SCHEMES: dict[str, tuple[Code, float, bool]] = {
     "uncoded": (Uncoded(IMAGES), 0, False),
@@ -25,11 +29,10 @@ SCHEMES: dict[str, tuple[Code, float, bool]] = {
 
 @dataclass(frozen=True)
 class World:
-    """Times are seconds. The overheads are set so that healthy requests match those of `tail`'s uncoded run.
+    """Times are seconds. Each part of the `overhead` is log-normal, with `noise` as its sigma.
 
-    `front` is HTTP and decoding, `send` the coordinator's time for each call, `trip` a call's way there
-    and back, and `back` the answer's way to the caller. A pre-empted node's workers are known to be dead
-    at once; a failed node's only fall silent. Either is replaced after `outage`.
+    A pre-empted node's workers are known to be dead at once; a failed node's only fall silent. Either is
+    replaced after `outage`.
     """
 
     workers: int = 16
@@ -38,19 +41,24 @@ class World:
     service: float = 0.1
     stragglers: Independent = Independent(0.02)  # noqa: RUF009
     slowdown: float = 10
-    front: float = 0.04
-    send: float = 0.0015
-    trip: float = 0.008
-    back: float = 0.008
+    overhead: float = 0.06
+    noise: float = 0.25
     node_size: int = 1
     preemptions_an_hour: float = 0
     failures_an_hour: float = 0
     outage: float = 20
 
+    @classmethod
+    def like(cls, uncoded: Array) -> "World":
+        """Its healthy requests have the median and the 95th percentile of those among these latencies."""
+        healthy = uncoded[uncoded < cls.service * cls.slowdown] - cls.service
+        median, high = np.percentile(healthy, [50, 95])
+        return cls(overhead=median, noise=np.log1p((high - median) / (FRONT * median)) / 1.645)
+
     @property
     def deadline(self) -> float:
         """1.1 times a healthy request's latency."""
-        return 1.1 * (self.front + IMAGES * self.send + self.service + self.trip + self.back)
+        return 1.1 * (self.overhead + self.service)
 
 
 @dataclass(frozen=True)
@@ -80,15 +88,17 @@ class Simulation:
         gaps = self._fate.exponential(1, total) if world.poisson else np.ones(total)
         moments = 1 + np.cumsum(gaps) / world.rate
         for moment in moments:
-            self._at(moment + world.front * self._jitter(), partial(self._arrive, moment))
+            self._at(moment + self._delay(FRONT), partial(self._arrive, moment))
         outages = self._plan_outages(moments[-1])
 
         finished: list[tuple[float, float, Request]] = []
         while len(finished) < total:
             step = scheduler.step(self._now)
             finished += [(self._arrivals.pop(request), self._now, request) for request in step.finished]
-            for rank, call in enumerate(step.calls, 1):
-                self._at(self._now + rank * world.send + self._duration(call), partial(self._return, call))
+            sent = self._now
+            for call in step.calls:
+                sent += world.overhead * sum(ORIGINAL if r.source(i) else SPARE for r, i in call.pieces)
+                self._at(sent + self._duration(call), partial(self._return, call))
             for worker in step.start:
                 self._start(worker)
             if self._events and self._events[0][0] <= step.wake_at:
@@ -100,7 +110,7 @@ class Simulation:
         measured = sorted(finished, key=lambda entry: entry[0])[warm_up:]
         outcomes = [outcome for *_, request in measured for outcome in request.outcomes.values()]
         return Result(
-            1000 * np.array([end + world.back * self._jitter() - start for start, end, _ in measured]),
+            1000 * np.array([end + self._delay(BACK) - start for start, end, _ in measured]),
             float(np.mean([isinstance(outcome, Answer) and not outcome.exact for outcome in outcomes])),
             float(np.mean([not isinstance(outcome, Answer) for outcome in outcomes])),
             scheduler.counters["evaluations"] / (total * IMAGES),
@@ -110,14 +120,14 @@ class Simulation:
     def _at(self, moment: float, event: Callable[[], None]) -> None:
         heapq.heappush(self._events, (moment, next(self._order), event))
 
-    def _jitter(self) -> float:
-        return float(self._rng.lognormal(0, 0.35))
+    def _delay(self, share: float) -> float:
+        return share * self._world.overhead * float(self._rng.lognormal(0, self._world.noise))
 
     def _node(self, worker: Worker) -> int:
         return worker.id // self._world.node_size
 
     def _arrive(self, moment: float) -> None:
-        deadline = moment + self._world.deadline if self._hurried else inf
+        deadline = moment + self._world.deadline - WAY_BACK if self._hurried else inf
         request = Request([np.zeros(1)] * IMAGES, None, deadline, moment + 30)
         self._arrivals[request] = moment
         self._scheduler.submit(request, self._now)
@@ -125,7 +135,7 @@ class Simulation:
     def _duration(self, call: Call) -> float:
         world = self._world
         slowdown = world.slowdown if world.stragglers.strikes(self._rng) else 1
-        return world.trip * self._jitter() + (call.kind != "ping") * call.size * world.service * slowdown
+        return self._delay(TRIP) + (call.kind != "ping") * call.size * world.service * slowdown
 
     def _return(self, call: Call) -> None:
         if self._down_until.get(self._node(call.worker), 0) <= call.sent_at:

@@ -41,7 +41,7 @@ class Agenda(Generic[Thing]):
     def take(self, now: float) -> list[Thing]:
         """Removes those that are due, and gives them, earliest first."""
         due = []
-        while self.next_at <= now:
+        while self._things and self.next_at <= now:
             due.append(self._things[self._heap[0][1]])
             self.discard(due[-1])
         return due

@@ -7,6 +7,8 @@ from statistics import median_low
 JITTER = 0.005
 # However much the times vary, or however little is known of them, this multiple of the median is late.
 LATEST = 2.0
+# Seconds before its deadline that a request is answered, so that the answer reaches the caller by then.
+WAY_BACK = 0.01
 
 
 class ServiceTimes:

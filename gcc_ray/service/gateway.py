@@ -16,13 +16,12 @@ from gcc_ray.errors import GCCRayError, RequestError, TimedOutError, Unavailable
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Admission, Outcome
+from gcc_ray.scheduling.timing import WAY_BACK
 from gcc_ray.service.body import BodyReader
 from gcc_ray.service.links import Links
 
 CORES = sorted(os.sched_getaffinity(0))
 THREADS = min(len(CORES), 8)
-# Seconds before its deadline that a request is answered, so that the answer reaches the caller by then.
-WAY_BACK = 0.01
 # Images with more pixels are decoded one at a time, in a thread that small ones never wait for.
 LARGE = 16_000_000
 
