@@ -127,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     measured = (args.out / "tail_emulated.json").exists()
     world = check(args.out, 4 * requests, args.seed) if measured else World()
     sweep(world, args.out, requests, args.seed)
-    project(world, args.out, 20 * requests, args.seed)
+    project(world, args.out, 12 * requests, args.seed)
     scale(world, args.out, 2 * requests, args.seed)
 
 

@@ -38,7 +38,7 @@ class Setting:
     deadline: float
 
 
-SETTINGS = {"emulated": Setting("emulated", 16, 8, 4, 1.1), "real": Setting("real", 4, 2, 10, 1.5)}
+SETTINGS = {"emulated": Setting("emulated", 16, 8, 4, 1.1), "real": Setting("real", 4, 2, 8, 1.5)}
 
 
 @dataclass
