@@ -13,7 +13,7 @@ import aiohttp
 
 @dataclass(frozen=True)
 class Reply:
-    """`seconds` counts from when the request was due. A broken connection has the status 0."""
+    """`seconds` counts from when the request was due. A broken or silent connection has the status 0."""
 
     seconds: float
     status: int
@@ -27,7 +27,9 @@ def body_of(files: Iterable[bytes]) -> bytes:
 
 def session() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0), headers={"Content-Type": "application/json"}
+        connector=aiohttp.TCPConnector(limit=0),
+        headers={"Content-Type": "application/json"},
+        timeout=aiohttp.ClientTimeout(60),
     )
 
 
@@ -38,7 +40,7 @@ async def send(http: aiohttp.ClientSession, url: str, bodies: Sequence[bytes], d
         try:
             async with http.post(url, data=body) as response:
                 return response.status, await response.read()
-        except aiohttp.ClientError:
+        except (aiohttp.ClientError, TimeoutError):
             return 0, b""
 
     parts = await asyncio.gather(*map(post, bodies))

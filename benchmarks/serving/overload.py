@@ -21,8 +21,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     with Server() as server:
         url = f"{server.url}/v1/classify"
-        peak = max(asyncio.run(closed_loop(url, bodies, 8, seconds / 3)) for _ in range(2))
-        moments = np.arange(0, 3 * seconds, 8 / (10 * peak))
+        before = max(asyncio.run(closed_loop(url, bodies, 8, seconds / 3)) for _ in range(2))
+        moments = np.arange(0, 3 * seconds, 8 / (10 * before))
 
         def megabytes() -> float:
             return float(sum(process.memory_info().rss for process in server.family())) / 2**20
@@ -34,6 +34,10 @@ def main(argv: Sequence[str] | None = None) -> None:
                 await asyncio.sleep(seconds)
                 memory.append(megabytes())
             replies = await load
+            # On both sides of the flood, since a shared machine's speed drifts.
+            after = max([await closed_loop(url, bodies, 8, seconds / 3) for _ in range(2)])
+            peak = (before + after) / 2
+            print(f"The peak was {before:.0f} images a second before, and {after:.0f} after.")
             status, waited = np.array([r.status for r in replies]), np.array([r.seconds for r in replies])
             rows: list[list[object]] = []
             for first, last in (0, 1), (1, 2), (2, 3), (0, 3):

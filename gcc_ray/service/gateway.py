@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from hashlib import sha256
 from math import inf
 from typing import Annotated
@@ -47,9 +48,8 @@ class Gateway:
         self.settings, self.links = settings, links
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self._admission = Admission(settings.max_queue, settings.batch_size)
-        # Linux tends to wake a thread on the waker's core, where short tasks would run one after another.
         shares = [CORES[i::THREADS] for i in range(THREADS)]
-        self._small = ThreadPoolExecutor(THREADS, "decode", lambda: os.sched_setaffinity(0, shares.pop()))
+        self._small = ThreadPoolExecutor(THREADS, "decode", lambda: _keep_to(shares.pop()))
         self._large = ThreadPoolExecutor(1, "decode-large")
 
     async def welcome(self) -> ModelCard:
@@ -111,3 +111,9 @@ class Gateway:
             except GCCRayError as error:
                 return type(error)(str(error))  # Without the traceback, whose frames hold the pixels.
         return source if isinstance(source, GCCRayError) else (source, sha256(source.data).digest())
+
+
+def _keep_to(cores: list[int]) -> None:
+    """Linux tends to wake a thread on the waker's core, where short tasks would run one after another."""
+    with suppress(OSError):  # A container's cores can change while it runs.
+        os.sched_setaffinity(0, cores)
