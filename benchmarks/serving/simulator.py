@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from math import inf
@@ -50,10 +50,16 @@ class World:
 
     @classmethod
     def like(cls, uncoded: Array) -> "World":
-        """Its healthy requests have the median and the 95th percentile of those among these latencies."""
-        healthy = uncoded[uncoded < cls.service * cls.slowdown] - cls.service
-        median, high = np.percentile(healthy, [50, 95])
-        return cls(overhead=median, noise=np.log1p((high - median) / (FRONT * median)) / 1.645)
+        """Its healthy requests have the median and the quartiles' distance of those among these latencies."""
+        low, median, high = np.percentile(uncoded[uncoded < cls.service * cls.slowdown], [25, 50, 75])
+        world = cls()
+        for _ in range(4):
+            calm = Simulation(replace(world, stragglers=Independent(0)), "uncoded", 0).run(200, warm_up=5)
+            ours = np.percentile(calm.milliseconds / 1000, [25, 50, 75])
+            overhead = world.overhead * (median - cls.service) / (ours[1] - cls.service)
+            noise = world.noise * (high - low) / (ours[2] - ours[0]) * world.overhead / overhead
+            world = cls(overhead=overhead, noise=noise)
+        return world
 
     @property
     def deadline(self) -> float:
