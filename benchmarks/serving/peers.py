@@ -57,11 +57,7 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
                 return await self._batch(await request.json())
 
         # The same speed settings as ours. Without batching, one request at a time keeps all from a straggler.
-        # Its replicas then turn requests away all the time, and over gRPC one such run left a request unanswered.
-        left_out = ("CALLBACK", "GRPC") if args.batch == 1 else ("CALLBACK",)
-        speed = {
-            name: value for name, value in SERVE_ENVIRONMENT.items() if not any(w in name for w in left_out)
-        }
+        speed = {name: value for name, value in SERVE_ENVIRONMENT.items() if "CALLBACK" not in name}
         serve.start(http_options={"port": args.port}, controller_options={"runtime_env": {"env_vars": speed}})
         deployment: Any = serve.deployment(
             num_replicas=args.workers,
