@@ -26,9 +26,6 @@ _LEAN = {
     # Our actors have environments of their own, so processes that are started ahead would never be used.
     "RAY_enable_worker_prestart": "0",
     "RAY_prestart_worker_first_driver": "0",
-    # Ray would add 15 to an actor's niceness only after a second of start-up, in which two replacement
-    # workers take two cores from the service. The raylet gets it instead, and its children inherit it.
-    "RAY_worker_niceness": "0",
 }
 
 
@@ -82,8 +79,6 @@ def _embedded() -> Iterator[None]:
                 ray_constants.ENABLE_RAY_CLUSTER = False
                 _init("local", include_dashboard=False)
             started = set(me.children()) - earlier
-            for raylet in (process for process in started if process.name() == "raylet"):
-                raylet.nice(max(raylet.nice(), 15))
             yield
         finally:
             _shut_down(started or set(me.children()) - earlier)
