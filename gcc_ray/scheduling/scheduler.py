@@ -146,8 +146,7 @@ class Scheduler:
 
     def _safe(self, tries: list[Piece], now: float) -> list[Piece]:
         """Without those that could take the pool's last worker down."""
-        pool = self.pool
-        if not tries or len(pool.idle) > 1 or len(pool.workers) == 1 or pool.available(now) > 1:
+        if not tries or len(self.pool.workers) == 1 or self.pool.available(now) > 1:
             return tries
         return [piece for piece in tries if not piece.round.endangers(piece.shard, now)]
 

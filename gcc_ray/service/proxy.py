@@ -44,7 +44,7 @@ class _Unanswered:
 
 
 class _Refusing:
-    """A full queue stays full until a request ends. Saying so here costs a tenth of asking a replica."""
+    """A full queue stays full until a request ends. Saying so here saves the trip to a replica."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
