@@ -44,6 +44,10 @@ spec:
                 - {name: RAY_SERVE_CONTROL_LOOP_INTERVAL_S, value: "0.25"}
                 - {name: RAY_SERVE_FREEZE_GC_ON_STARTUP, value: "1"}
                 - {name: RAY_SERVE_LOG_TO_STDERR, value: "0"}
+                - {name: MALLOC_MMAP_THRESHOLD_, value: "33554432"}
+                - {name: MALLOC_TRIM_THRESHOLD_, value: "134217728"}
+                - {name: RAY_max_direct_call_object_size, value: "2097152"}
+                - {name: RAY_worker_niceness, value: "0"}
               resources:
                 limits: {cpu: "4", memory: 12Gi}
     workerGroupSpecs:

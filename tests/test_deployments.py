@@ -7,6 +7,7 @@ from ray.autoscaler._private.util import prepare_config, validate_config
 from ray.serve.schema import ServeDeploySchema
 
 from benchmarks.servers import ROOT
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.service.app import build
 from gcc_ray.service.launch import SERVE_ENVIRONMENT
 
@@ -40,9 +41,10 @@ def test_serve_configurations_build_and_carry_the_same_environment():
     for config in plain, yaml.safe_load(service["spec"]["serveConfigV2"]):
         [application] = ServeDeploySchema.model_validate(config).applications
         assert application.import_path == "gcc_ray.service.app:build" and build(application.args)
+    environment = SERVE_ENVIRONMENT | PIXEL_ENVIRONMENT
     [head] = service["spec"]["rayClusterConfig"]["headGroupSpec"]["template"]["spec"]["containers"]
-    assert {v["name"]: v["value"] for v in head["env"] if "value" in v} == SERVE_ENVIRONMENT
-    assert plain["controller_options"]["runtime_env"]["env_vars"] == SERVE_ENVIRONMENT
+    assert {v["name"]: v["value"] for v in head["env"] if "value" in v} == environment
+    assert plain["controller_options"]["runtime_env"]["env_vars"] == environment
 
 
 def test_one_ray_is_pinned_everywhere():

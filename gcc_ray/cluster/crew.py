@@ -9,7 +9,7 @@ import ray
 from ray.exceptions import RayActorError, RayError, RayTaskError
 
 from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.resources import live_nodes
+from gcc_ray.cluster.resources import WORKER_ENVIRONMENT, live_nodes
 from gcc_ray.cluster.worker import Hello, WorkerActor
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.scheduling import Call, Report, Worker
@@ -46,6 +46,7 @@ class Crew:
             num_gpus=self._demand.gpus,
             scheduling_strategy="SPREAD",
             enable_task_events=False,
+            runtime_env={"env_vars": WORKER_ENVIRONMENT},
         ).remote()
         try:
             await actor.ping.remote()

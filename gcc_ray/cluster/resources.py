@@ -22,7 +22,11 @@ PIXEL_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
     # From 100 KiB on, Ray would take arguments through its object store, at several messages each.
     "RAY_max_direct_call_object_size": str(2 * 2**20),
+    # At Ray's 15, two processes that are starting up, still at 0, would keep two cores from every request.
+    "RAY_worker_niceness": "0",
 }
+# Where cores are shared, the short work of routing and answering goes before the model's.
+WORKER_ENVIRONMENT = {"RAY_worker_niceness": "19"}
 
 
 def live_nodes() -> Nodes:

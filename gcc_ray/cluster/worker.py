@@ -27,7 +27,6 @@ class Hello:
 
 class WorkerActor:
     def load(self, source: Source, threads: int) -> Hello:
-        os.nice(19)  # Where cores are shared, the short work of routing and answering goes first.
         # Ray does not hide the GPUs from an actor that was given none.
         gpus = ray.get_gpu_ids()
         self._runner = source.load(bool(gpus), threads)

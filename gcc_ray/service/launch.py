@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 APPLICATION = "gcc-ray"
 EMBEDDED_CPU_WORKERS = 4
 
-# For Serve's controller, whose proxies and replicas inherit them. deployments/serve.yaml has the same.
+# For Serve's controller, whose proxies and replicas inherit them. The files in deployments/ repeat them.
 SERVE_ENVIRONMENT = {
     "RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "gcc_ray.service.proxy:middlewares",
     "RAY_SERVE_DEPLOYMENT_ACTOR_HEALTH_CHECK_PERIOD_S": "1",

@@ -189,6 +189,13 @@ def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
     assert "a fault in gcc-ray" not in service.log
 
 
+def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service):
+    niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
+    front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|Coordinator", name)]
+    assert front == [service.process.nice()] * 3
+    assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {19}
+
+
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):
     with ThreadPoolExecutor(40) as threads, Client(service.url) as client:
         flood = [threads.submit(post, service, range(32), seed) for seed in range(24)]
