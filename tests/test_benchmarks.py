@@ -37,6 +37,7 @@ def data(tmp_path_factory, sample_photos):
         ("redundancy photos", "redundancy.md redundancy.png spares.png"),
         ("tuned photos", "tuned.md"),
         ("encoder", "encoder.md"),
+        ("options photos", "options.md"),
         ("serving.projections", "sweeps.md sweeps.png large.md scale.md"),
     ],
 )

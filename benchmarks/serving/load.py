@@ -10,6 +10,8 @@ from time import perf_counter
 
 import aiohttp
 
+TIMEOUT = 60
+
 
 @dataclass(frozen=True)
 class Reply:
@@ -29,7 +31,7 @@ def session() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0),
         headers={"Content-Type": "application/json"},
-        timeout=aiohttp.ClientTimeout(60),
+        timeout=aiohttp.ClientTimeout(TIMEOUT),
     )
 
 

@@ -16,6 +16,8 @@ from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.images.reading import open_image, read_pixels
 
 Json = dict[str, Any]
+# The default router draws two replicas, and backs off if both are busy. With bursts it falls behind for good.
+ROUND_ROBIN: Any = "ray.serve.experimental.round_robin_router:RoundRobinRouter"
 
 
 class Model:
@@ -44,6 +46,7 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
 
     with ray_runtime():
         from ray import serve
+        from ray.serve.config import RequestRouterConfig
 
         class Batching:
             def __init__(self) -> None:
@@ -62,6 +65,7 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
         deployment: Any = serve.deployment(
             num_replicas=args.workers,
             max_ongoing_requests=1 if args.batch == 1 else 2 * args.batch,
+            request_router_config=RequestRouterConfig(request_router_class=ROUND_ROBIN),
             ray_actor_options={"num_cpus": 0},
             logging_config={"enable_access_log": False},
         )(Batching)

@@ -20,7 +20,7 @@ from benchmarks.photos import Photos
 from benchmarks.report import parser, write_table
 from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
-from benchmarks.serving.load import Reply, body_of, open_loop
+from benchmarks.serving.load import TIMEOUT, Reply, body_of, open_loop
 from benchmarks.serving.models import signatures
 from gcc_ray import GCC, Client, Thumbnails, figures
 from gcc_ray.codes.base import Array
@@ -43,6 +43,8 @@ SETTINGS = {"emulated": Setting("emulated", 16, 8, 4, 1.1), "real": Setting("rea
 
 @dataclass
 class Record:
+    """A request that failed counts as one that took until the timeout, and disagreed."""
+
     milliseconds: list[float] = field(default_factory=list)
     agreed: int = 0
     recovered: int = 0
@@ -58,6 +60,11 @@ def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, Any]:
         keys += map(signatures, shards)
         outputs += photos.model(shards)
     return {"signatures": np.vstack(keys), "outputs": np.vstack(outputs)}
+
+
+def evaluations(server: Process) -> int:
+    with Client(server.url) as client:
+        return client.status().counters.evaluations
 
 
 async def stop_workers(folder: Path, rng: random.Random) -> None:
@@ -95,25 +102,19 @@ class Race:
             url = f"{server.url}/v1/classify" + f"?deadline_ms={deadline_ms:.1f}" * (not split)
             return await open_loop(url, cycle(requests), np.arange(count) / self.setting.rate)
 
-        def evaluations() -> int:
-            with Client(server.url) as client:
-                return 0 if split else client.status().counters.evaluations
-
         warm_up = [reply.seconds for reply in (await load(40, NEVER))[10:]]
         healthy = np.median([seconds for seconds in warm_up if seconds < 1.5 * min(warm_up)])
         coded = not split and "deadline_ms" not in OURS[name]
-        before = await asyncio.to_thread(evaluations)
+        before = 0 if split else evaluations(server)
         stopper = asyncio.create_task(stop_workers(folder, self.rng)) if self.setting.name == "real" else None
         replies = await load(count, 1000 * self.setting.deadline * healthy if coded else NEVER)
         if stopper:
             stopper.cancel()
 
         record = self.records.setdefault(name, Record())
-        record.evaluations += (
-            count * self.setting.images if split else await asyncio.to_thread(evaluations) - before
-        )
+        record.evaluations += count * self.setting.images if split else evaluations(server) - before
         for reply, truth in zip(replies, islice(cycle(self.truths), count), strict=True):
-            record.milliseconds.append(1000 * reply.seconds if reply.status == 200 else np.inf)
+            record.milliseconds.append(1000 * (reply.seconds if reply.status == 200 else TIMEOUT))
             record.agreed += sum(ours == true for ours, true in zip(reply.classes, truth, strict=False))
             record.recovered += reply.exact.count(False)
         print(name, np.percentile(record.milliseconds[-count:], [50, 99]).round(), flush=True)

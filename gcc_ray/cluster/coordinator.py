@@ -49,9 +49,7 @@ class Coordinator:
     """The `index`th of `count` coordinators. Its workers die with it."""
 
     async def __init__(self, job: Job, index: int = 0, count: int = 1) -> None:  # type: ignore[misc]
-        threadpool_limits(
-            1
-        )  # Encoding is small work, and BLAS's idle threads would spin on the workers' cores.
+        threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
         self._job, self._index, self._count = job, index, count
         self._scheduler = Scheduler(job.code_for(True), job.policy)
