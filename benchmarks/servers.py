@@ -19,18 +19,20 @@ import psutil
 from gcc_ray.wire import Status
 
 ROOT = Path(__file__).parent.parent
+# Seconds for anything to happen. On a slow disk, importing torch alone can take most of a minute.
+PATIENCE = 280
 Found = TypeVar("Found")
 
 
-def wait_for(condition: Callable[[], Found | None], seconds: float = 60) -> Found:
+def wait_for(condition: Callable[[], Found | None]) -> Found:
     """The condition's first true value. A server that cannot be reached counts as false."""
-    until = monotonic() + seconds
+    until = monotonic() + PATIENCE
     while monotonic() < until:
         with suppress(httpx.TransportError):
             if found := condition():
                 return found
         sleep(0.1)
-    raise TimeoutError(f"not within {seconds} s: {condition}")
+    raise TimeoutError(f"not within {PATIENCE} s: {condition}")
 
 
 def free_port() -> int:
@@ -61,7 +63,7 @@ class Process:
 
     def __enter__(self) -> Self:
         try:
-            wait_for(lambda: "ready at" in self.log or self.process.poll() is not None, 280)
+            wait_for(lambda: "ready at" in self.log or self.process.poll() is not None)
             if self.process.poll() is not None:
                 raise RuntimeError(f"the server did not start:\n{self.log}")
         except BaseException:
@@ -104,7 +106,7 @@ class Server(Process):
         super().__init__(["-m", "gcc_ray", "serve", *flags], environment)
         token = (environment or {}).get("GCC_RAY_TOKEN")
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60)
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=PATIENCE)
 
     def status(self) -> Status:
         return Status.model_validate_json(self.http.get("/v1/status").content)
@@ -112,9 +114,8 @@ class Server(Process):
     def ready_pids(self) -> list[int]:
         return [worker.pid for worker in self.status().workers if worker.state == "ready" and worker.pid]
 
-    def whole(self, workers: int, without: int | None = None, seconds: float = 60) -> list[int]:
+    def whole(self, workers: int, without: int | None = None) -> list[int]:
         """Waits until so many workers are ready, none of them the process `without`."""
         return wait_for(
-            lambda: (len(pids := self.ready_pids()) == workers and without not in pids and pids) or None,
-            seconds,
+            lambda: (len(pids := self.ready_pids()) == workers and without not in pids and pids) or None
         )

@@ -81,7 +81,7 @@ def litserve(source: Source, args: argparse.Namespace) -> None:
     from benchmarks.serving.lit import Api
 
     def announce() -> None:
-        wait_for(lambda: httpx.get(f"http://127.0.0.1:{args.port}/health").is_success, 280)
+        wait_for(lambda: httpx.get(f"http://127.0.0.1:{args.port}/health").is_success)
         print("ready at", args.port, flush=True)
 
     Thread(target=announce, daemon=True).start()

@@ -1,14 +1,14 @@
 """Latency under stragglers, for every contestant, open-loop over HTTP.
 
 emulated: 16 workers whose model sleeps 100 ms an image, and ten times as long on 2% of its calls.
-real:     4 workers with ResNet-18, one of which is stopped for 0.5 s in every 2 s.
+real:     4 workers with ResNet-18, one of which is stopped for 4 requests in every 16.
 """
 
 import asyncio
 import json
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -67,12 +67,12 @@ def evaluations(server: Process) -> int:
         return client.status().counters.evaluations
 
 
-async def stop_workers(folder: Path, rng: random.Random) -> None:
+async def stop_workers(folder: Path, rate: float, rng: random.Random) -> None:
     pids = [int(file.read_text()) for file in sorted(folder.glob("*.pid"))]
     while True:
-        await asyncio.sleep(rng.uniform(1, 2))
-        with frozen(rng.choice(pids), 1):
-            await asyncio.sleep(0.5)
+        await asyncio.sleep(rng.uniform(8, 16) / rate)
+        with frozen(rng.choice(pids), 4 / rate):
+            await asyncio.sleep(4 / rate)
 
 
 @dataclass
@@ -106,7 +106,8 @@ class Race:
         healthy = np.median([seconds for seconds in warm_up if seconds < 1.5 * min(warm_up)])
         coded = not split and "deadline_ms" not in OURS[name]
         before = 0 if split else evaluations(server)
-        stopper = asyncio.create_task(stop_workers(folder, self.rng)) if self.setting.name == "real" else None
+        real = self.setting.name == "real"
+        stopper = asyncio.create_task(stop_workers(folder, self.setting.rate, self.rng)) if real else None
         replies = await load(count, 1000 * self.setting.deadline * healthy if coded else NEVER)
         if stopper:
             stopper.cancel()
@@ -124,7 +125,7 @@ def ratio(above: Record, below: Record, percentile: float, rng: np.random.Genera
     """With a 95% interval from resampling runs of 20 requests, since slow requests come together."""
 
     def resampled(record: Record) -> Array:
-        runs = np.reshape(record.milliseconds, (-1, 20))
+        runs = np.resize(record.milliseconds, (max(len(record.milliseconds) // 20, 1), 20))
         return np.asarray(
             np.percentile(runs[rng.integers(len(runs), size=(1000, len(runs)))], percentile, axis=(1, 2))
         )
@@ -138,12 +139,13 @@ def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
     figure, axes = figures.panels(1, 1)
     figure.set_size_inches(9, 4.6)
     rows, rng, ours = [], np.random.default_rng(0), records["mosaic"]
+    tail = 99 if len(ours.milliseconds) >= 1000 else 95  # A p99 of fewer would rest on a handful.
     for name, record in records.items():
         images = len(record.milliseconds) * setting.images
         rows.append([
             name,
-            *(f"{ms:.0f}" for ms in np.percentile(record.milliseconds, [50, 99])),
-            *(ratio(record, ours, q, rng) if record is not ours else "1" for q in (50, 99)),
+            *(f"{ms:.0f}" for ms in np.percentile(record.milliseconds, [50, tail])),
+            *(ratio(record, ours, q, rng) if record is not ours else "1" for q in (50, tail)),
             f"{record.recovered / images:.1%}",
             f"{record.agreed / images:.1%}",
             f"{record.evaluations / images:.2f}",
@@ -151,26 +153,17 @@ def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
         axes[0, 0].ecdf(
             record.milliseconds, complementary=True, color=figures.COLOURS[name], label=name, lw=2
         )
-    axes[0, 0].axhline(0.01, color="k", linestyle=":", lw=1, label="p99")
+    axes[0, 0].axhline(1 - tail / 100, color="k", linestyle=":", lw=1, label=f"p{tail}")
     axes[0, 0].set(
         xscale="log", yscale="log", xlabel="latency (ms)", ylabel="share of requests that took longer"
     )
     axes[0, 0].set_title(f"{setting.workers} {setting.name} workers, {setting.images} images a request")
     axes[0, 0].xaxis.set_major_formatter("{x:.0f}")
-    axes[0, 0].set_xticks(
-        [tick for tick in (20, 50, 100, 200, 500, 1000) if tick >= axes[0, 0].get_xlim()[0]]
-    )
+    low, high = axes[0, 0].get_xlim()
+    axes[0, 0].set_xticks([tick for tick in (20, 50, 100, 200, 500, 1000, 2000, 5000) if low <= tick <= high])
     axes[0, 0].set_xticks([], minor=True)
-    header = [
-        "",
-        "p50 ms",
-        "p99 ms",
-        "p50 / mosaic's",
-        "p99 / mosaic's",
-        "recovered",
-        "agreement",
-        "evaluations per image",
-    ]
+    latencies = "p50 ms", f"p{tail} ms", "p50 / mosaic's", f"p{tail} / mosaic's"
+    header = ["", *latencies, "recovered", "agreement", "evaluations per image"]
     write_table(out / f"tail_{setting.name}.md", header, rows)
     figures.save(figure, out / f"tail_{setting.name}.png")
 
@@ -178,13 +171,16 @@ def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser(__doc__, photos=True)
     arguments.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    arguments.add_argument("--passes", type=int, choices=[1, 2], default=2, help="of 1,000 requests in all")
+    arguments.add_argument("--passes", type=int, choices=[1, 2], default=2, help="turns for each contestant")
+    arguments.add_argument("--requests", type=int, default=1000, help="for each contestant, in all its turns")
+    arguments.add_argument("--rate", type=float, help="requests a second, if the cores cannot bear the usual")
     rivals = [name for name in (*OURS, *PEERS) if name != "mosaic"]
     arguments.add_argument("--against", nargs="+", choices=rivals, default=rivals)
     args = arguments.parse_args(argv)
     names = ["mosaic", *args.against]
     photos = Photos(args.photos, "resnet18.a1_in1k", args.out, args.seed)
     for setting in map(SETTINGS.__getitem__, args.settings):
+        setting = replace(setting, rate=args.rate or setting.rate)
         trial = photos.trial(photos.reporting, setting.images, 40)
         contents = (file.read_bytes() for file in photos.reporting)
         files = [list(islice(contents, setting.images)) for _ in trial.inputs]
@@ -192,7 +188,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         race = Race(setting, files, trial.truths.argmax(axis=-1), table, random.Random(args.seed))
         # There and back, so that a drift in the machine's speed favours nobody.
         for name in names + names[::-1] * (args.passes - 1):
-            race.heat(name, 20 if args.quick else 1000 // args.passes)
+            race.heat(name, 20 if args.quick else args.requests // args.passes)
             latencies = {name: vars(record) for name, record in race.records.items()}
             (args.out / f"tail_{setting.name}.json").write_text(json.dumps(latencies, default=int))
         report(setting, race.records, args.out)

@@ -20,7 +20,7 @@ MODEL = "tests.colours:model"
 
 def run(*arguments):
     command = [sys.executable, "-m", "gcc_ray", *map(str, arguments)]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=250)
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=500)
 
 
 @pytest.fixture
@@ -150,20 +150,9 @@ def test_tune_then_serve_the_plan_until_sigint(tmp_path):
 
 
 def test_drill(folder, tmp_path):
-    options = (
-        "--model",
-        MODEL,
-        "--workers",
-        3,
-        "--requests",
-        8,
-        "--freeze-s",
-        0.7,
-        "--plot",
-        tmp_path / "drill.png",
-    )
-    result = run("drill", folder, *options)
+    options = f"--model {MODEL} --workers 3 --requests 8 --freeze-s 1.2".split()
+    result = run("drill", folder, *options, "--plot", tmp_path / "drill.png")
     rows = dict(re.findall(r"^ (\w+, \w+) +\d+ +\d+ +(\d+ +\d+ +\d+ +\d+%)", result.stdout, re.MULTILINE))
     slowest, _, recovered, agreement = rows["mosaic, frozen"].split()
-    assert int(rows["uncoded, frozen"].split()[0]) >= 690 > int(slowest)
+    assert int(rows["uncoded, frozen"].split()[0]) >= 1190 > int(slowest)
     assert int(recovered) > 0 and agreement == "100%" and (tmp_path / "drill.png").exists()

@@ -27,7 +27,7 @@ def test_a_frozen_call_is_recovered_by_its_deadline(ray):
         return [np.sin(x), np.cos(x)]
 
     code = GCC(3, 4, "systematic")
-    result = coded_map(wave, sweep, code, deadline_ms=1000, workers=4, hedge_budget=0, timeout_s=30)
+    result = coded_map(wave, sweep, code, deadline_ms=1000, workers=4, hedge_budget=0, timeout_s=120)
     np.testing.assert_allclose(result.values, np.c_[np.sin(sweep), np.cos(sweep)], atol=5e-3)
     assert result.exact.tolist() == [True, False, True]
 

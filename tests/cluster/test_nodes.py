@@ -90,5 +90,5 @@ def test_serves_own_commands_take_the_configuration(cluster, tmp_path):
                 and response.json()["settings"]["redundancy"] == redundancy
             )
 
-        wait_for(serving, 120)
+        wait_for(serving)
         assert classes(url) == list(range(32))

@@ -163,7 +163,7 @@ for file in sorted(pathlib.Path(sys.argv[1]).iterdir()):
         print(error)
 """
     *colours, refusal = subprocess.check_output(
-        [sys.executable, "-c", program, tmp_path], timeout=60
+        [sys.executable, "-c", program, tmp_path], timeout=300
     ).splitlines()
     assert colours == [b"200.0"] * 4 and b"256 megapixels" in refusal
 

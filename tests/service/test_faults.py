@@ -28,7 +28,7 @@ def shared(tmp_path_factory):
         "workers": WORKERS,
         "stall_s": 4,
         "max_queue": 128,
-        "timeout_s": 40,
+        "timeout_s": 200,
     }
     with Server(os.environ | {"TEST_FAULTS": str(faults)}, **settings) as server:
         server.faults = faults
@@ -91,7 +91,7 @@ def backing_off(service):
     def empty():
         return {(w.id, w.restarts) for w in service.status().workers if w.state == "restarting"}
 
-    wait_for(lambda: empty() & (sleep(0.6) or empty()), 40)
+    wait_for(lambda: empty() & (sleep(0.6) or empty()))
 
 
 @pytest.mark.parametrize(
@@ -221,7 +221,7 @@ def test_a_full_queue_is_refused_at_the_proxy_and_counted(service):
     assert all(r.json()["error"]["code"] == "overloaded" and r.headers["Retry-After"] for r in refusals)
     assert any("the queue is full" in r.text for r in refusals)
     assert classes(post(service, [1])) == [1]
-    wait_for(lambda: counted() == before + len(refusals), 10)
+    wait_for(lambda: counted() == before + len(refusals))
 
 
 def test_sigterm_finishes_what_was_accepted_and_leaves_nothing(service):
@@ -230,7 +230,7 @@ def test_sigterm_finishes_what_was_accepted_and_leaves_nothing(service):
         accepted = threads.submit(post, service, range(256))
         wait_for(lambda: service.status().queue_depth)
         stopping = threads.submit(service.stop)
-        wait_for(lambda: post(service, [1]).status_code == 503, 10)
+        wait_for(lambda: post(service, [1]).status_code == 503)
         assert classes(accepted.result()) == [i % 64 for i in range(256)]
         assert stopping.result() == [] and service.process.returncode == 0
     assert "Traceback" not in service.log

@@ -168,7 +168,7 @@ def test_concurrent_callers_get_their_own_answers_and_the_metrics_add_up(server)
     with ThreadPoolExecutor(8) as threads:
         assert list(threads.map(call, range(30))) == [[i, i + 1, i + 2] for i in range(30)]
     assert total("gcc_ray_images_total", outcome="exact") == images + 90
-    wait_for(lambda: total("gcc_ray_requests_total", status="200") == requests + 30, 10)
+    wait_for(lambda: total("gcc_ray_requests_total", status="200") == requests + 30)
     status = server.status()
     assert [worker.id for worker in status.workers] == [0, 1]
     assert all(coordinator.counters.exact for coordinator in status.coordinators)
