@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     torch.set_num_threads(1)
     files = list(find_images([args.photos]))
     files = [files[i] for i in np.random.default_rng(args.seed).permutation(len(files))]
-    files = files[: 16 if args.quick else 400]
+    files = files[: 16 if args.quick else 200]
     plain = Replica(load_classifier(MODEL))
 
     def reader(fast_jpeg: bool) -> Work:

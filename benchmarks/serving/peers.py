@@ -12,6 +12,7 @@ import httpx
 
 from benchmarks.servers import wait_for
 from gcc_ray.cluster.job import Source
+from gcc_ray.cluster.resources import WORKER_ENVIRONMENT
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.images.reading import open_image, read_pixels
 
@@ -66,7 +67,7 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
             num_replicas=args.workers,
             max_ongoing_requests=1 if args.batch == 1 else 2 * args.batch,
             request_router_config=RequestRouterConfig(request_router_class=ROUND_ROBIN),
-            ray_actor_options={"num_cpus": 0},
+            ray_actor_options={"num_cpus": 0, "runtime_env": {"env_vars": WORKER_ENVIRONMENT}},
             logging_config={"enable_access_log": False},
         )(Batching)
         serve.run(deployment.bind())
