@@ -101,9 +101,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         rate = asyncio.run(closed_loop(f"{service.url}/v1/classify", bodies, 32, 8)) / 2
         asyncio.run(under_faults(service.url, range(count // 5), rate, rng, Counter()))
         before, earlier = at_rest()
+        psutil.cpu_percent()
         replies = asyncio.run(under_faults(service.url, range(count // 2), rate, rng, faults))
         midway, _ = at_rest()
         replies += asyncio.run(under_faults(service.url, range(count // 2, count), rate, rng, faults))
+        busy = psutil.cpu_percent()
         after, counted = at_rest()
 
     outcomes = {
@@ -113,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     }
     p50, p99, slowest = 1000 * np.percentile([reply.seconds for reply in replies], [50, 99, 100])
     totals = {"requests": count, "a second": rate, **faults, **outcomes}
-    totals |= {"p50 ms": p50, "p99 ms": p99, "slowest ms": slowest}
+    totals |= {"p50 ms": p50, "p99 ms": p99, "slowest ms": slowest, "cores busy, %": busy}
     write_table(args.out / "soak.md", list(totals), [[f"{value:.0f}" for value in totals.values()]])
     rows = [[name, *(f"{figures[name]:.0f}" for figures in (before, midway, after))] for name in before]
     write_table(args.out / "soak_resources.md", ["", "after warm-up", "midway", "at the end"], rows)

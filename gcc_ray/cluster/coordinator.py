@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from gcc_ray.cluster.crew import Crew
 from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.memory import Trimmer
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError
@@ -54,6 +55,7 @@ class Coordinator:
         self._job, self._index, self._count = job, index, count
         self._scheduler = Scheduler(job.code_for(True), job.policy)
         self._crew = Crew(job, self._ended)
+        self._trimmer = Trimmer()
         self._card: ModelCard | None = None
         self._load_error: GCCRayError | None = None
         self._draining = False
@@ -89,6 +91,7 @@ class Coordinator:
         finally:
             self._scheduler.cancel(request)
             del self._waiting[request]
+            self._trimmer.postpone()
         return [request.outcomes[at] for at in range(len(inputs))]
 
     def _step(self) -> None:

@@ -11,6 +11,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from gcc_ray.cluster.memory import Trimmer
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, RequestError, TimedOutError, UnavailableError
@@ -48,6 +49,7 @@ class Gateway:
         self.settings, self.links = settings, links
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self._admission = Admission(settings.max_queue, settings.batch_size)
+        self._trimmer = Trimmer()
         shares = [CORES[i::THREADS] for i in range(THREADS)]
         self._small = ThreadPoolExecutor(THREADS, "decode", lambda: _keep_to(shares.pop()))
         self._large = ThreadPoolExecutor(1, "decode-large")
@@ -82,6 +84,8 @@ class Gateway:
                     outcomes = iter(await self.links.run(inputs, keys, *limits) if ready else ())
             except TimeoutError:
                 raise TimedOutError(f"no answer within the timeout of {settings.timeout_s:g} s") from None
+            finally:
+                self._trimmer.postpone()
         return [item if isinstance(item, GCCRayError) else next(outcomes) for item in decoded]
 
     async def _decode_all(self, sources: Sequence[Source]) -> list[Ready | GCCRayError]:
