@@ -3,12 +3,10 @@
 import asyncio
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import psutil
 
 from benchmarks.report import parser, spread, write_table
 from benchmarks.servers import Process
@@ -40,16 +38,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__, photos=True).parse_args(argv)
     files = [file.read_bytes() for file in find_images([args.photos])]
     samples: dict[tuple[int, str], list[tuple[float, float]]] = {(s, n): [] for s in (1, 8) for n in NAMES}
-    # All stay up, so that turns can be short: a shared machine's speed drifts within the time of a start.
-    with ExitStack() as stack:
-        folders = (Path(stack.enter_context(TemporaryDirectory())) for _ in NAMES)
-        servers = {n: stack.enter_context(contestant(n, "real", WORKERS, 8, next(folders))) for n in NAMES}
-        print(f"While all are idle, {psutil.cpu_percent(5):.0f}% of the cores' time is taken.")
-        for size in 1, 8:
-            for name in NAMES:
-                sample(name, servers[name], files, size, 0.5)  # To warm up.
-            for name in NAMES if args.quick else 5 * (NAMES + NAMES[::-1]):
-                samples[size, name].append(sample(name, servers[name], files, size, 0.5 if args.quick else 4))
+    seconds = 0.5 if args.quick else 4
+    # One at a time, since even an idle server takes from the cores. There and back, against their drift.
+    for name in NAMES if args.quick else NAMES + NAMES[::-1]:
+        with TemporaryDirectory() as folder, contestant(name, "real", WORKERS, 8, Path(folder)) as server:
+            for size in 1, 8:
+                sample(name, server, files, size, seconds / 4)  # To warm up.
+                samples[size, name] += (sample(name, server, files, size, seconds) for _ in range(2))
     rows = []
     for (size, name), turns in samples.items():
         (rates, costs), (uncoded, _) = np.transpose(turns), np.transpose(samples[size, "uncoded"])
