@@ -60,12 +60,13 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
             async def __call__(self, request: Any) -> Any:
                 return await self._batch(await request.json())
 
-        # The same speed settings as ours. Without batching, one request at a time keeps all from a straggler.
+        # The same speed settings as ours.
         speed = {name: value for name, value in SERVE_ENVIRONMENT.items() if "CALLBACK" not in name}
         serve.start(http_options={"port": args.port}, controller_options={"runtime_env": {"env_vars": speed}})
         deployment: Any = serve.deployment(
             num_replicas=args.workers,
-            max_ongoing_requests=1 if args.batch == 1 else 2 * args.batch,
+            # With workers to spare, none need queue behind a straggler. A busy pool collapses without a queue.
+            max_ongoing_requests=1 if args.model == "emulated" else 2 * args.batch,
             request_router_config=RequestRouterConfig(request_router_class=ROUND_ROBIN),
             ray_actor_options={"num_cpus": 0, "runtime_env": {"env_vars": WORKER_ENVIRONMENT}},
             logging_config={"enable_access_log": False},
