@@ -67,9 +67,9 @@ def calibration_error(code: Code, learning: Trial, testing: Trial) -> float:
     for answer, truth in zip(
         *(a.reshape(-1, classes) for a in (recovered(code, learning), learning.truths)), strict=True
     ):
-        audit.observe(answer, truth)
+        audit.observe(code.name, answer, truth)
     answers = recovered(code, testing).reshape(-1, classes)
-    expected = np.array([audit.expected_agreement(answer) for answer in answers], float)
+    expected = np.array([audit.expected_agreement(code.name, answer) for answer in answers], float)
     agreed = answers.argmax(axis=1) == testing.truths.argmax(axis=-1).ravel()
     return float(
         np.mean([abs(expected[b].mean() - agreed[b].mean()) for b in np.array_split(expected.argsort(), 5)])

@@ -10,6 +10,7 @@ COLOURS = {
     "hedging": "#8c564b",
     "replication": "#e69f00",
     "replication, interpolated": "#b8860b",
+    "always small": "#0060a8",
     "mosaic": "#009e73",
     "mosaic, strips": "#7fc97f",
     "GCC": "#0060a8",

@@ -32,13 +32,14 @@ class Score(BaseModel):
 class Prediction(BaseModel):
     """One image's answer, or its `error`. Fields that were never set are left out of the JSON.
 
-    `exact` says that it is the model's own output. Otherwise it was recovered, and `expected_agreement`
-    is the chance that the exact answer has the same top class, once the service has learnt that.
+    `exact` says that it is the model's own output. Otherwise it was `recovered_by` some other read, and
+    `expected_agreement` is the chance that the exact answer has the same top class, once the service has learnt that.
     """
 
     name: str
     exact: bool = False
     expected_agreement: float | None = None
+    recovered_by: str | None = None
     top: list[Score] = []
     error: Problem | None = None
 
@@ -49,7 +50,10 @@ class Classification(BaseModel):
 
 
 class WorkerStatus(BaseModel):
-    """`state` is ready, starting, restarting, stalled or probation. `cause` is that of the last restart."""
+    """`state` is ready, starting, restarting, stalled or probation. `cause` is that of the last restart.
+
+    `expected_ms` is its time for one image. If it is `interruptible`, its calls can be dropped.
+    """
 
     id: int
     pid: int | None
@@ -60,10 +64,27 @@ class WorkerStatus(BaseModel):
     stragglers: int
     service_times: Histogram
     cause: str | None
+    expected_ms: float | None = None
+    interruptible: bool | None = None
+
+
+class ReadStatus(BaseModel):
+    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, or the code's own decoding."""
+
+    name: str
+    in_use: bool
+    answers: int
+    expected_ms: float | None
+    audit_samples: int
+    audited_agreement: float | None
 
 
 class Counters(BaseModel):
-    """Images by outcome, then evaluations of the model: all, and those beyond the first try."""
+    """Images by outcome. Then shards sent to the model for requests: all, and those beyond the first try.
+
+    `audits` are the audit's own shards, and `dropped` are calls. The rest are requests that had a deadline.
+    The `refused` are among the `late`.
+    """
 
     exact: int = 0
     recovered: int = 0
@@ -72,6 +93,12 @@ class Counters(BaseModel):
     spares: int = 0
     hedges: int = 0
     retries: int = 0
+    refinements: int = 0
+    audits: int = 0
+    dropped: int = 0
+    on_time: int = 0
+    late: int = 0
+    refused: int = 0
 
 
 class CoordinatorStatus(BaseModel):
@@ -82,6 +109,7 @@ class CoordinatorStatus(BaseModel):
     counters: Counters
     audit_samples: int
     audited_agreement: float | None
+    reads: list[ReadStatus] = []
 
 
 class Status(BaseModel):
@@ -97,3 +125,5 @@ class Status(BaseModel):
     audited_agreement: float | None
     workers: list[WorkerStatus]
     coordinators: list[CoordinatorStatus]
+    on_time_share: float | None = None
+    reads: list[ReadStatus] = []

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from time import perf_counter, sleep
+from time import perf_counter, sleep, time
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from gcc_ray import Thumbnails
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.codes.base import Array
+from gcc_ray.interruption import Check
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Nothing:
     def load(self, gpu: bool, threads: int) -> "Nothing":
         return self
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]:
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         return [np.zeros((*shard.shape[:-3], 1000), np.float32) for shard in shards]
 
 
@@ -57,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             before = ray.get(coordinator.snapshot.remote()).status.counters
             start, cpu, out = perf_counter(), sum(process.cpu_times()[:2]), deque[Any]()
             while perf_counter() < start + (0.2 if args.quick else 2):
-                out.append(coordinator.run.remote(images, None, None, inf, False))
+                out.append(coordinator.run.remote(images, None, time(), None, inf, False))
                 if len(out) == in_flight:
                     ray.get(out.popleft())
             ray.get(list(out))

@@ -25,9 +25,11 @@ OURS: dict[str, dict[str, object]] = {
 PEERS = ["Ray Serve", "LitServe"]
 
 
-def contestant(name: str, model: str, workers: int, batch: int, folder: Path) -> Process:
+def contestant(
+    name: str, model: str, workers: int, batch: int, folder: Path, hedge_budget: float = 0.1
+) -> Process:
     """`batch` is the most requests that a peer's worker takes at once."""
-    arguments = "-m", "benchmarks.serving.contestants", name, model, workers, batch, folder
+    arguments = "-m", "benchmarks.serving.contestants", name, model, workers, batch, folder, hedge_budget
     # The peers get our settings for memory and for Ray's arguments too.
     return Process(arguments, os.environ | PIXEL_ENVIRONMENT)
 
@@ -40,6 +42,7 @@ def main() -> None:
         "workers": int,
         "batch": int,
         "folder": Path,
+        "hedge_budget": float,
         "--port": int,
     }.items():
         parser.add_argument(name, type=kind)
@@ -48,7 +51,8 @@ def main() -> None:
     if args.name in PEERS:
         (peers.ray_serve if args.name == "Ray Serve" else peers.litserve)(source, args)
         return
-    settings = Settings.of(model=args.model, workers=args.workers, port=args.port, **OURS[args.name])
+    options = {"hedge_budget": args.hedge_budget} | OURS[args.name]
+    settings = Settings.of(model=args.model, workers=args.workers, port=args.port, **options)
     with suppress(KeyboardInterrupt), running_service(settings, source) as service:
         print("ready at", service.url, flush=True)
         while True:

@@ -54,6 +54,11 @@ async def send(http: aiohttp.ClientSession, url: str, bodies: Sequence[bytes], d
     return Reply(seconds, 200, classes, [p.get("exact", False) for p in predictions])
 
 
+def bodies_of(files: Sequence[bytes], split: bool) -> list[bytes]:
+    """A peer would run all of a request on one worker, so for it each image is `split` off as a request."""
+    return [body_of([file]) for file in files] if split else [body_of(files)]
+
+
 async def open_loop(url: str, requests: Iterable[Sequence[bytes]], moments: Iterable[float]) -> list[Reply]:
     """Each request leaves at its moment, whatever has become of the earlier ones."""
     async with session() as http:

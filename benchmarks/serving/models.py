@@ -10,14 +10,16 @@ from time import perf_counter, sleep
 
 import numpy as np
 
+from benchmarks.serving.reads import SHAPE, signatures
 from gcc_ray.cluster.job import Runner
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.interruption import Check
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.source import ModelSource
 from gcc_ray.tuning.stragglers import Independent
 
-SECONDS, SLOWDOWN, STRAGGLERS = 0.1, 10, Independent(0.02)
+LAYERS, SLOWDOWN, STRAGGLERS = 16, 10, Independent(0.02)
 LEVELS = np.array(list(product(range(10, 252, 11), repeat=3)), np.uint8)
 
 
@@ -47,32 +49,39 @@ class Benchmarked:
         return number
 
 
-def signatures(shard: Array) -> Array:
-    """A few pixels of each image in a shard: enough to find it in a table."""
-    step = shard.shape[-1] // 4
-    return shard[..., step // 2 :: step, step // 2 :: step].reshape(-1, 48).astype(np.float32)
-
-
 class _Accelerator:
-    """Takes a fixed time for each image's worth of pixels, and answers from a table of ResNet-18's outputs."""
+    """Sleeps through its layers for a fixed time an image's worth of pixels, and answers from a table of a
+    real model's outputs.
+    """
 
-    device, sample = "emulated", np.zeros((3, 224, 224), np.uint8)
+    device, sample = "emulated", np.zeros(SHAPE, np.uint8)
     card = ModelCard(tuple(map(str, range(1000))), Preprocessing(resize=235, interpolation="bicubic"), True)
 
     def __init__(self, folder: Path, number: int) -> None:
         table = np.load(folder / "table.npz")
-        self._keys, self._outputs = table["signatures"], table["outputs"]
+        self._keys, self._outputs, self._service = (
+            table["signatures"],
+            table["outputs"],
+            float(table["service"]),
+        )
         self._norms = np.square(self._keys).sum(axis=1)
         self._rng = np.random.default_rng([int(table["seed"]), number])
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]:
-        seconds = SECONDS * sum(shard.size for shard in shards) / self.sample.size
-        until = perf_counter() + seconds * (SLOWDOWN if STRAGGLERS.strikes(self._rng) else 1)
-        sleep(seconds / 2)  # The look-up stays clear of the service's own work, at a call's two ends.
-        rows = [(self._norms - 2 * signatures(shard) @ self._keys.T).argmin(axis=1) for shard in shards]
-        outputs = [self._outputs[row].reshape(*x.shape[:-3], -1) for row, x in zip(rows, shards, strict=True)]
-        sleep(max(until - perf_counter(), 0))
-        return outputs
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
+        start, seconds = (
+            perf_counter(),
+            self._service * sum(shard.size for shard in shards) / self.sample.size,
+        )
+        seconds *= SLOWDOWN if STRAGGLERS.strikes(self._rng) else 1
+        for layer in range(LAYERS):
+            if check:
+                check()
+            if (
+                layer == LAYERS // 2
+            ):  # The look-up stays clear of the service's own work, at a call's two ends.
+                rows = [(self._norms - 2 * signatures(x) @ self._keys.T).argmin(axis=1) for x in shards]
+            sleep(max(start + seconds * (layer + 1) / LAYERS - perf_counter(), 0))
+        return [self._outputs[row].reshape(*x.shape[:-3], -1) for row, x in zip(rows, shards, strict=True)]
 
 
 class _Colours:
@@ -81,6 +90,6 @@ class _Colours:
     device, sample = "cpu", np.zeros((3, 224, 224), np.uint8)
     card = ModelCard(tuple(map(str, range(len(LEVELS)))), Preprocessing(resize=224), True)
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]:
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         sleep(0.01)
         return [(x[..., None, :, 0, 0] == LEVELS).all(axis=-1).astype(np.float32) for x in shards]

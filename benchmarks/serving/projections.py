@@ -1,6 +1,5 @@
-"""The simulator: checked against the emulated run of `tail`, swept, and taken to 1,000 workers."""
+"""The simulator: swept, asked how many workers a rate needs, and taken to 1,600 workers."""
 
-import json
 import tracemalloc
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,122 +12,111 @@ import numpy as np
 from benchmarks.report import parser, write_table
 from benchmarks.serving.simulator import SCHEMES, Simulation, World
 from gcc_ray import figures
+from gcc_ray.service.arrivals import poisson
 from gcc_ray.tuning.stragglers import Independent
 
+USUAL = World(images=2, load=0.6, deadline=2, arrivals=poisson)
 # For each sweep, its values and what they change in the world.
 SWEEPS: dict[str, dict[float, dict[str, Any]]] = {
-    "share of calls that are slow": {
-        p: {"stragglers": Independent(p)} for p in (0.001, 0.005, 0.02, 0.05, 0.1, 0.2)
+    "load": {load: {"load": load} for load in (0.1, 0.5, 0.8, 1, 1.5, 3, 6)},
+    "deadline, in idle medians": {deadline: {"deadline": deadline} for deadline in (1, 1.1, 1.3, 1.6, 3, 6)},
+    "share of calls that are slow": {p: {"stragglers": Independent(p)} for p in (0, 0.005, 0.05, 0.1, 0.2)},
+    "share of workers 1.7 times slower": {share: {"mild": share} for share in (0.06, 0.25, 0.5, 0.75)},
+    "load, when a call takes 0.8 + 0.2 images": {
+        load: {"load": load, "fixed": 0.8} for load in (0.3, 0.8, 1.5, 2.5, 4)
     },
-    "slowdown": {factor: {"slowdown": factor} for factor in (1.2, 1.5, 2, 5, 10, 30)},
-    "requests a second, evenly paced": {rate: {"rate": rate} for rate in (1, 4, 6, 8, 10, 13, 16)},
-    "requests a second, Poisson": {
-        rate: {"rate": rate, "poisson": True} for rate in (0.1, 0.5, 1, 2, 4, 8, 12)
-    },
+    "load, with 8 images a request": {load: {"load": load, "images": 8} for load in (0.1, 0.3, 0.6, 0.9)},
 }
+SWEPT = {"mosaic": "mosaic", "mosaic, strips": "mosaic, strips", "--code uncoded": "hedging"}
 
 
-def check(out: Path, requests: int, seed: int) -> World:
-    """Gives the world, which knows only the uncoded run's healthy requests. The rest is prediction."""
-    records, rows = json.loads((out / "tail_emulated.json").read_text()), []
-    world = World.like(np.array(records["uncoded"]["milliseconds"]) / 1000)
-    print(f"overhead {1000 * world.overhead:.0f} ms, sigma {world.noise:.2f}")
-    for scheme in SCHEMES:
-        simulated = np.percentile(Simulation(world, scheme, seed).run(requests).milliseconds, [50, 99])
-        measured = np.percentile(records[scheme]["milliseconds"], [50, 99])
-        rows.append(
-            [
-                scheme,
-                *(
-                    f"{s:.0f} against {m:.0f} ({s / m - 1:+.0%})"
-                    for s, m in zip(simulated, measured, strict=True)
-                ),
-            ]
-        )
-    write_table(out / "simulator_check.md", ["", "p50 ms, simulated against measured", "p99 ms"], rows)
-    return world
-
-
-def sweep(usual: World, out: Path, requests: int, seed: int) -> None:
-    figure, axes = figures.panels(2, 2)
+def sweep(out: Path, requests: int, seed: int) -> None:
+    figure, axes = figures.panels(2, 3)
     rows = []
     for (name, changes), axis in zip(SWEEPS.items(), axes.flat, strict=True):
-        worlds = {value: replace(usual, **change) for value, change in changes.items()}
+        worlds = [replace(USUAL, **change) for change in changes.values()]
         results = {
-            s: [Simulation(world, s, seed).run(requests) for world in worlds.values()] for s in SCHEMES
+            s: [Simulation(world, SCHEMES[s], seed).run(requests, warm_up=requests // 20) for world in worlds]
+            for s in SWEPT
         }
-        tails = {
-            scheme: [np.percentile(r.milliseconds, 99) for r in runs] for scheme, runs in results.items()
-        }
-        for scheme, tail in tails.items():
-            axis.plot(list(worlds), tail, "o-", color=figures.COLOURS[scheme], label=scheme)
-        axis.set(xlabel=name, ylabel="p99 latency (ms), simulated", xscale="log", yscale="log")
-        axis.set_xticks(list(worlds), map(str, worlds))
-        axis.set_xticks([], minor=True)
-        axis.set_yticks([100, 200, 500, 1000, 2000], ["100", "200", "500", "1000", "2000"])
-        axis.set_yticks([], minor=True)
-        for i, (value, ours) in enumerate(zip(worlds, results["mosaic"], strict=True)):
-            rows.append(
-                [name, value, *(f"{tail[i]:.0f}" for tail in tails.values()), f"{ours.recovered:.1%}"]
-            )
-    write_table(
-        out / "sweeps.md", ["", "value", *(f"p99 ms, {scheme}" for scheme in SCHEMES), "recovered"], rows
-    )
+        for scheme, runs in results.items():
+            shares = [100 * run.on_time for run in runs]
+            axis.plot(list(changes), shares, "o-", color=figures.COLOURS[SWEPT[scheme]], label=scheme)
+        axis.set(xlabel=name, ylabel="requests on time (%), simulated", ylim=(-2, 102))
+        for i, (value, ours) in enumerate(zip(changes, results["mosaic"], strict=True)):
+            on_time = (f"{runs[i].on_time:.1%}" for runs in results.values())
+            rows.append([name, value, *on_time, f"{ours.exact:.1%}", f"{ours.refused:.1%}"])
+    write_table(out / "sweeps.md", ["", "value", *(f"on time, {s}" for s in SWEPT), "exact", "refused"], rows)
     figures.save(figure, out / "sweeps.png")
 
 
-def project(usual: World, out: Path, requests: int, seed: int) -> None:
+def size(out: Path, requests: int, seed: int) -> None:
+    """The highest load at which 99% of requests are on time and 90% of answers are exact."""
+    deadlines, rows = (1.5, 2, 3), []
+    for workers in 4, 8, 16, 64:
+        row: list[object] = [workers]
+        for deadline in deadlines:
+            low, high = 0, 22
+            while high - low > 1:
+                middle = (low + high) // 2
+                world = replace(USUAL, workers=workers, deadline=deadline, load=middle / 20)
+                result = Simulation(world, SCHEMES["mosaic"], seed).run(requests, warm_up=requests // 20)
+                low, high = (
+                    (middle, high) if result.on_time >= 0.99 and result.exact >= 0.9 else (low, middle)
+                )
+            row.append(f"{low / 20:.2f}")
+        rows.append(row)
+    write_table(out / "sizing.md", ["workers", *(f"deadline {deadline:g}" for deadline in deadlines)], rows)
+
+
+def project(out: Path, requests: int, seed: int) -> None:
     """Two cores could not serve this: it stands for a front end and coordinators that keep up."""
-    large = replace(usual, workers=1000, rate=500, poisson=True, node_size=8)
-    large, rows = replace(large, preemptions_an_hour=3, failures_an_hour=1), []
-    for scheme in SCHEMES:
-        result = Simulation(large, scheme, seed).run(requests, warm_up=requests // 10)
-        tail = (f"{ms:.0f}" for ms in np.percentile(result.milliseconds, [50, 99, 99.9]))
-        rows.append(
-            [
-                scheme,
-                *tail,
-                f"{result.recovered:.1%}",
-                f"{result.failed:.1%}",
-                f"{result.evaluations:.2f}",
-                result.outages,
-            ]
-        )
-    header = [
-        "",
-        "p50 ms",
-        "p99 ms",
-        "p99.9 ms",
-        "recovered",
-        "failed",
-        "evaluations per image",
-        "nodes lost",
-    ]
+    large = replace(
+        USUAL, workers=1000, images=8, load=0.8, node_size=8, preemptions_an_hour=3, failures_an_hour=1
+    )
+    rows = []
+    for scheme in "uncoded", "hedging", "mosaic":
+        result = Simulation(large, SCHEMES[scheme], seed).run(requests, warm_up=requests // 10)
+        tail = (f"{1000 * s:.0f}" for s in np.percentile(result.seconds, [50, 99, 99.9], method="lower"))
+        shares = f"{result.on_time:.1%}", f"{result.exact:.1%}"
+        rows.append([scheme, *tail, *shares, f"{result.evaluations:.2f}", result.outages])
+    header = ["", "p50 ms", "p99 ms", "p99.9 ms", "on time", "exact", "evaluations per image", "nodes lost"]
     write_table(out / "large.md", header, rows)
 
 
-def scale(usual: World, out: Path, requests: int, seed: int) -> None:
-    """The scheduler's and the simulator's own cost, as the workers and their load grow together."""
+def scale(out: Path, requests: int, seed: int) -> None:
+    """The scheduler's and the simulator's own cost, as the workers and their traffic grow together."""
     rows = []
     for workers in 16, 160, 1600:
-        world, start = replace(usual, workers=workers, rate=workers / 4), process_time()
-        Simulation(world, "mosaic", seed).run(requests, warm_up=0)
-        milliseconds = 1000 * (process_time() - start) / requests
+        row: list[object] = [workers]
+        for load in 0.2, 0.9:
+            simulation = Simulation(
+                replace(USUAL, workers=workers, images=8, load=load), SCHEMES["mosaic"], seed
+            )
+            start = process_time()
+            simulation.run(requests, warm_up=0)
+            row.append(1000 * (process_time() - start) / requests)
+        simulation = Simulation(replace(USUAL, workers=workers, images=8, load=0.2), SCHEMES["mosaic"], seed)
         tracemalloc.start()
-        Simulation(world, "mosaic", seed).run(workers // 4, warm_up=0)
-        rows.append([workers, milliseconds, tracemalloc.get_traced_memory()[1] / 2**20])
+        simulation.run(min(workers // 4, requests), warm_up=0)
+        rows.append([*row, tracemalloc.get_traced_memory()[1] / 2**20])
         tracemalloc.stop()
-    write_table(out / "scale.md", ["workers", "CPU ms a request", "peak MiB in a second of load"], rows)
+    header = ["workers", "CPU ms a request, at a load of 0.2", "at 0.9", "peak MiB in a second of load"]
+    write_table(out / "scale.md", header, rows)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    args = parser(__doc__).parse_args(argv)
-    requests = 5 if args.quick else 1000
-    measured = (args.out / "tail_emulated.json").exists()
-    world = check(args.out, 4 * requests, args.seed) if measured else World()
-    sweep(world, args.out, requests, args.seed)
-    project(world, args.out, 12 * requests, args.seed)
-    scale(world, args.out, 2 * requests, args.seed)
+    parts = {
+        "sweep": (sweep, 2000),
+        "size": (size, 2000),
+        "project": (project, 12_000),
+        "scale": (scale, 2000),
+    }
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    args = arguments.parse_args(argv)
+    for part, requests in map(parts.__getitem__, args.only):
+        part(args.out, 3 if args.quick else requests, args.seed)
 
 
 if __name__ == "__main__":

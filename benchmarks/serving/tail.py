@@ -1,7 +1,7 @@
 """Latency under stragglers, for every contestant, open-loop over HTTP.
 
 emulated: 16 workers whose model sleeps 100 ms an image, and ten times as long on 2% of its calls.
-real:     4 workers with ResNet-18, one of which is stopped for 4 requests in every 16.
+real:     4 workers with ResNet-18, one of which is stopped for 4 requests in every 16. Poisson arrivals.
 """
 
 import asyncio
@@ -12,7 +12,6 @@ from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
@@ -20,10 +19,11 @@ from benchmarks.photos import Photos
 from benchmarks.report import parser, write_table
 from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
-from benchmarks.serving.load import TIMEOUT, Reply, body_of, open_loop
-from benchmarks.serving.models import signatures
-from gcc_ray import GCC, Client, Thumbnails, figures
+from benchmarks.serving.load import TIMEOUT, Reply, bodies_of, open_loop
+from benchmarks.serving.reads import Reads
+from gcc_ray import GCC, Client, figures
 from gcc_ray.codes.base import Array
+from gcc_ray.service.arrivals import Arrivals, even, poisson
 from gcc_ray.service.drill import frozen
 
 
@@ -36,9 +36,14 @@ class Setting:
     images: int
     rate: float
     deadline: float
+    arrivals: Arrivals
 
 
-SETTINGS = {"emulated": Setting("emulated", 16, 8, 4, 1.1), "real": Setting("real", 4, 2, 8, 1.5)}
+SETTINGS = {
+    "emulated": Setting("emulated", 16, 8, 4, 1.1, even),
+    "real": Setting("real", 4, 2, 5, 2, poisson),
+}
+SERVICE = 0.1
 
 
 @dataclass
@@ -51,15 +56,10 @@ class Record:
     evaluations: int = 0
 
 
-def table_of_outputs(photos: Photos, inputs: Array) -> dict[str, Any]:
-    """The real model's outputs for every shard that a contestant can send."""
-    codes = Thumbnails(8, 12), GCC(8, 12)
-    keys: list[Array] = []
-    outputs = []
-    for shards in (list(code.encode(batch)) for batch in inputs for code in codes):
-        keys += map(signatures, shards)
-        outputs += photos.model(shards)
-    return {"signatures": np.vstack(keys), "outputs": np.vstack(outputs)}
+def spline_shards(photos: Photos, inputs: Array) -> list[tuple[Array, Array]]:
+    """With the real model's outputs."""
+    shards = [shard for batch in inputs for shard in GCC(8, 12).encode(batch)]
+    return list(zip(shards, photos.model(shards), strict=True))
 
 
 def evaluations(server: Process) -> int:
@@ -79,42 +79,45 @@ async def stop_workers(folder: Path, rate: float, rng: random.Random) -> None:
 class Race:
     setting: Setting
     files: list[list[bytes]]
-    truths: Array
-    table: dict[str, Any]
+    reads: Reads
+    more: list[tuple[Array, Array]]
     rng: random.Random
     records: dict[str, Record] = field(default_factory=dict)
 
     def heat(self, name: str, count: int) -> None:
         """One contestant at a time: on two cores, a second server's work would lengthen this one's tail."""
         with TemporaryDirectory() as folder:
-            np.savez(Path(folder, "table.npz"), seed=self.rng.getrandbits(32), **self.table)
+            self.reads.save(Path(folder), SERVICE, self.rng.getrandbits(32), self.more)
             with contestant(name, self.setting.name, self.setting.workers, 1, Path(folder)) as server:
                 asyncio.run(self._run(name, server, Path(folder), count))
 
     async def _run(self, name: str, server: Process, folder: Path, count: int) -> None:
-        # A peer would run all of a request on one worker, so it gets each image as a request of its own.
-        split = name in PEERS
-        requests = [
-            [body_of([file]) for file in files] if split else [body_of(files)] for files in self.files
-        ]
+        split, rate = name in PEERS, self.setting.rate
+        requests = [bodies_of(files, split) for files in self.files]
+        record = self.records.setdefault(name, Record())
+        rng = np.random.default_rng(len(record.milliseconds))  # Every contestant meets the same arrivals.
 
-        async def load(count: int, deadline_ms: float) -> list[Reply]:
+        async def load(moments: Array, deadline_ms: float) -> list[Reply]:
             url = f"{server.url}/v1/classify" + f"?deadline_ms={deadline_ms:.1f}" * (not split)
-            return await open_loop(url, cycle(requests), np.arange(count) / self.setting.rate)
+            return await open_loop(url, cycle(requests), moments)
 
-        warm_up = [reply.seconds for reply in (await load(40, NEVER))[10:]]
+        warm_up = [reply.seconds for reply in (await load(even(40, rate, rng), NEVER))[10:]]
         healthy = np.median([seconds for seconds in warm_up if seconds < 1.5 * min(warm_up)])
         coded = not split and "deadline_ms" not in OURS[name]
         before = 0 if split else evaluations(server)
         real = self.setting.name == "real"
-        stopper = asyncio.create_task(stop_workers(folder, self.setting.rate, self.rng)) if real else None
-        replies = await load(count, 1000 * self.setting.deadline * healthy if coded else NEVER)
+        stopper = asyncio.create_task(stop_workers(folder, rate, self.rng)) if real else None
+        replies = await load(
+            self.setting.arrivals(count, rate, rng),
+            1000 * self.setting.deadline * healthy if coded else NEVER,
+        )
         if stopper:
             stopper.cancel()
 
-        record = self.records.setdefault(name, Record())
         record.evaluations += count * self.setting.images if split else evaluations(server) - before
-        for reply, truth in zip(replies, islice(cycle(self.truths), count), strict=True):
+        for reply, truth in zip(
+            replies, islice(cycle(self.reads.truths.reshape(len(requests), -1)), count), strict=True
+        ):
             record.milliseconds.append(1000 * (reply.seconds if reply.status == 200 else TIMEOUT))
             record.agreed += sum(ours == true for ours, true in zip(reply.classes, truth, strict=False))
             record.recovered += reply.exact.count(False)
@@ -139,7 +142,7 @@ def report(setting: Setting, records: dict[str, Record], out: Path) -> None:
     figure, axes = figures.panels(1, 1)
     figure.set_size_inches(9, 4.6)
     rows, rng, ours = [], np.random.default_rng(0), records["mosaic"]
-    tail = 99 if len(ours.milliseconds) >= 1000 else 95  # A p99 of fewer would rest on a handful.
+    tail = 99 if len(ours.milliseconds) >= 1000 else 98  # A p99 of fewer would rest on a handful.
     for name, record in records.items():
         images = len(record.milliseconds) * setting.images
         rows.append([
@@ -184,8 +187,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         trial = photos.trial(photos.reporting, setting.images, 40)
         contents = (file.read_bytes() for file in photos.reporting)
         files = [list(islice(contents, setting.images)) for _ in trial.inputs]
-        table = table_of_outputs(photos, trial.inputs) if setting.name == "emulated" else {}
-        race = Race(setting, files, trial.truths.argmax(axis=-1), table, random.Random(args.seed))
+        reads = Reads.of(photos, photos.reporting[: len(files) * setting.images])
+        more = spline_shards(photos, trial.inputs) if setting.name == "emulated" else []
+        race = Race(setting, files, reads, more, random.Random(args.seed))
         # There and back, so that a drift in the machine's speed favours nobody.
         for name in names + names[::-1] * (args.passes - 1):
             race.heat(name, 20 if args.quick else args.requests // args.passes)

@@ -11,6 +11,11 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "Over 1% of images time out or break the model."}
+      - alert: GccRayDeadlinesMissed
+        expr: sum(rate(gcc_ray_deadlines_total{outcome="late"}[5m])) / sum(rate(gcc_ray_deadlines_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Over 1% of requests miss their deadline, or are refused for it. Add workers, or allow longer."}
       - alert: GccRayOverloaded
         expr: sum(rate(gcc_ray_requests_total{status="429"}[5m])) / sum(rate(gcc_ray_requests_total[5m])) > 0.05
         for: 5m

@@ -45,7 +45,10 @@ def classify(
             print(f"Starting {settings.model} ...", file=sys.stderr)
             url = stack.enter_context(running_service(settings.model_copy(update={"port": 0}))).url
         client = stack.enter_context(Client(url, settings.secret, timeout=2 * settings.timeout_s))
-        model, bar = client.status().model, stack.enter_context(progress())
+        status, bar = client.status(), stack.enter_context(progress())
+        # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
+        in_bulk = settings.deadline_ms is None and any(path.is_dir() for path in paths)
+        exact = exact or (in_bulk and status.code == "mosaic")
 
         def predictions() -> Iterator[Prediction]:
             nonlocal failures
@@ -61,7 +64,7 @@ def classify(
             bar.stop()
 
         if as_json:
-            _print_json(model, predictions())
+            _print_json(status.model, predictions())
         elif as_csv:
             _print_csv(predictions(), top_k)
         else:

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import median, quantiles
@@ -15,6 +16,7 @@ from gcc_ray.text import printable
 if TYPE_CHECKING:
     from gcc_ray.service.drill import Run
 
+LOADS = "0.3,0.5,0.7,0.9"
 SAMPLES = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "camera.png", "astronaut.png"]
 
 
@@ -22,35 +24,90 @@ SAMPLES = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "ca
 def drill(
     settings: Settings,
     folder: Annotated[Path | None, typer.Argument(help="Your images. Unset, scikit-image's photos.")] = None,
-    requests: Annotated[int, typer.Option(min=2, help="In each of the four runs.")] = 30,
-    images: Annotated[int, typer.Option(min=1, help="In a request. Leave workers free for its spares.")] = 2,
+    requests: Annotated[
+        int | None, typer.Option(min=2, help="In each run. [default: 30, or 200 with --arrivals]")
+    ] = None,
+    images: Annotated[int, typer.Option(min=1, help="In a request.")] = 2,
     freeze_s: Annotated[float, typer.Option(min=0, max=10, help="How long a worker stays frozen.")] = 1.0,
+    arrivals: Annotated[
+        str | None,
+        typer.Option(help="Replay traffic, and freeze nobody: poisson, even, or a file of times in seconds."),
+    ] = None,
+    load: Annotated[
+        str | None,
+        typer.Option(help=f"For --arrivals: shares of the pool's uncoded capacity. [default: {LOADS}]"),
+    ] = None,
     plot: Annotated[Path, typer.Option(help="The figure to write.")] = Path("drill.png"),
 ) -> None:
-    """See what coding would buy: latency and agreement, coded and uncoded, with a worker frozen and not."""
+    """See what coding would buy: latency and agreement, coded and uncoded, with a worker frozen and not.
+
+    With --arrivals or --load: the share of requests that are on time, at each load.
+    """
+    replaying = arrivals is not None or load is not None
+    requests = requests or (200 if replaying else 30)
     files = list(islice(find_images([folder]), requests * images)) if folder else _samples()
     if not files:
         raise ConfigError(f"there is no image in {folder}")
     if plot.suffix not in (".png", ".svg", ".pdf"):
         raise ConfigError("--plot must end in .png, .svg or .pdf")
 
-    from gcc_ray.service.drill import plot_drill, run_drill
-
     endless = cycle(files)
     batches = [list(islice(endless, images)) for _ in range(requests)]
-    runs, deadline_ms = run_drill(settings, batches, freeze_s, lambda line: typer.echo(line, err=True))
+    if replaying:
+        _replay(settings, batches, arrivals or "poisson", _loads(LOADS if load is None else load), plot)
+    else:
+        _freeze(settings, batches, freeze_s, plot)
+    terminal().print(f"\nWrote {plot}.")
+
+
+def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot: Path) -> None:
+    from gcc_ray.service.drill import plot_drill, run_drill
+
+    runs, deadline_ms = run_drill(settings, batches, freeze_s, _tell)
     console = terminal()
     console.print(
         "\nThe first answers, and their requests' latency. * marks a recovered one; the rest are exact.\n"
     )
-    console.print(_answers([runs[2], runs[3], runs[1]], images))
+    console.print(_answers([runs[2], runs[3], runs[1]], len(batches[0])))
     console.print(
         f"\nIn the frozen runs a random worker gets SIGSTOP before each request, for up to {freeze_s:g} s."
     )
     console.print(f"The coded runs have a deadline of {deadline_ms:.0f} ms.\n")
     console.print(_summary(runs))
     plot_drill(runs, plot)
-    console.print(f"\nWrote {plot}.")
+
+
+def _replay(
+    settings: Settings, batches: list[list[Path]], arrivals: str, loads: list[float], plot: Path
+) -> None:
+    from gcc_ray.service.arrivals import parse_arrivals
+    from gcc_ray.service.replay import plot_replay, run_replay
+
+    replay = run_replay(settings, batches, parse_arrivals(arrivals), loads, _tell)
+    table = Table("code", "load", "requests/s", "on time", "refused", "exact", "agreement", box=None)
+    for point in replay.points:
+        shares = point.on_time, point.refused, point.exact, point.agreement
+        rate = f"{point.load * replay.capacity:.1f}"
+        table.add_row(point.code, f"{point.load:g}", rate, *(f"{share:.1%}" for share in shares))
+    console = terminal()
+    console.print(
+        f"\nUncoded, the pool can answer {replay.capacity:.1f} requests a second: that is a load of 1."
+    )
+    console.print(f"The deadline is {replay.deadline_ms:.0f} ms.\n")
+    console.print(table)
+    plot_replay(replay, plot)
+
+
+def _loads(text: str) -> list[float]:
+    with suppress(ValueError):
+        loads = sorted({float(part) for part in text.split(",")})
+        if all(0 < load <= 20 for load in loads):
+            return loads
+    raise ConfigError(f"--load must be numbers above 0 and up to 20, such as {LOADS}, not {text!r}")
+
+
+def _tell(line: str) -> None:
+    typer.echo(line, err=True)
 
 
 def _samples() -> list[Path]:

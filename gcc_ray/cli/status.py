@@ -66,8 +66,39 @@ def _view(status: Status) -> Group:
         )
         workers.add_row(*("" if cell is None else printable(str(cell)) for cell in cells))
     audited = "not known yet" if status.audited_agreement is None else f"{status.audited_agreement:.1%}"
-    counters = {**status.counters.model_dump(), "queued": status.queue_depth, "audited agreement": audited}
-    outcomes = Table(*counters, box=None)
-    outcomes.add_row(*map(str, counters.values()))
+    counters = status.counters.model_dump()
+    outcomes = {name: counters.pop(name) for name in ("exact", "recovered", "failed", "late", "refused")}
+    outcomes |= {
+        "on time": _share(status.on_time_share),
+        "queued": status.queue_depth,
+        "audited agreement": audited,
+    }
+    del counters["on_time"]
+    reads = Table("read", "in use", "ms", "answers", "audited agreement", box=None)
+    for r in status.reads:
+        milliseconds = "" if r.expected_ms is None else f"{r.expected_ms:.0f}"
+        reads.add_row(
+            r.name, "yes" if r.in_use else "no", milliseconds, str(r.answers), _share(r.audited_agreement)
+        )
     state = "ready" if status.ready else f"not ready: {status.cause}"
-    return Group(printable(f"{status.model}, {status.code} code: {state}"), "", workers, "", outcomes)
+    return Group(
+        printable(f"{status.model}, {status.code} code: {state}"),
+        "",
+        workers,
+        "",
+        reads,
+        "",
+        _row(outcomes),
+        "",
+        _row(counters),
+    )
+
+
+def _row(cells: dict[str, object]) -> Table:
+    table = Table(*cells, box=None)
+    table.add_row(*map(str, cells.values()))
+    return table
+
+
+def _share(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"

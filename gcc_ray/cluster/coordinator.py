@@ -3,10 +3,9 @@
 import asyncio
 import gc
 import os
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from contextvars import copy_context
-from dataclasses import dataclass
 from time import monotonic, time
 
 from threadpoolctl import threadpool_limits
@@ -14,14 +13,30 @@ from threadpoolctl import threadpool_limits
 from gcc_ray.cluster.crew import Crew
 from gcc_ray.cluster.job import Job
 from gcc_ray.cluster.memory import Trimmer
+from gcc_ray.cluster.reporting import Pulse, Snapshot, Tally, audited_agreement, read_statuses, worker_status
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
+from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import GCCRayError
-from gcc_ray.histogram import Histogram
+from gcc_ray.errors import GCCRayError, OverloadedError
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
-from gcc_ray.scheduling import Audit, Call, Outcome, Report, Request, Scheduler, Worker
-from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
+from gcc_ray.scheduling import (
+    Arrived,
+    Audit,
+    Call,
+    Failed,
+    Left,
+    Outcome,
+    Report,
+    Request,
+    Resized,
+    Returned,
+    Scheduler,
+    Started,
+    Worker,
+)
+from gcc_ray.scheduling import Event as SchedulerEvent
+from gcc_ray.wire import CoordinatorStatus, Counters
 
 # Every request that waits holds one of an async actor's places, and the default is 1,000.
 OPTIONS = {
@@ -31,21 +46,6 @@ OPTIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Pulse:
-    """`rate` is the inputs a second that the workers can do. It is 0 if a request would get no answer."""
-
-    rate: float
-    cause: str | None
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    status: CoordinatorStatus
-    workers: list[WorkerStatus]
-    latencies: dict[tuple[str, int], Histogram]
-
-
 class Coordinator:
     """The `index`th of `count` coordinators. Its workers die with it."""
 
@@ -53,7 +53,9 @@ class Coordinator:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
         self._job, self._index, self._count = job, index, count
-        self._scheduler = Scheduler(job.code_for(True), job.policy)
+        self._scheduler = Scheduler(
+            job.code_for(True), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
+        )
         self._crew = Crew(job, self._ended)
         self._trimmer = Trimmer()
         self._card: ModelCard | None = None
@@ -62,7 +64,7 @@ class Coordinator:
         self._waiting: dict[Request, asyncio.Event] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._events: deque[Event] = deque(maxlen=500)
-        self._latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
+        self._tally = Tally()
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
         # task. So steps never run in a request's context: their calls hold other requests' images too.
@@ -74,66 +76,68 @@ class Coordinator:
         self,
         inputs: Sequence[Array],
         keys: Sequence[bytes] | None,
+        arrival: float,
         deadline: float | None,
         timeout: float,
         exact: bool,
     ) -> list[Outcome]:
-        """An outcome for each input. `deadline` and `timeout` are moments on the wall clock."""
-        offset = monotonic() - time()
+        """An outcome for each input. `arrival` is on the wall clock, and the limits are seconds from it.
+
+        Raises `OverloadedError` if the queue would make it miss its deadline.
+        """
+        arrival += monotonic() - time()
         request = Request(
-            inputs, keys, None if deadline is None else deadline + offset, timeout + offset, exact
+            inputs, arrival, keys, None if deadline is None else arrival + deadline, arrival + timeout, exact
         )
         done = self._waiting[request] = asyncio.Event()
-        self._scheduler.submit(request, monotonic())
-        self._wake()
+        self._tell(Arrived(request))
         try:
             await done.wait()
         finally:
-            self._scheduler.cancel(request)
+            if not done.is_set():
+                self._tell(Left(request))
             del self._waiting[request]
             self._trimmer.postpone()
+        if request.refusal:
+            raise OverloadedError(request.refusal)
         return [request.outcomes[at] for at in range(len(inputs))]
 
     def _step(self) -> None:
         """Decide, answer, encode and dispatch. The crew waits, and wakes this again with each result."""
-        step = self._scheduler.step(monotonic())
-        self._alarm = self._loop.call_later(max(step.wake_at - monotonic(), 0), self._step)
-        for request in step.finished:
+        decisions = self._scheduler.decide(monotonic())
+        self._alarm = self._loop.call_later(max(decisions.wake_at - monotonic(), 0), self._step)
+        for request in decisions.finished:
             if done := self._waiting.get(request):
                 done.set()
-        self._crew.send(step.calls)
-        for worker in step.stop:
+        self._crew.send(decisions.send)
+        self._crew.drop(decisions.drop)
+        for worker in decisions.stop:
             self._stop(worker)
-        for worker in step.start:
+        for worker in decisions.start:
             self._starting[worker] = asyncio.create_task(self._start(worker))
 
-    def _wake(self) -> None:
+    def _tell(self, event: SchedulerEvent) -> None:
+        self._scheduler.handle(event, monotonic())
         self._alarm.cancel()
         self._alarm = self._loop.call_soon(self._step, context=self._context)
 
     def _ended(self, call: Call, result: Report | str) -> None:
-        if isinstance(result, Report):
-            self._scheduler.returned(call, result, monotonic())
-        elif call.worker.call is call:
-            self._scheduler.failed(call.worker, result, monotonic())
-        self._wake()
+        self._tell(Returned(call, result) if isinstance(result, Report) else Failed(call.worker, result))
 
     async def _start(self, worker: Worker) -> None:
         try:
             hello = await self._crew.start(worker)
             if hello.card and not self._card:
-                self._scheduler.code = self._job.code_for(hello.card.any_size)
-                self._scheduler.audit, self._card = Audit(), hello.card
+                self._scheduler.code, self._card = self._job.code_for(hello.card.any_size), hello.card
         except GCCRayError as error:
             self._load_error = error
-            self._scheduler.failed(worker, str(error), monotonic())
+            self._tell(Failed(worker, str(error)))
         else:
             self._load_error = None
-            self._scheduler.pool.started(worker, hello.node, hello.warm_up, monotonic())
+            self._tell(Started(worker, hello.profile))
             self._log(
                 "info", "worker_ready", f"worker {self._id(worker)} is ready: pid {hello.pid}, {hello.device}"
             )
-        self._wake()
 
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
@@ -148,7 +152,7 @@ class Coordinator:
 
     async def _follow_the_cluster(self) -> None:
         while True:
-            self._scheduler.pool.resize(len(range(self._index, await self._crew.size(), self._count)))
+            self._tell(Resized(len(range(self._index, await self._crew.size(), self._count))))
             await asyncio.sleep(1)
 
     def _id(self, worker: Worker) -> int:
@@ -170,10 +174,9 @@ class Coordinator:
             w.state != "starting" for w in pool.workers.values() if not w.restarts
         )
 
-    async def pulse(self, latencies: dict[tuple[str, int], Histogram], events: list[Event]) -> Pulse:
+    async def pulse(self, tally: Tally, events: list[Event]) -> Pulse:
         """Serve replicas leave their figures and events here, where any of them can read the total."""
-        for key, histogram in latencies.items():
-            self._latencies[key].add(histogram)
+        self._tally.add(tally)
         for event in events:
             self._record(event)
         if self._draining:
@@ -197,28 +200,23 @@ class Coordinator:
         return len(self._waiting)
 
     async def snapshot(self) -> Snapshot:
-        scheduler, audit, now = self._scheduler, self._scheduler.audit, monotonic()
+        scheduler, now = self._scheduler, monotonic()
+        met, missed = self._tally.deadlines[True], self._tally.deadlines[False]
+        reads = read_statuses(scheduler)
         status = CoordinatorStatus(
             id=self._index,
             pid=os.getpid(),
-            queue_depth=scheduler.backlog.size,
+            queue_depth=scheduler.parts.queue.size,
             requests_in_flight=len(scheduler.requests),
-            counters=Counters(**scheduler.counters),
-            audit_samples=audit.samples if audit else 0,
-            audited_agreement=audit.agreement if audit else None,
+            counters=Counters(**scheduler.counters, on_time=met, late=missed),
+            audit_samples=sum(read.audit_samples for read in reads),
+            audited_agreement=audited_agreement(reads),
+            reads=reads,
         )
         workers = [
-            WorkerStatus(
-                id=self._id(worker),
-                pid=hello.pid if (hello := self._crew.hellos.get(worker)) else None,
-                node=hello.node if hello else None,
-                device=hello.device if hello else None,
-                state=scheduler.pool.state(worker, now),
-                restarts=worker.restarts,
-                stragglers=worker.stragglers,
-                service_times=worker.service_times,
-                cause=worker.cause,
+            worker_status(
+                self._id(worker), worker, self._crew.hellos.get(worker), scheduler.pool.state(worker, now)
             )
             for worker in scheduler.pool.workers.values()
         ]
-        return Snapshot(status, workers, dict(self._latencies))
+        return Snapshot(status, workers, dict(self._tally.latencies))

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import ray
-from ray.exceptions import RayActorError, RayError, RayTaskError
+from ray.exceptions import RayActorError, RayError, RayTaskError, TaskCancelledError
 
 from gcc_ray.cluster.job import Job
 from gcc_ray.cluster.resources import WORKER_ENVIRONMENT, live_nodes
 from gcc_ray.cluster.worker import Hello, WorkerActor
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.scheduling import Call, Report, Worker
+from gcc_ray.scheduling import Call, Purpose, Report, Worker
 
 # Long enough to download a large model. It counts from when the worker has a node.
 LOAD_TIMEOUT = 900
@@ -29,6 +29,7 @@ class Crew:
         self._nodes = live_nodes()
         self._demand = job.demand.settled(self._nodes)
         self._actors: dict[Worker, Any] = {}
+        self._refs: dict[Worker, Any] = {}  # Of each one's call.
         # Threads are made as they are needed, and there is never more than one for each busy worker.
         self._collectors = ThreadPoolExecutor(10_000, "collect")
 
@@ -51,7 +52,7 @@ class Crew:
         try:
             await actor.ping.remote()
             async with asyncio.timeout(LOAD_TIMEOUT):
-                hello: Hello = await actor.load.remote(self._job.source, self._demand.threads(self._nodes))
+                hello: Hello = await actor.load.remote(self._job, self._demand.threads(self._nodes))
         except RayError as error:
             raise ModelError(_cause(error)) from None
         except TimeoutError:
@@ -61,17 +62,32 @@ class Crew:
 
     def stop(self, worker: Worker) -> None:
         self.hellos.pop(worker, None)
+        self._refs.pop(worker, None)
         if actor := self._actors.pop(worker, None):
             ray.kill(actor)
 
     def send(self, calls: list[Call]) -> None:
-        out = {self._invoke(call): call for call in calls if call.worker.call is call}
+        out = {self._invoke(call): call for call in calls if call.out}
+        self._refs |= {call.worker: ref for ref, call in out.items()}
         if out:
             self._collectors.submit(self._collect, out, asyncio.get_running_loop())
 
+    def drop(self, calls: list[Call]) -> None:
+        """Each still ends as any call does, when its worker has let go of it. A frozen one never does."""
+        for call in calls:
+            if call.out:
+                ray.cancel(self._refs[call.worker], recursive=False)
+
+    def _end(self, call: Call, result: Report | str) -> None:
+        if call.out:
+            del self._refs[call.worker]
+            self._on_end(call, result)
+
     def _invoke(self, call: Call) -> Any:
         actor = self._actors[call.worker]
-        return actor.run.remote(call.inputs()) if call.pieces else getattr(actor, call.kind).remote()
+        if call.pieces:
+            return actor.run.remote(call.inputs())
+        return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote()
 
     def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:
         """In a thread, since `ray.wait` blocks. It wakes on each result; the timeout only lets go of the
@@ -82,10 +98,12 @@ class Crew:
             for ref in ready:
                 try:
                     result = ray.get(ref)
+                except TaskCancelledError:
+                    result = Report(dropped=True)
                 except RayError as error:  # A failed call counts as ready too.
                     result = _cause(error)
-                loop.call_soon_threadsafe(self._on_end, out[ref], result)
-            out = {ref: out[ref] for ref in waiting if out[ref].worker.call is out[ref]}
+                loop.call_soon_threadsafe(self._end, out[ref], result)
+            out = {ref: out[ref] for ref in waiting if out[ref].out}
 
 
 def _cause(error: RayError) -> str:

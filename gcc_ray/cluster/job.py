@@ -7,6 +7,7 @@ from typing import Protocol
 from gcc_ray.cluster.resources import Demand
 from gcc_ray.codes import Code, CodeSpec
 from gcc_ray.codes.base import Array
+from gcc_ray.interruption import Check
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Policy
 
@@ -23,7 +24,7 @@ class Runner(Protocol):
     @property
     def card(self) -> ModelCard | None: ...
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]: ...
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]: ...
 
 
 class Source(Protocol):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.errors import ConfigError, GCCRayError
+from gcc_ray.interruption import Check
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class _Function:
         threadpool_limits(threads)
         return self
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]:
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         # Arrays arrive read-only, and the function may expect its own.
         return [np.asarray(self.function(np.array(shard)[()])) for shard in shards]
 
@@ -76,8 +77,8 @@ def coded_map(
         try:
             while not ray.get(coordinator.started.remote()):
                 sleep(0.05)
-            deadline = None if deadline_ms is None else time() + deadline_ms / 1000
-            outcomes = ray.get(coordinator.run.remote(inputs, None, deadline, time() + timeout_s, False))
+            deadline = None if deadline_ms is None else deadline_ms / 1000
+            outcomes = ray.get(coordinator.run.remote(inputs, None, time(), deadline, timeout_s, False))
         except ray.exceptions.RayTaskError as error:
             raise error.cause from None
         finally:

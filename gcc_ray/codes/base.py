@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,9 +26,21 @@ class Decoded:
     missing: Mask
 
 
+class Rung(Protocol):
+    """A cheaper way to read one input, whose output stands in for the exact one."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, inputs: Array) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Code(ABC):
     """Turns k inputs into n shards, and the outputs of any of the shards into k outputs."""
+
+    # Whether a service may vary the code's rate with its load, and refuse what no rate can carry.
+    elastic: ClassVar[bool] = False
 
     k: int
     n: int
@@ -72,6 +84,19 @@ class Code(ABC):
     def sharder(self, inputs: Sequence[Array]) -> Callable[[int], Array]:
         """From a shard's index to that shard, for those who may not need them all."""
         return self.encode(np.stack(inputs)).__getitem__
+
+    def ladder(self, shape: Sequence[int]) -> Sequence[Rung]:
+        """The small reads that may take the place of an input of this shape, largest first."""
+        return ()
+
+    def rung(self, shard: int, shape: Sequence[int]) -> Rung | None:
+        """The small read that a shard holds of each of its inputs. None if it costs one whole evaluation."""
+        return None
+
+    @property
+    def name(self) -> str:
+        """What a recovered answer is said to come from."""
+        return type(self).__name__.lower()
 
     @property
     @abstractmethod

@@ -22,6 +22,8 @@ class GroupedCode(Code):
     A group of one is a plain copy, so from redundancy 2 on this is replication, shard for shard.
     """
 
+    elastic = True
+
     @cached_property
     def groups(self) -> list[list[int]]:
         """The inputs in each shard."""

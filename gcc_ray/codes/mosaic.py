@@ -29,6 +29,10 @@ class Mosaic(GroupedCode):
         if self.layout not in ("strips", "squeezed"):
             raise ConfigError(f"layout must be 'strips' or 'squeezed', not {self.layout!r}")
 
+    @property
+    def name(self) -> str:
+        return self.layout
+
     def missing(self, survivors: Iterable[int]) -> Mask:
         """A mosaic cannot say which class is whose, so it recovers one image, given all the others."""
         shards = self.carries[list(survivors)]

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import sqrt
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,15 +12,33 @@ from gcc_ray.codes.base import Array, Decoded, Indices
 from gcc_ray.codes.grouped import GroupedCode, resized_centre
 from gcc_ray.errors import ConfigError
 
+# How many thumbnails have one image's pixels between them, and the share of each side that they show.
 # Models know objects at the scale that they were trained on, so a closer crop makes up for fewer pixels.
-CROP = 0.85
+CROPS = {4 / 3: 0.92, 2: 0.85, 3: 0.85, 5.5: 0.75}
 
 
-def thumbnail_size(size: Sequence[int], tiles: int) -> tuple[int, int]:
-    """So that the tiles have about one image's pixels between them, in steps that suit common strides."""
-    step = 32 if min(size) >= 192 else 1
-    height, width = (max(1, round(side / sqrt(tiles) / step)) * step for side in size)
-    return height, width
+@dataclass(frozen=True)
+class Thumbnail:
+    """The central `crop` of an image, at a smaller `size` (height, width)."""
+
+    size: tuple[int, int]
+    crop: float
+
+    @classmethod
+    def of(cls, shape: Sequence[int], tiles: float) -> Self:
+        """Its sides go in steps that suit common strides."""
+        step = 32 if min(shape[-2:]) >= 192 else 1
+        height, width = (max(1, round(side / sqrt(tiles) / step)) * step for side in shape[-2:])
+        return cls((height, width), CROPS[tiles])
+
+    @cached_property
+    def name(self) -> str:
+        return "{}x{}".format(*self.size)
+
+    def __call__(self, inputs: Array) -> Array:
+        """(..., height, width) -> (..., *size)."""
+        height, width = inputs.shape[-2:]
+        return resized_centre(inputs, (round(height * self.crop), round(width * self.crop)), self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +58,19 @@ class Thumbnails(GroupedCode):
         decoded = super().decode(padded, shards)
         return Decoded(decoded.values[:, 0], decoded.exact, decoded.missing)
 
+    def ladder(self, shape: Sequence[int]) -> Sequence[Thumbnail]:
+        rungs = (Thumbnail.of(shape, tiles) for tiles in CROPS)
+        return list({rung.size: rung for rung in rungs if rung.size != tuple(shape[-2:])}.values())
+
+    def rung(self, shard: int, shape: Sequence[int]) -> Thumbnail | None:
+        tiles = len(self.groups[shard])
+        return Thumbnail.of(shape, tiles) if tiles > 1 else None
+
     def _encode(self, inputs: Array) -> Array:
         return np.fromiter(map(self.sharder(list(inputs)), range(self.n)), object, self.n)
 
     def _spare(self, images: Array) -> Array:
-        height, width = size = images.shape[-2:]
-        part = round(height * CROP), round(width * CROP)
-        return resized_centre(images, part, thumbnail_size(size, len(images)))
+        return Thumbnail.of(images.shape, len(images))(images)
 
     def _estimate(self, outputs: Array, survivors: Indices) -> Array:
         values = np.full((self.k, *outputs.shape[1:]), 1 / outputs.shape[-1], outputs.dtype)

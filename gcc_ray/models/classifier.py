@@ -8,11 +8,13 @@ import numpy as np
 import torch
 
 from gcc_ray.codes.base import Array
-from gcc_ray.codes.thumbnails import thumbnail_size
+from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.interruption import Check
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.labels import default_labels
+from gcc_ray.models.watching import Mark, choose_watch, in_step
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,17 @@ class Replica:
         if len(labels) != classes:
             raise ModelError(f"the model has {classes} classes and there are {len(labels)} labels")
         self.card = ModelCard(labels, preprocessing, classifier.any_size and self._takes_thumbnails())
+        wait = torch.cuda.synchronize if device == "cuda" else lambda: None
+        self._watch, self._checks = choose_watch(lambda: self([self.sample]), wait)
 
-    def __call__(self, shards: Sequence[Array]) -> list[Array]:
-        """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes)."""
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
+        """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).
+
+        `check` is called between the model's layers, if the model allows it.
+        """
+        if check:
+            with self._watch(in_step(check, _cuda_mark, self._checks) if self.device == "cuda" else check):
+                return self(shards)
         by_size: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for i, shard in enumerate(shards):
             by_size[shard.shape[-3:]].append(i)
@@ -76,10 +86,14 @@ class Replica:
         return np.asarray(logits.float().softmax(dim=1).cpu().numpy())
 
     def _takes_thumbnails(self) -> bool:
-        channels, *size = self.sample.shape
         try:
             for tiles in 2, 3:
-                self([np.full((tiles, channels, *thumbnail_size(size, tiles)), 128, np.uint8)])
+                self([Thumbnail.of(self.sample.shape, tiles)(np.stack([self.sample] * tiles))])
         except Exception:
             return False
         return True
+
+
+def _cuda_mark() -> Mark:
+    mark: Mark = torch.cuda.current_stream().record_event()
+    return mark

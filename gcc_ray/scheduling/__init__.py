@@ -1,22 +1,47 @@
-"""Who computes what, and when an answer is given. Time and events come in, decisions go out; no I/O."""
+"""Who computes what, and when an answer is given. Events and the time come in, decisions go out; no I/O.
+
+`dispatch.py` has the rule that says what a free worker does next, and each mechanism in it has a file.
+"""
 
 from gcc_ray.scheduling.admission import Admission
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import Answer, Call, Outcome, Policy, Report, Request, Worker
-from gcc_ray.scheduling.scheduler import Scheduler, Step
+from gcc_ray.scheduling.events import Arrived, Decisions, Event, Failed, Left, Resized, Returned, Started
+from gcc_ray.scheduling.records import (
+    EXACT,
+    Answer,
+    Call,
+    Hardware,
+    Outcome,
+    Policy,
+    Profile,
+    Purpose,
+    Report,
+    Request,
+    Worker,
+)
+from gcc_ray.scheduling.scheduler import Scheduler
 
 __all__ = [
+    "EXACT",
     "Admission",
     "Answer",
+    "Arrived",
     "Audit",
     "Call",
+    "Decisions",
+    "Event",
+    "Failed",
+    "Hardware",
+    "Left",
     "Outcome",
     "Policy",
-    "Pool",
+    "Profile",
+    "Purpose",
     "Report",
     "Request",
+    "Resized",
+    "Returned",
     "Scheduler",
-    "Step",
+    "Started",
     "Worker",
 ]

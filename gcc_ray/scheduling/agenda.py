@@ -19,6 +19,9 @@ class Agenda(Generic[Thing]):
     def __len__(self) -> int:
         return len(self._things)
 
+    def __contains__(self, thing: Thing) -> bool:
+        return thing in self._tickets
+
     @property
     def next_at(self) -> float:
         while self._heap and self._heap[0][1] not in self._things:

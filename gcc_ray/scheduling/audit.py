@@ -1,47 +1,52 @@
-"""Learns from traffic, without labels, how often a recovered answer has the exact answer's top class."""
+"""Learns from traffic, without labels, how often each read's answer has the exact answer's top class."""
 
-from collections import deque
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable
 
 import numpy as np
 
 from gcc_ray.codes.base import Array, distribution
 
-# Samples before it predicts, and before it looks at only one input of each round.
-ENOUGH, PLENTY = 100, 500
-REFIT_EVERY = 25
+# Samples before it predicts: of all reads together, and of the one in question.
+ENOUGH, OWN = 100, 20
+REFIT_EVERY = 20
+# How firmly the shared weights are held to zero, and a read's own to the shared ones.
+SHARED_RIDGE, OWN_RIDGE = 0.1, 2.0
 
 
 class Audit:
-    """A logistic regression of agreement on how decided the recovered answer is, over a sliding window."""
+    """Logistic regressions of agreement on how decided the recovered answer is, over sliding windows.
 
-    def __init__(self, window: int = 4000) -> None:
-        self.samples = 0
-        self._rng = np.random.default_rng(0)
-        self._features: deque[Array] = deque(maxlen=window)
-        self._agreed: deque[bool] = deque(maxlen=window)
-        self._weights: Array | None = None
+    The reads share one, from which each departs as far as its own samples bear out.
+    """
 
-    @property
-    def learning(self) -> bool:
-        return self._weights is None
+    def __init__(self, window: int = 1000) -> None:
+        self.samples: Counter[str] = Counter()
+        self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=window))
+        self._shared: deque[Array] = deque(maxlen=window)
+        self._fits: dict[str, tuple[Array, float]] = {}
 
-    @property
-    def agreement(self) -> float | None:
-        return None if self.learning else float(np.mean(self._agreed))
+    def agreement(self, read: str) -> float | None:
+        return self._fits[read][1] if read in self._fits else None
 
-    def sample(self, k: int) -> list[int]:
-        """Which of a round's k inputs to look at. Each takes a decoding, which other requests wait for."""
-        return list(range(k)) if self.samples < PLENTY else [int(self._rng.integers(k))]
+    def expected_agreement(self, read: str, recovered: Array) -> float | None:
+        return float(_logistic(_features(recovered) @ self._fits[read][0])) if read in self._fits else None
 
-    def observe(self, recovered: Array, exact: Array) -> None:
-        self._features.append(_features(recovered))
-        self._agreed.append(bool(recovered.argmax() == exact.argmax()))
-        self.samples += 1
-        if self.samples >= ENOUGH and self.samples % max(REFIT_EVERY, len(self._agreed) // 500 * 50) == 0:
-            self._weights = _fit(np.array(self._features), np.array(self._agreed))
-
-    def expected_agreement(self, recovered: Array) -> float | None:
-        return None if self._weights is None else float(_logistic(_features(recovered) @ self._weights))
+    def observe(self, read: str, recovered: Array, exact: Array) -> None:
+        row = np.append(_features(recovered), recovered.argmax() == exact.argmax())
+        self._seen[read].append(row)
+        self._shared.append(row)
+        self.samples[read] += 1
+        if self.samples.total() < ENOUGH:
+            return
+        due = [name for name, count in self.samples.items() if count >= OWN and name not in self._fits]
+        if self.samples[read] % max(REFIT_EVERY, len(self._seen[read]) // 250 * 25) == 0 and read not in due:
+            due.append(read)
+        if due:
+            shared = _fit(self._shared, np.zeros(len(row) - 1), SHARED_RIDGE)
+            for name in due:
+                agreement = float(np.mean([row[-1] for row in self._seen[name]]))
+                self._fits[name] = _fit(self._seen[name], shared, OWN_RIDGE), agreement
 
 
 def _features(recovered: Array) -> Array:
@@ -54,11 +59,12 @@ def _logistic(x: Array) -> Array:
     return np.asarray((1 + np.tanh(x / 2)) / 2)
 
 
-def _fit(features: Array, agreed: Array) -> Array:
+def _fit(rows: Iterable[Array], prior: Array, ridge: float) -> Array:
     """Newton's method. The ridge keeps the weights finite when every sample agrees."""
-    weights, ridge = np.zeros(features.shape[1]), 0.1
-    for _ in range(12):
+    table, weights = np.array(rows), np.zeros_like(prior)
+    features, agreed = table[:, :-1], table[:, -1]
+    for _ in range(10):
         p = _logistic(features @ weights)
         hessian = (features.T * (p * (1 - p))) @ features + ridge * np.eye(len(weights))
-        weights -= np.linalg.solve(hessian, features.T @ (p - agreed) + ridge * weights)
+        weights -= np.linalg.solve(hessian, features.T @ (p - agreed) + ridge * (weights - prior))
     return weights

@@ -1,66 +1,37 @@
-"""The open rounds, filed by what each of them waits for."""
+"""The open items, filed by their stage, so that a step never has to look at all of them."""
 
-from collections.abc import Callable
-from itertools import count
+from collections.abc import Iterable
 from math import inf
 
 from gcc_ray.scheduling.agenda import Agenda
-from gcc_ray.scheduling.records import Piece
-from gcc_ray.scheduling.round import Round
+from gcc_ray.scheduling.records import Item, Stage
+
+_STARTED = {Stage.RUNNING, Stage.LATE, Stage.LOST, Stage.ROUGH, Stage.CLOSED}
+TRANSITIONS = dict.fromkeys(_STARTED, _STARTED) | {Stage.QUEUED: {*Stage}, Stage.CLOSED: {Stage.CLOSED}}
 
 
 class Board:
-    """Pieces come oldest round first. The cost follows the rounds that want a worker, not all that are open."""
-
     def __init__(self) -> None:
-        self.reviews: Agenda[Round] = Agenda()
-        self._ages: dict[Round, int] = {}
-        self._numbers = count()
-        self._needy: set[Round] = set()
-        self._late: set[Round] = set()
-        self._bare: set[Round] = set()
+        self.reviews: Agenda[Item] = Agenda()
+        self._filed: dict[Stage, dict[Item, None]] = {stage: {} for stage in Stage}
 
-    def __contains__(self, round: Round) -> bool:
-        return round in self._ages
+    def __getitem__(self, stage: Stage) -> dict[Item, None]:
+        """In the order in which they got there. Closed items are not kept."""
+        return self._filed[stage]
 
-    def add(self, round: Round) -> None:
-        self._ages[round] = next(self._numbers)
-        self.file(round)
+    def file(self, item: Item, stage: Stage, review_at: float = inf) -> None:
+        assert stage in TRANSITIONS[item.stage], (item.stage, stage)
+        if stage != item.stage:
+            self._filed[item.stage].pop(item, None)
+            item.stage = stage
+        if stage != Stage.CLOSED:
+            self._filed[stage][item] = None
+        if review_at < inf:
+            self.reviews.put(item, review_at)
+        else:
+            self.reviews.discard(item)
 
-    def changed(self, round: Round) -> None:
-        if round in self:
-            self.reviews.put(round, -inf)
-
-    def file(self, round: Round) -> None:
-        """After each review."""
-        self.reviews.put(round, round.review_at)
-        for rounds, wanted in (
-            (self._needy, round.retries or round.unsent),
-            (self._late, round.hedges),
-            (self._bare, round.unsent_spares),
-        ):
-            (rounds.add if wanted else rounds.discard)(round)
-
-    def remove(self, round: Round) -> None:
-        del self._ages[round]
-        for rounds in self.reviews, self._needy, self._late, self._bare:
-            rounds.discard(round)
-
-    def retries(self) -> list[Piece]:
-        return self._pieces(self._needy, lambda round: round.retries)
-
-    def unsent(self) -> list[Piece]:
-        return self._pieces(self._needy, lambda round: round.unsent)
-
-    def hedges(self) -> list[Piece]:
-        return self._pieces(self._late, lambda round: round.hedges)
-
-    def spares(self, now: float, one: float) -> dict[Round, list[Piece]]:
-        """A round that is worth none now is not asked again until its next review."""
-        worth = {round: round.spares(now, one) for round in sorted(self._bare, key=self._ages.__getitem__)}
-        self._bare = {round for round, shards in worth.items() if shards}
-        return {round: [Piece(round, shard) for shard in shards] for round, shards in worth.items() if shards}
-
-    def _pieces(self, rounds: set[Round], shards: Callable[[Round], list[int]]) -> list[Piece]:
-        oldest_first = sorted(rounds, key=self._ages.__getitem__)
-        return [Piece(round, shard) for round in oldest_first for shard in shards(round)]
+    def changed(self, items: Iterable[Item]) -> None:
+        for item in items:
+            if item.stage != Stage.CLOSED:
+                self.reviews.put(item, -inf)

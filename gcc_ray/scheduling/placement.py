@@ -1,50 +1,49 @@
-"""Deals pieces to idle workers, keeping apart those that stand in for one another."""
+"""Keeps apart the pieces that stand in for one another: in different calls, and on different nodes."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain, islice
+from itertools import islice
 
 from gcc_ray.scheduling.records import Piece, Worker
 
-# Idle workers to choose from, beyond those needed. Looking at all would cost more the larger the pool.
+# Free workers to choose from. Looking at all would cost more the larger the pool.
 CHOICE = 64
 
 
-def place(
-    pieces: Sequence[Piece], idle: Iterable[Worker], depth: int, pool: int
-) -> dict[Worker, list[Piece]]:
-    """Gives each worker at most `depth` pieces, and uses no more workers than that takes.
+def hand_of(pieces: Sequence[Piece], depth: int, pool: int) -> list[Piece]:
+    """The first piece, and up to `depth` in all.
 
-    A piece that could only join one of its neighbours is left for the next worker, if a `pool` of that
-    many has one. Neighbours go to different nodes where they can.
+    One that would join a neighbour is left for the next worker, if a `pool` of that many has one.
     """
-    hands: dict[Worker, list[Piece]] = {}
-    dealt: dict[Piece, Worker] = {}
-    free = dict.fromkeys(islice(idle, len(pieces) + CHOICE))
-    unfilled: dict[Worker, None] = {}
-    nodes = len({worker.node for worker in free})
-    most = -(-len(pieces) // depth)
-    for piece in pieces:
-        fresh = free if len(hands) < most else {}
-        if not fresh and not unfilled:
-            break
-        neighbours = piece.round.neighbours(piece.shard)
-        holders = (dealt.get(other) or piece.round.holder(other.shard) for other in neighbours)
-        near = [worker for worker in holders if worker]
-        near_nodes = [worker.node for worker in near] if nodes > 1 else []
+    hand: list[Piece] = []
+    for apart in True, False:
+        for piece in pieces:
+            if len(hand) == depth:
+                return hand
+            neighbours = _neighbours(piece)
+            joins = any(other.codeword is piece.codeword and other.shard in neighbours for other in hand)
+            if piece not in hand and not (joins and (apart or pool > len(neighbours))):
+                hand.append(piece)
+    return hand
 
-        best, lowest = None, (len(near) + 1, 0, 0)
-        for worker in chain(fresh, unfilled):
-            cost = near.count(worker), near_nodes.count(worker.node), len(hands.get(worker, ()))
-            if cost < lowest:
-                best, lowest = worker, cost
-            if not any(cost):
-                break
-        if best is None or (lowest[0] and pool > len(neighbours)):
-            continue
-        dealt[piece] = best
-        hands.setdefault(best, []).append(piece)
-        free.pop(best, None)
-        unfilled[best] = None
-        if len(hands[best]) == depth:
-            del unfilled[best]
-    return hands
+
+def place(hand: Sequence[Piece], workers: Iterable[Worker]) -> Worker:
+    """The first of the workers whose node holds the fewest of the hand's neighbours and earlier tries."""
+    nodes: list[str] = []
+    for piece in hand:
+        neighbours = _neighbours(piece)
+        for item in piece.mates or piece.items:
+            near = (call for other, call in item.reads if other.shard in neighbours or item in piece.items)
+            nodes += (call.worker.profile.node for call in near)
+    best: tuple[int, Worker] | None = None
+    for worker in islice(workers, CHOICE):
+        shared = nodes.count(worker.profile.node)
+        if not shared:
+            return worker
+        if best is None or shared < best[0]:
+            best = shared, worker
+    assert best
+    return best[1]
+
+
+def _neighbours(piece: Piece) -> list[int]:
+    return [] if piece.shard is None else piece.codeword.layout.neighbours[piece.shard]

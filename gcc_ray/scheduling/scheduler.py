@@ -1,271 +1,278 @@
-"""The policy that keeps the promise. The coordinator and the simulator both drive this class."""
+"""The books behind the policy: events update them, and `decide` acts on them.
+
+The coordinator, the simulator and the tests all drive this class.
+"""
 
 from collections import Counter, deque
-from dataclasses import dataclass, field
 from functools import lru_cache
-from math import ceil, inf
-from typing import Literal
+from math import inf
+from typing import assert_never
 
 from gcc_ray.codes import Code, Uncoded
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import InputFailedError, TimedOutError
+from gcc_ray.errors import OverloadedError, TimedOutError
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.backlog import Backlog
-from gcc_ray.scheduling.blame import ACCUSERS, Blacklist, Suspicion
-from gcc_ray.scheduling.board import Board
-from gcc_ray.scheduling.placement import place
+from gcc_ray.scheduling.codeword import Codeword, layout_of
+from gcc_ray.scheduling.dispatch import Dispatcher
+from gcc_ray.scheduling.events import Arrived, Decisions, Event, Failed, Left, Resized, Returned, Started
+from gcc_ray.scheduling.line import Taken
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import Answer, Call, Outcome, Piece, Policy, Report, Request, Worker
-from gcc_ray.scheduling.round import Item, Round, layout_of
+from gcc_ray.scheduling.records import (
+    Answer,
+    Call,
+    Health,
+    Item,
+    Outcome,
+    Piece,
+    Policy,
+    Purpose,
+    Report,
+    Request,
+    Stage,
+    Task,
+    Worker,
+)
+from gcc_ray.scheduling.review import Review
+from gcc_ray.scheduling.timing import JITTER
 
 # Seconds between looks at the things that are in no hurry: timeouts, health and the audit.
 TICK = 0.1
-
-
-@dataclass
-class Step:
-    """What to do now. Call `step` again after any event, and at `wake_at` at the latest."""
-
-    finished: list[Request]
-    calls: list[Call] = field(default_factory=list)
-    stop: list[Worker] = field(default_factory=list)
-    start: list[Worker] = field(default_factory=list)
-    wake_at: float = inf
+COUNTERS = {
+    Purpose.TRIAL: "retries",
+    Purpose.RESCUE: "retries",
+    Purpose.HEDGE: "hedges",
+    Purpose.REFINEMENT: "refinements",
+    Purpose.SPARE: "spares",
+    Purpose.AUDIT: "audits",
+}
+_TIMED_OUT = TimedOutError("no worker answered for this input within the request's timeout")
 
 
 class Scheduler:
     def __init__(self, code: Code, policy: Policy, audit: Audit | None = None) -> None:
-        self.code, self.policy, self.audit = code, policy, audit
+        self.code, self.audit = code, audit
         layout_of(code)  # This may load SciPy, which no request should wait for.
-        self.pool = Pool(policy.stall_s)
-        self.backlog = Backlog(policy.isolate)
+        self.pool = Pool(policy)
+        self.parts = Dispatcher(self.pool, policy, audit, self._encode)
+        self.requests: dict[Request, list[Item]] = {}
         self.counters: Counter[str] = Counter()
-        self.requests: dict[Request, set[Round]] = {}
-        self._board = Board()
-        self._finished: list[Request] = []
-        self._to_audit: deque[Round] = deque(maxlen=8)
-        self._blacklist = Blacklist()
-        self._code_for = lru_cache(None)(lambda k, exact: Uncoded(k) if exact else self.code.resized(k))
-        self._hedge_credit = 0.0
+        self.answers: Counter[str] = Counter()  # By the name of the read.
+        self._decisions = Decisions()
+        self._code_for = lru_cache(None)(lambda code, k, exact: Uncoded(k) if exact else code.resized(k))
         self._tick_at = -inf
 
-    def submit(self, request: Request, now: float) -> None:
-        self.requests[request] = set()
-        for at, key in enumerate(request.keys or ()):
-            if error := self._blacklist.get(key, now):
-                request.outcomes[at] = error
-        self.backlog.add(request, [at for at in range(len(request.inputs)) if at not in request.outcomes])
-        self._finish_if_whole(request)
+    def handle(self, event: Event, now: float) -> None:
+        self.pool.roster.advance(now)
+        match event:
+            case Arrived(request):
+                self._admit(request, now)
+            case Left(request):
+                self._forget(request)
+            case Returned(call, report):
+                if call.out:
+                    self._returned(call, report, now)
+            case Started(worker, profile):
+                if self.pool.workers.get(worker.id) is worker:  # Its place may have been given up meanwhile.
+                    self.pool.started(worker, profile, now)
+                    self.parts.ladder.measured = profile.rungs
+                    self.parts.ladder.refresh()
+            case Failed(worker, cause):
+                self._failed(worker, cause, now)
+            case Resized(size):
+                self.pool.resize(size)
+            case _:
+                assert_never(event)
 
-    def cancel(self, request: Request) -> None:
-        """Drops whatever work for this request has not been sent."""
-        request.done = True
-        self.backlog.drop(request)
-        for round in self.requests.pop(request, ()):
-            self._board.changed(round)
-
-    def returned(self, call: Call, report: Report, now: float) -> None:
-        if call.worker.call is not call:
-            return
-        self.pool.returned(call, now)
-        for (round, shard), output in zip(call.pieces, report.outputs, strict=True):
-            self._end(round, shard, call, output)
-            item = round.source(shard)
-            if item and output is None:
-                self._accuse(item, call.worker, report.cause or "")
-            elif item and item.suspicion:
-                self._acquit(item.suspicion, now)
-        if report.cause and all(output is not None for output in report.outputs):
-            self._replace(call.worker, report.cause, now)
-
-    def failed(self, worker: Worker, cause: str, now: float) -> None:
-        """The worker died, froze, broke or did not start. What it held is lost, and comes under suspicion."""
-        call = worker.call
-        held = {item for round, shard in call.pieces for item in round.carried(shard)} if call else set()
-        for item in (item for item in held if item.open):
-            item.suspicion = item.suspicion or Suspicion()
-            item.suspicion.since = now
-            item.suspicion.deaths += 1
-            if call and call.kind == "trial":
-                item.outcome = InputFailedError(f"this input crashes the model's process: {cause}")
-                cause = f"an input crashed it: {cause}"
-                if item.key:
-                    self._blacklist.add(item.key, item.outcome, now)
-        self._replace(worker, cause, now)
-
-    def step(self, now: float) -> Step:
-        step = Step(self._finished)
+    def decide(self, now: float) -> Decisions:
+        parts, roster, decisions = self.parts, self.pool.roster, self._decisions
+        roster.advance(now)
         if now >= self._tick_at:
-            self._tick(step, now)
+            self._tick(now)
         self._review(now)
-        if self.pool.idle:
-            self._dispatch(step.calls, now)
+        while (worker := roster.first()) and (task := parts.next_task(worker, self.code, now)):
+            self._send(task, now)
             self._review(now)
-        step.stop += self.pool.to_stop()
-        step.wake_at = min(self._tick_at, self._board.reviews.next_at)
-        self._finished = []
-        return step
+        decisions.drop += parts.dropper.due(parts.workers_wanted(), now)
+        decisions.stop += self.pool.to_stop()
+        agendas = parts.board.reviews, roster.lateness, parts.dropper.unwanted, parts.dropper.giving_way
+        decisions.wake_at = min(self._tick_at, *(agenda.next_at for agenda in agendas))
+        self._decisions = Decisions()
+        return decisions
 
-    def _tick(self, step: Step, now: float) -> None:
+    def _tick(self, now: float) -> None:
         self._tick_at = now + TICK
         for request in [request for request in self.requests if now >= request.timeout]:
             self._finish(request)
         for call in self.pool.stuck(now):
-            self.failed(call.worker, f"it gave no answer in {now - call.sent_at:.0f} s", now)
-        step.start = self.pool.to_start(now)
-        step.calls += self.pool.checks(now)
-        while self.audit and self._to_audit:
-            self._to_audit.pop().audit(self.audit)
+            self._failed(call.worker, f"it gave no answer in {now - call.sent_at:.0f} s", now)
+        self._decisions.start += self.pool.to_start(now)
+        self._decisions.send += [self.pool.send(task, now) for task in self.pool.checks(now)]
+        self.parts.spares.prune(now)
+        self.parts.sampler.tick(now)
+        self.parts.ladder.refresh()
+
+    # Requests
+
+    def _admit(self, request: Request, now: float) -> None:
+        self.requests[request] = []
+        for at, key in enumerate(request.keys or ()):
+            if error := self.parts.blame.ban(key, now):
+                request.outcomes[at] = error
+        positions = deque(at for at in range(len(request.inputs)) if at not in request.outcomes)
+        if not positions:
+            self._finish(request)
+            return
+        try:
+            self.parts.queue.admit(request, positions, self.code, now)
+        except OverloadedError as refusal:
+            request.refusal = str(refusal)
+            self.counters["refused"] += 1
+            self._forget(request)
+            self._decisions.finished.append(request)
+        else:
+            self.parts.dropper.arrived(len(positions), now)
+
+    def _encode(self, taken: Taken) -> list[Piece]:
+        """Makes a codeword, in which identical inputs are one item. Gives the shards that must be sent."""
+        waiters: dict[object, Taken] = {}
+        for request, at in taken:
+            waiters.setdefault(request.keys[at] if request.keys else (request, at), []).append((request, at))
+        inputs = [request.inputs[at] for (request, at), *_ in waiters.values()]
+        codeword = Codeword(self._code_for(self.code, len(inputs), taken[0][0].exact), inputs)
+        items = [
+            Item(codeword, i, key if isinstance(key, bytes) else None, waiting)
+            for i, (key, waiting) in enumerate(waiters.items())
+        ]
+        layout = codeword.layout
+        for item in items:
+            item.mates, item.unsent = items, 1 if layout.systematic else len(layout.required)
+            self.parts.board.file(item, Stage.QUEUED)
+            for request, _ in item.waiters:
+                self.requests[request].append(item)
+        self.parts.spares.add([Piece.of(items, shard) for shard in layout.spares])
+        return [Piece.of(items, shard) for shard in layout.required]
 
     def _review(self, now: float) -> None:
-        for round in self._board.reviews.take(now):
+        parts = self.parts
+        while items := parts.board.reviews.take(now):
             # Every outcome is in place before any request is finished, so that none misses an exact one.
-            settled = list(round.review(now, self.pool.times))
-            for request, at, outcome in settled:
+            answered = {request: None for item in items for request in self._answer(item, now)}
+            for request in answered:
+                if len(request.outcomes) == len(request.inputs):
+                    self._finish(request)
+
+    def _answer(self, item: Item, now: float) -> list[Request]:
+        """Files the item anew. Gives the requests that now have an outcome for it."""
+        parts = self.parts
+        outcomes: list[tuple[Request, int, Outcome | None]]
+        if item.open:
+            review = Review(item, parts.ladder, self.pool.times, now)
+            outcomes = [(request, at, review.answer(request)) for request, at in item.waiters]
+            stage = review.stage()
+            parts.board.file(item, stage, review.again_at)
+        else:
+            outcomes = [(request, at, item.outcome) for request, at in item.waiters]
+            parts.sampler.answered(item, item.mates, now)
+            # Without its mates, the item is in no cycle, and its pixels are freed at once.
+            item.waiters, item.mates = [], ()
+            if item.unsent:
+                parts.queue.purge()
+            parts.board.file(item, Stage.CLOSED)
+            parts.dropper.let_go((call for _, call in item.reads), now)
+        for request, at, outcome in outcomes:
+            if outcome:
                 request.outcomes[at] = outcome
-            for request, _, _ in settled:
-                self._finish_if_whole(request)
-            if round.open:
-                self._board.file(round)
+        return [request for request, _, outcome in outcomes if outcome]
+
+    def _finish(self, request: Request) -> None:
+        self._forget(request)
+        for at in range(len(request.inputs)):
+            outcome = request.outcomes.setdefault(at, _TIMED_OUT)
+            if isinstance(outcome, Answer):
+                self.counters["exact" if outcome.exact else "recovered"] += 1
+                self.answers[outcome.read] += 1
             else:
-                self._board.remove(round)
-                self._audit_if_over(round)
+                self.counters["failed"] += 1
+        self._decisions.finished.append(request)
 
-    def _dispatch(self, calls: list[Call], now: float) -> None:
-        """Idle workers go first to what must be computed, then to hedges, then to spares."""
-        retries = self._safe(self._board.retries(), now)
-        suspects = [piece for piece in retries if _suspicion(piece)]
-        self._try_alone(suspects, calls, now)
-        required = [piece for piece in retries if not _suspicion(piece)] + self._board.unsent()
-        if required or self.backlog.size:
-            self._send_required(required, calls, now)
-        if self.pool.idle and self._hedge_credit >= 1:
-            self._send_hedges(calls, now)
-        if self.pool.idle:
-            self._send_spares(calls, now)
+    def _forget(self, request: Request) -> None:
+        items = self.requests.pop(request, [])
+        for item in items:
+            item.waiters = [waiter for waiter in item.waiters if waiter[0] is not request]
+        self.parts.queue.remove(request)
+        self.parts.board.changed(items)
 
-    def _safe(self, tries: list[Piece], now: float) -> list[Piece]:
-        """Without those that could take the pool's last worker down."""
-        if not tries or len(self.pool.workers) == 1 or self.pool.available(now) > 1:
-            return tries
-        return [piece for piece in tries if not piece.round.endangers(piece.shard, now)]
+    # Calls
 
-    def _send_required(self, pieces: list[Piece], calls: list[Call], now: float) -> None:
-        # A fair share of what waits: more would keep work from the workers that are about to be free.
-        waiting = len(pieces) + self.backlog.size * len(layout_of(self.code).required) / self.code.k
-        pool = max(self.pool.available(now), 1)
-        depth = min(ceil(waiting / pool), self.policy.worker_batch)
-        # Twice what fits, so that a worker's batch can be filled without neighbours.
-        while self.backlog.size and len(pieces) < 2 * depth * len(self.pool.idle):
-            round = self._gather()
-            pieces += [Piece(round, shard) for shard in round.unsent]
-        for worker, hand in place(pieces, self.pool.idle, depth, pool).items():
-            calls.append(self._send(worker, "work", hand, now))
-            self.counters["retries"] += sum(shard >= round.code.n for round, shard in hand)
+    def _send(self, task: Task, now: float) -> None:
+        call = self.pool.send(task, now)
+        self._decisions.send.append(call)
+        self._decisions.drop += self.parts.dropper.sent(call)
+        for piece in call.pieces:
+            for item in piece.serves:
+                item.reads.append((piece, call))
+                if call.purpose == Purpose.ORIGINAL:
+                    item.unsent -= 1
+                    # Time to notice that the call is late, and to try it again.
+                    item.patience = max(item.patience, call.late_at + 1.5 * call.expected + 5 * JITTER)
+            self.parts.board.changed(piece.serves)
+        if call.purpose in COUNTERS:
+            self.counters[COUNTERS[call.purpose]] += len(call.pieces)
+        if call.purpose != Purpose.AUDIT:
+            self.counters["evaluations"] += len(call.pieces)
+            self.parts.hedger.earn(len(call.pieces))
 
-    def _send_hedges(self, calls: list[Call], now: float) -> None:
-        late = self._safe(self._board.hedges(), now)
-        late = [piece for piece in late if not _suspicion(piece)][: int(self._hedge_credit)]
-        if late:
-            depth = min(ceil(len(late) / len(self.pool.idle)), self.policy.worker_batch)
-            for worker, hand in place(late, self.pool.idle, depth, 0).items():
-                self._hedge_credit -= len(hand)
-                self.counters["hedges"] += len(hand)
-                calls.append(self._send(worker, "work", hand, now))
+    def _returned(self, call: Call, report: Report, now: float) -> None:
+        self.pool.returned(call, report, now)
+        self._ended(call)
+        if report.dropped:
+            self.counters["dropped"] += 1
+            return
+        for piece, output in zip(call.pieces, report.outputs, strict=True):
+            if output is not None:
+                self._note(piece, call, output, now)
+                continue
+            for item in piece.items:
+                item.spoilt = True
+            if piece.source:
+                self.parts.blame.accuse(piece.source, call.worker, report.cause or "")
+        if report.cause and all(output is not None for output in report.outputs):
+            self._replace(call.worker, report.cause, now)
 
-    def _send_spares(self, calls: list[Call], now: float) -> None:
-        for round, spares in self._board.spares(now, self.pool.times.expected(1)).items():
-            if self.pool.idle:
-                depth = min(ceil(len(spares) / len(self.pool.idle)), round.depth)
-                for worker, hand in place(spares, self.pool.idle, depth, self.pool.serving).items():
-                    self.counters["spares"] += len(hand)
-                    calls.append(self._send(worker, "work", hand, now))
+    def _note(self, piece: Piece, call: Call, output: Array, now: float) -> None:
+        """An output is back."""
+        parts, codeword = self.parts, piece.codeword
+        if item := piece.source:
+            item.outcome = Answer(output)
+            if item.index in codeword.layout.original:
+                codeword.put(codeword.layout.original[item.index], output)
+            for worker, cause in parts.blame.acquit(item).items():
+                self._replace(worker, cause, now)
+        elif piece.shard is not None:
+            codeword.put(piece.shard, output)
+            parts.sampler.spared(piece.items)
+        elif piece.rung and (item := piece.items[0]).open:
+            parts.ladder.offer(item, piece.rung, output)
+        if call.purpose == Purpose.AUDIT and not piece.mixture:
+            parts.sampler.read(piece, output)
+        if codeword.has_mixture:
+            parts.board.changed(piece.mates or piece.items[0].mates)
 
-    def _try_alone(self, suspects: list[Piece], calls: list[Call], now: float) -> None:
-        for piece in suspects:
-            suspicion = _suspicion(piece)
-            assert suspicion
-            if worker := next(filter(suspicion.may_try, self.pool.idle), None):
-                self.counters["retries"] += 1
-                calls.append(self._send(worker, "trial", [piece], now))
-            elif worker := next((w for w in self.pool.idle if w not in suspicion.accusers), None):
-                calls.append(self.pool.send(worker, "probe", (), now))
+    def _ended(self, call: Call) -> None:
+        self.parts.dropper.ended(call)
+        for piece in call.pieces:
+            for item in piece.serves:
+                item.reads.remove((piece, call))
+            self.parts.board.changed(piece.serves)
 
-    def _gather(self) -> Round:
-        """The next codeword. Identical inputs become one item."""
-        items: dict[object, Item] = {}
-        taken = list(self.backlog.take(self.code.k))
-        for request, at in taken:
-            key = request.keys[at] if request.keys else None
-            items.setdefault(key or (request, at), Item(request.inputs[at], key)).waiters.append(
-                (request, at)
-            )
-        code = self._code_for(len(items), request.exact)
-        round = Round(code, list(items.values()), self.audit, self.policy.min_agreement)
-        self._board.add(round)
-        for request, _ in taken:
-            self.requests[request].add(round)
-        return round
-
-    def _send(self, worker: Worker, kind: Literal["work", "trial"], hand: list[Piece], now: float) -> Call:
-        call = self.pool.send(worker, kind, hand, now)
-        for round, shard in hand:
-            round.sent(shard, call)
-            self._board.changed(round)
-        self.counters["evaluations"] += len(hand)
-        # The cap keeps a long calm from paying for a storm of hedges.
-        most = max(self.policy.worker_batch, len(self.pool.workers))
-        self._hedge_credit = min(self._hedge_credit + self.policy.hedge_budget * len(hand), most)
-        return call
+    def _failed(self, worker: Worker, cause: str, now: float) -> None:
+        self._replace(worker, self.parts.blame.died(worker.call, cause, now) if worker.call else cause, now)
 
     def _replace(self, worker: Worker, cause: str, now: float) -> None:
         if call := worker.call:
             worker.stragglers += 1
-            for round, shard in call.pieces:
-                self._end(round, shard, call, None)
-        if worker.state != "restarting":
+            self._ended(call)
+            for item in (item for piece in call.pieces for item in piece.items):
+                item.spoilt = True
+        if worker.state != Health.RESTARTING:
             self.pool.replace(worker, cause, now)
-
-    def _end(self, round: Round, shard: int, call: Call, output: Array | None) -> None:
-        round.ended(shard, call, output)
-        self._board.changed(round)
-        if round not in self._board:
-            self._audit_if_over(round)
-
-    def _audit_if_over(self, round: Round) -> None:
-        if self.audit and not round.out and round.has_spare:
-            self._to_audit.append(round)
-
-    def _accuse(self, item: Item, worker: Worker, cause: str) -> None:
-        item.suspicion = item.suspicion or Suspicion()
-        item.suspicion.accusers[worker] = cause
-        if item.open and len(item.suspicion.accusers) >= min(ACCUSERS, len(self.pool.workers)):
-            item.outcome = InputFailedError(f"the model fails on this input: {cause}")
-
-    def _acquit(self, suspicion: Suspicion, now: float) -> None:
-        """The input has worked, so the fault lies with those who failed on it."""
-        while suspicion.accusers:
-            self._replace(*suspicion.accusers.popitem(), now)
-
-    def _finish_if_whole(self, request: Request) -> None:
-        if not request.done and len(request.outcomes) == len(request.inputs):
-            self._finish(request)
-
-    def _finish(self, request: Request) -> None:
-        self.cancel(request)
-        for at in range(len(request.inputs)):
-            outcome = request.outcomes.setdefault(at, _TIMED_OUT)
-            self.counters[_kind(outcome)] += 1
-        self._finished.append(request)
-
-
-_TIMED_OUT = TimedOutError("no worker answered for this input within the request's timeout")
-
-
-def _suspicion(piece: Piece) -> Suspicion | None:
-    item = piece.round.source(piece.shard)
-    return item.suspicion if item else None
-
-
-def _kind(outcome: Outcome) -> str:
-    return ("exact" if outcome.exact else "recovered") if isinstance(outcome, Answer) else "failed"

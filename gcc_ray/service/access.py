@@ -34,7 +34,7 @@ class Access:
         scope.setdefault("arrival", time())
         received: list[Message] = scope.pop("received", [])
         for name, count in scope.get("refused", {}).items():
-            self._links.latencies[name, 429].counts[0] += count
+            self._links.tally.latencies[name, 429].counts[0] += count
 
         async def replaying() -> Message:
             return received.pop(0) if received else await receive()
@@ -59,7 +59,7 @@ class Access:
             await error_response(path, error)(scope, receive, noting)
         finally:
             if route := route_of(scope):
-                self._links.latencies[route, status].observe(time() - scope["arrival"])
+                self._links.tally.latencies[route, status].observe(time() - scope["arrival"])
 
     def _authorise(self, header: str) -> None:
         scheme, _, token = header.partition(" ")

@@ -87,4 +87,10 @@ def _prediction(name: str, outcome: Outcome, labels: Sequence[str], top_k: int) 
         return Prediction(name=name, error=Problem.of(outcome))
     scores = outcome.output if outcome.exact else distribution(outcome.output)
     top = [Score(index=i, label=labels[i], score=float(scores[i])) for i in top_classes(scores, top_k)]
-    return Prediction(name=name, exact=outcome.exact, expected_agreement=outcome.expected_agreement, top=top)
+    return Prediction(
+        name=name,
+        exact=outcome.exact,
+        expected_agreement=outcome.expected_agreement,
+        recovered_by=None if outcome.exact else outcome.read,
+        top=top,
+    )

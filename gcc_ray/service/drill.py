@@ -3,7 +3,7 @@
 import os
 import random
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,8 @@ from gcc_ray.wire import Prediction
 
 # What a plain service does: send each image once, and wait for it.
 WAIT_FOR_ALL = {"code": "uncoded", "plan": None, "hedge_budget": 0.0, "deadline_ms": 1e9}
+# The deadline, unless one is set, in medians of the idle uncoded service.
+MEDIANS = 2
 
 
 @dataclass(frozen=True)
@@ -62,23 +64,38 @@ def frozen(pid: int, seconds: float) -> Iterator[None]:
 def run_drill(
     settings: Settings, requests: Sequence[Sequence[Path]], freeze_s: float, tell: Callable[[str], None]
 ) -> tuple[list[Run], float]:
-    """The four runs, uncoded first, and the deadline: unless one is set, 1.5 times the uncoded median."""
-    settings = settings.model_copy(update={"port": 0, "address": None})
+    """The four runs, uncoded first, and the deadline."""
     code = code_in_force(settings)[0].code
     with ray_runtime():
-        tell(f"Starting {settings.model}, uncoded ...")
-        uncoded = _both(settings.model_copy(update=WAIT_FOR_ALL), "uncoded", requests, freeze_s)
-        deadline_ms = (
-            1.5 * median(uncoded[0].milliseconds) if settings.deadline_ms is None else settings.deadline_ms
-        )
-        tell(f"Starting {settings.model}, with the {code} code ...")
-        coded = _both(settings.model_copy(update={"deadline_ms": deadline_ms}), code, requests, freeze_s)
-    return uncoded + coded, deadline_ms
+        with embedded(settings, WAIT_FOR_ALL, tell) as url:
+            uncoded = _both(url, settings, "uncoded", requests, freeze_s)
+        deadline_ms = deadline_for(settings, uncoded[0].milliseconds)
+        with embedded(settings, {"deadline_ms": deadline_ms}, tell) as url:
+            return uncoded + _both(url, settings, code, requests, freeze_s), deadline_ms
 
 
-def _both(settings: Settings, code: str, requests: Sequence[Sequence[Path]], freeze_s: float) -> list[Run]:
+@contextmanager
+def embedded(settings: Settings, changes: Mapping[str, object], tell: Callable[[str], None]) -> Iterator[str]:
+    """The URL of a service of its own."""
+    settings = settings.model_copy(update={"port": 0, "address": None, **changes})
+    tell(f"Starting {settings.model}, with --code {code_in_force(settings)[0].code} ...")
+    with running_service(settings) as service:
+        yield service.url
+
+
+def deadline_for(settings: Settings, idle_milliseconds: Sequence[float]) -> float:
+    return MEDIANS * median(idle_milliseconds) if settings.deadline_ms is None else settings.deadline_ms
+
+
+def colour_of(code: str) -> str:
+    return {name.lower(): colour for name, colour in figures.COLOURS.items()}[code]
+
+
+def _both(
+    url: str, settings: Settings, code: str, requests: Sequence[Sequence[Path]], freeze_s: float
+) -> list[Run]:
     runs, rng = [Run(code, False, [], []), Run(code, True, [], [])], random.Random(0)
-    with running_service(settings) as service, Client(service.url, settings.secret) as client:
+    with Client(url, settings.secret) as client:
         for files in requests[:8]:
             client.classify(files, exact=True)
         for run in runs:
@@ -95,7 +112,7 @@ def _both(settings: Settings, code: str, requests: Sequence[Sequence[Path]], fre
 def plot_drill(runs: Sequence[Run], path: Path) -> None:
     figure, axes = figures.panels(1, 2)
     for run in runs:
-        colour = {name.lower(): colour for name, colour in figures.COLOURS.items()}[run.code]
+        colour = colour_of(run.code)
         axes[0, 0].ecdf(
             run.milliseconds, color=colour, linestyle="--" if run.frozen else "-", label=run.title
         )

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from hashlib import sha256
 from math import inf
+from time import time
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -18,7 +19,7 @@ from gcc_ray.errors import GCCRayError, RequestError, TimedOutError, Unavailable
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Admission, Outcome
-from gcc_ray.scheduling.timing import WAY_BACK
+from gcc_ray.scheduling.timing import way_back
 from gcc_ray.service.body import BodyReader
 from gcc_ray.service.links import Links
 
@@ -68,11 +69,28 @@ class Gateway:
 
     async def classify(self, sources: Sequence[Source], urgency: Urgency, arrival: float) -> list[Outcome]:
         """`arrival` is on the wall clock, which the coordinators share."""
-        settings = self.settings
         if not sources:
             raise RequestError("the request holds no image")
-        deadline_ms = settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
-        deadline = None if deadline_ms is None else arrival + deadline_ms / 1000 - WAY_BACK
+        deadline_ms = self.settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
+        deadline = None if deadline_ms is None else deadline_ms / 1000
+        try:
+            outcomes = await self._outcomes(sources, arrival, deadline, urgency.exact)
+        except GCCRayError:
+            self._count(deadline, inf)
+            raise
+        self._count(deadline, time() - arrival)
+        return outcomes
+
+    def _count(self, deadline: float | None, seconds: float) -> None:
+        """A deadline of 0 only means "soon", and is neither met nor missed."""
+        if deadline:
+            self.links.tally.deadlines[seconds <= deadline] += 1
+
+    async def _outcomes(
+        self, sources: Sequence[Source], arrival: float, deadline: float | None, exact: bool
+    ) -> list[Outcome]:
+        settings = self.settings
+        deadline = None if deadline is None else deadline - way_back(deadline)
         with self._admission.admit(len(sources)):
             try:
                 # The coordinator keeps the timeout. This one is for when it cannot.
@@ -80,7 +98,7 @@ class Gateway:
                     decoded = await self._decode_all(sources)
                     ready = [item for item in decoded if not isinstance(item, GCCRayError)]
                     inputs, keys = [pixels for pixels, _ in ready], [key for _, key in ready]
-                    limits = deadline, arrival + settings.timeout_s, urgency.exact
+                    limits = arrival, deadline, settings.timeout_s, exact
                     outcomes = iter(await self.links.run(inputs, keys, *limits) if ready else ())
             except TimeoutError:
                 raise TimedOutError(f"no answer within the timeout of {settings.timeout_s:g} s") from None

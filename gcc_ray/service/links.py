@@ -1,7 +1,6 @@
 """A replica's connections to the coordinators, any of which may die and come back."""
 
 import asyncio
-from collections import defaultdict
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
@@ -11,10 +10,9 @@ import ray
 from ray import serve
 from ray.exceptions import RayError, RayTaskError, TaskCancelledError
 
-from gcc_ray.cluster.coordinator import Pulse
+from gcc_ray.cluster.reporting import Pulse, Tally
 from gcc_ray.config import Settings
-from gcc_ray.errors import UnavailableError
-from gcc_ray.histogram import Histogram
+from gcc_ray.errors import OverloadedError, UnavailableError
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Outcome
@@ -57,7 +55,7 @@ class _Link:
 class Links:
     def __init__(self, settings: Settings) -> None:
         self.card: ModelCard | None = None
-        self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
+        self.tally = Tally()
         self._links = [_Link(coordinator_name(index)) for index in range(settings.coordinators)]
         self._events: list[Event] = []
         self._logged_at: dict[str, float] = {}
@@ -85,6 +83,8 @@ class Links:
             try:
                 outcomes: list[Outcome] = await link.call("run", inputs, *args)
                 return outcomes
+            except OverloadedError:
+                raise
             except UnavailableError:
                 self.log(Event("error", "coordinator_lost", f"{link.name} died, and is being replaced"))
             finally:
@@ -107,10 +107,9 @@ class Links:
             await self.beat()
 
     async def _beat(self, link: _Link) -> None:
-        news: tuple[dict[tuple[str, int], Histogram], list[Event]] = {}, []
+        news: tuple[Tally, list[Event]] = Tally(), []
         if link.pulse is not GONE:
-            news, self._events = (dict(self.latencies), self._events), []
-            self.latencies.clear()
+            news, self.tally, self._events = (self.tally, self._events), Tally(), []
         try:
             async with asyncio.timeout(PATIENCE):
                 pulse = await link.call("pulse", *news)

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
+from math import nan
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from gcc_ray.cluster.coordinator import Snapshot
+from gcc_ray.cluster.reporting import Snapshot
 from gcc_ray.histogram import BOUNDS, Histogram
 from gcc_ray.wire import Status
 
@@ -43,11 +44,19 @@ class _Figures(Collector):
             ((p.id, o), getattr(p.counters, o)) for p in parts for o in ("exact", "recovered", "failed")
         ]
         yield _counter("images", "Images by outcome.", "coordinator outcome", outcomes)
+        answers = [((p.id, read.name), read.answers) for p in parts for read in p.reads]
+        yield _counter("answers", "Images by the read that answered them.", "coordinator read", answers)
+        deadlines = [((p.id, o), getattr(p.counters, o)) for p in parts for o in ("on_time", "late")]
+        yield _counter("deadlines", "Requests with a deadline.", "coordinator outcome", deadlines)
         for name, meaning in {
             "evaluations": "Shards sent to the model.",
             "spares": "Spare shards sent.",
             "hedges": "Late images sent again within the hedge budget.",
             "retries": "Missing images sent again.",
+            "refinements": "Images read exactly after a small read.",
+            "audits": "Shards sent for the audit alone.",
+            "dropped": "Calls that a worker abandoned when it was told to.",
+            "refused": "Requests turned away because they would have missed their deadline.",
         }.items():
             yield _counter(
                 name, meaning, "coordinator", (((p.id,), getattr(p.counters, name)) for p in parts)
@@ -71,13 +80,15 @@ class _Figures(Collector):
         answered = status.counters.exact + status.counters.recovered
         cost = status.counters.evaluations / answered if answered else 0
         yield _gauge("evaluations_per_image", "Since the start.", "", [((), cost)])
-        agreement = float("nan") if status.audited_agreement is None else status.audited_agreement
-        yield _gauge(
-            "audited_agreement",
-            "Of recovered answers with exact ones; NaN until known.",
-            "",
-            [((), agreement)],
-        )
+        for name, meaning, share in (
+            ("audited_agreement", "Of recovered answers with exact ones", status.audited_agreement),
+            ("on_time_share", "Of requests with a deadline, since the start", status.on_time_share),
+        ):
+            yield _gauge(name, f"{meaning}; NaN until known.", "", [((), nan if share is None else share)])
+        times = [((r.name,), r.expected_ms / 1000) for r in status.reads if r.expected_ms is not None]
+        yield _gauge("read_seconds", "For one image.", "read", times)
+        audited = [((r.name,), r.audited_agreement) for r in status.reads if r.audited_agreement is not None]
+        yield _gauge("read_agreement", "With exact answers.", "read", audited)
 
 
 def _counter(name: str, meaning: str, labels: str, rows: Rows) -> Metric:

@@ -3,7 +3,7 @@
 from fastapi import FastAPI, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from gcc_ray.cluster.coordinator import Snapshot
+from gcc_ray.cluster.reporting import Snapshot, audited_agreement, merged
 from gcc_ray.errors import UnavailableError
 from gcc_ray.service.gateway import Gateway
 from gcc_ray.service.metrics import exposition
@@ -19,11 +19,10 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             await links.ask("snapshot"), key=lambda snapshot: snapshot.status.id
         )
         parts = [snapshot.status for snapshot in snapshots]
-        audits = [
-            (part.audited_agreement, part.audit_samples)
-            for part in parts
-            if part.audited_agreement is not None
-        ]
+        reads = merged([read for part in parts for read in part.reads])
+        counters = Counters(
+            **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
+        )
         in_force = settings.model_dump(mode="json")
         if settings.code == "mosaic" and settings.layout == "auto" and links.card:
             in_force["layout"] = "thumbnails" if links.card.any_size else "strips"
@@ -33,14 +32,14 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             ready=links.rate > 0,
             cause=links.cause,
             settings=in_force,
-            counters=Counters(**{
-                name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields
-            }),
+            counters=counters,
             queue_depth=sum(part.queue_depth for part in parts),
-            audited_agreement=sum(a * n for a, n in audits) / sum(n for _, n in audits) if audits else None,
+            audited_agreement=audited_agreement(reads),
             workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
             coordinators=parts,
-        )  # fmt: skip
+            on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
+            reads=reads,
+        )
         return status, snapshots
 
     @api.get("/livez")

@@ -1,0 +1,73 @@
+"""What a worker measures of its model and its hardware before it takes work."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter, process_time
+from typing import NamedTuple
+
+import ray
+
+from gcc_ray.cluster.job import Runner
+from gcc_ray.codes.base import Array, Rung
+from gcc_ray.interruption import reaction
+from gcc_ray.scheduling import EXACT, Hardware, Profile
+from gcc_ray.scheduling.timing import JITTER
+
+# The batch whose time, beside one input's, gives a and b.
+BATCH = 3
+# With a longer mean wait than this share of a call, a drop would hardly shorten it.
+UNINTERRUPTIBLE = 0.4
+
+
+class Timing(NamedTuple):
+    seconds: float
+    cores: float
+
+
+def profile(runner: Runner, rungs: Sequence[Rung], threads: int) -> Profile:
+    """A function that is no model may be slow, and has neither batches nor layers: it is run once."""
+    one = _timed(runner, [runner.sample])
+    seconds, prompt = {(EXACT, 1): one.seconds}, None
+    if runner.card:
+        calls = {(EXACT, 1): [runner.sample], (EXACT, BATCH): [runner.sample] * BATCH}
+        calls |= {(rung.name, 1): [rung(runner.sample)] for rung in rungs}
+        for call, shards in calls.items():
+            # A size that the model refuses is no rung. The first call at a new shape is slow.
+            with suppress(Exception):
+                seconds[call] = min(
+                    seconds.get(call) or _timed(runner, shards).seconds, _timed(runner, shards).seconds
+                )
+        prompt = min(reaction(lambda check: runner([runner.sample], check)) for _ in range(2))
+    return Profile(
+        node := ray.get_runtime_context().get_node_id(),
+        _hardware(node, min(one.cores, threads)),
+        seconds,
+        [rung for rung in rungs if (rung.name, 1) in seconds],
+        prompt if prompt is not None and prompt < UNINTERRUPTIBLE else None,
+    )
+
+
+def _hardware(node: str, cores_used: float) -> Hardware:
+    """Its GPU, or else its node's cores, of which a model that waits for something else uses few."""
+    if gpus := ray.get_gpu_ids():
+        return Hardware(f"{node} GPU {gpus[0]}", overlaps=True)
+    declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
+    cores = min(declared, len(os.sched_getaffinity(0)))
+    return Hardware(node, max(1, int(cores / max(cores_used, 0.001) + 0.4)))
+
+
+def _timed(runner: Runner, shards: Sequence[Array]) -> Timing:
+    """As it would be with the cores to itself: other workers are loading meanwhile."""
+    start, cpu, waited = perf_counter(), process_time(), _waited()
+    runner(shards)
+    seconds = max(perf_counter() - start - (_waited() - waited), 1e-6)
+    return Timing(seconds, (process_time() - cpu) / (seconds + JITTER))
+
+
+def _waited() -> float:
+    """The seconds that this thread has spent waiting for a core."""
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+    return 0

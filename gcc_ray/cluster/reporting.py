@@ -1,0 +1,101 @@
+"""What a coordinator and the Serve replicas tell each other of their state."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gcc_ray.cluster.worker import Hello
+from gcc_ray.histogram import Histogram
+from gcc_ray.scheduling import EXACT, Scheduler, Worker
+from gcc_ray.scheduling.records import name_of
+from gcc_ray.wire import CoordinatorStatus, ReadStatus, WorkerStatus
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """`rate` is the inputs a second that the workers can do. It is 0 if a request would get no answer."""
+
+    rate: float
+    cause: str | None
+
+
+@dataclass
+class Tally:
+    """What the Serve replicas see: latencies by route and status, and named deadlines met (True) and missed."""
+
+    latencies: dict[tuple[str, int], Histogram] = field(default_factory=lambda: defaultdict(Histogram))
+    deadlines: Counter[bool] = field(default_factory=Counter)
+
+    def add(self, other: "Tally") -> None:
+        for key, histogram in other.latencies.items():
+            self.latencies[key].add(histogram)
+        self.deadlines += other.deadlines
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    status: CoordinatorStatus
+    workers: list[WorkerStatus]
+    latencies: dict[tuple[str, int], Histogram]
+
+
+def worker_status(number: int, worker: Worker, hello: Hello | None, state: str) -> WorkerStatus:
+    return WorkerStatus(
+        id=number,
+        pid=hello.pid if hello else None,
+        node=hello.profile.node if hello else None,
+        device=hello.device if hello else None,
+        state=state,
+        restarts=worker.restarts,
+        stragglers=worker.stragglers,
+        service_times=worker.service_times,
+        cause=worker.cause,
+        expected_ms=1000 * worker.speed.seconds if hello else None,
+        interruptible=hello.profile.reaction is not None if hello else None,
+    )
+
+
+def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
+    """The exact read, the ladder, and whatever else the code has recovered by."""
+    ladder, times, audit = scheduler.parts.ladder, scheduler.pool.times, scheduler.audit
+    timed = [EXACT, *(rung.name for rung in ladder.measured)]
+    unused = set(timed) - set(map(name_of, ladder.rungs))
+    return [
+        ReadStatus(
+            name=name,
+            in_use=name not in unused,
+            answers=scheduler.answers[name],
+            expected_ms=1000 * times.seconds(times.typical, name) if name in timed else None,
+            audit_samples=audit.samples[name] if audit else 0,
+            audited_agreement=audit.agreement(name) if audit else None,
+        )
+        for name in dict.fromkeys([*timed, *scheduler.answers, *(audit.samples if audit else ())])
+    ]
+
+
+def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:
+    """One for each name, from several coordinators'."""
+
+    def merge(name: str, parts: list[ReadStatus]) -> ReadStatus:
+        return ReadStatus(
+            name=name,
+            in_use=any(part.in_use for part in parts),
+            answers=sum(part.answers for part in parts),
+            expected_ms=_mean([(part.expected_ms, 1) for part in parts]),
+            audit_samples=sum(part.audit_samples for part in parts),
+            audited_agreement=_mean([(part.audited_agreement, part.audit_samples) for part in parts]),
+        )
+
+    names = dict.fromkeys(read.name for read in reads)
+    return [merge(name, [read for read in reads if read.name == name]) for name in names]
+
+
+def audited_agreement(reads: Sequence[ReadStatus]) -> float | None:
+    """Of the recovered answers that were given. Before there are any, of the audit's samples."""
+    given = _mean([(read.audited_agreement, read.answers) for read in reads])
+    return _mean([(read.audited_agreement, read.audit_samples) for read in reads]) if given is None else given
+
+
+def _mean(weighted: list[tuple[float | None, int]]) -> float | None:
+    known = [(value, weight) for value, weight in weighted if value is not None and weight]
+    return sum(v * weight for v, weight in known) / sum(weight for _, weight in known) if known else None

@@ -1,0 +1,63 @@
+"""One codeword's arrays: its inputs, the outputs that are back, and what they decode to."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gcc_ray.codes.base import Array, Code, Decoded
+
+
+class Layout:
+    """A code's structure as plain lists."""
+
+    def __init__(self, code: Code) -> None:
+        self.sources: list[int] = code.sources.tolist()
+        self.carried = [np.flatnonzero(row).tolist() for row in code.carries]
+        self.neighbours = [np.flatnonzero(row).tolist() for row in code.neighbours]
+        self.original = {i: self.sources.index(i) for i in range(code.k) if i in self.sources}
+        self.systematic = len(self.original) == code.k
+        # Without an original for every input, no shard is optional.
+        self.required = list(self.original.values() if self.systematic else range(code.n))
+        self.spares = [shard for shard in range(code.n) if shard not in self.required]
+        # For each input, the first shard that shows it and is no copy of it.
+        mixtures = [shard for shard in reversed(range(code.n)) if self.sources[shard] < 0]
+        self.mixture = {i: shard for shard in mixtures for i in self.carried[shard]}
+
+
+layout_of = lru_cache(256)(Layout)
+
+
+class Codeword:
+    def __init__(self, code: Code, inputs: Sequence[Array]) -> None:
+        self.code, self.inputs, self.layout = code, inputs, layout_of(code)
+        self.outputs: dict[int, Array] = {}
+        self.has_mixture = False
+        self._decoded: Decoded | None = None
+
+    @cached_property
+    def shard(self) -> Callable[[int], Array]:
+        return self.code.sharder(self.inputs)
+
+    def put(self, shard: int, output: Array) -> None:
+        self.outputs[shard], self._decoded = output, None
+        self.has_mixture |= self.layout.sources[shard] < 0
+
+    def source_of_estimate(self, i: int) -> str:
+        """The name of the read that input i is recovered by."""
+        shard = self.layout.mixture.get(i)
+        return ((shard is not None and self.code.rung(shard, self.inputs[i].shape)) or self.code).name
+
+    def estimate(self, i: int) -> Array | None:
+        """What the shards that are back say of input i, if anything."""
+        if not self.has_mixture or self.code.missing(self.outputs)[i]:
+            return None
+        self._decoded = self._decoded or self._decode(self.outputs)
+        return np.asarray(self._decoded.values[i])
+
+    def estimate_without_original(self, i: int) -> Array | None:
+        others = [shard for shard in self.outputs if self.layout.sources[shard] != i]
+        return None if self.code.missing(others)[i] else np.asarray(self._decode(others).values[i])
+
+    def _decode(self, survivors: Collection[int]) -> Decoded:
+        return self.code.decode([self.outputs[shard] for shard in survivors], survivors)

@@ -1,0 +1,133 @@
+"""First tries: who is let in, who goes next, and at what size.
+
+Under an elastic code, a request with a deadline that can be met is *hurried*: it is queued by that
+deadline, and its reads shrink if they must. Every other request is *patient*, and its reads are exact.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from math import inf
+
+from gcc_ray.codes import Code
+from gcc_ray.errors import OverloadedError
+from gcc_ray.scheduling.ladder import Ladder
+from gcc_ray.scheduling.line import Line, Taken
+from gcc_ray.scheduling.placement import hand_of, place
+from gcc_ray.scheduling.pool import Pool
+from gcc_ray.scheduling.records import Piece, Policy, Purpose, Request, Task, Worker, name_of
+from gcc_ray.scheduling.sizing import Due, Sizer
+
+# In service times: what a first try leaves for a rescue, beyond noticing the straggler and the quickest read.
+MARGIN = 0.15
+# In service times: the least wait that a request may have before its reads shrink.
+GRACE = 0.15
+# The pool's time that patient requests get while hurried ones wait too.
+PATIENT_SHARE = 0.25
+# Seconds for which a tight deadline is expected to come again.
+MEMORY = 60.0
+
+
+class Queue:
+    def __init__(
+        self, pool: Pool, ladder: Ladder, sizer: Sizer, policy: Policy, encode: Callable[[Taken], list[Piece]]
+    ) -> None:
+        self.hurried, self.patient = Line(encode, policy.isolate), Line(encode, policy.isolate)
+        self._times, self._roster, self._ladder, self._sizer = pool.times, pool.roster, ladder, sizer
+        self._owed = 0.0  # Seconds of work, to patient requests.
+        self._tightest, self._tightest_until = inf, -inf
+
+    def __len__(self) -> int:
+        return len(self.hurried) + len(self.patient)
+
+    @property
+    def size(self) -> int:
+        return self.hurried.size + self.patient.size
+
+    def admit(self, request: Request, positions: deque[int], code: Code, now: float) -> None:
+        """Raises `OverloadedError` if the inputs ahead of it leave no read that would be in time."""
+        if code.elastic and request.deadline is not None and request.deadline < request.timeout:
+            request.target = self._target(request, request.deadline, len(positions), now)
+        (self.patient if request.target is None else self.hurried).add(request, positions)
+
+    def remove(self, request: Request) -> None:
+        for line in self.hurried, self.patient:
+            line.remove(request)
+
+    def purge(self) -> None:
+        for line in self.hurried, self.patient:
+            line.purge()
+
+    def task(self, worker: Worker, code: Code, now: float) -> Task | None:
+        turn = self._owed >= 2 * self._times.typical.seconds
+        line = self.patient if self.patient and (turn or not self.hurried) else self.hurried
+        if not line:
+            return None
+        line.front(1, code.k)
+        if line is self.hurried:
+            dues = self._shared(line.dues())
+            by = dues[0].target
+        else:
+            # A long call would keep the next hurried request waiting.
+            shards = len(line.pieces[0].codeword.layout.required) / line.pieces[0].codeword.code.k
+            dues = [Due(len(line.pieces) + line.size * shards)]
+            by = now + (self._budget(now) - self._times.typical.seconds) / 2
+        if self._sizer.should_pass(worker, dues, now):
+            return None
+        rung = self._sizer.rung(worker, dues, now)
+        depth = self._sizer.depth(worker, name_of(rung), round(sum(due.inputs for due in dues)), now, by)
+        depth = max(depth, self._depth_of_mates(line.pieces[0], worker, name_of(rung), now, by))
+        # Twice what fits, so that the batch can be filled without neighbours.
+        waiting = [p for p in line.front(2 * depth, code.k) if not rung or p.items[0].may_shrink]
+        hand = hand_of(waiting, depth, len(self._roster))
+        for piece in hand:
+            line.pieces.remove(piece)
+        seconds = self._times.seconds(worker.speed, name_of(rung), len(hand))
+        earned = seconds * PATIENT_SHARE / (1 - PATIENT_SHARE) if line is self.hurried else -seconds
+        self._owed = self._owed + earned if self.hurried and self.patient else 0
+        pieces = [Piece(piece.items, rung) for piece in hand] if rung else hand
+        return Task(place(hand, self._roster.peers(worker)), Purpose.ORIGINAL, pieces)
+
+    def _target(self, request: Request, deadline: float, inputs: int, now: float) -> float | None:
+        budget, one = deadline - request.arrival, self._times.typical.seconds
+        quickest = self._sizer.alone(inputs, None if request.exact else self._ladder.rungs[-1])
+        if quickest > budget:
+            return None
+        if budget <= self._budget(now):
+            self._tightest, self._tightest_until = budget, now + MEMORY
+        rescue = self._times.late(one) - one + self._sizer.alone(1, self._ladder.rungs[-1]) + MARGIN * one
+        slack = deadline - now - self._sizer.alone(inputs, None) - GRACE * one
+        margin = min(rescue, max(slack, 0)) if len(self._ladder.rungs) > 1 else 0
+
+        ahead = self._shared([due for due in self.hurried.dues() if due.deadline <= deadline])
+        # Long deadlines may fill only half of the time ahead, or they would leave none to short ones.
+        weight = 2 - self._budget(now) / budget
+        line = [
+            *(due._replace(inputs=due.inputs * weight) for due in ahead),
+            Due(inputs, may_shrink=not request.exact),
+        ]
+        if ahead and not self._sizer.can_meet(line, now, deadline - margin / 2):
+            if request.exact:
+                return None
+            raise OverloadedError(
+                f"{sum(due.inputs for due in ahead):.0f} images are ahead of this request, so it would miss "
+                "its deadline; try again shortly, or allow it longer"
+            )
+        return deadline - margin if quickest <= deadline - now else None
+
+    def _budget(self, now: float) -> float:
+        """The shortest of the recent deadlines, in seconds from arrival."""
+        return self._tightest if now < self._tightest_until else inf
+
+    def _shared(self, dues: list[Due]) -> list[Due]:
+        """Hurried inputs, as they count while patient ones take their share."""
+        if not self.patient or len(self.hurried) * PATIENT_SHARE < 2:
+            return dues
+        return [due._replace(inputs=due.inputs / (1 - PATIENT_SHARE)) for due in dues]
+
+    def _depth_of_mates(self, head: Piece, worker: Worker, read: str, now: float, by: float) -> int:
+        """Ending before the rest of its codeword gains nothing, and takes workers that spares could use."""
+        calls = [call for item in head.mates for _, call in item.reads if call.sent_at == now]
+        return min(
+            max((len(call.pieces) for call in calls), default=0),
+            self._times.inputs(worker.speed, read, by - now),
+        )

@@ -1,0 +1,142 @@
+"""Which workers are free, and when the others will be. A worker is free only if its hardware is."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from math import log
+
+from gcc_ray.scheduling.agenda import Agenda
+from gcc_ray.scheduling.records import Call, Hardware, Worker
+from gcc_ray.scheduling.timing import Times
+
+# Workers whose speeds differ by less than this factor count as alike, and take turns.
+GRADE = 1.4
+# Workers to look at for a forecast. In a larger pool each stands for several.
+SAMPLE = 32
+
+
+@dataclass
+class Host:
+    """The workers on one piece of hardware. Of the idle ones, it offers as many as it has lanes free.
+
+    A call holds a lane until it is late: a frozen process uses none.
+    """
+
+    lanes: int
+    running: dict[Call, None] = field(default_factory=dict)
+    offered: dict[Worker, None] = field(default_factory=dict)
+    benched: dict[Worker, None] = field(default_factory=dict)
+
+
+class Roster:
+    def __init__(self, times: Times, batch: int) -> None:
+        self.hosts: dict[Hardware, Host] = {}
+        self.idle: dict[Worker, None] = {}  # All of them, longest idle first.
+        self.free: list[tuple[int, int, Worker]] = []  # Those on offer, by grade and then by turn.
+        self.crowded: dict[Worker, None] = {}  # Those on the bench of hardware that overlaps.
+        self.busy: list[tuple[float, int, Worker]] = []  # With a call that is on time, by when it will end.
+        self.lateness: Agenda[Call] = Agenda()
+        self._times, self._batch = times, batch
+        self._keys: dict[Worker, tuple[int, int]] = {}
+        self._ends: dict[Call, tuple[float, int]] = {}
+        self._turns = 0
+
+    def __len__(self) -> int:
+        """The calls that the pool can run at once."""
+        return len(self.free) + len(self.crowded) + len(self.busy)
+
+    def first(self) -> Worker | None:
+        """The quickest worker that can start now."""
+        return self.free[0][2] if self.free else next(iter(self.crowded), None)
+
+    def peers(self, worker: Worker) -> Iterator[Worker]:
+        """The free workers that are as good as the `first`, beginning with it."""
+        if worker not in self._keys:
+            yield worker
+            return
+        for grade, _, other in self.free:
+            if grade != self._keys[worker][0]:
+                return
+            yield other
+
+    def grade(self, worker: Worker) -> int:
+        """0 for a typical speed, and more for a slower one."""
+        return round(log(worker.speed.seconds / self._times.typical.seconds, GRADE))
+
+    def add(self, worker: Worker) -> None:
+        hardware = worker.profile.hardware
+        host = self.hosts.setdefault(hardware, Host(hardware.lanes))
+        host.lanes = min(host.lanes, hardware.lanes)  # Each worker has measured it for itself.
+        self.idle[worker] = host.benched[worker] = None
+        self._balance(hardware)
+
+    def remove(self, worker: Worker) -> None:
+        if worker in self.idle:
+            self._take(worker)
+            self._balance(worker.profile.hardware)
+
+    def occupy(self, call: Call, free_at: float) -> None:
+        worker = call.worker
+        self._take(worker)
+        self.hosts[worker.profile.hardware].running[call] = None
+        self._ends[call] = free_at, worker.id
+        insort(self.busy, (free_at, worker.id, worker))
+        self.lateness.put(call, call.late_at)
+        self._balance(worker.profile.hardware)
+
+    def release(self, call: Call) -> None:
+        """It has ended, or is no longer counted on to."""
+        if call in self._ends:
+            del self.busy[bisect_left(self.busy, self._ends.pop(call))]
+            del self.hosts[call.worker.profile.hardware].running[call]
+            self.lateness.discard(call)
+            self._balance(call.worker.profile.hardware)
+
+    def advance(self, now: float) -> None:
+        for call in self.lateness.take(now):
+            self.release(call)
+
+    def can_read(self, inputs: float, read: str, now: float, by: float, busy_only: bool = False) -> bool:
+        """Whether so many inputs can be read `by` then, if each worker starts as soon as it is free."""
+        idle = () if busy_only else chain(self.free, ((0, 0, worker) for worker in self.crowded))
+        waiting = 0 if busy_only else len(self.free) + len(self.crowded)
+        stride = max(1, int(min(inputs, waiting + len(self.busy))) // SAMPLE)
+        for at, (free_at, _, worker) in islice(enumerate(chain(idle, self.busy)), stride // 2, None, stride):
+            seconds = by - (now if at < waiting else max(now, free_at))
+            if seconds <= 0:
+                break
+            full = self._times.seconds(worker.speed, read, self._batch)
+            batches, rest = divmod(min(seconds, 1e9), full)
+            inputs -= stride * (batches * self._batch + self._times.inputs(worker.speed, read, rest))
+            if inputs <= 0:
+                break
+        return inputs <= 0
+
+    def _take(self, worker: Worker) -> None:
+        host = self.hosts[worker.profile.hardware]
+        del self.idle[worker]
+        self.crowded.pop(worker, None)
+        host.benched.pop(worker, None)
+        if worker in host.offered:
+            self._withdraw(host, worker)
+
+    def _withdraw(self, host: Host, worker: Worker) -> None:
+        del host.offered[worker], self.free[bisect_left(self.free, self._keys.pop(worker))]
+
+    def _balance(self, hardware: Hardware) -> None:
+        host = self.hosts[hardware]
+        while host.offered and len(host.offered) + len(host.running) > host.lanes:
+            self._withdraw(host, worker := next(reversed(host.offered)))
+            host.benched = {worker: None} | host.benched
+        while host.benched and len(host.offered) + len(host.running) < host.lanes:
+            worker = next(iter(host.benched))
+            del host.benched[worker]
+            self.crowded.pop(worker, None)
+            self._turns += 1
+            host.offered[worker], self._keys[worker] = None, (self.grade(worker), self._turns)
+            insort(self.free, (*self._keys[worker], worker))
+        if hardware.overlaps:
+            self.crowded |= host.benched
+        if not (host.running or host.offered or host.benched):
+            del self.hosts[hardware]

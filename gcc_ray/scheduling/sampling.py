@@ -1,0 +1,120 @@
+"""Keeps the audit fed, with inputs that have been answered already."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from gcc_ray.codes.base import Array
+from gcc_ray.scheduling.audit import Audit
+from gcc_ray.scheduling.ladder import Ladder
+from gcc_ray.scheduling.records import Answer, Item, Piece, Purpose, Task, Worker
+
+# Answers for each read that the audit asks for: while it learns, and afterwards.
+ON_IDLE_HARDWARE = 0.5, 16
+# Answers after which its read no longer waits for idle hardware, nor gives way. That costs about 3% and 0.5%.
+AHEAD_OF_THE_QUEUE = 16, 100
+# Spares to decode in one tick. Other requests wait meanwhile.
+DECODINGS = 16, 2
+# Seconds without an answer after which no caller's pixels are kept.
+KEPT_FOR = 2.0
+
+
+class Sampler:
+    """Samples come free from spares whose originals are back too, and otherwise from reads of their own.
+
+    Refinements give none: they are of the least sure answers, and would bias the agreement.
+    """
+
+    def __init__(self, audit: Audit | None, ladder: Ladder) -> None:
+        self._audit, self._ladder = audit, ladder
+        self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=8)
+        self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
+        self._credit = 0.0
+        self._unsampled = 0
+        self._learnt = False
+        self._answered_at = 0.0
+
+    def answered(self, item: Item, mates: Sequence[Item], now: float) -> None:
+        if self._audit and item.codeword.code.elastic and not item.spoilt:
+            self._answered.append((item, mates, set()))
+            self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._learnt], 8)
+            self._unsampled += 1
+            self._answered_at = now
+
+    def spared(self, items: Sequence[Item]) -> None:
+        """A mixture of these is back."""
+        if self._audit:
+            self._spared.extend(item for item in items if item not in self._spared)
+
+    def task(self, worker: Worker) -> Task | None:
+        if self._credit < 1 or not (piece := self._next()):
+            return None
+        self._credit -= 1
+        return Task(worker, Purpose.AUDIT, [piece], optional=True)
+
+    def overdue_task(self, worker: Worker) -> Task | None:
+        if self._unsampled < AHEAD_OF_THE_QUEUE[self._learnt] or not (piece := self._next()):
+            return None
+        self._unsampled = 0
+        return Task(worker, Purpose.AUDIT, [piece])
+
+    def read(self, piece: Piece, output: Array) -> None:
+        """One of its own reads is back. A mixture comes by way of `spared`."""
+        item = piece.items[0]
+        if piece.source and item.small:
+            self._observe(item.small.read, item.small.output, output)
+        elif piece.rung and isinstance(item.outcome, Answer):
+            self._observe(piece.rung.name, output, item.outcome.output)
+
+    def tick(self, now: float) -> None:
+        """Decodes inputs whose exact output is known as if their own shards had been lost."""
+        if not self._audit:
+            return
+        reads = [rung.name for rung in self._ladder.measured] or list(self._audit.samples)
+        self._learnt = bool(reads) and all(self._audit.agreement(read) is not None for read in reads)
+        if now > self._answered_at + KEPT_FOR:
+            self._answered.clear()
+        closed = [item for item in self._spared if not (item.open or item.reads)]
+        for item in closed:
+            self._spared.remove(item)
+        exact = [(item, item.outcome) for item in closed if isinstance(item.outcome, Answer)]
+        for item, answer in exact[: DECODINGS[self._learnt]]:
+            if (estimate := item.codeword.estimate_without_original(item.index)) is not None:
+                self._observe(
+                    item.codeword.source_of_estimate(item.index), estimate, answer.output, free=True
+                )
+
+    def _next(self) -> Piece | None:
+        while self._answered:
+            if piece := self._piece(*self._answered[-1]):
+                self._answered.rotate()
+                return piece
+            self._answered.pop()
+        return None
+
+    def _piece(self, item: Item, mates: Sequence[Item], tried: set[str]) -> Piece | None:
+        """The read of this item that the audit needs most."""
+        assert self._audit
+        samples, codeword = self._audit.samples, item.codeword
+        if item.outcome is None:
+            piece = Piece([item]) if item.small and not tried else None
+        elif self._ladder.measured and not item.small:
+            untried = (rung for rung in self._ladder.measured if rung.name not in tried)
+            rung = min(untried, key=lambda rung: samples[rung.name], default=None)
+            piece = Piece([item], rung) if rung else None
+        else:
+            shard = codeword.layout.mixture.get(item.index)
+            if self._ladder.measured or tried or shard is None or shard in codeword.outputs:
+                return None
+            piece = Piece.of(mates, shard)
+            if not all(isinstance(other.outcome, Answer) and not other.reads for other in piece.items):
+                return None
+        if piece:
+            tried.add(piece.rung.name if piece.rung else "")
+        return piece
+
+    def _observe(self, read: str, recovered: Array, exact: Array, free: bool = False) -> None:
+        assert self._audit
+        self._audit.observe(read, recovered, exact)
+        # Spares are all of one size, so they leave the other rungs as hungry as they were.
+        if not (free and self._ladder.measured):
+            self._unsampled = 0
