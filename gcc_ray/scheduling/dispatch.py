@@ -36,7 +36,7 @@ class Dispatcher:
         task = (
             self.blame.trial(self.board[Stage.LOST], now)
             or rescue(worker, self._innocent(Stage.LOST, now), self.pool, self.sizer, now)
-            or self.sampler.overdue_task(worker)
+            or (self.sampler.starved and self.queue.can_afford_a_call(now) and self.sampler.task(worker))
             or self.queue.task(worker, code, now)
             or self.hedger.task(worker, self._innocent(Stage.LATE, now), now)
         )

@@ -34,8 +34,8 @@ TRANSITIONS = {
 }
 
 
-def is_slow(call: Call, seconds: float) -> bool:
-    return seconds > SLOW * call.expected + 0.05
+def _is_slow(seconds: float, expected: float) -> bool:
+    return seconds > SLOW * expected + 0.05
 
 
 class Pool:
@@ -82,11 +82,11 @@ class Pool:
         if report.dropped:
             # How long it would have taken is unknown. If that happens again, a probe finds out.
             if now > call.late_at:
-                self._time(call, seconds, slow=True)
+                self._time(call, seconds, dropped=True)
         elif call.purpose != Purpose.PING:
             worker.worked_at = now
             worker.service_times.observe(seconds)
-            self._time(call, seconds, is_slow(call, seconds))
+            self._time(call, seconds, dropped=False)
             if call.pieces:
                 worker.failure_streak = 0
         if worker.slow_streak >= REPLACEMENT:
@@ -118,11 +118,15 @@ class Pool:
         One that is passed over for being slow gets a probe instead, or its recovery would go unseen.
         """
         roster = self.roster
-        tasks = [Task(w, Purpose.PROBE) for w in self._slow if w.state == Health.PROBATION and not w.call]
+        tasks = [
+            Task(w, Purpose.PROBE)
+            for w in self.workers.values()
+            if w.state == Health.PROBATION and not w.call
+        ]
         for worker in takewhile(lambda worker: now - worker.heard_at > PING_AFTER, roster.idle):
             passed_over = roster.grade(worker) > 0 and not roster.hosts[worker.profile.hardware].benched
             tasks.append(Task(worker, Purpose.PROBE if passed_over else Purpose.PING))
-        return sorted(tasks, key=lambda task: task.worker.id)
+        return tasks
 
     def to_start(self, now: float) -> list[Worker]:
         due = [w for w in self.workers.values() if w.state == Health.RESTARTING and w.start_at <= now]
@@ -146,25 +150,32 @@ class Pool:
 
     def state(self, worker: Worker, now: float) -> str:
         """The state that an operator sees."""
-        stalled = worker.call and is_slow(worker.call, now - worker.call.sent_at - 1)
+        stalled = worker.call and _is_slow(now - worker.call.sent_at - 1, worker.call.expected)
         return "stalled" if stalled else worker.state.value
 
-    def _time(self, call: Call, seconds: float, slow: bool) -> None:
-        worker = call.worker
+    def _time(self, call: Call, seconds: float, dropped: bool) -> None:
+        worker, expected = call.worker, self.times.expected(call.worker.speed, call.load)
         self._slow.discard(worker)
-        if slow:
+        if dropped or _is_slow(seconds, max(expected, call.expected)):
             worker.stragglers += 1
-            others = self.serving - (worker.state == Health.READY)
-            everyone = 2 * sum(other.state == Health.READY for other in self._slow) >= others
+            worker.slow_streak += 1
             self._slow.add(worker)
-            if not everyone:
-                worker.slow_streak += 1
+            if not self._everyone_is_slow(worker):
                 return
-            # When the others are slow too, it is the expectation that has to change.
-        if slow or worker.state == Health.PROBATION:
+            # Then it is the expectation that has to change. Each one's next call corrects this guess.
+            for other in self.workers.values():
+                other.speed, other.slow_streak = Speed(other.speed.seconds * seconds / expected), 0
+            self._slow.clear()
+        elif worker.state == Health.PROBATION:
             worker.speed = Speed(worker.speed.seconds)
         worker.slow_streak = 0
         self.times.observe(worker.speed, call.load, seconds)
+
+    def _everyone_is_slow(self, worker: Worker) -> bool:
+        """Half of the others. Without any, one slow call is no proof."""
+        others = self.serving - (worker.state == Health.READY)
+        slow = sum(other.state == Health.READY for other in self._slow if other is not worker)
+        return 2 * slow >= others if others else worker.slow_streak > 1
 
     def _become(self, worker: Worker, state: Health) -> None:
         assert state in TRANSITIONS[worker.state], (worker.state, state)

@@ -19,6 +19,8 @@ from gcc_ray.scheduling.sizing import Due, Sizer
 
 # In service times: what a first try leaves for a rescue, beyond noticing the straggler and the quickest read.
 MARGIN = 0.15
+# In service times: the longest read that time is kept for. Keeping more would shrink too many.
+QUICK = 0.5
 # In service times: the least wait that a request may have before its reads shrink.
 GRACE = 0.15
 # The pool's time that patient requests get while hurried ones wait too.
@@ -62,20 +64,17 @@ class Queue:
         line = self.patient if self.patient and (turn or not self.hurried) else self.hurried
         if not line:
             return None
-        line.front(1, code.k)
-        if line is self.hurried:
-            dues = self._shared(line.dues())
-            by = dues[0].target
-        else:
-            # A long call would keep the next hurried request waiting.
-            shards = len(line.pieces[0].codeword.layout.required) / line.pieces[0].codeword.code.k
-            dues = [Due(len(line.pieces) + line.size * shards)]
-            by = now + (self._budget(now) - self._times.typical.seconds) / 2
+        head = line.front(1, code.k)[0]
+        shards = len(head.codeword.layout.required) / head.codeword.code.k
+        dues = (
+            self._shared(line.dues())
+            if line is self.hurried
+            else [Due(len(line.pieces) + line.size * shards)]
+        )
         if self._sizer.should_pass(worker, dues, now):
             return None
         rung = self._sizer.rung(worker, dues, now)
-        depth = self._sizer.depth(worker, name_of(rung), round(sum(due.inputs for due in dues)), now, by)
-        depth = max(depth, self._depth_of_mates(line.pieces[0], worker, name_of(rung), now, by))
+        depth = self._depth(worker, head, dues, name_of(rung), now)
         # Twice what fits, so that the batch can be filled without neighbours.
         waiting = [p for p in line.front(2 * depth, code.k) if not rung or p.items[0].may_shrink]
         hand = hand_of(waiting, depth, len(self._roster))
@@ -87,6 +86,11 @@ class Queue:
         pieces = [Piece(piece.items, rung) for piece in hand] if rung else hand
         return Task(place(hand, self._roster.peers(worker)), Purpose.ORIGINAL, pieces)
 
+    def can_afford_a_call(self, now: float) -> bool:
+        """Whether one more exact read, ahead of them, would leave the hurried requests in time."""
+        dues = self._shared(self.hurried.dues())
+        return not dues or self._sizer.can_meet([Due(1), *dues], now, dues[-1].target)
+
     def _target(self, request: Request, deadline: float, inputs: int, now: float) -> float | None:
         budget, one = deadline - request.arrival, self._times.typical.seconds
         quickest = self._sizer.alone(inputs, None if request.exact else self._ladder.rungs[-1])
@@ -94,9 +98,8 @@ class Queue:
             return None
         if budget <= self._budget(now):
             self._tightest, self._tightest_until = budget, now + MEMORY
-        rescue = self._times.late(one) - one + self._sizer.alone(1, self._ladder.rungs[-1]) + MARGIN * one
         slack = deadline - now - self._sizer.alone(inputs, None) - GRACE * one
-        margin = min(rescue, max(slack, 0)) if len(self._ladder.rungs) > 1 else 0
+        margin = min(self._margin(), max(slack, 0))
 
         ahead = self._shared([due for due in self.hurried.dues() if due.deadline <= deadline])
         # Long deadlines may fill only half of the time ahead, or they would leave none to short ones.
@@ -114,6 +117,11 @@ class Queue:
             )
         return deadline - margin if quickest <= deadline - now else None
 
+    def _margin(self) -> float:
+        """Time to notice a straggler and to rescue it, if any read is quick enough to be worth that."""
+        one, quickest = self._times.typical.seconds, self._sizer.alone(1, self._ladder.rungs[-1])
+        return self._times.late(one) - one + MARGIN * one + (quickest if quickest <= QUICK * one else 0)
+
     def _budget(self, now: float) -> float:
         """The shortest of the recent deadlines, in seconds from arrival."""
         return self._tightest if now < self._tightest_until else inf
@@ -124,10 +132,12 @@ class Queue:
             return dues
         return [due._replace(inputs=due.inputs / (1 - PATIENT_SHARE)) for due in dues]
 
-    def _depth_of_mates(self, head: Piece, worker: Worker, read: str, now: float, by: float) -> int:
-        """Ending before the rest of its codeword gains nothing, and takes workers that spares could use."""
-        calls = [call for item in head.mates for _, call in item.reads if call.sent_at == now]
-        return min(
-            max((len(call.pieces) for call in calls), default=0),
-            self._times.inputs(worker.speed, read, by - now),
-        )
+    def _depth(self, worker: Worker, head: Piece, dues: list[Due], read: str, now: float) -> int:
+        if dues[0].target < inf:
+            by = self._sizer.limit(worker, dues, read, now)
+        else:  # A long call would keep the next hurried request waiting.
+            by = now + (self._budget(now) - self._times.typical.seconds) / 2
+        depth = self._sizer.depth(worker, read, round(sum(due.inputs for due in dues)), now, by)
+        # Ending before the rest of its codeword would gain nothing, and take workers that spares could use.
+        beside = [len(call.pieces) for item in head.mates for _, call in item.reads if call.sent_at == now]
+        return max(depth, min(max(beside, default=0), self._times.inputs(worker.speed, read, by - now)))

@@ -1,7 +1,5 @@
 """Second tries that no budget limits, for inputs that would otherwise have no answer in time."""
 
-from math import inf
-
 from gcc_ray.scheduling.placement import place
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import Item, Piece, Purpose, Task, Worker, name_of
@@ -18,8 +16,7 @@ def rescue(worker: Worker, lost: list[Item], pool: Pool, sizer: Sizer, now: floa
     if sizer.should_pass(worker, line, now):
         return None
     rung = sizer.rung(worker, line, now)
-    by = line[0].target if line[0].target > now + pool.times.seconds(worker.speed, name_of(rung)) else inf
-    depth = sizer.depth(worker, name_of(rung), len(lost), now, by)
+    depth = sizer.depth(worker, name_of(rung), len(lost), now, sizer.limit(worker, line, name_of(rung), now))
     pieces = [Piece([item], rung) for item in lost if item.may_shrink or not rung][:depth]
     return Task(place(pieces, pool.roster.peers(worker)), Purpose.RESCUE, pieces)
 

@@ -45,17 +45,19 @@ class Sampler:
         if self._audit:
             self._spared.extend(item for item in items if item not in self._spared)
 
-    def task(self, worker: Worker) -> Task | None:
-        if self._credit < 1 or not (piece := self._next()):
-            return None
-        self._credit -= 1
-        return Task(worker, Purpose.AUDIT, [piece], optional=True)
+    @property
+    def starved(self) -> bool:
+        return self._unsampled >= AHEAD_OF_THE_QUEUE[self._learnt]
 
-    def overdue_task(self, worker: Worker) -> Task | None:
-        if self._unsampled < AHEAD_OF_THE_QUEUE[self._learnt] or not (piece := self._next()):
+    def task(self, worker: Worker) -> Task | None:
+        starved = self.starved
+        if not (starved or self._credit >= 1) or not (piece := self._next()):
             return None
-        self._unsampled = 0
-        return Task(worker, Purpose.AUDIT, [piece])
+        if starved:
+            self._unsampled = 0
+        else:
+            self._credit -= 1
+        return Task(worker, Purpose.AUDIT, [piece], optional=not starved)
 
     def read(self, piece: Piece, output: Array) -> None:
         """One of its own reads is back. A mixture comes by way of `spared`."""

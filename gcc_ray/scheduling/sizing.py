@@ -68,6 +68,16 @@ class Sizer:
 
         return 1 + bisect_left(range(1, most), True, key=enough)
 
+    def limit(self, worker: Worker, line: Sequence[Due], read: str, now: float) -> float:
+        """When a call for the head of the line should end: by its target, unless the line is behind, and
+        needs deep batches more than it needs margins.
+        """
+        soonest = now + self._times.seconds(worker.speed, read)
+        inputs = sum(due.inputs for due in line)
+        if soonest <= line[0].target and self._roster.can_read(inputs, read, now, line[-1].target):
+            return line[0].target
+        return next(((due.target + due.deadline) / 2 for due in line if due.deadline >= soonest), inf)
+
     def should_pass(self, worker: Worker, line: Sequence[Due], now: float) -> bool:
         """Whether a slow worker leaves the line to those that are about to be free, and would do better."""
         waiting, ends = sum(due.inputs for due in line), now + CLEARLY_SOONER * worker.speed.seconds

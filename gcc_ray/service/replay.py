@@ -114,7 +114,9 @@ class _Caller:
         ]
         on_time = np.mean([isinstance(reply, list) and ms <= self.deadline_ms for ms, reply in replies])
         refused = np.mean([isinstance(reply, OverloadedError) for _, reply in replies])
-        return Point(code, load, float(on_time), float(refused), *np.mean(answers or [(False, False)], axis=0))
+        return Point(
+            code, load, float(on_time), float(refused), *np.mean(answers or [(False, False)], axis=0)
+        )
 
 
 async def _send(

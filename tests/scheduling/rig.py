@@ -1,4 +1,6 @@
-"""The scheduler on a fake clock, with workers that take 100 ms for each shard unless told otherwise."""
+"""The scheduler on a fake clock, with workers that take 100 ms for each image's worth of pixels unless told
+otherwise. Its invariants are checked after every event and every decision.
+"""
 
 from math import inf
 
@@ -6,13 +8,33 @@ import numpy as np
 from scipy.special import softmax
 
 from gcc_ray import Thumbnails
-from gcc_ray.scheduling import Answer, Audit, Policy, Report, Request, Scheduler
+from gcc_ray.scheduling import (
+    EXACT,
+    Answer,
+    Arrived,
+    Audit,
+    Failed,
+    Hardware,
+    Policy,
+    Profile,
+    Purpose,
+    Report,
+    Request,
+    Resized,
+    Returned,
+    Scheduler,
+    Started,
+)
+from gcc_ray.scheduling.invariants import check_invariants
 
-CLASSES = 64
+CLASSES, SHAPE = 64, (1, 14, 14)
+# Their shares of the pixels are .73, .51, .33 and .18.
+LARGE, MEDIUM, SMALL, TINY = (rung.name for rung in Thumbnails(2, 3).ladder(SHAPE))
+REACTION = 0.003
 
 
 def image(index):
-    return np.full((1, 8, 8), index, np.float32)
+    return np.full(SHAPE, index, np.float32)
 
 
 def model(shard):
@@ -20,26 +42,45 @@ def model(shard):
 
 
 class Rig:
-    def __init__(self, workers=12, code=None, nodes=1, **policy):
+    """`hardware` gives each worker's, by its id. A call's `fixed` share does not depend on what it holds."""
+
+    def __init__(
+        self, workers=12, code=None, nodes=1, hardware=None, drops=True, fixed=0, kinds=None, **policy
+    ):
         self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit())
-        self.pool, self.nodes, self.now = self.scheduler.pool, nodes, 0.0
+        self.pool, self.counters, self.nodes, self.now = (
+            self.scheduler.pool,
+            self.scheduler.counters,
+            nodes,
+            0.0,
+        )
+        self.hardware, self.drops, self.fixed = (
+            hardware or (lambda number: Hardware(str(number))),
+            drops,
+            fixed,
+        )
+        self.kinds = kinds or {}  # How much slower a worker's card is, by its id.
         self.slowdown = {}  # By worker id. A new process is healthy again.
         self.behave = lambda call: Report([model(shard) for shard in call.inputs()])  # Or a cause of death.
         self.can_start = True
-        self.calls, self.finished, self.starts, self._ends = [], {}, [], {}
-        self.pool.resize(workers)
+        self.calls, self.dropped, self.finished, self.starts, self._ends = [], [], {}, [], {}
+        self.tell(Resized(workers))
         self.run(1)
-        for _ in range(25):  # So that the service times are known.
+        for _ in range(12):  # So that the service times are known.
             self.answer([0], deadline=inf, exact=True)
+        self.run(0.15)
         self.calls.clear()
-        self.scheduler.counters.clear()
+        self.counters.clear()
+
+    def tell(self, event):
+        self.scheduler.handle(event, self.now)
+        check_invariants(self.scheduler)
 
     def submit(self, indices, deadline=None, timeout=60, exact=False):
         due = None if deadline is None else self.now + deadline
         keys = [b"%d" % index for index in indices]
-        request = Request([image(index) for index in indices], keys, due, self.now + timeout, exact)
-        request.arrival = self.now
-        self.scheduler.submit(request, self.now)
+        request = Request([image(index) for index in indices], self.now, keys, due, self.now + timeout, exact)
+        self.tell(Arrived(request))
         return request
 
     def answer(self, indices, **options):
@@ -48,10 +89,34 @@ class Rig:
     def wait(self, request):
         self.run(1000, lambda: request in self.finished)
         request.latency = self.finished[request] - request.arrival
-        outcomes = [request.outcomes[at] for at in range(len(request.inputs))]
+        outcomes = [request.outcomes[at] for at in range(len(request.inputs)) if not request.refusal]
         request.classes = [int(o.output.argmax()) if isinstance(o, Answer) else o.code for o in outcomes]
         request.exacts = [getattr(o, "exact", None) for o in outcomes]
+        request.reads = [getattr(o, "read", None) for o in outcomes]
+        request.on_time = not request.refusal and self.finished[request] <= (request.deadline or inf) + 1e-9
         return request
+
+    def traffic(self, seconds, *streams, seed=0):
+        """Poisson streams of (images a second, images a request, options). Gives each one's requests."""
+        rng, start, arrivals = np.random.default_rng(seed), self.now, []
+        for number, (rate, size, _) in enumerate(streams):
+            arrivals += [(at, number) for at in rng.uniform(0, seconds, round(seconds * rate / size))]
+        requests = [[] for _ in streams]
+        for count, (at, number) in enumerate(sorted(arrivals)):
+            self.run(start + at - self.now)
+            _, size, options = streams[number]
+            requests[number].append(
+                self.submit([(count * size + i) % CLASSES for i in range(size)], **options)
+            )
+        return [list(map(self.wait, stream)) for stream in requests]
+
+    def learn(self):
+        """Until the audit knows every rung."""
+        while self.scheduler.audit.samples.total() < 130:
+            self.answer(range(20, 24))
+            self.run(0.2)
+        self.calls.clear()
+        self.counters.clear()
 
     def holder(self, index):
         """Dispatches, and gives the worker that last got this input itself."""
@@ -60,41 +125,66 @@ class Rig:
             c.worker for c in reversed(self.calls) if any(np.array_equal(x, image(index)) for x in c.inputs())
         )
 
+    def sent(self, purpose):
+        return [call for call in self.calls if call.purpose == purpose]
+
     def freeze(self, worker):
         self.slowdown[worker.id] = inf
         if worker.call:
-            self._ends[worker.call] = inf
+            self._ends[worker.call] = inf, False
 
     def run(self, seconds, done=lambda: False):
         until = self.now + seconds
         while True:
-            step = self.scheduler.step(self.now)
-            for request in step.finished:
-                assert request not in self.finished
-                self.finished[request] = self.now
-            for call in step.calls:
-                assert not any(
-                    other.worker is call.worker and other is other.worker.call for other in self._ends
-                )
-                cost = 0.001 if call.kind == "ping" else 0.1 * call.size
-                self._ends[call] = self.now + cost * self.slowdown.get(call.worker.id, 1)
-                self.calls += [call] * bool(call.pieces)
-            for worker in step.start:
-                self.starts.append(self.now)
-                self.slowdown.pop(worker.id, None)
-                if self.can_start:
-                    self.pool.started(worker, f"node {worker.id % self.nodes}", 0.1, self.now)
-                else:
-                    self.scheduler.failed(worker, "cannot load", self.now)
-            moment = self.now if step.start else max(self.now, min([step.wake_at, *self._ends.values()]))
+            decisions = self.scheduler.decide(self.now)
+            check_invariants(self.scheduler)
+            self._carry_out(decisions)
+            ends = (end for end, _ in self._ends.values())
+            moment = self.now if decisions.start else max(self.now, min([decisions.wake_at, *ends]))
             if done() or moment > until:
                 self.now = self.now if done() else until
                 return
             self.now = moment
-            for call in [call for call, end in self._ends.items() if end <= moment]:
-                del self._ends[call]
-                result = self.behave(call)
+            for call in [call for call, (end, _) in self._ends.items() if end <= moment]:
+                result = Report(dropped=True) if self._ends.pop(call)[1] else self.behave(call)
                 if isinstance(result, Report):
-                    self.scheduler.returned(call, result, self.now)
-                elif call.worker.call is call:
-                    self.scheduler.failed(call.worker, result, self.now)
+                    self.tell(Returned(call, result))
+                elif call.out:
+                    self.tell(Failed(call.worker, result))
+
+    def _seconds(self, worker, shards):
+        images = sum(shard.size for shard in shards) / np.prod(SHAPE)
+        return 0.1 * (self.fixed + (1 - self.fixed) * images) * self.kinds.get(worker.id, 1)
+
+    def _carry_out(self, decisions):
+        for request in decisions.finished:
+            assert request not in self.finished
+            self.finished[request] = self.now
+        for call in decisions.send:
+            assert not any(other.worker is call.worker and other.out for other in self._ends)
+            cost = (
+                0.001
+                if call.purpose == Purpose.PING
+                else self._seconds(call.worker, call.inputs() or [image(0)])
+            )
+            self._ends[call] = self.now + cost * self.slowdown.get(call.worker.id, 1), False
+            self.calls += [call] * bool(call.pieces)
+        for call in decisions.drop:
+            assert self.drops and call not in self.dropped
+            self.dropped.append(call)
+            if self._ends[call][0] < inf:
+                self._ends[call] = min(self._ends[call], (self.now + REACTION, True))
+        for worker in decisions.start:
+            self.starts.append(self.now)
+            self.slowdown.pop(worker.id, None)
+            self.tell(
+                Started(worker, self._profile(worker)) if self.can_start else Failed(worker, "cannot load")
+            )
+
+    def _profile(self, worker):
+        rungs = self.scheduler.code.ladder(SHAPE)
+        calls = {(EXACT, n): [image(0)] * n for n in (1, 3)} | {(r.name, 1): [r(image(0))] for r in rungs}
+        # The scheduler adds 5 ms for the messages, which take no time here.
+        seconds = {call: self._seconds(worker, shards) - 0.005 for call, shards in calls.items()}
+        node, reaction = f"node {worker.id % self.nodes}", 0.03 if self.drops else None
+        return Profile(node, self.hardware(worker.id), seconds, rungs, reaction)

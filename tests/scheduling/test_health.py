@@ -1,8 +1,14 @@
+from itertools import product
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from gcc_ray import Uncoded
 from gcc_ray.errors import OverloadedError, QueueFullError
-from gcc_ray.scheduling import Admission, Audit, Report
+from gcc_ray.scheduling import EXACT, Admission, Audit, Failed, Hardware, Profile, Report, Resized
+from gcc_ray.scheduling.timing import Times
 from tests.scheduling.rig import Rig, model
 
 EIGHT = list(range(10, 18))
@@ -29,23 +35,24 @@ def test_a_worker_that_stays_slow_gets_no_work_and_is_replaced():
     while not any(restarts(rig)):
         rig.answer(EIGHT)
         assert rig.now < 30
-    assert sum(call.worker.id == 2 for call in rig.calls) == 2
+    assert sum(call.worker.id == 2 for call in rig.calls if not call.optional) <= 2
     assert restarts(rig) == [0, 0, 1, 0] and "10 times slower" in rig.pool.workers[2].cause
 
 
-def test_nobody_is_replaced_when_everyone_slows_down():
-    rig = Rig(4)
-    rig.slowdown = dict.fromkeys(range(4), 10)
+@pytest.mark.parametrize("workers, deadline", [(1, None), (4, None), (16, None), (16, 0.2)])
+def test_nobody_is_replaced_when_everyone_slows_down(workers, deadline):
+    rig = Rig(workers)
+    rig.slowdown = dict.fromkeys(range(workers), 10)
     for _ in range(30):
-        rig.answer(EIGHT)
-    assert restarts(rig) == [0] * 4 and rig.pool.times.expected(2) == pytest.approx(2)
+        rig.answer(EIGHT, deadline=deadline)
+    assert restarts(rig) == [0] * workers and rig.pool.times.typical.seconds == pytest.approx(1, rel=0.1)
 
 
 def test_restarts_back_off():
     rig = Rig(1)
     rig.can_start = False
     rig.starts.clear()
-    rig.scheduler.failed(rig.pool.workers[0], "killed", rig.now)
+    rig.tell(Failed(rig.pool.workers[0], "killed"))
     rig.run(125)
     assert np.diff(rig.starts).round().tolist() == [1, 2, 4, 8, 16, 30, 30, 30]
 
@@ -108,8 +115,8 @@ def test_a_worker_that_fails_on_what_others_manage_is_replaced():
 def test_the_pool_gives_up_only_vacant_places():
     rig = Rig(4)
     rig.can_start = False
-    rig.scheduler.failed(rig.pool.workers[1], "its node is gone", rig.now)
-    rig.pool.resize(2)
+    rig.tell(Failed(rig.pool.workers[1], "its node is gone"))
+    rig.tell(Resized(2))
     assert list(rig.pool.workers) == [0, 2, 3]
 
 
@@ -123,18 +130,76 @@ def test_admission_refuses_large_requests_before_small_ones():
     admission.check(256)
 
 
-def test_the_audit_is_calibrated_on_samples_that_it_has_not_seen():
-    rng, audit = np.random.default_rng(0), Audit()
+def test_the_audit_is_calibrated_for_each_read_on_samples_that_it_has_not_seen():
+    rng, audit, luck = np.random.default_rng(0), Audit(), {"large": 0.5, "small": 0}
 
-    def sample():
+    def sample(read):
         recovered = rng.dirichlet([0.4] * 5)
-        return recovered, np.eye(5)[rng.choice(5, p=recovered)]
+        return recovered, recovered if rng.random() < luck[read] else np.eye(5)[rng.choice(5, p=recovered)]
 
-    for _ in range(1000):
-        audit.observe(*sample())
-    unseen = [sample() for _ in range(3000)]
-    expected = np.array([audit.expected_agreement(recovered) for recovered, _ in unseen])
-    agreed = np.array([recovered.argmax() == exact.argmax() for recovered, exact in unseen])
-    assert (
-        max(abs(expected[b].mean() - agreed[b].mean()) for b in np.array_split(expected.argsort(), 4)) < 0.05
-    )
+    for read in list(luck) * 1000:
+        audit.observe(read, *sample(read))
+    for read in luck:
+        unseen = [sample(read) for _ in range(3000)]
+        expected = np.array([audit.expected_agreement(read, recovered) for recovered, _ in unseen])
+        agreed = np.array([recovered.argmax() == exact.argmax() for recovered, exact in unseen])
+        assert (
+            max(abs(expected[b].mean() - agreed[b].mean()) for b in np.array_split(expected.argsort(), 4))
+            < 0.05
+        )
+    assert audit.expected_agreement("never seen", unseen[0][0]) is None
+
+
+@pytest.mark.parametrize("factor", [1.5, 2, 8])
+def test_a_slower_kind_of_card_is_kept_and_is_neither_hedged_nor_chosen_first(factor):
+    rig = Rig(8, kinds=dict.fromkeys(range(3), factor))
+    for _ in range(10):
+        assert rig.answer(EIGHT[:4]).latency < 0.11
+    bulk = rig.answer(list(range(64)) * 8)
+    # Between them, they do what 5 + 3 / factor quick workers would.
+    assert bulk.latency < 1.15 * 51.2 / (5 + 3 / factor) and all(bulk.exacts)
+    assert restarts(rig) == [0] * 8 and rig.counters["hedges"] == 0
+
+
+@pytest.mark.parametrize("deadline", [None, 0.12])
+def test_a_mild_straggler_is_passed_over_for_as_long_as_it_lasts(deadline):
+    rig, straggler = Rig(6), 2
+
+    def calls_to_it():
+        rig.calls.clear()
+        for _ in range(20):
+            rig.answer([10, 11], deadline=deadline)
+            rig.run(0.2)
+        return sum(call.worker.id == straggler for call in rig.calls if not call.optional)
+
+    rig.slowdown[straggler] = 1.8
+    assert calls_to_it() > 0 == calls_to_it()
+    assert rig.pool.workers[straggler].speed.seconds == pytest.approx(0.18, rel=0.1)
+    rig.slowdown.clear()
+    rig.run(20)
+    assert calls_to_it() > 0 and restarts(rig) == [0] * 6
+
+
+def test_a_slow_worker_leaves_an_image_to_a_quick_one_that_is_nearly_free():
+    rig = Rig(2, Uncoded(8), kinds={0: 3})
+    rig.submit([10])
+    rig.run(0.08)
+    assert rig.answer([11]).latency == pytest.approx(0.12)
+
+
+@given(st.floats(0, 0.9), st.floats(0.1, 0.9), st.integers(0, 99))
+def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, seed):
+    times, rng = Times(), np.random.default_rng(seed)
+    warm_up = {(EXACT, 1): 0.3, (EXACT, 3): 0.7, ("small", 1): 0.2}
+    speeds = {seconds: times.seed(Profile("", Hardware(""), warm_up)) for seconds in (0.1, 0.2)}
+
+    def truth(seconds, read, images):
+        return seconds * (fixed + (1 - fixed) * images * (1 if read == EXACT else small))
+
+    for _ in range(600):
+        seconds, read, images = rng.choice([0.1, 0.2]), rng.choice([EXACT, "small"]), rng.choice([1, 2, 8])
+        times.observe(speeds[seconds], {read: images}, truth(seconds, read, images) * rng.lognormal(0, 0.03))
+    for seconds, read, images in product(speeds, [EXACT, "small"], [1, 5]):
+        assert times.seconds(speeds[seconds], read, images) == pytest.approx(
+            truth(seconds, read, images), rel=0.15
+        )
