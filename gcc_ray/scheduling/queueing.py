@@ -27,6 +27,9 @@ GRACE = 0.15
 PATIENT_SHARE = 0.25
 # Seconds for which a tight deadline is expected to come again.
 MEMORY = 60.0
+# A passing burst gets the benefit of the doubt. A flood would keep the queue at the very edge, where noise
+# makes all late. So once this share of so many requests is refused, the rest need a further margin.
+FLOOD, RECENT, FLOOD_MARGIN = 0.15, 60, 0.2
 
 
 class Queue:
@@ -37,6 +40,7 @@ class Queue:
         self._times, self._roster, self._ladder, self._sizer = pool.times, pool.roster, ladder, sizer
         self._owed = 0.0  # Seconds of work, to patient requests.
         self._tightest, self._tightest_until = inf, -inf
+        self._refusing = 0.0  # The share of the recent hurried requests.
 
     def __len__(self) -> int:
         return len(self.hurried) + len(self.patient)
@@ -77,7 +81,9 @@ class Queue:
         depth = self._depth(worker, head, dues, name_of(rung), now)
         # Twice what fits, so that the batch can be filled without neighbours.
         waiting = [p for p in line.front(2 * depth, code.k) if not rung or p.items[0].may_shrink]
-        hand = hand_of(waiting, depth, len(self._roster))
+        # With no worker left for a spare, parting neighbours would only make their request wait for two calls.
+        together = line is self.hurried and len(self._roster.free) <= 1
+        hand = waiting[:depth] if together else hand_of(waiting, depth, len(self._roster))
         for piece in hand:
             line.pieces.remove(piece)
         seconds = self._times.seconds(worker.speed, name_of(rung), len(hand))
@@ -108,7 +114,10 @@ class Queue:
             *(due._replace(inputs=due.inputs * weight) for due in ahead),
             Due(inputs, may_shrink=not request.exact),
         ]
-        if ahead and not self._sizer.can_meet(line, now, deadline - margin / 2):
+        caution = min(self._refusing / FLOOD, 1) ** 2 * (margin + FLOOD_MARGIN * one)
+        refused = bool(ahead) and not self._sizer.can_meet(line, now, deadline - caution)
+        self._refusing += (refused - self._refusing) / RECENT
+        if refused:
             if request.exact:
                 return None
             raise OverloadedError(

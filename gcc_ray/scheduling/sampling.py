@@ -26,7 +26,7 @@ class Sampler:
 
     def __init__(self, audit: Audit | None, ladder: Ladder) -> None:
         self._audit, self._ladder = audit, ladder
-        self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=8)
+        self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=32)
         self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
         self._credit = 0.0
         self._unsampled = 0

@@ -57,16 +57,19 @@ class Sizer:
         return rungs[-1]
 
     def depth(self, worker: Worker, read: str, waiting: int, now: float, by: float) -> int:
-        """How many of the inputs that wait to take: no more than end `by` then, and none that another
-        worker would finish sooner.
+        """How many of the inputs that wait to take: none that another worker would finish sooner, and no
+        more than end `by` then. The more of a call's time is fixed, the less a deadline may cut it short:
+        shallow calls would leave the pool ever further behind.
         """
-        most = max(1, min(waiting, self._batch, self._times.inputs(worker.speed, read, by - now)))
+        most = max(1, min(waiting, self._batch))
 
         def enough(depth: int) -> bool:
             almost_another = self._times.seconds(worker.speed, read, depth + 0.9)
             return self._roster.can_read(waiting, read, now, now + almost_another)
 
-        return 1 + bisect_left(range(1, most), True, key=enough)
+        share = 1 + bisect_left(range(1, most), True, key=enough)
+        in_time = min(share, self._times.inputs(worker.speed, read, by - now))
+        return max(1, in_time, round(share * self._times.fixed))
 
     def limit(self, worker: Worker, line: Sequence[Due], read: str, now: float) -> float:
         """When a call for the head of the line should end: by its target, unless the line is behind, and
