@@ -40,7 +40,7 @@ class Settings(BaseSettings):
 
     deadline_ms: float | None = _setting(
         None,
-        "From a request's arrival until recovered answers are given. Unset, it follows service times.",
+        "From a request's arrival until its answer; reads shrink to meet it. Unset, it follows service times.",
         ge=0,
     )
     hedge_budget: float = _setting(0.1, "The share of evaluations that may repeat a late image.", ge=0, le=1)

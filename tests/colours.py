@@ -28,15 +28,26 @@ def picture(index, size=(48, 40), seed=0):
     return file.getvalue()
 
 
-def model():
+def model(seconds=0.02):
+    """It takes so many seconds for each image's worth of pixels, in 16 layers."""
     import torch
 
     from gcc_ray import Classifier, Preprocessing
 
+    class Pause(torch.nn.Module):
+        def forward(self, until):
+            time.sleep(max(until - time.monotonic(), 0))
+
     class Colours(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = torch.nn.ModuleList(Pause() for _ in range(16))
+
         def forward(self, batch):
-            fault = _fault()
-            time.sleep(len(batch) * (0.3 if fault == "slow" else 0.02))
+            fault, start = _fault(), time.monotonic()
+            total = batch[:, 0].numel() / SIDE**2 * seconds * (15 if fault == "slow" else 1)
+            for number, layer in enumerate(self.layers, 1):
+                layer(start + total * number / len(self.layers))
             if fault == "raise":
                 raise RuntimeError("the device fell off the bus")
             if fault == "memory":
@@ -55,6 +66,10 @@ def model():
         raise OSError("the weights are on a disk that is gone")
     preprocessing = Preprocessing((SIDE, SIDE), SIDE, mean=(0, 0, 0), std=(1, 1, 1))
     return Classifier(Colours(), preprocessing, [f"colour {i}" for i in range(len(LEVELS))], any_size=True)
+
+
+def slow_model():
+    return model(0.5)
 
 
 def bare():

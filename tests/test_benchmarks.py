@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.serving.simulator import Simulation, World
+from benchmarks.serving.simulator import SCHEMES, Simulation, World
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,8 @@ def data(tmp_path_factory, sample_photos):
         ("tuned photos", "tuned.md"),
         ("encoder", "encoder.md"),
         ("options photos", "options.md"),
-        ("serving.projections", "sweeps.md sweeps.png large.md scale.md"),
+        ("serving.projections", "sweeps.md sweeps.png sizing.md large.md scale.md"),
+        ("serving.on_time photos", "on_time.md on_time.png"),
     ],
 )
 def test_it_writes_its_tables_and_figures(data, monkeypatch, command, files):
@@ -53,6 +54,6 @@ def test_it_writes_its_tables_and_figures(data, monkeypatch, command, files):
 
 def test_the_simulator_is_seeded_and_orders_the_schemes():
     def p98(scheme):
-        return np.percentile(Simulation(World(), scheme, seed=0).run(200).milliseconds, 98)
+        return 1000 * np.percentile(Simulation(World(), SCHEMES[scheme], seed=0).run(200).seconds, 98)
 
     assert p98("uncoded") > 1000 > p98("hedging") > 250 > p98("mosaic") == p98("mosaic")

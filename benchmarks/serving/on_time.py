@@ -119,6 +119,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = arguments.parse_args(argv)
     photos = Photos(args.photos, MODEL, args.out, args.seed)
     reads, rows, found = Reads.of(photos, photos.reporting[: 2 if args.quick else None]), [], {}
+    agreements = [f"{reads.agreement(rung.name):.1%}" for rung in RUNGS]
+    write_table(args.out / "rungs.md", ["", *(rung.name for rung in RUNGS)], [[MODEL, *agreements]])
     for point in points(args.trace, args.quick):
         best = {}
         for name, schemes in CONTESTANTS.items():
