@@ -19,6 +19,7 @@ def _check_workers(scheduler: Scheduler) -> None:
     assert pool.serving == len(ready)
     assert set(roster.idle) == {worker for worker in ready if not worker.call}
     assert roster.free == sorted(roster.free) and roster.busy == sorted(roster.busy)
+    assert all(call.out for call in roster.late)
     hosts = roster.hosts.values()
     assert {worker for *_, worker in roster.free} == {worker for host in hosts for worker in host.offered}
     assert Counter(worker for host in hosts for worker in (*host.offered, *host.benched)) == Counter(

@@ -14,6 +14,9 @@ from gcc_ray.scheduling.timing import Times
 GRADE = 1.4
 # Workers to look at for a forecast. In a larger pool each stands for several.
 SAMPLE = 32
+# A late call is expected to last this many times as long again. So after a pause of the whole machine, a
+# distant deadline can still count on the pool, and a frozen worker counts for ever less.
+LINGERS = 4
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Roster:
         self.crowded: dict[Worker, None] = {}  # Those on the bench of hardware that overlaps.
         self.busy: list[tuple[float, int, Worker]] = []  # With a call that is on time, by when it will end.
         self.lateness: Agenda[Call] = Agenda()
+        self.late: dict[Call, None] = {}
         self._times, self._batch = times, batch
         self._keys: dict[Worker, tuple[int, int]] = {}
         self._ends: dict[Call, tuple[float, int]] = {}
@@ -87,6 +91,7 @@ class Roster:
 
     def release(self, call: Call) -> None:
         """It has ended, or is no longer counted on to."""
+        self.late.pop(call, None)
         if call in self._ends:
             del self.busy[bisect_left(self.busy, self._ends.pop(call))]
             del self.hosts[call.worker.profile.hardware].running[call]
@@ -96,6 +101,7 @@ class Roster:
     def advance(self, now: float) -> None:
         for call in self.lateness.take(now):
             self.release(call)
+            self.late[call] = None
 
     def can_read(self, inputs: float, read: str, now: float, by: float, busy_only: bool = False) -> bool:
         """Whether so many inputs can be read `by` then, if each worker starts as soon as it is free."""
@@ -106,12 +112,16 @@ class Roster:
             seconds = by - (now if at < waiting else max(now, free_at))
             if seconds <= 0:
                 break
-            full = self._times.seconds(worker.speed, read, self._batch)
-            batches, rest = divmod(min(seconds, 1e9), full)
-            inputs -= stride * (batches * self._batch + self._times.inputs(worker.speed, read, rest))
+            inputs -= stride * self._reads(worker, read, seconds)
             if inputs <= 0:
-                break
+                return True
+        for call in islice(reversed(self.late), SAMPLE):
+            inputs -= self._reads(call.worker, read, max(by - now - LINGERS * (now - call.sent_at), 0))
         return inputs <= 0
+
+    def _reads(self, worker: Worker, read: str, seconds: float) -> float:
+        batches, rest = divmod(min(seconds, 1e9), self._times.seconds(worker.speed, read, self._batch))
+        return batches * self._batch + self._times.inputs(worker.speed, read, rest)
 
     def _take(self, worker: Worker) -> None:
         host = self.hosts[worker.profile.hardware]

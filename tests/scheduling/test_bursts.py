@@ -148,6 +148,15 @@ def test_beyond_the_smallest_read_it_refuses_at_once_and_keeps_its_word_to_the_r
     assert 2 * len(taken) / 3 == approx(most, rel=0.15)
 
 
+def test_a_pause_of_every_worker_refuses_no_distant_deadline():
+    rig = Rig(2)
+    rig.slowdown = {0: 3, 1: 3}
+    requests = [rig.submit([1, 2], deadline=5)]
+    rig.run(0.2)
+    requests += [rig.submit([i, i + 1], deadline=5) for i in (3, 5, 7)]
+    assert all(rig.wait(request).on_time and all(request.exacts) for request in requests)
+
+
 def test_a_tight_deadline_goes_ahead_of_loose_ones_and_all_are_met():
     rig = Rig(4)
     loose = [rig.submit(range(8 * i, 8 * i + 8), deadline=3) for i in range(4)]

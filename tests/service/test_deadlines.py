@@ -19,7 +19,7 @@ WORKERS = 2
 
 @pytest.fixture(scope="module")
 def service():
-    with Server(model="tests.colours:slow_model", workers=WORKERS) as server:
+    with Server(model="tests.colours:slow_model", workers=WORKERS, timeout_s=200) as server:
         server.pids = server.whole(WORKERS)
         yield server
 
