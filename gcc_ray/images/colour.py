@@ -3,15 +3,12 @@
 from functools import lru_cache
 from io import BytesIO
 
-import numpy as np
 from PIL import Image, ImageCms
 
 
-def to_srgb(image: Image.Image) -> Image.Image:
-    """An image of mode RGB or L."""
-    profile = image.info.get("icc_profile")
-    if image.mode.startswith("I") or image.mode == "F":
-        image = _eight_bits(image)
+def to_srgb(image: Image.Image, use_profile: bool = True) -> Image.Image:
+    """From 8 bits a sample, to an image of mode RGB or L."""
+    profile = image.info.get("icc_profile") if use_profile else None
     alpha = None
     if image.has_transparency_data:
         with_alpha = "LA" if image.mode in ("1", "L", "LA", "La") else "RGBA"
@@ -28,24 +25,6 @@ def to_srgb(image: Image.Image) -> Image.Image:
         white.paste(image, mask=alpha)
         return white
     return image
-
-
-def _eight_bits(image: Image.Image) -> Image.Image:
-    """Scales deep grey, where Pillow's own conversion would clip it."""
-    values = np.asarray(image)
-    top = values.max(initial=0)
-    if image.mode.startswith("I;16"):
-        bits = getattr(image, "tag_v2", {}).get(258, (16,))[0]  # A TIFF may hold 12 bits in 16.
-        white = 2**bits - 1
-    else:
-        # 32-bit samples state no range: take the smallest usual one that holds them.
-        white = next((full for full in (1, 255, 65535) if top <= full), 2**31 - 1)
-    scaled = np.multiply(values, 255 / white, dtype=np.float32)
-    np.nan_to_num(scaled, copy=False).clip(0, 255, out=scaled).round(out=scaled)
-    grey = Image.fromarray(scaled.astype(np.uint8))
-    if isinstance(clear := image.info.get("transparency"), int):
-        grey.putalpha(Image.fromarray(values != clear).convert("L"))
-    return grey
 
 
 @lru_cache(8)

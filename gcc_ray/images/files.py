@@ -7,8 +7,12 @@ from pathlib import Path
 
 from gcc_ray.errors import ConfigError
 
-EXTENSIONS = re.compile(r"\.(avif|bmp|dib|gif|hei[cf]|hif|jfif|jpe?g|jpe|mpo|png|tiff?|webp)", re.IGNORECASE)
-SIGNATURES = (b"\xff\xd8\xff", b"\x89PNG", b"GIF8", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+EXTENSIONS = re.compile(
+    r"\.(avif|bmp|dib|gif|hei[cf]|hif|j2[ck]|jfif|jp[2efx]|jpe?g|mpo|p[bgnp]m|png|tiff?|webp)", re.IGNORECASE
+)
+SIGNATURES = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8|II[*+]\0|MM\0[*+]|\0\0\0\x0cjP  |\xff\x4f\xff\x51|P[1-6]\s+(#|\d+\s+\d)"
+)
 BRANDS = (b"heic", b"heix", b"hevc", b"mif1", b"msf1", b"avif", b"avis", b"WEBP")
 
 
@@ -40,4 +44,5 @@ def _looks_like_an_image(path: Path) -> bool:
 
 def has_image_signature(data: bytes) -> bool:
     head = data[:12]
-    return head.startswith(SIGNATURES) or head[8:] in BRANDS or (head[:2], head[6:10]) == (b"BM", bytes(4))
+    bitmap = (head[:2], head[6:10]) == (b"BM", bytes(4))
+    return bool(SIGNATURES.match(head)) or head[8:] in BRANDS or bitmap

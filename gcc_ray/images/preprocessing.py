@@ -1,6 +1,8 @@
 """A model's resizing and normalisation, as plain data."""
 
 from dataclasses import dataclass
+from math import isfinite
+from typing import Literal, get_args
 
 import numpy as np
 from PIL import Image
@@ -8,13 +10,20 @@ from PIL import Image
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ConfigError
 
+Fit = Literal["squash", "cover", "contain", "zoom"]
+
 
 @dataclass(frozen=True)
 class Preprocessing:
     """Resize, crop the centre to `size` (height, width), and normalise. The defaults are ImageNet's usual.
 
-    A number for `resize` is the shorter side's new length; a pair is the new (height, width). `mean` and
-    `std` are on the scale from 0 to 1, and their length is the number of channels, 3 or 1.
+    A number for `resize` is the shorter side's new length. A pair is a (height, width), and `fit` says how
+    the image meets it. It is squashed to that, or keeps its shape so as to `cover` it, or so that the pair
+    can `contain` it, on the mean colour. `zoom` crops first: size / resize of the shorter side, each way.
+
+    `mean` and `std` are red, green and blue, on the scale from 0 to 1, or one value for a model of one
+    channel. `bgr` reverses the channels after that. Where a crop cannot be exactly central, torchvision
+    rounds its corner to even, and Hugging Face would `round_down`.
     """
 
     size: tuple[int, int] = (224, 224)
@@ -22,40 +31,96 @@ class Preprocessing:
     interpolation: str = "bilinear"
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
+    fit: Fit = "squash"
+    bgr: bool = False
+    round_down: bool = False
 
     def __post_init__(self) -> None:
         if self.interpolation.upper() not in Image.Resampling.__members__:
             raise ConfigError(f"{self.interpolation!r} is no interpolation; try 'bilinear' or 'bicubic'")
         if len(self.mean) not in (1, 3) or len(self.std) != len(self.mean):
             raise ConfigError("mean and std need one value for each channel: three, or one for grey")
+        if not all(map(isfinite, (*self.mean, *self.std))) or 0 in self.std:
+            raise ConfigError("mean and std must be finite, and no std may be 0")
+        if self.fit not in get_args(Fit):
+            raise ConfigError(f"{self.fit!r} is no fit; choose one of {', '.join(get_args(Fit))}")
+
+    def __str__(self) -> str:
+        """As flags, so that a reader knows which to change."""
+        resize = self.resize if isinstance(self.resize, int) else "{}x{}".format(*self.resize)
+        mean, std = (",".join(f"{value:g}" for value in values) for values in (self.mean, self.std))
+        extras = [f"fit: {self.fit}"] * (self.fit != "squash") + ["BGR"] * self.bgr
+        return (
+            f"--image-size {self.size[0]}x{self.size[1]} --resize {resize} "
+            f"--interpolation {self.interpolation} --mean {mean} --std {std}"
+        ) + (f" ({', '.join(extras)})" if extras else "")
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.mean), *self.size
 
-    def resized(self, width: int, height: int) -> tuple[int, int]:
-        """The (width, height) of such an image before the crop."""
-        if not isinstance(self.resize, int):
-            return self.resize[1], self.resize[0]
-        long = int(self.resize * max(width, height) / min(width, height))
-        return (self.resize, long) if width <= height else (long, self.resize)
+    @property
+    def box(self) -> tuple[int, int]:
+        """`resize` as (height, width)."""
+        return (self.resize, self.resize) if isinstance(self.resize, int) else self.resize
 
     def pixels(self, image: Image.Image) -> Array:
-        """uint8 (channels, height, width), rounded as torchvision's Resize and CenterCrop round."""
+        """uint8 (channels, height, width), red first."""
         (height, width), resample = self.size, Image.Resampling[self.interpolation.upper()]
-        full = self.resized(*image.size)
-        left, top = round((full[0] - width) / 2), round((full[1] - height) / 2)
-        if max(full) <= 16 * max(self.size) or min(left, top) < 0:
-            image = image.resize(full, resample).crop((left, top, left + width, top + height))
-        else:
-            # Resized whole, a strip of 1 x 10,000 would take gigabytes.
-            x, y = image.width / full[0], image.height / full[1]
-            box = (
-                left * x,
-                top * y,
-                min((left + width) * x, image.width),
-                min((top + height) * y, image.height),
-            )
-            image = image.resize((width, height), resample, box)
-        pixels = np.asarray(image.convert("RGB" if len(self.mean) == 3 else "L"))
-        return np.atleast_3d(pixels).transpose(2, 0, 1).copy()
+        if len(self.mean) == 1:
+            image = image.convert("L")
+        if self.fit == "zoom":
+            shares = width / self.box[1], height / self.box[0]
+            kept = [max(int(share * min(image.size)), 1) for share in shares]
+            return self._array(self._centre(image, *kept).resize((width, height), resample))
+        full = self._resized(*image.size)
+        if max(full) <= 16 * max(self.size):
+            return self._array(self._centre(image.resize(full, resample), width, height))
+        # Resized whole, a strip of 1 x 10,000 would take gigabytes.
+        across, down = min(width, full[0]), min(height, full[1])
+        left, top = self._margin(full[0], across), self._margin(full[1], down)
+        x, y = image.width / full[0], image.height / full[1]
+        box = left * x, top * y, min((left + across) * x, image.width), min((top + down) * y, image.height)
+        return self._array(self._centre(image.resize((across, down), resample, box), width, height))
+
+    def normalised(self, pixels: Array) -> Array:
+        """What the model sees of pixels (..., channels, height, width)."""
+        mean, std = self._moments()
+        return np.asarray(((pixels / np.float32(255) - mean) / std)[..., :: -1 if self.bgr else 1, :, :])
+
+    def denormalised(self, values: Array) -> Array:
+        mean, std = self._moments()
+        return np.asarray((values[..., :: -1 if self.bgr else 1, :, :] * std + mean) * 255)
+
+    def _moments(self) -> Array:
+        return np.array([self.mean, self.std], np.float32)[..., None, None]
+
+    def _resized(self, width: int, height: int) -> tuple[int, int]:
+        """The (width, height) of such an image before the crop."""
+        if isinstance(self.resize, int):
+            long = int(self.resize * max(width, height) / min(width, height))
+            return (self.resize, long) if width <= height else (long, self.resize)
+        if self.fit == "squash":
+            return self.resize[1], self.resize[0]
+        ratio = (min if self.fit == "cover" else max)(height / self.resize[0], width / self.resize[1])
+        return max(round(width / ratio), 1), max(round(height / ratio), 1)
+
+    def _margin(self, whole: int, part: int) -> int:
+        """Negative where the part is the larger, and must be padded."""
+        half = (whole - part) / 2
+        return int(half) if self.round_down or half < 0 else round(half)
+
+    def _centre(self, image: Image.Image, width: int, height: int) -> Image.Image:
+        left, top = self._margin(image.width, width), self._margin(image.height, height)
+        if self.fit != "contain":
+            return image.crop((left, top, left + width, top + height))
+        canvas = Image.new(self._mode, (width, height), tuple(round(255 * value) for value in self.mean))
+        canvas.paste(image, (-left, -top))
+        return canvas
+
+    @property
+    def _mode(self) -> str:
+        return "RGB" if len(self.mean) == 3 else "L"
+
+    def _array(self, image: Image.Image) -> Array:
+        return np.atleast_3d(np.asarray(image.convert(self._mode))).transpose(2, 0, 1).copy()

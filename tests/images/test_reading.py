@@ -118,7 +118,7 @@ def png_header(width, height):
         (b"", NotAnImageError),
         (b"/etc/passwd", NotAnImageError),
         (b"%!PS-Adobe-3.0 EPSF-3.0\n%%BoundingBox: 0 0 9 9\n", NotAnImageError),
-        (saved(SCENE, "PPM"), NotAnImageError),
+        (saved(SCENE, "PCX"), NotAnImageError),
         (saved(SCENE, "JPEG")[:900], DamagedImageError),
         (saved(SCENE, "PNG")[:-60], DamagedImageError),
         (png_header(17_000, 17_000), TooLargeError),
@@ -133,7 +133,8 @@ def test_bad_content_names_its_cause(data, error):
 
 
 @given(
-    st.sampled_from(["JPEG", "PNG", "GIF", "WEBP", "BMP", "TIFF", "AVIF"]), st.randoms(use_true_random=True)
+    st.sampled_from(["JPEG", "PNG", "GIF", "WEBP", "BMP", "TIFF", "AVIF", "PPM", "JPEG2000"]),
+    st.randoms(use_true_random=True),
 )
 @pytest.mark.filterwarnings("ignore")
 def test_a_damaged_file_gives_pixels_or_a_callers_error(kind, random):

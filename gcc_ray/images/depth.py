@@ -1,0 +1,45 @@
+"""Samples of more than 8 bits, which Pillow would clip or misread, scaled to 8."""
+
+import numpy as np
+
+from gcc_ray.codes.base import Array
+
+# The whites of the samples that state no range.
+USUAL = 1, 255, 65535
+# Samples may overshoot their white by this factor, as after sharpening, and are then clipped.
+OVERSHOOT = 2
+# The share of the samples at either end that may be faults of the sensor, and say nothing of the range.
+OUTLIERS = 0.002
+# Samples that are looked at, or converted, at a time.
+CHUNK = 2**20
+
+
+def eight_bits(values: Array, bits: int | None = None) -> Array:
+    """`bits` is how many of a sample's bits are in use, where that is known. NaN becomes black."""
+    black, white = (0, 2**bits - 1) if bits and values.dtype.kind == "u" else _range(values, bits)
+    scaled = np.empty(values.shape, np.uint8)
+    rows = max(CHUNK // values[0].size, 1)
+    for top in range(0, len(values), rows):
+        with np.errstate(all="ignore"):
+            part = (values[top : top + rows].astype(np.float64) - black) * (255 / (white - black))
+        scaled[top : top + rows] = np.nan_to_num(part, copy=False).clip(0, 255).round()
+    return scaled
+
+
+def _range(values: Array, bits: int | None) -> tuple[float, float]:
+    """Black and white: the type's own, or for a wide type the smallest usual ones that hold the picture."""
+    step = max(int((values.size / CHUNK) ** 0.5), 1)
+    sample = values[::step, ::step].astype(np.float64).ravel()
+    sample = sample[np.abs(sample) < 1e30]  # Neither NaN nor a marker for "no data".
+    positive = sample[sample > 0]
+    top = float(np.quantile(positive, 1 - OUTLIERS, method="lower")) if positive.size else 0
+    widest = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else top
+    if bits and top > OVERSHOOT:
+        white: float = 2**bits - 1
+    elif values.dtype.kind in "iu" and values.itemsize <= 2:
+        white = widest
+    else:
+        white = next((usual for usual in USUAL if top <= OVERSHOOT * usual), widest)
+    # Signed samples run from -white to white only if the picture really goes far below zero.
+    below = (sample < -white / 10) & (sample >= -OVERSHOOT * white)
+    return (-white if below.sum() > OUTLIERS * sample.size + 1 else 0), white

@@ -1,0 +1,83 @@
+"""TIFFs whose samples are not plain bytes. Pillow refuses some of those, and misreads others."""
+
+import logging
+from io import BytesIO
+
+import numpy as np
+import tifffile
+from PIL import ExifTags, Image
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from gcc_ray.errors import DamagedImageError, NotAnImageError
+from gcc_ray.images.depth import eight_bits
+
+logging.getLogger("tifffile").disabled = True  # A caller's odd tags are no news for the operator.
+
+MODES = {
+    PHOTOMETRIC.MINISWHITE: "L",
+    PHOTOMETRIC.MINISBLACK: "L",
+    PHOTOMETRIC.RGB: "RGB",
+    PHOTOMETRIC.SEPARATED: "CMYK",
+}
+
+
+def deep_page(data: bytes) -> tifffile.TiffPage | None:
+    """The first image's header, unless it is one for Pillow."""
+    try:
+        page = tifffile.TiffFile(BytesIO(data)).pages.first
+        deep = page.dtype is not None and page.dtype not in (np.uint8, np.bool_)
+    except Exception:  # Pillow may yet make something of it, and has the words if not.
+        return None
+    return page if deep and page.photometric in MODES else None
+
+
+def bytes_needed(page: tifffile.TiffPage) -> int:
+    """To decode it. A tile may be larger than its image."""
+    assert page.dtype is not None
+    return page.nbytes + int(np.prod(page.chunks, dtype=object)) * page.dtype.itemsize
+
+
+def read_page(page: tifffile.TiffPage, bit_depth: int | None) -> Image.Image:
+    """With 8 bits a sample, and with the file's orientation and colour profile."""
+    mode = MODES[PHOTOMETRIC(page.photometric)]
+    extras = zip(range(len(mode), page.samplesperpixel), page.extrasamples, strict=False)
+    alpha = [(at, kind) for at, kind in extras if kind != EXTRASAMPLE.UNSPECIFIED][:1]
+    if (
+        page.dtype is None
+        or page.dtype.kind == "c"
+        or (mode == "L" and page.samplesperpixel > 1 + len(alpha))
+    ):
+        raise NotAnImageError(
+            f"a TIFF with {page.samplesperpixel} bands of {page.dtype} does not say what picture they make; "
+            "save it as RGB or grey"
+        )
+    ends = (start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=True))
+    if max(ends) > page.parent.filehandle.size:
+        raise DamagedImageError("the image is truncated")
+
+    samples = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # (planes, height, width, samples in each)
+    samples = samples[0] if len(samples) == 1 else np.moveaxis(samples[..., 0], 0, -1)
+    colours = eight_bits(samples[..., : len(mode)], _bits(page, bit_depth))
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        np.invert(colours, out=colours)
+    image = Image.frombytes(mode, colours.shape[1::-1], colours.data)
+    if alpha and mode != "CMYK":
+        [(at, kind)] = alpha
+        opacity = Image.fromarray(eight_bits(samples[..., at], _bits(page, None)))
+        suffix = "a" if kind == EXTRASAMPLE.ASSOCALPHA else "A"
+        image = Image.merge(mode + suffix, [*image.split(), opacity]).convert(f"{mode}A")
+    image.info["icc_profile"] = page.iccprofile
+    image.getexif()[ExifTags.Base.Orientation] = page.tags.valueof("Orientation", 1)
+    return image
+
+
+def _bits(page: tifffile.TiffPage, bit_depth: int | None) -> int | None:
+    """A file may say that it uses fewer bits than it stores."""
+    assert page.dtype is not None
+    if page.dtype.kind == "u":
+        if isinstance(page.bitspersample, int) and page.bitspersample < 8 * page.dtype.itemsize:
+            return page.bitspersample
+        most = int(np.max(page.tags.valueof("MaxSampleValue", 0)))
+        if most >= 255 and (most + 1).bit_count() == 1 and most < np.iinfo(page.dtype).max:
+            return most.bit_length()
+    return bit_depth
