@@ -14,11 +14,12 @@ from PIL import Image
 from benchmarks.report import parser, spread, write_table
 from gcc_ray.codes.base import Array
 from gcc_ray.images.files import find_images
-from gcc_ray.images.reading import open_image, read_pixels
+from gcc_ray.images.reading import Reading, open_image, read_pixels
 from gcc_ray.models.classifier import Replica
 from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.source import ModelSource
 
-MODEL = "resnet18.a1_in1k"
+MODEL = ModelSource("resnet18.a1_in1k")
 
 Work = Callable[[list[Any]], list[Array]]
 
@@ -53,8 +54,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     plain = Replica(load_classifier(MODEL))
 
     def reader(fast_jpeg: bool) -> Work:
-        preprocessing = plain.card.preprocessing
-        return lambda jpegs: [read_pixels(open_image(jpeg, 256), preprocessing, fast_jpeg) for jpeg in jpegs]
+        preprocessing, reading = plain.card.preprocessing, Reading(fast_jpeg)
+        return lambda jpegs: [read_pixels(open_image(jpeg, 256), preprocessing, reading) for jpeg in jpegs]
 
     pixels = reader(False)([file.read_bytes() for file in files])
     rows = [

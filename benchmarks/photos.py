@@ -8,8 +8,7 @@ from timm.data.imagenet_info import ImageNetInfo
 from gcc_ray.codes.base import Array
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import open_image, read_pixels
-from gcc_ray.models.classifier import Replica
-from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.source import ModelSource
 from gcc_ray.tuning.trial import Memo, Trial
 
 MODELS = {
@@ -25,7 +24,7 @@ class Photos:
     def __init__(
         self, folder: Path, model: str, out: Path, seed: int = 0, precision: str = "float32"
     ) -> None:
-        self.replica = Replica(load_classifier(model), precision=precision)
+        self.replica = ModelSource(model, precision=precision).load()
         self.model = Memo(self.replica, out / "cache" / f"{model}-{precision}".replace("/", "-"))
         files = list(find_images([folder]))
         files = [files[i] for i in np.random.default_rng(seed).permutation(len(files))]

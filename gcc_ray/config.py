@@ -1,12 +1,15 @@
 """Every setting. Each is a flag, an environment variable and an argument of the Serve application."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import Field, PositiveInt, SecretStr, ValidationError, ValidationInfo, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from gcc_ray.errors import ConfigError
+
+Side = Annotated[int, Field(ge=1, le=8192)]
 
 
 def _setting(default: Any, description: str, **limits: Any) -> Any:
@@ -19,10 +22,36 @@ class Settings(BaseSettings):
     )
 
     model: str = _setting(
-        "resnet18.a1_in1k", "A timm name, torchvision:NAME, a Hugging Face owner/name, or module:factory."
+        "resnet18.a1_in1k",
+        "A timm name, torchvision:NAME, a Hugging Face owner/name, a folder, an exported file, or module:factory.",
     )
-    weights: Path | None = _setting(None, "A safetensors file or state dict, in place of the download.")
-    labels: Path | None = _setting(None, "A text file with one class name on each line.")
+    weights: Path | None = _setting(None, "A checkpoint or safetensors file, in place of the download.")
+    weights_key: str | None = _setting(None, "Where the weights are in a checkpoint that holds several.")
+    labels: Path | None = _setting(None, "The classes' names: lines of text, CSV, JSON or YAML.")
+    activation: Literal["auto", "softmax", "sigmoid", "none"] = _setting(
+        "auto", "What turns the model's outputs into scores."
+    )
+    image_size: Annotated[tuple[Side, Side] | None, NoDecode] = _setting(
+        None, "The model's input, such as 160 or 160x120, height first."
+    )
+    resize: Annotated[Side | tuple[Side, Side] | None, NoDecode] = _setting(
+        None, "The shorter side before the crop, such as 180, or the size to squash to, such as 180x140."
+    )
+    interpolation: Literal["nearest", "box", "bilinear", "hamming", "bicubic", "lanczos"] | None = _setting(
+        None, "The filter for resizing, such as bilinear or bicubic."
+    )
+    mean: Annotated[tuple[float, ...] | None, NoDecode] = _setting(
+        None, "Subtracted from each channel, on the scale from 0 to 1: 0.5,0.5,0.5, or one value for all."
+    )
+    std: Annotated[tuple[float, ...] | None, NoDecode] = _setting(
+        None, "What each channel is then divided by, in the same form."
+    )
+    ignore_colour_profiles: bool = _setting(
+        False, "Take a file's stored values as they are, as timm's and Hugging Face's pipelines do."
+    )
+    bit_depth: int | None = _setting(
+        None, "The bits in use, such as 12, in files of over 8 bits that do not say.", ge=8, le=32
+    )
     precision: Literal["float32", "float16", "bfloat16"] = _setting(
         "float32", "The model's number type. Half precision changes its answers slightly."
     )
@@ -76,6 +105,30 @@ class Settings(BaseSettings):
         "The bearer token that callers must send. Prefer the variable: a flag shows in the process list.",
     )
     log_format: Literal["text", "json"] = _setting("text", "The form of the log's lines.")
+
+    @field_validator("image_size", "resize", mode="before")
+    @classmethod
+    def _sides(cls, given: Any, info: ValidationInfo) -> Any:
+        if given is None:
+            return None
+        if not (sides := re.fullmatch(r"[\[( ]*(\d+)(?: *[xX\u00d7, ] *(\d+))?[]) ]*", str(given))):
+            raise ValueError("must be a number of pixels, such as 160, or height x width, such as 160x120")
+        return sides[1] if info.field_name == "resize" and not sides[2] else (sides[1], sides[2] or sides[1])
+
+    @field_validator("mean", "std", mode="before")
+    @classmethod
+    def _channels(cls, given: Any, info: ValidationInfo) -> Any:
+        if given is None:
+            return None
+        parts = re.findall(r"[^][(),;\s]+", str(given))
+        if len(parts) not in (1, 3) or not all(re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?|\d+\.", p) for p in parts):
+            raise ValueError("must be one number or three, with points for decimals, such as 0.5,0.5,0.5")
+        values = tuple(map(float, parts))
+        if max(map(abs, values)) > (1 if info.field_name == "mean" else 10):
+            raise ValueError("is on the scale from 0 to 1; divide values from 0 to 255 by 255")
+        if info.field_name == "std" and min(values) <= 0:
+            raise ValueError("must be above 0")
+        return values
 
     @field_validator("gpus_per_worker", "cpus_per_worker")
     @classmethod

@@ -33,7 +33,7 @@ class Prediction(BaseModel):
     """One image's answer, or its `error`. Fields that were never set are left out of the JSON.
 
     `exact` says that it is the model's own output. Otherwise it was `recovered_by` some other read, and
-    `expected_agreement` is the chance that the exact answer has the same top class, once the service has learnt that.
+    `expected_agreement` is the chance that the exact answer agrees with it, once the service has learnt that.
     """
 
     name: str
@@ -50,9 +50,11 @@ class Classification(BaseModel):
 
 
 class WorkerStatus(BaseModel):
-    """`state` is ready, starting, restarting, stalled or probation. `cause` is that of the last restart.
+    """`state` is ready, starting, restarting, stalled, probation or disagreeing. `cause` says why it is
+    disagreeing, or else why it last restarted.
 
-    `expected_ms` is its time for one image. If it is `interruptible`, its calls can be dropped.
+    `expected_ms` is its time for one image. If it is `interruptible`, its calls can be dropped. It has a
+    `batch_limit` once it has run out of memory.
     """
 
     id: int
@@ -66,6 +68,7 @@ class WorkerStatus(BaseModel):
     cause: str | None
     expected_ms: float | None = None
     interruptible: bool | None = None
+    batch_limit: int | None = None
 
 
 class ReadStatus(BaseModel):
@@ -110,10 +113,15 @@ class CoordinatorStatus(BaseModel):
     audit_samples: int
     audited_agreement: float | None
     reads: list[ReadStatus] = []
+    workers_lost: int = 0
 
 
 class Status(BaseModel):
-    """`cause` says why the service is not ready. The figures are totals over the coordinators."""
+    """`cause` says why the service is not ready. The figures are totals over the coordinators.
+
+    `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had
+    room in the cluster within the last hour, and have none now.
+    """
 
     model: str
     code: str
@@ -126,4 +134,6 @@ class Status(BaseModel):
     workers: list[WorkerStatus]
     coordinators: list[CoordinatorStatus]
     on_time_share: float | None = None
+    scoring: str = "softmax"
+    workers_lost: int = 0
     reads: list[ReadStatus] = []

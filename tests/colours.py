@@ -50,7 +50,7 @@ def model(seconds=0.02):
                 layer(start + total * number / len(self.layers))
             if fault == "raise":
                 raise RuntimeError("the device fell off the bus")
-            if fault == "memory":
+            if fault == "memory" or (fault == "little memory" and len(batch) > 2):
                 torch.empty(2**60, dtype=torch.uint8)
             means = batch.mean(dim=(2, 3)) * 255
             logits = -torch.cdist(means, torch.tensor(LEVELS).to(means)).square() / 500
@@ -60,12 +60,20 @@ def model(seconds=0.02):
             if poisoned["raise"].any():
                 raise ValueError("too red")
             logits[poisoned["nan"] | (fault == "nan")] = torch.nan
-            return logits
+            return logits.roll(1, 1) if fault == "wrong" else logits
 
     if _flag("cannot-load"):
         raise OSError("the weights are on a disk that is gone")
     preprocessing = Preprocessing((SIDE, SIDE), SIDE, mean=(0, 0, 0), std=(1, 1, 1))
     return Classifier(Colours(), preprocessing, [f"colour {i}" for i in range(len(LEVELS))], any_size=True)
+
+
+def on_a_logical_gpu():
+    """Ray can declare GPUs that are not there."""
+    from gcc_ray.models import devices
+
+    devices.given_gpu = lambda: "cpu"
+    return model()
 
 
 def slow_model():

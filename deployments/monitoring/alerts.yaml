@@ -26,6 +26,16 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "The pool has not been whole for ten minutes."}
+      - alert: GccRayPoolShrank
+        expr: sum(gcc_ray_workers{state="lost"}) / sum(gcc_ray_workers) > 0.25
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The nodes of over a quarter of the workers have gone within the last hour."}
+      - alert: GccRayWorkerDisagrees
+        expr: sum(gcc_ray_workers{state="disagreeing"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "A worker's answers differ from the others'. `gcc-ray status` names it."}
       - alert: GccRayWorkerKeepsFailing
         expr: increase(gcc_ray_worker_restarts_total[15m]) > 3
         labels: {severity: warning}

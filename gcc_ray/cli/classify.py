@@ -23,7 +23,7 @@ def classify(
     paths: Annotated[list[Path], typer.Argument(help="Files and folders.")],
     settings: Settings,
     url: Annotated[str | None, typer.Option(envvar="GCC_RAY_URL", help="A running service.")] = None,
-    top_k: Annotated[int, typer.Option(min=1, help="Classes for each image, in JSON and CSV.")] = 5,
+    top_k: Annotated[int, typer.Option(min=1, help="The most classes for each image.")] = 5,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
@@ -43,7 +43,11 @@ def classify(
             from gcc_ray.service.launch import running_service
 
             print(f"Starting {settings.model} ...", file=sys.stderr)
-            url = stack.enter_context(running_service(settings.model_copy(update={"port": 0}))).url
+            service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
+            url = service.url
+            for event in service.events():
+                if event.event != "worker_ready":
+                    event.write("text")
         client = stack.enter_context(Client(url, settings.secret, timeout=2 * settings.timeout_s))
         status, bar = client.status(), stack.enter_context(progress())
         # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
@@ -68,7 +72,7 @@ def classify(
         elif as_csv:
             _print_csv(predictions(), top_k)
         else:
-            _print_tables(predictions())
+            _print_tables(predictions(), status.scoring == "sigmoid")
     if failures:
         sys.exit(f"gcc-ray: {failures} of {total} files failed")
 
@@ -111,7 +115,8 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _print_tables(predictions: Iterator[Prediction]) -> None:
+def _print_tables(predictions: Iterator[Prediction], several: bool) -> None:
+    """If an image may have `several` labels, each one above a half is shown."""
     while page := list(islice(predictions, 1000)):
         table = Table("image", "class", "score", "answer", box=None)
         table.columns[0].overflow = "fold"
@@ -119,7 +124,9 @@ def _print_tables(predictions: Iterator[Prediction]) -> None:
             if p.error:
                 table.add_row(printable(p.name), printable(p.error.message), "", p.error.code, style="red")
             else:
-                table.add_row(printable(p.name), printable(p.top[0].label), f"{p.top[0].score:.2f}", _kind(p))
+                shown = p.top[:1] + [score for score in p.top[1:] if several and score.score > 0.5]
+                labels, scores = "; ".join(s.label for s in shown), "; ".join(f"{s.score:.2f}" for s in shown)
+                table.add_row(printable(p.name), printable(labels), scores, _kind(p))
         terminal().print(table)
 
 

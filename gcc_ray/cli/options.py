@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from functools import wraps
+from itertools import takewhile
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
@@ -13,7 +14,7 @@ from gcc_ray.config import Settings
 
 Command = Callable[..., None]
 
-MODEL = ("model", "weights", "labels", "precision", "fast_jpeg")
+MODEL = tuple(takewhile(lambda name: name != "code", Settings.model_fields))
 CODE = ("code", "layout", "batch_size", "redundancy", "lambda_enc", "lambda_dec", "plan")
 POOL = (
     "workers",

@@ -71,6 +71,7 @@ def _view(status: Status) -> Group:
     outcomes |= {
         "on time": _share(status.on_time_share),
         "queued": status.queue_depth,
+        "workers lost": status.workers_lost,
         "audited agreement": audited,
     }
     del counters["on_time"]

@@ -31,6 +31,7 @@ def tune(
 ) -> None:
     """Measure the codes on a model and its images, and write a plan for `serve --plan`."""
     import numpy as np
+    import torch
 
     from gcc_ray.models.source import ModelSource
     from gcc_ray.tuning.plan import Evidence, Plan, code_in_force, weights_digest
@@ -46,8 +47,8 @@ def tune(
     files = list(find_images([folder]))
     _need(FOLDS * spec.k, min(len(files), images))
 
-    source = ModelSource(settings.model, settings.weights, settings.labels, settings.precision)
-    replica = source.load(gpu=True)
+    replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
+    typer.echo(printable(f"The model has {replica.card}."), err=True)
     pixels = _read(
         [files[i] for i in rng.permutation(len(files))], images, replica.card.preprocessing, settings
     )
@@ -55,7 +56,8 @@ def tune(
     used = len(pixels) // spec.k * spec.k
     with progress() as bar:
         task = bar.add_task("Running the model")
-        trial = Trial(Memo(replica), np.reshape(pixels[:used], (-1, spec.k, *pixels[0].shape)), seed=seed)
+        batches = np.reshape(pixels[:used], (-1, spec.k, *pixels[0].shape))
+        trial = Trial(Memo(replica), batches, seed=seed, scoring=replica.card.scoring)
         fits = families(trial, model, spec.n, replica.card.any_size)
         candidates, measured = [], cross_validate(trial, model, fits)
         for done, name in enumerate(fits):
@@ -76,7 +78,9 @@ def tune(
     Plan(
         model=settings.model, weights_sha256=weights_digest(settings), code=best.spec, measured=evidence
     ).save(out)
-    print(f"\nWrote {out}. Serve it with: gcc-ray serve --model {settings.model} --plan {out}")
+    print(
+        f"\nWrote {out}. Serve it with the same model flags: gcc-ray serve --model {settings.model} --plan {out}"
+    )
 
 
 def _need(least: int, have: int) -> None:
@@ -87,13 +91,13 @@ def _need(least: int, have: int) -> None:
 
 
 def _read(files: list[Path], most: int, preprocessing: "Preprocessing", settings: Settings) -> list["Array"]:
-    from gcc_ray.images.reading import open_image, read_pixels
+    from gcc_ray.images.reading import Reading, open_image, read_pixels
 
     pixels: list[Array] = []
     for file in files:
         try:
             image = open_image(file.read_bytes(), settings.max_megapixels)
-            pixels.append(read_pixels(image, preprocessing, settings.fast_jpeg))
+            pixels.append(read_pixels(image, preprocessing, Reading.of(settings)))
         except (GCCRayError, OSError) as error:
             typer.echo(printable(f"Skipping {file}: {error}"), err=True)
         if len(pixels) == most:

@@ -89,5 +89,7 @@ def _from_array(array: NDArray[Any]) -> Image.Image:
     white = 1 if array.dtype.kind in "bf" else 65535 if array.dtype == np.uint16 else 255
     if not 0 <= array.min() <= array.max() <= white:
         raise ValueError(f"its {array.dtype} values must be from 0 to {white}")
-    pixels = array if array.dtype == np.uint8 else np.round(array * (255 / white)).astype(np.uint8)
+    # Deep grey is left for the service to scale, which may know how many of its bits are in use.
+    as_it_is = array.dtype == np.uint8 or (white == 65535 and array.shape[2:] in ((), (1,)))
+    pixels = array if as_it_is else np.round(array * (255 / white)).astype(np.uint8)
     return Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)

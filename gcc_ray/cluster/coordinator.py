@@ -17,7 +17,7 @@ from gcc_ray.cluster.reporting import Pulse, Snapshot, Tally, audited_agreement,
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import GCCRayError, OverloadedError
+from gcc_ray.errors import GCCRayError, ModelError, OverloadedError
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import (
@@ -54,7 +54,7 @@ class Coordinator:
         gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
         self._job, self._index, self._count = job, index, count
         self._scheduler = Scheduler(
-            job.code_for(True), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
+            job.code_for(None), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
         )
         self._crew = Crew(job, self._ended)
         self._trimmer = Trimmer()
@@ -64,6 +64,7 @@ class Coordinator:
         self._waiting: dict[Request, asyncio.Event] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._events: deque[Event] = deque(maxlen=500)
+        self._troubles: set[tuple[Worker, str, str]] = set()
         self._tally = Tally()
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
@@ -128,7 +129,7 @@ class Coordinator:
         try:
             hello = await self._crew.start(worker)
             if hello.card and not self._card:
-                self._scheduler.code, self._card = self._job.code_for(hello.card.any_size), hello.card
+                self._adopt(hello.card)
         except GCCRayError as error:
             self._load_error = error
             self._tell(Failed(worker, str(error)))
@@ -139,6 +140,26 @@ class Coordinator:
                 "info", "worker_ready", f"worker {self._id(worker)} is ready: pid {hello.pid}, {hello.device}"
             )
 
+    def _adopt(self, card: ModelCard) -> None:
+        self._scheduler.code, self._card = self._job.code_for(card), card
+        if self._scheduler.audit:
+            self._scheduler.audit.scoring = card.scoring
+        self._log("info", "model_loaded", f"the model has {card}")
+
+    def _watch(self) -> None:
+        """Logs each change in what a worker is known to be limited by."""
+        pool = self._scheduler.pool
+        limited = (w for w in pool.workers.values() if w.batch_limit)
+        troubles = {
+            (w, "batch_halved", f"ran out of memory, and now takes {w.batch_limit} shards at a time")
+            for w in limited
+        }
+        outvoted = (w for w in pool.workers.values() if w.state == "disagreeing")
+        troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
+        for worker, name, message in troubles - self._troubles:
+            self._log("warning", name, f"worker {self._id(worker)} {message}")
+        self._troubles = troubles
+
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
             task.cancel()
@@ -148,11 +169,14 @@ class Coordinator:
                 "warning", "worker_replaced", f"worker {self._id(worker)} is being replaced: {worker.cause}"
             )
         else:
-            self._log("info", "worker_removed", f"worker {self._id(worker)} is gone: no node has room for it")
+            self._log(
+                "warning", "worker_removed", f"worker {self._id(worker)} is gone: no node has room for it"
+            )
 
     async def _follow_the_cluster(self) -> None:
         while True:
             self._tell(Resized(len(range(self._index, await self._crew.size(), self._count))))
+            self._watch()
             await asyncio.sleep(1)
 
     def _id(self, worker: Worker) -> int:
@@ -166,10 +190,13 @@ class Coordinator:
         self._events.append(event)
 
     async def started(self) -> bool:
-        """Whether every worker has loaded the model. Raises if none has, and one could not."""
+        """Whether every worker has loaded the model. Raises if that has left none that can serve."""
         pool = self._scheduler.pool
         if self._load_error and not self._crew.hellos:
             raise self._load_error
+        outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]
+        if outvoted and all(w.state in ("disagreeing", "restarting") for w in pool.workers.values()):
+            raise ModelError(pool.cause(outvoted[0]))
         return pool.serving > 0 and all(
             w.state != "starting" for w in pool.workers.values() if not w.restarts
         )
@@ -184,7 +211,7 @@ class Coordinator:
         pool = self._scheduler.pool
         if rate := pool.rate(monotonic()):
             return Pulse(rate, None)
-        causes = Counter(worker.cause for worker in pool.workers.values() if worker.cause)
+        causes = Counter(filter(None, map(pool.cause, pool.workers.values())))
         return Pulse(0, "no worker is ready" + (f": {causes.most_common(1)[0][0]}" if causes else " yet"))
 
     async def card(self) -> ModelCard | None:
@@ -212,11 +239,10 @@ class Coordinator:
             audit_samples=sum(read.audit_samples for read in reads),
             audited_agreement=audited_agreement(reads),
             reads=reads,
+            workers_lost=scheduler.pool.lost(now),
         )
         workers = [
-            worker_status(
-                self._id(worker), worker, self._crew.hellos.get(worker), scheduler.pool.state(worker, now)
-            )
+            worker_status(self._id(worker), worker, self._crew.hellos.get(worker), scheduler.pool, now)
             for worker in scheduler.pool.workers.values()
         ]
         return Snapshot(status, workers, dict(self._tally.latencies))

@@ -41,5 +41,7 @@ class Job:
     policy: Policy
     log_format: str = "text"
 
-    def code_for(self, any_size: bool) -> Code:
-        return self.code.build(any_size) if isinstance(self.code, CodeSpec) else self.code
+    def code_for(self, card: ModelCard | None) -> Code:
+        if not isinstance(self.code, CodeSpec):
+            return self.code
+        return self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)

@@ -1,7 +1,7 @@
 """What a worker measures of its model and its hardware before it takes work."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter, process_time
@@ -19,6 +19,10 @@ from gcc_ray.scheduling.timing import JITTER
 BATCH = 3
 # With a longer mean wait than this share of a call, a drop would hardly shorten it.
 UNINTERRUPTIBLE = 0.4
+# A first call is slow if it takes this many times as long as the second, and so many seconds more.
+COLD = 1.5, 0.03
+
+Run = Callable[[Sequence[Array]], object]
 
 
 class Timing(NamedTuple):
@@ -49,6 +53,14 @@ def profile(runner: Runner, rungs: Sequence[Rung], threads: int) -> Profile:
     )
 
 
+def slow_at_first(run: Run, sample: Array) -> bool:
+    """Whether new shapes are slow. Two are tried, since the machine may pause during one."""
+    with suppress(Exception):
+        pairs = ([_timed(run, [sample] * count).seconds for _ in range(2)] for count in (2, BATCH))
+        return all(first > COLD[0] * second + COLD[1] for first, second in pairs)
+    return False
+
+
 def _hardware(node: str, cores_used: float) -> Hardware:
     """Its GPU, or else its node's cores, of which a model that waits for something else uses few."""
     if gpus := ray.get_gpu_ids():
@@ -58,7 +70,7 @@ def _hardware(node: str, cores_used: float) -> Hardware:
     return Hardware(node, max(1, int(cores / max(cores_used, 0.001) + 0.4)))
 
 
-def _timed(runner: Runner, shards: Sequence[Array]) -> Timing:
+def _timed(runner: Run, shards: Sequence[Array]) -> Timing:
     """As it would be with the cores to itself: other workers are loading meanwhile."""
     start, cpu, waited = perf_counter(), process_time(), _waited()
     runner(shards)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from gcc_ray.cluster.worker import Hello
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
+from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import name_of
 from gcc_ray.wire import CoordinatorStatus, ReadStatus, WorkerStatus
 
@@ -39,19 +40,20 @@ class Snapshot:
     latencies: dict[tuple[str, int], Histogram]
 
 
-def worker_status(number: int, worker: Worker, hello: Hello | None, state: str) -> WorkerStatus:
+def worker_status(number: int, worker: Worker, hello: Hello | None, pool: Pool, now: float) -> WorkerStatus:
     return WorkerStatus(
         id=number,
         pid=hello.pid if hello else None,
         node=hello.profile.node if hello else None,
         device=hello.device if hello else None,
-        state=state,
+        state=pool.state(worker, now),
         restarts=worker.restarts,
         stragglers=worker.stragglers,
         service_times=worker.service_times,
-        cause=worker.cause,
+        cause=pool.cause(worker),
         expected_ms=1000 * worker.speed.seconds if hello else None,
         interruptible=hello.profile.reaction is not None if hello else None,
+        batch_limit=worker.batch_limit if hello else None,
     )
 
 

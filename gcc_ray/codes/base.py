@@ -139,9 +139,3 @@ class Code(ABC):
 def precision(array: Array) -> np.dtype[Any]:
     """The floating type to compute in: float32 for float32 and for pixels, float64 for float64."""
     return np.result_type(array.dtype, np.float32)
-
-
-def distribution(values: Array) -> Array:
-    """Makes the last axis a probability distribution. Decoded probabilities can be negative."""
-    positive = np.maximum(values, 1e-30)
-    return np.asarray(positive / positive.sum(axis=-1, keepdims=True))

@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, Indices, Mask, distribution
+from gcc_ray.codes.base import Array, Indices, Mask
 from gcc_ray.codes.grouped import GroupedCode, resized_centre
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ConfigError
 
 # With fewer classes, projecting a sibling out takes too much of the lost image with it.
@@ -19,15 +20,19 @@ class Mosaic(GroupedCode):
     """A spare shows a strip of each image of its group, side by side: the image's centre as it is
     (`"strips"`), or all of it (`"squeezed"`). The model takes a spare like any other image.
 
-    Inputs are images (k, channels, height, width). Outputs and values are class probabilities.
+    Inputs are images (k, channels, height, width). Outputs and values are class probabilities, or with
+    another `scoring`, independent probabilities ("sigmoid") or raw scores ("none").
     """
 
     layout: Literal["strips", "squeezed"] = "strips"
+    scoring: str = Scoring.SOFTMAX
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.layout not in ("strips", "squeezed"):
             raise ConfigError(f"layout must be 'strips' or 'squeezed', not {self.layout!r}")
+        if self.scoring not in list(Scoring):
+            raise ConfigError(f"scoring must be one of {', '.join(Scoring)}, not {self.scoring!r}")
 
     @property
     def name(self) -> str:
@@ -59,32 +64,29 @@ class Mosaic(GroupedCode):
         known = {i: row for i, row in zip(self.sources[survivors].tolist(), outputs, strict=True) if i >= 0}
         for shard, mosaic in zip(survivors, outputs, strict=True):
             if lost := [i for i in self.groups[shard] if i not in known]:
-                siblings = [_logits(known[i]) for i in self.groups[shard] if i in known]
-                values[lost] = _softmax(_unmix(_logits(mosaic), np.array(siblings))) if siblings else mosaic
+                siblings = [known[i] for i in self.groups[shard] if i in known]
+                values[lost] = self._recovered(mosaic, np.array(siblings)) if siblings else mosaic
         return values
 
-
-def _softmax(logits: Array) -> Array:
-    return distribution(np.exp(logits - logits.max()))
-
-
-def _logits(probabilities: Array) -> Array:
-    """Centred log-probabilities, in which a mosaic is close to the mean of its images."""
-    logs = np.log(np.maximum(probabilities, 1e-30, dtype=np.float64))
-    return np.asarray(logs - logs.mean())
+    def _recovered(self, mosaic: Array, siblings: Array) -> Array:
+        """A mosaic's logits are close to the mean of its images'. The paper's decoder solves that for the
+        lost one, and `_unmix` does better where many classes compete.
+        """
+        scoring = Scoring(self.scoring)
+        mixed, others = scoring.logits(mosaic), scoring.logits(siblings)
+        if scoring == Scoring.SOFTMAX and len(mixed) >= MANY_CLASSES:
+            return scoring.scores(_unmix(mixed, others))
+        return scoring.scores((len(others) + 1) * mixed - others.sum(axis=0))
 
 
 def _unmix(mosaic: Array, siblings: Array) -> Array:
     """The lost image's logits, from the mosaic's (classes,) and its siblings' (m, classes).
 
-    The paper's decoder gives (m + 1) * mosaic - sum(siblings). But the images' shares of a mosaic vary,
-    and it is better to measure the siblings' share by least squares and to keep the rest. That fails when
-    the lost image shows a sibling's class, which is told from how little is left: `docs/codes.md` has the
-    method by which the weights below were fitted.
+    The images' shares of a mosaic vary, so this measures the siblings' share by least squares, and keeps the
+    rest. That fails when the lost image shows a sibling's class, which is told from how little is left:
+    `docs/codes.md` has the method by which the weights below were fitted.
     """
     size, classes = len(siblings) + 1, len(mosaic)
-    if classes < MANY_CLASSES:
-        return np.asarray(size * mosaic - siblings.sum(axis=0))
     shares = np.linalg.lstsq(siblings.T, mosaic)[0]
     rest, closest = mosaic - shares @ siblings, siblings[shares.argmax()]
     if rest.std() <= 1e-4 * mosaic.std():

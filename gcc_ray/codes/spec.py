@@ -11,6 +11,7 @@ from gcc_ray.codes.calibrated import CalibratedGCC
 from gcc_ray.codes.gcc import GCC
 from gcc_ray.codes.mosaic import Mosaic
 from gcc_ray.codes.replication import Replication, Uncoded
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnails
 from gcc_ray.errors import ConfigError
 
@@ -28,35 +29,35 @@ class CodeSpec:
     lambda_dec: float = 0.0
     gram: list[list[float]] | None = None
 
-    def build(self, any_size: bool) -> Code:
+    def build(self, any_size: bool, scoring: Scoring = Scoring.SOFTMAX) -> Code:
         """`any_size` is whether the model takes smaller images."""
         if self.name not in REGISTRY:
             raise ConfigError(f"{self.name!r} is no code; choose one of {', '.join(REGISTRY)}")
-        return REGISTRY[self.name](self, any_size)
+        return REGISTRY[self.name](self, any_size, scoring)
 
 
-def _gcc(spec: CodeSpec, any_size: bool) -> Code:
+def _gcc(spec: CodeSpec, any_size: bool, scoring: Scoring) -> Code:
     arguments = spec.k, spec.n, spec.points, spec.lambda_enc, spec.lambda_dec
     return GCC(*arguments) if spec.gram is None else CalibratedGCC(*arguments, gram=np.array(spec.gram))
 
 
-def _mosaic(spec: CodeSpec, any_size: bool) -> Code:
+def _mosaic(spec: CodeSpec, any_size: bool, scoring: Scoring) -> Code:
     match spec.layout:
         case "thumbnails" | "auto" if any_size:
             return Thumbnails(spec.k, spec.n)
         case "strips" | "auto":
-            return Mosaic(spec.k, spec.n, "strips")
+            return Mosaic(spec.k, spec.n, "strips", scoring)
         case "squeezed":
-            return Mosaic(spec.k, spec.n, "squeezed")
+            return Mosaic(spec.k, spec.n, "squeezed", scoring)
         case "thumbnails":
             raise ConfigError("thumbnails need a model that takes smaller images; use --layout strips")
     raise ConfigError(f"{spec.layout!r} is no layout; choose auto, thumbnails, strips or squeezed")
 
 
-REGISTRY: dict[str, Callable[[CodeSpec, bool], Code]] = {
+REGISTRY: dict[str, Callable[[CodeSpec, bool, Scoring], Code]] = {
     "mosaic": _mosaic,
     "gcc": _gcc,
-    "bacc": lambda spec, _: BACC(spec.k, spec.n),
-    "replication": lambda spec, _: Replication(spec.k, spec.n),
-    "uncoded": lambda spec, _: Uncoded(spec.k),
+    "bacc": lambda spec, *_: BACC(spec.k, spec.n),
+    "replication": lambda spec, *_: Replication(spec.k, spec.n),
+    "uncoded": lambda spec, *_: Uncoded(spec.k),
 }

@@ -1,28 +1,43 @@
 """A network with its preprocessing and labels, and running it on a device."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnail
-from gcc_ray.errors import ModelError
+from gcc_ray.errors import ModelError, one_line
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import Check
+from gcc_ray.models.activation import choose_activation
 from gcc_ray.models.card import ModelCard
-from gcc_ray.models.labels import default_labels
+from gcc_ray.models.devices import tolerance
+from gcc_ray.models.label_files import read_labels
+from gcc_ray.models.labels import default_labels, fitting
+from gcc_ray.models.probes import picture
+from gcc_ray.models.sizes import harmless_sizes
 from gcc_ray.models.watching import Mark, choose_watch, in_step
+
+ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
+    Scoring.SOFTMAX: partial(torch.softmax, dim=1),
+    Scoring.SIGMOID: torch.sigmoid,
+    Scoring.NONE: torch.clone,
+}
 
 
 @dataclass(frozen=True)
 class Classifier:
-    """What a `module:factory` may return. `module` takes normalised batches to logits.
+    """What a `module:factory` may return. `module` takes normalised batches to logits, or to scores.
 
     `any_size` says that it also takes smaller images, in less time, so that spares can be thumbnails.
     `channels_last` says that it takes that memory layout, which is faster for convolutions.
+    `activation` is as the setting, and `notes` are for the log.
     """
 
     module: torch.nn.Module
@@ -30,28 +45,60 @@ class Classifier:
     labels: Sequence[str] | None = None
     any_size: bool = False
     channels_last: bool = False
+    activation: str = "auto"
+    notes: tuple[str, ...] = ()
 
 
 class Replica:
-    """A classifier on one device: pixels from 0 to 255 in, class probabilities out."""
+    """A classifier on one device: pixels from 0 to 255 in, scores out."""
 
-    def __init__(self, classifier: Classifier, device: str = "cpu", precision: str = "float32") -> None:
+    def __init__(
+        self,
+        classifier: Classifier,
+        device: str = "cpu",
+        precision: str = "float32",
+        labels: Path | None = None,
+    ) -> None:
         self.device = device
         self._dtype = getattr(torch, precision)
         self._layout = torch.channels_last if classifier.channels_last else torch.contiguous_format
-        self._module = classifier.module.eval().requires_grad_(False).to(device, self._dtype)
+        module = self._module = classifier.module.eval().to(device, self._dtype)
         if classifier.channels_last:
-            self._module.to(memory_format=torch.channels_last)
-        preprocessing = classifier.preprocessing
+            module.to(memory_format=torch.channels_last)
+        preprocessing = self._preprocessing = classifier.preprocessing
         self._mean = torch.tensor(preprocessing.mean, device=device)[:, None, None]
         self._std = torch.tensor(preprocessing.std, device=device)[:, None, None]
-        self.sample = np.full(preprocessing.shape, 128, np.uint8)
+        self.sample = picture(*preprocessing.shape)
 
-        classes = len(self([self.sample])[0])
-        labels = tuple(map(str, default_labels(classes) if classifier.labels is None else classifier.labels))
-        if len(labels) != classes:
-            raise ModelError(f"the model has {classes} classes and there are {len(labels)} labels")
-        self.card = ModelCard(labels, preprocessing, classifier.any_size and self._takes_thumbnails())
+        try:
+            first = self._raw(module, self.sample)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"the model fails on an input of the shape {preprocessing.shape}, which --image-size sets: "
+                f"{one_line(error)}"
+            ) from error
+        if labels:
+            names = read_labels(labels, len(first))
+        else:
+            names = default_labels(len(first)) if classifier.labels is None else list(classifier.labels)
+        operations = getattr(module, "foreign_operations", ())
+        activation, scoring = choose_activation(
+            classifier.activation, partial(self._raw, module), self.sample, first, operations
+        )
+        self._activate = ACTIVATIONS[activation]
+        small = harmless_sizes(module, self._raw, self.sample, first) if classifier.any_size else set()
+        self._sizes = {tuple(preprocessing.size), *small}
+        self.card = ModelCard(
+            fitting(names, len(first)),
+            preprocessing,
+            all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
+            activation,
+            scoring,
+            classifier.notes + (f"the model ends in a {scoring} of its own",) * (activation != scoring),
+            tolerance(device, getattr(module, "foreign_precision", precision)),
+        )
         wait = torch.cuda.synchronize if device == "cuda" else lambda: None
         self._watch, self._checks = choose_watch(lambda: self([self.sample]), wait)
 
@@ -68,30 +115,44 @@ class Replica:
             by_size[shard.shape[-3:]].append(i)
         outputs: dict[int, Array] = {}
         for size, members in by_size.items():
+            if size[1:] not in self._sizes:
+                raise ModelError(f"the model does not take images of {size[1]}x{size[2]}")
             stacks = [shards[i].reshape(-1, *size) for i in members]
-            parts = np.split(self._forward(np.concatenate(stacks)), np.cumsum(list(map(len, stacks)))[:-1])
+            scores = self._activate(self._forward(self._module, np.concatenate(stacks))).cpu().numpy()
+            parts = np.split(scores, np.cumsum(list(map(len, stacks)))[:-1])
             for i, part in zip(members, parts, strict=True):
                 outputs[i] = part.reshape(*shards[i].shape[:-3], -1)
         return [outputs[i] for i in range(len(shards))]
 
+    def _raw(self, module: torch.nn.Module, image: Array) -> Array:
+        return np.array(self._forward(module, image[None].copy())[0].cpu().numpy())
+
     @torch.inference_mode()
-    def _forward(self, pixels: Array) -> Array:
+    def _forward(self, module: torch.nn.Module, pixels: Array) -> torch.Tensor:
         # Pixels travel small and are normalised here, which commutes with an encoder whose rows sum to one.
         batch = torch.from_numpy(pixels).to(self.device).to(torch.float32, memory_format=self._layout)
-        logits = self._module(batch.div_(255).sub_(self._mean).div_(self._std).to(self._dtype))
-        logits = getattr(logits, "logits", logits)
-        if not isinstance(logits, torch.Tensor) or logits.ndim != 2 or len(logits) != len(pixels):
-            got = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
-            raise ModelError(f"the model must return logits of the shape ({len(pixels)}, classes), not {got}")
-        return np.asarray(logits.float().softmax(dim=1).cpu().numpy())
+        batch = batch.div_(255).sub_(self._mean).div_(self._std)
+        batch = batch.flip(1) if self._preprocessing.bgr else batch
+        return rows_of(module(batch.to(self._dtype)), len(pixels)).float()
 
-    def _takes_thumbnails(self) -> bool:
-        try:
-            for tiles in 2, 3:
-                self([Thumbnail.of(self.sample.shape, tiles)(np.stack([self.sample] * tiles))])
-        except Exception:
-            return False
-        return True
+
+def rows_of(output: object, images: int) -> torch.Tensor:
+    """(images, classes), from the forms in which models return that."""
+    if isinstance(output, dict) and ("logits" in output or len(output) == 1):
+        output = output.get("logits", next(iter(output.values())))
+    output = getattr(output, "logits", output)
+    if isinstance(output, tuple | list) and len(output) == 1:
+        output = output[0]
+    if isinstance(output, torch.Tensor) and output.is_floating_point():
+        squeezed = images == 1 and output.ndim < 2
+        if squeezed or (output.shape[:1] == (images,) and sum(side > 1 for side in output.shape[1:]) <= 1):
+            return output.reshape(images, -1)
+    got = (
+        f"{output.dtype} {tuple(output.shape)}" if isinstance(output, torch.Tensor) else type(output).__name__
+    )
+    raise ModelError(
+        f"the model must return one tensor of floats of the shape ({images}, classes), not {got}"
+    )
 
 
 def _cuda_mark() -> Mark:

@@ -1,23 +1,50 @@
 """Names for a model's classes."""
 
-from pathlib import Path
+import re
+from collections.abc import Sequence
 
 from gcc_ray.errors import ModelError
-from gcc_ray.text import decode_text
+
+SYNSET = re.compile(r"n\d{2,8}")
 
 
 def default_labels(classes: int) -> list[str]:
     """ImageNet's for 1,000 classes, and otherwise numbers."""
-    if classes != 1000:
-        return [f"class {index}" for index in range(classes)]
+    return (
+        imagenet_labels("imagenet-1k") if classes == 1000 else [f"class {index}" for index in range(classes)]
+    )
+
+
+def imagenet_labels(subset: str) -> list[str]:
     from timm.data.imagenet_info import ImageNetInfo
 
-    info = ImageNetInfo()
-    return [info.index_to_description(index).split(",")[0] for index in range(classes)]
+    info = ImageNetInfo(subset)
+    return [first_name(info.index_to_description(index)) for index in range(info.num_classes())]
 
 
-def read_labels(path: Path) -> list[str]:
-    try:
-        return [line.strip() for line in decode_text(path.read_bytes()).strip().splitlines()]
-    except (OSError, UnicodeError) as error:
-        raise ModelError(f"cannot read the labels in {path}: {error}") from None
+def first_name(synonyms: str) -> str:
+    return synonyms.split(",")[0].strip()
+
+
+def readable(names: Sequence[str]) -> list[str]:
+    """ImageNet's ids and lists of synonyms become one name each. Anyone else's names stay whole."""
+    if not any("," in name or SYNSET.fullmatch(name) for name in names):
+        return list(names)
+    from timm.data.imagenet_info import ImageNetInfo
+
+    known = ImageNetInfo().label_descriptions(as_dict=True)
+    assert isinstance(known, dict)
+    if all(name in known for name in names):
+        return [first_name(known[name]) for name in names]
+    lists, theirs = [name for name in names if "," in name], set(known.values())
+    # Copies of ImageNet's list differ in a few spellings.
+    return list(map(first_name, names) if sum(name in theirs for name in lists) > 0.8 * len(lists) else names)
+
+
+def fitting(names: Sequence[object], classes: int) -> tuple[str, ...]:
+    if classes == 1 and len(names) == 2:
+        raise ModelError("the model has one output and there are 2 labels; name only what a high score means")
+    if len(names) != classes:
+        ends = f", from {names[0]!r:.40} to {names[-1]!r:.40}" if names else ""
+        raise ModelError(f"the model has {classes} classes and there are {len(names)} labels{ends}")
+    return tuple(map(str, names))

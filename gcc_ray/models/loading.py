@@ -1,153 +1,119 @@
 """From a model's name to a classifier. Each library is imported only if it is asked for: they are slow to load."""
 
 import importlib
+import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
-from filelock import FileLock
-from safetensors.torch import load_file
 
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.models.checkpoints import read_checkpoint
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.labels import read_labels
+from gcc_ray.models.exported import Exported, as_exported, load_exported
+from gcc_ray.models.files import Kind, kind_of
+from gcc_ray.models.overrides import Overrides
+from gcc_ray.models.restoring import Restorer
+from gcc_ray.models.source import ModelSource
+from gcc_ray.text import decode_text
 
-Weights = dict[str, torch.Tensor]
+SUFFIXES = ".onnx", ".pt", ".pt2", ".pth", ".ts", ".ckpt", ".safetensors"
 
 
-def load_classifier(name: str, weights: Path | None = None, labels: Path | None = None) -> Classifier:
-    """`name` is a timm name, `torchvision:NAME`, a Hugging Face `owner/name` or folder, or `module:factory`."""
-    source, _, rest = name.partition(":")
+def load_classifier(source: ModelSource) -> Classifier:
     try:
-        state = _read_weights(weights) if weights else None
-        if source == "torchvision":
-            classifier = _torchvision(rest, state)
-        elif source == "hf":
-            classifier = _hugging_face(rest, state)
-        elif source in ("timm", "hf-hub", "hf_hub", "local-dir"):
-            classifier = _timm(name.removeprefix("timm:"), state)
-        elif rest:
-            classifier = _factory(source, rest, state)
-        elif Path(name).is_file():
-            raise ModelError(
-                "a weights file names no architecture: give that as --model, the file as --weights"
-            )
-        elif "/" in name.removeprefix("timm/"):
-            classifier = _hugging_face(name, state)
-        else:
-            classifier = _timm(name.removeprefix("timm/"), state)
+        overrides, restorer = source.overrides, None
+        if source.weights:
+            checkpoint = read_checkpoint(source.path(source.weights))
+            restorer = Restorer(checkpoint, source.weights_key, source.activation)
+        elif source.weights_key:
+            raise ModelError("--weights-key needs --weights")
+        library, name = _library(source)
+        if restorer and library in ("timm", "torchvision"):
+            overrides = overrides.over(restorer.stated())
+        classifier = _load(library, name, restorer, overrides)
+        preprocessing = overrides.apply(classifier.preprocessing)
+        if isinstance(classifier.module, Exported):
+            classifier.module.settle(preprocessing.shape)
     except Exception as error:
-        raise ModelError(f"cannot load the model {name!r}: {one_line(error)}") from error
-    return replace(classifier, labels=read_labels(labels)) if labels else classifier
+        raise ModelError(f"cannot load the model {source.name!r}: {one_line(error)}") from error
+    notes = classifier.notes
+    if library == "file":
+        notes += overrides.assumption("the file states no preprocessing, so ImageNet's usual is assumed")
+    elif restorer and library != "factory":
+        notes += overrides.assumption("the preprocessing is the architecture's")
+    activation = classifier.activation if source.activation == "auto" else source.activation
+    return replace(classifier, preprocessing=preprocessing, activation=activation, notes=notes)
 
 
-def _read_weights(path: Path) -> Weights:
-    """Never runs code from the file."""
-    try:
-        state = (
-            load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
-        )
-    except OSError as error:
-        raise ModelError(f"cannot read the weights: {error}") from error
-    except Exception as error:
-        raise ModelError(f"{path} is not a safetensors file or a state dict of plain tensors") from error
-    for wrapper in "state_dict", "model_state_dict", "model":
-        state = state.get(wrapper, state)
-    return {key.removeprefix("module."): value for key, value in state.items()}
+def _library(source: ModelSource) -> tuple[str, str]:
+    """Who loads the model, and by what name."""
+    name, path = source.name, source.path(source.name)
+    prefix, _, rest = name.partition(":")
+    if path.is_file():
+        return "file", str(path)
+    if (path / "config.json").is_file():
+        return _folder(name, path)
+    if prefix in ("torchvision", "hf", "timm"):
+        return prefix, str(source.path(rest)) if prefix == "hf" and source.path(rest).is_dir() else rest
+    if prefix in ("hf-hub", "hf_hub", "local-dir"):
+        return "timm", f"{prefix}:{source.path(rest)}" if prefix == "local-dir" else name
+    if rest:
+        return "factory", name
+    if name.startswith(("/", ".", "~")) or path.suffix in SUFFIXES or ("/" in name and path.is_dir()):
+        raise ModelError(f"{path} has no config.json" if path.is_dir() else f"there is no {path}")
+    return ("hf", name) if "/" in name.removeprefix("timm/") else ("timm", name.removeprefix("timm/"))
 
 
-def _fill(module: torch.nn.Module, state: Weights | None) -> None:
-    try:
-        if state is not None:
-            module.load_state_dict(state)
-    except RuntimeError as error:
-        raise ModelError(f"the weights are not this model's: {' '.join(str(error).split())[:300]}") from error
+def _folder(name: str, path: Path) -> tuple[str, str]:
+    if "/" not in name:
+        import timm
+
+        if timm.is_model(name):
+            raise ModelError(f"that is both a folder here and a model of timm's; say ./{name} or timm:{name}")
+    config = json.loads(decode_text((path / "config.json").read_bytes()))
+    by_timm = "architecture" in config and "model_type" not in config
+    return ("timm", f"local-dir:{path}") if by_timm else ("hf", str(path))
 
 
-def _timm(name: str, state: Weights | None) -> Classifier:
-    import timm
-    from timm.data.config import resolve_model_data_config
+def _load(library: str, name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+    match library:
+        case "timm":
+            from gcc_ray.models.timm_models import load_timm
 
-    if ":" not in name and not timm.is_model(name):
-        raise ModelError("timm has no such model; see docs/settings.md for the other kinds of name")
-    options: dict[str, Any] = {}
-    if state:
-        head: Any = timm.get_pretrained_cfg_value(name, "classifier")
-        if (weight := state.get(f"{head if isinstance(head, str) else head[0]}.weight")) is not None:
-            options["num_classes"] = len(weight)
-    if name.startswith(("vit_", "deit")) and "relpos" not in name:
-        options["dynamic_img_size"] = True
-    # The hub's cache takes a lock, so the workers of one node download a model once.
-    module = timm.create_model(name, pretrained=state is None, **options)
-    _fill(module, state)
-    config = resolve_model_data_config(module)
-    _, height, width = config["input_size"]
-    scaled = int(height / config["crop_pct"]), int(width / config["crop_pct"])
-    resize = scaled[0] if height == width and config["crop_mode"] != "squash" else scaled
-    preprocessing = Preprocessing(
-        (height, width), resize, config["interpolation"], tuple(config["mean"]), tuple(config["std"])
-    )
-    return Classifier(module, preprocessing, _timm_labels(module), any_size=True, channels_last=True)
+            return load_timm(name, restorer, overrides)
+        case "torchvision":
+            from gcc_ray.models.torchvision_models import load_torchvision
 
+            return load_torchvision(name, restorer, overrides)
+        case "hf":
+            from gcc_ray.models.hugging_face import load_hugging_face
 
-def _timm_labels(module: Any) -> list[str] | None:
-    from timm.data.imagenet_info import ImageNetInfo, infer_imagenet_subset
-
-    names = module.pretrained_cfg.get("label_names")
-    if names and len(names) == module.num_classes:
-        return list(names)
-    if module.num_classes != 1000 and (subset := infer_imagenet_subset(module)):
-        info = ImageNetInfo(subset)
-        return [info.index_to_description(index).split(",")[0] for index in range(module.num_classes)]
-    return None
+            return load_hugging_face(name, restorer, overrides)
+        case "factory":
+            return _factory(name, restorer)
+    kind = kind_of(Path(name))
+    if kind in (Kind.CHECKPOINT, Kind.SAFETENSORS):
+        read_checkpoint(Path(name))  # It may be something that --weights would refuse too.
+        raise ModelError(f"{kind} names no architecture: give that as --model, and the file as --weights")
+    if restorer:
+        raise ModelError(f"{kind} holds its own weights; drop --weights")
+    return load_exported(Path(name), kind)
 
 
-def _torchvision(name: str, state: Weights | None) -> Classifier:
-    from torchvision import models
-
-    architecture, _, version = name.partition(".")
-    if architecture not in models.list_models(models):
-        raise ModelError("torchvision has no such classifier")
-    weights = models.get_model_weights(architecture)[version or "DEFAULT"]
-    if state is None:
-        # torchvision takes no lock, so every worker of a node would download the same file.
-        Path(torch.hub.get_dir()).mkdir(parents=True, exist_ok=True)
-        with FileLock(Path(torch.hub.get_dir(), f"{architecture}.lock")):
-            module = models.get_model(architecture, weights=weights)
-    else:
-        options: dict[str, Any] = {}
-        if architecture in ("googlenet", "inception_v3"):
-            aux = any(key.lower().startswith("aux") for key in state)
-            options = {"transform_input": True, "init_weights": False, "aux_logits": aux}
-        with torch.device("meta"):
-            head = list(models.get_model(architecture, **options).state_dict())[-1]
-        module = models.get_model(architecture, num_classes=len(state.get(head, range(1000))), **options)
-        _fill(module, state)
-    preset = weights.transforms()
-    side, interpolation = preset.crop_size[0], preset.interpolation.value
-    preprocessing = Preprocessing(
-        (side, side), preset.resize_size[0], interpolation, tuple(preset.mean), tuple(preset.std)
-    )
-    return Classifier(module, preprocessing, any_size=True, channels_last=True)
-
-
-def _hugging_face(name: str, state: Weights | None) -> Classifier:
-    from gcc_ray.models.hugging_face import load_hugging_face
-
-    classifier = load_hugging_face(name)
-    _fill(classifier.module.get_submodule("model"), state)
-    return classifier
-
-
-def _factory(module: str, function: str, state: Weights | None) -> Classifier:
+def _factory(name: str, restorer: Restorer | None) -> Classifier:
+    module, _, function = name.partition(":")
     made = getattr(importlib.import_module(module), function)()
-    if isinstance(made, torch.nn.Module):
-        made = Classifier(made)
-    if not isinstance(made, Classifier):
+    network = made.module if isinstance(made, Classifier) else made
+    exported = as_exported(network)
+    if not (exported or isinstance(network, torch.nn.Module)):
         raise ModelError(
-            f"it must return a torch.nn.Module or a gcc_ray.Classifier, not {type(made).__name__}"
+            "it must return a torch.nn.Module, an exported model or a gcc_ray.Classifier, "
+            f"not {type(network).__name__}"
         )
-    _fill(made.module, state)
-    return made
+    notes = restorer.fill(exported.inner if exported else network) if restorer else ()
+    if not isinstance(made, Classifier):
+        made = Classifier(network, exported.preprocessing()) if exported else Classifier(network)
+    if exported:
+        made = replace(made, module=exported, channels_last=False)
+    return replace(made, notes=made.notes + notes)

@@ -3,7 +3,10 @@
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
+
+from gcc_ray.config import Settings
+from gcc_ray.models.overrides import Overrides
 
 if TYPE_CHECKING:
     from gcc_ray.models.classifier import Replica
@@ -18,10 +21,25 @@ class ModelSource:
     labels: Path | None = None
     precision: str = "float32"
     folder: Path = field(default_factory=Path.cwd)
+    weights_key: str | None = None
+    activation: str = "auto"
+    overrides: Overrides = field(default_factory=Overrides)
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        overrides = Overrides(
+            settings.image_size, settings.resize, settings.interpolation, settings.mean, settings.std
+        )
+        model = settings.model, settings.weights, settings.labels, settings.precision
+        return cls(*model, Path.cwd(), settings.weights_key, settings.activation, overrides)
+
+    def path(self, given: str | Path) -> Path:
+        return self.folder / Path(given).expanduser()
 
     def load(self, gpu: bool = False, threads: int | None = None) -> "Replica":
         import torch
 
+        from gcc_ray.models import devices
         from gcc_ray.models.classifier import Replica
         from gcc_ray.models.loading import load_classifier
 
@@ -29,7 +47,6 @@ class ModelSource:
             torch.set_num_threads(threads)
         if str(self.folder) not in sys.path:
             sys.path.append(str(self.folder))
-        weights, labels = (path and self.folder / path for path in (self.weights, self.labels))
-        # A cluster can declare GPUs that torch cannot use. The status shows the device that was taken.
-        device = "cuda" if gpu and torch.cuda.is_available() else "cpu"
-        return Replica(load_classifier(self.name, weights, labels), device, self.precision)
+        classifier = load_classifier(self)
+        device = devices.given_gpu() if gpu else "cpu"
+        return Replica(classifier, device, self.precision, self.labels and self.path(self.labels))

@@ -1,11 +1,12 @@
-"""Learns from traffic, without labels, how often each read's answer has the exact answer's top class."""
+"""Learns from traffic, without labels, how often each read's answer agrees with the exact one."""
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, distribution
+from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
 
 # Samples before it predicts: of all reads together, and of the one in question.
 ENOUGH, OWN = 100, 20
@@ -21,6 +22,7 @@ class Audit:
     """
 
     def __init__(self, window: int = 1000) -> None:
+        self.scoring = Scoring.SOFTMAX
         self.samples: Counter[str] = Counter()
         self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=window))
         self._shared: deque[Array] = deque(maxlen=window)
@@ -30,10 +32,12 @@ class Audit:
         return self._fits[read][1] if read in self._fits else None
 
     def expected_agreement(self, read: str, recovered: Array) -> float | None:
-        return float(_logistic(_features(recovered) @ self._fits[read][0])) if read in self._fits else None
+        if read not in self._fits:
+            return None
+        return float(_logistic(self._features(recovered) @ self._fits[read][0]))
 
     def observe(self, read: str, recovered: Array, exact: Array) -> None:
-        row = np.append(_features(recovered), recovered.argmax() == exact.argmax())
+        row = np.append(self._features(recovered), self.scoring.agree(recovered, exact))
         self._seen[read].append(row)
         self._shared.append(row)
         self.samples[read] += 1
@@ -48,11 +52,9 @@ class Audit:
                 agreement = float(np.mean([row[-1] for row in self._seen[name]]))
                 self._fits[name] = _fit(self._seen[name], shared, OWN_RIDGE), agreement
 
-
-def _features(recovered: Array) -> Array:
-    """A constant, the gap between the two best log-probabilities, and the best probability."""
-    second, best = np.partition(np.append(distribution(recovered), 1e-30), -2)[-2:]
-    return np.array([1.0, min(np.log(best / second), 8.0), best])
+    def _features(self, recovered: Array) -> Array:
+        margin, confidence = self.scoring.decidedness(recovered)
+        return np.array([1.0, min(margin, 8.0), confidence])
 
 
 def _logistic(x: Array) -> Array:

@@ -44,9 +44,10 @@ class Dispatcher:
             return task
         # The rest is optional, and is dropped as soon as any of the above wants its worker.
         return (
-            refinement(worker, self.board[Stage.ROUGH], self.pool.times, now)
+            refinement(worker, self.board[Stage.ROUGH], self.pool.times, self.ladder, now)
             or (self.dropper.would_last() and self.spares.task(worker, now))
             or self.sampler.task(worker)
+            or self.pool.check(worker, now)
         )
 
     def workers_wanted(self) -> int:

@@ -19,7 +19,7 @@ def _check_workers(scheduler: Scheduler) -> None:
     assert pool.serving == len(ready)
     assert set(roster.idle) == {worker for worker in ready if not worker.call}
     assert roster.free == sorted(roster.free) and roster.busy == sorted(roster.busy)
-    assert all(call.out for call in roster.late)
+    assert all(map(pool.consensus.trusts, roster.idle)) and all(call.out for call in roster.late)
     hosts = roster.hosts.values()
     assert {worker for *_, worker in roster.free} == {worker for host in hosts for worker in host.offered}
     assert Counter(worker for host in hosts for worker in (*host.offered, *host.benched)) == Counter(
@@ -42,7 +42,7 @@ def _check_calls(scheduler: Scheduler) -> None:
     assert all(call.out and call.optional and not call.dropped for call in dropper.optional)
     for worker in scheduler.pool.workers.values():
         if call := worker.call:
-            assert call.worker is worker and worker.state in (Health.READY, Health.PROBATION)
+            assert call.worker is worker and worker.state not in (Health.STARTING, Health.RESTARTING)
             assert worker.state == Health.READY or call.purpose == Purpose.PROBE
             assert all((piece, call) in item.reads for piece in call.pieces for item in piece.serves)
             # Only optional work is ever dropped while somebody waits for it.

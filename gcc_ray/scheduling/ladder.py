@@ -53,6 +53,13 @@ class Ladder:
         )
         return self._best(item.small, decoded)
 
+    def sureness(self, item: Item) -> float:
+        """Of its small read's answer. Until the audit has learnt better, that is the model's own confidence."""
+        assert item.small
+        if item.small.expected_agreement is not None:
+            return item.small.expected_agreement
+        return self._audit.scoring.decidedness(item.small.output)[1] if self._audit else 0
+
     def worth(self, read: str) -> float:
         """Orders reads: one that is used and takes longer is better."""
         return float("inf") if read == EXACT else self._times.costs[read]

@@ -1,12 +1,14 @@
 """The workers' health: who may take work, who is replaced, and when."""
 
-from collections import Counter
+from collections import Counter, deque
 from itertools import count, takewhile
 from math import inf
 
+from gcc_ray.scheduling.consensus import Consensus
 from gcc_ray.scheduling.records import (
     EXACT,
     Call,
+    Fingerprint,
     Health,
     Policy,
     Profile,
@@ -26,12 +28,16 @@ SLOW = 4
 # Calls in a row, slow or dropped when late, that take a worker off real work, and that get it replaced.
 PROBATION, REPLACEMENT = 2, 5
 
+# Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
+CHECK_EVERY = 10.0, 100
+# Seconds for which a place that the cluster no longer has room for counts as lost.
+MISSED_FOR = 3600.0
+
+_RUNNING = {Health.READY, Health.PROBATION, Health.DISAGREEING}
 TRANSITIONS = {
     Health.RESTARTING: {Health.STARTING},
-    Health.STARTING: {Health.READY, Health.RESTARTING},
-    Health.READY: {Health.READY, Health.PROBATION, Health.RESTARTING},
-    Health.PROBATION: {Health.READY, Health.PROBATION, Health.RESTARTING},
-}
+    Health.STARTING: {Health.READY, Health.DISAGREEING, Health.RESTARTING},
+} | dict.fromkeys(_RUNNING, _RUNNING | {Health.RESTARTING})
 
 
 def _is_slow(seconds: float, expected: float) -> bool:
@@ -43,25 +49,39 @@ class Pool:
         self.workers: dict[int, Worker] = {}
         self.times = Times()
         self.roster = Roster(self.times, policy.worker_batch)
+        self.consensus = Consensus()
         self.serving = 0
+        self._given_up: deque[float] = deque()
         self._policy = policy
         self._stopped: list[Worker] = []
         self._ids = count()
         self._slow: set[Worker] = set()
 
-    def resize(self, size: int) -> None:
+    def resize(self, size: int, now: float) -> None:
         """Adds places, or gives up those that no working process fills."""
         while len(self.workers) < size:
             worker = Worker(next(self._ids))
             self.workers[worker.id] = worker
+            if self._given_up:
+                self._given_up.pop()
         vacant = [w for w in self.workers.values() if w.state in (Health.RESTARTING, Health.STARTING)]
         for worker in vacant[: len(self.workers) - size]:
             self._stopped.append(self.workers.pop(worker.id))
+            self._given_up.append(now)
+
+    def lost(self, now: float) -> int:
+        """The places that were given up lately, and have not come back."""
+        return sum(now < moment + MISSED_FOR for moment in self._given_up)
 
     def started(self, worker: Worker, profile: Profile, now: float) -> None:
-        worker.profile, worker.speed = profile, self.times.seed(profile)
+        worker.profile, worker.speed, worker.batch_limit = (
+            profile,
+            self.times.seed(profile),
+            profile.batch_limit,
+        )
         worker.heard_at = worker.worked_at = now
-        self._become(worker, Health.READY)
+        self._check(worker, profile.fingerprint, now)
+        self._settle(worker)
 
     def send(self, task: Task, now: float) -> Call:
         worker, load = task.worker, task.load
@@ -79,6 +99,9 @@ class Pool:
         worker, seconds = call.worker, now - call.sent_at
         worker.call, worker.heard_at = None, now
         self.roster.release(call)
+        worker.batch_limit = report.batch_limit or worker.batch_limit
+        if call.purpose == Purpose.PROBE and not report.dropped:
+            self._check(worker, report.fingerprint, now)
         if report.dropped:
             # How long it would have taken is unknown. If that happens again, a probe finds out.
             if now > call.late_at:
@@ -92,7 +115,7 @@ class Pool:
         if worker.slow_streak >= REPLACEMENT:
             self.replace(worker, f"it stayed {seconds / call.expected:.0f} times slower", now)
         else:
-            self._become(worker, Health.PROBATION if worker.slow_streak >= PROBATION else Health.READY)
+            self._settle(worker)
 
     def replace(self, worker: Worker, cause: str, now: float) -> None:
         """Stops the worker's process. The next starts at once, or ever later if they keep failing."""
@@ -104,6 +127,7 @@ class Pool:
         worker.failure_streak += 1
         worker.restarts += 1
         self._slow.discard(worker)
+        self.consensus.leave(worker)
         self._become(worker, Health.RESTARTING)
         self._stopped.append(worker)
 
@@ -118,15 +142,21 @@ class Pool:
         One that is passed over for being slow gets a probe instead, or its recovery would go unseen.
         """
         roster = self.roster
+        waiting = (worker for worker in self.workers.values() if not worker.call)
         tasks = [
             Task(w, Purpose.PROBE)
-            for w in self.workers.values()
-            if w.state == Health.PROBATION and not w.call
+            for w in waiting
+            if w.state == Health.PROBATION or (w.state == Health.DISAGREEING and self.check(w, now))
         ]
         for worker in takewhile(lambda worker: now - worker.heard_at > PING_AFTER, roster.idle):
             passed_over = roster.grade(worker) > 0 and not roster.hosts[worker.profile.hardware].benched
             tasks.append(Task(worker, Purpose.PROBE if passed_over else Purpose.PING))
         return tasks
+
+    def check(self, worker: Worker, now: float) -> Task | None:
+        """A probe, if it is time to compare a worker's answer with the others'."""
+        due = now > worker.checked_at + max(CHECK_EVERY[0], CHECK_EVERY[1] * worker.speed.seconds)
+        return Task(worker, Purpose.PROBE, optional=True) if due and worker.profile.fingerprint else None
 
     def to_start(self, now: float) -> list[Worker]:
         due = [w for w in self.workers.values() if w.state == Health.RESTARTING and w.start_at <= now]
@@ -152,6 +182,23 @@ class Pool:
         """The state that an operator sees."""
         stalled = worker.call and _is_slow(now - worker.call.sent_at - 1, worker.call.expected)
         return "stalled" if stalled else worker.state.value
+
+    def cause(self, worker: Worker) -> str | None:
+        """Why it gets no work, or else why it was last replaced."""
+        return self.consensus.objection(worker) if worker.state == Health.DISAGREEING else worker.cause
+
+    def _check(self, worker: Worker, fingerprint: Fingerprint | None, now: float) -> None:
+        worker.checked_at = now
+        if fingerprint and self.consensus.vote(worker, fingerprint, len(self.workers)):
+            # Those that have a call out are seen to when it returns.
+            for other in self.workers.values():
+                if other is not worker and other.state in _RUNNING and not other.call:
+                    self.roster.remove(other)
+                    self._settle(other)
+
+    def _settle(self, worker: Worker) -> None:
+        healthy = Health.PROBATION if worker.slow_streak >= PROBATION else Health.READY
+        self._become(worker, healthy if self.consensus.trusts(worker) else Health.DISAGREEING)
 
     def _time(self, call: Call, seconds: float, dropped: bool) -> None:
         worker, expected = call.worker, self.times.expected(call.worker.speed, call.load)

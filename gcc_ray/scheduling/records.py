@@ -7,6 +7,8 @@ from enum import Enum, StrEnum, auto
 from math import inf
 from typing import Self
 
+import numpy as np
+
 from gcc_ray.codes.base import Array, Rung
 from gcc_ray.errors import GCCRayError
 from gcc_ray.histogram import Histogram
@@ -68,17 +70,37 @@ class Request:
     refusal: str | None = field(default=None, init=False)
 
 
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """A worker's logits for the input that probes use. A sound worker's are within `tolerance` of them."""
+
+    logits: Array
+    tolerance: float
+
+    def gap(self, other: "Fingerprint") -> float:
+        """Over the largest logit, or over 1 where all are small."""
+        if self.logits.shape != other.logits.shape:
+            return inf
+        return float(np.abs(self.logits - other.logits).max() / max(np.abs(self.logits).max(), 1))
+
+    def matches(self, other: "Fingerprint") -> bool:
+        return self.gap(other) <= max(self.tolerance, other.tolerance)
+
+
 @dataclass(frozen=True)
 class Report:
     """What a worker makes of a call. An output is None where the model fails on that input alone.
 
     A `cause` with every output in place means that the model failed once for no fault of the inputs.
-    A call that was dropped has no outputs.
+    A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
+    the most shards that the worker's memory holds, once more have not fitted.
     """
 
     outputs: Sequence[Array | None] = ()
     cause: str | None = None
     dropped: bool = False
+    fingerprint: Fingerprint | None = None
+    batch_limit: int | None = None
 
 
 @dataclass(frozen=True)
@@ -98,7 +120,8 @@ class Profile:
     """What a worker learns of itself when it loads.
 
     `seconds` are for calls by (the read's name, inputs). `reaction` is the mean wait for a call to be
-    dropped, as a share of that call, or None if it cannot be.
+    dropped, as a share of that call, or None if it cannot be. A model that does not repeat its own
+    answers has no `fingerprint`.
     """
 
     node: str
@@ -106,6 +129,8 @@ class Profile:
     seconds: Mapping[tuple[str, int], float]
     rungs: Sequence[Rung] = ()
     reaction: float | None = None
+    fingerprint: Fingerprint | None = None
+    batch_limit: int | None = None
 
 
 class Health(StrEnum):
@@ -113,6 +138,7 @@ class Health(StrEnum):
     STARTING = auto()
     READY = auto()
     PROBATION = auto()
+    DISAGREEING = auto()
 
 
 @dataclass(eq=False)
@@ -136,6 +162,8 @@ class Worker:
     start_at: float = -inf
     heard_at: float = -inf
     worked_at: float = -inf
+    checked_at: float = -inf
+    batch_limit: int | None = None
     slow_streak: int = 0
     failure_streak: int = 0
     cause: str | None = None

@@ -79,7 +79,7 @@ class Scheduler:
             case Failed(worker, cause):
                 self._failed(worker, cause, now)
             case Resized(size):
-                self.pool.resize(size)
+                self.pool.resize(size, now)
             case _:
                 assert_never(event)
 
@@ -227,6 +227,8 @@ class Scheduler:
         self._ended(call)
         if report.dropped:
             self.counters["dropped"] += 1
+            return
+        if not self.pool.consensus.trusts(call.worker):
             return
         for piece, output in zip(call.pieces, report.outputs, strict=True):
             if output is not None:

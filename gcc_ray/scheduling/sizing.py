@@ -61,7 +61,7 @@ class Sizer:
         more than end `by` then. The more of a call's time is fixed, the less a deadline may cut it short:
         shallow calls would leave the pool ever further behind.
         """
-        most = max(1, min(waiting, self._batch))
+        most = max(1, min(waiting, worker.batch_limit or self._batch))
 
         def enough(depth: int) -> bool:
             almost_another = self._times.seconds(worker.speed, read, depth + 0.9)

@@ -30,7 +30,7 @@ def application(settings: Settings, source: Source | None = None) -> serve.Appli
     """`source` stands in for the model that the settings name."""
     settings, spec = code_in_force(settings)
     job = Job(
-        source or ModelSource(settings.model, settings.weights, settings.labels, settings.precision),
+        source or ModelSource.of(settings),
         spec,
         Demand(settings.workers, settings.gpus_per_worker, settings.cpus_per_worker),
         Policy(

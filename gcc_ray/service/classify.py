@@ -1,16 +1,16 @@
 """POST /v1/classify."""
 
 import asyncio
-from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import ConfigDict, Field
 
-from gcc_ray.codes.base import Array, distribution
+from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, InputFailedError, TimedOutError
 from gcc_ray.logs import Event
+from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Outcome
 from gcc_ray.service.gateway import Gateway, Urgency
 from gcc_ray.service.uploads import parse_uploads
@@ -67,9 +67,7 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
 
         def render() -> str:
-            predictions = [
-                _prediction(name, outcome, card.labels, parameters.top_k) for name, outcome in named
-            ]
+            predictions = [_prediction(name, outcome, card, parameters.top_k) for name, outcome in named]
             answer = Classification(model=gateway.settings.model, predictions=predictions)
             return answer.model_dump_json(exclude_unset=True, exclude_none=True)
 
@@ -82,11 +80,11 @@ def top_classes(scores: Array, count: int) -> list[int]:
     return sorted(best.tolist(), key=lambda index: (-scores[index], index))
 
 
-def _prediction(name: str, outcome: Outcome, labels: Sequence[str], top_k: int) -> Prediction:
+def _prediction(name: str, outcome: Outcome, card: ModelCard, top_k: int) -> Prediction:
     if isinstance(outcome, GCCRayError):
         return Prediction(name=name, error=Problem.of(outcome))
-    scores = outcome.output if outcome.exact else distribution(outcome.output)
-    top = [Score(index=i, label=labels[i], score=float(scores[i])) for i in top_classes(scores, top_k)]
+    scores = outcome.output if outcome.exact else card.scoring.tidy(outcome.output)
+    top = [Score(index=i, label=card.labels[i], score=float(scores[i])) for i in top_classes(scores, top_k)]
     return Prediction(
         name=name,
         exact=outcome.exact,

@@ -11,9 +11,12 @@ from statistics import median
 from threading import Timer
 from time import perf_counter, sleep
 
+import numpy as np
+
 from gcc_ray import figures
 from gcc_ray.client import Client
 from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.service.launch import running_service
 from gcc_ray.tuning.plan import code_in_force
@@ -31,6 +34,7 @@ class Run:
 
     code: str
     frozen: bool
+    scoring: Scoring
     milliseconds: list[float]
     predictions: list[Prediction]
 
@@ -40,7 +44,18 @@ class Run:
 
     def agreement(self, reference: "Run") -> float:
         pairs = [(a, b) for a, b in zip(self.predictions, reference.predictions, strict=True) if b.top]
-        return sum(bool(a.top) and a.top[0].index == b.top[0].index for a, b in pairs) / max(len(pairs), 1)
+        return sum(agree(self.scoring, a, b) for a, b in pairs) / max(len(pairs), 1)
+
+
+def classes_to_compare(scoring: Scoring) -> int:
+    """The `top_k` that `agree` needs."""
+    return 100 if scoring == Scoring.SIGMOID else 2
+
+
+def agree(scoring: Scoring, given: Prediction, exact: Prediction) -> bool:
+    tops = [{score.index: score.score for score in prediction.top} for prediction in (given, exact)]
+    rows = np.array([[top.get(index, -np.inf) for index in tops[0] | tops[1]] for top in tops])
+    return all(tops) and bool(scoring.agree(*rows))
 
 
 @contextmanager
@@ -94,8 +109,9 @@ def colour_of(code: str) -> str:
 def _both(
     url: str, settings: Settings, code: str, requests: Sequence[Sequence[Path]], freeze_s: float
 ) -> list[Run]:
-    runs, rng = [Run(code, False, [], []), Run(code, True, [], [])], random.Random(0)
     with Client(url, settings.secret) as client:
+        scoring, rng = Scoring(client.status().scoring), random.Random(0)
+        runs = [Run(code, False, scoring, [], []), Run(code, True, scoring, [], [])]
         for files in requests[:8]:
             client.classify(files, exact=True)
         for run in runs:
@@ -103,7 +119,7 @@ def _both(
                 pids = [worker.pid for worker in client.status().workers if worker.pid]
                 with frozen(rng.choice(pids), freeze_s) if run.frozen else nullcontext():
                     start = perf_counter()
-                    run.predictions.extend(client.classify(files, top_k=1))
+                    run.predictions.extend(client.classify(files, classes_to_compare(scoring)))
                     run.milliseconds.append(1000 * (perf_counter() - start))
                 sleep(median(runs[0].milliseconds) / 1000)  # The thawed worker finishes what it holds.
     return runs

@@ -16,7 +16,7 @@ from gcc_ray.cluster.memory import Trimmer
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, RequestError, TimedOutError, UnavailableError
-from gcc_ray.images.reading import open_image, read_pixels
+from gcc_ray.images.reading import Reading, open_image, read_pixels
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Admission, Outcome
 from gcc_ray.scheduling.timing import way_back
@@ -127,9 +127,9 @@ class Gateway:
         if isinstance(source, bytes):
             try:
                 image = open_image(source, self.settings.max_megapixels)
-                if image.width * image.height > most_pixels:
+                if image.weight > most_pixels:
                     return None
-                source = read_pixels(image, self.links.card.preprocessing, self.settings.fast_jpeg)
+                source = read_pixels(image, self.links.card.preprocessing, Reading.of(self.settings))
             except GCCRayError as error:
                 return type(error)(str(error))  # Without the traceback, whose frames hold the pixels.
         return source if isinstance(source, GCCRayError) else (source, sha256(source.data).digest())

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from fastapi import APIRouter, FastAPI, Request, Response
 
-from gcc_ray.codes.base import distribution
 from gcc_ray.errors import GCCRayError, NotFoundError, UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Answer
@@ -50,11 +49,13 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
 
     @router.get("/models/{model:path}/config")
     async def config(model: str) -> dict[str, Any]:
-        classes = len((await card_of(model)).labels)
+        card = await card_of(model)
+        classes = len(card.labels)
         return {
             "name": name,
             "platform": "gcc-ray",
             "max_batch_size": 0,
+            "parameters": {"scoring": {"string_value": card.scoring}},
             "input": [{"name": "image", "data_type": "TYPE_STRING", "dims": [-1]}],
             "output": [
                 {"name": "probabilities", "data_type": "TYPE_FP32", "dims": [-1, classes]},
@@ -96,7 +97,7 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             if isinstance(outcome, GCCRayError):
                 raise type(outcome)(f"image {at}: {outcome}")
         answers = [outcome for outcome in outcomes if isinstance(outcome, Answer)]
-        probabilities = np.stack([a.output if a.exact else distribution(a.output) for a in answers])
+        probabilities = np.stack([a.output if a.exact else card.scoring.tidy(a.output) for a in answers])
         exact = np.array([answer.exact for answer in answers])
         head, raw = await asyncio.to_thread(
             render_inference, inference, name, probabilities, exact, card.labels

@@ -14,7 +14,7 @@ from gcc_ray.cluster.reporting import Snapshot
 from gcc_ray.histogram import BOUNDS, Histogram
 from gcc_ray.wire import Status
 
-STATES = ("ready", "stalled", "probation", "starting", "restarting")
+STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restarting")
 
 Rows = Iterable[tuple[tuple[object, ...], float]]
 
@@ -73,7 +73,7 @@ class _Figures(Collector):
             "service_time_seconds", "Calls.", "worker", (((w.id,), w.service_times) for w in workers)
         )
         states = [((state,), sum(worker.state == state for worker in workers)) for state in STATES]
-        yield _gauge("workers", "Workers by state.", "state", states)
+        yield _gauge("workers", "Workers by state.", "state", [*states, (("lost",), status.workers_lost)])
 
         yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
         yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])

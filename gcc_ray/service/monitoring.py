@@ -1,13 +1,30 @@
 """The health probes, the status and the metrics."""
 
+from typing import Any
+
 from fastapi import FastAPI, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from gcc_ray.cluster.reporting import Snapshot, audited_agreement, merged
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.config import Settings
 from gcc_ray.errors import UnavailableError
+from gcc_ray.models.card import ModelCard
 from gcc_ray.service.gateway import Gateway
 from gcc_ray.service.metrics import exposition
 from gcc_ray.wire import Counters, Failure, Status
+
+
+def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
+    """With what the model has decided."""
+    in_force = settings.model_dump(mode="json")
+    if card:
+        own = card.preprocessing
+        in_force |= {name: getattr(own, name) for name in ("resize", "interpolation", "mean", "std")}
+        in_force |= {"image_size": own.size, "activation": card.activation}
+        if settings.code == "mosaic" and settings.layout == "auto":
+            in_force["layout"] = "thumbnails" if card.any_size else "strips"
+    return in_force
 
 
 def add_routes(api: FastAPI, gateway: Gateway) -> None:
@@ -23,15 +40,12 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
         counters = Counters(
             **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
         )
-        in_force = settings.model_dump(mode="json")
-        if settings.code == "mosaic" and settings.layout == "auto" and links.card:
-            in_force["layout"] = "thumbnails" if links.card.any_size else "strips"
         status = Status(
             model=settings.model,
             code=settings.code,
             ready=links.rate > 0,
             cause=links.cause,
-            settings=in_force,
+            settings=_in_force(settings, links.card),
             counters=counters,
             queue_depth=sum(part.queue_depth for part in parts),
             audited_agreement=audited_agreement(reads),
@@ -39,6 +53,8 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             coordinators=parts,
             on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
             reads=reads,
+            scoring=links.card.scoring if links.card else Scoring.SOFTMAX,
+            workers_lost=sum(part.workers_lost for part in parts),
         )
         return status, snapshots
 

@@ -12,10 +12,11 @@ import numpy as np
 from gcc_ray import figures
 from gcc_ray.client import AsyncClient
 from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, OverloadedError
 from gcc_ray.service.arrivals import Arrivals
-from gcc_ray.service.drill import WAIT_FOR_ALL, colour_of, deadline_for, embedded
+from gcc_ray.service.drill import WAIT_FOR_ALL, agree, classes_to_compare, colour_of, deadline_for, embedded
 from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.wire import Prediction
 
@@ -49,7 +50,8 @@ class _Caller:
     def __init__(self, settings: Settings, requests: Sequence[Files], arrivals: Arrivals) -> None:
         self.capacity = self.deadline_ms = 0.0
         self._settings, self._requests, self._arrivals = settings, requests, arrivals
-        self._truths: dict[Path, int] = {}
+        self._truths: dict[Path, Prediction] = {}
+        self._scoring = Scoring.SOFTMAX
 
     async def run(
         self, url: str, code: str, loads: Sequence[float], tell: Callable[[str], None]
@@ -57,8 +59,10 @@ class _Caller:
         """The first service is the uncoded one, which sets the scale."""
         size = len(self._requests[0])
         async with AsyncClient(url, self._settings.secret, retries=0, images_per_request=size) as client:
+            self._scoring = Scoring((await client.status()).scoring)
             idle = [
-                (await _send(client, files, perf_counter()))[0] for files in self._requests[:IDLE_REQUESTS]
+                (await self._send(client, files, perf_counter()))[0]
+                for files in self._requests[:IDLE_REQUESTS]
             ]
             if not self.capacity:
                 self.deadline_ms, self.capacity = (
@@ -83,10 +87,8 @@ class _Caller:
         async def caller() -> int:
             answered = 0
             for _, files in queue:
-                if isinstance(predictions := (await _send(client, files, 0))[1], list):
-                    self._truths |= {
-                        f: p.top[0].index for f, p in zip(files, predictions, strict=True) if p.top
-                    }
+                if isinstance(predictions := (await self._send(client, files, 0))[1], list):
+                    self._truths |= {f: p for f, p in zip(files, predictions, strict=True) if p.top}
                     answered += 1
             return answered
 
@@ -103,14 +105,14 @@ class _Caller:
         start, tasks = perf_counter(), []
         for moment, files in zip(moments, self._requests, strict=True):
             await asyncio.sleep(start + moment - perf_counter())
-            tasks.append(asyncio.create_task(_send(client, files, start + moment)))
+            tasks.append(asyncio.create_task(self._send(client, files, start + moment)))
         replies = await asyncio.gather(*tasks)
         answers = [
-            (p.exact, p.top[0].index == self._truths.get(file))
+            (p.exact, agree(self._scoring, p, self._truths[file]))
             for files, (_, predictions) in zip(self._requests, replies, strict=True)
             if isinstance(predictions, list)
             for file, p in zip(files, predictions, strict=True)
-            if p.top
+            if p.top and file in self._truths
         ]
         on_time = np.mean([isinstance(reply, list) and ms <= self.deadline_ms for ms, reply in replies])
         refused = np.mean([isinstance(reply, OverloadedError) for _, reply in replies])
@@ -118,17 +120,16 @@ class _Caller:
             code, load, float(on_time), float(refused), *np.mean(answers or [(False, False)], axis=0)
         )
 
-
-async def _send(
-    client: AsyncClient, files: Files, due: float
-) -> tuple[float, list[Prediction] | GCCRayError]:
-    """The milliseconds since it was `due`, and what came of it."""
-    reply: list[Prediction] | GCCRayError
-    try:
-        reply = await client.classify(files, top_k=1)
-    except GCCRayError as error:
-        reply = error
-    return 1000 * (perf_counter() - due), reply
+    async def _send(
+        self, client: AsyncClient, files: Files, due: float
+    ) -> tuple[float, list[Prediction] | GCCRayError]:
+        """The milliseconds since it was `due`, and what came of it."""
+        reply: list[Prediction] | GCCRayError
+        try:
+            reply = await client.classify(files, classes_to_compare(self._scoring))
+        except GCCRayError as error:
+            reply = error
+        return 1000 * (perf_counter() - due), reply
 
 
 def run_replay(

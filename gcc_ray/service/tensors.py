@@ -109,8 +109,7 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
         values = values.transpose(0, 3, 1, 2)
     with np.errstate(all="ignore"):
         if tensor.datatype == "FP32":
-            mean, std = np.array([preprocessing.mean, preprocessing.std], np.float32)[..., None, None]
-            values = (values * std + mean) * 255
+            values = preprocessing.denormalised(values)
             if not np.abs(values).max() <= WILDEST_PIXEL:
                 raise RequestError("FP32 must be finite, and normalised as the model expects")
         elif not np.array_equal(values, values.astype(dtype)):

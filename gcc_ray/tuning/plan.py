@@ -78,13 +78,15 @@ class Plan(BaseModel):
 
 
 def weights_digest(settings: Settings) -> str | None:
-    if not settings.weights:
+    """Of --weights, or of a model that is one file."""
+    path = (settings.weights or Path(settings.model)).expanduser()
+    if not (settings.weights or path.is_file()):
         return None
     try:
-        with settings.weights.open("rb") as file:
+        with path.open("rb") as file:
             return file_digest(file, "sha256").hexdigest()
     except OSError as error:
-        raise ConfigError(f"cannot read the weights {settings.weights}: {error.strerror}") from None
+        raise ConfigError(f"cannot read the weights {path}: {error.strerror}") from None
 
 
 def code_in_force(settings: Settings) -> tuple[Settings, CodeSpec]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gcc_ray.codes import Code, CodeSpec
 from gcc_ray.codes.base import Array, Indices
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.tuning.stragglers import Stragglers
 
 Model = Callable[[Sequence[Array]], list[Array]]
@@ -43,7 +44,7 @@ class Memo:
 
 @dataclass(frozen=True)
 class Scores:
-    """For each batch: the paper's loss, and the shares of top classes that equal the uncoded and the true one."""
+    """For each batch: the paper's loss, the share that agrees with the uncoded model, and the accuracy."""
 
     mse: Array
     agreement: Array
@@ -51,12 +52,21 @@ class Scores:
 
 
 class Trial:
-    """`inputs` is (batches, k, ...), and `labels`, where there are any, (batches, k)."""
+    """`inputs` is (batches, k, ...), and `labels`, where there are any, (batches, k).
+
+    `scoring` says what the model gives: "softmax" or "sigmoid" probabilities, or raw scores ("none").
+    """
 
     def __init__(
-        self, model: Model, inputs: Array, labels: Array | None = None, draws: int = 20, seed: int = 0
+        self,
+        model: Model,
+        inputs: Array,
+        labels: Array | None = None,
+        draws: int = 20,
+        seed: int = 0,
+        scoring: str = Scoring.SOFTMAX,
     ):
-        self.model, self.inputs = model, inputs
+        self.model, self.inputs, self.scoring = model, inputs, Scoring(scoring)
         self.truths = np.array([model(list(batch)) for batch in inputs])
         self.labels = self.truths.argmax(axis=-1) if labels is None else labels
         self._draws, self._seed = draws, seed
@@ -76,7 +86,7 @@ class Trial:
         """Codes of one size meet the same random draws."""
         if isinstance(code, CodeSpec):
             outputs = self.spec_outputs(code)
-            code = code.build(any_size=True)
+            code = code.build(True, self.scoring)
         else:
             outputs = self.outputs(code)
         rng, rows = np.random.default_rng(self._seed), []
@@ -84,9 +94,8 @@ class Trial:
             loss = partial(_loss, code, shards, truth)
             draws = stragglers.survivors(code.n, rng, loss, self._draws)
             values = np.array([_decoded(code, shards, truth, survivors) for survivors in draws])
-            top = values.argmax(axis=-1)
-            squares = np.square(values - truth).sum(axis=-1)
-            rows.append((squares.mean(), np.mean(top == truth.argmax(axis=-1)), np.mean(top == labels)))
+            squares, agreed = np.square(values - truth).sum(axis=-1), self.scoring.agree(values, truth)
+            rows.append((squares.mean(), agreed.mean(), np.mean(values.argmax(axis=-1) == labels)))
         return Scores(*np.array(rows).T)
 
 

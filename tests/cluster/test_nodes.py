@@ -47,7 +47,9 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
         in subprocess.run(command, capture_output=True, text=True).stderr
     )
 
-    with Server(model="tests.colours:model", address=cluster.address, gpus_per_worker=0.5) as server:
+    with Server(
+        model="tests.colours:on_a_logical_gpu", address=cluster.address, gpus_per_worker=0.5
+    ) as server:
         server.whole(4)
         assert Counter(worker.node for worker in server.status().workers) == {
             node.node_id: 2 for node in nodes
@@ -57,6 +59,7 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
             cluster.remove_node(nodes[0], allow_graceful=False)
             assert list(answers) == [list(range(32))] * 20
         wait_for(lambda: len(server.status().workers) == 2)
+        assert 'gcc_ray_workers{state="lost"} 2.0' in server.http.get("/metrics").text
         fresh = cluster.add_node(num_cpus=1, num_gpus=1)
         server.whole(4)
         assert {worker.node for worker in server.status().workers} == {nodes[1].node_id, fresh.node_id}

@@ -1,4 +1,3 @@
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -9,18 +8,12 @@ import pytest
 import timm
 import torch
 import torchvision
-from PIL import Image
 from safetensors.torch import save_file
 
 from gcc_ray import Thumbnails
 from gcc_ray.errors import ModelError
 from gcc_ray.models.loading import load_classifier
 from gcc_ray.models.source import ModelSource
-
-
-@pytest.fixture
-def photo(sample_photos):
-    return Image.open(sample_photos[0])
 
 
 def agrees(replica, photo, logits):
@@ -48,16 +41,6 @@ def test_timm_vit_from_local_weights_with_its_own_classes(photo, tmp_path):
     assert replica.card.labels == ("café", "thé", "eau") and replica.card.any_size
 
 
-def test_torchvision_from_a_training_checkpoint(photo, tmp_path):
-    bare = torchvision.models.resnet18(num_classes=5).eval()
-    torch.save(
-        {"epoch": 3, "state_dict": {f"module.{k}": v for k, v in bare.state_dict().items()}},
-        tmp_path / "w.pt",
-    )
-    transform = torchvision.models.ResNet18_Weights.DEFAULT.transforms()
-    agrees(ModelSource("torchvision:resnet18", tmp_path / "w.pt").load(), photo, bare(transform(photo)[None]))
-
-
 def test_workers_of_one_node_download_torchvisions_weights_once(tmp_path, monkeypatch):
     torch.save(torchvision.models.squeezenet1_1().state_dict(), tmp_path / "w.pth")
     downloads = []
@@ -77,32 +60,12 @@ def test_workers_of_one_node_download_torchvisions_weights_once(tmp_path, monkey
         monkeypatch.setattr(weights, "url", f"http://127.0.0.1:{host.server_port}/w.pth")
         threads.submit(host.serve_forever)
         try:
-            assert len(list(threads.map(load_classifier, ["torchvision:squeezenet1_1"] * 3))) == 3
+            assert (
+                len(list(threads.map(load_classifier, [ModelSource("torchvision:squeezenet1_1")] * 3))) == 3
+            )
         finally:
             host.shutdown()
     assert downloads == ["/w.pth"]
-
-
-@pytest.mark.parametrize("family", ["vit", "resnet"])
-def test_hugging_face_with_its_own_processor(photo, tmp_path, family):
-    import transformers as hf
-
-    torch.manual_seed(0)
-    if family == "vit":
-        config = hf.ViTConfig(
-            hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=16
-        )
-        processor = hf.ViTImageProcessor()
-    else:
-        config = hf.ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1])
-        processor = hf.ConvNextImageProcessor(size={"shortest_edge": 224}, crop_pct=0.875)
-    config.id2label = {0: "cat, moggy", 1: "dog"}
-    bare = hf.AutoModelForImageClassification.from_config(config).eval()
-    bare.save_pretrained(tmp_path)
-    processor.save_pretrained(tmp_path)
-    replica = ModelSource(str(tmp_path)).load()
-    agrees(replica, photo, bare(**processor(photo, return_tensors="pt")).logits)
-    assert replica.card.labels == ("cat", "dog") and replica.card.any_size
 
 
 def test_a_bare_module_gets_the_usual_preprocessing_and_no_thumbnails():
@@ -124,17 +87,6 @@ def test_half_precision_is_close(precision, gpu):
     assert 0 < np.abs(half([half.sample])[0] - full([full.sample])[0]).max() < 0.01
 
 
-def test_weights_run_no_code(tmp_path):
-    class Trap:
-        def __reduce__(self):
-            return os.mkdir, (str(tmp_path / "ran"),)
-
-    torch.save({"weight": Trap()}, tmp_path / "w.pt")
-    with pytest.raises(ModelError, match="plain tensors"):
-        ModelSource("resnet18", tmp_path / "w.pt").load()
-    assert not (tmp_path / "ran").exists()
-
-
 @pytest.mark.parametrize(
     "name, cause",
     [
@@ -143,7 +95,8 @@ def test_weights_run_no_code(tmp_path):
         ("torchvision:nothing", "no such classifier"),
         ("no_such_module:make", "No module named"),
         ("os:getpid", "must return a torch.nn.Module"),
-        ("pyproject.toml", "--weights"),
+        ("pyproject.toml", "no checkpoint"),
+        ("lost.onnx", "there is no"),
     ],
 )
 def test_a_wrong_name_gives_one_line(name, cause):

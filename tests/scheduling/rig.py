@@ -2,6 +2,7 @@
 otherwise. Its invariants are checked after every event and every decision.
 """
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -14,6 +15,7 @@ from gcc_ray.scheduling import (
     Arrived,
     Audit,
     Failed,
+    Fingerprint,
     Hardware,
     Policy,
     Profile,
@@ -45,7 +47,16 @@ class Rig:
     """`hardware` gives each worker's, by its id. A call's `fixed` share does not depend on what it holds."""
 
     def __init__(
-        self, workers=12, code=None, nodes=1, hardware=None, drops=True, fixed=0, kinds=None, **policy
+        self,
+        workers=12,
+        code=None,
+        nodes=1,
+        hardware=None,
+        drops=True,
+        fixed=0,
+        kinds=None,
+        offsets=None,
+        **policy,
     ):
         self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit())
         self.pool, self.counters, self.nodes, self.now = (
@@ -60,6 +71,7 @@ class Rig:
             fixed,
         )
         self.kinds = kinds or {}  # How much slower a worker's card is, by its id.
+        self.offsets = offsets  # How far a worker's logits are off, by its id. With None, none is checked.
         self.slowdown = {}  # By worker id. A new process is healthy again.
         self.behave = lambda call: Report([model(shard) for shard in call.inputs()])  # Or a cause of death.
         self.can_start = True
@@ -148,6 +160,8 @@ class Rig:
             for call in [call for call, (end, _) in self._ends.items() if end <= moment]:
                 result = Report(dropped=True) if self._ends.pop(call)[1] else self.behave(call)
                 if isinstance(result, Report):
+                    if call.purpose == Purpose.PROBE:
+                        result = replace(result, fingerprint=self._fingerprint(call.worker))
                     self.tell(Returned(call, result))
                 elif call.out:
                     self.tell(Failed(call.worker, result))
@@ -187,4 +201,9 @@ class Rig:
         # The scheduler adds 5 ms for the messages, which take no time here.
         seconds = {call: self._seconds(worker, shards) - 0.005 for call, shards in calls.items()}
         node, reaction = f"node {worker.id % self.nodes}", 0.03 if self.drops else None
-        return Profile(node, self.hardware(worker.id), seconds, rungs, reaction)
+        return Profile(node, self.hardware(worker.id), seconds, rungs, reaction, self._fingerprint(worker))
+
+    def _fingerprint(self, worker):
+        if self.offsets is None:
+            return None
+        return Fingerprint(np.array([self.offsets.get(worker.id, 0), 9.0]), 1e-3)

@@ -117,6 +117,24 @@ def test_a_faulty_worker_costs_no_answer_and_is_replaced(service, fault, cause):
     wait_for(lambda: cause in service.log and victim not in [process.pid for process in service.family()])
 
 
+def test_a_batch_that_runs_out_of_memory_is_halved_and_nobody_restarts(service):
+    fault = service.faults / str(service.pids[0])
+    fault.write_text("little memory")
+    assert classes(post(service, range(64))) == list(range(64))
+    assert service.status().workers[0].batch_limit <= 2 and service.ready_pids() == service.pids
+    wait_for(lambda: "ran out of memory" in service.log)
+    fault.unlink()
+
+
+def test_a_worker_that_is_quick_and_wrong_gets_no_work(service):
+    (service.faults / str(service.pids[0])).write_text("wrong")
+    wait_for(lambda: service.status().workers[0].state == "disagreeing")
+    assert "disagrees with the majority" in service.status().workers[0].cause
+    assert classes(post(service, range(64))) == list(range(64))
+    os.kill(service.pids[0], signal.SIGKILL)
+    service.whole(WORKERS, without=service.pids[0])
+
+
 @pytest.mark.parametrize("poison, cause", [("raise", "too red"), ("nan", "NaN")])
 def test_an_image_that_the_model_fails_on_fails_alone(service, poison, cause):
     with load(service):

@@ -1,0 +1,168 @@
+"""Models that were exported for a given input: by TorchScript, by torch.export, or to ONNX."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.models.classifier import Classifier, rows_of
+from gcc_ray.models.files import CUT_OFF, Kind
+from gcc_ray.models.onnx_models import OnnxModule
+from gcc_ray.models.overrides import Overrides, in_grey
+
+# A model's input: each side's length, or None where it is free.
+Shape = Sequence[int | None]
+# The batches to try on a trace, which may have its example's size built in.
+BATCHES = 1, 2, 4, 8, 16, 32
+
+
+class Exported(torch.nn.Module):
+    """Takes any batch of floats, channels first, to a model that is stricter about its input.
+
+    The model's `shape` is (batch, channels, height, width), unless it has its `channels_last`.
+    """
+
+    def __init__(self, inner: Any, shape: Shape, dtype: torch.dtype, most: int | None = None) -> None:
+        super().__init__()
+        if len(shape) != 4:
+            raise ModelError(f"its input must be a batch of images, not the shape {tuple(shape)}")
+        self.inner, self._dtype = inner, dtype
+        self._channels_last = shape[1] not in (1, 3) and shape[3] in (1, 3)
+        self.channels, *self.size = (shape[3], *shape[1:3]) if self._channels_last else shape[1:]
+        self.least, self.most = shape[0] or 1, shape[0] or most
+        for name in "foreign_operations", "foreign_precision":
+            if hasattr(inner, name):
+                setattr(self, name, getattr(inner, name))
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        batch = batch.permute(0, 2, 3, 1) if self._channels_last else batch
+        batch = (batch if self._dtype.is_floating_point else batch.round().clip(0, 255)).to(self._dtype)
+        rows = []
+        for part in batch.split(self.most or len(batch)):
+            full = torch.cat([part, part[-1:].expand(max(self.least - len(part), 0), -1, -1, -1)])
+            rows.append(rows_of(self.inner(full.contiguous()), len(full))[: len(part)])
+        return torch.cat(rows)
+
+    def train(self, mode: bool = True) -> Self:
+        with suppress(NotImplementedError):  # A program keeps the mode that it was exported in.
+            self.inner.train(mode)
+        return self
+
+    def to(self, device: str, dtype: torch.dtype) -> Self:  # type: ignore[override]
+        """At the default precision, it keeps the number type that it was exported with."""
+        if dtype == torch.float32:
+            self.inner.to(device)
+        else:
+            self._dtype = dtype
+            self.inner.to(device, dtype)
+        return self
+
+    def preprocessing(self) -> Preprocessing:
+        """ImageNet's usual, at the model's size. A model that takes bytes normalises them itself."""
+        usual = Preprocessing()
+        if not self._dtype.is_floating_point:
+            usual = replace(usual, mean=(0, 0, 0), std=(1 / 255,) * 3)
+        height, width = self.size
+        usual = Overrides((height, width) if height and width else None).apply(usual)
+        return in_grey(usual) if self.channels == 1 else usual
+
+    def settle(self, shape: Sequence[int]) -> None:
+        """Finds the batches on which it works, and makes sure that no image moves another's answer."""
+        if any(own not in (None, given) for own, given in zip(self.size, shape[1:], strict=True)):
+            raise ModelError("it takes only {}x{} pixels; drop --image-size".format(*self.size))
+        images = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0)).mul(0.5).add(0.5).abs()
+        images[1:] *= 2 if self._dtype.is_floating_point else 100
+
+        def outputs(count: int) -> torch.Tensor:
+            with torch.inference_mode():
+                return self.eval().forward(images[:count])[0].float()
+
+        if isinstance(self.inner, torch.jit.ScriptModule):
+            self._try_batches(lambda: outputs(1))
+        alone = outputs(1)
+        if not _close(alone, outputs(1)):
+            raise ModelError("it answers the same input differently each time; export it after model.eval()")
+        with suppress(Exception):
+            if _close(alone, outputs(3)):
+                return
+        if self.least > 1:
+            raise ModelError("one image in its batch moves another's answer; export it after model.eval()")
+        self.most = 1
+
+    def _try_batches(self, run: Callable[[], object]) -> None:
+        errors = []
+        for batch in dict.fromkeys([1, self.least, *BATCHES]):
+            self.least, self.most = batch, batch if batch > 1 else None
+            try:
+                run()
+            except Exception as error:
+                errors.append(str(error).strip().rpartition("\n")[2])  # A traceback comes before it.
+            else:
+                return
+        raise ModelError(f"it fails on its input, which --image-size sets: {errors[0]}")
+
+
+def _close(one: torch.Tensor, other: torch.Tensor) -> bool:
+    return one.shape == other.shape and bool((one - other).abs().max() <= 2e-3 * one.abs().max() + 1e-6)
+
+
+def load_exported(path: Path, kind: Kind) -> Classifier:
+    try:
+        if kind == Kind.ONNX:
+            model: object = OnnxModule(path)
+        elif kind == Kind.TORCHSCRIPT:
+            model = torch.jit.load(path, "cpu", _restore_shapes=True)
+        else:
+            with path.open("rb") as file:
+                model = torch.export.load(file)
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{path} is {kind} that a later version wrote, or it {CUT_OFF}: {one_line(error)}"
+        ) from None
+    module = as_exported(model)
+    assert module
+    return Classifier(module, module.preprocessing(), any_size=None in module.size)
+
+
+def as_exported(model: Any) -> Exported | None:
+    """None for a model that is not an exported one."""
+    if type(model).__name__ == "InferenceSession":
+        model = OnnxModule(model)
+    if isinstance(model, OnnxModule):
+        return Exported(model, model.shape, model.dtype)
+    if isinstance(model, torch.jit.ScriptModule):
+        return _scripted(model)
+    if isinstance(model, torch.export.ExportedProgram):
+        model = model.module()
+    nodes = model.graph.find_nodes(op="placeholder") if isinstance(model, torch.fx.GraphModule) else []
+    if not nodes or "val" not in nodes[0].meta:
+        return None
+    if len(nodes) > 1:
+        raise ModelError(f"it takes {len(nodes)} inputs, and must take only the images")
+    example = nodes[0].meta["val"]
+    shape = [side if isinstance(side, int) else None for side in example.shape]
+    limits = {str(symbol): limit for symbol, limit in dict(getattr(model, "range_constraints", ())).items()}
+    limit = limits.get(str(example.shape[0]))
+    module = Exported(
+        model, shape, example.dtype, int(limit.upper) if limit and limit.upper < 2**20 else None
+    )
+    if limit and limit.lower > 2:
+        module.least = int(limit.lower)
+    return module
+
+
+def _scripted(model: Any) -> Exported:
+    """A trace remembers its example, though it may take other shapes too. A script does not."""
+    parameters = list(model.parameters())
+    kernel = next((parameter for parameter in parameters if parameter.ndim == 4), None)
+    shape: Shape = None, 1 if kernel is not None and kernel.shape[1] == 1 else 3, None, None
+    with suppress(AttributeError, IndexError, RuntimeError):
+        shape = list(model.graph.inputs())[1].type().sizes() or shape
+    return Exported(model, shape, parameters[0].dtype if parameters else torch.float32)

@@ -1,0 +1,61 @@
+"""Tells what a model's file is, by its content."""
+
+import zipfile
+from enum import StrEnum
+from pathlib import Path
+
+from gcc_ray.errors import ModelError
+
+
+class Kind(StrEnum):
+    CHECKPOINT = "a PyTorch checkpoint"
+    SAFETENSORS = "a safetensors file"
+    TORCHSCRIPT = "a TorchScript model"
+    EXPORTED = "a torch.export program"
+    ONNX = "an ONNX model"
+
+
+CUT_OFF = "is cut off or damaged; copy or download it again"
+# What the formats' first bytes are, and what to say of those that cannot be used.
+PICKLED_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+STRANGERS = {
+    b"version https://git-lfs": "is a Git LFS pointer, not the file itself; fetch that with `git lfs pull`",
+    b"<": "is a web page, as a failed download leaves; download the file again",
+    b"\x89HDF": "is an HDF5 file, as Keras writes; convert the model to ONNX",
+    b"\x1f\x8b": "is compressed with gzip; unpack it",
+    b"\x80": "is a plain pickle, which would run code; save the weights with torch.save(model.state_dict(), ...)",
+}
+
+
+def kind_of(path: Path) -> Kind:
+    """Raises, with what to do, for a file that is none of them."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(64)
+    except OSError as error:
+        advice = "; give a model's folder as --model" * path.is_dir()
+        raise ModelError(f"cannot read {path}: {error.strerror}{advice}") from None
+    if head.startswith(b"PK\x03\x04"):
+        return _archive(path)
+    if head[8:10] in (b'{"', b"{}") and not any(head[4:8]):
+        return Kind.SAFETENSORS
+    if head.startswith(b"\x80") and PICKLED_MAGIC in head:
+        return Kind.CHECKPOINT
+    if len(head) > 2 and head[0] == 8 and head[1] < 64:  # Its first field is the version of its format.
+        return Kind.ONNX
+    known = (what for start, what in STRANGERS.items() if head.lstrip().startswith(start))
+    unknown = "is no checkpoint and no safetensors, ONNX, TorchScript or torch.export file"
+    raise ModelError(f"{path} {next(known, unknown if head else f'is empty, so it {CUT_OFF}')}")
+
+
+def _archive(path: Path) -> Kind:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = {name.rpartition("/")[2] for name in archive.namelist()}
+    except zipfile.BadZipFile:
+        raise ModelError(f"{path} {CUT_OFF}") from None
+    if names & {"archive_format", "serialized_exported_program.json"}:
+        return Kind.EXPORTED
+    if "data.pkl" in names:
+        return Kind.TORCHSCRIPT if "constants.pkl" in names else Kind.CHECKPOINT
+    raise ModelError(f"{path} is a ZIP archive that PyTorch did not write; unpack it, or convert it to ONNX")

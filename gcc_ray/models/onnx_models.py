@@ -1,0 +1,80 @@
+"""An ONNX model behind the face of a torch module."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from gcc_ray.errors import ModelError
+
+TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
+CUDA = "CUDAExecutionProvider"
+
+
+class OnnxModule(torch.nn.Module):
+    """From a file, or from a session that a factory has made. Torch cannot see its `foreign_operations`."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        try:
+            import onnx
+            import onnxruntime
+        except ImportError:
+            raise ModelError("it needs ONNX Runtime: install gcc-ray with its 'onnx' extra") from None
+
+        self._from_file, self._providers = isinstance(model, Path), onnxruntime.get_available_providers()
+        if self._from_file:
+            options = onnxruntime.SessionOptions()
+            options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+            # An idle thread that spins would take a core from the other workers.
+            options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+            model = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        self._session = model
+        stored = model._model_bytes or model._model_path
+        graph = (
+            onnx.load_from_string(stored)
+            if isinstance(stored, bytes)
+            else onnx.load(stored, "protobuf", load_external_data=False)
+        ).graph
+
+        inputs, outputs = model.get_inputs(), [output.name for output in model.get_outputs()]
+        if len(inputs) != 1 or (element := inputs[0].type.removeprefix("tensor(").rstrip(")")) not in TYPES:
+            raise ModelError(f"it must take one tensor of images, not {[(i.name, i.type) for i in inputs]}")
+        if len(outputs) > 1 and "logits" not in outputs:
+            raise ModelError(
+                f"it has the outputs {', '.join(outputs)}; export one, or name that one 'logits'"
+            )
+        self._input, self._output = inputs[0].name, "logits" if len(outputs) > 1 else outputs[0]
+        self.shape = [side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape]
+        self.dtype = TYPES[element]
+        self.foreign_operations = _leading_to(self._output, graph)
+        # Processors round 8-bit products in different ways.
+        coarse = any("quantize" in name for name in self.foreign_operations)
+        half = any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer)
+        self.foreign_precision = "bfloat16" if coarse else "float16" if half else "float32"
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(self._session.run([self._output], {self._input: batch.cpu().numpy()})[0])
+
+    def to(self, device: str, dtype: torch.dtype | None = None) -> Self:  # type: ignore[override]
+        if dtype:
+            raise ModelError("an ONNX model has its own number type; drop --precision")
+        if device == "cuda" and self._from_file:
+            if CUDA in self._providers:
+                self._session.set_providers([CUDA])
+            if CUDA not in self._session.get_providers():
+                raise ModelError(
+                    "this worker was given a GPU and ONNX Runtime cannot use it; install onnxruntime-gpu, or run "
+                    "on CPUs with --gpus-per-worker 0"
+                )
+        return self
+
+
+def _leading_to(output: str, graph: Any) -> list[str]:
+    """The operations that an output depends on, in order."""
+    needed, names = {output}, []
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            needed.update(node.input)
+            names.append(node.op_type.lower())
+    return names[::-1]

@@ -1,0 +1,56 @@
+"""The parts of a model's preprocessing that the user sets."""
+
+from dataclasses import dataclass, replace
+
+from gcc_ray.errors import ModelError
+from gcc_ray.images.preprocessing import Preprocessing
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """None leaves a part as the model has it."""
+
+    size: tuple[int, int] | None = None
+    resize: int | tuple[int, int] | None = None
+    interpolation: str | None = None
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+
+    def over(self, others: "Overrides") -> "Overrides":
+        return replace(others, **{name: value for name, value in vars(self).items() if value is not None})
+
+    def apply(self, own: Preprocessing) -> Preprocessing:
+        """A new size alone keeps the share of the image that the crop shows."""
+        size, channels = self.size or own.size, len(own.mean)
+        if self.resize:
+            own = replace(own, size=size, resize=self.resize, fit="squash")
+            if own.box[0] < size[0] or own.box[1] < size[1]:
+                raise ModelError(
+                    f"--resize is smaller than the model's input of {size[0]}x{size[1]}, so images would be "
+                    "padded with black; raise it, or set --image-size too"
+                )
+        elif size != own.size:
+            height, width = (new * box // old for new, box, old in zip(size, own.box, own.size, strict=True))
+            if not isinstance(own.resize, int):
+                own = replace(own, size=size, resize=(height, width))
+            elif height == width:
+                own = replace(own, size=size, resize=height)
+            else:
+                own = replace(own, size=size, resize=(height, width), fit="cover")
+        mean, std = self.mean or own.mean, self.std or own.std
+        if max(len(mean), len(std)) > channels:
+            raise ModelError("the model takes one channel, so --mean and --std take one value each")
+        mean, std = (values * (channels // len(values)) for values in (mean, std))
+        return replace(own, interpolation=self.interpolation or own.interpolation, mean=mean, std=std)
+
+    def assumption(self, what: str) -> tuple[str, ...]:
+        """A note on the parts that neither the model nor the user has stated."""
+        flags = {"--image-size": self.size, "--resize": self.resize, "--interpolation": self.interpolation}
+        unset = [
+            flag for flag, value in (flags | {"--mean": self.mean, "--std": self.std}).items() if not value
+        ]
+        return (f"{what}; if it was trained otherwise, set {', '.join(unset)}",) if unset else ()
+
+
+def in_grey(preprocessing: Preprocessing) -> Preprocessing:
+    return replace(preprocessing, mean=preprocessing.mean[:1], std=preprocessing.std[:1])

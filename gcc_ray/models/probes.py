@@ -1,0 +1,55 @@
+"""Fixed pictures for trying a model and its preprocessing, and a comparison of the two."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image
+
+from gcc_ray.codes.base import Array
+from gcc_ray.images.preprocessing import Preprocessing
+
+# A model's own preprocessing: from an image to what the model sees, (channels, height, width).
+Pipeline = Callable[[Image.Image], Array]
+# (width, height): both shapes, larger and smaller than a model's input, with margins that round both ways.
+SIZES = (401, 300), (403, 300), (300, 406), (300, 407), (90, 61), (640, 640)
+# Of 255. Pillow and torchvision round the same filter differently.
+LEVELS = 2.5
+
+
+def picture(channels: int, height: int, width: int) -> Array:
+    """Blotches under a fine grain, in uint8. It stays clear of black and white, where filters would clip."""
+    rng = np.random.default_rng(0)
+    blotches = rng.integers(70, 170, (channels, 6, 6))
+    rows, columns = np.arange(height) * 6 // height, np.arange(width) * 6 // width
+    grain = rng.integers(-30, 31, (channels, height, width))
+    return np.asarray((blotches[:, rows][:, :, columns] + grain).astype(np.uint8))
+
+
+def first_like(pipeline: Pipeline, candidates: Iterable[Preprocessing]) -> Preprocessing | None:
+    """The first that gives what the pipeline gives."""
+    images = [Image.fromarray(picture(3, height, width).transpose(1, 2, 0)) for width, height in SIZES]
+    expected = list(map(pipeline, images))
+
+    def alike(ours: Preprocessing, image: Image.Image, theirs: Array) -> bool:
+        return (
+            theirs.shape == ours.shape
+            and np.abs(ours.denormalised(theirs) - ours.pixels(image)).max() <= LEVELS
+        )
+
+    return next(
+        (c for c in candidates if all(alike(c, *pair) for pair in zip(images, expected, strict=True))), None
+    )
+
+
+def normalised_like(pipeline: Pipeline, geometry: Preprocessing) -> Preprocessing:
+    """Reads the size, the mean, the std and the channels' order off what the pipeline makes of plain colours."""
+    outputs = [pipeline(Image.new("RGB", (320, 320), colour)) for colour in ("black", "white", "blue")]
+    _, height, width = outputs[0].shape
+    black, white, blue = (output[:, height // 2, width // 2].astype(float) for output in outputs)
+    bgr = len(blue) == 3 and bool(np.isclose(blue[0], white[0]))
+    std = 1 / (white - black)
+    mean, std = (
+        tuple(float(f"{v:.6g}") + 0 for v in row[:: -1 if bgr else 1]) for row in (-black * std, std)
+    )
+    return replace(geometry, size=(height, width), mean=mean, std=std, bgr=bgr)
