@@ -66,6 +66,9 @@ class Process:
             wait_for(lambda: "ready at" in self.log or self.process.poll() is not None)
             if self.process.poll() is not None:
                 raise RuntimeError(f"the server did not start:\n{self.log}")
+            self.url = self.log.partition("ready at ")[2].split()[
+                0
+            ]  # Serve's direct ingress chooses its own.
         except BaseException:
             self.__exit__()
             raise

@@ -89,8 +89,11 @@ class Settings(BaseSettings):
     )
     cpus_per_worker: float | None = _setting(None, "Unset, workers share the cluster's CPUs evenly.", gt=0)
     worker_batch: int = _setting(8, "The most shards in one call to a worker. Raise it for GPUs.", ge=1)
-    coordinators: int = _setting(1, "Coordinators, each with its own share of the workers.", ge=1)
-    replicas: int = _setting(1, "Serve replicas, which read requests and decode images.", ge=1)
+    coordinators: PositiveInt | Literal["auto"] = _setting(
+        "auto",
+        "Cells that have a share of the workers. auto is one for each 8 workers, as far as there are cells.",
+    )
+    replicas: int = _setting(1, "Cells on the head, which read requests. Every other node has one too.", ge=1)
 
     max_queue: int = _setting(512, "With this many images ahead of it, a request gets a 429.", ge=1)
     max_body_mib: float = _setting(64, "The largest request body, in MiB.", gt=0)

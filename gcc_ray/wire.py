@@ -7,6 +7,9 @@ from pydantic import BaseModel
 from gcc_ray.errors import GCCRayError
 from gcc_ray.histogram import Histogram
 
+# A header of /livez. It names the cells behind the same address that have just gone silent.
+SILENT_CELLS = "X-Silent-Cells"
+
 
 class Problem(BaseModel):
     code: str
@@ -113,11 +116,20 @@ class CoordinatorStatus(BaseModel):
     audit_samples: int
     audited_agreement: float | None
     reads: list[ReadStatus] = []
-    workers_lost: int = 0
+
+
+class CellStatus(BaseModel):
+    """A process that takes requests at `url`. One that coordinates has the same `id` among the coordinators."""
+
+    id: int
+    pid: int
+    node: str
+    url: str | None
+    workers: list[int]
 
 
 class Status(BaseModel):
-    """`cause` says why the service is not ready. The figures are totals over the coordinators.
+    """`cause` says why the service is not ready. The figures are totals over the cells that answer.
 
     `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had
     room in the cluster within the last hour, and have none now.
@@ -137,3 +149,4 @@ class Status(BaseModel):
     scoring: str = "softmax"
     workers_lost: int = 0
     reads: list[ReadStatus] = []
+    cells: list[CellStatus] = []

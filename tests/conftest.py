@@ -59,7 +59,7 @@ def sample_photos():
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
-    """For tests that harm no process. It has two replicas, two coordinators, a token and small limits."""
+    """For tests that harm no process. It has three cells, two of which coordinate, a token and small limits."""
     home = tmp_path_factory.mktemp("home")
     watch = tmp_path_factory.mktemp("watch")
     (watch / "sitecustomize.py").write_text(WATCH_CONNECTIONS)
@@ -70,7 +70,7 @@ def server(tmp_path_factory):
         environment,
         model="tests.colours:model",
         workers=2,
-        replicas=2,
+        replicas=3,
         coordinators=2,
         log_format="json",
         **limits,

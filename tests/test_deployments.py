@@ -7,7 +7,6 @@ from ray.autoscaler._private.util import prepare_config, validate_config
 from ray.serve.schema import ServeDeploySchema
 
 from benchmarks.servers import ROOT
-from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.service.app import build
 from gcc_ray.service.launch import SERVE_ENVIRONMENT
 
@@ -41,10 +40,23 @@ def test_serve_configurations_build_and_carry_the_same_environment():
     for config in plain, yaml.safe_load(service["spec"]["serveConfigV2"]):
         [application] = ServeDeploySchema.model_validate(config).applications
         assert application.import_path == "gcc_ray.service.app:build" and build(application.args)
-    environment = SERVE_ENVIRONMENT | PIXEL_ENVIRONMENT
+    environment = SERVE_ENVIRONMENT
     [head] = service["spec"]["rayClusterConfig"]["headGroupSpec"]["template"]["spec"]["containers"]
     assert {v["name"]: v["value"] for v in head["env"] if "value" in v} == environment
     assert plain["controller_options"]["runtime_env"]["env_vars"] == environment
+
+
+def test_the_kubernetes_service_takes_ready_cells_of_any_cluster_at_their_own_port():
+    service, front = yaml.safe_load_all((FOLDER / "ray_service.yaml").read_text())
+    cluster, config = service["spec"]["rayClusterConfig"], yaml.safe_load(service["spec"]["serveConfigV2"])
+    port = config["applications"][0]["args"]["port"]
+    assert front["spec"]["ports"][0]["port"] == port != config["http_options"]["port"]
+    [group] = cluster["workerGroupSpecs"]
+    assert front["spec"]["selector"].items() <= group["template"]["metadata"]["labels"].items()
+    assert group["template"]["spec"]["containers"][0]["readinessProbe"]["httpGet"] == {
+        "path": "/readyz",
+        "port": port,
+    }
 
 
 def test_one_ray_is_pinned_everywhere():

@@ -20,8 +20,8 @@ from benchmarks.serving.on_time import CONTESTANTS, MODEL, USUAL, Point, points
 from benchmarks.serving.reads import COSTS, Reads
 from benchmarks.serving.simulator import Scheme, Simulation
 from gcc_ray.codes.base import Array
+from gcc_ray.drill.arrivals import Recorded, even
 from gcc_ray.scheduling import EXACT
-from gcc_ray.service.arrivals import Recorded, even
 
 # Seconds of a recording's silence that are replayed. The pool is idle after that long.
 LONGEST_GAP = 1.5

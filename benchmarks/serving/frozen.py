@@ -14,8 +14,8 @@ from PIL import Image
 from benchmarks.report import parser, write_table
 from benchmarks.servers import Server
 from gcc_ray import Client
+from gcc_ray.drill.freezing import frozen
 from gcc_ray.images.files import find_images
-from gcc_ray.service.drill import frozen
 
 # For each code: whether a worker is frozen, the images in a request, and its options.
 RUNS: dict[str, list[tuple[bool, int, dict[str, Any]]]] = {

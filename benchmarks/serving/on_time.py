@@ -14,7 +14,7 @@ from benchmarks.report import parser, write_table
 from benchmarks.serving.reads import RUNGS, Reads
 from benchmarks.serving.simulator import SCHEMES, Result, Scheme, Simulation, World
 from gcc_ray import figures
-from gcc_ray.service.arrivals import Recorded, poisson
+from gcc_ray.drill.arrivals import Recorded, poisson
 
 MODEL = "resnet50.a1_in1k"
 ON_TIME, AGREEMENT = 0.99, 0.98

@@ -5,6 +5,8 @@ import asyncio
 import os
 import signal
 from base64 import b64decode
+from collections.abc import Iterator
+from contextlib import contextmanager
 from threading import Thread
 from typing import Any
 
@@ -17,8 +19,19 @@ from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.images.reading import open_image, read_pixels
 
 Json = dict[str, Any]
-# The default router draws two replicas, and backs off if both are busy. With bursts it falls behind for good.
-ROUND_ROBIN: Any = "ray.serve.experimental.round_robin_router:RoundRobinRouter"
+# Serve's ways in. Direct ingress is the quickest, and reaches one replica. HAProxy spreads requests over all.
+INGRESS = {
+    "Python proxy": {"RAY_SERVE_PROXY_USE_GRPC": "1"},
+    "HAProxy": {"RAY_SERVE_ENABLE_HA_PROXY": "1"},
+    "direct ingress": {"RAY_SERVE_ENABLE_DIRECT_INGRESS": "1"},
+}
+SPEED = {
+    "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
+    "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",
+    "RAY_SERVE_FREEZE_GC_ON_STARTUP": "1",
+    "RAY_SERVE_LOG_TO_STDERR": "0",
+    "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
+}
 
 
 class Model:
@@ -42,12 +55,33 @@ class Model:
         return [{"predictions": [prediction(next(rows)) for _ in request["images"]]} for request in requests]
 
 
-def ray_serve(source: Source, args: argparse.Namespace) -> None:
-    from gcc_ray.service.launch import SERVE_ENVIRONMENT
+@contextmanager
+def serving(port: int, ingress: str) -> Iterator[None]:
+    """The block deploys an application, which is then served for good.
 
+    Serve's HAProxy also opens a port on all interfaces.
+    """
+    os.environ.update(INGRESS[ingress] | SPEED)
     with ray_runtime():
         from ray import serve
-        from ray.serve.config import RequestRouterConfig
+
+        serve.start(http_options={"port": port}, logging_config={"enable_access_log": False})
+        yield
+        if ingress == "direct ingress":
+            client: Any = serve.context._get_global_client()
+            details = client.get_serve_details
+            port = wait_for(lambda: [t for group in details()["target_groups"] for t in group["targets"]])[0][
+                "port"
+            ]
+        wait_for(lambda: httpx.get(f"http://127.0.0.1:{port}/-/healthz").is_success)
+        print(f"ready at http://127.0.0.1:{port}", flush=True)
+        while True:
+            signal.pause()
+
+
+def ray_serve(source: Source, args: argparse.Namespace, ingress: str) -> None:
+    with serving(args.port, ingress):
+        from ray import serve
 
         class Batching:
             def __init__(self) -> None:
@@ -58,23 +92,19 @@ def ray_serve(source: Source, args: argparse.Namespace) -> None:
                 return await asyncio.to_thread(self._model, requests)
 
             async def __call__(self, request: Any) -> Any:
-                return await self._batch(await request.json())
+                body = await request.json()
+                if args.model == "nothing":  # It would not block the loop, and needs no thread.
+                    return self._model([body])[0]
+                return await self._batch(body)
 
-        # The same speed settings as ours.
-        speed = {name: value for name, value in SERVE_ENVIRONMENT.items() if "CALLBACK" not in name}
-        serve.start(http_options={"port": args.port}, controller_options={"runtime_env": {"env_vars": speed}})
         deployment: Any = serve.deployment(
             num_replicas=args.workers,
             # With workers to spare, none need queue behind a straggler. A busy pool collapses without a queue.
             max_ongoing_requests=1 if args.model == "emulated" else 2 * args.batch,
-            request_router_config=RequestRouterConfig(request_router_class=ROUND_ROBIN),
             ray_actor_options={"num_cpus": 0, "runtime_env": {"env_vars": WORKER_ENVIRONMENT}},
             logging_config={"enable_access_log": False},
         )(Batching)
         serve.run(deployment.bind())
-        print("ready at", args.port, flush=True)
-        while True:
-            signal.pause()
 
 
 def litserve(source: Source, args: argparse.Namespace) -> None:
@@ -84,7 +114,7 @@ def litserve(source: Source, args: argparse.Namespace) -> None:
 
     def announce() -> None:
         wait_for(lambda: httpx.get(f"http://127.0.0.1:{args.port}/health").is_success)
-        print("ready at", args.port, flush=True)
+        print(f"ready at http://127.0.0.1:{args.port}", flush=True)
 
     Thread(target=announce, daemon=True).start()
     os.environ["OMP_NUM_THREADS"] = "1"

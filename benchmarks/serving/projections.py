@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.report import parser, write_table
 from benchmarks.serving.simulator import SCHEMES, Simulation, World
 from gcc_ray import figures
-from gcc_ray.service.arrivals import poisson
+from gcc_ray.drill.arrivals import poisson
 from gcc_ray.tuning.stragglers import Independent
 
 USUAL = World(images=2, load=0.6, deadline=2, arrivals=poisson)

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.serving.reads import COSTS, SHAPE, Reads
 from gcc_ray import Code, Mosaic, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
+from gcc_ray.drill.arrivals import Arrivals, even
 from gcc_ray.scheduling import (
     EXACT,
     Answer,
@@ -34,7 +35,6 @@ from gcc_ray.scheduling import (
 )
 from gcc_ray.scheduling.records import Health, Piece
 from gcc_ray.scheduling.timing import way_back
-from gcc_ray.service.arrivals import Arrivals, even
 from gcc_ray.tuning.stragglers import Independent
 
 # Seconds outside the model, from a trace of the service: HTTP and each image's decoding, the coordinator's

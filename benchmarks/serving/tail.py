@@ -23,8 +23,8 @@ from benchmarks.serving.load import TIMEOUT, Reply, bodies_of, open_loop
 from benchmarks.serving.reads import Reads
 from gcc_ray import GCC, Client, figures
 from gcc_ray.codes.base import Array
-from gcc_ray.service.arrivals import Arrivals, even, poisson
-from gcc_ray.service.drill import frozen
+from gcc_ray.drill.arrivals import Arrivals, even, poisson
+from gcc_ray.drill.freezing import frozen
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.options import CODE, MODEL, POOL, progress, terminal, with_settings
+from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, addresses, progress, terminal, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
@@ -22,7 +22,7 @@ from gcc_ray.wire import Prediction
 def classify(
     paths: Annotated[list[Path], typer.Argument(help="Files and folders.")],
     settings: Settings,
-    url: Annotated[str | None, typer.Option(envvar="GCC_RAY_URL", help="A running service.")] = None,
+    urls: Urls = None,
     top_k: Annotated[int, typer.Option(min=1, help="The most classes for each image.")] = 5,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
@@ -39,16 +39,16 @@ def classify(
     failures = 0
 
     with ExitStack() as stack:
-        if url is None:
+        if not urls:
             from gcc_ray.service.launch import running_service
 
             print(f"Starting {settings.model} ...", file=sys.stderr)
             service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
-            url = service.url
+            urls = [service.url]
             for event in service.events():
                 if event.event != "worker_ready":
                     event.write("text")
-        client = stack.enter_context(Client(url, settings.secret, timeout=2 * settings.timeout_s))
+        client = stack.enter_context(Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s))
         status, bar = client.status(), stack.enter_context(progress())
         # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
         in_bulk = settings.deadline_ms is None and any(path.is_dir() for path in paths)

@@ -14,7 +14,7 @@ from gcc_ray.images.files import find_images
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
-    from gcc_ray.service.drill import Run
+    from gcc_ray.drill.freezing import Run
 
 LOADS = "0.3,0.5,0.7,0.9"
 SAMPLES = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "camera.png", "astronaut.png"]
@@ -61,7 +61,7 @@ def drill(
 
 
 def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot: Path) -> None:
-    from gcc_ray.service.drill import plot_drill, run_drill
+    from gcc_ray.drill.freezing import plot_drill, run_drill
 
     runs, deadline_ms = run_drill(settings, batches, freeze_s, _tell)
     console = terminal()
@@ -80,8 +80,8 @@ def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot
 def _replay(
     settings: Settings, batches: list[list[Path]], arrivals: str, loads: list[float], plot: Path
 ) -> None:
-    from gcc_ray.service.arrivals import parse_arrivals
-    from gcc_ray.service.replay import plot_replay, run_replay
+    from gcc_ray.drill.arrivals import parse_arrivals
+    from gcc_ray.drill.replay import plot_replay, run_replay
 
     replay = run_replay(settings, batches, parse_arrivals(arrivals), loads, _tell)
     table = Table("code", "load", "requests/s", "on time", "refused", "exact", "agreement", box=None)

@@ -25,6 +25,18 @@ POOL = (
     "min_agreement",
     "timeout_s",
 )
+Urls = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--url",
+        envvar="GCC_RAY_URL",
+        help="A running service. Repeat it, or use commas, for several addresses.",
+    ),
+]
+
+
+def addresses(urls: list[str]) -> list[str]:
+    return [url for text in urls for url in text.replace(",", " ").split()]
 
 
 def with_settings(names: Iterable[str]) -> Callable[[Command], Command]:

@@ -6,7 +6,7 @@ import typer
 from rich.console import Group
 from rich.table import Table
 
-from gcc_ray.cli.options import terminal, with_settings
+from gcc_ray.cli.options import Urls, addresses, terminal, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.text import printable
@@ -16,15 +16,15 @@ from gcc_ray.wire import Status
 @with_settings(["token"])
 def status(
     settings: Settings,
-    url: Annotated[str, typer.Option(envvar="GCC_RAY_URL", help="The service.")] = "http://127.0.0.1:8000",
+    urls: Urls = None,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print /v1/status, on one line.")] = False,
 ) -> None:
-    """Show a running service's workers and outcomes."""
+    """Show a running service's workers and outcomes. Without --url, it is the one on this machine's port 8000."""
     from gcc_ray.client import Client
 
-    console = terminal()
-    with Client(url, settings.secret, timeout=10, retries=0) as client, suppress(KeyboardInterrupt):
+    console, urls = terminal(), addresses(urls or ["http://127.0.0.1:8000"])
+    with Client(urls, settings.secret, timeout=10, retries=0) as client, suppress(KeyboardInterrupt):
         while True:
             try:
                 now = client.status()
@@ -81,11 +81,16 @@ def _view(status: Status) -> Group:
         reads.add_row(
             r.name, "yes" if r.in_use else "no", milliseconds, str(r.answers), _share(r.audited_agreement)
         )
+    front = Table("cell", "node", "pid", "address", "workers", box=None)
+    for c in status.cells:
+        front.add_row(str(c.id), c.node[:8], str(c.pid), c.url or "", str(len(c.workers)))
     state = "ready" if status.ready else f"not ready: {status.cause}"
     return Group(
         printable(f"{status.model}, {status.code} code: {state}"),
         "",
         workers,
+        "",
+        front,
         "",
         reads,
         "",

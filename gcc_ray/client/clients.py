@@ -2,61 +2,57 @@
 
 import asyncio
 import os
-import time
-from collections.abc import AsyncIterator, Generator, Iterable, Iterator
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
+from functools import cache
+from threading import Lock, Thread
+from typing import Any, Self, TypeVar
 
-import httpx
-
-from gcc_ray.client.conversation import Conversation, Reply
+from gcc_ray.client.addresses import Addresses
+from gcc_ray.client.conversation import Conversation
 from gcc_ray.client.files import ImageLike, chunks
 from gcc_ray.errors import ConfigError
 from gcc_ray.wire import Prediction, Status
 
 Images = ImageLike | Iterable[ImageLike]
-Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
+Result = TypeVar("Result")
+_LOCK = Lock()
 
 
-class _Base(Generic[Http]):
-    _kind: type[Http]
-
+class _Base:
     def __init__(
         self,
-        url: str = "http://127.0.0.1:8000",
+        url: str | Sequence[str] = "http://127.0.0.1:8000",
         token: str | None = None,
         *,
         timeout: float = 60.0,
         retries: int | None = None,
         images_per_request: int = 32,
     ) -> None:
-        """`token` defaults to GCC_RAY_TOKEN. `timeout` is the seconds for each request, with its retries."""
+        """`url` may be several, of one service. `token` defaults to GCC_RAY_TOKEN.
+
+        `timeout` is the seconds for each request, with its retries.
+        """
         token = (token or os.environ.get("GCC_RAY_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
             raise ConfigError("the token must be printable ASCII")
         if images_per_request < 1:
             raise ConfigError("images_per_request must be at least 1")
-        try:
-            if httpx.URL(url).scheme not in ("http", "https"):
-                raise httpx.InvalidURL("it must begin with http:// or https://")
-        except httpx.InvalidURL as error:
-            raise ConfigError(f"{url!r} is no URL: {error}") from None
-        self._http: Http = self._kind(
-            base_url=url, headers={"Authorization": f"Bearer {token}"} if token else {}
-        )
-        self._conversation = Conversation(self._http, timeout, retries)
+        urls = list(map(str, url)) if isinstance(url, Iterable) and not isinstance(url, str) else [str(url)]
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._converse: Callable[[], Conversation] = lambda: Conversation(Addresses(urls, headers, timeout), timeout, retries)
+        self._conversations = {os.getpid(): self._converse()}
         self._images_per_request = images_per_request
 
-    def _classifying(
-        self, images: Images, top_k: int, deadline_ms: float | None, exact: bool
-    ) -> Generator[Any, Reply, None]:
-        query = {"top_k": top_k, "exact": exact} | (
-            {} if deadline_ms is None else {"deadline_ms": deadline_ms}
-        )
-        return self._conversation.classify(chunks(images, self._images_per_request), query)
+    @property
+    def _conversation(self) -> Conversation:
+        """A forked child must not speak on its parent's connections."""
+        if os.getpid() not in self._conversations:
+            self._conversations[os.getpid()] = self._converse()
+        return self._conversations[os.getpid()]
 
 
-class Client(_Base[httpx.Client]):
-    _kind = httpx.Client
+class Client(_Base):
+    """Threads can share one."""
 
     def classify(
         self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
@@ -72,14 +68,15 @@ class Client(_Base[httpx.Client]):
         self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
     ) -> Iterator[Prediction]:
         """`classify`, holding one request's images in memory at a time."""
-        return self._hold(self._classifying(images, top_k, deadline_ms, exact))
+        query = _query(top_k, deadline_ms, exact)
+        for files in chunks(images, self._images_per_request):
+            yield from _wait(self._conversation.classify(files, query))
 
     def status(self) -> Status:
-        status: Status = next(self._hold(self._conversation.status()))
-        return status
+        return _wait(self._conversation.status())
 
     def close(self) -> None:
-        self._http.close()
+        _wait(self._conversation.addresses.close())
 
     def __enter__(self) -> Self:
         return self
@@ -87,42 +84,28 @@ class Client(_Base[httpx.Client]):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _hold(self, talk: Generator[Any, Reply, None]) -> Iterator[Any]:
-        reply: Reply = None
-        while (turn := _next(talk, reply)) is not None:
-            reply = None
-            if isinstance(turn, httpx.Request):
-                try:
-                    reply = self._http.send(turn)
-                except httpx.RequestError as error:
-                    reply = error
-            elif isinstance(turn, float):
-                time.sleep(turn)
-            else:
-                yield turn
 
-
-class AsyncClient(_Base[httpx.AsyncClient]):
+class AsyncClient(_Base):
     """`Client` for asyncio. Files are read and images are encoded off the event loop."""
-
-    _kind = httpx.AsyncClient
 
     async def classify(
         self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
     ) -> list[Prediction]:
         return [answer async for answer in self.stream(images, top_k, deadline_ms=deadline_ms, exact=exact)]
 
-    def stream(
+    async def stream(
         self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
     ) -> AsyncIterator[Prediction]:
-        return self._hold(self._classifying(images, top_k, deadline_ms, exact))
+        query, requests = _query(top_k, deadline_ms, exact), chunks(images, self._images_per_request)
+        while files := await asyncio.to_thread(lambda: next(requests, None)):
+            for prediction in await self._conversation.classify(files, query):
+                yield prediction
 
     async def status(self) -> Status:
-        statuses: list[Status] = [status async for status in self._hold(self._conversation.status())]
-        return statuses[0]
+        return await self._conversation.status()
 
     async def aclose(self) -> None:
-        await self._http.aclose()
+        await self._conversation.addresses.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -130,23 +113,24 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
-    async def _hold(self, talk: Generator[Any, Reply, None]) -> AsyncIterator[Any]:
-        reply: Reply = None
-        while (turn := await asyncio.to_thread(_next, talk, reply)) is not None:
-            reply = None
-            if isinstance(turn, httpx.Request):
-                try:
-                    reply = await self._http.send(turn)
-                except httpx.RequestError as error:
-                    reply = error
-            elif isinstance(turn, float):
-                await asyncio.sleep(turn)
-            else:
-                yield turn
+
+def _query(top_k: int, deadline_ms: float | None, exact: bool) -> dict[str, Any]:
+    return {"top_k": top_k, "exact": exact} | ({} if deadline_ms is None else {"deadline_ms": deadline_ms})
 
 
-def _next(talk: Generator[Any, Reply, None], reply: Reply) -> Any:
+def _wait(talk: Coroutine[Any, Any, Result]) -> Result:
+    """A request and the probe of its address run side by side, so `Client` needs an event loop too."""
+    with _LOCK:
+        loop = _loop_of(os.getpid())
+    future = asyncio.run_coroutine_threadsafe(talk, loop)
     try:
-        return talk.send(reply)
-    except StopIteration:
-        return None
+        return future.result()
+    finally:
+        future.cancel()
+
+
+@cache
+def _loop_of(pid: int) -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    Thread(target=loop.run_forever, name="gcc-ray client", daemon=True).start()
+    return loop

@@ -1,30 +1,36 @@
-"""The actor that carries out the scheduler's decisions."""
+"""Carries out the scheduler's decisions, in a cell or for `coded_map`."""
 
 import asyncio
 import gc
 import os
-from collections import Counter, deque
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from time import monotonic, time
+from dataclasses import dataclass
+from time import monotonic
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gcc_ray.cluster.crew import Crew
+from gcc_ray.cluster.hiring import Employer, Hiring
 from gcc_ray.cluster.job import Job
 from gcc_ray.cluster.memory import Trimmer
-from gcc_ray.cluster.reporting import Pulse, Snapshot, Tally, audited_agreement, read_statuses, worker_status
-from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
+from gcc_ray.cluster.reporting import audited_agreement, read_statuses, worker_status
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, ModelError, OverloadedError
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import (
+    Announced,
     Arrived,
     Audit,
+    Ballot,
     Call,
     Failed,
+    Health,
+    Heard,
     Left,
     Outcome,
     Report,
@@ -36,61 +42,63 @@ from gcc_ray.scheduling import (
     Worker,
 )
 from gcc_ray.scheduling import Event as SchedulerEvent
-from gcc_ray.wire import CoordinatorStatus, Counters
+from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
 
-# Every request that waits holds one of an async actor's places, and the default is 1,000.
-OPTIONS = {
-    "max_concurrency": 100_000,
-    "enable_task_events": False,
-    "runtime_env": {"env_vars": PIXEL_ENVIRONMENT},
-}
+
+@dataclass(frozen=True)
+class Terms:
+    """`arrival` is on this process's monotonic clock, and the limits are seconds from it."""
+
+    arrival: float
+    deadline: float | None
+    timeout: float
+    exact: bool = False
+
+    def request(self, inputs: Sequence[Array], keys: Sequence[bytes] | None) -> Request:
+        deadline = None if self.deadline is None else self.arrival + self.deadline
+        return Request(inputs, self.arrival, keys, deadline, self.arrival + self.timeout, self.exact)
 
 
 class Coordinator:
-    """The `index`th of `count` coordinators. Its workers die with it."""
+    """It lives on the event loop that makes it. It is to have a `share` of the workers, and has `inputs` to answer."""
 
-    async def __init__(self, job: Job, index: int = 0, count: int = 1) -> None:  # type: ignore[misc]
+    def __init__(self, job: Job, employer: Employer, log: Callable[[Event], None]) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
-        gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
-        self._job, self._index, self._count = job, index, count
+        self.hiring = Hiring(employer, job.demand, job.policy.stall_s)
+        self.card: ModelCard | None = None
+        self.inputs = self.share = 0
+        self._job, self._record = job, log
         self._scheduler = Scheduler(
             job.code_for(None), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
         )
-        self._crew = Crew(job, self._ended)
+        self._pool = self._scheduler.pool
+        self._crew = Crew(job, self.hiring, self._ended)
         self._trimmer = Trimmer()
-        self._card: ModelCard | None = None
         self._load_error: GCCRayError | None = None
-        self._draining = False
         self._waiting: dict[Request, asyncio.Event] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
-        self._events: deque[Event] = deque(maxlen=500)
         self._troubles: set[tuple[Worker, str, str]] = set()
-        self._tally = Tally()
+        self._ballots: Sequence[Ballot] = ()
+        self._left = False
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
         # task. So steps never run in a request's context: their calls hold other requests' images too.
         self._context = copy_context()
         self._alarm = self._loop.call_soon(self._step)
-        self._follower = asyncio.create_task(self._follow_the_cluster())
+        gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
 
-    async def run(
-        self,
-        inputs: Sequence[Array],
-        keys: Sequence[bytes] | None,
-        arrival: float,
-        deadline: float | None,
-        timeout: float,
-        exact: bool,
-    ) -> list[Outcome]:
-        """An outcome for each input. `arrival` is on the wall clock, and the limits are seconds from it.
+    def screen(self, count: int, terms: Terms) -> None:
+        """Raises as `run` would, for inputs that are yet to be decoded."""
+        request = terms.request([np.empty(0)] * count, None)
+        self._scheduler.handle(Announced(request), monotonic())
+        if request.refusal:
+            raise OverloadedError(request.refusal)
 
-        Raises `OverloadedError` if the queue would make it miss its deadline.
-        """
-        arrival += monotonic() - time()
-        request = Request(
-            inputs, arrival, keys, None if deadline is None else arrival + deadline, arrival + timeout, exact
-        )
+    async def run(self, inputs: Sequence[Array], keys: Sequence[bytes] | None, terms: Terms) -> list[Outcome]:
+        """An outcome for each input. Raises `OverloadedError` if the queue would make it miss its deadline."""
+        request = terms.request(inputs, keys)
         done = self._waiting[request] = asyncio.Event()
+        self.inputs += len(inputs)
         self._tell(Arrived(request))
         try:
             await done.wait()
@@ -98,6 +106,7 @@ class Coordinator:
             if not done.is_set():
                 self._tell(Left(request))
             del self._waiting[request]
+            self.inputs -= len(inputs)
             self._trimmer.postpone()
         if request.refusal:
             raise OverloadedError(request.refusal)
@@ -105,6 +114,8 @@ class Coordinator:
 
     def _step(self) -> None:
         """Decide, answer, encode and dispatch. The crew waits, and wakes this again with each result."""
+        if self._left:
+            return
         decisions = self._scheduler.decide(monotonic())
         self._alarm = self._loop.call_later(max(decisions.wake_at - monotonic(), 0), self._step)
         for request in decisions.finished:
@@ -128,27 +139,29 @@ class Coordinator:
     async def _start(self, worker: Worker) -> None:
         try:
             hello = await self._crew.start(worker)
-            if hello.card and not self._card:
+            if hello.card and not self.card:
                 self._adopt(hello.card)
         except GCCRayError as error:
             self._load_error = error
             self._tell(Failed(worker, str(error)))
         else:
             self._load_error = None
+            self.hear(self._ballots)  # It may just have voted in another pool.
             self._tell(Started(worker, hello.profile))
+            how = "is ready" if self._crew.hires[worker].new else "is taken over"
             self._log(
-                "info", "worker_ready", f"worker {self._id(worker)} is ready: pid {hello.pid}, {hello.device}"
+                "info", "worker_ready", f"worker {self._id(worker)} {how}: pid {hello.pid}, {hello.device}"
             )
 
     def _adopt(self, card: ModelCard) -> None:
-        self._scheduler.code, self._card = self._job.code_for(card), card
+        self._scheduler.code, self.card = self._job.code_for(card), card
         if self._scheduler.audit:
             self._scheduler.audit.scoring = card.scoring
         self._log("info", "model_loaded", f"the model has {card}")
 
     def _watch(self) -> None:
         """Logs each change in what a worker is known to be limited by."""
-        pool = self._scheduler.pool
+        pool = self._pool
         limited = (w for w in pool.workers.values() if w.batch_limit)
         troubles = {
             (w, "batch_halved", f"ran out of memory, and now takes {w.batch_limit} shards at a time")
@@ -163,86 +176,95 @@ class Coordinator:
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
             task.cancel()
-        self._crew.stop(worker)
-        if worker.id in self._scheduler.pool.workers:
+        if worker.id in self._pool.workers:
+            self._crew.stop(worker, for_good=True)
             self._log(
                 "warning", "worker_replaced", f"worker {self._id(worker)} is being replaced: {worker.cause}"
             )
-        else:
-            self._log(
-                "warning", "worker_removed", f"worker {self._id(worker)} is gone: no node has room for it"
-            )
-
-    async def _follow_the_cluster(self) -> None:
-        while True:
-            self._tell(Resized(len(range(self._index, await self._crew.size(), self._count))))
-            self._watch()
-            await asyncio.sleep(1)
+            return
+        vacant = worker not in self._crew.seated
+        self._crew.stop(worker, for_good=False)
+        if (last := self._crew.hires.pop(worker, None)) and vacant:
+            self._log("warning", "worker_removed", f"worker {last.number} is gone: no node has room for it")
 
     def _id(self, worker: Worker) -> int:
-        return worker.id * self._count + self._index
+        return self._crew.hires[worker].number
 
     def _log(self, level: str, name: str, message: str) -> None:
         self._record(Event(level, name, message))
 
-    def _record(self, event: Event) -> None:
-        event.write(self._job.log_format)
-        self._events.append(event)
+    def resize(self, share: int) -> None:
+        """While it has requests, it keeps a worker for them."""
+        self.share = share
+        self._tell(Resized(max(share, min(self.inputs, 1)), self.hiring.size))
+        self._watch()
 
-    async def started(self) -> bool:
-        """Whether every worker has loaded the model. Raises if that has left none that can serve."""
-        pool = self._scheduler.pool
+    def hear(self, ballots: Sequence[Ballot]) -> None:
+        """The other coordinators' `ballots`."""
+        self._ballots, own = ballots, self.hiring.hires
+        self._tell(Heard([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots]))
+
+    def ballots(self) -> list[Ballot]:
+        camps = (
+            Ballot(camp.fingerprint, [self._id(w) for w in camp.members if isinstance(w, Worker)])
+            for camp in self._pool.consensus.camps
+        )
+        return [ballot for ballot in camps if ballot.voters]
+
+    async def leave(self, for_good: bool) -> None:
+        """Kills its workers, or else leaves them for another coordinator."""
+        for task in self._starting.values():
+            task.cancel()
+        for worker in self._pool.workers.values():
+            self._crew.stop(worker, for_good)
+        self._left = True
+        await asyncio.gather(*self._starting.values(), return_exceptions=True)
+        await self.hiring.settle()
+
+    @property
+    def serving(self) -> int:
+        return self._pool.serving
+
+    @property
+    def rate(self) -> float:
+        """The inputs a second that its workers can do. It is 0 if a request would get no answer."""
+        return self._pool.rate(monotonic())
+
+    @property
+    def cause(self) -> str | None:
+        """The commonest of its workers' troubles."""
+        causes = Counter(filter(None, map(self._pool.cause, self._pool.workers.values())))
+        return causes.most_common(1)[0][0] if causes else None
+
+    def started(self) -> bool:
+        """Whether every worker that has room has tried to load the model. Raises if none can serve."""
+        pool = self._pool
         if self._load_error and not self._crew.hellos:
             raise self._load_error
         outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]
         if outvoted and all(w.state in ("disagreeing", "restarting") for w in pool.workers.values()):
             raise ModelError(pool.cause(outvoted[0]))
-        return pool.serving > 0 and all(
-            w.state != "starting" for w in pool.workers.values() if not w.restarts
-        )
+        awaited = pool.workers.values() if self.hiring.fits else self._crew.seated
+        return all(worker.restarts or worker in self._crew.hellos for worker in awaited)
 
-    async def pulse(self, tally: Tally, events: list[Event]) -> Pulse:
-        """Serve replicas leave their figures and events here, where any of them can read the total."""
-        self._tally.add(tally)
-        for event in events:
-            self._record(event)
-        if self._draining:
-            return Pulse(0, "the service is shutting down")
-        pool = self._scheduler.pool
-        if rate := pool.rate(monotonic()):
-            return Pulse(rate, None)
-        causes = Counter(filter(None, map(pool.cause, pool.workers.values())))
-        return Pulse(0, "no worker is ready" + (f": {causes.most_common(1)[0][0]}" if causes else " yet"))
-
-    async def card(self) -> ModelCard | None:
-        return self._card
-
-    async def events(self) -> list[Event]:
-        """Those that have not been fetched before."""
-        return [self._events.popleft() for _ in range(len(self._events))]
-
-    async def drain(self) -> int:
-        """Makes the service turn new requests away. Gives the number that are still in flight."""
-        self._draining = True
-        return len(self._waiting)
-
-    async def snapshot(self) -> Snapshot:
-        scheduler, now = self._scheduler, monotonic()
-        met, missed = self._tally.deadlines[True], self._tally.deadlines[False]
-        reads = read_statuses(scheduler)
-        status = CoordinatorStatus(
-            id=self._index,
+    def status(self, number: int) -> CoordinatorStatus:
+        scheduler, reads = self._scheduler, read_statuses(self._scheduler)
+        return CoordinatorStatus(
+            id=number,
             pid=os.getpid(),
             queue_depth=scheduler.parts.queue.size,
             requests_in_flight=len(scheduler.requests),
-            counters=Counters(**scheduler.counters, on_time=met, late=missed),
+            counters=Counters(**scheduler.counters),
             audit_samples=sum(read.audit_samples for read in reads),
             audited_agreement=audited_agreement(reads),
             reads=reads,
-            workers_lost=scheduler.pool.lost(now),
         )
-        workers = [
-            worker_status(self._id(worker), worker, self._crew.hellos.get(worker), scheduler.pool, now)
-            for worker in scheduler.pool.workers.values()
+
+    def workers(self) -> list[WorkerStatus]:
+        crew, now = self._crew, monotonic()
+        known = {self._id(worker): worker for worker in self._pool.workers.values() if worker in crew.hires}
+        unseated = (number for number, hire in self.hiring.hires.items() if hire.new and not hire.seat)
+        waiting = dict.fromkeys(unseated, Worker(0, Health.STARTING))
+        return [
+            worker_status(n, w, crew.hellos.get(w), self._pool, now) for n, w in (waiting | known).items()
         ]
-        return Snapshot(status, workers, dict(self._tally.latencies))

@@ -8,51 +8,38 @@ from typing import Any
 import ray
 from ray.exceptions import RayActorError, RayError, RayTaskError, TaskCancelledError
 
+from gcc_ray.cluster.hiring import Hire, Hiring
 from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.resources import WORKER_ENVIRONMENT, live_nodes
-from gcc_ray.cluster.worker import Hello, WorkerActor
+from gcc_ray.cluster.worker import Hello
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.scheduling import Call, Purpose, Report, Worker
 
 # Long enough to download a large model. It counts from when the worker has a node.
 LOAD_TIMEOUT = 900
 
-_Actor: Any = ray.remote(WorkerActor)
-
 
 class Crew:
-    """`on_end(call, result)` is called on the event loop with each call's report, or why there is none."""
+    """`on_end(call, result)` is called on the event loop with each call's report, or why there is none.
 
-    def __init__(self, job: Job, on_end: Callable[[Call, Report | str], None]) -> None:
+    `hires` has each place's process, or its last one.
+    """
+
+    def __init__(self, job: Job, hiring: Hiring, on_end: Callable[[Call, Report | str], None]) -> None:
+        self.hires: dict[Worker, Hire] = {}
         self.hellos: dict[Worker, Hello] = {}
-        self._job, self._on_end = job, on_end
-        self._nodes = live_nodes()
-        self._demand = job.demand.settled(self._nodes)
-        self._actors: dict[Worker, Any] = {}
+        self.seated: set[Worker] = set()
+        self._job, self._hiring, self._on_end = job, hiring, on_end
+        self._name = hiring.employer.name
         self._refs: dict[Worker, Any] = {}  # Of each one's call.
         # Threads are made as they are needed, and there is never more than one for each busy worker.
         self._collectors = ThreadPoolExecutor(10_000, "collect")
 
-    async def size(self) -> int:
-        """How many workers the cluster should have now."""
-        if self._demand.workers == "auto":
-            self._nodes = await asyncio.to_thread(live_nodes)
-            if not self._demand.gpus and not self.hellos:
-                self._demand = self._job.demand.settled(self._nodes)  # The first GPU may only just have come.
-        return self._demand.size(self._nodes)
-
     async def start(self, worker: Worker) -> Hello:
-        actor = self._actors[worker] = _Actor.options(
-            num_cpus=self._demand.cpus,
-            num_gpus=self._demand.gpus,
-            scheduling_strategy="SPREAD",
-            enable_task_events=False,
-            runtime_env={"env_vars": WORKER_ENVIRONMENT},
-        ).remote()
+        hire = self.hires[worker] = await self._hiring.hire(self.hires.get(worker))
+        self.seated.add(worker)
         try:
-            await actor.ping.remote()
             async with asyncio.timeout(LOAD_TIMEOUT):
-                hello: Hello = await actor.load.remote(self._job, self._demand.threads(self._nodes))
+                hello: Hello = await hire.actor.load.remote(self._name, self._job, self._hiring.threads)
         except RayError as error:
             raise ModelError(_cause(error)) from None
         except TimeoutError:
@@ -60,11 +47,12 @@ class Crew:
         self.hellos[worker] = hello
         return hello
 
-    def stop(self, worker: Worker) -> None:
+    def stop(self, worker: Worker, for_good: bool) -> None:
         self.hellos.pop(worker, None)
         self._refs.pop(worker, None)
-        if actor := self._actors.pop(worker, None):
-            ray.kill(actor)
+        if worker in self.seated:
+            self.seated.remove(worker)
+            self._hiring.let_go(self.hires[worker], for_good)
 
     def send(self, calls: list[Call]) -> None:
         out = {self._invoke(call): call for call in calls if call.out}
@@ -79,15 +67,14 @@ class Crew:
                 ray.cancel(self._refs[call.worker], recursive=False)
 
     def _end(self, call: Call, result: Report | str) -> None:
-        if call.out:
-            del self._refs[call.worker]
+        if call.out and self._refs.pop(call.worker, None):
             self._on_end(call, result)
 
     def _invoke(self, call: Call) -> Any:
-        actor = self._actors[call.worker]
+        actor = self.hires[call.worker].actor
         if call.pieces:
-            return actor.run.remote(call.inputs())
-        return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote()
+            return actor.run.remote(self._name, call.inputs())
+        return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote(self._name)
 
     def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:
         """In a thread, since `ray.wait` blocks. It wakes on each result; the timeout only lets go of the

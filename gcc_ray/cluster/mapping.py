@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
-from time import sleep, time
+from time import sleep
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ def coded_map(
     with ray_runtime(address):
         import ray
 
-        from gcc_ray.cluster.coordinator import OPTIONS, Coordinator
+        from gcc_ray.cluster.alone import OPTIONS, Alone
         from gcc_ray.cluster.job import Job
         from gcc_ray.cluster.resources import Demand, live_nodes
         from gcc_ray.scheduling import Policy
@@ -72,13 +72,13 @@ def coded_map(
         demand = Demand(workers, gpus_per_worker).settled(live_nodes())
         demand.check(live_nodes())
         job = Job(_Function(function, inputs[0]), code, demand, Policy(hedge_budget))
-        actor: Any = ray.remote(Coordinator)
+        actor: Any = ray.remote(Alone)
         coordinator = actor.options(num_cpus=0, **OPTIONS).remote(job)
         try:
             while not ray.get(coordinator.started.remote()):
                 sleep(0.05)
             deadline = None if deadline_ms is None else deadline_ms / 1000
-            outcomes = ray.get(coordinator.run.remote(inputs, None, time(), deadline, timeout_s, False))
+            outcomes = ray.get(coordinator.run.remote(inputs, deadline, timeout_s))
         except ray.exceptions.RayTaskError as error:
             raise error.cause from None
         finally:

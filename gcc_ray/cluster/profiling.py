@@ -30,7 +30,7 @@ class Timing(NamedTuple):
     cores: float
 
 
-def profile(runner: Runner, rungs: Sequence[Rung], threads: int) -> Profile:
+def profile(runner: Runner, rungs: Sequence[Rung], threads: int, gpus: Sequence[str]) -> Profile:
     """A function that is no model may be slow, and has neither batches nor layers: it is run once."""
     one = _timed(runner, [runner.sample])
     seconds, prompt = {(EXACT, 1): one.seconds}, None
@@ -46,7 +46,7 @@ def profile(runner: Runner, rungs: Sequence[Rung], threads: int) -> Profile:
         prompt = min(reaction(lambda check: runner([runner.sample], check)) for _ in range(2))
     return Profile(
         node := ray.get_runtime_context().get_node_id(),
-        _hardware(node, min(one.cores, threads)),
+        _hardware(node, gpus, min(one.cores, threads)),
         seconds,
         [rung for rung in rungs if (rung.name, 1) in seconds],
         prompt if prompt is not None and prompt < UNINTERRUPTIBLE else None,
@@ -61,9 +61,9 @@ def slow_at_first(run: Run, sample: Array) -> bool:
     return False
 
 
-def _hardware(node: str, cores_used: float) -> Hardware:
+def _hardware(node: str, gpus: Sequence[str], cores_used: float) -> Hardware:
     """Its GPU, or else its node's cores, of which a model that waits for something else uses few."""
-    if gpus := ray.get_gpu_ids():
+    if gpus:
         return Hardware(f"{node} GPU {gpus[0]}", overlaps=True)
     declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
     cores = min(declared, len(os.sched_getaffinity(0)))

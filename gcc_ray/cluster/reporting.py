@@ -1,43 +1,12 @@
-"""What a coordinator and the Serve replicas tell each other of their state."""
+"""A scheduler's state, as the status shows it."""
 
-from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from gcc_ray.cluster.worker import Hello
-from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import name_of
-from gcc_ray.wire import CoordinatorStatus, ReadStatus, WorkerStatus
-
-
-@dataclass(frozen=True)
-class Pulse:
-    """`rate` is the inputs a second that the workers can do. It is 0 if a request would get no answer."""
-
-    rate: float
-    cause: str | None
-
-
-@dataclass
-class Tally:
-    """What the Serve replicas see: latencies by route and status, and named deadlines met (True) and missed."""
-
-    latencies: dict[tuple[str, int], Histogram] = field(default_factory=lambda: defaultdict(Histogram))
-    deadlines: Counter[bool] = field(default_factory=Counter)
-
-    def add(self, other: "Tally") -> None:
-        for key, histogram in other.latencies.items():
-            self.latencies[key].add(histogram)
-        self.deadlines += other.deadlines
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    status: CoordinatorStatus
-    workers: list[WorkerStatus]
-    latencies: dict[tuple[str, int], Histogram]
+from gcc_ray.wire import ReadStatus, WorkerStatus
 
 
 def worker_status(number: int, worker: Worker, hello: Hello | None, pool: Pool, now: float) -> WorkerStatus:

@@ -11,10 +11,6 @@ from gcc_ray.errors import ConfigError
 
 Nodes = Sequence[Mapping[str, float]]
 
-# For the actors that hold no model. They take no CPU, or workers that took all would keep them waiting
-# for ever, and they stay on the head, since other nodes may be pre-empted.
-ON_THE_HEAD = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
-
 # For every process that pixels pass through. A coordinator's workers inherit it.
 PIXEL_ENVIRONMENT = {
     # glibc would hand each large buffer back to the system, and fault its pages in again for the next.
@@ -55,8 +51,12 @@ class Demand:
         return replace(self, gpus=gpus, cpus=cpus or 0)
 
     def room(self, nodes: Nodes) -> int:
-        needs = [(name, need) for name, need in (("GPU", self.gpus), ("CPU", self.cpus)) if need]
+        needs = self.resources.items()
         return sum(min(_fitting(node.get(name, 0), need) for name, need in needs) for node in nodes)
+
+    @property
+    def resources(self) -> dict[str, float]:
+        return {name: need for name, need in (("GPU", self.gpus), ("CPU", self.cpus)) if need}
 
     def size(self, nodes: Nodes) -> int:
         return self.room(nodes) if self.workers == "auto" else self.workers

@@ -5,8 +5,8 @@ import os
 import socket
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from secrets import token_hex
 from tempfile import TemporaryDirectory
@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import psutil
 
+from gcc_ray.cluster.vitals import family_of, kill, watching
 from gcc_ray.errors import ConfigError, one_line
 
 # One for the process, since Ray reads it once however often it is started.
@@ -56,18 +57,23 @@ def private_environment(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def ray_runtime(address: str | None = None) -> Iterator[None]:
-    """Ray, for the length of the block."""
+def ray_runtime(
+    address: str | None = None, last_words: Callable[[str], None] | None = None
+) -> Iterator[None]:
+    """Ray, for the length of the block.
+
+    With `last_words`, the death of an embedded Ray ends this process, after they have been told the cause.
+    """
     warnings.filterwarnings("ignore", module=r"ray(\.|$)")
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
     else:
-        with _joined(address) if address else _embedded():
+        with _joined(address) if address else _embedded(last_words):
             yield
 
 
 @contextmanager
-def _embedded() -> Iterator[None]:
+def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
     me = psutil.Process()
     with TemporaryDirectory(prefix="gcc-ray-") as home:
         earlier, started = set(me.children()), None
@@ -79,7 +85,8 @@ def _embedded() -> Iterator[None]:
                 ray_constants.ENABLE_RAY_CLUSTER = False
                 _init("local", include_dashboard=False)
             started = set(me.children()) - earlier
-            yield
+            with watching(started, last_words, Path(home)) if last_words else nullcontext():
+                yield
         finally:
             _shut_down(started or set(me.children()) - earlier)
 
@@ -94,18 +101,12 @@ def _init(address: str, **options: Any) -> None:
 
 def _shut_down(children: set[psutil.Process]) -> None:
     """Ray's own shutdown leaves behind a worker that is frozen."""
-    family = set(children)
-    for child in children:
-        with suppress(psutil.Error):
-            family.update(child.children(recursive=True))
+    family = family_of(children)
     try:
         if "ray" in sys.modules:
             sys.modules["ray"].shutdown()
     finally:
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs(family, timeout=3)
+        kill(family)
 
 
 @contextmanager

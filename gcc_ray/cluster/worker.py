@@ -2,7 +2,8 @@
 
 import gc
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,8 @@ import ray
 from gcc_ray.cluster.batching import Batcher
 from gcc_ray.cluster.job import Job
 from gcc_ray.cluster.profiling import profile, slow_at_first
+from gcc_ray.cluster.seats import Seat, take_seat
+from gcc_ray.cluster.tenure import Tenure
 from gcc_ray.cluster.warming import warm_up
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError, one_line
@@ -28,9 +31,60 @@ class Hello:
 
 
 class WorkerActor:
-    def load(self, job: Job, threads: int) -> Hello:
-        # Ray does not hide the GPUs from an actor that was given none.
-        gpus = ray.get_gpu_ids()
+    """Every call names the coordinator that makes it, and only the one that holds the worker is obeyed.
+
+    The methods of the group `aside` answer while the model loads or runs.
+    """
+
+    def __init__(self, holder: str, guest_at: Seat | None) -> None:
+        self._tenure, self._seat = Tenure(holder), take_seat(guest_at)
+        self._hello: Hello | None = None
+
+    @ray.method(concurrency_group="aside")
+    def seat(self) -> Seat:
+        return self._seat
+
+    @ray.method(concurrency_group="aside")
+    def claim(self, holder: str, living: Collection[str]) -> Seat | None:
+        return self._seat if self._tenure.claim(holder, living) else None
+
+    @ray.method(concurrency_group="aside")
+    def release(self, holder: str, for_good: bool) -> bool:
+        return self._tenure.release(holder, for_good)
+
+    def load(self, holder: str, job: Job, threads: int) -> Hello:
+        """It loads once, however many coordinators come to ask."""
+        with self._tenure.serving(holder):
+            self._hello = self._hello or self._load(job, threads)
+            profile = self._hello.profile
+            fingerprint = profile.fingerprint and self._fingerprint()
+        return replace(
+            self._hello, profile=replace(profile, fingerprint=fingerprint, batch_limit=self._batcher.most)
+        )
+
+    def ping(self, holder: str) -> Report:
+        with self._tenure.serving(holder):
+            return Report()
+
+    def probe(self, holder: str) -> Report:
+        with self._tenure.serving(holder), suppress(Dropped):
+            fingerprint = self._fingerprint(_stop_if_cancelled)
+            return Report(fingerprint=fingerprint if self._repeats else None)
+        return Report(dropped=True)
+
+    def run(self, holder: str, shards: list[Array]) -> Report:
+        """Raises if the model is broken. If it fails only on some shards, the others are answered."""
+        with self._tenure.serving(holder), suppress(Dropped):
+            outputs, cause = self._attempt(shards, _stop_if_cancelled)
+            if cause:
+                self._fingerprint(_stop_if_cancelled)
+                for i in [i for i, output in enumerate(outputs) if output is None]:
+                    outputs[i] = self._attempt([shards[i]], _stop_if_cancelled)[0][0]
+            return Report(outputs, cause, batch_limit=self._batcher.most)
+        return Report(dropped=True)
+
+    def _load(self, job: Job, threads: int) -> Hello:
+        gpus = self._seat.gpus  # Ray does not hide the GPUs from an actor that was given none.
         runner = self._runner = job.source.load(bool(gpus), threads)
         batcher = self._batcher = Batcher(runner)
         fingerprint = self._fingerprint()
@@ -38,37 +92,13 @@ class WorkerActor:
         code = job.code_for(runner.card)
         rungs = code.ladder(runner.sample.shape) if runner.card else ()
         cold = runner.card and (runner.device == "cuda" or slow_at_first(batcher, runner.sample))
-        measured = profile(runner, rungs, threads)
+        measured = profile(runner, rungs, threads, gpus)
         if cold:
             warm_up(batcher, runner.sample, code, measured.rungs, job.policy.worker_batch)
         self._repeats = bool(fingerprint and (again := self._fingerprint()) and again.matches(fingerprint))
-        measured = replace(
-            measured, fingerprint=fingerprint if self._repeats else None, batch_limit=batcher.most
-        )
+        measured = replace(measured, fingerprint=fingerprint if self._repeats else None)
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         return Hello(os.getpid(), device, measured, runner.card)
-
-    def ping(self) -> Report:
-        return Report()
-
-    def probe(self) -> Report:
-        try:
-            fingerprint = self._fingerprint(_stop_if_cancelled)
-        except Dropped:
-            return Report(dropped=True)
-        return Report(fingerprint=fingerprint if self._repeats else None)
-
-    def run(self, shards: list[Array]) -> Report:
-        """Raises if the model is broken. If it fails only on some shards, the others are answered."""
-        try:
-            outputs, cause = self._attempt(shards, _stop_if_cancelled)
-            if cause:
-                self._fingerprint(_stop_if_cancelled)
-                for i in [i for i, output in enumerate(outputs) if output is None]:
-                    outputs[i] = self._attempt([shards[i]], _stop_if_cancelled)[0][0]
-        except Dropped:
-            return Report(dropped=True)
-        return Report(outputs, cause, batch_limit=self._batcher.most)
 
     def _fingerprint(self, check: Check | None = None) -> Fingerprint | None:
         """Raises if the model is broken. A function that is no model has none."""

@@ -5,13 +5,26 @@
 
 from gcc_ray.scheduling.admission import Admission
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.events import Arrived, Decisions, Event, Failed, Left, Resized, Returned, Started
+from gcc_ray.scheduling.consensus import Ballot
+from gcc_ray.scheduling.events import (
+    Announced,
+    Arrived,
+    Decisions,
+    Event,
+    Failed,
+    Heard,
+    Left,
+    Resized,
+    Returned,
+    Started,
+)
 from gcc_ray.scheduling.records import (
     EXACT,
     Answer,
     Call,
     Fingerprint,
     Hardware,
+    Health,
     Outcome,
     Policy,
     Profile,
@@ -25,15 +38,19 @@ from gcc_ray.scheduling.scheduler import Scheduler
 __all__ = [
     "EXACT",
     "Admission",
+    "Announced",
     "Answer",
     "Arrived",
     "Audit",
+    "Ballot",
     "Call",
     "Decisions",
     "Event",
     "Failed",
     "Fingerprint",
     "Hardware",
+    "Health",
+    "Heard",
     "Left",
     "Outcome",
     "Policy",

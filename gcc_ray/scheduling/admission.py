@@ -18,9 +18,11 @@ class Admission:
         self._turn = turn
         self._sizes: Counter[int] = Counter()
 
+    def ahead(self, size: int = 1) -> int:
+        return sum(count * min(other, max(size, self._turn)) for other, count in self._sizes.items())
+
     def check(self, size: int = 1) -> None:
-        ahead = sum(count * min(other, max(size, self._turn)) for other, count in self._sizes.items())
-        if ahead >= max(self.capacity, 1):
+        if (ahead := self.ahead(size)) >= max(self.capacity, 1):
             kind = QueueFullError if size <= self._turn else OverloadedError
             raise kind(f"{ahead} images are ahead of this request; try again shortly")
 

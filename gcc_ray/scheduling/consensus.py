@@ -1,16 +1,28 @@
 """Which workers give the answer that most of them give to one fixed input."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gcc_ray.scheduling.records import Fingerprint, Worker
 
+# One of this pool's workers, or the number of one in another pool.
+Voter = Worker | int
+
+
+@dataclass(frozen=True)
+class Ballot:
+    """The answer that these workers of another pool gave."""
+
+    fingerprint: Fingerprint
+    voters: Sequence[int]
+
 
 @dataclass(eq=False)
 class Camp:
-    """It is `confirmed` once it has held over half of the pool's places."""
+    """It is `confirmed` once it has held over half of the service's places."""
 
     fingerprint: Fingerprint
-    members: set[Worker] = field(default_factory=set)
+    members: set[Voter] = field(default_factory=set)
     confirmed: bool = False
 
 
@@ -20,33 +32,45 @@ class Consensus:
     """
 
     def __init__(self) -> None:
-        self._camp_of: dict[Worker, Camp] = {}
-        self._camps: list[Camp] = []
+        self.camps: list[Camp] = []
+        self._camp_of: dict[Voter, Camp] = {}
         self._trusted: Camp | None = None
 
     def vote(self, worker: Worker, fingerprint: Fingerprint, places: int) -> bool:
         """Gives whether that has changed which camp is trusted."""
-        camp = next(
-            (camp for camp in self._camps if camp.fingerprint.matches(fingerprint)), Camp(fingerprint)
-        )
-        before, moved = self._trusted, worker not in camp.members
-        if moved:
-            self.leave(worker)
-            self._camps += [camp] * (camp not in self._camps)
-            self._camp_of[worker] = camp
-            camp.members.add(worker)
-        if moved and 2 * len(camp.members) > places:
-            self._trusted, camp.confirmed = camp, True
-        elif moved and not (before and before.confirmed):
-            most = max(len(camp.members) for camp in self._camps)
-            largest = [camp for camp in self._camps if len(camp.members) == most]
-            self._trusted = largest[0] if len(largest) == 1 else None
+        before = self._trusted
+        self._join([worker], fingerprint, places)
         return self._trusted is not before
 
-    def leave(self, worker: Worker) -> None:
-        if camp := self._camp_of.pop(worker, None):
-            camp.members.remove(worker)
-            self._camps = [camp for camp in self._camps if camp.members or camp is self._trusted]
+    def hear(self, ballots: Sequence[Ballot], places: int) -> bool:
+        """`vote`, for all of the other pools' workers."""
+        before, present = self._trusted, {voter for ballot in ballots for voter in ballot.voters}
+        for voter in [v for v in self._camp_of if isinstance(v, int) and v not in present]:
+            self.leave(voter)
+        for ballot in ballots:
+            self._join(ballot.voters, ballot.fingerprint, places)
+        return self._trusted is not before
+
+    def leave(self, voter: Voter) -> None:
+        if camp := self._camp_of.pop(voter, None):
+            camp.members.remove(voter)
+            self.camps = [camp for camp in self.camps if camp.members or camp is self._trusted]
+
+    def _join(self, voters: Sequence[Voter], fingerprint: Fingerprint, places: int) -> None:
+        camp = next((camp for camp in self.camps if camp.fingerprint.matches(fingerprint)), Camp(fingerprint))
+        if not (moving := [voter for voter in voters if voter not in camp.members]):
+            return
+        for voter in moving:
+            self.leave(voter)
+            self._camp_of[voter] = camp
+            camp.members.add(voter)
+        self.camps += [camp] * (camp not in self.camps)
+        if 2 * len(camp.members) > places:
+            self._trusted, camp.confirmed = camp, True
+        elif not (self._trusted and self._trusted.confirmed):
+            most = max(len(camp.members) for camp in self.camps)
+            largest = [camp for camp in self.camps if len(camp.members) == most]
+            self._trusted = largest[0] if len(largest) == 1 else None
 
     def trusts(self, worker: Worker) -> bool:
         """One that has no fingerprint cannot be told from the rest."""

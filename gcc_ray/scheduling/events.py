@@ -1,9 +1,18 @@
 """All that the scheduler can be told, and all that it can ask for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 
+from gcc_ray.scheduling.consensus import Ballot
 from gcc_ray.scheduling.records import Call, Profile, Report, Request, Worker
+
+
+@dataclass(frozen=True)
+class Announced:
+    """A request whose inputs are yet to be decoded. If it would only be refused then, it is refused now."""
+
+    request: Request
 
 
 @dataclass(frozen=True)
@@ -40,12 +49,20 @@ class Failed:
 
 @dataclass(frozen=True)
 class Resized:
-    """The cluster has room for so many workers."""
+    """This pool is to have `size` of the service's `places` for workers."""
 
     size: int
+    places: int = 0
 
 
-Event = Arrived | Left | Returned | Started | Failed | Resized
+@dataclass(frozen=True)
+class Heard:
+    """What the other pools' workers answer to the probe input."""
+
+    ballots: Sequence[Ballot]
+
+
+Event = Announced | Arrived | Left | Returned | Started | Failed | Resized | Heard
 
 
 @dataclass

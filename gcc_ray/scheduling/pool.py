@@ -1,10 +1,11 @@
 """The workers' health: who may take work, who is replaced, and when."""
 
-from collections import Counter, deque
+from collections import Counter
+from collections.abc import Sequence
 from itertools import count, takewhile
 from math import inf
 
-from gcc_ray.scheduling.consensus import Consensus
+from gcc_ray.scheduling.consensus import Ballot, Consensus
 from gcc_ray.scheduling.records import (
     EXACT,
     Call,
@@ -30,8 +31,6 @@ PROBATION, REPLACEMENT = 2, 5
 
 # Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
 CHECK_EVERY = 10.0, 100
-# Seconds for which a place that the cluster no longer has room for counts as lost.
-MISSED_FOR = 3600.0
 
 _RUNNING = {Health.READY, Health.PROBATION, Health.DISAGREEING}
 TRANSITIONS = {
@@ -51,27 +50,29 @@ class Pool:
         self.roster = Roster(self.times, policy.worker_batch)
         self.consensus = Consensus()
         self.serving = 0
-        self._given_up: deque[float] = deque()
+        self._size = self._places = 0
         self._policy = policy
         self._stopped: list[Worker] = []
         self._ids = count()
         self._slow: set[Worker] = set()
 
-    def resize(self, size: int, now: float) -> None:
-        """Adds places, or gives up those that no working process fills."""
+    def resize(self, size: int, places: int) -> None:
+        self._size, self._places = size, max(size, places)
         while len(self.workers) < size:
             worker = Worker(next(self._ids))
             self.workers[worker.id] = worker
-            if self._given_up:
-                self._given_up.pop()
-        vacant = [w for w in self.workers.values() if w.state in (Health.RESTARTING, Health.STARTING)]
-        for worker in vacant[: len(self.workers) - size]:
-            self._stopped.append(self.workers.pop(worker.id))
-            self._given_up.append(now)
+        self.shed()
 
-    def lost(self, now: float) -> int:
-        """The places that were given up lately, and have not come back."""
-        return sum(now < moment + MISSED_FOR for moment in self._given_up)
+    def shed(self) -> None:
+        """Gives up the places beyond its size: vacant ones first, and none that has a call out."""
+        while len(self.workers) > self._size and (spare := [w for w in self.workers.values() if not w.call]):
+            # What it keeps stays spread over the nodes.
+            nodes = Counter(worker.profile.node for worker in self.workers.values())
+            self._give_up(max(spare, key=lambda w: (w.state not in _RUNNING, nodes[w.profile.node], w.id)))
+
+    def hear(self, ballots: Sequence[Ballot]) -> None:
+        if self.consensus.hear(ballots, self._places):
+            self._resettle()
 
     def started(self, worker: Worker, profile: Profile, now: float) -> None:
         worker.profile, worker.speed, worker.batch_limit = (
@@ -189,12 +190,22 @@ class Pool:
 
     def _check(self, worker: Worker, fingerprint: Fingerprint | None, now: float) -> None:
         worker.checked_at = now
-        if fingerprint and self.consensus.vote(worker, fingerprint, len(self.workers)):
-            # Those that have a call out are seen to when it returns.
-            for other in self.workers.values():
-                if other is not worker and other.state in _RUNNING and not other.call:
-                    self.roster.remove(other)
-                    self._settle(other)
+        if fingerprint and self.consensus.vote(worker, fingerprint, self._places):
+            self._resettle(but=worker)
+
+    def _resettle(self, but: Worker | None = None) -> None:
+        """Those that have a call out are seen to when it returns."""
+        for worker in self.workers.values():
+            if worker is not but and worker.state in _RUNNING and not worker.call:
+                self.roster.remove(worker)
+                self._settle(worker)
+
+    def _give_up(self, worker: Worker) -> None:
+        if worker.state != Health.RESTARTING:
+            self._become(worker, Health.RESTARTING)
+        self._slow.discard(worker)
+        self.consensus.leave(worker)
+        self._stopped.append(self.workers.pop(worker.id))
 
     def _settle(self, worker: Worker) -> None:
         healthy = Health.PROBATION if worker.slow_streak >= PROBATION else Health.READY

@@ -51,9 +51,15 @@ class Queue:
 
     def admit(self, request: Request, positions: deque[int], code: Code, now: float) -> None:
         """Raises `OverloadedError` if the inputs ahead of it leave no read that would be in time."""
-        if code.elastic and request.deadline is not None and request.deadline < request.timeout:
-            request.target = self._target(request, request.deadline, len(positions), now)
+        if (deadline := self._deadline(request, len(positions), code)) is not None:
+            request.target = self._target(request, deadline, len(positions), now)
+            self._refusing -= self._refusing / RECENT
         (self.patient if request.target is None else self.hurried).add(request, positions)
+
+    def screen(self, request: Request, code: Code, now: float) -> None:
+        """Raises as `admit` would, and lets nothing in."""
+        if self.hurried and (deadline := self._deadline(request, len(request.inputs), code)) is not None:
+            self._target(request, deadline, len(request.inputs), now)
 
     def remove(self, request: Request) -> None:
         for line in self.hurried, self.patient:
@@ -97,11 +103,18 @@ class Queue:
         dues = self._shared(self.hurried.dues())
         return not dues or self._sizer.can_meet([Due(1), *dues], now, dues[-1].target)
 
+    def _deadline(self, request: Request, inputs: int, code: Code) -> float | None:
+        """Its deadline, if it has one that an idle pool could meet."""
+        if not code.elastic or request.deadline is None or request.deadline >= request.timeout:
+            return None
+        possible = self._quickest(request, inputs) <= request.deadline - request.arrival
+        return request.deadline if possible else None
+
+    def _quickest(self, request: Request, inputs: int) -> float:
+        return self._sizer.alone(inputs, None if request.exact else self._ladder.rungs[-1])
+
     def _target(self, request: Request, deadline: float, inputs: int, now: float) -> float | None:
         budget, one = deadline - request.arrival, self._times.typical.seconds
-        quickest = self._sizer.alone(inputs, None if request.exact else self._ladder.rungs[-1])
-        if quickest > budget:
-            return None
         if budget <= self._budget(now):
             self._tightest, self._tightest_until = budget, now + MEMORY
         slack = deadline - now - self._sizer.alone(inputs, None) - GRACE * one
@@ -115,16 +128,15 @@ class Queue:
             Due(inputs, may_shrink=not request.exact),
         ]
         caution = min(self._refusing / FLOOD, 1) ** 2 * (margin + FLOOD_MARGIN * one)
-        refused = bool(ahead) and not self._sizer.can_meet(line, now, deadline - caution)
-        self._refusing += (refused - self._refusing) / RECENT
-        if refused:
+        if ahead and not self._sizer.can_meet(line, now, deadline - caution):
             if request.exact:
                 return None
+            self._refusing += (1 - self._refusing) / RECENT
             raise OverloadedError(
                 f"{sum(due.inputs for due in ahead):.0f} images are ahead of this request, so it would miss "
                 "its deadline; try again shortly, or allow it longer"
             )
-        return deadline - margin if quickest <= deadline - now else None
+        return deadline - margin if self._quickest(request, inputs) <= deadline - now else None
 
     def _margin(self) -> float:
         """Time to notice a straggler and to rescue it, if any read is quick enough to be worth that."""

@@ -4,6 +4,8 @@ The coordinator, the simulator and the tests all drive this class.
 """
 
 from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from math import inf
 from typing import assert_never
@@ -14,7 +16,18 @@ from gcc_ray.errors import OverloadedError, TimedOutError
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.codeword import Codeword, layout_of
 from gcc_ray.scheduling.dispatch import Dispatcher
-from gcc_ray.scheduling.events import Arrived, Decisions, Event, Failed, Left, Resized, Returned, Started
+from gcc_ray.scheduling.events import (
+    Announced,
+    Arrived,
+    Decisions,
+    Event,
+    Failed,
+    Heard,
+    Left,
+    Resized,
+    Returned,
+    Started,
+)
 from gcc_ray.scheduling.line import Taken
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import (
@@ -64,6 +77,9 @@ class Scheduler:
     def handle(self, event: Event, now: float) -> None:
         self.pool.roster.advance(now)
         match event:
+            case Announced(request):
+                with self._refusing(request):
+                    self.parts.queue.screen(request, self.code, now)
             case Arrived(request):
                 self._admit(request, now)
             case Left(request):
@@ -71,6 +87,7 @@ class Scheduler:
             case Returned(call, report):
                 if call.out:
                     self._returned(call, report, now)
+                    self.pool.shed()
             case Started(worker, profile):
                 if self.pool.workers.get(worker.id) is worker:  # Its place may have been given up meanwhile.
                     self.pool.started(worker, profile, now)
@@ -78,8 +95,10 @@ class Scheduler:
                     self.parts.ladder.refresh()
             case Failed(worker, cause):
                 self._failed(worker, cause, now)
-            case Resized(size):
-                self.pool.resize(size, now)
+            case Resized(size, places):
+                self.pool.resize(size, places)
+            case Heard(ballots):
+                self.pool.hear(ballots)
             case _:
                 assert_never(event)
 
@@ -122,15 +141,19 @@ class Scheduler:
         if not positions:
             self._finish(request)
             return
-        try:
+        with self._refusing(request):
             self.parts.queue.admit(request, positions, self.code, now)
+            self.parts.dropper.arrived(len(positions), now)
+
+    @contextmanager
+    def _refusing(self, request: Request) -> Iterator[None]:
+        try:
+            yield
         except OverloadedError as refusal:
             request.refusal = str(refusal)
             self.counters["refused"] += 1
             self._forget(request)
             self._decisions.finished.append(request)
-        else:
-            self.parts.dropper.arrived(len(positions), now)
 
     def _encode(self, taken: Taken) -> list[Piece]:
         """Makes a codeword, in which identical inputs are one item. Gives the shards that must be sent."""

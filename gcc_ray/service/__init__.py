@@ -1,1 +1,1 @@
-"""Ray Serve and FastAPI: routes, protocols, access and metrics."""
+"""The Ray Serve application: `cell/` is its process, `http/` its protocols, and `launch.py` starts it."""

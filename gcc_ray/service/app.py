@@ -1,33 +1,41 @@
-"""The Ray Serve application."""
+"""The Ray Serve application: cells on the head, and one on every other node."""
 
-import asyncio
+from hashlib import sha256
 from typing import Any
+from uuid import uuid4
 
 import ray
-from fastapi import FastAPI
 from ray import serve
-from ray.serve.config import BackpressureConfig, DeploymentActorConfig
+from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
-from gcc_ray.cluster.coordinator import OPTIONS, Coordinator
 from gcc_ray.cluster.job import Job, Source
-from gcc_ray.cluster.resources import ON_THE_HEAD, PIXEL_ENVIRONMENT, Demand
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.config import Settings
-from gcc_ray.logs import Event
 from gcc_ray.models.source import ModelSource
 from gcc_ray.scheduling import Policy
-from gcc_ray.service.api import create_api
-from gcc_ray.service.gateway import Gateway
-from gcc_ray.service.links import Links, coordinator_name
+from gcc_ray.service.cell.headcount import HEAD, MOST_NODES
+from gcc_ray.service.cell.post import DEPLOYMENT
+from gcc_ray.service.cell.replica import Blueprint, Replica
 from gcc_ray.tuning.plan import code_in_force
+
+CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
+    # The cell, Serve's calls and other cells' messages then share one event loop.
+    "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
+}
 
 
 def build(args: dict[str, Any]) -> serve.Application:
-    """The builder for `serve run` and `serve deploy`. `args` holds settings, by their names."""
-    return application(Settings.of(**args))
+    """The builder for `serve run` and `serve deploy`. `args` holds settings, by their names.
+
+    With a `port` among them, each cell listens there itself. Otherwise requests come through Serve's proxy.
+    """
+    return application(Settings.of(**args), listens="port" in args)
 
 
-def application(settings: Settings, source: Source | None = None) -> serve.Application:
-    """`source` stands in for the model that the settings name."""
+def application(
+    settings: Settings, source: Source | None = None, launched: bool = False, listens: bool = True
+) -> serve.Application:
+    """`source` stands in for the model that the settings name. One that is `launched` is never upgraded."""
     settings, spec = code_in_force(settings)
     job = Job(
         source or ModelSource.of(settings),
@@ -42,70 +50,69 @@ def application(settings: Settings, source: Source | None = None) -> serve.Appli
         ),
         settings.log_format,
     )
-    # Serve keeps these alive for as long as the deployment, and replaces one that dies.
-    coordinators = [
-        DeploymentActorConfig(
-            name=coordinator_name(index),
-            actor_class=ray.remote(CoordinatorActor),
-            init_args=(job, index, settings.coordinators),
-            actor_options=ON_THE_HEAD | OPTIONS,
-        )
-        for index in range(settings.coordinators)
-    ]
-    deployment: Any = serve.deployment(
-        name="gcc-ray",
-        num_replicas=settings.replicas,
-        ray_actor_options=ON_THE_HEAD | {"runtime_env": {"env_vars": PIXEL_ENVIRONMENT}},
-        deployment_actors=[*coordinators],
-        # The gateway does the admitting. These only bound connections, and leave room for slow senders.
+    blueprint = Blueprint(settings, job, _generation(settings), listens)
+    # A cell takes no CPU, or workers that took all would keep it waiting for ever.
+    actor = {"num_cpus": 0, "runtime_env": {"env_vars": CELL_ENVIRONMENT}}
+    cells: Any = serve.deployment(
+        # The gateway does the admitting. These only bound the proxy's, and leave room for slow senders.
         max_ongoing_requests=4 * settings.max_queue + 1024,
         max_queued_requests=1024,
         backpressure_config=BackpressureConfig(status_code=429, retry_after_s=1),
-        graceful_shutdown_timeout_s=settings.timeout_s + 5,
+        graceful_shutdown_timeout_s=settings.timeout_s + 10,
         graceful_shutdown_wait_loop_s=0.2,
-        health_check_period_s=1,
+        health_check_period_s=0.5,
+        health_check_timeout_s=1.5,
+        max_constructor_retry_count=1 if launched else 3,
+        max_surge_percent=100,  # Old cells stop only when new ones are ready.
         logging_config={"enable_access_log": False, "log_level": "WARNING"},
-    )(serve.ingress()(Ingress))
-    app: serve.Application = deployment.bind(settings)
+    )
+    others = []
+    if settings.address or not launched:
+        on_every_node = cells(Replica).options(
+            name=f"{DEPLOYMENT}-nodes",
+            ray_actor_options=actor | _off_the_head(),
+            max_replicas_per_node=1 if launched else 2,
+            autoscaling_config=AutoscalingConfig(
+                min_replicas=0,
+                max_replicas=MOST_NODES,
+                upscale_delay_s=0,
+                downscale_delay_s=0,
+                policy=AutoscalingPolicy(policy_function="gcc_ray.service.cell.headcount:OneForEachNode"),
+            ),
+        )
+        others.append(on_every_node.bind(blueprint))
+    on_the_head = cells(serve.ingress()(Replica)).options(
+        name=DEPLOYMENT,
+        num_replicas=max(
+            settings.replicas,
+            1 if settings.coordinators == "auto" else settings.coordinators - _other_nodes(),
+        ),
+        ray_actor_options=actor | {"resources": {HEAD: 0.001}},
+    )
+    app: serve.Application = on_the_head.bind(blueprint, *others)
     return app
 
 
-class CoordinatorActor(Coordinator):
-    """Serve pickles this class's module by value, which would make copies of the types in `Coordinator`'s."""
+def _generation(settings: Settings) -> str:
+    """Cells of one generation share workers.
 
-
-class Ingress:
-    """A Serve replica. Its methods are for the process that launched the service."""
-
-    async def __init__(self, settings: Settings) -> None:  # type: ignore[misc]
-        _confine_replica_port()
-        self._links = Links(settings)
-        self._api = create_api(Gateway(settings, self._links))
-        await self._links.beat()
-        self._heart = asyncio.create_task(self._links.keep_beating())
-
-    def __serve_build_asgi_app__(self) -> FastAPI:
-        return self._api
-
-    async def started(self) -> bool:
-        started = await self._links.ask("started", strict=True)
-        await self._links.beat()
-        return all(started) and self._links.rate > 0
-
-    async def events(self) -> list[Event]:
-        return [event for events in await self._links.ask("events") for event in events]
-
-    async def drain(self) -> int:
-        return sum(await self._links.ask("drain"))
-
-
-def _confine_replica_port() -> None:
-    """Each replica opens a gRPC port that unpickles what it is sent, on all interfaces and with no setting
-    for it. This runs just before, and has it listen on the node's own address: loopback, when embedded.
+    For a configuration file, Serve builds the application in a task, and may do that again while it runs.
     """
-    from ray._common.tls_utils import add_port_to_grpc_server
-    from ray.serve._private import replica
+    if not (ray.is_initialized() and (context := ray.get_runtime_context()).get_task_id()):
+        return uuid4().hex[:12]
+    return sha256(
+        f"{settings.model_dump_json()} {settings.secret} {context.runtime_env}".encode()
+    ).hexdigest()[:12]
 
-    host = ray.util.get_node_ip_address()
-    address = f"[{host}]:0" if ":" in host else f"{host}:0"
-    replica.add_port_to_grpc_server = lambda server, _: add_port_to_grpc_server(server, address)  # type: ignore
+
+def _nodes() -> list[dict[str, Any]]:
+    return [node for node in ray.nodes() if node["Alive"]] if ray.is_initialized() else []
+
+
+def _other_nodes() -> int:
+    return sum(HEAD not in node["Resources"] for node in _nodes())
+
+
+def _off_the_head() -> dict[str, Any]:
+    heads = [node["NodeID"] for node in _nodes() if HEAD in node["Resources"]]
+    return {"label_selector": {"ray.io/node-id": f"!{heads[0]}"}} if heads else {}

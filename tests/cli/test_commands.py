@@ -102,21 +102,21 @@ def test_a_mistake_gives_one_line(arguments, cause):
 
 
 def test_binding_beyond_loopback_without_a_token_warns(capsys):
-    from gcc_ray.service.launch import _claim
+    from gcc_ray.service.launch import _listen
 
     for settings, warns in (
         ({}, False),
         ({"host": "0.0.0.0", "token": "t"}, False),
         ({"host": "0.0.0.0"}, True),
     ):
-        _claim(Settings(port=0, **settings)).close()
+        _listen(Settings(port=0, **settings)).close()
         assert ("GCC_RAY_TOKEN" in capsys.readouterr().err) == warns
 
 
 def test_the_port_is_held_while_ray_starts():
-    from gcc_ray.service.launch import _claim
+    from gcc_ray.service.launch import _listen
 
-    with _claim(Settings(port=0)) as claim, socket.socket() as other, pytest.raises(OSError, match="in use"):
+    with _listen(Settings(port=0)) as claim, socket.socket() as other, pytest.raises(OSError, match="in use"):
         other.bind(claim.getsockname())
 
 

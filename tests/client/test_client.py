@@ -1,16 +1,17 @@
 import asyncio
 import subprocess
 import sys
+from contextlib import ExitStack, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
+from threading import Event, Thread
 
-import httpx
 import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.servers import free_port
+from benchmarks.servers import free_port, wait_for
 from gcc_ray import AsyncClient, Client, errors
-from gcc_ray.client.conversation import Conversation
 from tests.colours import picture
 
 
@@ -61,13 +62,76 @@ def test_errors_come_from_one_tree(server):
         Client("localhost:8000")
 
 
+@contextmanager
+def stand_in(status=200):
+    """An address that counts its requests, and that goes silent while `awake` is clear."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.rfile.read(int(self.headers.get("content-length", 0)))
+            server.awake.wait()
+            server.posts += self.command == "POST"
+            self.send_response(server.status)
+            self.send_header("Retry-After", "1")
+            self.end_headers()
+            self.wfile.write(b'{"model": "m", "predictions": [{"name": "", "exact": true}]}')
+
+        do_POST = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.awake, server.posts, server.status = Event(), 0, status
+        server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
+        server.awake.set()
+        Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield server
+        finally:
+            server.awake.set()
+            server.shutdown()
+
+
+def test_requests_are_spread_step_round_a_bad_address_and_come_back_to_it():
+    with ExitStack() as stack:
+        first, second = (stack.enter_context(stand_in()) for _ in range(2))
+        urls = [f"http://127.0.0.1:{free_port()}", first.url, second.url]
+        client = stack.enter_context(Client(urls, retries=0))
+
+        def ask(times):
+            return all(client.classify(b"x")[0].exact for _ in range(times))
+
+        assert ask(10) and min(first.posts, second.posts) >= 3
+        for fail, mend in [
+            (first.awake.clear, first.awake.set),
+            (lambda: setattr(first, "status", 503), lambda: setattr(first, "status", 200)),
+        ]:
+            fail()
+            before = second.posts
+            assert ask(10) and second.posts >= before + 10
+            mend()
+            before = first.posts
+            wait_for(lambda before=before: ask(2) and first.posts > before + 3)
+
+
+def test_the_only_address_is_waited_for_however_slow():
+    with stand_in() as only, Client(only.url) as client:
+        only.awake.clear()
+        Thread(target=lambda: Event().wait(1) or only.awake.set()).start()
+        assert client.classify(b"x")[0].exact and only.posts == 1
+
+
 def test_retries_back_off_with_jitter_and_end_within_the_timeout(monkeypatch):
     pauses = []
+
+    async def sleep(seconds):
+        pauses.append(seconds)
+
     monkeypatch.setattr("gcc_ray.client.conversation.monotonic", lambda: sum(pauses))
-    talk = Conversation(httpx.Client(base_url="http://x"), timeout=20, retries=None).status()
-    with pytest.raises(errors.OverloadedError):
-        while next(talk):
-            pauses.append(talk.send(httpx.Response(429, headers={"Retry-After": "1"})))
+    monkeypatch.setattr("gcc_ray.client.conversation.sleep", sleep)
+    with stand_in(429) as busy, pytest.raises(errors.OverloadedError):
+        Client(busy.url, timeout=20).status()
     assert (
         min(pauses) > 1
         and pauses[-1] > pauses[0] + 1

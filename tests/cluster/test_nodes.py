@@ -1,12 +1,16 @@
 """Several nodes on this machine, with Ray's logical GPUs."""
 
+import os
+import signal
 import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Event
 
 import httpx
+import psutil
 import pytest
 import yaml
 from ray.cluster_utils import Cluster
@@ -25,7 +29,7 @@ def cluster(private_ray, monkeypatch):
 
 
 def classes(url):
-    with Client(url, retries=0) as client:
+    with Client(url) as client:
         return [p.top[0].index for p in client.classify([picture(i) for i in range(32)])]
 
 
@@ -54,44 +58,70 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
         assert Counter(worker.node for worker in server.status().workers) == {
             node.node_id: 2 for node in nodes
         }
+        wait_for(lambda: len((status := server.status()).cells) == 3 and len(status.coordinators) == 2)
+        assert len({cell.node for cell in server.status().cells}) == 3
         with ThreadPoolExecutor(2) as threads:
             answers = threads.map(classes, [server.url] * 20)
             cluster.remove_node(nodes[0], allow_graceful=False)
             assert list(answers) == [list(range(32))] * 20
         wait_for(lambda: len(server.status().workers) == 2)
-        assert 'gcc_ray_workers{state="lost"} 2.0' in server.http.get("/metrics").text
+        wait_for(lambda: 'gcc_ray_workers{state="lost"} 2.0' in server.http.get("/metrics").text)
         fresh = cluster.add_node(num_cpus=1, num_gpus=1)
         server.whole(4)
         assert {worker.node for worker in server.status().workers} == {nodes[1].node_id, fresh.node_id}
         assert classes(server.url) == list(range(32))
 
 
-def test_serves_own_commands_take_the_configuration(cluster, tmp_path):
-    dashboard, port = free_port(), free_port()
+def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if_the_new_is_bad(
+    cluster, tmp_path
+):
+    dashboard, port, proxy = free_port(), free_port(), free_port()
     cluster.add_node(num_cpus=1, include_dashboard=True, dashboard_port=dashboard)
     config = yaml.safe_load((ROOT / "deployments" / "serve.yaml").read_text())
-    config["http_options"]["port"] = port
-    config["applications"][0]["args"]["model"] = "tests.colours:model"
-    url, serve = f"http://127.0.0.1:{port}", Path(sys.executable).with_name("serve")
+    config["http_options"]["port"], args = proxy, config["applications"][0]["args"]
+    url, api = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{dashboard}"
 
-    for redundancy, command in enumerate(
-        [
-            ["deploy", "--address", f"http://127.0.0.1:{dashboard}"],
-            ["run", "--non-blocking", "--address", cluster.address],
-        ],
-        2,
-    ):
-        config["applications"][0]["args"]["redundancy"] = redundancy
+    def serve(*command, **changes):
+        args.update(changes)
         (tmp_path / "serve.yaml").write_text(yaml.safe_dump(config), "utf-8-sig", newline="\r\n")
-        subprocess.run([serve, *command, tmp_path / "serve.yaml"], check=True)
+        subprocess.run(
+            [Path(sys.executable).with_name("serve"), *command, tmp_path / "serve.yaml"], check=True
+        )
 
-        def serving(redundancy=redundancy):
-            response = httpx.get(f"{url}/v1/status", timeout=60)
-            return (
-                response.is_success
-                and response.json()["ready"]
-                and response.json()["settings"]["redundancy"] == redundancy
-            )
+    def reached(state):
+        found = httpx.get(f"{api}/api/serve/applications/", timeout=60).json()["applications"]["gcc-ray"]
+        return found["status"] == state and found
 
-        wait_for(serving)
-        assert classes(url) == list(range(32))
+    def status():
+        with Client(url) as client:
+            return client.status()
+
+    def call(stop):
+        with httpx.Client(timeout=60) as http:
+            while not stop.wait(0.05):
+                assert '"top":[{"index":7,' in http.post(f"{url}/v1/classify", content=picture(7)).text
+
+    serve("run", "--non-blocking", "--address", cluster.address, model="tests.colours:model", port=port)
+    wait_for(lambda: reached("RUNNING"))
+    assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
+    assert classes(f"http://127.0.0.1:{proxy}") == list(range(32))  # As with files that name no port.
+
+    [old], stop = status().workers, Event()
+    with ThreadPoolExecutor() as threads:
+        caller = threads.submit(call, stop)
+        try:
+            serve(
+                "deploy", "--address", api, redundancy=2
+            )  # The one CPU is taken, so the new worker is a guest.
+            wait_for(lambda: status().settings["redundancy"] == 2 and reached("RUNNING"))
+            [new] = status().workers
+            serve("deploy", "--address", api, model="tests.colours:absent")
+            assert "absent" in wait_for(lambda: reached("DEPLOY_FAILED"))["deployments"]["gcc-ray"]["message"]
+        finally:
+            stop.set()
+        caller.result()
+    assert [worker.pid for worker in status().workers] == [new.pid]
+    wait_for(lambda: not psutil.pid_exists(old.pid))
+    os.kill(new.pid, signal.SIGSTOP)
+    httpx.delete(f"{api}/api/serve/applications/", timeout=120)
+    wait_for(lambda: not psutil.pid_exists(new.pid))

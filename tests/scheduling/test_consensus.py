@@ -1,10 +1,10 @@
-"""Workers that are quick and wrong, and places that the cluster loses."""
+"""Workers that are quick and wrong."""
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gcc_ray.scheduling import Failed, Fingerprint, Resized, Worker
+from gcc_ray.scheduling import Ballot, Failed, Fingerprint, Heard, Resized, Worker
 from gcc_ray.scheduling.consensus import Consensus
 from tests.scheduling.rig import Rig
 
@@ -53,12 +53,11 @@ def test_in_any_order_of_joining_a_majority_is_trusted_and_nobody_else(answers):
     assert len(trusted) <= 1 and majority <= trusted
 
 
-def test_places_that_the_cluster_lost_are_counted_until_they_return():
-    rig = Rig(6)
-    rig.can_start = False
-    for worker in list(rig.pool.workers.values())[:5]:
-        rig.tell(Failed(worker, "its process died"))
-    rig.tell(Resized(1))
-    assert (len(rig.pool.workers), rig.pool.lost(rig.now)) == (1, 5)
-    rig.tell(Resized(4))
-    assert rig.pool.lost(rig.now) == 2
+def test_other_pools_outvote_a_pool_that_is_wrong_throughout_and_settle_a_tie():
+    right = Rig(1, offsets={}).pool.consensus.camps[0].fingerprint
+    for offsets, expected in ({0: 1, 1: 1}, ["disagreeing"] * 2), ({0: 1}, ["disagreeing", "ready"]):
+        rig = Rig(2, offsets=offsets)
+        rig.tell(Resized(2, places=5))
+        rig.tell(Heard([Ballot(right, [2, 3, 4])]))
+        rig.run(1)
+        assert states(rig) == expected

@@ -112,12 +112,22 @@ def test_a_worker_that_fails_on_what_others_manage_is_replaced():
     assert restarts(rig) == [0, 0, 0, 1]
 
 
-def test_the_pool_gives_up_only_vacant_places():
+def test_the_pool_gives_up_vacant_places_first():
     rig = Rig(4)
     rig.can_start = False
     rig.tell(Failed(rig.pool.workers[1], "its node is gone"))
-    rig.tell(Resized(2))
+    rig.tell(Resized(3))
     assert list(rig.pool.workers) == [0, 2, 3]
+
+
+def test_busy_workers_are_given_up_as_their_calls_return_and_no_answer_is_lost():
+    rig = Rig(6, nodes=2)
+    request = rig.submit(range(64), exact=True)
+    rig.run(0)
+    rig.tell(Resized(2))
+    assert len(rig.pool.workers) == 6
+    assert rig.wait(request).classes == list(range(64))
+    assert len(rig.pool.workers) == 2 and not rig.counters["retries"]
 
 
 def test_admission_refuses_large_requests_before_small_ones():

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
-from gcc_ray.service.drill import frozen
+from gcc_ray.drill.freezing import frozen
 from tests.colours import picture
 from tests.service.test_faults import classes, post
 

@@ -5,16 +5,17 @@ import random
 import re
 import signal
 import socket
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from io import BytesIO
 from threading import Event
 from time import sleep
 
 import pytest
+from PIL import Image
 
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
-from gcc_ray.service.links import HEARTBEAT
 from tests.colours import picture
 
 WORKERS = 4
@@ -166,21 +167,33 @@ def test_with_no_worker_and_no_model_it_says_why_and_then_heals(service):
         service.whole(WORKERS)
 
 
-def test_a_killed_coordinator_comes_back(service):
-    with load(service, allowed=[503]):
-        os.kill(service.status().coordinators[0].pid, signal.SIGKILL)
-        service.whole(WORKERS, without=service.pids[0])
-    assert not set(service.pids) & {process.pid for process in service.family()}
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_the_only_cell_is_replaced_and_its_successor_takes_over_the_workers(service, fault):
+    [cell] = service.status().coordinators
+    with ThreadPoolExecutor() as threads, Client(service.url, images_per_request=128) as client:
+        long = threads.submit(client.classify, [picture(i, seed=i) for i in range(128)], exact=True)
+        wait_for(lambda: service.status().queue_depth)
+        os.kill(cell.pid, fault)
+        assert [p.top[0].index for p in long.result()] == [i % 64 for i in range(128)]
+    assert service.whole(WORKERS) == service.pids and service.status().coordinators[0].pid != cell.pid
+    wait_for(lambda: "takes over its workers" in service.log)
 
 
-def test_a_killed_replica_comes_back_and_its_requests_get_a_503(service):
-    [replica] = [process for process in service.family() if "ServeReplica" in " ".join(process.cmdline())]
-    with load(service, allowed=[503]), ThreadPoolExecutor() as threads:
-        long = threads.submit(post, service, range(256))
-        wait_for(lambda: service.status().queue_depth > 100)
-        replica.kill()
-        assert long.result().status_code == 503
-    assert service.whole(WORKERS) == service.pids
+def test_a_file_that_freezes_or_kills_its_decoder_holds_up_nobody_else(service):
+    def send():
+        return service.http.post("/v1/classify", content=file.getvalue())
+
+    file = BytesIO()
+    Image.open(BytesIO(picture(5))).save(file, "TIFF")
+    assert classes(send()) == [5]
+    [decoder] = [process for process in service.family() if "gcc_ray.images.decoder" in process.cmdline()]
+    decoder.suspend()
+    with ThreadPoolExecutor() as threads:
+        stuck = threads.submit(send)
+        assert not wait([stuck], timeout=1).done
+        assert classes(post(service, [1])) == [1] and classes(send()) == [5]
+        decoder.kill()
+        assert "decoder crashed" in stuck.result().json()["error"]["message"]
 
 
 def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
@@ -209,8 +222,8 @@ def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
 
 def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service):
     niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
-    front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|Coordinator", name)]
-    assert front == [service.process.nice()] * 3
+    front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica", name)]
+    assert front == [service.process.nice()]
     assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {19}
 
 
@@ -224,7 +237,7 @@ def test_overload_gets_a_429_and_the_client_waits_it_out(service):
     assert all(r.headers["Retry-After"] if r.is_error else classes(r) == list(range(32)) for r in responses)
 
 
-def test_a_full_queue_is_refused_at_the_proxy_and_counted(service):
+def test_a_full_queue_is_refused_and_counted(service):
     def counted():
         pattern = r'gcc_ray_requests_total\{.*status="429".*\} (\S+)'
         return sum(map(float, re.findall(pattern, service.http.get("/metrics").text)))
@@ -232,12 +245,11 @@ def test_a_full_queue_is_refused_at_the_proxy_and_counted(service):
     def flood(seed):
         return [post(service, range(8), seed) for _ in range(6)]
 
-    sleep(2 * HEARTBEAT)  # The replica hands in what earlier tests left with it.
     before = counted()
     with ThreadPoolExecutor(30) as threads:
         refusals = [r for responses in threads.map(flood, range(30)) for r in responses if r.is_error]
     assert all(r.json()["error"]["code"] == "overloaded" and r.headers["Retry-After"] for r in refusals)
-    assert any("the queue is full" in r.text for r in refusals)
+    assert any("X-Queue-Full" in r.headers for r in refusals)
     assert classes(post(service, [1])) == [1]
     wait_for(lambda: counted() == before + len(refusals))
 

@@ -21,8 +21,6 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from benchmarks.servers import ROOT, wait_for
-from gcc_ray.service.links import HEARTBEAT
-from gcc_ray.service.proxy import PATIENCE
 from tests.colours import picture
 
 FILES = [("any", (f"{i}.png", picture(i))) for i in range(41)]
@@ -123,7 +121,7 @@ def test_a_body_that_comes_in_parts_is_read_whole(server, first):
         head = f"POST /v1/classify HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {server.token}\r\n"
         head += f"Connection: close\r\nContent-Length: {len(body)}\r\n\r\n"
         connection.sendall(head.encode() + body[:first])
-        time.sleep(20 * PATIENCE)  # The proxy sends on what it has.
+        time.sleep(0.1)
         connection.sendall(body[first:])
         assert b'"top":[{"index":11,' in connection.makefile("rb").read()
 
@@ -160,7 +158,6 @@ def test_concurrent_callers_get_their_own_answers_and_the_metrics_add_up(server)
     def call(i):
         return classes(server.http.post("/v1/classify?exact=true", files=FILES[i : i + 3]))
 
-    time.sleep(4 * HEARTBEAT)  # The other replica hands in what earlier tests left with it.
     requests, images = (
         total("gcc_ray_requests_total", status="200"),
         total("gcc_ray_images_total", outcome="exact"),

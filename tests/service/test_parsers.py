@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from gcc_ray import Preprocessing
 from gcc_ray.errors import RequestError, TooLargeError
-from gcc_ray.service.tensors import parse_inference
-from gcc_ray.service.uploads import from_base64, parse_uploads
+from gcc_ray.service.http.tensors import parse_inference
+from gcc_ray.service.http.uploads import from_base64, parse_uploads
 
 names = (
     st.text(st.characters(categories=["L", "N", "So"], include_characters=" ;='"), min_size=1)

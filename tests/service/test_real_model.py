@@ -15,7 +15,7 @@ from PIL import Image
 
 from benchmarks.servers import ROOT, Server
 from gcc_ray import Client
-from gcc_ray.service.drill import frozen
+from gcc_ray.drill.freezing import frozen
 
 
 @pytest.fixture(scope="module")

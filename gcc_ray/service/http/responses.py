@@ -1,4 +1,4 @@
-"""What the proxy and the replicas share: the one shape of an error, and the routes that classify."""
+"""The one shape of an error, and the routes that classify."""
 
 from starlette.responses import JSONResponse
 from starlette.types import Scope

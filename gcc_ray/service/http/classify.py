@@ -12,8 +12,9 @@ from gcc_ray.errors import GCCRayError, InputFailedError, TimedOutError
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Outcome
-from gcc_ray.service.gateway import Gateway, Urgency
-from gcc_ray.service.uploads import parse_uploads
+from gcc_ray.service.cell.gateway import Gateway, Urgency
+from gcc_ray.service.http.body import BodyReader
+from gcc_ray.service.http.uploads import parse_uploads
 from gcc_ray.wire import Classification, Failure, Prediction, Problem, Score
 
 # A smaller body is parsed in less time than a thread takes to wake.
@@ -39,7 +40,7 @@ BODY = {
 }
 
 
-def add_routes(api: FastAPI, gateway: Gateway) -> None:
+def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
     @api.post(
         "/v1/classify",
         response_model=Classification,
@@ -48,8 +49,8 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
     )
     async def classify(request: Request, parameters: Annotated[Parameters, Query()]) -> Response:
         """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
-        card = await gateway.welcome()
-        async with gateway.bodies.read(request) as body:
+        card = gateway.card()
+        async with bodies.read(request) as body:
             form = body, request.headers.get("content-type", ""), gateway.settings.max_images
             small = len(body) < SMALL_BODY
             uploads = parse_uploads(*form) if small else await asyncio.to_thread(parse_uploads, *form)
@@ -60,7 +61,7 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
         errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
         for error in errors:
             if isinstance(error, InputFailedError | TimedOutError):
-                gateway.links.log(
+                gateway.cell.log_rarely(
                     Event("warning", error.code, str(error), request.headers.get("x-request-id"))
                 )
         if len(errors) == len(named):

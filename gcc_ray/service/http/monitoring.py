@@ -5,14 +5,14 @@ from typing import Any
 from fastapi import FastAPI, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from gcc_ray.cluster.reporting import Snapshot, audited_agreement, merged
+from gcc_ray.cluster.reporting import audited_agreement, merged
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
-from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.gateway import Gateway
-from gcc_ray.service.metrics import exposition
-from gcc_ray.wire import Counters, Failure, Status
+from gcc_ray.service.cell.figures import Snapshot
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.http.metrics import exposition
+from gcc_ray.wire import SILENT_CELLS, Counters, Failure, Status
 
 
 def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
@@ -28,49 +28,48 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
 
 
 def add_routes(api: FastAPI, gateway: Gateway) -> None:
-    links, settings = gateway.links, gateway.settings
+    cell, settings = gateway.cell, gateway.settings
 
     async def look() -> tuple[Status, list[Snapshot]]:
-        await links.beat()
-        snapshots: list[Snapshot] = sorted(
-            await links.ask("snapshot"), key=lambda snapshot: snapshot.status.id
-        )
+        snapshots = await cell.snapshots()
         parts = [snapshot.status for snapshot in snapshots]
-        reads = merged([read for part in parts for read in part.reads])
+        coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
+        reads = merged([read for part in coordinators for read in part.reads])
         counters = Counters(
             **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
         )
         status = Status(
             model=settings.model,
             code=settings.code,
-            ready=links.rate > 0,
-            cause=links.cause,
-            settings=_in_force(settings, links.card),
+            ready=not cell.cause,
+            cause=cell.cause,
+            settings=_in_force(settings, cell.card),
             counters=counters,
             queue_depth=sum(part.queue_depth for part in parts),
             audited_agreement=audited_agreement(reads),
             workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
-            coordinators=parts,
+            coordinators=coordinators,
             on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
             reads=reads,
-            scoring=links.card.scoring if links.card else Scoring.SOFTMAX,
-            workers_lost=sum(part.workers_lost for part in parts),
+            scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
+            workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
+            cells=[snapshot.cell for snapshot in snapshots],
         )
         return status, snapshots
 
     @api.get("/livez")
     @api.get("/v2/health/live", include_in_schema=False)
-    async def live() -> dict[str, bool]:
+    async def live(response: Response) -> dict[str, bool]:
         """200 while the process answers."""
-        return {"live": True, "ready": links.rate > 0}
+        if silent := cell.silent_neighbours():
+            response.headers[SILENT_CELLS] = silent
+        return {"live": True, "ready": not cell.cause}
 
     @api.get("/readyz", responses={503: {"model": Failure}})
     @api.get("/v2/health/ready", include_in_schema=False)
     async def ready() -> dict[str, bool]:
         """200 if a request sent now would be answered."""
-        await links.beat()
-        if not links.rate:
-            raise UnavailableError(links.cause)
+        gateway.card()
         return {"live": True, "ready": True}
 
     @api.get("/v1/status", responses={401: {"model": Failure}})
@@ -80,5 +79,5 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
 
     @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:
-        """Prometheus text. Any replica gives the figures of the whole service."""
+        """Prometheus text. Any cell gives the figures of the whole service."""
         return Response(exposition(*await look()), media_type=CONTENT_TYPE_PLAIN_0_0_4)

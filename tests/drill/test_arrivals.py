@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gcc_ray.drill.arrivals import parse_arrivals
 from gcc_ray.errors import ConfigError
-from gcc_ray.service.arrivals import parse_arrivals
 
 
 @given(st.sampled_from(["poisson", "even"]), st.integers(2, 500), st.floats(0.01, 1000))

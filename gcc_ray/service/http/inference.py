@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from fastapi import APIRouter, FastAPI, Request, Response
 
-from gcc_ray.errors import GCCRayError, NotFoundError, UnavailableError
+from gcc_ray.errors import GCCRayError, NotFoundError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Answer
-from gcc_ray.service.gateway import Gateway, Urgency
-from gcc_ray.service.tensors import parse_inference, render_inference
+from gcc_ray.service.cell.gateway import Gateway, Urgency
+from gcc_ray.service.http.body import BodyReader
+from gcc_ray.service.http.tensors import parse_inference, render_inference
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
 
 
-def add_routes(api: FastAPI, gateway: Gateway) -> None:
+def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
     router, name = APIRouter(prefix="/v2", include_in_schema=False), gateway.settings.model
 
     def check(model: str) -> None:
@@ -26,12 +27,9 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
         if model not in (name, f"{name}/versions/1"):
             raise NotFoundError(f"there is no model {model!r}; this service has {name!r}, version 1")
 
-    async def card_of(model: str) -> ModelCard:
+    def card_of(model: str) -> ModelCard:
         check(model)
-        await gateway.links.beat()
-        if not (gateway.links.rate and gateway.links.card):
-            raise UnavailableError(gateway.links.cause)
-        return gateway.links.card
+        return gateway.card()
 
     @router.get("")
     @router.get("/")
@@ -44,12 +42,12 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
 
     @router.get("/models/{model:path}/ready")
     async def ready(model: str) -> dict[str, Any]:
-        await card_of(model)
+        card_of(model)
         return {"name": name, "ready": True}
 
     @router.get("/models/{model:path}/config")
     async def config(model: str) -> dict[str, Any]:
-        card = await card_of(model)
+        card = card_of(model)
         classes = len(card.labels)
         return {
             "name": name,
@@ -65,7 +63,7 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
 
     @router.get("/models/{model:path}")
     async def metadata(model: str) -> dict[str, Any]:
-        classes = len((await card_of(model)).labels)
+        classes = len(card_of(model).labels)
         return {
             "name": name,
             "versions": ["1"],
@@ -80,8 +78,8 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
     @router.post("/models/{model:path}/infer")
     async def infer(model: str, request: Request) -> Response:
         check(model)
-        card = await gateway.welcome()
-        async with gateway.bodies.read(request) as body:
+        card = gateway.card()
+        async with bodies.read(request) as body:
             inference, sources = await asyncio.to_thread(
                 parse_inference,
                 body,

@@ -5,10 +5,11 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from gcc_ray.errors import NotFoundError, ParameterError, RequestError
-from gcc_ray.service import classify, inference, monitoring
-from gcc_ray.service.access import Access
-from gcc_ray.service.gateway import Gateway
-from gcc_ray.service.responses import error_response
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.http import classify, inference, monitoring
+from gcc_ray.service.http.access import Access
+from gcc_ray.service.http.body import BodyReader
+from gcc_ray.service.http.responses import error_response
 
 
 def create_api(gateway: Gateway) -> FastAPI:
@@ -19,8 +20,10 @@ def create_api(gateway: Gateway) -> FastAPI:
         redoc_url=None,
         exception_handlers={HTTPException: _no_route, RequestValidationError: _bad_parameter},
     )
-    for module in classify, monitoring, inference:
-        module.add_routes(api, gateway)
+    bodies = BodyReader(int(gateway.settings.max_body_mib * 2**20), gateway.settings.timeout_s)
+    classify.add_routes(api, gateway, bodies)
+    monitoring.add_routes(api, gateway)
+    inference.add_routes(api, gateway, bodies)
     api.add_middleware(Access, gateway)
     return api
 

@@ -11,9 +11,10 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationEr
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.service.classify import top_classes
-from gcc_ray.service.gateway import Source, Urgency
-from gcc_ray.service.uploads import check_count, from_base64, parse_json
+from gcc_ray.service.cell.decoding import Source
+from gcc_ray.service.cell.gateway import Urgency
+from gcc_ray.service.http.classify import top_classes
+from gcc_ray.service.http.uploads import check_count, from_base64, parse_json
 
 # Far beyond any picture. A greater value would swamp the other images of its codeword.
 WILDEST_PIXEL = 2550

@@ -10,8 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from gcc_ray.cluster.reporting import Snapshot
 from gcc_ray.histogram import BOUNDS, Histogram
+from gcc_ray.service.cell.figures import Snapshot
 from gcc_ray.wire import Status
 
 STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restarting")
@@ -25,13 +25,14 @@ def exposition(status: Status, snapshots: list[Snapshot]) -> bytes:
 
 @dataclass
 class _Figures(Collector):
-    """Counters are labelled by coordinator, so that `rate` sees one restart from zero as just that."""
+    """Counters are labelled by cell, as `coordinator`, so that `rate` sees one restart from zero as just that."""
 
     status: Status
     snapshots: list[Snapshot]
 
     def collect(self) -> Iterator[Metric]:
-        status, parts, workers = self.status, self.status.coordinators, self.status.workers
+        status, workers = self.status, self.status.workers
+        parts = [snapshot.status for snapshot in self.snapshots]
         requests = [
             ((snapshot.status.id, *key), histogram)
             for snapshot in self.snapshots

@@ -1,0 +1,127 @@
+"""A service's addresses: which takes the next request, and when to stop waiting for one."""
+
+import asyncio
+import ssl
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from math import inf
+from time import monotonic
+
+import httpx
+
+from gcc_ray.errors import ConfigError
+from gcc_ray.wire import SILENT_CELLS
+
+# Seconds that a request waits before it asks whether its address is alive, and again for the answer.
+PATIENCE = 0.25
+# Seconds between tries of an address that has failed, and the longest that one such try may take.
+REST, LONGEST_PROBE = 1.0, 5.0
+
+
+class SilenceError(httpx.TransportError):
+    """The request was given up, because another connection is more likely to be answered."""
+
+
+@cache
+def _certificates() -> ssl.SSLContext:
+    return httpx.create_ssl_context()
+
+
+class Address:
+    """One that is `down` gets requests only if all are, until it answers a probe again."""
+
+    def __init__(self, url: str, headers: Mapping[str, str]) -> None:
+        try:
+            if httpx.URL(url).scheme not in ("http", "https"):
+                raise httpx.InvalidURL("it must begin with http:// or https://")
+        except httpx.InvalidURL as error:
+            raise ConfigError(f"{url!r} is no URL: {error}") from None
+        self.url, self._headers = url, headers
+        self.down = self.has_answered = False
+        self.http = self._connect()
+        self._prober = self._connect(httpx.Limits(max_keepalive_connections=0))
+        self._retired: list[tuple[float, httpx.AsyncClient]] = []
+        self._probe: asyncio.Task[bool] | None = None
+        self._probed_at, self._silent = -inf, ""
+
+    def probe(self, unless_within: float) -> "asyncio.Task[bool]":
+        """Whether a new connection is answered. All the requests that are waiting share one probe."""
+        if not self._probe or (self._probe.done() and monotonic() > self._probed_at + unless_within):
+            self._probe, self._probed_at = asyncio.create_task(self._ask()), monotonic()
+        return self._probe
+
+    def renew(self) -> None:
+        """Its open connections may lead to a frozen process, so no later request takes them."""
+        self._retired.append((monotonic(), self.http))
+        self.http = self._connect()
+
+    async def close(self, retired_before: float = inf) -> None:
+        while self._retired and self._retired[0][0] < retired_before:
+            await self._retired.pop(0)[1].aclose()
+        if retired_before == inf:
+            if self._probe:
+                self._probe.cancel()
+                await asyncio.wait([self._probe])
+            await asyncio.gather(self.http.aclose(), self._prober.aclose())
+
+    def _connect(self, limits: httpx.Limits | None = None) -> httpx.AsyncClient:
+        verify = (
+            _certificates()
+            if self.url.lower().startswith("https")
+            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        )
+        limits = limits or httpx.Limits(max_connections=None, max_keepalive_connections=20)
+        return httpx.AsyncClient(base_url=self.url, headers=self._headers, verify=verify, limits=limits)
+
+    async def _ask(self) -> bool:
+        with suppress(httpx.RequestError):
+            response = await self._prober.get("/livez", timeout=LONGEST_PROBE)
+            silent = response.headers.get(SILENT_CELLS, "")
+            if silent and silent != self._silent:
+                self.renew()
+            self._silent, self.down = silent, self.down and response.is_server_error
+            return True
+        return False
+
+
+class Addresses:
+    def __init__(self, urls: Sequence[str], headers: Mapping[str, str], timeout: float) -> None:
+        if not urls:
+            raise ConfigError("name at least one URL")
+        self.all = [Address(url, headers) for url in urls]
+        self._timeout = timeout
+
+    async def next(self) -> Address:
+        """They take turns."""
+        for address in self.all:
+            await address.close(retired_before=monotonic() - self._timeout)
+            if address.down and len(self.all) > 1:
+                address.probe(REST)
+        chosen = min(self.all, key=lambda address: address.down)
+        self.all.append(self.all.pop(self.all.index(chosen)))
+        return chosen
+
+    async def send(self, address: Address, request: httpx.Request, patience: float) -> httpx.Response:
+        """Raises `SilenceError` if the process that has it seems frozen, and there is another to try."""
+        http = address.http
+        sending = asyncio.ensure_future(http.send(request))
+        try:
+            while not (await asyncio.wait([sending], timeout=patience))[0]:
+                probe = address.probe(PATIENCE / 2)
+                await asyncio.wait([sending, probe], timeout=patience, return_when=asyncio.FIRST_COMPLETED)
+                if sending.done():
+                    break
+                silent = not (probe.done() and probe.result())
+                if silent and any(not other.down for other in self.all if other is not address):
+                    if address.http is http:
+                        address.renew()
+                    address.down = True
+                if address.http is not http:
+                    raise SilenceError("it has gone silent")
+            return sending.result()
+        finally:
+            sending.cancel()
+
+    async def close(self) -> None:
+        await asyncio.gather(*(address.close() for address in self.all))

@@ -1,0 +1,34 @@
+"""A coordinator in an actor of its own, whose workers die with it."""
+
+import asyncio
+from collections.abc import Sequence
+from time import monotonic
+from uuid import uuid4
+
+from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.cluster.hiring import Employer
+from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
+from gcc_ray.codes.base import Array
+from gcc_ray.scheduling import Outcome
+
+OPTIONS = {"enable_task_events": False, "runtime_env": {"env_vars": PIXEL_ENVIRONMENT}}
+
+
+class Alone:
+    async def __init__(self, job: Job) -> None:  # type: ignore[misc]
+        employer = Employer(f"map-{uuid4().hex}", "1", "alone", shared=False)
+        self._coordinator = Coordinator(job, employer, lambda event: event.write(job.log_format))
+        self._follower = asyncio.create_task(self._follow_the_cluster())
+
+    async def started(self) -> bool:
+        return self._coordinator.started() and self._coordinator.serving > 0
+
+    async def run(self, inputs: Sequence[Array], deadline: float | None, timeout: float) -> list[Outcome]:
+        return await self._coordinator.run(inputs, None, Terms(monotonic(), deadline, timeout))
+
+    async def _follow_the_cluster(self) -> None:
+        while True:
+            await self._coordinator.hiring.survey()
+            self._coordinator.resize(self._coordinator.hiring.size)
+            await asyncio.sleep(1)

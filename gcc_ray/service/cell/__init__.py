@@ -1,0 +1,4 @@
+"""A cell is one process that takes a request all the way: it listens, decodes, and coordinates workers.
+
+`replica.py` puts its parts together.
+"""

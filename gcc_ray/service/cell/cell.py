@@ -1,0 +1,214 @@
+"""One cell's state: its coordinator, its share of the workers, and what it knows of the other cells."""
+
+import asyncio
+import os
+from collections import deque
+from math import inf
+from time import monotonic, time
+
+import ray
+
+from gcc_ray.cluster.coordinator import Coordinator
+from gcc_ray.cluster.hiring import Employer, Rivals
+from gcc_ray.cluster.job import Job
+from gcc_ray.config import Settings
+from gcc_ray.logs import Event
+from gcc_ray.models.card import ModelCard
+from gcc_ray.scheduling import Admission
+from gcc_ray.service.cell.figures import Snapshot, Tally
+from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
+from gcc_ray.service.cell.post import HANDLERS
+from gcc_ray.service.cell.routing import Router
+from gcc_ray.service.cell.shares import Losses, number_for, share_of
+from gcc_ray.wire import CellStatus
+
+# Seconds between questions to the head about nodes, cells and workers.
+SURVEY = 0.5
+
+
+class Cell:
+    """It has a `url` while it takes connections."""
+
+    def __init__(self, settings: Settings, job: Job, employer: Employer) -> None:
+        self.settings, self.tally = settings, Tally()
+        self.url: str | None = None
+        self.leaving = False
+        self.admission = Admission(settings.max_queue, settings.batch_size)
+        self.coordinator = Coordinator(job, employer, self.log)
+        self.peers = Peers(employer.service, employer.name, employer.generation, self._lost)
+        self.router = Router(employer.name, self.coordinator, self.peers, lambda: self._own_rate)
+        self._employer, self._born, self._number = employer, time(), 0
+        self._node: str = ray.get_runtime_context().get_node_id()
+        self._borrowed_card: ModelCard | None = None
+        self._own_rate = self._rate = 0.0
+        self._draining = self._settled = False
+        self._losses = Losses()
+        self._events: deque[Event] = deque(maxlen=500)
+        self._logged_at: dict[str, float] = {}
+        self._tasks = [asyncio.create_task(self._keep_up())]
+        HANDLERS.update(
+            pulse=self._pulse,
+            card=lambda: self.card,
+            snapshot=self._snapshot,
+            events=self._news,
+            drain=self._drain,
+        )
+
+    @property
+    def card(self) -> ModelCard | None:
+        return self.coordinator.card or self._borrowed_card
+
+    @property
+    def cause(self) -> str | None:
+        """Why a request would get no answer."""
+        if self._draining:
+            return "the service is shutting down"
+        if self._rate and self.card:
+            return None
+        causes = [self.coordinator.cause, *(pulse.cause for pulse in self.peers.heard_within(QUIET).values())]
+        return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
+
+    @property
+    def draining(self) -> bool:
+        return self._draining
+
+    def started(self) -> bool:
+        """Raises if the model cannot be loaded."""
+        return self._settled and self.coordinator.started() and not self.cause
+
+    def neighbours(self, url: str) -> dict[str, bool]:
+        """The cells of any generation that take this one's connections too, and whether each answers."""
+        return {
+            name: peer.silence < QUIET
+            for name, peer in self.peers.all.items()
+            if peer.pulse and peer.pulse.url == url
+        }
+
+    def silent_neighbours(self) -> str:
+        neighbours = self.neighbours(self.url) if self.url else {}
+        return ",".join(
+            sorted(name.rpartition("#")[2] for name, answers in neighbours.items() if not answers)
+        )
+
+    def log(self, event: Event) -> None:
+        event.write(self.settings.log_format)
+        self._events.append(event)
+
+    def log_rarely(self, event: Event) -> None:
+        """At most one of a kind a second, since trouble comes in floods."""
+        if monotonic() - self._logged_at.get(event.event, -inf) >= 1:
+            self._logged_at[event.event] = monotonic()
+            self.log(event)
+
+    async def snapshots(self) -> list[Snapshot]:
+        """Of every cell that answers."""
+        others = await self.peers.ask("snapshot", list(self.peers.heard_within(GONE)))
+        return sorted([self._snapshot(), *others], key=lambda snapshot: snapshot.cell.id)
+
+    async def close(self, for_good: bool) -> None:
+        for task in self._tasks:
+            task.cancel()
+        HANDLERS.clear()
+        await self.coordinator.leave(for_good)
+
+    async def _keep_up(self) -> None:
+        await self.peers.survey()
+        while not self.peers.all_asked:  # Or it would take the workers of cells that are there.
+            await asyncio.sleep(TICK / 4)
+        await self.coordinator.hiring.survey()
+        if self.coordinator.hiring.unheld and not self.peers.heard_within(GONE):
+            self.log(
+                Event("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
+            )
+        self._tasks.append(asyncio.create_task(self._survey()))
+        while True:
+            self._take_share()
+            self._weigh()
+            if not self.card and self._rate:
+                ready = [peer for peer, pulse in self.peers.heard_within(QUIET).items() if pulse.rate]
+                self._borrowed_card = next(iter(await self.peers.ask("card", ready[:1])), None)
+            await asyncio.sleep(TICK)
+
+    async def _survey(self) -> None:
+        """Apart from the rest, which goes on while the head is away."""
+        while True:
+            await asyncio.sleep(SURVEY)
+            await asyncio.gather(
+                self.peers.survey(), self.coordinator.hiring.survey(), return_exceptions=True
+            )
+            self._losses.note(self.coordinator.hiring.size, monotonic())
+
+    def _take_share(self) -> None:
+        living, hiring = self.peers.heard_within(GONE), self.coordinator.hiring
+        numbers = {number for pulse in living.values() for number in pulse.numbers}
+        hiring.rivals = Rivals([peer.name for peer in living], numbers)
+        staying = {peer: pulse for peer, pulse in living.items() if not pulse.leaving}
+        elders = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._employer.name)]
+        self._number = number_for(
+            self._number, {p.number for p in elders}, {p.number for p in staying.values()}
+        )
+        share = share_of(len(elders), len(staying) + 1, hiring.size, self.settings.coordinators)
+        if not self.leaving:
+            self.coordinator.resize(share)
+        self.coordinator.hear([ballot for pulse in living.values() for ballot in pulse.ballots])
+        self._settled = True
+
+    def _weigh(self) -> None:
+        """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
+        pulses = self.peers.heard_within(GONE).values()
+        self._own_rate = self.coordinator.rate
+        self._rate = self._own_rate + sum(pulse.rate for pulse in pulses)
+        # Half of the timeout leaves room for a worker to be lost while the queue drains.
+        capacity = min(self.settings.max_queue, self._rate * self.settings.timeout_s / 2)
+        elsewhere = sum(pulse.admitted for pulse in pulses)
+        self.admission.capacity = max(capacity - elsewhere, capacity / (len(pulses) + 1))
+
+    def _lost(self, pulse: Pulse) -> None:
+        first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
+        if first and not self._draining and pulse.generation == self._employer.generation:
+            self.log(
+                Event("error", "coordinator_lost", f"cell {pulse.number} was lost, and is being replaced")
+            )
+
+    def _pulse(self) -> Pulse:
+        coordinator = self.coordinator
+        return Pulse(
+            self._employer.generation,
+            self._born,
+            self._number,
+            self.url,
+            self._node,
+            self.leaving,
+            self._own_rate,
+            coordinator.cause,
+            coordinator.serving,
+            coordinator.inputs,
+            self.admission.ahead(),
+            list(coordinator.hiring.hires),
+            coordinator.ballots(),
+        )
+
+    def _snapshot(self) -> Snapshot:
+        status, workers = self.coordinator.status(self._number), self.coordinator.workers()
+        status.counters.on_time, status.counters.late = (
+            self.tally.deadlines[True],
+            self.tally.deadlines[False],
+        )
+        cell = CellStatus(
+            id=self._number,
+            pid=os.getpid(),
+            node=self._node,
+            url=self.url,
+            workers=sorted(w.id for w in workers),
+        )
+        coordinates = bool(self.coordinator.share or workers)
+        return Snapshot(cell, coordinates, status, workers, self._losses.count, dict(self.tally.latencies))
+
+    def _news(self) -> list[Event]:
+        """The events that have not been fetched before."""
+        return [self._events.popleft() for _ in range(len(self._events))]
+
+    def _drain(self) -> bool:
+        """Turns new requests away. Gives whether any are still in flight."""
+        self._draining = True
+        return bool(self.admission.ahead() or self.coordinator.inputs)

@@ -1,0 +1,135 @@
+"""The service's other cells, any of which may freeze, die and be replaced."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from ray.exceptions import ActorDiedError, RayError
+
+from gcc_ray.cluster.directory import ask_head
+from gcc_ray.scheduling import Ballot
+from gcc_ray.service.cell.post import find_cells, send
+
+# Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
+TICK = 0.1
+# Ticks of silence after which a cell's requests go elsewhere, and after which its workers do.
+QUIET, GONE = 4, 40
+# Ticks between pulses: at least, and for each cell, so that a large cluster's pulses stay cheap.
+PERIOD = 2, 0.2
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """What a cell says of itself. `born` is on its wall clock, and only ever gives cells an order.
+
+    `rate` is the inputs a second that its `serving` workers can do. It coordinates `inputs`, and has
+    `admitted` so many from its own callers. It holds the workers with these `numbers`.
+    """
+
+    generation: str
+    born: float
+    number: int
+    url: str | None
+    node: str
+    leaving: bool
+    rate: float
+    cause: str | None
+    serving: int
+    inputs: int
+    admitted: int
+    numbers: Sequence[int]
+    ballots: Sequence[Ballot]
+
+
+@dataclass(eq=False)
+class Peer:
+    """`errands` wait for the requests that were handed to it. Those hold `ours` of its inputs."""
+
+    name: str
+    actor: Any
+    pulse: Pulse | None = None
+    silence: int = 0
+    asked: bool = False
+    errands: dict[int, "asyncio.Future[Any]"] = field(default_factory=dict)
+    ours: int = 0
+    others: int = 0
+
+    def fall_silent(self, ticks: int) -> None:
+        self.silence = max(self.silence, ticks)
+        for errand in self.errands.values():
+            if self.silence >= QUIET and not errand.done():
+                errand.set_result(None)
+
+
+class Peers:
+    """`on_loss` hears of each cell that dies without leaving."""
+
+    def __init__(
+        self, application: str, name: str, generation: str, on_loss: Callable[[Pulse], None]
+    ) -> None:
+        self.all: dict[str, Peer] = {}
+        self._application, self._name, self._generation, self._on_loss = (
+            application,
+            name,
+            generation,
+            on_loss,
+        )
+        self._actors: dict[str, Any] = {}
+        self._watchers: dict[str, asyncio.Task[None]] = {}
+
+    def heard_within(self, ticks: int) -> dict[Peer, Pulse]:
+        """Those of this generation."""
+        return {
+            peer: peer.pulse
+            for peer in self.all.values()
+            if peer.pulse and peer.silence < ticks and peer.pulse.generation == self._generation
+        }
+
+    @property
+    def all_asked(self) -> bool:
+        return all(peer.asked or peer.silence >= 4 * QUIET for peer in self.all.values())
+
+    async def survey(self) -> None:
+        self._actors = await ask_head(find_cells, self._application, self._actors)
+        for name in self._watchers.keys() - self._actors.keys():
+            self._watchers.pop(name).cancel()
+        for name in self._actors.keys() - self._watchers.keys() - {self._name}:
+            peer = self.all[name] = Peer(name, self._actors[name])
+            self._watchers[name] = asyncio.create_task(self._watch(peer))
+
+    async def ask(self, subject: str, peers: Sequence[Peer]) -> list[Any]:
+        """The answers that come within a second."""
+        calls = (asyncio.wait_for(send(peer.actor, subject), 1) for peer in peers)
+        answers = await asyncio.gather(*calls, return_exceptions=True)
+        return [answer for answer in answers if answer and not isinstance(answer, BaseException)]
+
+    async def _watch(self, peer: Peer) -> None:
+        try:
+            with suppress(ActorDiedError):
+                while True:
+                    await self._beat(peer)
+                    for tick in range(max(PERIOD[0], round(PERIOD[1] * len(self.all)))):
+                        await asyncio.sleep(TICK)
+                        if tick and peer.errands:
+                            break
+        finally:
+            peer.fall_silent(GONE)
+            del self.all[peer.name]
+            if peer.pulse and not peer.pulse.leaving:
+                self._on_loss(peer.pulse)
+
+    async def _beat(self, peer: Peer) -> None:
+        answer = asyncio.ensure_future(send(peer.actor, "pulse"))
+        try:
+            while not (await asyncio.wait([answer], timeout=TICK))[0]:
+                peer.fall_silent(peer.silence + 1)
+            peer.pulse, peer.silence, peer.asked = answer.result(), 0, True
+            peer.others = max(peer.pulse.inputs - peer.ours, 0) if peer.pulse else 0
+        except ActorDiedError:
+            raise
+        except RayError:  # Its node cannot be reached, for now.
+            peer.fall_silent(max(peer.silence + PERIOD[0], QUIET))
+        finally:
+            answer.cancel()

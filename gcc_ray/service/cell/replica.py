@@ -1,0 +1,122 @@
+"""The cell as Serve sees it. Serve takes it for running only while a request would be answered."""
+
+import asyncio
+from dataclasses import dataclass
+from time import monotonic
+
+import ray
+from fastapi import FastAPI
+from ray import serve
+from ray.serve.schema import ApplicationStatus
+
+from gcc_ray.cluster.directory import ask_head
+from gcc_ray.cluster.hiring import Employer, dismiss_all
+from gcc_ray.cluster.job import Job
+from gcc_ray.config import Settings
+from gcc_ray.errors import GCCRayError, UnavailableError
+from gcc_ray.service.cell.cell import Cell
+from gcc_ray.service.cell.doorway import join
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.cell.listener import Listener
+from gcc_ray.service.cell.peers import TICK
+from gcc_ray.service.cell.post import cluster_name
+from gcc_ray.service.http.api import create_api
+
+# Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
+TAKING_OVER = 2.0
+# Seconds without a request after which a cell that is leaving takes its callers for gone.
+LULL = 1.0
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
+
+    settings: Settings
+    job: Job
+    generation: str
+    listens: bool
+
+
+class Replica:
+    async def __init__(self, blueprint: Blueprint, *_other_deployments: object) -> None:  # type: ignore[misc]
+        _confine_replica_port()
+        settings, application = blueprint.settings, serve.get_replica_context().app_name
+        name = ray.get_runtime_context().get_actor_name() or ""
+        self._employer = Employer(application, blueprint.generation, name)
+        self._listener: Listener | None = None
+        door = None
+        if blueprint.listens:
+            address = ray.util.get_node_ip_address()
+            door = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
+        self._cell = Cell(settings, blueprint.job, self._employer)
+        self._api = create_api(Gateway(self._cell))
+        self._listener = Listener(door, address, self._api) if door else None
+        await self._start()
+        self._answering_at = monotonic()
+
+    def __serve_build_asgi_app__(self) -> FastAPI:
+        return self._api
+
+    async def check_health(self) -> None:
+        """Its successor then waits for a worker, and until then Serve says that the service is unhealthy."""
+        cell = self._cell
+        if not cell.cause or cell.draining:
+            self._answering_at = monotonic()
+        elif monotonic() > self._answering_at + cell.settings.timeout_s:
+            raise UnavailableError(cell.cause)
+
+    async def __del__(self) -> None:
+        """Serve calls this when it stops the replica."""
+        if not (cell := getattr(self, "_cell", None)) or cell.leaving:
+            return
+        cell.leaving, cell.url = True, None
+        if self._listener:
+            self._listener.stop_accepting()
+        quiet_since = monotonic() - LULL * cell.draining
+        while monotonic() < quiet_since + LULL or self._busy:
+            quiet_since = monotonic() if self._busy else quiet_since
+            await asyncio.sleep(TICK / 10)
+        await cell.close(for_good=False)
+        if await self._status() in (ApplicationStatus.DELETING, None):
+            await ask_head(dismiss_all, f"{self._employer.service}/")
+
+    @property
+    def _busy(self) -> bool:
+        return bool(self._cell.coordinator.inputs or (self._listener and self._listener.requests))
+
+    async def _start(self) -> None:
+        """A model that cannot load fails a deployment. In a service that has run, the cell keeps trying."""
+        cell, listener, began, fatal = self._cell, self._listener, monotonic(), True
+        while True:
+            try:
+                started = cell.started()
+            except GCCRayError:
+                started = False
+                if fatal := fatal and await self._status() != ApplicationStatus.UNHEALTHY:
+                    cell.leaving = True
+                    await cell.close(for_good=True)
+                    raise
+            if listener and not cell.url:
+                alone = not any(cell.neighbours(listener.url).values())
+                if started or (alone and monotonic() > began + TAKING_OVER):
+                    cell.url = await listener.start()
+            if started:
+                return
+            await asyncio.sleep(TICK / 2)
+
+    async def _status(self) -> ApplicationStatus | None:
+        application = (await ask_head(serve.status)).applications.get(self._employer.service)
+        return application.status if application else None
+
+
+def _confine_replica_port() -> None:
+    """Each replica opens a gRPC port that unpickles what it is sent, on all interfaces and with no setting
+    for it. This runs just before, and has it listen on the node's own address: loopback, when embedded.
+    """
+    from ray._common.tls_utils import add_port_to_grpc_server
+    from ray.serve._private import replica
+
+    host = ray.util.get_node_ip_address()
+    address = f"[{host}]:0" if ":" in host else f"{host}:0"
+    replica.add_port_to_grpc_server = lambda server, _: add_port_to_grpc_server(server, address)  # type: ignore

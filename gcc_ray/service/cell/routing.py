@@ -1,0 +1,118 @@
+"""Which coordinator takes a request: this cell's, unless it has no workers or another is far less busy."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
+from time import monotonic
+
+from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import GCCRayError, UnavailableError
+from gcc_ray.scheduling import Outcome
+from gcc_ray.service.cell.peers import QUIET, TICK, Peer, Peers
+from gcc_ray.service.cell.post import HANDLERS, send
+
+# Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
+WORTH_IT = 1.5
+
+Result = list[Outcome] | GCCRayError | None
+
+
+class Router:
+    """`rate` gives that of this cell's own workers."""
+
+    def __init__(self, name: str, coordinator: Coordinator, peers: Peers, rate: Callable[[], float]) -> None:
+        self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
+        self._tickets = count()
+        self._favours: dict[tuple[str, int], asyncio.Task[None]] = {}
+        HANDLERS.update(run=self._take, cancel=self._cancel, result=self._collect)
+
+    def screen(self, inputs: int, terms: Terms) -> None:
+        if terms.deadline is not None and self._rate() and not self._better(inputs):
+            self._coordinator.screen(inputs, terms)
+
+    async def run(self, inputs: Sequence[Array], keys: Sequence[bytes], terms: Terms) -> list[Outcome]:
+        """A request whose coordinator goes silent is given to another. With no workers anywhere, it waits."""
+        while True:
+            if peer := self._better(len(inputs)):
+                result = await self._hand_over(peer, inputs, keys, terms)
+                if isinstance(result, GCCRayError):
+                    raise result
+                if result:
+                    return result
+            elif self._coordinator.share:
+                return await self._coordinator.run(inputs, keys, terms)
+            await asyncio.sleep(TICK / 4)
+
+    def _better(self, inputs: int) -> Peer | None:
+        """By the wait for a worker. A cell that is leaving is the last resort."""
+        own, rate = self._coordinator, self._rate()
+        if rate and own.inputs + inputs <= own.serving:
+            return None
+        waits = {
+            peer: (pulse.leaving, max(peer.others + peer.ours + inputs - pulse.serving, 0) / pulse.rate)
+            for peer, pulse in self._peers.heard_within(QUIET).items()
+            if pulse.rate
+        }
+        best = min(waits, key=waits.__getitem__, default=None)
+        if best and rate and waits[best] >= (False, (own.inputs + inputs - own.serving) / rate / WORTH_IT):
+            return None
+        return best
+
+    async def _hand_over(
+        self, peer: Peer, inputs: Sequence[Array], keys: Sequence[bytes], terms: Terms
+    ) -> Result:
+        ticket = next(self._tickets)
+        errand = peer.errands[ticket] = asyncio.get_running_loop().create_future()
+        peer.ours += len(inputs)
+        # Clocks differ between nodes, so the arrival travels as seconds from now.
+        sent = send(
+            peer.actor,
+            "run",
+            self._name,
+            ticket,
+            inputs,
+            keys,
+            replace(terms, arrival=terms.arrival - monotonic()),
+        )
+        taken = asyncio.ensure_future(sent)
+        result: Result = None
+        try:
+            await asyncio.wait([errand, taken], return_when=asyncio.FIRST_COMPLETED)
+            if errand.done() or (not taken.exception() and taken.result()):
+                result = await errand
+        finally:
+            taken.cancel()
+            del peer.errands[ticket]
+            peer.ours -= len(inputs)
+            if result is None:
+                send(peer.actor, "cancel", self._name, ticket)
+        return result
+
+    def _collect(self, name: str, ticket: int, result: Result) -> None:
+        errand = self._peers.all[name].errands.get(ticket) if name in self._peers.all else None
+        if errand and not errand.done():
+            errand.set_result(result)
+
+    def _take(
+        self, name: str, ticket: int, inputs: Sequence[Array], keys: Sequence[bytes], terms: Terms
+    ) -> bool:
+        async def favour(peer: Peer, terms: Terms) -> None:
+            result: Result
+            try:
+                result = await self._coordinator.run(inputs, keys, terms)
+            except UnavailableError as refusal:
+                result = refusal
+            send(peer.actor, "result", self._name, ticket, result)
+
+        if not (name in self._peers.all and self._coordinator.share):
+            return False
+        terms = replace(terms, arrival=terms.arrival + monotonic())
+        task = self._favours[name, ticket] = asyncio.create_task(favour(self._peers.all[name], terms))
+        task.add_done_callback(lambda _: self._favours.pop((name, ticket)))
+        return True
+
+    def _cancel(self, name: str, ticket: int) -> None:
+        if task := self._favours.get((name, ticket)):
+            task.cancel()

@@ -1,0 +1,100 @@
+"""Several cells, stopped and killed under load. The tests share one service, and the last one ends it."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event
+
+import httpx
+import psutil
+import pytest
+
+from benchmarks.servers import Server, wait_for
+from gcc_ray import Client
+from gcc_ray.wire import Status
+from tests.colours import picture
+
+
+@pytest.fixture(scope="module")
+def shared():
+    with Server(model="tests.colours:model", workers=2, coordinators=2) as server:
+        server.pids = server.whole(2)
+        yield server
+
+
+def fresh_status(service):
+    """On a new connection, which no frozen cell takes."""
+    return Status.model_validate_json(httpx.get(f"{service.url}/v1/status", timeout=60).content)
+
+
+def balanced(service):
+    status = fresh_status(service)
+    ready = [worker.pid for worker in status.workers if worker.state == "ready"]
+    return ready == service.pids and [len(cell.workers) for cell in status.cells] == [1, 1] and status
+
+
+@contextmanager
+def load(service):
+    """Gives a function that waits until each caller has had two more answers."""
+    stop, answered = Event(), [0] * 3
+
+    def call(caller):
+        with Client(service.url) as client:
+            while not stop.wait(0.03):
+                indices = [(answered[caller] + 20 * caller + i) % 64 for i in range(2)]
+                assert [p.top[0].index for p in client.classify(map(picture, indices))] == indices
+                answered[caller] += 1
+
+    def progress():
+        before = list(answered)
+        wait_for(
+            lambda: (
+                all(a > b + 1 for a, b in zip(answered, before, strict=True))
+                or any(c.done() for c in callers)
+            )
+        )
+
+    with ThreadPoolExecutor() as threads:
+        callers = [threads.submit(call, caller) for caller in range(3)]
+        try:
+            progress()
+            yield progress
+        finally:
+            stop.set()
+    for caller in callers:
+        caller.result()
+
+
+def test_a_killed_cells_workers_go_to_the_other_and_come_back_to_its_successor(shared):
+    victim = wait_for(lambda: balanced(shared)).cells[0].pid
+    with load(shared):
+        os.kill(victim, signal.SIGKILL)
+        wait_for(lambda: (status := balanced(shared)) and victim not in [cell.pid for cell in status.cells])
+    wait_for(lambda: "cell 0 was lost" in shared.log)
+
+
+def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_it_thaws(shared):
+    victim = psutil.Process(wait_for(lambda: balanced(shared)).cells[0].pid)
+    # Or Serve would kill the cell before it could thaw.
+    controller = next(p for p in shared.family() if "ServeController" in " ".join(p.cmdline()))
+    with load(shared) as progress:
+        controller.suspend()
+        victim.suspend()
+        try:
+            progress()
+            wait_for(lambda: [len(cell.workers) for cell in fresh_status(shared).cells] == [2])
+            progress()
+        finally:
+            victim.resume()
+            controller.resume()
+        wait_for(lambda: balanced(shared))
+        progress()
+
+
+def test_when_the_embedded_ray_dies_the_command_exits_with_the_cause_and_leaves_nothing(shared):
+    family = shared.family()
+    os.kill(shared.pids[0], signal.SIGSTOP)
+    next(process for process in family if process.name() == "gcs_server").kill()
+    assert shared.process.wait(60) == 1 and "gcs_server" in shared.log.splitlines()[-1]
+    wait_for(lambda: all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in family))
