@@ -36,7 +36,6 @@ spec:
                 # As in serve.yaml, where their reasons are.
                 - {name: RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS, value: "1"}
                 - {name: RAY_SERVE_CONTROL_LOOP_INTERVAL_S, value: "0.25"}
-                - {name: RAY_SERVE_LOG_TO_STDERR, value: "0"}
               resources:
                 limits: {cpu: "4", memory: 12Gi}
     workerGroupSpecs:

@@ -66,6 +66,10 @@ class Settings(BaseSettings):
     lambda_enc: float = _setting(0.0, "The gcc code's smoothing when encoding.", ge=0)
     lambda_dec: float = _setting(0.0, "The gcc code's smoothing when decoding.", ge=0)
     plan: Path | None = _setting(None, "A plan from `gcc-ray tune`, in place of the code's settings.")
+    twin: str | None = _setting(
+        None,
+        "A cheaper model with the same input and classes, for recovered answers. It is named as --model is.",
+    )
 
     deadline_ms: float | None = _setting(
         None,

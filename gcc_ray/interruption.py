@@ -1,11 +1,14 @@
 """Abandoning a computation half way: it calls a `Check` now and then, which raises `Dropped`."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from time import perf_counter
 
 import numpy as np
 
 Check = Callable[[], None]
+# For the parts of a model that torch does not run.
+CURRENT_CHECK: ContextVar[Check | None] = ContextVar("check", default=None)
 
 
 class Dropped(BaseException):

@@ -75,7 +75,9 @@ class WorkerStatus(BaseModel):
 
 
 class ReadStatus(BaseModel):
-    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, or the code's own decoding."""
+    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, `twin` with or without such a size, or
+    the code's own decoding. `cause` says why a twin was put out of use.
+    """
 
     name: str
     in_use: bool
@@ -83,6 +85,7 @@ class ReadStatus(BaseModel):
     expected_ms: float | None
     audit_samples: int
     audited_agreement: float | None
+    cause: str | None = None
 
 
 class Counters(BaseModel):

@@ -80,6 +80,10 @@ def slow_model():
     return model(0.5)
 
 
+def twin():
+    return model(0.1)
+
+
 def bare():
     import torch
 

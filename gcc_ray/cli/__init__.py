@@ -11,6 +11,7 @@ from gcc_ray.cli.drill import drill
 from gcc_ray.cli.serve import serve
 from gcc_ray.cli.status import status
 from gcc_ray.cli.tune import tune
+from gcc_ray.cli.twin import twin
 from gcc_ray.errors import GCCRayError
 from gcc_ray.text import printable
 
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, status, tune, drill:
+for command in serve, classify, status, tune, twin, drill:
     app.command()(command)
 
 

@@ -15,7 +15,7 @@ from gcc_ray.config import Settings
 Command = Callable[..., None]
 
 MODEL = tuple(takewhile(lambda name: name != "code", Settings.model_fields))
-CODE = ("code", "layout", "batch_size", "redundancy", "lambda_enc", "lambda_dec", "plan")
+CODE = ("code", "layout", "batch_size", "redundancy", "lambda_enc", "lambda_dec", "plan", "twin")
 POOL = (
     "workers",
     "gpus_per_worker",

@@ -79,7 +79,11 @@ def _view(status: Status) -> Group:
     for r in status.reads:
         milliseconds = "" if r.expected_ms is None else f"{r.expected_ms:.0f}"
         reads.add_row(
-            r.name, "yes" if r.in_use else "no", milliseconds, str(r.answers), _share(r.audited_agreement)
+            r.name,
+            "yes" if r.in_use else printable(f"no: {r.cause}") if r.cause else "no",
+            milliseconds,
+            str(r.answers),
+            _share(r.audited_agreement),
         )
     front = Table("cell", "node", "pid", "address", "workers", box=None)
     for c in status.cells:

@@ -5,14 +5,13 @@ import typer
 from rich.table import Table
 
 from gcc_ray.cli.options import MODEL, progress, terminal, with_settings
+from gcc_ray.cli.photos import read_photos
 from gcc_ray.config import Settings
-from gcc_ray.errors import ConfigError, GCCRayError
+from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
-    from gcc_ray.codes.base import Array
-    from gcc_ray.images.preprocessing import Preprocessing
     from gcc_ray.tuning.tuner import Candidate
 
 
@@ -39,7 +38,7 @@ def tune(
     from gcc_ray.tuning.trial import Memo, Trial
     from gcc_ray.tuning.tuner import FOLDS, choose, cross_validate, families
 
-    _, spec = code_in_force(settings.model_copy(update={"plan": None, "code": "mosaic"}))
+    _, spec = code_in_force(settings.model_copy(update={"plan": None, "twin": None, "code": "mosaic"}))
     model, rng = parse_stragglers(stragglers), np.random.default_rng(seed)
     model.survivors(spec.n, rng, lambda _: 0, 1)  # Too many stragglers are refused before the long part.
     if out.is_dir() or not out.parent.is_dir():
@@ -49,7 +48,7 @@ def tune(
 
     replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
     typer.echo(printable(f"The model has {replica.card}."), err=True)
-    pixels = _read(
+    pixels = read_photos(
         [files[i] for i in rng.permutation(len(files))], images, replica.card.preprocessing, settings
     )
     _need(FOLDS * spec.k, len(pixels))
@@ -88,21 +87,6 @@ def _need(least: int, have: int) -> None:
         raise ConfigError(
             f"tuning needs at least {least} readable images and has {have}; add some, or lower --batch-size"
         )
-
-
-def _read(files: list[Path], most: int, preprocessing: "Preprocessing", settings: Settings) -> list["Array"]:
-    from gcc_ray.images.reading import Reading, open_image, read_pixels
-
-    pixels: list[Array] = []
-    for file in files:
-        try:
-            image = open_image(file.read_bytes(), settings.max_megapixels)
-            pixels.append(read_pixels(image, preprocessing, Reading.of(settings)))
-        except (GCCRayError, OSError) as error:
-            typer.echo(printable(f"Skipping {file}: {error}"), err=True)
-        if len(pixels) == most:
-            break
-    return pixels
 
 
 def _print(candidates: list["Candidate"], best: "Candidate", title: str) -> None:

@@ -39,7 +39,9 @@ class _Base:
             raise ConfigError("images_per_request must be at least 1")
         urls = list(map(str, url)) if isinstance(url, Iterable) and not isinstance(url, str) else [str(url)]
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._converse: Callable[[], Conversation] = lambda: Conversation(Addresses(urls, headers, timeout), timeout, retries)
+        self._converse: Callable[[], Conversation] = lambda: Conversation(
+            Addresses(urls, headers, timeout), timeout, retries
+        )
         self._conversations = {os.getpid(): self._converse()}
         self._images_per_request = images_per_request
 

@@ -14,6 +14,10 @@ OUT_OF_MEMORY = re.compile(
 )
 
 
+def out_of_memory(message: str) -> bool:
+    return bool(OUT_OF_MEMORY.search(message))
+
+
 class Batcher:
     """`most` is how many shards fit at once. It is None until some have not."""
 
@@ -27,7 +31,7 @@ class Batcher:
             try:
                 outputs += self._runner(part, check)
             except Exception as error:
-                if len(part) == 1 or not OUT_OF_MEMORY.search(f"{type(error).__name__} {error}"):
+                if len(part) == 1 or not out_of_memory(f"{type(error).__name__} {error}"):
                     raise
                 # The next try comes after this block, when the traceback no longer holds the tensors.
                 self.most = len(part) // 2

@@ -79,7 +79,7 @@ class Coordinator:
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._troubles: set[tuple[Worker, str, str]] = set()
         self._ballots: Sequence[Ballot] = ()
-        self._left = False
+        self._left = self._twin_out = False
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
         # task. So steps never run in a request's context: their calls hold other requests' images too.
@@ -171,7 +171,10 @@ class Coordinator:
         troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
         for worker, name, message in troubles - self._troubles:
             self._log("warning", name, f"worker {self._id(worker)} {message}")
-        self._troubles = troubles
+        self._troubles, twin = troubles, self._scheduler.parts.ladder.twin_trouble
+        if twin and not self._twin_out:
+            self._log("warning", "twin_out_of_use", f"the twin is out of use: {twin}")
+        self._twin_out = bool(twin)
 
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
@@ -235,6 +238,12 @@ class Coordinator:
         """The commonest of its workers' troubles."""
         causes = Counter(filter(None, map(self._pool.cause, self._pool.workers.values())))
         return causes.most_common(1)[0][0] if causes else None
+
+    def check_twin(self) -> None:
+        if refusal := next(
+            (hello.twin_refusal for hello in self._crew.hellos.values() if hello.twin_refusal), None
+        ):
+            raise ModelError(refusal)
 
     def started(self) -> bool:
         """Whether every worker that has room has tried to load the model. Raises if none can serve."""

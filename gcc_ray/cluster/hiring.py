@@ -25,7 +25,9 @@ NAMESPACE = "gcc-ray"
 # Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
 PATIENCE, AGAIN = 1.0, 0.2
 
-_Actor: Any = ray.remote(concurrency_groups={"aside": 1})(WorkerActor)  # type: ignore[call-overload]
+# A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
+_OPTIONS: Any = {"concurrency_groups": {"aside": 1}, "allow_out_of_order_execution": True}
+Actor: Any = ray.remote(**_OPTIONS)(WorkerActor)
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ class Hiring:
         return None
 
     def _create(self, number: int, guest_at: Seat | None) -> Any:
-        return _Actor.options(
+        return Actor.options(
             name=f"{self._prefix}{number}",
             namespace=NAMESPACE,
             lifetime="detached" if self.employer.shared else None,

@@ -31,6 +31,10 @@ class Source(Protocol):
     def load(self, gpu: bool, threads: int) -> Runner: ...
 
 
+class TwinSource(Protocol):
+    def load(self, model: Runner) -> Runner: ...
+
+
 @dataclass(frozen=True)
 class Job:
     """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
@@ -40,6 +44,7 @@ class Job:
     demand: Demand
     policy: Policy
     log_format: str = "text"
+    twin: TwinSource | None = None
 
     def code_for(self, card: ModelCard | None) -> Code:
         if not isinstance(self.code, CodeSpec):

@@ -1,8 +1,9 @@
 """What a worker measures of its model and its hardware before it takes work."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter, process_time
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import ray
 
 from gcc_ray.cluster.job import Runner
 from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.twin import TwinRead
 from gcc_ray.interruption import reaction
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.scheduling.timing import JITTER
@@ -23,6 +25,7 @@ UNINTERRUPTIBLE = 0.4
 COLD = 1.5, 0.03
 
 Run = Callable[[Sequence[Array]], object]
+Size = tuple[str, int]  # The name of a read, and how many inputs a call holds.
 
 
 class Timing(NamedTuple):
@@ -37,20 +40,39 @@ def profile(runner: Runner, rungs: Sequence[Rung], threads: int, gpus: Sequence[
     if runner.card:
         calls = {(EXACT, 1): [runner.sample], (EXACT, BATCH): [runner.sample] * BATCH}
         calls |= {(rung.name, 1): [rung(runner.sample)] for rung in rungs}
-        for call, shards in calls.items():
-            # A size that the model refuses is no rung. The first call at a new shape is slow.
-            with suppress(Exception):
-                seconds[call] = min(
-                    seconds.get(call) or _timed(runner, shards).seconds, _timed(runner, shards).seconds
-                )
-        prompt = min(reaction(lambda check: runner([runner.sample], check)) for _ in range(2))
+        seconds, prompt = _times(runner, calls, seconds), _reaction(runner)
     return Profile(
         node := ray.get_runtime_context().get_node_id(),
         _hardware(node, gpus, min(one.cores, threads)),
         seconds,
         [rung for rung in rungs if (rung.name, 1) in seconds],
-        prompt if prompt is not None and prompt < UNINTERRUPTIBLE else None,
+        prompt,
     )
+
+
+def with_twin(profile: Profile, twin: Runner, thumbnails: Sequence[Rung]) -> Profile:
+    rungs = [TwinRead(), *map(TwinRead, thumbnails)]
+    seconds = _times(twin, {(rung.name, 1): [rung(twin.sample)] for rung in rungs}, profile.seconds)
+    taken = [rung for rung in rungs if (rung.name, 1) in seconds]
+    return replace(profile, seconds=seconds, rungs=[*profile.rungs, *taken], twin_reaction=_reaction(twin))
+
+
+def _times(
+    runner: Run, calls: Mapping[Size, Sequence[Array]], known: Mapping[Size, float]
+) -> dict[Size, float]:
+    seconds = dict(known)
+    for call, shards in calls.items():
+        # A size that the model refuses is no rung. The first call at a new shape is slow.
+        with suppress(Exception):
+            seconds[call] = min(
+                seconds.get(call) or _timed(runner, shards).seconds, _timed(runner, shards).seconds
+            )
+    return seconds
+
+
+def _reaction(runner: Runner) -> float | None:
+    prompt = min(reaction(lambda check: runner([runner.sample], check)) for _ in range(2))
+    return prompt if prompt < UNINTERRUPTIBLE else None
 
 
 def slow_at_first(run: Run, sample: Array) -> bool:

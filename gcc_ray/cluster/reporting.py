@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from gcc_ray.cluster.worker import Hello
+from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import name_of
@@ -30,18 +31,25 @@ def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
     """The exact read, the ladder, and whatever else the code has recovered by."""
     ladder, times, audit = scheduler.parts.ladder, scheduler.pool.times, scheduler.audit
     timed = [EXACT, *(rung.name for rung in ladder.measured)]
-    unused = set(timed) - set(map(name_of, ladder.rungs))
+    twin = [TWIN, *filter(_of_twin, times.costs)] if ladder.twin_trouble else []
+    unused = {*timed, *twin} - set(map(name_of, ladder.rungs))
+
     return [
         ReadStatus(
             name=name,
             in_use=name not in unused,
+            cause=ladder.twin_trouble if _of_twin(name) else None,
             answers=scheduler.answers[name],
             expected_ms=1000 * times.seconds(times.typical, name) if name in timed else None,
             audit_samples=audit.samples[name] if audit else 0,
             audited_agreement=audit.agreement(name) if audit else None,
         )
-        for name in dict.fromkeys([*timed, *scheduler.answers, *(audit.samples if audit else ())])
+        for name in dict.fromkeys([*timed, *twin, *scheduler.answers, *(audit.samples if audit else ())])
     ]
+
+
+def _of_twin(read: str) -> bool:
+    return read.startswith(TWIN)
 
 
 def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:
@@ -51,6 +59,7 @@ def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:
         return ReadStatus(
             name=name,
             in_use=any(part.in_use for part in parts),
+            cause=next((part.cause for part in parts if part.cause), None),
             answers=sum(part.answers for part in parts),
             expected_ms=_mean([(part.expected_ms, 1) for part in parts]),
             audit_samples=sum(part.audit_samples for part in parts),

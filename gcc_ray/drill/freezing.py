@@ -23,7 +23,7 @@ from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.wire import Prediction
 
 # What a plain service does: send each image once, and wait for it.
-WAIT_FOR_ALL = {"code": "uncoded", "plan": None, "hedge_budget": 0.0, "deadline_ms": 1e9}
+WAIT_FOR_ALL = {"code": "uncoded", "plan": None, "twin": None, "hedge_budget": 0.0, "deadline_ms": 1e9}
 # The deadline, unless one is set, in medians of the idle uncoded service.
 MEDIANS = 2
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -29,6 +29,8 @@ ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
     Scoring.SIGMOID: torch.sigmoid,
     Scoring.NONE: torch.clone,
 }
+# ImageNet's usual. A twin that states no other gets its model's.
+UNSTATED = Preprocessing()
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Classifier:
     """
 
     module: torch.nn.Module
-    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    preprocessing: Preprocessing = UNSTATED
     labels: Sequence[str] | None = None
     any_size: bool = False
     channels_last: bool = False
@@ -59,10 +61,10 @@ class Replica:
         precision: str = "float32",
         labels: Path | None = None,
     ) -> None:
-        self.device = device
+        self.device, self.own_labels = device, classifier.labels
         self._dtype = getattr(torch, precision)
         self._layout = torch.channels_last if classifier.channels_last else torch.contiguous_format
-        module = self._module = classifier.module.eval().to(device, self._dtype)
+        module = self.module = classifier.module.eval().to(device, self._dtype)
         if classifier.channels_last:
             module.to(memory_format=torch.channels_last)
         preprocessing = self._preprocessing = classifier.preprocessing
@@ -118,7 +120,7 @@ class Replica:
             if size[1:] not in self._sizes:
                 raise ModelError(f"the model does not take images of {size[1]}x{size[2]}")
             stacks = [shards[i].reshape(-1, *size) for i in members]
-            scores = self._activate(self._forward(self._module, np.concatenate(stacks))).cpu().numpy()
+            scores = self._activate(self._forward(self.module, np.concatenate(stacks))).cpu().numpy()
             parts = np.split(scores, np.cumsum(list(map(len, stacks)))[:-1])
             for i, part in zip(members, parts, strict=True):
                 outputs[i] = part.reshape(*shards[i].shape[:-3], -1)

@@ -35,18 +35,22 @@ class Exported(torch.nn.Module):
         self._channels_last = shape[1] not in (1, 3) and shape[3] in (1, 3)
         self.channels, *self.size = (shape[3], *shape[1:3]) if self._channels_last else shape[1:]
         self.least, self.most = shape[0] or 1, shape[0] or most
-        for name in "foreign_operations", "foreign_precision":
+        for name in "foreign_operations", "foreign_precision", "foreign_metadata":
             if hasattr(inner, name):
                 setattr(self, name, getattr(inner, name))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        batch = batch.permute(0, 2, 3, 1) if self._channels_last else batch
-        batch = (batch if self._dtype.is_floating_point else batch.round().clip(0, 255)).to(self._dtype)
         rows = []
         for part in batch.split(self.most or len(batch)):
-            full = torch.cat([part, part[-1:].expand(max(self.least - len(part), 0), -1, -1, -1)])
-            rows.append(rows_of(self.inner(full.contiguous()), len(full))[: len(part)])
+            full = self.fitted(part)
+            rows.append(rows_of(self.inner(full), len(full))[: len(part)])
         return torch.cat(rows)
+
+    def fitted(self, batch: torch.Tensor) -> torch.Tensor:
+        """As the model takes it."""
+        batch = batch.permute(0, 2, 3, 1) if self._channels_last else batch
+        batch = (batch if self._dtype.is_floating_point else batch.round().clip(0, 255)).to(self._dtype)
+        return torch.cat([batch, batch[-1:].expand(max(self.least - len(batch), 0), -1, -1, -1)]).contiguous()
 
     def train(self, mode: bool = True) -> Self:
         with suppress(NotImplementedError):  # A program keeps the mode that it was exported in.
@@ -62,9 +66,9 @@ class Exported(torch.nn.Module):
             self.inner.to(device, dtype)
         return self
 
-    def preprocessing(self) -> Preprocessing:
-        """ImageNet's usual, at the model's size. A model that takes bytes normalises them itself."""
-        usual = Preprocessing()
+    def preprocessing(self, like: Preprocessing | None = None) -> Preprocessing:
+        """ImageNet's usual unless it is `like` another, at its own size. One that takes bytes normalises them."""
+        usual = like or Preprocessing()
         if not self._dtype.is_floating_point:
             usual = replace(usual, mean=(0, 0, 0), std=(1 / 255,) * 3)
         height, width = self.size
@@ -128,7 +132,7 @@ def load_exported(path: Path, kind: Kind) -> Classifier:
         ) from None
     module = as_exported(model)
     assert module
-    return Classifier(module, module.preprocessing(), any_size=None in module.size)
+    return Classifier(module, any_size=None in module.size)
 
 
 def as_exported(model: Any) -> Exported | None:

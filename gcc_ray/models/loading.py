@@ -8,8 +8,9 @@ from pathlib import Path
 import torch
 
 from gcc_ray.errors import ModelError, one_line
+from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.checkpoints import read_checkpoint
-from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.classifier import UNSTATED, Classifier
 from gcc_ray.models.exported import Exported, as_exported, load_exported
 from gcc_ray.models.files import Kind, kind_of
 from gcc_ray.models.overrides import Overrides
@@ -20,7 +21,8 @@ from gcc_ray.text import decode_text
 SUFFIXES = ".onnx", ".pt", ".pt2", ".pth", ".ts", ".ckpt", ".safetensors"
 
 
-def load_classifier(source: ModelSource) -> Classifier:
+def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> Classifier:
+    """A model that states no preprocessing gets that which it is `like`, or else ImageNet's usual."""
     try:
         overrides, restorer = source.overrides, None
         if source.weights:
@@ -32,7 +34,10 @@ def load_classifier(source: ModelSource) -> Classifier:
         if restorer and library in ("timm", "torchvision"):
             overrides = overrides.over(restorer.stated())
         classifier = _load(library, name, restorer, overrides)
-        preprocessing = overrides.apply(classifier.preprocessing)
+        own = classifier.preprocessing
+        if own is UNSTATED and isinstance(classifier.module, Exported):
+            own = classifier.module.preprocessing(like)
+        preprocessing = overrides.apply(like if like and own is UNSTATED else own)
         if isinstance(classifier.module, Exported):
             classifier.module.settle(preprocessing.shape)
     except Exception as error:
@@ -113,7 +118,7 @@ def _factory(name: str, restorer: Restorer | None) -> Classifier:
         )
     notes = restorer.fill(exported.inner if exported else network) if restorer else ()
     if not isinstance(made, Classifier):
-        made = Classifier(network, exported.preprocessing()) if exported else Classifier(network)
+        made = Classifier(network)
     if exported:
         made = replace(made, module=exported, channels_last=False)
     return replace(made, notes=made.notes + notes)

@@ -1,14 +1,19 @@
 """An ONNX model behind the face of a torch module."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 
 from gcc_ray.errors import ModelError
+from gcc_ray.interruption import CURRENT_CHECK
 
 TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
 CUDA = "CUDAExecutionProvider"
+# Seconds between checks.
+POLL = 0.002
+_RUNNER = ThreadPoolExecutor(1, "onnx")
 
 
 class OnnxModule(torch.nn.Module):
@@ -30,12 +35,7 @@ class OnnxModule(torch.nn.Module):
             options.add_session_config_entry("session.intra_op.allow_spinning", "0")
             model = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
         self._session = model
-        stored = model._model_bytes or model._model_path
-        graph = (
-            onnx.load_from_string(stored)
-            if isinstance(stored, bytes)
-            else onnx.load(stored, "protobuf", load_external_data=False)
-        ).graph
+        graph = self.stored(weights=False).graph
 
         inputs, outputs = model.get_inputs(), [output.name for output in model.get_outputs()]
         if len(inputs) != 1 or (element := inputs[0].type.removeprefix("tensor(").rstrip(")")) not in TYPES:
@@ -46,15 +46,37 @@ class OnnxModule(torch.nn.Module):
             )
         self._input, self._output = inputs[0].name, "logits" if len(outputs) > 1 else outputs[0]
         self.shape = [side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape]
-        self.dtype = TYPES[element]
+        self.dtype, self._options = TYPES[element], onnxruntime.RunOptions
+        self.foreign_metadata = model.get_modelmeta().custom_metadata_map
         self.foreign_operations = _leading_to(self._output, graph)
         # Processors round 8-bit products in different ways.
         coarse = any("quantize" in name for name in self.foreign_operations)
         half = any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer)
         self.foreign_precision = "bfloat16" if coarse else "float16" if half else "float32"
 
+    def stored(self, weights: bool = True) -> Any:
+        """Weights that are in files of their own are left there, unless they are asked for."""
+        import onnx
+
+        if self._session._model_bytes:
+            return onnx.load_from_string(self._session._model_bytes)
+        return onnx.load(self._session._model_path, "protobuf", load_external_data=weights)
+
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        return torch.from_numpy(self._session.run([self._output], {self._input: batch.cpu().numpy()})[0])
+        """It cannot call a check between its layers, but another thread can tell it to stop at the next."""
+        options, check = self._options(), CURRENT_CHECK.get()
+        options.log_severity_level = 4
+        arguments: tuple[Any, ...] = [self._output], {self._input: batch.cpu().numpy()}, options
+        if not check:
+            return torch.from_numpy(self._session.run(*arguments)[0])
+        run = _RUNNER.submit(self._session.run, *arguments)
+        try:
+            while not wait([run], POLL).done:
+                check()
+        finally:
+            options.terminate = True
+            wait([run])
+        return torch.from_numpy(run.result()[0])
 
     def to(self, device: str, dtype: torch.dtype | None = None) -> Self:  # type: ignore[override]
         if dtype:

@@ -26,6 +26,19 @@ def picture(channels: int, height: int, width: int) -> Array:
     return np.asarray((blotches[:, rows][:, :, columns] + grain).astype(np.uint8))
 
 
+def scenes(count: int, channels: int, height: int, width: int) -> Array:
+    """Discs of all sizes and colours that hide each other, which to a network look more like photos than noise."""
+    rng, (rows, columns) = np.random.default_rng(0), np.ogrid[:height, :width]
+    images = np.empty((count, channels, height, width), np.uint8)
+    for image in images:
+        tint = rng.uniform(40, 215, channels)
+        for radius in max(height, width) * 1.5 / np.arange(1, 60):
+            y, x = rng.uniform(0, 1, 2) * (height, width)
+            inside = (rows - y) ** 2 + (columns - x) ** 2 <= radius**2
+            image[:, inside] = (tint + rng.normal(0, 45) + rng.normal(0, 20, channels)).clip(0, 255)[:, None]
+    return images
+
+
 def first_like(pipeline: Pipeline, candidates: Iterable[Preprocessing]) -> Preprocessing | None:
     """The first that gives what the pipeline gives."""
     images = [Image.fromarray(picture(3, height, width).transpose(1, 2, 0)) for width, height in SIZES]

@@ -3,13 +3,14 @@
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from gcc_ray.config import Settings
 from gcc_ray.models.overrides import Overrides
 
 if TYPE_CHECKING:
     from gcc_ray.models.classifier import Replica
+    from gcc_ray.models.twins import Twin
 
 
 @dataclass(frozen=True)
@@ -50,3 +51,18 @@ class ModelSource:
         classifier = load_classifier(self)
         device = devices.given_gpu() if gpu else "cpu"
         return Replica(classifier, device, self.precision, self.labels and self.path(self.labels))
+
+
+@dataclass(frozen=True)
+class TwinOf:
+    """The twin `name`, of the model from a `source`. The flags for preprocessing hold for both."""
+
+    name: str
+    source: ModelSource
+
+    def load(self, model: Any) -> "Twin":
+        from gcc_ray.models.twins import load_twin
+
+        return load_twin(
+            ModelSource(self.name, folder=self.source.folder, overrides=self.source.overrides), model
+        )

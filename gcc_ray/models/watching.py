@@ -10,7 +10,7 @@ import torch
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
-from gcc_ray.interruption import Check, reaction
+from gcc_ray.interruption import CURRENT_CHECK, Check, reaction
 
 Watch = Callable[[Check], AbstractContextManager[object]]
 # Checks between layers suffice if the mean wait for one is at most this share of a call.
@@ -33,8 +33,12 @@ def between_layers(check: Check) -> Iterator[None]:
         if not torch.compiler.is_compiling():  # A check would break the graph in two.
             check()
 
-    with register_module_forward_pre_hook(hook):
-        yield
+    token = CURRENT_CHECK.set(check)
+    try:
+        with register_module_forward_pre_hook(hook):
+            yield
+    finally:
+        CURRENT_CHECK.reset(token)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gcc_ray.codes.scoring import Scoring
 # Samples before it predicts: of all reads together, and of the one in question.
 ENOUGH, OWN = 100, 20
 REFIT_EVERY = 20
+# The samples in which a sudden change shows.
+RECENT = 30
 # How firmly the shared weights are held to zero, and a read's own to the shared ones.
 SHARED_RIDGE, OWN_RIDGE = 0.1, 2.0
 
@@ -30,6 +33,10 @@ class Audit:
 
     def agreement(self, read: str) -> float | None:
         return self._fits[read][1] if read in self._fits else None
+
+    def recent(self, read: str) -> list[bool]:
+        """Whether each of its last samples agreed, the latest first."""
+        return [bool(row[-1]) for row in islice(reversed(self._seen.get(read, ())), RECENT)]
 
     def expected_agreement(self, read: str, recovered: Array) -> float | None:
         if read not in self._fits:

@@ -18,6 +18,7 @@ from gcc_ray.scheduling.rescuing import rescue
 from gcc_ray.scheduling.sampling import Sampler
 from gcc_ray.scheduling.sizing import Sizer
 from gcc_ray.scheduling.spares import Spares
+from gcc_ray.scheduling.twinning import TwinWatch
 
 
 class Dispatcher:
@@ -25,7 +26,8 @@ class Dispatcher:
         self, pool: Pool, policy: Policy, audit: Audit | None, encode: Callable[[Taken], list[Piece]]
     ) -> None:
         self.pool, self.board, self.blame, self.dropper = pool, Board(), Blame(pool), Dropper(pool)
-        self.ladder = Ladder(pool.times, audit, policy)
+        self.twin = TwinWatch(pool, audit)
+        self.ladder = Ladder(pool.times, audit, policy, self.twin)
         self.sizer = Sizer(pool, self.ladder, policy)
         self.queue = Queue(pool, self.ladder, self.sizer, policy, encode)
         self.hedger = Hedger(pool, self.sizer, policy)

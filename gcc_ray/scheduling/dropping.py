@@ -50,7 +50,7 @@ class Dropper:
 
     def sent(self, call: Call) -> list[Call]:
         """Gives the optional calls to drop, because this one would have to share its hardware with them."""
-        if call.optional and call.worker.profile.reaction is not None:
+        if call.optional and call.interruptible:
             self.optional[call] = None
         host = self._roster.hosts[call.worker.profile.hardware]
         crowded = len(host.running) > host.lanes
@@ -65,7 +65,7 @@ class Dropper:
         """Notes those whose answers are all given. One that is about to end is spared the message."""
         for call in calls:
             needed = call.purpose == Purpose.AUDIT or any(piece.wanted for piece in call.pieces)
-            if not (needed or call.dropped or call.worker.profile.reaction is None):
+            if call.interruptible and not (needed or call.dropped):
                 ending = call.due_at - now < NIMBLE * call.worker.speed.seconds
                 self.unwanted.put(call, call.late_at if ending else now)
 

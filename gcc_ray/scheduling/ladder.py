@@ -3,21 +3,33 @@
 from collections.abc import Sequence
 
 from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.twin import TwinRead
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.records import EXACT, Answer, Item, Policy, name_of
+from gcc_ray.scheduling.records import EXACT, Answer, Item, Piece, Policy, name_of
 from gcc_ray.scheduling.timing import Times
+from gcc_ray.scheduling.twinning import TwinWatch
 
 # A rung must take less than this share of the time of every better one, in a full batch.
 SAVING = 0.9
-# Agreements that are nearer than this may be in the wrong order by chance.
+# One model's sizes whose agreements are nearer than this may be in the wrong order by chance.
 NOISE = 0.05
+# A spare may take this many times as long as an exact read.
+SPARE = 1.25
 
 
 class Ladder:
-    def __init__(self, times: Times, audit: Audit | None, policy: Policy) -> None:
-        self.measured: Sequence[Rung] = ()
+    """`twin_trouble` says why the twin's rungs are out of use."""
+
+    def __init__(self, times: Times, audit: Audit | None, policy: Policy, twin: TwinWatch) -> None:
+        self.measured: Sequence[Rung] = ()  # Those that every worker can read.
         self.rungs: list[Rung | None] = [None]  # In use, from the exact read to the quickest.
-        self._times, self._audit, self._policy = times, audit, policy
+        self.twin_trouble: str | None = None
+        self._times, self._audit, self._policy, self._twin = times, audit, policy, twin
+        self._known: dict[Rung, None] = {}
+
+    def learn(self, rungs: Sequence[Rung]) -> None:
+        self._known |= dict.fromkeys(rungs)
+        self.refresh()
 
     def refresh(self) -> None:
         """Leaves out a rung that saves no time, that a quicker one beats, or that is not sure enough."""
@@ -25,14 +37,33 @@ class Ladder:
         def seconds(rung: Rung | None) -> float:
             return self._times.seconds(self._times.typical, name_of(rung), self._policy.worker_batch)
 
-        sure = [rung for rung in self.measured if (self._agreement(rung) or 0) >= self._policy.min_agreement]
+        fault = self._twin.fault()
+        self.twin_trouble = fault or self._twin.disagreement()
+        self.measured = [rung for rung in self._known if not (fault and isinstance(rung, TwinRead))]
+        sound = (rung for rung in self.measured if not (self.twin_trouble and isinstance(rung, TwinRead)))
+        sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._policy.min_agreement]
+        sure.sort(key=seconds, reverse=True)
         self.rungs = [None]
-        for rung in sure:
-            own = self._agreement(rung)
-            rivals = (self._agreement(other) or 0 for other in sure if seconds(other) < seconds(rung))
-            beaten = own is not None and max(rivals, default=0) > own + NOISE
+        for at, rung in enumerate(sure):
+            beaten = any(self._agrees_more(quicker, rung) for quicker in sure[at + 1 :])
             if not beaten and seconds(rung) < SAVING * seconds(self.rungs[-1]):
                 self.rungs.append(rung)
+
+    def spare(self, shard: Piece) -> Piece:
+        """A spare shard's images, by the best read that costs no more. Only a twin can beat the code's own."""
+        count, times = len(shard.items), self._times
+        affordable = (
+            rung
+            for rung in self.rungs
+            if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.typical.seconds
+        )
+        best = (
+            next(affordable, None)
+            if shard.mixture and any(isinstance(r, TwinRead) for r in self.rungs)
+            else None
+        )
+        own = shard.rung in self.rungs[1:] and not isinstance(best, TwinRead)
+        return shard if own or not best else Piece(shard.items, best)
 
     def answer(self, read: str, output: Array) -> Answer | None:
         """None if it is not sure enough to be given."""
@@ -69,3 +100,9 @@ class Ladder:
 
     def _agreement(self, rung: Rung) -> float | None:
         return self._audit.agreement(rung.name) if self._audit else None
+
+    def _agrees_more(self, rung: Rung, other: Rung) -> bool:
+        own, others = self._agreement(rung), self._agreement(other)
+        if own is None or others is None:
+            return False
+        return own > others + NOISE if type(rung) is type(other) else own >= others

@@ -80,7 +80,7 @@ class Pool:
             self.times.seed(profile),
             profile.batch_limit,
         )
-        worker.heard_at = worker.worked_at = now
+        worker.heard_at, worker.worked_at, worker.twin_fault = now, now, profile.twin_fault
         self._check(worker, profile.fingerprint, now)
         self._settle(worker)
 
@@ -90,9 +90,7 @@ class Pool:
         due_at, late_at = now + expected, now + self.times.late(expected)
         worker.call = Call(worker, task.purpose, task.pieces, task.optional, load, now, due_at, late_at)
         if worker.state == Health.READY:
-            gives_way = task.purpose == Purpose.PING or (
-                task.optional and worker.profile.reaction is not None
-            )
+            gives_way = task.purpose == Purpose.PING or (task.optional and worker.call.interruptible)
             self.roster.occupy(worker.call, now if gives_way else due_at)
         return worker.call
 
@@ -101,6 +99,7 @@ class Pool:
         worker.call, worker.heard_at = None, now
         self.roster.release(call)
         worker.batch_limit = report.batch_limit or worker.batch_limit
+        worker.twin_fault = report.twin_fault or worker.twin_fault
         if call.purpose == Purpose.PROBE and not report.dropped:
             self._check(worker, report.fingerprint, now)
         if report.dropped:

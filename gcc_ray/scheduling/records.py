@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.twin import TwinRead
 from gcc_ray.errors import GCCRayError
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling.codeword import Codeword
@@ -93,7 +94,8 @@ class Report:
 
     A `cause` with every output in place means that the model failed once for no fault of the inputs.
     A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, once more have not fitted.
+    the most shards that the worker's memory holds, once more have not fitted. A `twin_fault`
+    says why it has lost its twin.
     """
 
     outputs: Sequence[Array | None] = ()
@@ -101,6 +103,7 @@ class Report:
     dropped: bool = False
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
+    twin_fault: str | None = None
 
 
 @dataclass(frozen=True)
@@ -131,6 +134,8 @@ class Profile:
     reaction: float | None = None
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
+    twin_reaction: float | None = None
+    twin_fault: str | None = None
 
 
 class Health(StrEnum):
@@ -164,6 +169,7 @@ class Worker:
     worked_at: float = -inf
     checked_at: float = -inf
     batch_limit: int | None = None
+    twin_fault: str | None = None
     slow_streak: int = 0
     failure_streak: int = 0
     cause: str | None = None
@@ -241,7 +247,8 @@ class Item:
 class Piece:
     """One input for the model. It shows the pixels of `items`: at a `rung`'s size, or else at their own.
 
-    It is a `shard` of the codeword whose items are `mates`, or a read of one item outside the code.
+    It is a `shard` of the codeword whose items are `mates`, or a read outside the code: of one item,
+    or of a stack of several.
     """
 
     items: Sequence[Item]
@@ -265,6 +272,10 @@ class Piece:
         return self.shard is not None and self.codeword.layout.sources[self.shard] < 0
 
     @property
+    def by_twin(self) -> bool:
+        return isinstance(self.rung, TwinRead)
+
+    @property
     def source(self) -> Item | None:
         """The item that it is the exact read of."""
         if self.rung or self.mixture:
@@ -283,6 +294,8 @@ class Piece:
     def input(self) -> Array:
         if self.shard is not None and self.mixture:
             return self.codeword.shard(self.shard)
+        if self.rung and len(self.items) > 1:
+            return self.rung(np.stack([item.input for item in self.items]))
         item = self.source or self.items[0]
         return self.rung(item.input) if self.rung else item.input
 
@@ -333,6 +346,15 @@ class Call:
     @property
     def expected(self) -> float:
         return self.due_at - self.sent_at
+
+    @property
+    def by_twin(self) -> bool:
+        return any(piece.by_twin for piece in self.pieces)
+
+    @property
+    def interruptible(self) -> bool:
+        profile = self.worker.profile
+        return (profile.twin_reaction if self.by_twin else profile.reaction) is not None
 
     @property
     def out(self) -> bool:

@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Sequence
 
-from gcc_ray.codes.base import Array
+from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.ladder import Ladder
 from gcc_ray.scheduling.records import Answer, Item, Piece, Purpose, Task, Worker
@@ -16,6 +17,8 @@ AHEAD_OF_THE_QUEUE = 16, 100
 DECODINGS = 16, 2
 # Seconds without an answer after which no caller's pixels are kept.
 KEPT_FOR = 2.0
+# The twin's samples for each of another rung's. After one that disagrees, it gets the next at once.
+TWIN_SHARE = 3
 
 
 class Sampler:
@@ -30,13 +33,13 @@ class Sampler:
         self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
         self._credit = 0.0
         self._unsampled = 0
-        self._learnt = False
+        self._learnt = self._doubts_twin = False
         self._answered_at = 0.0
 
     def answered(self, item: Item, mates: Sequence[Item], now: float) -> None:
         if self._audit and item.codeword.code.elastic and not item.spoilt:
             self._answered.append((item, mates, set()))
-            self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._learnt], 8)
+            self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._at_ease], 8)
             self._unsampled += 1
             self._answered_at = now
 
@@ -47,7 +50,11 @@ class Sampler:
 
     @property
     def starved(self) -> bool:
-        return self._unsampled >= AHEAD_OF_THE_QUEUE[self._learnt]
+        return self._unsampled >= AHEAD_OF_THE_QUEUE[self._at_ease]
+
+    @property
+    def _at_ease(self) -> bool:
+        return self._learnt and not self._doubts_twin
 
     def task(self, worker: Worker) -> Task | None:
         starved = self.starved
@@ -71,6 +78,7 @@ class Sampler:
         """Decodes inputs whose exact output is known as if their own shards had been lost."""
         if not self._audit:
             return
+        self._doubts_twin &= not self._ladder.twin_trouble
         reads = [rung.name for rung in self._ladder.measured] or list(self._audit.samples)
         self._learnt = bool(reads) and all(self._audit.agreement(read) is not None for read in reads)
         if now > self._answered_at + KEPT_FOR:
@@ -95,13 +103,12 @@ class Sampler:
 
     def _piece(self, item: Item, mates: Sequence[Item], tried: set[str]) -> Piece | None:
         """The read of this item that the audit needs most."""
-        assert self._audit
-        samples, codeword = self._audit.samples, item.codeword
+        codeword = item.codeword
         if item.outcome is None:
             piece = Piece([item]) if item.small and not tried else None
         elif self._ladder.measured and not item.small:
             untried = (rung for rung in self._ladder.measured if rung.name not in tried)
-            rung = min(untried, key=lambda rung: samples[rung.name], default=None)
+            rung = min(untried, key=self._need, default=None)
             piece = Piece([item], rung) if rung else None
         else:
             shard = codeword.layout.mixture.get(item.index)
@@ -114,9 +121,17 @@ class Sampler:
             tried.add(piece.rung.name if piece.rung else "")
         return piece
 
+    def _need(self, rung: Rung) -> float:
+        """The least goes first. A twin is another model, which can drift from this one, so it gets more."""
+        assert self._audit
+        samples = self._audit.samples[rung.name]
+        return samples if rung.name != TWIN else -1 if self._doubts_twin else samples / TWIN_SHARE
+
     def _observe(self, read: str, recovered: Array, exact: Array, free: bool = False) -> None:
         assert self._audit
         self._audit.observe(read, recovered, exact)
+        if read == TWIN:
+            self._doubts_twin = not (self._ladder.twin_trouble or self._audit.recent(TWIN)[0])
         # Spares are all of one size, so they leave the other rungs as hungry as they were.
         if not (free and self._ladder.measured):
             self._unsampled = 0

@@ -91,8 +91,7 @@ class Scheduler:
             case Started(worker, profile):
                 if self.pool.workers.get(worker.id) is worker:  # Its place may have been given up meanwhile.
                     self.pool.started(worker, profile, now)
-                    self.parts.ladder.measured = profile.rungs
-                    self.parts.ladder.refresh()
+                    self.parts.ladder.learn(profile.rungs)
             case Failed(worker, cause):
                 self._failed(worker, cause, now)
             case Resized(size, places):
@@ -172,7 +171,7 @@ class Scheduler:
             self.parts.board.file(item, Stage.QUEUED)
             for request, _ in item.waiters:
                 self.requests[request].append(item)
-        self.parts.spares.add([Piece.of(items, shard) for shard in layout.spares])
+        self.parts.spares.add([self.parts.ladder.spare(Piece.of(items, shard)) for shard in layout.spares])
         return [Piece.of(items, shard) for shard in layout.required]
 
     def _review(self, now: float) -> None:
@@ -248,9 +247,12 @@ class Scheduler:
     def _returned(self, call: Call, report: Report, now: float) -> None:
         self.pool.returned(call, report, now)
         self._ended(call)
+        if report.twin_fault:
+            self.parts.ladder.refresh()
         if report.dropped:
             self.counters["dropped"] += 1
             return
+        self.parts.twin.ended(call, died=False)
         if not self.pool.consensus.trusts(call.worker):
             return
         for piece, output in zip(call.pieces, report.outputs, strict=True):
@@ -276,8 +278,10 @@ class Scheduler:
         elif piece.shard is not None:
             codeword.put(piece.shard, output)
             parts.sampler.spared(piece.items)
-        elif piece.rung and (item := piece.items[0]).open:
-            parts.ladder.offer(item, piece.rung, output)
+        elif piece.rung:
+            for item, row in zip(piece.items, output if len(piece.items) > 1 else [output], strict=True):
+                if item.open:
+                    parts.ladder.offer(item, piece.rung, row)
         if call.purpose == Purpose.AUDIT and not piece.mixture:
             parts.sampler.read(piece, output)
         if codeword.has_mixture:
@@ -291,6 +295,8 @@ class Scheduler:
             self.parts.board.changed(piece.serves)
 
     def _failed(self, worker: Worker, cause: str, now: float) -> None:
+        if worker.call:
+            self.parts.twin.ended(worker.call, died=True)
         self._replace(worker, self.parts.blame.died(worker.call, cause, now) if worker.call else cause, now)
 
     def _replace(self, worker: Worker, cause: str, now: float) -> None:

@@ -11,7 +11,7 @@ from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureC
 from gcc_ray.cluster.job import Job, Source
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.config import Settings
-from gcc_ray.models.source import ModelSource
+from gcc_ray.models.source import ModelSource, TwinOf
 from gcc_ray.scheduling import Policy
 from gcc_ray.service.cell.headcount import HEAD, MOST_NODES
 from gcc_ray.service.cell.post import DEPLOYMENT
@@ -21,6 +21,8 @@ from gcc_ray.tuning.plan import code_in_force
 CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
     # The cell, Serve's calls and other cells' messages then share one event loop.
     "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
+    # Or Serve would take the cell's log for its own, and leave it out.
+    "RAY_SERVE_LOG_TO_STDERR": "1",
 }
 
 
@@ -49,6 +51,7 @@ def application(
             settings.stall_s,
         ),
         settings.log_format,
+        TwinOf(settings.twin, ModelSource.of(settings)) if settings.twin else None,
     )
     blueprint = Blueprint(settings, job, _generation(settings), listens)
     # A cell takes no CPU, or workers that took all would keep it waiting for ever.

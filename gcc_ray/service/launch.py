@@ -31,7 +31,6 @@ SERVE_ENVIRONMENT = {
     # A frozen cell would be given its whole time to drain, and keep its callers waiting meanwhile.
     "RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS": "1",
     "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
-    "RAY_SERVE_LOG_TO_STDERR": "0",
 }
 
 

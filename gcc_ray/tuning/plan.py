@@ -91,6 +91,13 @@ def weights_digest(settings: Settings) -> str | None:
 
 def code_in_force(settings: Settings) -> tuple[Settings, CodeSpec]:
     """The code of the settings' plan, or else of the settings themselves, and settings that show it."""
+    settings, spec = _code(settings)
+    if settings.twin and spec.name != "mosaic":
+        raise ConfigError(f"the {spec.name} code has no use for --twin; drop it, or use --code mosaic")
+    return settings, spec
+
+
+def _code(settings: Settings) -> tuple[Settings, CodeSpec]:
     if not settings.plan:
         k = settings.batch_size
         n = (

@@ -47,3 +47,16 @@ def test_an_input_that_the_function_fails_on_is_named(ray):
 def test_inputs_are_checked_before_ray_starts(inputs, code):
     with pytest.raises(ConfigError):
         coded_map(abs, inputs, code)
+
+
+def test_a_call_that_is_cancelled_before_it_is_sent_holds_up_no_later_one(ray):
+    import ray
+
+    from gcc_ray.cluster.hiring import Actor
+
+    worker = Actor.remote("me", None)
+    ray.get(worker.ping.remote("me"))
+    for _ in range(300):
+        ray.cancel(worker.ping.remote("me"), recursive=False)
+        assert ray.get(worker.ping.remote("me"), timeout=20).outputs == ()
+    ray.kill(worker)

@@ -80,6 +80,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     config = yaml.safe_load((ROOT / "deployments" / "serve.yaml").read_text())
     config["http_options"]["port"], args = proxy, config["applications"][0]["args"]
     url, api = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{dashboard}"
+    token = {"Authorization": f"Bearer {(tmp_path / '.ray' / 'auth_token').read_text()}"}
 
     def serve(*command, **changes):
         args.update(changes)
@@ -89,7 +90,9 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
         )
 
     def reached(state):
-        found = httpx.get(f"{api}/api/serve/applications/", timeout=60).json()["applications"]["gcc-ray"]
+        found = httpx.get(f"{api}/api/serve/applications/", headers=token, timeout=60).json()["applications"][
+            "gcc-ray"
+        ]
         return found["status"] == state and found
 
     def status():
@@ -123,5 +126,5 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     assert [worker.pid for worker in status().workers] == [new.pid]
     wait_for(lambda: not psutil.pid_exists(old.pid))
     os.kill(new.pid, signal.SIGSTOP)
-    httpx.delete(f"{api}/api/serve/applications/", timeout=120)
+    httpx.delete(f"{api}/api/serve/applications/", headers=token, timeout=120)
     wait_for(lambda: not psutil.pid_exists(new.pid))

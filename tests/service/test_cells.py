@@ -94,6 +94,7 @@ def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_
 
 def test_when_the_embedded_ray_dies_the_command_exits_with_the_cause_and_leaves_nothing(shared):
     family = shared.family()
+    assert shared.ready_pids() == shared.pids, shared.log
     os.kill(shared.pids[0], signal.SIGSTOP)
     next(process for process in family if process.name() == "gcs_server").kill()
     assert shared.process.wait(60) == 1 and "gcs_server" in shared.log.splitlines()[-1]

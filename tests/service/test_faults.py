@@ -113,7 +113,7 @@ def test_a_faulty_worker_costs_no_answer_and_is_replaced(service, fault, cause):
             (service.faults / str(victim)).write_text(fault)
         else:
             os.kill(victim, fault)
-        assert service.whole(WORKERS, without=victim)[1:] == service.pids[1:]
+        assert service.whole(WORKERS, without=victim)[1:] == service.pids[1:], service.log
     assert cause in service.status().workers[0].cause
     wait_for(lambda: cause in service.log and victim not in [process.pid for process in service.family()])
 

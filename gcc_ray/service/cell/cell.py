@@ -17,13 +17,13 @@ from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Admission
 from gcc_ray.service.cell.figures import Snapshot, Tally
 from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
-from gcc_ray.service.cell.post import HANDLERS
+from gcc_ray.service.cell.post import INBOX
 from gcc_ray.service.cell.routing import Router
 from gcc_ray.service.cell.shares import Losses, number_for, share_of
 from gcc_ray.wire import CellStatus
 
 # Seconds between questions to the head about nodes, cells and workers.
-SURVEY = 0.5
+SURVEY = 1.0
 
 
 class Cell:
@@ -46,7 +46,7 @@ class Cell:
         self._events: deque[Event] = deque(maxlen=500)
         self._logged_at: dict[str, float] = {}
         self._tasks = [asyncio.create_task(self._keep_up())]
-        HANDLERS.update(
+        INBOX.expect(
             pulse=self._pulse,
             card=lambda: self.card,
             snapshot=self._snapshot,
@@ -85,7 +85,10 @@ class Cell:
         }
 
     def silent_neighbours(self) -> str:
+        """Whoever asks may be waiting for one of them, and will ask again."""
         neighbours = self.neighbours(self.url) if self.url else {}
+        for name in neighbours:
+            self.peers.all[name].doubted = True
         return ",".join(
             sorted(name.rpartition("#")[2] for name, answers in neighbours.items() if not answers)
         )
@@ -108,7 +111,7 @@ class Cell:
     async def close(self, for_good: bool) -> None:
         for task in self._tasks:
             task.cancel()
-        HANDLERS.clear()
+        INBOX.close()
         await self.coordinator.leave(for_good)
 
     async def _keep_up(self) -> None:
@@ -148,6 +151,8 @@ class Cell:
             self._number, {p.number for p in elders}, {p.number for p in staying.values()}
         )
         share = share_of(len(elders), len(staying) + 1, hiring.size, self.settings.coordinators)
+        for peer in self.peers.all.values() if share != self.coordinator.share else ():
+            peer.doubted = True  # Workers are about to change hands.
         if not self.leaving:
             self.coordinator.resize(share)
         self.coordinator.hear([ballot for pulse in living.values() for ballot in pulse.ballots])

@@ -16,8 +16,9 @@ from gcc_ray.service.cell.post import find_cells, send
 TICK = 0.1
 # Ticks of silence after which a cell's requests go elsewhere, and after which its workers do.
 QUIET, GONE = 4, 40
-# Ticks between pulses: at least, and for each cell, so that a large cluster's pulses stay cheap.
-PERIOD = 2, 0.2
+# Ticks between pulses: at least, and for each cell, so that a large cluster's pulses stay cheap. One
+# whose silence would keep a request waiting is asked sooner.
+PERIOD = 6, 0.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Peer:
     pulse: Pulse | None = None
     silence: int = 0
     asked: bool = False
+    doubted: bool = False
     errands: dict[int, "asyncio.Future[Any]"] = field(default_factory=dict)
     ours: int = 0
     others: int = 0
@@ -112,7 +114,7 @@ class Peers:
                     await self._beat(peer)
                     for tick in range(max(PERIOD[0], round(PERIOD[1] * len(self.all)))):
                         await asyncio.sleep(TICK)
-                        if tick and peer.errands:
+                        if peer.doubted or (tick and peer.errands):
                             break
         finally:
             peer.fall_silent(GONE)
@@ -121,7 +123,7 @@ class Peers:
                 self._on_loss(peer.pulse)
 
     async def _beat(self, peer: Peer) -> None:
-        answer = asyncio.ensure_future(send(peer.actor, "pulse"))
+        answer, peer.doubted = asyncio.ensure_future(send(peer.actor, "pulse")), False
         try:
             while not (await asyncio.wait([answer], timeout=TICK))[0]:
                 peer.fall_silent(peer.silence + 1)

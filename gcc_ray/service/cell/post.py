@@ -3,6 +3,7 @@
 Serve's handles choose a replica at random. These go to one replica's actor, and run on its event loop.
 """
 
+import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -13,8 +14,32 @@ from ray.exceptions import RayError
 from gcc_ray.cluster.directory import actor_names
 
 DEPLOYMENT = "gcc-ray"
-# This process's cell fills it. A message must be dealt with at once: none can wait.
-HANDLERS: dict[str, Callable[..., Any]] = {}
+
+
+class Inbox:
+    """This process's cell fills it. A handler deals with its message at once: none can wait."""
+
+    def __init__(self) -> None:
+        self._handlers: dict[str, Callable[..., Any]] = {}
+
+    def expect(self, **handlers: Callable[..., Any]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._handlers |= handlers
+
+    def close(self) -> None:
+        self._handlers = {}
+
+    def deliver(self, subject: str, args: tuple[Any, ...]) -> Any:
+        """Ray calls this in a thread of its own."""
+
+        async def handle(handler: Callable[..., Any]) -> Any:
+            return handler(*args)
+
+        handler = self._handlers.get(subject)
+        return asyncio.run_coroutine_threadsafe(handle(handler), self._loop).result() if handler else None
+
+
+INBOX = Inbox()
 
 
 def send(actor: Any, subject: str, *args: Any) -> Any:
@@ -23,7 +48,7 @@ def send(actor: Any, subject: str, *args: Any) -> Any:
 
 
 def _deliver(_: object, subject: str, *args: Any) -> Any:
-    return HANDLERS[subject](*args) if subject in HANDLERS else None
+    return INBOX.deliver(subject, args)
 
 
 def find_cells(application: str, known: dict[str, Any]) -> dict[str, Any]:

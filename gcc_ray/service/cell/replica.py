@@ -86,13 +86,14 @@ class Replica:
         return bool(self._cell.coordinator.inputs or (self._listener and self._listener.requests))
 
     async def _start(self) -> None:
-        """A model that cannot load fails a deployment. In a service that has run, the cell keeps trying."""
+        """A bad model or twin fails a deployment. In a service that has run, the cell carries on."""
         cell, listener, began, fatal = self._cell, self._listener, monotonic(), True
         while True:
+            started = False
             try:
                 started = cell.started()
+                cell.coordinator.check_twin()
             except GCCRayError:
-                started = False
                 if fatal := fatal and await self._status() != ApplicationStatus.UNHEALTHY:
                     cell.leaving = True
                     await cell.close(for_good=True)

@@ -11,7 +11,7 @@ from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, UnavailableError
 from gcc_ray.scheduling import Outcome
 from gcc_ray.service.cell.peers import QUIET, TICK, Peer, Peers
-from gcc_ray.service.cell.post import HANDLERS, send
+from gcc_ray.service.cell.post import INBOX, send
 
 # Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
 WORTH_IT = 1.5
@@ -26,7 +26,7 @@ class Router:
         self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
         self._tickets = count()
         self._favours: dict[tuple[str, int], asyncio.Task[None]] = {}
-        HANDLERS.update(run=self._take, cancel=self._cancel, result=self._collect)
+        INBOX.expect(run=self._take, cancel=self._cancel, result=self._collect)
 
     def screen(self, inputs: int, terms: Terms) -> None:
         if terms.deadline is not None and self._rate() and not self._better(inputs):

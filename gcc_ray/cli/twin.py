@@ -1,0 +1,90 @@
+import random
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.table import Table
+
+from gcc_ray.cli.options import MODEL, progress, terminal, with_settings
+from gcc_ray.cli.photos import read_photos
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError
+from gcc_ray.images.files import find_images
+from gcc_ray.text import printable
+
+if TYPE_CHECKING:
+    from gcc_ray.twinning.making import Measure
+
+# One to calibrate on, one to choose on, and two to report on.
+LEAST = 4
+
+
+@with_settings(MODEL)
+def twin(
+    folder: Annotated[Path, typer.Argument(help="Photos like those to be served. They need no labels.")],
+    settings: Settings,
+    out: Annotated[Path, typer.Option("--out", "--output", "-o", help="The ONNX file.")] = Path("twin.onnx"),
+    images: Annotated[int, typer.Option(min=LEAST, help="The most photos to use.")] = 300,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+) -> None:
+    """Make an 8-bit twin of a model, for `serve --twin` on CPU workers."""
+    if out.is_dir() or not out.parent.is_dir():
+        raise ConfigError(f"cannot write the twin {out}: it must name a file in a folder that exists")
+    own_files = (Path(name) for name in (settings.model, settings.weights, settings.labels) if name)
+    if any(out.resolve() == file.resolve() for file in own_files):
+        raise ConfigError(f"{out} is one of the model's own files; choose another --out")
+    files = list(find_images([folder]))
+    _need(len(files))
+    random.Random(seed).shuffle(files)
+    typer.echo(f"Loading {settings.model} ...", err=True)
+    try:
+        from gcc_ray.twinning.making import Bench, make_twin, split
+        from gcc_ray.twinning.verdict import verdict
+    except ModuleNotFoundError as error:
+        raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
+    from gcc_ray.models.source import ModelSource
+
+    # A CPU worker has one thread, and the twin is made from the weights in full precision.
+    model = ModelSource.of(settings.model_copy(update={"precision": "float32"})).load(threads=1)
+    typer.echo(printable(f"The model has {model.card}."), err=True)
+    photos = read_photos(files, images, model.card.preprocessing, settings)
+    _need(len(photos))
+    with progress() as bar:
+
+        def track(steps: Sequence[Any], title: str) -> Iterator[Any]:
+            if bar.disable:
+                typer.echo(f"{title} ...", err=True)
+            task = bar.add_task(title)
+            yield from bar.track(steps, task_id=task)
+            bar.remove_task(task)
+
+        making, held_out = split(photos)
+        made = make_twin(model, settings.model, making, out, track)
+        reads = made.measure(Bench(model, held_out, track, "Running the model"))
+    console = terminal()
+    console.print(
+        _table("recipe", made.recipes), f"\nKept: {made.recipe}.\n", _table("read", reads), sep="\n"
+    )
+    console.print(f"\n{verdict(reads)}\nWrote {out}. Serve it with the same model flags, and --twin {out}")
+
+
+def _need(have: int) -> None:
+    if have < LEAST:
+        raise ConfigError(
+            f"there are too few photos: a twin needs at least {LEAST} different ones, and has {have}"
+        )
+
+
+def _table(kind: str, measures: list["Measure"]) -> Table:
+    from gcc_ray.twinning.verdict import interval
+
+    held_out = " held out" * (kind == "read")
+    table = Table(
+        kind, "cost", f"agreement on {len(measures[0].agreed)} photos{held_out}", "95% interval", box=None
+    )
+    for m in measures:
+        table.add_row(
+            m.name, f"{m.cost:.2f}", f"{m.agreed.mean():.1%}", "{:.0%} to {:.0%}".format(*interval(m))
+        )
+    return table

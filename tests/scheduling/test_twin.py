@@ -1,0 +1,103 @@
+"""The twin as rungs of the ladder. Here its reads cost 0.4 of the model's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gcc_ray import Mosaic
+from gcc_ray.codes.twin import TwinRead
+from gcc_ray.scheduling import Purpose, Report
+from tests.scheduling.rig import LARGE, MEDIUM, Rig, image, model
+
+
+class Twinned(Rig):
+    """A thumbnail is wrong on one class in four, and the twin on those that `twin_errs`."""
+
+    twin_errs = staticmethod(lambda index: False)
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.behave = lambda call: Report([self._output(piece) for piece in call.pieces])
+
+    def _output(self, piece):
+        if not piece.rung:
+            return model(piece.input())
+        errs = self.twin_errs if piece.rung.name == "twin" else lambda index: index % 4 == 0
+        indices = [int(item.input.mean()) for item in piece.items]
+        rows = [model(image((index + 7 * errs(index)) % 64)) for index in indices]
+        return np.array(rows) if piece.input().ndim == 4 else rows[0]
+
+    def _carry_out(self, decisions):
+        super()._carry_out(decisions)
+        for call in decisions.send:
+            if call.by_twin and call in self._ends:
+                self._ends[call] = self.now + 0.4 * (self._ends[call][0] - self.now), False
+
+    def _profile(self, worker):
+        profile = super()._profile(worker)
+        seconds = profile.seconds | {("twin", 1): 0.035}
+        return replace(profile, seconds=seconds, rungs=[*profile.rungs, TwinRead()], twin_reaction=0.03)
+
+    def teach(self, rounds=120):
+        for at in range(rounds):
+            self.answer([(4 * at + i) % 64 for i in range(3)])
+            self.run(0.3)
+
+    @property
+    def in_use(self):
+        return [rung.name for rung in self.scheduler.parts.ladder.rungs[1:]]
+
+
+def test_rungs_that_the_twin_beats_on_both_are_never_used_again():
+    rig = Twinned(8)
+    rig.teach()
+    assert rig.in_use[0] == "twin"
+    rig.calls.clear()
+    [requests] = rig.traffic(3, (130, 2, {"deadline": 0.25}))
+    reads = {
+        piece.rung.name
+        for call in rig.calls
+        if call.purpose != Purpose.AUDIT
+        for piece in call.pieces
+        if piece.rung
+    }
+    assert "twin" in reads and not reads & {LARGE, MEDIUM}
+    assert any("twin" in request.reads for request in requests)
+
+
+def test_a_model_of_fixed_size_gets_the_twin_as_its_spare():
+    rig = Twinned(6, Mosaic(8, 12))
+    request = rig.submit([1, 2], deadline=0.13)
+    rig.freeze(rig.holder(1))
+    rig.wait(request)
+    assert (request.classes, request.reads, request.exacts) == ([1, 2], ["twin", "exact"], [False, True])
+    assert request.on_time
+
+
+def test_a_twin_whose_agreement_falls_is_put_out_of_use_until_it_recovers():
+    rig = Twinned(8)
+    rig.teach()
+    rig.twin_errs = lambda index: True
+    rig.teach(50)
+    assert "twin" not in rig.in_use and "agreed on only" in rig.scheduler.parts.ladder.twin_trouble
+    rig.twin_errs = lambda index: False
+    rig.teach(400)
+    assert not rig.scheduler.parts.ladder.twin_trouble
+
+
+@pytest.mark.parametrize("failure, restarts", [("fault", 0), ("death", 2)])
+def test_a_twin_that_fails_costs_no_answer(failure, restarts):
+    rig = Twinned(6, Mosaic(8, 12))
+    sound = rig.behave
+    broken = {
+        "fault": lambda call: Report([None] * len(call.pieces), twin_fault="it fails"),
+        "death": lambda _: "died",
+    }
+    rig.behave = lambda call: broken[failure](call) if call.by_twin else sound(call)
+    for at in range(6):
+        request = rig.answer([at, at + 9], deadline=0.5)
+        assert request.classes == [at, at + 9] and all(request.exacts)
+        rig.run(0.3)
+    assert rig.scheduler.parts.ladder.twin_trouble and not rig.in_use
+    assert sum(worker.restarts for worker in rig.pool.workers.values()) <= restarts + (restarts > 0)
