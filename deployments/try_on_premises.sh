@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Runs `ray up deployments/on_premises.yaml` for real, on three hosts made of namespaces with no route out.
-# It classifies photos, cuts a worker off, classifies again, and runs `ray down`.
+# It classifies photos with all whole, with a node frozen, with the head cut off, and with the head killed and
+# started again. Then it runs `ray down`.
 #   sudo deployments/try_on_premises.sh FOLDER_OF_PHOTOS
-# Needs sshd, rsync and iproute2, and the .venv and the downloaded model of `make demo`.
+# Needs sshd, rsync, haproxy and iproute2, and the .venv and the downloaded model of `make demo`.
 set -euo pipefail
 
 photos=$(realpath "${1:?name a folder of photos}")
@@ -30,6 +31,9 @@ GCC_RAY_TOKEN=$(openssl rand -hex 32)
 RAY_AUTH_TOKEN=$(openssl rand -hex 32)
 HF_HOME=$models
 HF_HUB_OFFLINE=1
+RAY_gcs_storage=rocksdb
+RAY_gcs_storage_path=$work/store
+RAY_gcs_rpc_server_reconnect_timeout_s=600
 PIP_NO_INDEX=1
 PIP_FIND_LINKS=$work/wheels
 END
@@ -73,8 +77,12 @@ for n in 10 11 12; do
     while :; do sleep 3600; done" &
 done
 
-export GCC_RAY_URL=http://10.77.0.10:8000
+export GCC_RAY_URL=http://10.77.0.10:8000,http://10.77.0.11:8000,http://10.77.0.12:8000
+balancer=http://127.0.0.1:8080
 ready() { { gcc-ray status --json 2> /dev/null || true; } | { grep -o '"state":"ready"' || true; } | wc -l; }
+pids() { gcc-ray status --json | python -c 'import json, sys; print(*(w["pid"] for w in json.load(sys.stdin)["workers"]))'; }
+# Only processes that this script has started are in its namespaces.
+signal_host() { ip netns pids "host$1" | xargs kill "$2"; }
 await_workers() {
   for _ in $(seq 150); do [ "$(ready)" = "$1" ] && return; sleep 2; done
   tail -n 20 "$work/home10/gcc-ray.log" "$work"/home10/tmp/ray/session_latest/logs/monitor.*
@@ -82,26 +90,56 @@ await_workers() {
 }
 classify() {
   local start=$SECONDS
-  gcc-ray classify "$photos" --csv --top-k 1 > "$work/$1.csv"
+  gcc-ray classify "$photos" --csv --top-k 1 "${@:2}" > "$work/$1.csv"
   echo "$1: $(($(wc -l < "$work/$1.csv") - 1)) photos answered in $((SECONDS - start)) s"
-  gcc-ray status
+  diff <(cut -d, -f1,5 "$work/whole.csv") <(cut -d, -f1,5 "$work/$1.csv")
 }
-each_host=$(nproc)
+workers=$((2 * $(nproc)))
 
 echo '== ray up'
 ray up --yes --no-config-cache deployments/on_premises.yaml > "$work/up.log" 2>&1 || { tail -n 40 "$work/up.log"; exit 1; }
-await_workers $((2 * each_host))
-echo "without the token: HTTP $(curl -s -o /dev/null -w '%{http_code}' "$GCC_RAY_URL/v1/status")"
+await_workers $workers
+for n in 10 11 12; do
+  curl --silent --fail --retry 30 --retry-delay 2 --retry-all-errors -o /dev/null "http://10.77.0.$n:8000/readyz"
+done
+haproxy -f deployments/haproxy.cfg > "$work/haproxy.log" 2>&1 &
+echo "without the token: HTTP $(curl -s -o /dev/null -w '%{http_code}' http://10.77.0.11:8000/v1/status)"
 classify whole
+gcc-ray status
+echo "workers: $(pids)"
 
-echo '== cutting 10.77.0.12 off'
-ip link set link12 down
-classify cut
-echo "classes that differ: $(diff <(cut -d, -f1,5 "$work/whole.csv") <(cut -d, -f1,5 "$work/cut.csv") | grep -c '^>' || true)"
-ip link set link12 up
+echo '== freezing 10.77.0.12'
+signal_host 12 -STOP
+classify frozen
+classify frozen-through-haproxy --url $balancer
+signal_host 12 -CONT
+await_workers $workers
+sleep 10
+
+echo '== cutting the head off for 30 s'
+echo "workers: $(pids)"
+ip link set link10 down
+until=$((SECONDS + 30))
+classify headless-through-haproxy --url $balancer
+while [ $SECONDS -lt $until ]; do classify headless; sleep 3; done
+ip link set link10 up
+sleep 20
+await_workers $workers
+classify rejoined
+echo "workers: $(pids)"
+
+echo '== killing the head, and starting it again from its store'
+on_the_head() { ssh -o StrictHostKeyChecking=no -o LogLevel=error root@10.77.0.10 "$@"; }
+on_the_head "kill -KILL \$(ps -eo pid=,args= | awk '/[r]ay/ {print \$1}')"
+classify killed
+on_the_head 'RAY_enable_autoscaler_v2=0 bash ~/gcc-ray/deployments/node.sh head' > "$work/again.log" 2>&1 || tail "$work/again.log"
+curl --silent --fail --retry 90 --retry-delay 2 --retry-all-errors -o /dev/null http://10.77.0.10:8000/readyz
+await_workers $workers
+classify restarted --url http://10.77.0.10:8000
+gcc-ray status
 
 echo '== ray down'
 ray down --yes deployments/on_premises.yaml > "$work/down.log" 2>&1 || { tail -n 40 "$work/down.log"; exit 1; }
 sleep 5
-if curl -s -o /dev/null "$GCC_RAY_URL/livez"; then echo 'the service still answers'; exit 1; fi
+if curl -s -o /dev/null http://10.77.0.11:8000/livez; then echo 'the service still answers'; exit 1; fi
 echo passed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gcc_ray.client import AsyncClient, Client
-    from gcc_ray.cluster.mapping import coded_map
+    from gcc_ray.cluster.mapping import CodedPool, coded_map
     from gcc_ray.codes import (
         BACC,
         GCC,
@@ -34,6 +34,7 @@ __all__ = [
     "CalibratedGCC",
     "Client",
     "Code",
+    "CodedPool",
     "Decoded",
     "GCCRayError",
     "Mosaic",
@@ -49,6 +50,7 @@ _MODULES = dict.fromkeys(__all__, "codes") | {
     "AsyncClient": "client",
     "Classifier": "models.classifier",  # Not in `__all__`, where a star would import torch for it.
     "Client": "client",
+    "CodedPool": "cluster.mapping",
     "GCCRayError": "errors",
     "Prediction": "wire",
     "Preprocessing": "images.preprocessing",

@@ -111,6 +111,9 @@ class Settings(BaseSettings):
         None,
         "The bearer token that callers must send. Prefer the variable: a flag shows in the process list.",
     )
+    cors_origins: Annotated[tuple[str, ...], NoDecode] = _setting(
+        (), "The web pages that may call the service, such as http://localhost:3000, with commas between."
+    )
     log_format: Literal["text", "json"] = _setting("text", "The form of the log's lines.")
 
     @field_validator("image_size", "resize", mode="before")
@@ -143,6 +146,19 @@ class Settings(BaseSettings):
         if amount and (amount < 0.001 or (amount > 1 and amount % 1)):
             raise ValueError("must be a fraction from 0.001 to 1, or a whole number")
         return amount
+
+    @field_validator("cors_origins", mode="before")
+    @classmethod
+    def _origins(cls, given: Any) -> list[str]:
+        """As browsers send them: in lower case, with no slash, and with no port if it is the usual one."""
+        text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given or "")
+        origins = [part.rstrip("/") for part in re.findall(r"[^\s,]+", text.lower())]
+        for origin in origins:
+            if not re.fullmatch(r"\*|[a-z][a-z\d+.-]*://([a-z\d._-]+|\[[a-f\d:]+\])(:\d+)?", origin):
+                raise ValueError(
+                    f"{origin!r} must be * or a scheme and a host, such as http://localhost:3000"
+                )
+        return [re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin) for origin in origins]
 
     @field_validator("token")
     @classmethod

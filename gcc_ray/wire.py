@@ -131,11 +131,23 @@ class CellStatus(BaseModel):
     workers: list[int]
 
 
+class Served(BaseModel):
+    """A request that ended `age_s` ago after `ms`, with its images by outcome."""
+
+    age_s: float
+    ms: float
+    deadline_ms: float | None
+    exact: int
+    recovered: int
+    failed: int
+
+
 class Status(BaseModel):
     """`cause` says why the service is not ready. The figures are totals over the cells that answer.
 
     `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had
-    room in the cluster within the last hour, and have none now.
+    room in the cluster within the last hour, and have none now. `capacity` is the images a second that
+    the workers could read exactly, and `recent` has the latest requests of the last minute.
     """
 
     model: str
@@ -153,3 +165,6 @@ class Status(BaseModel):
     workers_lost: int = 0
     reads: list[ReadStatus] = []
     cells: list[CellStatus] = []
+    preprocessing: str | None = None
+    capacity: float = 0
+    recent: list[Served] = []

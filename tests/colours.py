@@ -28,8 +28,8 @@ def picture(index, size=(48, 40), seed=0):
     return file.getvalue()
 
 
-def model(seconds=0.02):
-    """It takes so many seconds for each image's worth of pixels, in 16 layers."""
+def model(seconds=0.02, flag=None):
+    """It takes so many seconds for each image's worth of pixels, in 16 layers. Its fault is in the file `flag`."""
     import torch
 
     from gcc_ray import Classifier, Preprocessing
@@ -44,7 +44,7 @@ def model(seconds=0.02):
             self.layers = torch.nn.ModuleList(Pause() for _ in range(16))
 
         def forward(self, batch):
-            fault, start = _fault(), time.monotonic()
+            fault, start = _flag(flag or str(os.getpid())), time.monotonic()
             total = batch[:, 0].numel() / SIDE**2 * seconds * (15 if fault == "slow" else 1)
             for number, layer in enumerate(self.layers, 1):
                 layer(start + total * number / len(self.layers))
@@ -81,7 +81,7 @@ def slow_model():
 
 
 def twin():
-    return model(0.1)
+    return model(0.15, "twin")
 
 
 def bare():
@@ -89,10 +89,6 @@ def bare():
 
     torch.manual_seed(0)
     return torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(2), torch.nn.Flatten(), torch.nn.Linear(12, 7))
-
-
-def _fault():
-    return _flag(str(os.getpid()))
 
 
 def _flag(name):

@@ -52,9 +52,8 @@ def shared_data():
 def sample_photos():
     from skimage import data
 
-    from gcc_ray.cli.drill import SAMPLES
-
-    return [Path(data.data_dir, name) for name in SAMPLES]
+    names = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "camera.png", "astronaut.png"]
+    return [Path(data.data_dir, name) for name in names]
 
 
 @pytest.fixture(scope="session")
@@ -73,6 +72,7 @@ def server(tmp_path_factory):
         replicas=3,
         coordinators=2,
         log_format="json",
+        cors_origins="http://localhost:3000/",
         **limits,
     ) as server:
         server.home, server.connections, server.token = home, watch / "connections", "open-sesame"

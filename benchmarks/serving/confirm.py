@@ -33,13 +33,17 @@ class Heat:
     scheme: Scheme
     load: float
 
+    @property
+    def recorded(self) -> bool:
+        """Then everyone must replay the same part, or some would miss its bursts."""
+        return isinstance(self.point.world.arrivals, Recorded)
+
     def moments(self, seconds: float, seed: int) -> Array:
         """Those that fit. Of a recording, they are the first, at the speed at which all of it has the load."""
         world = replace(self.point.world, load=self.load)
-        recorded = isinstance(world.arrivals, Recorded)
-        count = self.point.requests if recorded else max(round(seconds * world.rate), 2)
+        count = self.point.requests if self.recorded else max(round(seconds * world.rate), 2)
         gaps = np.diff(world.arrivals(count, world.rate, np.random.default_rng(seed)), prepend=0)
-        moments = np.cumsum(gaps.clip(max=LONGEST_GAP) if recorded else gaps)
+        moments = np.cumsum(gaps.clip(max=LONGEST_GAP) if self.recorded else gaps)
         return np.asarray(moments[moments <= seconds])
 
 
@@ -54,14 +58,17 @@ class Track:
             int, float
         ] = {}  # By the images in a request. The first contestant sets them for all.
 
-    def run(self, name: str, heats: Sequence[Heat], seconds: float) -> list[list[object]]:
+    def run(
+        self, name: str, heats: Sequence[Heat], seconds: float, of_a_recording: float
+    ) -> list[list[object]]:
         scheme = heats[0].scheme
         kind = {"always small": "hedging"}.get(name, name)
         with TemporaryDirectory() as folder:
             reads = self.reads if scheme.read == EXACT else self.reads.always(scheme.read)
             reads.save(Path(folder), USUAL.service * COSTS[scheme.read], self.seed)
             with contestant(kind, "emulated", USUAL.workers, 1, Path(folder), scheme.hedge_budget) as server:
-                return [self._heat(name, server.url, heat, seconds) for heat in heats]
+                lengths = (of_a_recording if heat.recorded else seconds for heat in heats)
+                return [self._heat(name, server.url, *run) for run in zip(heats, lengths, strict=True)]
 
     def _heat(self, name: str, url: str, heat: Heat, seconds: float) -> list[object]:
         world, rng = heat.point.world, np.random.default_rng(self.seed)
@@ -132,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             heats = [Heat(point, scheme, load) for load in sorted(loads) if load > 0]
             servers.setdefault((scheme.hedge_budget, scheme.read), []).extend(heats)
         for heats in servers.values():
-            rows += track.run(name, heats, args.seconds if name == "mosaic" else args.rivals)
+            rows += track.run(name, heats, args.seconds if name == "mosaic" else args.rivals, args.seconds)
     header = [
         "",
         "",

@@ -16,10 +16,13 @@ from benchmarks.servers import Process
 from benchmarks.serving.contestants import BEHIND, contestant
 from benchmarks.serving.load import body_of, closed_loop, send, session
 from gcc_ray import Client
+from gcc_ray.codes.base import Array
 from gcc_ray.images.files import find_images
 
-NAMES = ["LitServe", "mosaic", "Ray Serve, direct ingress", "Ray Serve", *BEHIND]
+NAMES = ["mosaic", "Ray Serve, direct ingress", "Ray Serve", *BEHIND]
 WORKERS, SIZES = 2, (1, 8)
+# Turns for each side, and requests in a turn by their photos.
+TURNS, TURN = 8, {1: 50, 8: 12}
 
 
 def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
@@ -41,6 +44,14 @@ async def one_at_a_time(server: Process, bodies: list[bytes], count: int) -> tup
     return 1000 * float(np.median([reply.seconds for reply in replies])), 1000 * spent / count
 
 
+def paired(server: Process, rival: Process, bodies: list[bytes], turns: int, count: int) -> Array:
+    """(turns, side, figure). The sides alternate on the same photos, since the machine's speed drifts."""
+    parts = (bodies[turn * count % len(bodies) :] + bodies for turn in range(turns + 2))
+    return np.array(
+        [[asyncio.run(one_at_a_time(side, part, count)) for side in (server, rival)] for part in parts]
+    )[2:]
+
+
 def saturated(server: Process, bodies: list[bytes], size: int, seconds: float) -> tuple[float, float]:
     """Images a second, and the cell's own CPU milliseconds for each, decoding included."""
     with Client(server.url) as client:
@@ -56,38 +67,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = arguments.parse_args(argv)
     files = [file.read_bytes() for file in islice(find_images([args.photos]), 200)]
     bodies = {size: [body_of(files[i : i + size]) for i in range(0, len(files), size)] for size in SIZES}
-    samples: dict[tuple[int, str], list[tuple[float, float]]] = {(s, n): [] for s in SIZES for n in args.only}
-    ceilings: dict[int, list[tuple[float, float]]] = {size: [] for size in SIZES}
-    # The first two run again at the end, against the machine's drift.
-    for name in args.only + args.only[1::-1] * (not args.quick):
-        with TemporaryDirectory() as folder, contestant(name, "nothing", WORKERS, 1, Path(folder)) as server:
-            for size in SIZES:
-                count = 10 if args.quick else 3 * len(bodies[size]) // 2 * (1 + (size > 1))
-                samples[size, name] += [
-                    asyncio.run(one_at_a_time(server, bodies[size], count)) for _ in range(4)
-                ][1:]
-                if name == "mosaic":
-                    ceilings[size] += [saturated(server, bodies[size], size, 1.5) for _ in range(2)]
-    rows = []
-    for (size, name), turns in samples.items():
-        ratios = np.mean(turns, axis=0) / np.mean(samples[size, args.only[0]], axis=0)
-        rows.append(
-            [
-                size,
-                name,
-                *(spread(column, ".1f") for column in np.transpose(turns)),
-                *(f"{r:.2f}" for r in ratios),
-            ]
-        )
-    header = [
-        "photos",
-        "",
-        "latency, ms",
-        "CPU, ms",
-        f"latency / {args.only[0]}'s",
-        f"CPU / {args.only[0]}'s",
-    ]
-    write_table(args.out / "overhead.md", header, rows)
+    rows, ceilings = [], {size: list[tuple[float, float]]() for size in SIZES}
+    with TemporaryDirectory() as folder, contestant("LitServe", "nothing", WORKERS, 1, Path(folder)) as rival:
+        for name in args.only:
+            with contestant(name, "nothing", WORKERS, 1, Path(folder)) as server:
+                for size in SIZES:
+                    turns = paired(server, rival, bodies[size], 3 if args.quick else TURNS, TURN[size])
+                    ratios = (spread(column, ".2f") for column in (turns[:, 0] / turns[:, 1]).T)
+                    rows.append(
+                        [size, name, *(f"{a:.1f} against {b:.1f}" for a, b in turns.mean(axis=0).T), *ratios]
+                    )
+                    if name == "mosaic":
+                        ceilings[size] += [saturated(server, bodies[size], size, 1.5) for _ in range(3)]
+    header = ["photos", "", "latency, ms", "CPU, ms", "latency / LitServe's", "CPU / LitServe's"]
+    write_table(args.out / "overhead.md", header, sorted(rows, key=lambda row: str(row[0])))
     rows = [
         [size, spread([rate for rate, _ in turns], ".0f"), spread([cpu for _, cpu in turns], ".2f")]
         for size, turns in ceilings.items()

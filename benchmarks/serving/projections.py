@@ -70,9 +70,11 @@ def size(out: Path, requests: int, seed: int) -> None:
 
 
 def project(out: Path, requests: int, seed: int) -> None:
-    """Two cores could not serve this: it stands for a front end and coordinators that keep up."""
+    """Two cores could not serve this: it stands for a front end that keeps up. It is one coordinator's share of
+    1,000 workers on 125 nodes, with `--coordinators 20`: 50 workers, each on another node.
+    """
     large = replace(
-        USUAL, workers=1000, images=8, load=0.8, node_size=8, preemptions_an_hour=3, failures_an_hour=1
+        USUAL, workers=50, images=8, load=0.8, node_size=1, preemptions_an_hour=3, failures_an_hour=1
     )
     rows = []
     for scheme in "uncoded", "hedging", "mosaic":

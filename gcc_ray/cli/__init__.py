@@ -3,11 +3,14 @@
 import os
 import signal
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
+from gcc_ray.cli.samples import samples
 from gcc_ray.cli.serve import serve
 from gcc_ray.cli.status import status
 from gcc_ray.cli.tune import tune
@@ -22,8 +25,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, status, tune, twin, drill:
+for command in serve, classify, status, tune, twin, drill, samples:
     app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"gcc-ray {version('gcc-ray')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -10,12 +10,20 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, addresses, progress, terminal, with_settings
+from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, addresses, with_settings
+from gcc_ray.cli.remote import check_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
+from gcc_ray.terminal import progress, terminal
 from gcc_ray.text import printable
 from gcc_ray.wire import Prediction
+
+
+class FilePrediction(Prediction):
+    """`path` is the file's as it was reached from the command's arguments."""
+
+    path: str
 
 
 @with_settings((*MODEL, *CODE, *POOL, "deadline_ms", "address", "token"))
@@ -39,10 +47,10 @@ def classify(
     failures = 0
 
     with ExitStack() as stack:
+        remote = bool(urls)
         if not urls:
             from gcc_ray.service.launch import running_service
 
-            print(f"Starting {settings.model} ...", file=sys.stderr)
             service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
             urls = [service.url]
             for event in service.events():
@@ -50,21 +58,25 @@ def classify(
                     event.write("text")
         client = stack.enter_context(Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s))
         status, bar = client.status(), stack.enter_context(progress())
+        if remote:
+            check_settings(settings, {*MODEL, *CODE, *POOL, "address"} - {"timeout_s"}, status)
         # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
         in_bulk = settings.deadline_ms is None and any(path.is_dir() for path in paths)
         exact = exact or (in_bulk and status.code == "mosaic")
 
-        def predictions() -> Iterator[Prediction]:
+        def predictions() -> Iterator[FilePrediction]:
             nonlocal failures
             files, names = tee(_named(paths))
             answers = client.stream(
                 (file for file, _ in files), top_k, deadline_ms=settings.deadline_ms, exact=exact
             )
-            for (_, name), answer in zip(
+            for (file, name), answer in zip(
                 names, bar.track(answers, total, description="Classifying"), strict=True
             ):
                 failures += answer.error is not None
-                yield answer.model_copy(update={"name": name})
+                yield FilePrediction(
+                    **answer.model_dump(exclude_unset=True) | {"name": name, "path": _text(file)}
+                )
             bar.stop()
 
         if as_json:
@@ -72,7 +84,9 @@ def classify(
         elif as_csv:
             _print_csv(predictions(), top_k)
         else:
-            _print_tables(predictions(), status.scoring == "sigmoid")
+            # Names are only unique within one argument.
+            rows = (p.model_copy(update={"name": p.path}) if len(paths) > 1 else p for p in predictions())
+            _print_tables(rows, status.scoring == "sigmoid")
     if failures:
         sys.exit(f"gcc-ray: {failures} of {total} files failed")
 
@@ -82,31 +96,34 @@ def _named(paths: list[Path]) -> Iterator[tuple[Path, str]]:
     for path in paths:
         for file in find_images([path]) if path.is_dir() or len(paths) == 1 else [path]:
             name = file.relative_to(path).as_posix() if path.is_dir() else file.name
-            yield file, name.encode(errors="replace").decode()
+            yield file, _text(name)
 
 
-def _print_json(model: str, predictions: Iterable[Prediction]) -> None:
+def _text(name: str | Path) -> str:
+    return str(name).encode(errors="replace").decode()
+
+
+def _print_json(model: str, predictions: Iterable[FilePrediction]) -> None:
     print(f'{{"model": {json.dumps(model)}, "predictions": [', end="")
     for index, prediction in enumerate(predictions):
         print("," * (index > 0) + "\n  " + json.dumps(prediction.model_dump(exclude_unset=True)), end="")
     print("\n]}")
 
 
-def _print_csv(predictions: Iterable[Prediction], top_k: int) -> None:
+def _print_csv(predictions: Iterable[FilePrediction], top_k: int) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     ranks = [
         f"{part}{f'_{rank}' * (rank > 1)}"
         for rank in range(1, top_k + 1)
         for part in ("index", "label", "score")
     ]
-    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks])
+    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path"])
     for p in predictions:
         error = _as_text(f"{p.error.code}: {p.error.message}") if p.error else ""
         top = [cell for s in p.top for cell in (s.index, _as_text(s.label), f"{s.score:.6f}")]
         exact = "" if p.error else str(p.exact).lower()
-        writer.writerow(
-            [_as_text(p.name), exact, p.expected_agreement, error, *top, *[""] * (len(ranks) - len(top))]
-        )
+        top += [""] * (len(ranks) - len(top))
+        writer.writerow([_as_text(p.name), exact, p.expected_agreement, error, *top, _as_text(p.path)])
 
 
 def _as_text(cell: str) -> str:
@@ -115,7 +132,7 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _print_tables(predictions: Iterator[Prediction], several: bool) -> None:
+def _print_tables(predictions: Iterator[FilePrediction], several: bool) -> None:
     """If an image may have `several` labels, each one above a half is shown."""
     while page := list(islice(predictions, 1000)):
         table = Table("image", "class", "score", "answer", box=None)

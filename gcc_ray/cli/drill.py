@@ -7,23 +7,24 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.options import CODE, MODEL, POOL, terminal, with_settings
+from gcc_ray.cli.options import CODE, MODEL, POOL, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
+from gcc_ray.samples import SAMPLES
+from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
     from gcc_ray.drill.freezing import Run
 
 LOADS = "0.3,0.5,0.7,0.9"
-SAMPLES = ["chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "camera.png", "astronaut.png"]
 
 
 @with_settings((*MODEL, *CODE, *POOL, "deadline_ms"))
 def drill(
     settings: Settings,
-    folder: Annotated[Path | None, typer.Argument(help="Your images. Unset, scikit-image's photos.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="Your images. Unset, five sample photos.")] = None,
     requests: Annotated[
         int | None, typer.Option(min=2, help="In each run. [default: 30, or 200 with --arrivals]")
     ] = None,
@@ -45,7 +46,7 @@ def drill(
     """
     replaying = arrivals is not None or load is not None
     requests = requests or (200 if replaying else 30)
-    files = list(islice(find_images([folder]), requests * images)) if folder else _samples()
+    files = list(islice(find_images([folder]), requests * images)) if folder else SAMPLES
     if not files:
         raise ConfigError(f"there is no image in {folder}")
     if plot.suffix not in (".png", ".svg", ".pdf"):
@@ -108,14 +109,6 @@ def _loads(text: str) -> list[float]:
 
 def _tell(line: str) -> None:
     typer.echo(line, err=True)
-
-
-def _samples() -> list[Path]:
-    try:
-        from skimage import data
-    except ImportError:
-        raise ConfigError("name a folder of images, or install gcc-ray with its 'demo' extra") from None
-    return [Path(data.data_dir, name) for name in SAMPLES]
 
 
 def _answers(runs: list["Run"], images: int) -> Table:

@@ -7,8 +7,6 @@ from itertools import takewhile
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from gcc_ray.config import Settings
 
@@ -60,27 +58,10 @@ def with_settings(names: Iterable[str]) -> Callable[[Command], Command]:
 def _flag(name: str) -> inspect.Parameter:
     """Its value stays text, for the settings to check just as they check a variable."""
     field = Settings.model_fields[name]
-    default = "" if field.default in (None, False) else f" [default: {field.default}]"
+    default = "" if field.default in (None, False, ()) else f" [default: {field.default}]"
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     switch = field.annotation is bool
     metavar = None if switch else "|".join(choices) or "VALUE"
     option = typer.Option(help=f"{field.description}{default}", metavar=metavar, show_default=False)
     kind = Annotated[bool | None, option] if switch else Annotated[str | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-
-
-def progress() -> Progress:
-    """On standard error, and only on a terminal."""
-    console = Console(stderr=True)
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    return Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    )
-
-
-def terminal() -> Console:
-    """Names and labels are shown as they are, never read as markup. A pipe has no width to squeeze them to."""
-    console = Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 400
-    return console

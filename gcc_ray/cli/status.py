@@ -6,9 +6,10 @@ import typer
 from rich.console import Group
 from rich.table import Table
 
-from gcc_ray.cli.options import Urls, addresses, terminal, with_settings
+from gcc_ray.cli.options import Urls, addresses, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import TimedOutError, UnavailableError
+from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
 from gcc_ray.wire import Status
 
@@ -91,6 +92,7 @@ def _view(status: Status) -> Group:
     state = "ready" if status.ready else f"not ready: {status.cause}"
     return Group(
         printable(f"{status.model}, {status.code} code: {state}"),
+        printable(f"preprocessing: {status.preprocessing or 'not known until the model is loaded'}"),
         "",
         workers,
         "",

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.options import MODEL, progress, terminal, with_settings
+from gcc_ray.cli.options import MODEL, with_settings
 from gcc_ray.cli.photos import read_photos
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
+from gcc_ray.terminal import progress, terminal
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:

@@ -24,6 +24,9 @@ class Alone:
     async def started(self) -> bool:
         return self._coordinator.started() and self._coordinator.serving > 0
 
+    async def answered(self) -> int:
+        return self._coordinator.answered
+
     async def run(self, inputs: Sequence[Array], deadline: float | None, timeout: float) -> list[Outcome]:
         return await self._coordinator.run(inputs, None, Terms(monotonic(), deadline, timeout))
 

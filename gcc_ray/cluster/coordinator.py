@@ -95,7 +95,10 @@ class Coordinator:
             raise OverloadedError(request.refusal)
 
     async def run(self, inputs: Sequence[Array], keys: Sequence[bytes] | None, terms: Terms) -> list[Outcome]:
-        """An outcome for each input. Raises `OverloadedError` if the queue would make it miss its deadline."""
+        """An outcome for each input, or none if it is given back.
+
+        Raises `OverloadedError` if the queue would make it miss its deadline.
+        """
         request = terms.request(inputs, keys)
         done = self._waiting[request] = asyncio.Event()
         self.inputs += len(inputs)
@@ -103,14 +106,19 @@ class Coordinator:
         try:
             await done.wait()
         finally:
-            if not done.is_set():
+            if unfinished := request in self._scheduler.requests:
                 self._tell(Left(request))
             del self._waiting[request]
             self.inputs -= len(inputs)
             self._trimmer.postpone()
         if request.refusal:
             raise OverloadedError(request.refusal)
-        return [request.outcomes[at] for at in range(len(inputs))]
+        return [] if unfinished else [request.outcomes[at] for at in range(len(inputs))]
+
+    def give_back(self) -> None:
+        """Gives up its requests, for another coordinator to take."""
+        for done in self._waiting.values():
+            done.set()
 
     def _step(self) -> None:
         """Decide, answer, encode and dispatch. The crew waits, and wakes this again with each result."""
@@ -223,6 +231,11 @@ class Coordinator:
         self._left = True
         await asyncio.gather(*self._starting.values(), return_exceptions=True)
         await self.hiring.settle()
+
+    @property
+    def answered(self) -> int:
+        """Of its `inputs`."""
+        return sum(len(request.outcomes) for request in self._waiting)
 
     @property
     def serving(self) -> int:

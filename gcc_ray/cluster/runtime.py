@@ -6,7 +6,7 @@ import socket
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from secrets import token_hex
 from tempfile import TemporaryDirectory
@@ -20,6 +20,8 @@ from gcc_ray.errors import ConfigError, one_line
 
 # One for the process, since Ray reads it once however often it is started.
 _TOKEN = token_hex(32)
+# The Ray that was started here lasts until the last of its users' blocks ends, in whatever order they do.
+_STARTED, _USERS = ExitStack(), list[str | None]()
 _LEAN = {
     # Only a dashboard would read these.
     "RAY_enable_metrics_collection": "0",
@@ -65,11 +67,15 @@ def ray_runtime(
     With `last_words`, the death of an embedded Ray ends this process, after they have been told the cause.
     """
     warnings.filterwarnings("ignore", module=r"ray(\.|$)")
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
+        _STARTED.enter_context(_joined(address) if address else _embedded(last_words))
+    _USERS.append(address)
+    try:
         yield
-    else:
-        with _joined(address) if address else _embedded(last_words):
-            yield
+    finally:
+        _USERS.pop()
+        if not _USERS:
+            _STARTED.close()
 
 
 @contextmanager

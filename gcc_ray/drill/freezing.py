@@ -93,7 +93,7 @@ def run_drill(
 def embedded(settings: Settings, changes: Mapping[str, object], tell: Callable[[str], None]) -> Iterator[str]:
     """The URL of a service of its own."""
     settings = settings.model_copy(update={"port": 0, "address": None, **changes})
-    tell(f"Starting {settings.model}, with --code {code_in_force(settings)[0].code} ...")
+    tell(f"With --code {code_in_force(settings)[0].code}:")
     with running_service(settings) as service:
         yield service.url
 

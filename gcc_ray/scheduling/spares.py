@@ -6,11 +6,14 @@ from math import ceil
 from gcc_ray.scheduling.placement import hand_of, place
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import Call, Piece, Purpose, Stage, Task, Worker
+from gcc_ray.scheduling.timing import JITTER
 
 # Codewords whose spares are kept in view. An older one's moment has long passed.
 RECENT = 64
 # A spare runs beside its originals if at least this share of it overlaps them.
 BESIDE = 0.85
+# A call of fewer seconds is mostly its messages, so a spare would double the front end's work to save little.
+BRIEF = 1.5 * JITTER
 
 
 class Spares:
@@ -49,7 +52,7 @@ class Spares:
             return False
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
-        return tight or now + BESIDE * one <= max(call.due_at for call in originals)
+        return tight or (one > BRIEF and now + BESIDE * one <= max(call.due_at for call in originals))
 
 
 def _originals(spare: Piece) -> list[Call]:

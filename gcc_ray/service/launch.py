@@ -6,7 +6,7 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from ipaddress import ip_address
 from time import monotonic, sleep
@@ -18,6 +18,7 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.service.cell.doorway import bind, share, url_of
+from gcc_ray.service.waiting import stage
 from gcc_ray.tuning.plan import code_in_force
 
 if TYPE_CHECKING:
@@ -58,7 +59,11 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
     def last_words(cause: str) -> None:
         Event("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
 
-    with _listen(settings) as door, ray_runtime(settings.address, last_words):
+    with _listen(settings) as door, ExitStack() as stack:
+        with stage(
+            f"joining Ray at {settings.address}" if settings.address else "starting Ray", settings.log_format
+        ):
+            stack.enter_context(ray_runtime(settings.address, last_words))
         from ray import serve
 
         from gcc_ray.cluster.hiring import dismiss_all
@@ -73,7 +78,8 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
             raise ConfigError("this cluster runs gcc-ray already; stop that first, with `serve shutdown`")
         try:
             with share(door, cluster_name()):
-                _deploy(application(settings, source, launched=True))
+                with stage(f"loading {settings.model} on the workers", settings.log_format):
+                    _deploy(application(settings, source, launched=True))
                 service = Service(url_of(door, "127.0.0.1"), Everyone(APPLICATION).ask)
                 try:
                     yield service

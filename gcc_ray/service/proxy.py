@@ -29,4 +29,4 @@ class _Unanswered:
         await self._app(scope, receive, noting)
         if scope["type"] == "http" and not answered:
             error = UnavailableError("the replica that had this request died; try again")
-            await error_response(scope["path"], error)(scope, receive, send)
+            await error_response(scope, error)(scope, receive, send)

@@ -51,7 +51,8 @@ def test_every_setting_is_in_the_docs():
 def test_classify_with_an_embedded_service_prints_only_json(folder):
     result = run("classify", folder, "--json", "--model", MODEL, "--workers", 1)
     body = json.loads(result.stdout)
-    assert result.returncode == 0 and body["model"] == MODEL
+    assert result.returncode == 0 and body["model"] == MODEL and f"loading {MODEL}" in result.stderr
+    assert body["predictions"][2]["path"] == str(folder / "sub" / "c.png")
     assert [p["top"][0]["index"] for p in body["predictions"]] == [0, 1, 2]
     assert body["predictions"][2]["name"] == "sub/c.png" and "error" not in body["predictions"][2]
 
@@ -68,9 +69,40 @@ def test_names_stay_text_and_a_failed_file_fails_the_command(server, folder):
     assert table.returncode == sheet.returncode == 1 and "1 of 4 files failed" in sheet.stderr
 
 
+def test_files_of_one_name_have_their_paths_and_other_settings_than_the_services_are_refused(
+    server, tmp_path
+):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "1.png").write_bytes(picture(1))
+    command = (
+        "classify",
+        tmp_path / "a",
+        tmp_path / "b",
+        "--url",
+        f"http://127.0.0.1:1,{server.url}",
+        "--token",
+        server.token,
+    )
+    rows = list(csv.reader(run(*command, "--csv", "--model", MODEL, "--mean", 0).stdout.splitlines()))
+    assert [(row[0], row[-1]) for row in rows] == [
+        ("name", "path"),
+        *(("1.png", f"{tmp_path}/{n}/1.png") for n in "ab"),
+    ]
+    assert (
+        "--image-size is 64,64 here and 32,32 in the running service"
+        in run(*command, "--image-size", 64).stderr
+    )
+
+
+def test_version():
+    assert re.fullmatch(r"gcc-ray \d+\.\d+\.\d+\n", run("--version").stdout)
+
+
 def test_status(server):
     arguments = "status", "--url", server.url, "--token", server.token
-    assert all(str(pid) in run(*arguments).stdout for pid in server.ready_pids()[:1])
+    shown = run(*arguments).stdout
+    assert str(server.ready_pids()[0]) in shown and "--image-size 32x32" in shown
     command = [sys.executable, "-m", "gcc_ray", *arguments, "--json", "--watch"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:
         assert [json.loads(watching.stdout.readline())["ready"] for _ in range(2)] == [True, True]
@@ -88,6 +120,8 @@ def test_status(server):
         ("serve --port 0 --workers 800 --gpus-per-worker 1", "800 workers need 800 GPUs"),
         ("serve --port TAKEN", "already in use"),
         ("serve --port 0 --address 127.0.0.1:1", "cannot join"),
+        ("serve --cors-origins localhost:3000", "a scheme and a host"),
+        ("serve --code gcc --twin twin.onnx", "no use for --twin"),
         ("serve --redundancy 0.5", "--redundancy"),
         ("serve --plan README.md", "not JSON"),
         ("classify no-such-folder", "does not exist"),
@@ -98,7 +132,8 @@ def test_a_mistake_gives_one_line(arguments, cause):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         result = run(*arguments.replace("TAKEN", str(taken.getsockname()[1])).split())
     assert result.returncode == 1 and result.stdout == ""
-    assert cause in result.stderr and result.stderr.count("\n") == 1
+    [line] = (line for line in result.stderr.splitlines() if " INFO " not in line)
+    assert cause in line
 
 
 def test_binding_beyond_loopback_without_a_token_warns(capsys):

@@ -5,7 +5,8 @@ import numpy as np
 import psutil
 import pytest
 
-from gcc_ray import GCC, LCC, Mosaic, Uncoded, coded_map
+from benchmarks.servers import wait_for
+from gcc_ray import GCC, LCC, CodedPool, Mosaic, Uncoded, coded_map
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.errors import ConfigError, InputFailedError
 
@@ -36,6 +37,18 @@ def test_a_polynomial_under_lcc(ray):
     inputs = np.random.default_rng(0).normal(size=(7, 2, 2))
     result = coded_map(lambda x: x @ x, inputs, LCC(5, 12, degree=2), workers=1)
     np.testing.assert_allclose(result.values, inputs @ inputs, atol=1e-9)
+
+
+def test_a_pool_keeps_its_workers_from_map_to_map_and_shows_its_progress(ray, capsys):
+    with CodedPool(lambda x: [1 / int(x), os.getpid()], Uncoded(3), workers=1) as pool:
+        first = pool.map([1, 2]).values
+        with pytest.raises(InputFailedError):
+            pool.map([0])
+        assert pool.map([4, 5, 8], progress=True).values.tolist() == [
+            [x, first[0, 1]] for x in (0.25, 0.2, 0.125)
+        ]
+    assert "3/3" in capsys.readouterr().err
+    wait_for(lambda: not psutil.pid_exists(int(first[0, 1])))
 
 
 def test_an_input_that_the_function_fails_on_is_named(ray):

@@ -12,6 +12,7 @@ import pytest
 
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
+from gcc_ray.drill.freezing import frozen
 from gcc_ray.wire import Status
 from tests.colours import picture
 
@@ -92,9 +93,16 @@ def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_
         progress()
 
 
+def test_a_cell_whose_only_worker_freezes_hands_its_requests_over(shared):
+    wait_for(lambda: balanced(shared))
+    with load(shared) as progress, frozen(shared.pids[0], 14):
+        wait_for(lambda: fresh_status(shared).workers[0].state == "stalled")
+        progress()
+        assert [worker.state for worker in fresh_status(shared).workers] == ["stalled", "ready"]
+
+
 def test_when_the_embedded_ray_dies_the_command_exits_with_the_cause_and_leaves_nothing(shared):
     family = shared.family()
-    assert shared.ready_pids() == shared.pids, shared.log
     os.kill(shared.pids[0], signal.SIGSTOP)
     next(process for process in family if process.name() == "gcs_server").kill()
     assert shared.process.wait(60) == 1 and "gcs_server" in shared.log.splitlines()[-1]

@@ -88,3 +88,27 @@ def test_a_frozen_worker_whose_call_was_dropped_does_not_pass_for_alive(service)
     wait_for(lambda: service.status().workers[0].state == "stalled")
     os.kill(service.pids[0], signal.SIGCONT)
     assert service.whole(WORKERS) == service.pids
+
+
+def test_a_twin_answers_for_a_frozen_worker_is_marked_so_and_costs_nothing_when_it_breaks(tmp_path):
+    settings = {
+        "model": "tests.colours:slow_model",
+        "twin": "tests.colours:twin",
+        "layout": "strips",
+        "workers": 2,
+    }
+    with (
+        Server(os.environ | {"TEST_FAULTS": str(tmp_path)}, **settings) as server,
+        Client(server.url) as client,
+    ):
+        images = [picture(1), picture(2)]
+        with frozen(server.whole(2)[0], 10):
+            answers = client.classify(images, deadline_ms=1100)
+        assert [p.top[0].index for p in answers] == [1, 2]
+        assert any(not p.exact and p.recovered_by.startswith("twin") for p in answers)
+
+        (tmp_path / "twin").write_text("raise")
+        wait_for(lambda: client.classify(images, deadline_ms=400) and "the twin is out of use" in server.log)
+        status = client.status()
+        assert all("fell off the bus" in read.cause for read in status.reads if read.name.startswith("twin"))
+        assert all(p.exact for p in client.classify(images)) and not any(w.restarts for w in status.workers)

@@ -67,6 +67,42 @@ def test_json_and_compressed_bodies(server):
     assert classes(response) == [7, 7, "not_an_image", "not_an_image", "not_an_image"]
 
 
+@pytest.mark.parametrize(
+    "request_, expected",
+    [
+        ({"content": B64}, [7]),
+        ({"content": base64.encodebytes(picture(7)), "headers": {"Content-Type": "application/json"}}, [7]),
+        ({"content": f"data:image/png;base64,{B64}"}, [7]),
+        ({"json": {"image": B64}}, [7]),
+        (
+            {"files": [FILES[1], ("b", (None, B64)), ("c", (None, "")), ("d", (None, "hi"))]},
+            [1, 7, *["not_an_image"] * 2],
+        ),
+    ],
+)
+def test_base64_is_taken_anywhere_and_no_part_is_passed_over(server, request_, expected):
+    assert classes(server.http.post("/v1/classify", **request_)) == expected
+
+
+def test_only_the_named_origins_may_call_and_their_preflights_need_no_token(server):
+    def preflight(origin):
+        asks = {"Access-Control-Request-Method": "POST", "Access-Control-Request-Headers": "authorization"}
+        return httpx.options(f"{server.url}/v1/classify", headers={"Origin": origin, **asks})
+
+    allowed, origin = "access-control-allow-origin", "http://localhost:3000"
+    assert preflight(origin).headers[allowed] == origin and allowed not in preflight("http://other").headers
+    refused = httpx.post(f"{server.url}/v1/classify", headers={"Origin": origin})
+    assert (refused.status_code, refused.headers[allowed]) == (401, origin)
+
+
+def test_a_trailing_slash_is_redirected_within_a_proxys_prefix(server):
+    def location(**headers):
+        return server.http.post("/v1/classify/?top_k=1", headers=headers).headers["location"]
+
+    assert location() == location(**{"X-Forwarded-Prefix": "//elsewhere"}) == "../classify?top_k=1"
+    assert location(**{"X-Forwarded-Prefix": "/vision"}) == "/vision/v1/classify?top_k=1"
+
+
 def huge_image():
     file = BytesIO()
     Image.new("1", (5000, 5000)).save(file, "PNG")
@@ -80,7 +116,19 @@ def huge_image():
         ({"content": b"notes"}, 415, "not a readable"),
         ({"content": picture(1)[:-60]}, 422, "truncated"),
         ({"content": b'{"images": ['}, 400, "not valid JSON"),
-        ({"json": {"image": B64}}, 422, '"images"'),
+        ({"json": {"photo": B64}}, 422, '"images"'),
+        ({"json": json.dumps({"images": [B64]})}, 422, "encoded twice"),
+        ({"json": {"images": [str(B64.encode())]}}, 415, ".decode()"),
+        ({"data": {"image": B64}}, 400, "URL-encoded form"),
+        ({"files": {"image": (None, "cat.jpg")}}, 415, "put @ before it"),
+        (
+            {
+                "content": b"\xff\xd8\xff\xe0",
+                "headers": {"Content-Type": "application/x-www-form-urlencoded"},
+            },
+            400,
+            "--data-binary",
+        ),
         ({"json": {"images": []}}, 400, "no image"),
         (
             {"content": b"--b\r\n", "headers": {"Content-Type": "multipart/form-data; boundary=b"}},
@@ -126,10 +174,13 @@ def test_a_body_that_comes_in_parts_is_read_whole(server, first):
         assert b'"top":[{"index":11,' in connection.makefile("rb").read()
 
 
-def test_only_the_probes_are_open_and_the_token_is_never_shown(server):
+def test_only_the_probes_and_the_pages_are_open_and_the_token_is_never_shown(server):
     for path in "/livez", "/readyz", "/v2/health/live", "/v2/health/ready":
-        assert httpx.get(server.url + path).status_code == 200
-    for path in "/v1/status", "/metrics", "/docs", "/openapi.json", "/v2", "/v2/models/x/ready", "/nothing":
+        assert httpx.get(server.url + path).status_code == httpx.head(server.url + path).status_code == 200
+    assert all(
+        "colours" not in httpx.get(server.url + path).raise_for_status().text for path in ("/", "/docs")
+    )
+    for path in "/v1/status", "/metrics", "/openapi.json", "/v2", "/v2/models/x/ready", "/nothing":
         assert httpx.get(server.url + path).status_code == 401
     assert server.token not in server.http.get("/v1/status").text + server.log
 

@@ -33,6 +33,22 @@ def test_health_and_metadata(infer, server):
     assert client.get_model_config(MODEL, headers=headers)["input"][0]["name"] == "image"
 
 
+def test_statistics_the_index_and_the_face_for_tools_that_send_pixels(infer, server):
+    client, headers = infer.client, {"authorization": f"Bearer {server.token}"}
+
+    def counts():
+        [stats] = client.get_inference_statistics(MODEL, "1", headers)["model_stats"]
+        return np.array([stats["inference_count"], stats["inference_stats"]["success"]["count"]])
+
+    plain, pixels = (entry["name"] for entry in client.get_model_repository_index(headers))
+    config, before = client.get_model_config(pixels, headers=headers), counts()
+    assert plain == MODEL and (config["max_batch_size"], config["input"][0]["dims"]) == (40, [3, SIDE, SIDE])
+    result = infer(PIXELS.astype(np.uint8), model=pixels)
+    assert [output["name"] for output in result.get_response()["outputs"]] == ["probabilities"]
+    assert result.as_numpy("probabilities").argmax(axis=1).tolist() == [5, 40]
+    assert (counts() - before).tolist() == [2, 1]
+
+
 @pytest.mark.parametrize("compression", [None, "gzip", "deflate"])
 @pytest.mark.parametrize(
     "array, binary",
@@ -65,6 +81,7 @@ def test_the_classification_extension(infer, binary):
         (np.array([picture(1), b"notes"], object), {}, "400", "image 1: not a readable"),
         (np.array([picture(1)] * 41, object), {}, "413", "40 images"),
         (np.full((1, 3, SIDE, SIDE), np.nan, np.float32), {}, "400", "finite"),
+        (PIXELS.astype(np.float32), {}, "400", "must be normalised"),
         (np.zeros((1, 3, 9, 9), np.uint8), {}, "400", "the shape must be"),
         (np.zeros(1, np.int64), {}, "400", "datatype"),
         (PIXELS.astype(np.uint8), {"model": "other"}, "404", "no model"),

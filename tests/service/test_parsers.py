@@ -3,6 +3,7 @@ import json
 from contextlib import suppress
 
 import httpx
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -84,3 +85,19 @@ def test_any_tensor_gives_its_rows_or_a_callers_error(datatype, shape, data, raw
     ).encode()
     with suppress(RequestError):
         assert len(parse_inference(head + raw, str(len(head)), Preprocessing((1, 2)), 5)[1]) == shape[0]
+
+
+@pytest.mark.parametrize("brightest", [30, 255])
+def test_a_tensor_on_another_scale_is_refused_and_a_normalised_one_is_not(brightest):
+    own = Preprocessing((40, 40))
+    pixels = np.random.default_rng(0).integers(0, brightest, (1, 3, 40, 40))
+
+    def parse(values):
+        tensor = {"name": "image", "datatype": "FP32", "shape": values.shape, "data": values.ravel().tolist()}
+        return parse_inference(json.dumps({"inputs": [tensor]}).encode(), None, own, 5)[1]
+
+    for fine in pixels, pixels + 0.3:
+        assert parse(own.normalised(fine))[0] == pytest.approx(fine[0], abs=1e-3)
+    for scale, values in {"0 to 255": pixels, "0 to 1": pixels / 255, "-1 to 1": pixels / 127.5 - 1}.items():
+        with pytest.raises(RequestError, match=f"scale from {scale};"):
+            parse(values)

@@ -1,7 +1,6 @@
 """The default service, on ResNet-18, against the bare timm model."""
 
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -87,17 +86,15 @@ def test_a_frozen_workers_images_are_recovered_and_marked(default, photos):
     )
 
 
-def test_the_readmes_examples(default, sample_photos, tmp_path):
-    for name in "cat.jpg", "cup.jpg":
-        shutil.copy(sample_photos[name == "cup.jpg"], tmp_path / name)
-    readme = (ROOT / "README.md").read_text().replace("http://127.0.0.1:8000", default.url)
-    programs = [
-        [sys.executable, "-c", code] for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
-    ]
-    lines = re.findall(r"^(?:curl|gcc-ray classify) .*", readme, re.MULTILINE)
-    programs += [["bash", "-c", f"PATH={Path(sys.executable).parent}:$PATH; {line}"] for line in lines]
-    assert len(programs) >= 3
-    for program in programs:
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
+def test_the_examples_that_classify(default, tmp_path, name):
+    page = (ROOT / name).read_text().replace("http://127.0.0.1:8000", default.url)
+    programs = [[sys.executable, "-c", code] for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL)]
+    first, *lines = re.findall(r"^(?:curl|gcc-ray (?:classify|samples)) .*", page, re.MULTILINE)
+    shell = ["bash", "-c", f'PATH={Path(sys.executable).parent}:$PATH; eval "$0"']
+    subprocess.run([*shell, first], cwd=tmp_path, check=True)
+    assert len(lines) >= 1
+    for program in programs + [[*shell, line] for line in lines]:
         assert re.search(
             "tabby|tiger cat|Egyptian cat", subprocess.check_output(program, cwd=tmp_path, text=True)
         )

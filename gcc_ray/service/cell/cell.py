@@ -27,7 +27,7 @@ SURVEY = 1.0
 
 
 class Cell:
-    """It has a `url` while it takes connections."""
+    """It has a `url` while it takes connections. `rate` is the images a second that all cells' workers can do."""
 
     def __init__(self, settings: Settings, job: Job, employer: Employer) -> None:
         self.settings, self.tally = settings, Tally()
@@ -40,7 +40,7 @@ class Cell:
         self._employer, self._born, self._number = employer, time(), 0
         self._node: str = ray.get_runtime_context().get_node_id()
         self._borrowed_card: ModelCard | None = None
-        self._own_rate = self._rate = 0.0
+        self._own_rate = self.rate = 0.0
         self._draining = self._settled = False
         self._losses = Losses()
         self._events: deque[Event] = deque(maxlen=500)
@@ -63,7 +63,7 @@ class Cell:
         """Why a request would get no answer."""
         if self._draining:
             return "the service is shutting down"
-        if self._rate and self.card:
+        if self.rate and self.card:
             return None
         causes = [self.coordinator.cause, *(pulse.cause for pulse in self.peers.heard_within(QUIET).values())]
         return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
@@ -127,7 +127,7 @@ class Cell:
         while True:
             self._take_share()
             self._weigh()
-            if not self.card and self._rate:
+            if not self.card and self.rate:
                 ready = [peer for peer, pulse in self.peers.heard_within(QUIET).items() if pulse.rate]
                 self._borrowed_card = next(iter(await self.peers.ask("card", ready[:1])), None)
             await asyncio.sleep(TICK)
@@ -162,9 +162,11 @@ class Cell:
         """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
         pulses = self.peers.heard_within(GONE).values()
         self._own_rate = self.coordinator.rate
-        self._rate = self._own_rate + sum(pulse.rate for pulse in pulses)
+        self.rate = self._own_rate + sum(pulse.rate for pulse in pulses)
+        if not self._own_rate and any(pulse.rate for pulse in self.peers.heard_within(QUIET).values()):
+            self.coordinator.give_back()
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
-        capacity = min(self.settings.max_queue, self._rate * self.settings.timeout_s / 2)
+        capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)
         elsewhere = sum(pulse.admitted for pulse in pulses)
         self.admission.capacity = max(capacity - elsewhere, capacity / (len(pulses) + 1))
 
@@ -207,7 +209,8 @@ class Cell:
             workers=sorted(w.id for w in workers),
         )
         coordinates = bool(self.coordinator.share or workers)
-        return Snapshot(cell, coordinates, status, workers, self._losses.count, dict(self.tally.latencies))
+        figures = dict(self.tally.latencies), self.tally.recent(), self.tally.last_served
+        return Snapshot(cell, coordinates, status, workers, self._losses.count, *figures)
 
     def _news(self) -> list[Event]:
         """The events that have not been fetched before."""

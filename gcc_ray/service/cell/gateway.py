@@ -2,8 +2,6 @@
 
 import asyncio
 from collections.abc import Sequence
-from math import inf
-from time import monotonic
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -59,16 +57,11 @@ class Gateway:
             outcomes = await self._outcomes(
                 sources, Terms(arrival, inner, self.settings.timeout_s, urgency.exact)
             )
-        except GCCRayError:
-            self._count(deadline, inf)
+        except GCCRayError as error:
+            self.cell.tally.served(arrival, deadline, [error] * len(sources), refused=True)
             raise
-        self._count(deadline, monotonic() - arrival)
+        self.cell.tally.served(arrival, deadline, outcomes, refused=False)
         return outcomes
-
-    def _count(self, deadline: float | None, seconds: float) -> None:
-        """A deadline of 0 only means "soon", and is neither met nor missed."""
-        if deadline:
-            self.cell.tally.deadlines[seconds <= deadline] += 1
 
     async def _outcomes(self, sources: Sequence[Source], terms: Terms) -> list[Outcome]:
         router, card = self.cell.router, self.cell.card

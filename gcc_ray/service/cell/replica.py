@@ -26,6 +26,7 @@ from gcc_ray.service.http.api import create_api
 TAKING_OVER = 2.0
 # Seconds without a request after which a cell that is leaving takes its callers for gone.
 LULL = 1.0
+HAS_RUN = ApplicationStatus.RUNNING, ApplicationStatus.UNHEALTHY
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Replica:
                 started = cell.started()
                 cell.coordinator.check_twin()
             except GCCRayError:
-                if fatal := fatal and await self._status() != ApplicationStatus.UNHEALTHY:
+                if fatal := fatal and await self._status() not in HAS_RUN:
                     cell.leaving = True
                     await cell.close(for_good=True)
                     raise

@@ -33,16 +33,17 @@ class Router:
             self._coordinator.screen(inputs, terms)
 
     async def run(self, inputs: Sequence[Array], keys: Sequence[bytes], terms: Terms) -> list[Outcome]:
-        """A request whose coordinator goes silent is given to another. With no workers anywhere, it waits."""
+        """A request whose coordinator goes silent, or loses its workers, is given to another."""
         while True:
+            result: Result = None
             if peer := self._better(len(inputs)):
                 result = await self._hand_over(peer, inputs, keys, terms)
-                if isinstance(result, GCCRayError):
-                    raise result
-                if result:
-                    return result
             elif self._coordinator.share:
-                return await self._coordinator.run(inputs, keys, terms)
+                result = await self._coordinator.run(inputs, keys, terms)
+            if isinstance(result, GCCRayError):
+                raise result
+            if result:
+                return result
             await asyncio.sleep(TICK / 4)
 
     def _better(self, inputs: int) -> Peer | None:

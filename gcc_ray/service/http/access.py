@@ -13,9 +13,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from gcc_ray.errors import GCCRayError, UnauthorizedError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.http.responses import error_response, route_of
+from gcc_ray.service.http.responses import error_response, path_of, route_of
 
-PROBES = re.compile(r"/livez|/readyz|/v2/health/(live|ready)")
+# The probes, and the pages that ask for the token.
+OPEN = re.compile(r"/|(/livez|/readyz|/v2/health/(live|ready)|/docs(/[\w.-]+)?)/?")
 
 
 class Access:
@@ -32,7 +33,7 @@ class Access:
         scope["arrival"], route = monotonic(), route_of(scope)
         exchange = _Exchange(scope, receive, send)
         try:
-            if not PROBES.fullmatch(scope["path"]):
+            if not OPEN.fullmatch(path_of(scope)):
                 self._authorise(exchange.headers.get(b"authorization", b"").decode("latin-1"))
             if route:
                 self._gateway.welcome()
@@ -46,7 +47,7 @@ class Access:
                 error = GCCRayError(f"a fault in gcc-ray: {one_line(error)}")
             if error.status >= 429 and route:
                 self._cell.log_rarely(Event("warning", error.code, str(error), exchange.id.decode("latin-1")))
-            await error_response(scope["path"], error)(scope, receive, exchange.send)
+            await error_response(scope, error)(scope, receive, exchange.send)
         finally:
             exchange.close()
             if route:

@@ -4,17 +4,17 @@ import asyncio
 import gzip
 import zlib
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 from fastapi import APIRouter, FastAPI, Request, Response
 
 from gcc_ray.errors import GCCRayError, NotFoundError
-from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Answer
 from gcc_ray.service.cell.gateway import Gateway, Urgency
 from gcc_ray.service.http.body import BodyReader
-from gcc_ray.service.http.tensors import parse_inference, render_inference
+from gcc_ray.service.http.repository import PIXELS, Face, Json
+from gcc_ray.service.http.tensors import Output, parse_inference, render_inference
+from gcc_ray.service.http.uploads import parse_json
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
 
@@ -22,63 +22,58 @@ HEADER_LENGTH = "Inference-Header-Content-Length"
 def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
     router, name = APIRouter(prefix="/v2", include_in_schema=False), gateway.settings.model
 
-    def check(model: str) -> None:
-        """A model's name may hold slashes, so the version is part of the same path."""
-        if model not in (name, f"{name}/versions/1"):
-            raise NotFoundError(f"there is no model {model!r}; this service has {name!r}, version 1")
+    faces = Face(name, False), Face(name + PIXELS, True)
 
-    def card_of(model: str) -> ModelCard:
-        check(model)
-        return gateway.card()
+    def face_of(model: str) -> Face:
+        """A model's name may hold slashes, so the version is part of the same path."""
+        for face in faces:
+            if model in (face.name, f"{face.name}/versions/1"):
+                return face
+        raise NotFoundError(f"there is no model {model!r}; this service has {name!r}, version 1")
 
     @router.get("")
     @router.get("/")
-    async def server() -> dict[str, Any]:
+    async def server() -> Json:
         return {
             "name": "gcc-ray",
             "version": version("gcc-ray"),
-            "extensions": ["binary_tensor_data", "classification"],
+            "extensions": ["binary_tensor_data", "classification", "model_configuration", "statistics"],
         }
 
-    @router.get("/models/{model:path}/ready")
-    async def ready(model: str) -> dict[str, Any]:
-        card_of(model)
-        return {"name": name, "ready": True}
+    @router.post("/repository/index")
+    async def index(request: Request) -> list[Json]:
+        async with bodies.read(request) as body:
+            asked = parse_json(body, 100) if body.strip() else {}
+        cause = gateway.cell.cause
+        state = {"state": "UNAVAILABLE", "reason": cause} if cause else {"state": "READY"}
+        hidden = cause and isinstance(asked, dict) and asked.get("ready")
+        return [] if hidden else [{"name": face.name, "version": "1", **state} for face in faces]
+
+    @router.get("/models/stats")
+    async def all_statistics() -> Json:
+        snapshots = await gateway.cell.snapshots()
+        return {"model_stats": [face.statistics(snapshots) for face in faces]}
+
+    @router.get("/models/{model:path}/stats")
+    async def statistics(model: str) -> Json:
+        return {"model_stats": [face_of(model).statistics(await gateway.cell.snapshots())]}
+
+    @router.api_route("/models/{model:path}/ready", methods=["GET", "HEAD"])
+    async def ready(model: str) -> Json:
+        face, _ = face_of(model), gateway.card()
+        return {"name": face.name, "ready": True}
 
     @router.get("/models/{model:path}/config")
-    async def config(model: str) -> dict[str, Any]:
-        card = card_of(model)
-        classes = len(card.labels)
-        return {
-            "name": name,
-            "platform": "gcc-ray",
-            "max_batch_size": 0,
-            "parameters": {"scoring": {"string_value": card.scoring}},
-            "input": [{"name": "image", "data_type": "TYPE_STRING", "dims": [-1]}],
-            "output": [
-                {"name": "probabilities", "data_type": "TYPE_FP32", "dims": [-1, classes]},
-                {"name": "exact", "data_type": "TYPE_BOOL", "dims": [-1]},
-            ],
-        }
+    async def config(model: str) -> Json:
+        return face_of(model).config(gateway.card(), gateway.settings.max_images)
 
     @router.get("/models/{model:path}")
-    async def metadata(model: str) -> dict[str, Any]:
-        classes = len(card_of(model).labels)
-        return {
-            "name": name,
-            "versions": ["1"],
-            "platform": "gcc-ray",
-            "inputs": [{"name": "image", "datatype": "BYTES", "shape": [-1]}],
-            "outputs": [
-                {"name": "probabilities", "datatype": "FP32", "shape": [-1, classes]},
-                {"name": "exact", "datatype": "BOOL", "shape": [-1]},
-            ],
-        }
+    async def metadata(model: str) -> Json:
+        return face_of(model).metadata(gateway.card())
 
     @router.post("/models/{model:path}/infer")
     async def infer(model: str, request: Request) -> Response:
-        check(model)
-        card = gateway.card()
+        face, card = face_of(model), gateway.card()
         async with bodies.read(request) as body:
             inference, sources = await asyncio.to_thread(
                 parse_inference,
@@ -87,9 +82,11 @@ def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
                 card.preprocessing,
                 gateway.settings.max_images,
             )
-            outcomes = await gateway.classify(
-                sources, inference.parameters or Urgency(), request.scope["arrival"]
-            )
+            urgency = inference.parameters or Urgency()
+            if face.pixels:
+                inference.outputs = inference.outputs or [Output(name="probabilities")]
+                urgency.exact |= all(output.name != "exact" for output in inference.outputs)
+            outcomes = await gateway.classify(sources, urgency, request.scope["arrival"])
         # A tensor has no place for one row's error, and a row of anything else would be a guess.
         for at, outcome in enumerate(outcomes):
             if isinstance(outcome, GCCRayError):
@@ -98,7 +95,7 @@ def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
         probabilities = np.stack([a.output if a.exact else card.scoring.tidy(a.output) for a in answers])
         exact = np.array([answer.exact for answer in answers])
         head, raw = await asyncio.to_thread(
-            render_inference, inference, name, probabilities, exact, card.labels
+            render_inference, inference, face.name, probabilities, exact, card.labels
         )
         return await asyncio.to_thread(_response, head, raw, request.headers.get("accept-encoding", ""))
 

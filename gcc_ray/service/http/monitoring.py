@@ -9,7 +9,7 @@ from gcc_ray.cluster.reporting import audited_agreement, merged
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.cell.figures import Snapshot
+from gcc_ray.service.cell.figures import RECENT, Snapshot
 from gcc_ray.service.cell.gateway import Gateway
 from gcc_ray.service.http.metrics import exposition
 from gcc_ray.wire import SILENT_CELLS, Counters, Failure, Status
@@ -53,12 +53,16 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
             reads=reads,
             scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
             workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
+            preprocessing=str(cell.card.preprocessing) if cell.card else None,
+            capacity=cell.rate,
+            recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
             cells=[snapshot.cell for snapshot in snapshots],
         )
         return status, snapshots
 
     @api.get("/livez")
-    @api.get("/v2/health/live", include_in_schema=False)
+    @api.head("/livez", include_in_schema=False)
+    @api.api_route("/v2/health/live", methods=["GET", "HEAD"], include_in_schema=False)
     async def live(response: Response) -> dict[str, bool]:
         """200 while the process answers."""
         if silent := cell.silent_neighbours():
@@ -66,7 +70,8 @@ def add_routes(api: FastAPI, gateway: Gateway) -> None:
         return {"live": True, "ready": not cell.cause}
 
     @api.get("/readyz", responses={503: {"model": Failure}})
-    @api.get("/v2/health/ready", include_in_schema=False)
+    @api.head("/readyz", include_in_schema=False)
+    @api.api_route("/v2/health/ready", methods=["GET", "HEAD"], include_in_schema=False)
     async def ready() -> dict[str, bool]:
         """200 if a request sent now would be answered."""
         gateway.card()

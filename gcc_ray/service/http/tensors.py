@@ -18,6 +18,8 @@ from gcc_ray.service.http.uploads import check_count, from_base64, parse_json
 
 # Far beyond any picture. A greater value would swamp the other images of its codeword.
 WILDEST_PIXEL = 2550
+# The values of black and white in tensors that were not normalised, and the levels that it takes to tell.
+SCALES, LEVELS = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}, 8
 
 
 class _InputParameters(BaseModel):
@@ -37,7 +39,7 @@ class _OutputParameters(BaseModel):
     classification: NonNegativeInt = 0
 
 
-class _Output(BaseModel):
+class Output(BaseModel):
     name: Literal["probabilities", "exact"]
     parameters: _OutputParameters | None = None
 
@@ -50,7 +52,7 @@ class Inference(BaseModel):
     id: str | None = None
     parameters: Parameters | None = None
     inputs: list[_Input] = Field(min_length=1, max_length=1)
-    outputs: list[_Output] | None = Field(None, max_length=2)
+    outputs: list[Output] | None = Field(None, max_length=2)
 
 
 def parse_inference(
@@ -110,12 +112,38 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
         values = values.transpose(0, 3, 1, 2)
     with np.errstate(all="ignore"):
         if tensor.datatype == "FP32":
-            values = preprocessing.denormalised(values)
-            if not np.abs(values).max() <= WILDEST_PIXEL:
-                raise RequestError("FP32 must be finite, and normalised as the model expects")
+            values = _denormalised(values, preprocessing)
         elif not np.array_equal(values, values.astype(dtype)):
             raise RequestError("UINT8 must be whole numbers from 0 to 255")
     return list(np.ascontiguousarray(values, dtype))
+
+
+def _denormalised(values: Array, preprocessing: Preprocessing) -> Array:
+    """Pixels are whole numbers, so a tensor that is only whole on another scale is plainly on that one."""
+
+    def whole(pixels: Array) -> bool:
+        return bool(np.abs(pixels - pixels.round().clip(0, 255)).max() < 0.01)
+
+    pixels = preprocessing.denormalised(values)
+    if not np.isfinite(pixels).all():
+        raise RequestError("FP32 must be finite")
+    few, own = (array[:, :, ::5, ::5].reshape(len(values), -1) for array in (values, pixels))
+    for at, image in enumerate(pixels):
+        found = f"runs from {values[at].min():.3g} to {values[at].max():.3g}"
+        wild = np.abs(image).max() > WILDEST_PIXEL or np.abs(image.mean() - 128) > 256
+        varied = not whole(own[at]) and len(np.unique(few[at])) >= LEVELS
+        scales = (
+            name
+            for name, (low, high) in SCALES.items()
+            if varied and whole((few[at] - low) * 255 / (high - low))
+        )
+        if (scale := next(scales, None)) or wild:
+            raise RequestError(
+                f"FP32 must be normalised as the model expects, and image {at} "
+                f"{f'holds pixels on the scale from {scale}' if scale else found}; send (pixel / 255 - mean) / std "
+                f"with the mean {preprocessing.mean} and the std {preprocessing.std}, or send UINT8"
+            )
+    return pixels
 
 
 def render_inference(
@@ -123,7 +151,7 @@ def render_inference(
 ) -> tuple[bytes, bytes]:
     """The response's JSON, and the raw tensors that follow it."""
     outputs, raw = [], b""
-    for wanted in inference.outputs or [_Output(name="probabilities"), _Output(name="exact")]:
+    for wanted in inference.outputs or [Output(name="probabilities"), Output(name="exact")]:
         options = wanted.parameters or _OutputParameters()
         values, datatype = (
             (exact, "BOOL") if wanted.name == "exact" else (probabilities.astype("<f4"), "FP32")

@@ -3,6 +3,7 @@
 import binascii
 import json
 import logging
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from email.message import Message
@@ -12,11 +13,17 @@ from urllib.parse import unquote_to_bytes
 from python_multipart import MultipartParser
 
 from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
-from gcc_ray.images.files import has_image_signature
+from gcc_ray.images.files import EXTENSIONS, has_image_signature
 from gcc_ray.text import decode_text
 
 # The parser logs each fault that it also raises.
 logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
+
+MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
+FILE_NAME = re.compile(rb"[^\0\r\n]*" + EXTENSIONS.pattern.encode() + rb"\s*", re.IGNORECASE)
+WHAT_TO_SEND = (
+    'send the file as the body, multipart files, or JSON: {"images": ["<base64 or data URL>", ...]}'
+)
 
 
 @dataclass(frozen=True)
@@ -30,16 +37,46 @@ def parse_uploads(body: bytes, content_type: str, limit: int) -> list[Upload]:
     header = _header("content-type", content_type)
     if not body:
         raise RequestError("the body is empty; send an image, multipart files or JSON")
+    form = header.get_content_subtype() == "x-www-form-urlencoded"
+    if form and not re.search(rb"[\0\r\n]", body) and (has_image_signature(body) or not body.isascii()):
+        raise RequestError(
+            "the file has lost bytes on the way, as it does with `curl -d`; use --data-binary @FILE"
+        )
     if has_image_signature(body):
         return [Upload("image-0", body)]
+    if opening := MULTIPART.match(body):
+        return _multipart(body, opening[1].decode("latin-1"), limit)
     if header.get_content_maintype() == "multipart":
         return _multipart(body, header.get_boundary(""), limit)
-    if (
-        header.get_content_subtype().endswith("json")
-        or body[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] == b"{"
-    ):
+    if file := _encoded_image(body):
+        return [Upload("image-0", file)]
+    first = body[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+    if header.get_content_subtype().endswith("json") or first in (b"{", b"[", b'"'):
         return _json(body, limit)
-    return [Upload("image-0", body)]
+    if form and re.match(rb"[\w\[\]%.-]{1,64}=", body):
+        raise RequestError(f"a URL-encoded form cannot hold an image; {WHAT_TO_SEND}")
+    return [Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)]
+
+
+def _encoded_image(data: bytes) -> bytes | None:
+    """The image, if this is base64 or a data URL of one."""
+    if data[:64].lstrip()[:5].lower() != b"data:":
+        head = from_base64(data[:256].decode("latin-1").translate(dict.fromkeys(map(ord, " \t\r\n")))[:32])
+        if not (isinstance(head, bytes) and has_image_signature(head)):
+            return None
+    file = from_base64(data.decode("latin-1"))
+    return file if isinstance(file, bytes) else None
+
+
+def _why_not(text: bytes) -> GCCRayError:
+    if FILE_NAME.fullmatch(text[:4096]):
+        return NotAnImageError(
+            "this is a file's name, not its content; with curl, put @ before it, as in -F image=@cat.jpg. "
+            "Paths and links are never opened"
+        )
+    return NotAnImageError(
+        f"this field {'holds no image' if text else 'is empty'}; send a file, base64 or a data URL"
+    )
 
 
 def check_count(images: int, limit: int) -> None:
@@ -62,6 +99,10 @@ def from_base64(text: str) -> bytes | GCCRayError:
     with suppress(ValueError):
         return binascii.a2b_base64(text, strict_mode=True)  # The usual form needs none of the copies below.
     data = text.strip().encode(errors="replace")
+    if data[:2] in (b"b'", b'b"'):
+        return NotAnImageError(
+            "this is Python's printed form of bytes; use .decode() on the base64, not str()"
+        )
     if data[:5].lower() == b"data:":
         kind, _, data = data.partition(b",")
         # Decoding escapes takes an object for each, and base64 needs few.
@@ -78,11 +119,18 @@ def from_base64(text: str) -> bytes | GCCRayError:
 
 def _json(body: bytes, limit: int) -> list[Upload]:
     document = parse_json(body, 4 * limit + 10_000)
-    images = document.get("images") if isinstance(document, dict) else None
-    if not isinstance(images, list):
-        raise ParameterError('the JSON must be {"images": ["<base64 or data URL>", ...]}')
+    if isinstance(document, str) and document.lstrip()[:1] in ("{", "["):
+        raise ParameterError("the JSON is encoded twice, so it is one string; send the object itself")
+    given = (
+        [document[key] for key in document if key in ("images", "image")]
+        if isinstance(document, dict)
+        else []
+    )
+    if not given or not all(isinstance(value, str | list) for value in given):
+        raise ParameterError('the JSON must be {"images": ["<base64 or data URL>", ...]} or {"image": "..."}')
     for name in document:
         _refuse_parameter(name)
+    images = [image for value in given for image in (value if isinstance(value, list) else [value])]
     check_count(len(images), limit)
     wrong = NotAnImageError("an image must be a string of base64, or a data URL")
     return [
@@ -111,7 +159,7 @@ class _Form:
     def __init__(self, limit: int) -> None:
         self.uploads: list[Upload] = []
         self.ended = False
-        self._limit, self._parts = limit, 0
+        self._limit = limit
         self._field, self._value, self._disposition, self._data = (bytearray() for _ in range(4))
 
     def callbacks(self) -> Any:
@@ -134,13 +182,12 @@ class _Form:
         header = _header("content-disposition", self._disposition.decode(errors="replace"))
         filename, data = header.get_filename(), bytes(self._data)
         field = str(header.get_param("name", "", "content-disposition"))
-        if filename or has_image_signature(data):
-            name = (filename or field or f"image-{len(self.uploads)}").encode(errors="replace").decode()
-            self.uploads.append(Upload(name, data))
-        else:
+        name = (filename or field or f"image-{len(self.uploads)}").encode(errors="replace").decode()
+        file = data if has_image_signature(data) else _encoded_image(data)
+        if not (file or filename):
             _refuse_parameter(field)
-        self._parts += 1
-        check_count(max(len(self.uploads), self._parts - 64), self._limit)
+        self.uploads.append(Upload(name, file or (data if filename else _why_not(data))))
+        check_count(len(self.uploads), self._limit)
         self._disposition.clear()
         self._data.clear()
 

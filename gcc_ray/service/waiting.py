@@ -1,0 +1,50 @@
+"""Says what a service that is starting is busy with. A first download can take minutes."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from threading import Event as Flag
+from threading import Thread
+from time import time
+
+from gcc_ray.logs import Event
+
+# Seconds between lines.
+EVERY = 5
+
+
+@contextmanager
+def stage(doing: str, log_format: str) -> Iterator[None]:
+    began, done = time(), Flag()
+
+    def remind() -> None:
+        while not done.wait(EVERY):
+            downloaded = _downloading(since=began)
+            download = f", and has downloaded {downloaded / 1e6:.0f} MB" if downloaded is not None else ""
+            Event("info", "starting", f"still {doing} after {time() - began:.0f} s{download}").write(
+                log_format
+            )
+
+    Event("info", "starting", doing).write(log_format)
+    reminder = Thread(target=remind, daemon=True)
+    reminder.start()
+    try:
+        yield
+    finally:
+        done.set()
+        reminder.join()
+
+
+def _downloading(since: float) -> int | None:
+    """The bytes of the unfinished files in this machine's caches of Hugging Face and of torch."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    hub = Path(
+        os.environ.get("HF_HUB_CACHE") or Path(os.environ.get("HF_HOME", cache / "huggingface"), "hub")
+    )
+    torch = Path(os.environ.get("TORCH_HOME", cache / "torch"))
+    with suppress(OSError):  # One has just been finished.
+        files = [file.stat() for file in (*hub.glob("*/blobs/*.incomplete"), *torch.glob("hub/*/*.partial"))]
+        if sizes := [file.st_size for file in files if file.st_mtime >= since]:
+            return sum(sizes)
+    return None
