@@ -130,7 +130,7 @@ echo "workers: $(pids)"
 
 echo '== killing the head, and starting it again from its store'
 on_the_head() { ssh -o StrictHostKeyChecking=no -o LogLevel=error root@10.77.0.10 "$@"; }
-on_the_head "kill -KILL \$(ps -eo pid=,args= | awk '/[r]ay/ {print \$1}')"
+on_the_head "kill -KILL \$(ps -eo pid=,args= | awk '/[r]ay/ && !/sshd|sleep/ {print \$1}')"
 classify killed
 on_the_head 'RAY_enable_autoscaler_v2=0 bash ~/gcc-ray/deployments/node.sh head' > "$work/again.log" 2>&1 || tail "$work/again.log"
 curl --silent --fail --retry 90 --retry-delay 2 --retry-all-errors -o /dev/null http://10.77.0.10:8000/readyz

@@ -5,6 +5,7 @@ import ssl
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import chain, repeat
 from math import inf
 from time import monotonic
 
@@ -107,8 +108,9 @@ class Addresses:
         http = address.http
         sending = asyncio.ensure_future(http.send(request))
         try:
-            while not (await asyncio.wait([sending], timeout=patience))[0]:
-                probe = address.probe(PATIENCE / 2)
+            pauses = chain([patience], repeat(patience / 2))
+            while not (await asyncio.wait([sending], timeout=next(pauses)))[0]:
+                probe = address.probe(PATIENCE / 4)
                 await asyncio.wait([sending, probe], timeout=patience, return_when=asyncio.FIRST_COMPLETED)
                 if sending.done():
                     break

@@ -146,6 +146,9 @@ class Hiring:
                 if self._going_spare:
                     self._going_spare = False
                     break
+            if answer.done() and answer.exception() and not hire.new:
+                del self.hires[hire.number]  # It may be serving a cell on the other side of a broken network.
+                return False
             if answer.done() and not answer.exception():
                 with suppress(RayError, TimeoutError):
                     claim = hire.actor.claim.remote(self.employer.name, list(self.rivals.names))

@@ -52,7 +52,8 @@ class Spares:
             return False
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
-        return tight or (one > BRIEF and now + BESIDE * one <= max(call.due_at for call in originals))
+        brief = one < BRIEF and spare.codeword.code.elastic
+        return tight or (not brief and now + BESIDE * one <= max(call.due_at for call in originals))
 
 
 def _originals(spare: Piece) -> list[Call]:

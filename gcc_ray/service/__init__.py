@@ -1,1 +1,1 @@
-"""The Ray Serve application: `cell/` is its process, `http/` its protocols, and `launch.py` starts it."""
+"""The Ray Serve application. `replica.py` joins a `cell/` to the protocols in `http/`; `launch.py` starts it."""

@@ -15,7 +15,7 @@ from gcc_ray.models.source import ModelSource, TwinOf
 from gcc_ray.scheduling import Policy
 from gcc_ray.service.cell.headcount import HEAD, MOST_NODES
 from gcc_ray.service.cell.post import DEPLOYMENT
-from gcc_ray.service.cell.replica import Blueprint, Replica
+from gcc_ray.service.replica import Blueprint, Replica
 from gcc_ray.tuning.plan import code_in_force
 
 CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {

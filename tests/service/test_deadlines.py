@@ -103,7 +103,7 @@ def test_a_twin_answers_for_a_frozen_worker_is_marked_so_and_costs_nothing_when_
     ):
         images = [picture(1), picture(2)]
         with frozen(server.whole(2)[0], 10):
-            answers = client.classify(images, deadline_ms=1100)
+            answers = client.classify(images, deadline_ms=850)
         assert [p.top[0].index for p in answers] == [1, 2]
         assert any(not p.exact and p.recovered_by.startswith("twin") for p in answers)
 

@@ -98,7 +98,7 @@ def test_a_frozen_worker_is_seen_to_stall_while_the_answers_go_on(page, prefixed
     page.emulate_media(color_scheme="dark")
     page.goto(f"{prefixed}/")
     sign_in(page, server.token)
-    page.get_by_label("Deadline").fill("2000")
+    page.get_by_role("spinbutton", name="Deadline").fill("2000")
     page.get_by_label("pick them").set_input_files({"name": "a.png", "mimeType": "", "buffer": picture(3)})
     page.get_by_label("Keep sending").press("Space")
     with frozen(server.whole(2)[0], 12):

@@ -1,4 +1,1 @@
-"""A cell is one process that takes a request all the way: it listens, decodes, and coordinates workers.
-
-`replica.py` puts its parts together.
-"""
+"""A cell is one process that takes a request all the way: it listens, decodes, and coordinates workers."""

@@ -15,7 +15,7 @@ from gcc_ray.service.cell.post import find_cells, send
 # Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
 TICK = 0.1
 # Ticks of silence after which a cell's requests go elsewhere, and after which its workers do.
-QUIET, GONE = 4, 40
+QUIET, GONE = 3, 40
 # Ticks between pulses: at least, and for each cell, so that a large cluster's pulses stay cheap. One
 # whose silence would keep a request waiting is asked sooner.
 PERIOD = 6, 0.3
@@ -91,7 +91,7 @@ class Peers:
 
     @property
     def all_asked(self) -> bool:
-        return all(peer.asked or peer.silence >= 4 * QUIET for peer in self.all.values())
+        return all(peer.asked or peer.silence >= 5 * QUIET for peer in self.all.values())
 
     async def survey(self) -> None:
         self._actors = await ask_head(find_cells, self._application, self._actors)

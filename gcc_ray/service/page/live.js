@@ -27,8 +27,8 @@ function showFigures({recent, counters, capacity, queue_depth}) {
     ["on time", share(sum(timed, r => !r.failed && r.ms <= r.deadline_ms), timed.length)],
     ["exact", share(sum(recent, request => request.exact), all)],
     ["recovered", share(sum(recent, request => request.recovered), all)],
-    [`load: ${rate.toFixed(0)} images/s`, share(rate, capacity)],
-    ["images queued", String(queue_depth)],
+    ["load", share(rate, capacity)],
+    ["queued", String(queue_depth)],
   ];
   $("figures").replaceChildren(...figures.map(([name, value]) => (
     make("div", "", make("dt", "", name), make("dd", "", value))
@@ -57,7 +57,7 @@ function showChart({recent}) {
     drawn("text", {x: left, y: height - 3}, `${span} s ago`),
     drawn("text", {x: width, y: height - 3, "text-anchor": "end"}, "now"),
   );
-  $("chart").ariaLabel = `Latency against the deadline. The slowest of ${recent.length} requests took ${Math.round(slowest)} ms.`;
+  $("chart").ariaLabel = `A chart of latency. The slowest of ${recent.length} requests took ${Math.round(slowest)} ms.`;
 }
 
 function showWorkers({workers}) {
