@@ -15,7 +15,7 @@ from benchmarks.serving.load import body_of, closed_loop
 from gcc_ray import Client
 from gcc_ray.images.files import find_images
 
-NAMES = ["uncoded", "mosaic", *PEERS]
+NAMES = ["mosaic", "uncoded", *PEERS]
 WORKERS = os.cpu_count() or 1
 
 
@@ -35,21 +35,24 @@ def sample(name: str, server: Process, files: list[bytes], size: int, seconds: f
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    args = parser(__doc__, photos=True).parse_args(argv)
+    arguments = parser(__doc__, photos=True)
+    arguments.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    args = arguments.parse_args(argv)
+    names = args.only
     files = [file.read_bytes() for file in find_images([args.photos])]
-    samples: dict[tuple[int, str], list[tuple[float, float]]] = {(s, n): [] for s in (1, 8) for n in NAMES}
+    samples: dict[tuple[int, str], list[tuple[float, float]]] = {(s, n): [] for s in (1, 8) for n in names}
     seconds = 0.5 if args.quick else 4
     # One at a time, since even an idle server takes from the cores. There and back, against their drift.
-    for name in NAMES if args.quick else NAMES + NAMES[::-1]:
+    for name in names if args.quick else names + names[::-1]:
         with TemporaryDirectory() as folder, contestant(name, "real", WORKERS, 8, Path(folder)) as server:
             for size in 1, 8:
                 sample(name, server, files, size, seconds / 4)  # To warm up.
                 samples[size, name] += (sample(name, server, files, size, seconds) for _ in range(2))
     rows = []
     for (size, name), turns in samples.items():
-        (rates, costs), (uncoded, _) = np.transpose(turns), np.transpose(samples[size, "uncoded"])
-        rows.append([name, size, spread(rates, ".0f"), spread(rates / uncoded, ".2f"), f"{costs.mean():.2f}"])
-    header = ["", "images a request", "images/s", "against uncoded", "evaluations per image"]
+        (rates, costs), (first, _) = np.transpose(turns), np.transpose(samples[size, names[0]])
+        rows.append([name, size, spread(rates, ".0f"), spread(rates / first, ".2f"), f"{costs.mean():.2f}"])
+    header = ["", "images a request", "images/s", f"against {names[0]}", "evaluations per image"]
     write_table(args.out / "throughput.md", header, rows)
 
 

@@ -100,7 +100,7 @@ class Replica:
                     await cell.close(for_good=True)
                     raise
             if listener and not cell.url:
-                alone = not any(cell.neighbours(listener.url).values())
+                alone = not cell.has_neighbour_at(listener.url)
                 if started or (alone and monotonic() > began + TAKING_OVER):
                     cell.url = await listener.start()
             if started:

@@ -76,22 +76,16 @@ class Cell:
         """Raises if the model cannot be loaded."""
         return self._settled and self.coordinator.started() and not self.cause
 
-    def neighbours(self, url: str) -> dict[str, bool]:
-        """The cells of any generation that take this one's connections too, and whether each answers."""
-        return {
-            name: peer.silence < QUIET
-            for name, peer in self.peers.all.items()
-            if peer.pulse and peer.pulse.url == url
-        }
+    def has_neighbour_at(self, url: str) -> bool:
+        """Whether a cell of any generation answers there."""
+        return any(p.pulse and p.pulse.url == url and p.silence < QUIET for p in self.peers.all.values())
 
     def silent_neighbours(self) -> str:
-        """Whoever asks may be waiting for one of them, and will ask again."""
-        neighbours = self.neighbours(self.url) if self.url else {}
-        for name in neighbours:
-            self.peers.all[name].doubted = True
-        return ",".join(
-            sorted(name.rpartition("#")[2] for name, answers in neighbours.items() if not answers)
-        )
+        """Of those that share its socket, or may have begun to since their last pulse."""
+        near = [p for p in self.peers.all.values() if p.pulse and p.pulse.url in (self.url, None)]
+        for peer in near:
+            peer.doubted = True  # Whoever asks may be waiting for it, and will ask again.
+        return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
 
     def log(self, event: Event) -> None:
         event.write(self.settings.log_format)
@@ -184,7 +178,6 @@ class Cell:
             self._born,
             self._number,
             self.url,
-            self._node,
             self.leaving,
             self._own_rate,
             coordinator.cause,

@@ -33,7 +33,6 @@ class Pulse:
     born: float
     number: int
     url: str | None
-    node: str
     leaving: bool
     rate: float
     cause: str | None
