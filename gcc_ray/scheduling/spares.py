@@ -53,7 +53,8 @@ class Spares:
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
         brief = one < BRIEF and spare.codeword.code.elastic
-        return tight or (not brief and now + BESIDE * one <= max(call.due_at for call in originals))
+        beside = any(now + BESIDE * min(one, call.expected) <= call.due_at for call in originals)
+        return tight or (beside and not brief)
 
 
 def _originals(spare: Piece) -> list[Call]:

@@ -113,9 +113,13 @@ def _deploy(application: Any) -> None:
         serve.run(application, name=APPLICATION, route_prefix=None)
     except RuntimeError as error:
         # Serve keeps only the text of what a cell raised.
-        if ours := re.findall(r"^gcc_ray\.errors\.(\w+): (.*)", str(error), re.MULTILINE):
+        failed = serve.status().applications.get(APPLICATION)
+        text = "\n".join(
+            [str(error), *(part.message for part in (failed.deployments.values() if failed else ()))]
+        )
+        if ours := re.findall(r"^gcc_ray\.errors\.(\w+): (.*)", text, re.MULTILINE):
             raise getattr(errors, ours[-1][0])(ours[-1][1]) from None
-        raise UnavailableError(f"the service did not start: {' '.join(str(error).split())[-300:]}") from None
+        raise UnavailableError(f"the service did not start: {' '.join(text.split())[-300:]}") from None
 
 
 def _fitted(settings: Settings) -> Settings:
