@@ -125,7 +125,7 @@ def test_status(server):
         ("serve --redundancy 0.5", "--redundancy"),
         ("serve --plan README.md", "not JSON"),
         ("classify no-such-folder", "does not exist"),
-        ("tune gcc_ray", "needs at least 32 readable images and has 0"),
+        ("tune deployments", "needs at least 32 readable images and has 0"),
     ],
 )
 def test_a_mistake_gives_one_line(arguments, cause):
