@@ -129,10 +129,10 @@ classify rejoined
 echo "workers: $(pids)"
 
 echo '== killing the head, and starting it again from its store'
-on_the_head() { ssh -o StrictHostKeyChecking=no -o LogLevel=error root@10.77.0.10 "$@"; }
-on_the_head "kill -KILL \$(ps -eo pid=,args= | awk '/[r]ay/ && !/sshd|sleep/ {print \$1}')"
+on_host() { ssh -o StrictHostKeyChecking=no -o LogLevel=error "root@10.77.0.$1" "$2"; }
+on_host 10 "kill -KILL \$(ps -eo pid=,args= | awk '/[r]ay/ && !/sshd|sleep/ {print \$1}')"
 classify killed
-on_the_head 'RAY_enable_autoscaler_v2=0 bash ~/gcc-ray/deployments/node.sh head' > "$work/again.log" 2>&1 || tail "$work/again.log"
+on_host 10 'RAY_enable_autoscaler_v2=0 bash ~/gcc-ray/deployments/node.sh head' > "$work/again.log" 2>&1 || tail "$work/again.log"
 curl --silent --fail --retry 90 --retry-delay 2 --retry-all-errors -o /dev/null http://10.77.0.10:8000/readyz
 await_workers $workers
 classify restarted --url http://10.77.0.10:8000
@@ -140,6 +140,10 @@ gcc-ray status
 
 echo '== ray down'
 ray down --yes deployments/on_premises.yaml > "$work/down.log" 2>&1 || { tail -n 40 "$work/down.log"; exit 1; }
+# That stops only the head, and the other nodes would wait for it.
+for n in 11 12; do on_host $n 'source ~/.bashrc; ray stop --force' > /dev/null; done
 sleep 5
-if curl -s -o /dev/null http://10.77.0.11:8000/livez; then echo 'the service still answers'; exit 1; fi
+for n in 10 11 12; do
+  if curl -s -o /dev/null "http://10.77.0.$n:8000/livez"; then echo "10.77.0.$n still answers"; exit 1; fi
+done
 echo passed
