@@ -108,7 +108,9 @@ class Roster:
         idle = () if busy_only else chain(self.free, ((0, 0, worker) for worker in self.crowded))
         waiting = 0 if busy_only else len(self.free) + len(self.crowded)
         stride = max(1, int(min(inputs, waiting + len(self.busy))) // SAMPLE)
-        for at, (free_at, _, worker) in islice(enumerate(chain(idle, self.busy)), stride // 2, None, stride):
+        # Each that has time for a read takes a stride of inputs, so those after so many have none either.
+        looks = stride // 2, 2 * SAMPLE * stride, stride
+        for at, (free_at, _, worker) in islice(enumerate(chain(idle, self.busy)), *looks):
             seconds = by - (now if at < waiting else max(now, free_at))
             if seconds <= 0:
                 break
