@@ -24,6 +24,8 @@ KEYS = re.compile(
 def read_labels(path: Path, classes: int) -> list[str]:
     try:
         text = _text(path.read_bytes())
+        if fenced := re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL):  # Pasted from Markdown.
+            text = fenced[1]
         data = _structure(text, path.suffix.lower() in (".yaml", ".yml"))
         names = names_in_table(text, classes) if data is None else _names(data)
         if any(not name.strip() for name in names):

@@ -97,3 +97,8 @@ def test_any_text_gives_names_or_a_cause(read, text):
         assert len(read(text)) == 3
     except ModelError as error:
         assert "cannot use --labels" in str(error)
+
+
+def test_a_markdown_fence_is_no_label(tmp_path):
+    (tmp_path / "labels.json").write_text('```json\n{"b": 1, "a": 0, "c": 2}\n```\n')
+    assert read_labels(tmp_path / "labels.json", 3) == ["a", "b", "c"]
