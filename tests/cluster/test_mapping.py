@@ -24,7 +24,7 @@ def test_a_frozen_call_is_recovered_by_its_deadline(ray):
 
     def wave(x):
         if x == sweep[1]:
-            os.kill(os.getpid(), signal.SIGSTOP)
+            signal.raise_signal(signal.SIGSTOP)  # After `os.kill`, this thread could still send its answer.
         return [np.sin(x), np.cos(x)]
 
     code = GCC(3, 4, "systematic")
