@@ -6,7 +6,7 @@ from gcc_ray.cluster.worker import Hello
 from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import name_of
+from gcc_ray.scheduling.requests import name_of
 from gcc_ray.wire import ReadStatus, WorkerStatus
 
 

@@ -18,21 +18,9 @@ from gcc_ray.scheduling.events import (
     Returned,
     Started,
 )
-from gcc_ray.scheduling.records import (
-    EXACT,
-    Answer,
-    Call,
-    Fingerprint,
-    Hardware,
-    Health,
-    Outcome,
-    Policy,
-    Profile,
-    Purpose,
-    Report,
-    Request,
-    Worker,
-)
+from gcc_ray.scheduling.records import Call, Health, Policy, Purpose, Worker
+from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
+from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request
 from gcc_ray.scheduling.scheduler import Scheduler
 
 __all__ = [

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from math import inf
 
 from gcc_ray.scheduling.consensus import Ballot
-from gcc_ray.scheduling.records import Call, Profile, Report, Request, Worker
+from gcc_ray.scheduling.records import Call, Worker
+from gcc_ray.scheduling.reports import Profile, Report
+from gcc_ray.scheduling.requests import Request
 
 
 @dataclass(frozen=True)

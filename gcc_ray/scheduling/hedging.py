@@ -4,7 +4,8 @@ from math import inf
 
 from gcc_ray.scheduling.placement import place
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import EXACT, Item, Piece, Policy, Purpose, Task, Worker
+from gcc_ray.scheduling.records import Item, Piece, Policy, Purpose, Task, Worker
+from gcc_ray.scheduling.requests import EXACT
 from gcc_ray.scheduling.sizing import Sizer
 
 

@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from gcc_ray.scheduling.records import Answer, Health, Purpose, Stage
+from gcc_ray.scheduling.records import Health, Purpose, Stage
+from gcc_ray.scheduling.requests import Answer
 from gcc_ray.scheduling.scheduler import Scheduler
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from gcc_ray.codes.base import Array, Rung
 from gcc_ray.codes.twin import TwinRead
 from gcc_ray.scheduling.audit import Audit
-from gcc_ray.scheduling.records import EXACT, Answer, Item, Piece, Policy, name_of
+from gcc_ray.scheduling.records import Item, Piece, Policy
+from gcc_ray.scheduling.requests import EXACT, Answer, name_of
 from gcc_ray.scheduling.timing import Times
 from gcc_ray.scheduling.twinning import TwinWatch
 

@@ -2,14 +2,17 @@
 
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import count
 from math import inf
 
-from gcc_ray.scheduling.records import Piece, Request
+from gcc_ray.scheduling.records import Piece
+from gcc_ray.scheduling.requests import Request
 from gcc_ray.scheduling.sizing import Due
 
 Taken = list[tuple[Request, int]]
+# A forecast looks at so many requests at the front, and at so many samples of those behind them.
+FRONT, SAMPLES = 24, 8
 
 
 class Line:
@@ -50,19 +53,27 @@ class Line:
 
     def front(self, pieces: int, k: int) -> list[Piece]:
         """At least so many pieces, if there are inputs for them, in codewords of up to k."""
-        while self._order and (len(self.pieces) < pieces or self._order[0][0] < _due(self.pieces[0]).target):
+        while self._order and (
+            len(self.pieces) < pieces or self._order[0][0] < _due_of(self.pieces[0]).target
+        ):
             self.pieces += self._encode(self._take(k))
-            self.pieces.sort(key=lambda piece: _due(piece).target)
+            self.pieces.sort(key=lambda piece: _due_of(piece).target)
         return self.pieces
 
     def dues(self) -> list[Due]:
-        dues = [*map(_due, self.pieces), *self._unencoded()]
-        return sorted(dues, key=lambda due: due.target)
+        """Far down a long line, one request stands for the run that it ends, so that a step's cost stays flat."""
+        front = [
+            self._due(at, len(self.requests[request][1]))
+            for at, (*_, request) in enumerate(self._order[:FRONT])
+        ]
+        behind, inputs = len(self._order) - len(front), self.size - sum(due.inputs for due in front)
+        runs = min(behind, SAMPLES)
+        samples = (self._due(FRONT - 1 + behind * run // runs, inputs / runs) for run in range(1, runs + 1))
+        return sorted([*map(_due_of, self.pieces), *front, *samples], key=lambda due: due.target)
 
-    def _unencoded(self) -> Iterator[Due]:
-        for target, _, request in self._order:
-            deadline = inf if request.deadline is None else request.deadline
-            yield Due(len(self.requests[request][1]), target, deadline, not request.exact)
+    def _due(self, at: int, inputs: float) -> Due:
+        target, _, request = self._order[at]
+        return Due(inputs, target, inf if request.deadline is None else request.deadline, not request.exact)
 
     def _take(self, k: int) -> Taken:
         """Up to k inputs that may share a codeword, as (request, position)."""
@@ -81,7 +92,7 @@ def _target(request: Request) -> float:
     return inf if request.target is None else request.target
 
 
-def _due(piece: Piece) -> Due:
+def _due_of(piece: Piece) -> Due:
     item = piece.serves[0]
     target = min((_target(request) for request, _ in item.waiters), default=inf)
     return Due(1, target, item.deadline, item.may_shrink)

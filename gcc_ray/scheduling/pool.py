@@ -6,19 +6,9 @@ from itertools import count, takewhile
 from math import inf
 
 from gcc_ray.scheduling.consensus import Ballot, Consensus
-from gcc_ray.scheduling.records import (
-    EXACT,
-    Call,
-    Fingerprint,
-    Health,
-    Policy,
-    Profile,
-    Purpose,
-    Report,
-    Speed,
-    Task,
-    Worker,
-)
+from gcc_ray.scheduling.records import Call, Health, Policy, Purpose, Speed, Task, Worker
+from gcc_ray.scheduling.reports import Fingerprint, Profile, Report
+from gcc_ray.scheduling.requests import EXACT
 from gcc_ray.scheduling.roster import Roster
 from gcc_ray.scheduling.timing import Times
 

@@ -14,7 +14,8 @@ from gcc_ray.scheduling.ladder import Ladder
 from gcc_ray.scheduling.line import Line, Taken
 from gcc_ray.scheduling.placement import hand_of, place
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import Piece, Policy, Purpose, Request, Task, Worker, name_of
+from gcc_ray.scheduling.records import Piece, Policy, Purpose, Task, Worker
+from gcc_ray.scheduling.requests import Request, name_of
 from gcc_ray.scheduling.sizing import Due, Sizer
 
 # In service times: what a first try leaves for a rescue, beyond noticing the straggler and the quickest read.

@@ -1,4 +1,4 @@
-"""The things that scheduling speaks of. Times are seconds on the caller's clock."""
+"""The scheduler's records of workers, inputs and calls. Times are seconds on the caller's clock."""
 
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
@@ -11,18 +11,13 @@ import numpy as np
 
 from gcc_ray.codes.base import Array, Rung
 from gcc_ray.codes.twin import TwinRead
-from gcc_ray.errors import GCCRayError
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling.codeword import Codeword
+from gcc_ray.scheduling.reports import Hardware, Profile
+from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of
 
-# The name of the read that is the input itself. Every other read has the name of its rung.
-EXACT = "exact"
 # How many inputs a call holds, by the name of their read.
 Load = Mapping[str, int]
-
-
-def name_of(rung: Rung | None) -> str:
-    return rung.name if rung else EXACT
 
 
 @dataclass(frozen=True)
@@ -34,108 +29,6 @@ class Policy:
     isolate: bool = False
     worker_batch: int = 8
     stall_s: float = 15.0
-
-
-@dataclass(frozen=True)
-class Answer:
-    """`read` names what gave it."""
-
-    output: Array
-    read: str = EXACT
-    expected_agreement: float | None = None
-
-    @property
-    def exact(self) -> bool:
-        return self.read == EXACT
-
-
-Outcome = Answer | GCCRayError
-
-
-@dataclass(eq=False)
-class Request:
-    """One caller's inputs. Equal `keys` mean equal inputs. With no `deadline`, service times set one.
-
-    A request that is queued by its deadline has a `target`: when its first tries should be back. When it
-    is finished, it has an outcome for each input, or a `refusal`.
-    """
-
-    inputs: Sequence[Array]
-    arrival: float
-    keys: Sequence[bytes] | None = None
-    deadline: float | None = None
-    timeout: float = inf
-    exact: bool = False
-    target: float | None = field(default=None, init=False)
-    outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
-    refusal: str | None = field(default=None, init=False)
-
-
-@dataclass(frozen=True, eq=False)
-class Fingerprint:
-    """A worker's logits for the input that probes use. A sound worker's are within `tolerance` of them."""
-
-    logits: Array
-    tolerance: float
-
-    def gap(self, other: "Fingerprint") -> float:
-        """Over the largest logit, or over 1 where all are small."""
-        if self.logits.shape != other.logits.shape:
-            return inf
-        return float(np.abs(self.logits - other.logits).max() / max(np.abs(self.logits).max(), 1))
-
-    def matches(self, other: "Fingerprint") -> bool:
-        return self.gap(other) <= max(self.tolerance, other.tolerance)
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a worker makes of a call. An output is None where the model fails on that input alone.
-
-    A `cause` with every output in place means that the model failed once for no fault of the inputs.
-    A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, once more have not fitted. A `twin_fault`
-    says why it has lost its twin.
-    """
-
-    outputs: Sequence[Array | None] = ()
-    cause: str | None = None
-    dropped: bool = False
-    fingerprint: Fingerprint | None = None
-    batch_limit: int | None = None
-    twin_fault: str | None = None
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """A GPU, or a node's cores. It runs `lanes` calls at once without slowing any.
-
-    On one that `overlaps`, further calls still add throughput, so work that must be done may use them.
-    """
-
-    name: str
-    lanes: int = field(default=1, compare=False)
-    overlaps: bool = False
-
-
-@dataclass(frozen=True)
-class Profile:
-    """What a worker learns of itself when it loads.
-
-    `seconds` are for calls by (the read's name, inputs). `reaction` is the mean wait for a call to be
-    dropped, as a share of that call, or None if it cannot be. A model that does not repeat its own
-    answers has no `fingerprint`.
-    """
-
-    node: str
-    hardware: Hardware
-    seconds: Mapping[tuple[str, int], float]
-    rungs: Sequence[Rung] = ()
-    reaction: float | None = None
-    fingerprint: Fingerprint | None = None
-    batch_limit: int | None = None
-    twin_reaction: float | None = None
-    twin_fault: str | None = None
 
 
 class Health(StrEnum):

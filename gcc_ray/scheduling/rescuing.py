@@ -2,7 +2,8 @@
 
 from gcc_ray.scheduling.placement import place
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import Item, Piece, Purpose, Task, Worker, name_of
+from gcc_ray.scheduling.records import Item, Piece, Purpose, Task, Worker
+from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.review import cushion
 from gcc_ray.scheduling.sizing import Due, Sizer
 

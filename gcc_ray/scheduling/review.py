@@ -4,7 +4,8 @@ from functools import cached_property
 from math import inf
 
 from gcc_ray.scheduling.ladder import Ladder
-from gcc_ray.scheduling.records import Answer, Item, Request, Stage, name_of
+from gcc_ray.scheduling.records import Item, Stage
+from gcc_ray.scheduling.requests import Answer, Request, name_of
 from gcc_ray.scheduling.timing import Times
 
 # Calls that one input may hold at a time, in case it is the input that makes them hang.

@@ -7,7 +7,8 @@ from itertools import chain, islice
 from math import log
 
 from gcc_ray.scheduling.agenda import Agenda
-from gcc_ray.scheduling.records import Call, Hardware, Worker
+from gcc_ray.scheduling.records import Call, Worker
+from gcc_ray.scheduling.reports import Hardware
 from gcc_ray.scheduling.timing import Times
 
 # Workers whose speeds differ by less than this factor count as alike, and take turns.

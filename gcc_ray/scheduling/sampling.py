@@ -7,7 +7,8 @@ from gcc_ray.codes.base import Array, Rung
 from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.ladder import Ladder
-from gcc_ray.scheduling.records import Answer, Item, Piece, Purpose, Task, Worker
+from gcc_ray.scheduling.records import Item, Piece, Purpose, Task, Worker
+from gcc_ray.scheduling.requests import Answer
 
 # Answers for each read that the audit asks for: while it learns, and afterwards.
 ON_IDLE_HARDWARE = 0.5, 16

@@ -30,21 +30,9 @@ from gcc_ray.scheduling.events import (
 )
 from gcc_ray.scheduling.line import Taken
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import (
-    Answer,
-    Call,
-    Health,
-    Item,
-    Outcome,
-    Piece,
-    Policy,
-    Purpose,
-    Report,
-    Request,
-    Stage,
-    Task,
-    Worker,
-)
+from gcc_ray.scheduling.records import Call, Health, Item, Piece, Policy, Purpose, Stage, Task, Worker
+from gcc_ray.scheduling.reports import Report
+from gcc_ray.scheduling.requests import Answer, Outcome, Request
 from gcc_ray.scheduling.review import Review
 from gcc_ray.scheduling.timing import JITTER
 

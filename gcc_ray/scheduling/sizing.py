@@ -8,7 +8,8 @@ from typing import NamedTuple
 from gcc_ray.codes.base import Rung
 from gcc_ray.scheduling.ladder import Ladder
 from gcc_ray.scheduling.pool import Pool
-from gcc_ray.scheduling.records import EXACT, Policy, Worker, name_of
+from gcc_ray.scheduling.records import Policy, Worker
+from gcc_ray.scheduling.requests import EXACT, name_of
 
 # Places in a line at which its forecast is checked. Checking all would cost more the longer the line.
 CHECKPOINTS = 6

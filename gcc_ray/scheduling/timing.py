@@ -4,7 +4,9 @@ from collections import defaultdict, deque
 from math import log
 from statistics import median
 
-from gcc_ray.scheduling.records import EXACT, Load, Profile, Speed
+from gcc_ray.scheduling.records import Load, Speed
+from gcc_ray.scheduling.reports import Profile
+from gcc_ray.scheduling.requests import EXACT
 
 # Whatever the model, messages and the operating system add a few milliseconds at random.
 JITTER = 0.005

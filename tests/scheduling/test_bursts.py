@@ -8,7 +8,7 @@ from pytest import approx
 
 from gcc_ray import GCC, Mosaic, Replication, Uncoded
 from gcc_ray.scheduling import EXACT, Hardware, Left, Purpose, Report
-from gcc_ray.scheduling.records import name_of
+from gcc_ray.scheduling.requests import name_of
 from tests.scheduling.rig import LARGE, MEDIUM, SMALL, TINY, Rig, model
 
 EIGHT = list(range(10, 18))

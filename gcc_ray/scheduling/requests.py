@@ -1,0 +1,50 @@
+"""What callers ask for, and the answers that they get."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+from gcc_ray.codes.base import Array, Rung
+from gcc_ray.errors import GCCRayError
+
+# The name of the read that is the input itself. Every other read has the name of its rung.
+EXACT = "exact"
+
+
+def name_of(rung: Rung | None) -> str:
+    return rung.name if rung else EXACT
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`read` names what gave it."""
+
+    output: Array
+    read: str = EXACT
+    expected_agreement: float | None = None
+
+    @property
+    def exact(self) -> bool:
+        return self.read == EXACT
+
+
+Outcome = Answer | GCCRayError
+
+
+@dataclass(eq=False)
+class Request:
+    """One caller's inputs. Equal `keys` mean equal inputs. With no `deadline`, service times set one.
+
+    A request that is queued by its deadline has a `target`: when its first tries should be back. When it
+    is finished, it has an outcome for each input, or a `refusal`.
+    """
+
+    inputs: Sequence[Array]
+    arrival: float
+    keys: Sequence[bytes] | None = None
+    deadline: float | None = None
+    timeout: float = inf
+    exact: bool = False
+    target: float | None = field(default=None, init=False)
+    outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
+    refusal: str | None = field(default=None, init=False)
