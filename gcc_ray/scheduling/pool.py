@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import count, takewhile
+from itertools import count
 from math import inf
 
 from gcc_ray.scheduling.consensus import Ballot, Consensus
@@ -18,6 +18,8 @@ LONGEST_BACK_OFF = 30.0
 SLOW = 4
 # Calls in a row, slow or dropped when late, that take a worker off real work, and that get it replaced.
 PROBATION, REPLACEMENT = 2, 5
+# Calls that a worker's speed must rest on before it is left alone for being slow.
+PROOF = 3
 
 # Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
 CHECK_EVERY = 10.0, 100
@@ -127,20 +129,22 @@ class Pool:
         return [call for call in calls if now - call.sent_at > max(self._policy.stall_s, 20 * call.expected)]
 
     def checks(self, now: float) -> list[Task]:
-        """Probes for workers on probation, and pings for those that have long been idle.
+        """Probes for workers whose speed or answers are in doubt, and pings for those that have long been idle.
 
         One that is passed over for being slow gets a probe instead, or its recovery would go unseen.
         """
-        roster = self.roster
-        waiting = (worker for worker in self.workers.values() if not worker.call)
-        tasks = [
-            Task(w, Purpose.PROBE)
-            for w in waiting
-            if w.state == Health.PROBATION or (w.state == Health.DISAGREEING and self.check(w, now))
-        ]
-        for worker in takewhile(lambda worker: now - worker.heard_at > PING_AFTER, roster.idle):
-            passed_over = roster.grade(worker) > 0 and not roster.hosts[worker.profile.hardware].benched
-            tasks.append(Task(worker, Purpose.PROBE if passed_over else Purpose.PING))
+        tasks = []
+        for worker in (worker for worker in self.workers.values() if not worker.call):
+            rested = worker.state == Health.READY and now - worker.heard_at > PING_AFTER
+            unproven = worker.state == Health.READY and len(worker.speed.recent) < PROOF
+            if (
+                worker.state == Health.PROBATION
+                or (worker.state == Health.DISAGREEING and self.check(worker, now))
+                or ((rested or unproven) and self.roster.passes_over(worker))
+            ):
+                tasks.append(Task(worker, Purpose.PROBE))
+            elif rested:
+                tasks.append(Task(worker, Purpose.PING))
         return tasks
 
     def check(self, worker: Worker, now: float) -> Task | None:
@@ -219,10 +223,10 @@ class Pool:
         self.times.observe(worker.speed, call.load, seconds)
 
     def _everyone_is_slow(self, worker: Worker) -> bool:
-        """Half of the others. Without any, one slow call is no proof."""
+        """Half of the others, and this one twice: a pause of the machine makes one call of each slow."""
         others = self.serving - (worker.state == Health.READY)
         slow = sum(other.state == Health.READY for other in self._slow if other is not worker)
-        return 2 * slow >= others if others else worker.slow_streak > 1
+        return 2 * slow >= others and worker.slow_streak > 1
 
     def _become(self, worker: Worker, state: Health) -> None:
         assert state in TRANSITIONS[worker.state], (worker.state, state)

@@ -69,6 +69,10 @@ class Roster:
         """0 for a typical speed, and more for a slower one."""
         return round(log(worker.speed.seconds / self._times.typical.seconds, GRADE))
 
+    def passes_over(self, worker: Worker) -> bool:
+        """Whether an idle worker is slower than is typical, though its hardware has room for it."""
+        return worker in self._keys and self.grade(worker) > 0
+
     def add(self, worker: Worker) -> None:
         hardware = worker.profile.hardware
         host = self.hosts.setdefault(hardware, Host(hardware.lanes))

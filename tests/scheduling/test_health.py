@@ -213,3 +213,16 @@ def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, 
         assert times.seconds(speeds[seconds], read, images) == pytest.approx(
             truth(seconds, read, images), rel=0.15
         )
+
+
+@pytest.mark.parametrize("workers", [2, 8])
+@pytest.mark.parametrize("slow_calls", [1, 2, 3])
+def test_the_whole_pool_works_again_straight_after_a_pause_of_its_machine(workers, slow_calls):
+    rig = Rig(workers)
+    rig.slowdown = dict.fromkeys(range(workers), 30)
+    for _ in range(slow_calls):
+        rig.answer(range(workers), exact=True)
+    rig.slowdown.clear()
+    rig.run(0 if slow_calls == 1 else 1)
+    for _ in range(3):
+        assert rig.answer(range(3 * workers), exact=True).latency < 0.45
