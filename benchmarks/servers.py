@@ -83,6 +83,12 @@ class Process:
             return self.process.children(recursive=True)
         return []
 
+    def signal_all(self, number: int) -> None:
+        """To each of its processes."""
+        for process in self.process, *self.family():
+            with suppress(psutil.Error):
+                process.send_signal(number)
+
     def stop(self, number: int = signal.SIGTERM) -> list[psutil.Process]:
         """Gives the processes that it left behind, which are then killed."""
         family = [self.process, *self.family()]

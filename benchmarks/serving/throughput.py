@@ -3,8 +3,12 @@
 import asyncio
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
+from signal import SIGCONT, SIGSTOP
 from tempfile import TemporaryDirectory
+from time import sleep
 
 import numpy as np
 
@@ -17,6 +21,8 @@ from gcc_ray.images.files import find_images
 
 NAMES = ["mosaic", "uncoded", *PEERS]
 WORKERS = os.cpu_count() or 1
+# Seconds for a server to catch up on its timers after it was stopped.
+SETTLE = 0.5
 
 
 def sample(name: str, server: Process, files: list[bytes], size: int, seconds: float) -> tuple[float, float]:
@@ -41,16 +47,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = args.only
     files = [file.read_bytes() for file in find_images([args.photos])]
     samples: dict[tuple[int, str], list[tuple[float, float]]] = {(s, n): [] for s in (1, 8) for n in names}
-    seconds = 0.5 if args.quick else 4
-    # One at a time, since even an idle server takes from the cores. There and back, against their drift.
-    for name in names if args.quick else names + names[::-1]:
-        with TemporaryDirectory() as folder, contestant(name, "real", WORKERS, 8, Path(folder)) as server:
-            for size in 1, 8:
-                sample(name, server, files, size, seconds / 4)  # To warm up.
-                samples[size, name] += (sample(name, server, files, size, seconds) for _ in range(2))
-    rows = []
+    seconds, count = (0.5, 2) if args.quick else (3, 8)
+    with ExitStack() as stack:
+        servers = {}
+        for name in names:
+            folder = Path(stack.enter_context(TemporaryDirectory()))
+            servers[name] = stack.enter_context(contestant(name, "real", WORKERS, 8, folder))
+            servers[name].signal_all(SIGSTOP)
+            stack.callback(servers[name].signal_all, SIGCONT)
+        # Short turns, against the cores' drift. The others are stopped, since even an idle server takes CPU.
+        for size, _, (name, server) in product((1, 8), range(count + 1), servers.items()):
+            server.signal_all(SIGCONT)
+            sleep(SETTLE)
+            samples[size, name].append(sample(name, server, files, size, seconds))
+            server.signal_all(SIGSTOP)
+    rows = []  # The first turn was to warm up.
     for (size, name), turns in samples.items():
-        (rates, costs), (first, _) = np.transpose(turns), np.transpose(samples[size, names[0]])
+        (rates, costs), (first, _) = np.transpose(turns[1:]), np.transpose(samples[size, names[0]][1:])
         rows.append([name, size, spread(rates, ".0f"), spread(rates / first, ".2f"), f"{costs.mean():.2f}"])
     header = ["", "images a request", "images/s", f"against {names[0]}", "evaluations per image"]
     write_table(args.out / "throughput.md", header, rows)

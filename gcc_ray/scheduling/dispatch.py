@@ -31,7 +31,7 @@ class Dispatcher:
         self.sizer = Sizer(pool, self.ladder, policy)
         self.queue = Queue(pool, self.ladder, self.sizer, policy, encode)
         self.hedger = Hedger(pool, self.sizer, policy)
-        self.spares, self.sampler = Spares(pool), Sampler(audit, self.ladder)
+        self.spares, self.sampler = Spares(pool), Sampler(audit, self.ladder, pool.times)
 
     def next_task(self, worker: Worker, code: Code, now: float) -> Task | None:
         """The first of these that there is. It may go to another worker that is as free, and better placed."""

@@ -9,6 +9,7 @@ from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.ladder import Ladder
 from gcc_ray.scheduling.records import Item, Piece, Purpose, Task, Worker
 from gcc_ray.scheduling.requests import Answer
+from gcc_ray.scheduling.timing import Times
 
 # Answers for each read that the audit asks for: while it learns, and afterwards.
 ON_IDLE_HARDWARE = 0.5, 16
@@ -28,8 +29,8 @@ class Sampler:
     Refinements give none: they are of the least sure answers, and would bias the agreement.
     """
 
-    def __init__(self, audit: Audit | None, ladder: Ladder) -> None:
-        self._audit, self._ladder = audit, ladder
+    def __init__(self, audit: Audit | None, ladder: Ladder, times: Times) -> None:
+        self._audit, self._ladder, self._times = audit, ladder, times
         self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=32)
         self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
         self._credit = 0.0
@@ -40,7 +41,8 @@ class Sampler:
     def answered(self, item: Item, mates: Sequence[Item], now: float) -> None:
         if self._audit and item.codeword.code.elastic and not item.spoilt:
             self._answered.append((item, mates, set()))
-            self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._at_ease], 8)
+            if not (self._at_ease and self._times.brief):
+                self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._at_ease], 8)
             self._unsampled += 1
             self._answered_at = now
 

@@ -6,14 +6,11 @@ from math import ceil
 from gcc_ray.scheduling.placement import hand_of, place
 from gcc_ray.scheduling.pool import Pool
 from gcc_ray.scheduling.records import Call, Piece, Purpose, Stage, Task, Worker
-from gcc_ray.scheduling.timing import JITTER
 
 # Codewords whose spares are kept in view. An older one's moment has long passed.
 RECENT = 64
 # A spare runs beside its originals if at least this share of it overlaps them.
 BESIDE = 0.85
-# A call of fewer seconds is mostly its messages, so a spare would double the front end's work to save little.
-BRIEF = 1.5 * JITTER
 
 
 class Spares:
@@ -52,7 +49,7 @@ class Spares:
             return False
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
-        brief = one < BRIEF and spare.codeword.code.elastic
+        brief = self._times.brief and spare.codeword.code.elastic
         beside = any(now + BESIDE * min(one, call.expected) <= call.due_at for call in originals)
         return tight or (beside and not brief)
 

@@ -29,6 +29,11 @@ class Times:
         self._ratios: deque[float] = deque(maxlen=200)
         self._warm_ups: dict[tuple[str, int], deque[float]] = defaultdict(lambda: deque(maxlen=9))
 
+    @property
+    def brief(self) -> bool:
+        """Whether a call is mostly its messages. Idle workers are then no free capacity: the front end pays."""
+        return self.typical.seconds < 1.5 * JITTER
+
     def seconds(self, speed: Speed, read: str = EXACT, inputs: float = 1) -> float:
         return speed.seconds * (self.fixed + self.costs[read] * inputs)
 

@@ -226,3 +226,13 @@ def test_the_whole_pool_works_again_straight_after_a_pause_of_its_machine(worker
     rig.run(0 if slow_calls == 1 else 1)
     for _ in range(3):
         assert rig.answer(range(3 * workers), exact=True).latency < 0.45
+
+
+@pytest.mark.parametrize("speed, fewest, most", [(1, 40, 60), (0.06, 5, 9)])
+def test_a_model_that_is_quicker_than_its_messages_is_audited_sparingly(speed, fewest, most):
+    rig = Rig(2, kinds=dict.fromkeys(range(2), speed))
+    rig.learn()
+    for _ in range(100):
+        rig.answer(EIGHT)
+        rig.run(0.2 * speed)
+    assert fewest <= rig.counters["audits"] <= most

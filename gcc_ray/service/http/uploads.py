@@ -1,6 +1,5 @@
 """Finds the images in a body: multipart, JSON, or one raw file. A string is only ever read as base64."""
 
-import binascii
 import json
 import logging
 import re
@@ -10,6 +9,7 @@ from email.message import Message
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
+from pybase64 import b64decode
 from python_multipart import MultipartParser
 
 from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
@@ -97,7 +97,7 @@ def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
 def from_base64(text: str) -> bytes | GCCRayError:
     """Standard or URL-safe, padded or not, wrapped in lines or not, bare or in a data URL."""
     with suppress(ValueError):
-        return binascii.a2b_base64(text, strict_mode=True)  # The usual form needs none of the copies below.
+        return b64decode(text, validate=True)  # The usual form needs none of the copies below.
     data = text.strip().encode(errors="replace")
     if data[:2] in (b"b'", b'b"'):
         return NotAnImageError(
@@ -112,8 +112,8 @@ def from_base64(text: str) -> bytes | GCCRayError:
             return data
     data = data.translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
     try:
-        return binascii.a2b_base64(data + b"=" * (-len(data) % 4), strict_mode=True)
-    except binascii.Error:
+        return b64decode(data + b"=" * (-len(data) % 4), validate=True)
+    except ValueError:
         return NotAnImageError("not base64 or a data URL; paths and links are never opened")
 
 
