@@ -69,7 +69,7 @@ class World:
     and `deadline` is in idle medians. Each delay outside the model is `overhead` times the usual, and
     log-normal with `noise` as its sigma.
 
-    A call takes `service * (fixed + (1 - fixed) * images)`. A share of the workers is `mild`ly slower, and
+    A call takes `service * (fixed + (1 - fixed) * images)`, log-normal with the sigma `jitter`. A share of the workers is `mild`ly slower, and
     which ones changes every `episode`. A pre-empted node's workers are known to be dead at once; a failed
     node's only fall silent. Either is replaced after `outage`.
     """
@@ -81,6 +81,7 @@ class World:
     arrivals: Arrivals = even
     service: float = 0.1
     fixed: float = 0
+    jitter: float = 0
     stragglers: Independent = Independent(0.02)  # noqa: RUF009
     slowdown: float = 10
     mild: float = 0
@@ -222,6 +223,8 @@ class Simulation:
     def _begin(self, call: Call, start: float) -> None:
         world = self._world
         seconds = self._seconds(sum(COSTS[read] * images for read, images in call.load.items()))
+        if world.jitter:
+            seconds *= self._rng.lognormal(0, world.jitter)
         if world.stragglers.strikes(self._rng):
             seconds *= world.slowdown
         if (call.worker.id + 5 * int(start / world.episode)) % world.workers < world.mild * world.workers:

@@ -21,8 +21,9 @@ PIXEL_ENVIRONMENT = {
     # At Ray's 15, two processes that are starting up, still at 0, would keep two cores from every request.
     "RAY_worker_niceness": "0",
 }
-# Where cores are shared, the short work of routing and answering goes before the model's.
-WORKER_ENVIRONMENT = {"RAY_worker_niceness": "19"}
+# Where cores are shared, the short work of routing and answering goes before the model's. At Ray's 15,
+# any other busy process on the machine would leave a worker 3% of its core.
+WORKER_ENVIRONMENT = {"RAY_worker_niceness": "7"}
 
 
 def live_nodes() -> Nodes:

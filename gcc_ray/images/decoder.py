@@ -14,7 +14,7 @@ from gcc_ray.images.reading import Reading, open_image, read_pixels
 
 Ready = tuple[Array, bytes]
 # Behind the cell, which keeps the deadlines, and ahead of the workers.
-NICENESS = 10
+NICENESS = 4
 
 
 @dataclass(frozen=True)

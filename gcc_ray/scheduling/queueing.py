@@ -20,8 +20,9 @@ from gcc_ray.scheduling.sizing import Due, Sizer
 
 # In service times: what a first try leaves for a rescue, beyond noticing the straggler and the quickest read.
 MARGIN = 0.15
-# In service times: the longest read that time is kept for. Keeping more would shrink too many.
-QUICK = 0.5
+# In service times: the longest read that time is kept for, and the most that is kept in all. Where calls' times
+# vary a lot, a straggler is noticed late, and keeping enough for that would shrink too many reads.
+QUICK, WIDEST_MARGIN = 0.5, 0.4
 # In service times: the least wait that a request may have before its reads shrink.
 GRACE = 0.15
 # The pool's time that patient requests get while hurried ones wait too.
@@ -142,7 +143,8 @@ class Queue:
     def _margin(self) -> float:
         """Time to notice a straggler and to rescue it, if any read is quick enough to be worth that."""
         one, quickest = self._times.typical.seconds, self._sizer.alone(1, self._ladder.rungs[-1])
-        return self._times.late(one) - one + MARGIN * one + (quickest if quickest <= QUICK * one else 0)
+        rescue = quickest if quickest <= QUICK * one else 0
+        return min(self._times.late(one) - one + MARGIN * one + rescue, WIDEST_MARGIN * one)
 
     def _budget(self, now: float) -> float:
         """The shortest of the recent deadlines, in seconds from arrival."""

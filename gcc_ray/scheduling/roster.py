@@ -14,7 +14,7 @@ from gcc_ray.scheduling.timing import Times
 # Workers whose speeds differ by less than this factor count as alike, and take turns.
 GRADE = 1.4
 # Workers to look at for a forecast. In a larger pool each stands for several.
-SAMPLE = 32
+SAMPLE = 10
 # A late call is expected to last this many times as long again. So after a pause of the whole machine, a
 # distant deadline can still count on the pool, and a frozen worker counts for ever less.
 LINGERS = 4
@@ -122,8 +122,10 @@ class Roster:
             inputs -= stride * self._reads(worker, read, seconds)
             if inputs <= 0:
                 return True
-        for call in islice(reversed(self.late), SAMPLE):
-            inputs -= self._reads(call.worker, read, max(by - now - LINGERS * (now - call.sent_at), 0))
+        stride = max(1, len(self.late) // SAMPLE)
+        for call in islice(self.late, stride // 2, None, stride):
+            seconds = max(by - now - LINGERS * (now - call.sent_at), 0)
+            inputs -= stride * self._reads(call.worker, read, seconds)
         return inputs <= 0
 
     def _reads(self, worker: Worker, read: str, seconds: float) -> float:

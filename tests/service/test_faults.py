@@ -224,7 +224,7 @@ def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service)
     niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
     front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica", name)]
     assert front == [service.process.nice()]
-    assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {19}
+    assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 7}
 
 
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):
