@@ -69,9 +69,9 @@ class World:
     and `deadline` is in idle medians. Each delay outside the model is `overhead` times the usual, and
     log-normal with `noise` as its sigma.
 
-    A call takes `service * (fixed + (1 - fixed) * images)`, log-normal with the sigma `jitter`. A share of the workers is `mild`ly slower, and
-    which ones changes every `episode`. A pre-empted node's workers are known to be dead at once; a failed
-    node's only fall silent. Either is replaced after `outage`.
+    A call takes `service * (fixed + (1 - fixed) * images)`, log-normal with `jitter` as its sigma. A share of
+    the workers is `mild`ly slower, and which ones changes every `episode`. A pre-empted node's workers are
+    known to be dead at once; a failed node's only fall silent. Either is replaced after `outage`.
     """
 
     workers: int = 16

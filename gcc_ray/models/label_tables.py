@@ -60,10 +60,9 @@ def by_index(pairs: Sequence[tuple[int | None, str]]) -> list[str]:
 
 def _cells(lines: list[str], mark: str) -> Rows:
     """Without the columns that are empty throughout, and without empty cells at a row's end."""
-    try:
-        rows = [
-            [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=mark, skipinitialspace=True)
-        ]
+    try:  # A quoted name may run over several lines.
+        records = csv.reader((f"{line} " for line in lines), delimiter=mark, skipinitialspace=True)
+        rows = [[cell.strip() for cell in row] for row in records]
     except csv.Error as error:
         raise ModelError(f"it is not a table: {error}") from None
     used = {at for row in rows for at, cell in enumerate(row) if cell}

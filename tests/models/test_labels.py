@@ -102,3 +102,8 @@ def test_any_text_gives_names_or_a_cause(read, text):
 def test_a_markdown_fence_is_no_label(tmp_path):
     (tmp_path / "labels.json").write_text('```json\n{"b": 1, "a": 0, "c": 2}\n```\n')
     assert read_labels(tmp_path / "labels.json", 3) == ["a", "b", "c"]
+
+
+def test_a_line_break_in_a_quoted_name_becomes_a_space(tmp_path):
+    (tmp_path / "labels.csv").write_text('index,name\n0,"tabby\ncat"\n1,dog\n2,"red\r\nfox"\n')
+    assert read_labels(tmp_path / "labels.csv", 3) == ["tabby cat", "dog", "red fox"]
