@@ -210,6 +210,17 @@ class Coordinator:
         self._tell(Resized(max(share, min(self.inputs, 1)), self.hiring.size))
         self._watch()
 
+    @property
+    def tradable(self) -> list[str]:
+        """Its workers' nodes, if it has all of them and no request."""
+        whole = self.serving == self.share and not (self.inputs or self.hiring.shunned)
+        return [worker.profile.node for worker in self._pool.workers.values()] if whole else []
+
+    def trade(self) -> None:
+        """Leaves a worker to another coordinator, which does the same. The next `resize` takes that one's."""
+        self.hiring.shun_its_own()
+        self.resize(self.share - 1)
+
     def hear(self, ballots: Sequence[Ballot]) -> None:
         """The other coordinators' `ballots`."""
         self._ballots, own = ballots, self.hiring.hires

@@ -24,6 +24,8 @@ from gcc_ray.cluster.worker import WorkerActor
 NAMESPACE = "gcc-ray"
 # Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
 PATIENCE, AGAIN = 1.0, 0.2
+# Seconds for another coordinator to take a worker that was left for it.
+TRADING = 4.0
 
 # A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
 _OPTIONS: Any = {"concurrency_groups": {"aside": 1}, "allow_out_of_order_execution": True}
@@ -66,6 +68,7 @@ class Hiring:
         self.hires: dict[int, Hire] = {}
         self.size = 0
         self.unheld: set[int] = set()  # At the last survey.
+        self.shunned: set[int] = set()
         self._going_spare = False
         self._asked, self._demand, self._stall_s = demand, demand, stall_s
         self._nodes = live_nodes()
@@ -110,6 +113,11 @@ class Hiring:
         task = asyncio.create_task(self._let_go(hire, for_good or not hire.seat))
         self._errands.add(task)
         task.add_done_callback(self._errands.discard)
+
+    def shun_its_own(self) -> None:
+        """For a while, it will not take back any of the workers that it has now."""
+        self.shunned = set(self.hires)
+        asyncio.get_running_loop().call_later(TRADING, self.shunned.clear)
 
     async def settle(self) -> None:
         if self._errands:
@@ -177,7 +185,7 @@ class Hiring:
         return {int(name.removeprefix(self._prefix)) for name in names if name.startswith(self._prefix)}
 
     def _unheld(self, listed: set[int]) -> set[int]:
-        return listed.difference(self.hires, self.rivals.numbers)
+        return listed.difference(self.hires, self.rivals.numbers, self.shunned)
 
     async def _guest_seat(self, number: int, elders: list[str], last: Hire | None) -> Seat | None:
         """The old generation serves until the new one can, so a full cluster has to hold both."""

@@ -33,6 +33,13 @@ def classes(url):
         return [p.top[0].index for p in client.classify([picture(i) for i in range(32)])]
 
 
+def pools(server):
+    """Each coordinator's ready workers, counted by node."""
+    status = server.status()
+    nodes = {worker.id: worker.node for worker in status.workers if worker.state == "ready"}
+    return [Counter(map(nodes.get, cell.workers)) for cell in status.cells if cell.workers]
+
+
 def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
     cluster.add_node(num_cpus=0, include_dashboard=False)
     nodes = [cluster.add_node(num_cpus=1, num_gpus=1) for _ in range(2)]
@@ -55,9 +62,7 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
         model="tests.colours:on_a_logical_gpu", address=cluster.address, gpus_per_worker=0.5
     ) as server:
         server.whole(4)
-        assert Counter(worker.node for worker in server.status().workers) == {
-            node.node_id: 2 for node in nodes
-        }
+        wait_for(lambda: pools(server) == [{node.node_id: 1 for node in nodes}] * 2)
         wait_for(lambda: len((status := server.status()).cells) == 3 and len(status.coordinators) == 2)
         assert len({cell.node for cell in server.status().cells}) == 3
         with ThreadPoolExecutor(2) as threads:
@@ -68,7 +73,7 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
         wait_for(lambda: 'gcc_ray_workers{state="lost"} 2.0' in server.http.get("/metrics").text)
         fresh = cluster.add_node(num_cpus=1, num_gpus=1)
         server.whole(4)
-        assert {worker.node for worker in server.status().workers} == {nodes[1].node_id, fresh.node_id}
+        wait_for(lambda: pools(server) == [{nodes[1].node_id: 1, fresh.node_id: 1}] * 2)
         assert classes(server.url) == list(range(32))
 
 

@@ -1,10 +1,12 @@
+from statistics import multimode
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray.cluster.tenure import Tenure
 from gcc_ray.errors import UnavailableError
-from gcc_ray.service.cell.shares import MISSED_FOR, Losses, number_for, share_of
+from gcc_ray.service.cell.shares import MISSED_FOR, Losses, number_for, share_of, worth_trading
 
 
 @given(st.integers(1, 200), st.integers(0, 2000), st.just("auto") | st.integers(1, 300))
@@ -38,3 +40,14 @@ def test_a_worker_obeys_only_its_holder(monkeypatch):
         pass
     assert not tenure.release("a", for_good=True) and tenure.release("b", for_good=False)
     assert tenure.claim("a", living=["b"])
+
+
+@given(*[st.lists(st.sampled_from("abc"), max_size=5)] * 2)
+def test_a_trade_spreads_one_cell_over_two_nodes_and_never_confines_the_other_to_one(own, other):
+    if not worth_trading(own, other):
+        assert len(set(own)) != 1 or min(len(own), len(other)) < 2 or own[0] in multimode(other)
+        return
+    for given_up in multimode(other):
+        kept = other.copy()
+        kept.remove(given_up)
+        assert len({*own[1:], given_up}) == 2 <= len({*kept, own[0]})

@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections import deque
 from math import inf
+from random import choice
 from time import monotonic, time
 
 import ray
@@ -19,7 +20,7 @@ from gcc_ray.service.cell.figures import Snapshot, Tally
 from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
 from gcc_ray.service.cell.post import INBOX
 from gcc_ray.service.cell.routing import Router
-from gcc_ray.service.cell.shares import Losses, number_for, share_of
+from gcc_ray.service.cell.shares import Losses, number_for, share_of, worth_trading
 from gcc_ray.wire import CellStatus
 
 # Seconds between questions to the head about nodes, cells and workers.
@@ -52,6 +53,7 @@ class Cell:
             snapshot=self._snapshot,
             events=self._news,
             drain=self._drain,
+            trade=self._trade,
         )
 
     @property
@@ -130,10 +132,27 @@ class Cell:
         """Apart from the rest, which goes on while the head is away."""
         while True:
             await asyncio.sleep(SURVEY)
-            await asyncio.gather(
+            failures = await asyncio.gather(
                 self.peers.survey(), self.coordinator.hiring.survey(), return_exceptions=True
             )
             self._losses.note(self.coordinator.hiring.size, monotonic())
+            if not any(failures):  # Without the head, a worker that was given up could not be taken over.
+                await self._spread()
+
+    async def _spread(self) -> None:
+        """Nodes that join one by one leave each cell with one node's workers, which would all stall together."""
+        others = self.peers.heard_within(QUIET).items()
+        partners = [peer for peer, pulse in others if worth_trading(self._tradable(), pulse.tradable)]
+        if partners and await self.peers.ask("trade", [choice(partners)]):
+            self._trade()
+
+    def _tradable(self) -> list[str]:
+        return [] if self.leaving else self.coordinator.tradable
+
+    def _trade(self) -> bool:
+        if able := bool(self._tradable()):
+            self.coordinator.trade()
+        return able
 
     def _take_share(self) -> None:
         living, hiring = self.peers.heard_within(GONE), self.coordinator.hiring
@@ -186,6 +205,7 @@ class Cell:
             self.admission.ahead(),
             list(coordinator.hiring.hires),
             coordinator.ballots(),
+            self._tradable(),
         )
 
     def _snapshot(self) -> Snapshot:

@@ -26,7 +26,8 @@ class Pulse:
     """What a cell says of itself. `born` is on its wall clock, and only ever gives cells an order.
 
     `rate` is the inputs a second that its `serving` workers can do. It coordinates `inputs`, and has
-    `admitted` so many from its own callers. It holds the workers with these `numbers`.
+    `admitted` so many from its own callers. It holds the workers with these `numbers`. If it could trade
+    one now, `tradable` has their nodes.
     """
 
     generation: str
@@ -41,6 +42,7 @@ class Pulse:
     admitted: int
     numbers: Sequence[int]
     ballots: Sequence[Ballot]
+    tradable: Sequence[str]
 
 
 @dataclass(eq=False)

@@ -1,7 +1,7 @@
 """How cells divide the workers. Each works it out for itself, from the pulses that it hears."""
 
-from collections import deque
-from collections.abc import Collection
+from collections import Counter, deque
+from collections.abc import Collection, Sequence
 from itertools import count
 from typing import Literal
 
@@ -19,6 +19,16 @@ def share_of(rank: int, cells: int, workers: int, coordinators: int | Literal["a
         coordinators = max(workers // POOL, 1 + (workers >= TWO_FROM))
     coordinators = max(min(coordinators, cells, workers), 1)
     return len(range(rank, workers, coordinators)) if rank < coordinators else 0
+
+
+def worth_trading(own: Sequence[str], other: Sequence[str]) -> bool:
+    """From the nodes of two cells' workers: whether all of `own` share one, and a swap would mend that.
+
+    Each would give a worker from a node on which it has the most.
+    """
+    if len(set(own)) != 1 or min(len(own), len(other)) < 2:
+        return False
+    return other.count(own[0]) < max(Counter(other).values())
 
 
 def number_for(own: int, elders: Collection[int], juniors: Collection[int]) -> int:
