@@ -1,9 +1,10 @@
 """The reads that are worth using, by their measured time and agreement, and the answers that they give."""
 
 from collections.abc import Sequence
+from math import sqrt
 
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TwinRead
+from gcc_ray.codes.twin import TWIN, TwinRead
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.records import Item, Piece, Policy
 from gcc_ray.scheduling.requests import EXACT, Answer, name_of
@@ -12,8 +13,8 @@ from gcc_ray.scheduling.twinning import TwinWatch
 
 # A rung must take less than this share of the time of every better one, in a full batch.
 SAVING = 0.9
-# One model's sizes whose agreements are nearer than this may be in the wrong order by chance.
-NOISE = 0.05
+# Two agreements from n samples may be in the wrong order by chance if they are nearer than this over √n.
+NOISE = 0.6
 # A spare may take this many times as long as an exact read.
 SPARE = 1.25
 
@@ -103,7 +104,11 @@ class Ladder:
         return self._audit.agreement(rung.name) if self._audit else None
 
     def _agrees_more(self, rung: Rung, other: Rung) -> bool:
+        """The whole twin, and the larger of two sizes, have the benefit of the doubt."""
         own, others = self._agreement(rung), self._agreement(other)
-        if own is None or others is None:
-            return False
-        return own > others + NOISE if type(rung) is type(other) else own >= others
+        if not self._audit or own is None or others is None:
+            return rung.name == TWIN
+        doubt = NOISE / sqrt(min(self._audit.samples[read.name] for read in (rung, other)))
+        if rung.name == TWIN:
+            return own >= others - doubt
+        return own > others + doubt if other.name == TWIN or type(rung) is type(other) else own >= others

@@ -9,7 +9,15 @@ from pytest import approx
 from gcc_ray import GCC, Mosaic, Replication, Uncoded
 from gcc_ray.scheduling import EXACT, Hardware, Left, Purpose, Report
 from gcc_ray.scheduling.requests import name_of
-from tests.scheduling.rig import LARGE, MEDIUM, SMALL, TINY, Rig, model
+from tests.scheduling.rig import (
+    LARGE,
+    MEDIUM,
+    SMALL,
+    TINY,
+    Rig,
+    image,
+    model,
+)
 
 EIGHT = list(range(10, 18))
 
@@ -187,3 +195,14 @@ def test_where_a_call_costs_little_more_for_a_batch_a_burst_is_batched_and_stays
     requests = [rig.submit([i, i + 1], deadline=0.25) for i in range(0, 16, 2)]
     assert all(rig.wait(request).on_time and all(request.exacts) for request in requests)
     assert [len(call.pieces) for call in rig.sent(Purpose.ORIGINAL)] == [8, 8]
+
+
+@pytest.mark.parametrize("samples, kept", [(20, True), (200, False)])
+def test_a_smaller_size_displaces_a_larger_only_on_enough_samples(samples, kept):
+    rig = Rig(8)
+    ladder, right, wrong = rig.scheduler.parts.ladder, model(image(1)), model(image(2))
+    for at in range(samples):
+        for read in "other", TINY, SMALL, MEDIUM, LARGE:
+            rig.scheduler.audit.observe(read, wrong if read == LARGE and at % 10 == 0 else right, right)
+    ladder.refresh()
+    assert (LARGE in [rung.name for rung in ladder.rungs[1:]]) == kept

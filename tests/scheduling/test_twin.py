@@ -12,8 +12,9 @@ from tests.scheduling.rig import LARGE, MEDIUM, Rig, image, model
 
 
 class Twinned(Rig):
-    """A thumbnail is wrong on one class in four, and the twin on those that `twin_errs`."""
+    """A thumbnail is wrong on one class in three, unless it is `flawless`, and the twin on those that `twin_errs`."""
 
+    flawless = None
     twin_errs = staticmethod(lambda index: False)
 
     def __init__(self, *args, **options):
@@ -23,7 +24,8 @@ class Twinned(Rig):
     def _output(self, piece):
         if not piece.rung:
             return model(piece.input())
-        errs = self.twin_errs if piece.rung.name == "twin" else lambda index: index % 4 == 0
+        name = piece.rung.name
+        errs = self.twin_errs if name == "twin" else lambda index: name != self.flawless and index % 3 == 0
         indices = [int(item.input.mean()) for item in piece.items]
         rows = [model(image((index + 7 * errs(index)) % 64)) for index in indices]
         return np.array(rows) if piece.input().ndim == 4 else rows[0]
@@ -64,6 +66,15 @@ def test_rungs_that_the_twin_beats_on_both_are_never_used_again():
     }
     assert "twin" in reads and not reads & {LARGE, MEDIUM}
     assert any("twin" in request.reads for request in requests)
+
+
+def test_the_twin_goes_before_slower_thumbnails_until_the_audit_shows_them_clearly_better():
+    rig = Twinned(8)
+    rig.answer([1])
+    assert rig.in_use[0] == "twin"
+    rig.twin_errs, rig.flawless = lambda index: index % 7 == 1, LARGE
+    rig.teach()
+    assert rig.in_use[:2] == [LARGE, "twin"]
 
 
 def test_a_model_of_fixed_size_gets_the_twin_as_its_spare():
