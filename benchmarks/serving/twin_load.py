@@ -24,6 +24,9 @@ WORKERS = os.cpu_count() or 1
 DEADLINE = 4
 # Each load that is tried is this many times the last.
 STEP = 1.2
+MOST_STEPS = 8
+# It is served uncoded, so no load changes its agreement, and only its deadlines steer the search.
+ALONE = "the twin alone"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -43,13 +46,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     bodies, learning = ([body_of([f.read_bytes()]) for f in part] for part in (files, photos.choosing))
     flags = {"resize": own.resize, "interpolation": own.interpolation}
     contestants: dict[str, tuple[dict[str, object], float]] = {
-        "the model": ({"model": name}, 0.7),
-        "the model, with the twin": ({"model": name, "twin": twin.resolve()}, 0.84),
-        "the twin alone": ({"model": twin.resolve(), **flags}, 1.0),
+        "the model": ({"model": name}, STEP**-2),
+        "the model, with the twin": ({"model": name, "twin": twin.resolve()}, 1 / STEP),
+        ALONE: ({"model": twin.resolve(), "code": "uncoded", **flags}, STEP),
         "the model in ONNX Runtime": ({"model": floats.resolve(), **flags}, 1.0),
         "the model in ONNX Runtime, with the twin": (
             {"model": floats.resolve(), "twin": twin.resolve(), **flags},
-            1.2,
+            STEP,
         ),
     }
     rows, capacity, deadline = [], 0.0, 0.0
@@ -66,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             moments = even(args.requests, 0.6 * capacity, rng)
             asyncio.run(open_loop(url, ([body] for body in islice(cycle(learning), len(moments))), moments))
             passed: dict[float, bool] = {}
-            while len(set(passed.values())) < 2 and len(passed) < 5:
+            while len(set(passed.values())) < 2 and len(passed) < MOST_STEPS:
                 moments = poisson(len(bodies), load * capacity, np.random.default_rng(args.seed))
                 replies = asyncio.run(open_loop(url, ([body] for body in bodies), moments))
                 on_time = np.mean([reply.status == 200 and reply.seconds <= deadline for reply in replies])
@@ -74,12 +77,10 @@ def main(argv: Sequence[str] | None = None) -> None:
                     (r.exact[0], r.classes[0] == t) for r, t in zip(replies, truths, strict=True) if r.classes
                 ]
                 exact, agreement = np.mean(answers, axis=0)
-                passed[load] = bool(on_time >= ON_TIME and agreement >= AGREEMENT)
+                passed[load] = bool(on_time >= ON_TIME and (agreement >= AGREEMENT or title == ALONE))
                 shares = (f"{share:.1%}" for share in (on_time, exact, agreement))
                 rows.append([title, f"{load:.2f}", *shares, "yes" if passed[load] else "no"])
                 print(*rows[-1], sep=", ", flush=True)
-                if title == "the twin alone":  # No load changes its agreement.
-                    break
                 load *= STEP if passed[load] else 1 / STEP
     write_table(args.out / "twin_load.md", ["", "load", "on time", "exact", "agreement", "passes"], rows)
 
