@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import sqrt
 
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TWIN, TwinRead
+from gcc_ray.codes.twin import TwinRead
 from gcc_ray.scheduling.audit import Audit
 from gcc_ray.scheduling.records import Item, Piece, Policy
 from gcc_ray.scheduling.requests import EXACT, Answer, name_of
@@ -104,11 +104,10 @@ class Ladder:
         return self._audit.agreement(rung.name) if self._audit else None
 
     def _agrees_more(self, rung: Rung, other: Rung) -> bool:
-        """The whole twin, and the larger of two sizes, have the benefit of the doubt."""
+        """In doubt, a twin's read is better than a thumbnail, and otherwise the slower read is."""
         own, others = self._agreement(rung), self._agreement(other)
+        favoured = isinstance(rung, TwinRead) and not isinstance(other, TwinRead)
         if not self._audit or own is None or others is None:
-            return rung.name == TWIN
+            return favoured
         doubt = NOISE / sqrt(min(self._audit.samples[read.name] for read in (rung, other)))
-        if rung.name == TWIN:
-            return own >= others - doubt
-        return own > others + doubt if other.name == TWIN or type(rung) is type(other) else own >= others
+        return own >= others - doubt if favoured else own > others + doubt
