@@ -2,6 +2,7 @@ from contextlib import suppress
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import median, quantiles
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,7 +12,7 @@ from gcc_ray.cli.options import CODE, MODEL, POOL, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
-from gcc_ray.samples import SAMPLES
+from gcc_ray.samples import write_samples
 from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
 
@@ -46,18 +47,19 @@ def drill(
     """
     replaying = arrivals is not None or load is not None
     requests = requests or (200 if replaying else 30)
-    files = list(islice(find_images([folder]), requests * images)) if folder else SAMPLES
-    if not files:
-        raise ConfigError(f"there is no image in {folder}")
     if plot.suffix not in (".png", ".svg", ".pdf"):
         raise ConfigError("--plot must end in .png, .svg or .pdf")
 
-    endless = cycle(files)
-    batches = [list(islice(endless, images)) for _ in range(requests)]
-    if replaying:
-        _replay(settings, batches, arrivals or "poisson", _loads(LOADS if load is None else load), plot)
-    else:
-        _freeze(settings, batches, freeze_s, plot)
+    with TemporaryDirectory(prefix="gcc-ray-") as scratch:
+        found = find_images([folder]) if folder else write_samples(Path(scratch))
+        if not (files := list(islice(found, requests * images))):
+            raise ConfigError(f"there is no image in {folder}")
+        endless = cycle(files)
+        batches = [list(islice(endless, images)) for _ in range(requests)]
+        if replaying:
+            _replay(settings, batches, arrivals or "poisson", _loads(LOADS if load is None else load), plot)
+        else:
+            _freeze(settings, batches, freeze_s, plot)
     terminal().print(f"\nWrote {plot}.")
 
 

@@ -1,0 +1,39 @@
+"""Photos to try the service with, made from those that are installed with scikit-image.
+
+The cat is by Stefan van der Walt, the cup by Rachel Michetti and the tripod by Lav Varshney, all under CC0.
+The rocket is by SpaceX and the astronaut by NASA, both in the public domain.
+"""
+
+from io import BytesIO
+from pathlib import Path
+
+from gcc_ray.errors import ConfigError
+
+# By the names that scikit-image has for them.
+NAMES = {"cat": "chelsea", "cup": "coffee", "rocket": "rocket", "tripod": "camera", "astronaut": "astronaut"}
+LONGEST_SIDE, QUALITY = 480, 88
+
+
+def write_samples(folder: Path) -> list[Path]:
+    copies = {folder / f"{name}.jpg": _jpeg(theirs) for name, theirs in NAMES.items()}
+    try:
+        if taken := [
+            file for file, content in copies.items() if file.exists() and file.read_bytes() != content
+        ]:
+            raise ConfigError(f"{taken[0]} is another file already; name another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        for file, content in copies.items():
+            file.write_bytes(content)
+    except OSError as error:
+        raise ConfigError(f"cannot write {error.filename}: {error.strerror}") from None
+    return list(copies)
+
+
+def _jpeg(name: str) -> bytes:
+    from PIL import Image
+    from skimage import data
+
+    photo, file = Image.fromarray(getattr(data, name)()).convert("RGB"), BytesIO()
+    photo.thumbnail((LONGEST_SIDE, LONGEST_SIDE), Image.Resampling.LANCZOS)
+    photo.save(file, "JPEG", quality=QUALITY)
+    return file.getvalue()
