@@ -2,7 +2,9 @@
 # Fill in the three REPLACE values, then run `ray up ray_cluster.yaml` from the checkout: see docs/deploying.md.
 # This file has been validated against Ray's schema, and has not been launched.
 cluster_name: gcc-ray
-max_workers: 6
+max_workers: 12
+# How long a node stays once the service has emptied it.
+idle_timeout_minutes: 1
 
 provider:
   type: aws
@@ -31,8 +33,8 @@ available_node_types:
           - DeviceName: /dev/sda1
             Ebs: {VolumeSize: 120}
   spot-gpu:
-    min_workers: 6
-    max_workers: 6
+    min_workers: 3
+    max_workers: 12
     resources: {CPU: 4, GPU: 1}
     node_config:
       InstanceType: g5.xlarge
@@ -48,5 +50,5 @@ rsync_filter: [.gitignore]
 setup_commands: [bash ~/gcc-ray/deployments/node.sh setup]
 head_setup_commands: []
 worker_setup_commands: []
-head_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh head --gpus-per-worker 1]
+head_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh head --gpus-per-worker 1 --workers 3 --max-workers 12]
 worker_start_ray_commands: [bash ~/gcc-ray/deployments/node.sh worker]

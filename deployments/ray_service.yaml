@@ -13,17 +13,20 @@ spec:
       - name: gcc-ray
         import_path: gcc_ray.service.app:build
         route_prefix: /
-        # An upgrade deletes the old cluster only when so many workers are ready. With `auto`, the first would do.
-        args: {model: resnet18.a1_in1k, workers: 6, gpus_per_worker: 1, worker_batch: 32, host: 0.0.0.0, port: 8000}
+        # An upgrade deletes the old cluster once `workers` are ready, so first raise that to the pool's size.
+        args: {model: resnet18.a1_in1k, workers: 3, max_workers: 12, gpus_per_worker: 1, host: 0.0.0.0, port: 8000}
   rayClusterConfig:
     rayVersion: 2.61.0
     authOptions: {mode: token}
+    enableInTreeAutoscaling: true
+    autoscalerOptions: {version: v2, idleTimeoutSeconds: 60}
     headGroupSpec:
       rayStartParams: {num-cpus: "0", num-gpus: "0"}
       template:
         spec:
           # Or Kubernetes would set GCC_RAY_PORT, for the Service below.
           enableServiceLinks: false
+          restartPolicy: Never
           containers:
             - name: head
               image: gcc-ray:0.1.0
@@ -41,15 +44,17 @@ spec:
                 limits: {cpu: "4", memory: 12Gi}
     workerGroupSpecs:
       - groupName: gpu
-        replicas: 6
-        minReplicas: 6
-        maxReplicas: 6
+        replicas: 3
+        minReplicas: 3
+        maxReplicas: 12
         rayStartParams: {}
         template:
           metadata:
             labels: {gcc-ray: cell}
           spec:
             enableServiceLinks: false
+            # Ray's autoscaler takes each pod for one life of a node.
+            restartPolicy: Never
             containers:
               - name: worker
                 image: gcc-ray:0.1.0

@@ -88,6 +88,10 @@ class Settings(BaseSettings):
         "auto",
         "Model replicas. auto follows the cluster's GPUs or CPUs, and is 4 on an embedded Ray without GPUs.",
     )
+    max_workers: PositiveInt | None = _setting(
+        None, "The pool grows with the load up to this many, and shrinks back to --workers, or to 1."
+    )
+    scale_down_s: float = _setting(300.0, "How long a worker must have been needless before it goes.", gt=0)
     gpus_per_worker: float | None = _setting(
         None, "May be a fraction. Unset, 1 if the cluster has GPUs.", ge=0
     )
@@ -142,6 +146,13 @@ class Settings(BaseSettings):
         if info.field_name == "std" and min(values) <= 0:
             raise ValueError("must be above 0")
         return values
+
+    @field_validator("max_workers")
+    @classmethod
+    def _above_the_least(cls, most: int | None, info: ValidationInfo) -> int | None:
+        if most and (least := info.data.get("workers", "auto")) != "auto" and most < least:
+            raise ValueError(f"must be at least --workers, which is {least}")
+        return most
 
     @field_validator("gpus_per_worker", "cpus_per_worker")
     @classmethod

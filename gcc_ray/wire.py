@@ -176,3 +176,6 @@ class Status(BaseModel):
     warning: str | None = None
     capacity: float = 0
     recent: list[Served] = []
+    # The size that the pool is to have, and why.
+    workers_wanted: int = 0
+    scaling_reason: str | None = None

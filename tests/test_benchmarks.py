@@ -22,6 +22,8 @@ def data(tmp_path_factory, sample_photos):
     images[np.arange(400), 2 * labels + 4] = 255
     (folder / "mnist" / "t10k-images-idx3-ubyte.gz").write_bytes(gzip.compress(bytes(16) + images.tobytes()))
     (folder / "mnist" / "t10k-labels-idx1-ubyte.gz").write_bytes(gzip.compress(bytes(8) + labels.tobytes()))
+    (folder / "arrivals.txt").write_text("0\n0.1\n2\n")
+    (folder / "spot.csv").write_text("0,add,a\n0,add,b\n0,add,c\n65000,remove,a\n")
     return folder
 
 
@@ -41,6 +43,7 @@ def data(tmp_path_factory, sample_photos):
         ("options photos", "options.md"),
         ("serving.projections", "sweeps.md sweeps.png sizing.md large.md scale.md"),
         ("serving.on_time photos", "on_time.md on_time.png"),
+        ("serving.spot photos arrivals.txt spot.csv", "spot.md surge.md"),
         ("serving.ablation", "ablation.md"),
     ],
 )

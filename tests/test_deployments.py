@@ -71,6 +71,16 @@ def test_a_kubernetes_upgrade_waits_for_every_gpu_that_the_cluster_starts_with()
     [application] = yaml.safe_load(service["spec"]["serveConfigV2"])["applications"]
     [group] = service["spec"]["rayClusterConfig"]["workerGroupSpecs"]
     assert application["args"]["workers"] == group["minReplicas"]
+    assert application["args"]["max_workers"] == group["maxReplicas"]
+    assert service["spec"]["rayClusterConfig"]["enableInTreeAutoscaling"]
+
+
+def test_the_aws_pool_has_the_bounds_of_its_nodes():
+    config = yaml.safe_load((ROOT / "ray_cluster.yaml").read_text())
+    flags = "--workers {min_workers} --max-workers {max_workers}".format(
+        **config["available_node_types"]["spot-gpu"]
+    )
+    assert config["head_start_ray_commands"][0].endswith(flags)
 
 
 def test_one_ray_is_pinned_everywhere():

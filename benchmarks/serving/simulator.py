@@ -21,6 +21,7 @@ from gcc_ray.scheduling import (
     Arrived,
     Audit,
     Call,
+    Decisions,
     Failed,
     Hardware,
     Policy,
@@ -169,12 +170,16 @@ class Simulation:
         self._sent: dict[Request, float] = {}
 
     def run(self, requests: int, warm_up: int = 100) -> Result:
-        world, scheduler = self._world, self.scheduler
-        scheduler.handle(Resized(world.workers), 0)
+        world = self._world
+        self.scheduler.handle(Resized(world.workers), 0)
         lead = even(warm_up + 1, min(world.rate, 0.3 * world.rate / world.load), self._fate)
         moments = 1 + np.concatenate([lead[:-1], lead[-1] + world.arrivals(requests, world.rate, self._fate)])
+        return self.replay(moments, warm_up)
+
+    def replay(self, moments: Array, warm_up: int) -> Result:
+        scheduler = self.scheduler
         for moment in moments.tolist():
-            photos = self._fate.integers(len(self._reads.truths), size=world.images)
+            photos = self._fate.integers(len(self._reads.truths), size=self._world.images)
             self._at(moment + self._delay(NETWORK), partial(self._arrive, moment, photos))
         outages = self._plan_outages(moments[-1])
 
@@ -187,6 +192,7 @@ class Simulation:
                 self._work(CALL / 2)
                 self._at(self._now + self._delay(MESSAGE), partial(self._drop, call))
             finished |= dict.fromkeys(decisions.finished, self._now)
+            self._decided(decisions)
             for worker in decisions.start:
                 self._start(worker, self._now)
             if not decisions.start:
@@ -222,6 +228,9 @@ class Simulation:
     def _delay(self, seconds: float) -> float:
         return seconds * self._world.overhead * float(self._rng.lognormal(0, self._world.noise))
 
+    def _decided(self, decisions: Decisions) -> None:
+        """For a simulation that follows more than calls."""
+
     # The cell
 
     def _wait(self, wake_at: float) -> None:
@@ -245,6 +254,9 @@ class Simulation:
         request = Request(inputs, moment, moment + told - way_back, moment + 30)
         self._sent[request] = sent
         self._work(REQUEST + IMAGE * len(photos))
+        self._admit(request)
+
+    def _admit(self, request: Request) -> None:
         self.scheduler.handle(Arrived(request), self._now)
 
     def _send(self, call: Call) -> None:

@@ -1,4 +1,7 @@
-"""10,000 requests, each with its own image, through our client, while workers and cells are killed and frozen."""
+"""10,000 requests, each with its own image, through our client, on a cluster of three nodes on this machine.
+
+Meanwhile workers and cells are killed and frozen, nodes are drained, and the load makes the pool grow and shrink.
+"""
 
 import asyncio
 import os
@@ -11,6 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from io import BytesIO
 from time import perf_counter, sleep
+from typing import Any
 
 import numpy as np
 import psutil
@@ -18,14 +22,19 @@ from PIL import Image
 
 from benchmarks.report import parser, write_table
 from benchmarks.servers import wait_for
-from benchmarks.serving.load import Reply, body_of, closed_loop
+from benchmarks.serving.load import Reply
 from benchmarks.serving.models import LEVELS, Benchmarked
+from benchmarks.serving.nodes import drain, local_cluster
 from gcc_ray import AsyncClient, Client, GCCRayError
 from gcc_ray.config import Settings
 from gcc_ray.service.launch import running_service
 from gcc_ray.wire import Status
 
-WORKERS, CELLS, DEADLINE_MS = 6, 2, 500
+LEAST, MOST, DEADLINE_MS = 4, 7, 500
+# Requests a second, which take turns for so many seconds each.
+RATES, PHASE = (25, 80), 20
+# The CPUs of each node, the seconds between drains, and their notice.
+NODE, DRAIN_EVERY, NOTICE = 3, 40, 20
 FAULTS = "killed", "frozen for good", "frozen for a second"
 # The share of the faults that strike a cell.
 OF_CELLS = 0.15
@@ -37,20 +46,21 @@ def picture(number: int) -> bytes:
     return file.getvalue()
 
 
-def resources(status: Status) -> dict[str, float]:
-    """Of the cell that is never struck, and of Ray's lasting processes."""
+def resources(status: Status, cluster: Any) -> dict[str, float]:
+    """Of the cell that is never struck, and of the head's lasting processes."""
     from ray._private.internal_api import memory_summary
 
     objects = re.search(r"Plasma memory usage \d+ MiB, (\d+) objects", memory_summary(stats_only=True))
     assert objects
     family = psutil.Process().children(recursive=True)
     figures = {"objects in the store": float(objects[1]), "processes": len(family)}
-    for process in family:
-        name = "cell" if process.pid == status.cells[0].pid else process.name()
-        if name in ("cell", "raylet", "gcs_server"):
-            memory = process.memory_info()
-            figures[f"{name}: private MiB"] = (memory.rss - memory.shared) / 2**20
-            figures |= {f"{name}: threads": process.num_threads(), f"{name}: open files": process.num_fds()}
+    pids = {name: cluster.head_node.all_processes[name][0].process.pid for name in ("raylet", "gcs_server")}
+    pids["cell"] = next(cell.pid for cell in status.cells if cell.node == cluster.head_node.node_id)
+    for name, pid in pids.items():
+        process = psutil.Process(pid)
+        memory = process.memory_info()
+        figures[f"{name}: private MiB"] = (memory.rss - memory.shared) / 2**20
+        figures |= {f"{name}: threads": process.num_threads(), f"{name}: open files": process.num_fds()}
     return figures
 
 
@@ -63,27 +73,45 @@ async def send(client: AsyncClient, number: int, due: float) -> Reply:
     return Reply(perf_counter() - due, 200, classes, [p.exact for p in predictions])
 
 
-async def offer(client: AsyncClient, numbers: range, rate: float) -> list[Reply]:
-    start, tasks = perf_counter(), []
-    for at, number in enumerate(numbers):
-        await asyncio.sleep(start + at / rate - perf_counter())
-        tasks.append(asyncio.create_task(send(client, number, start + at / rate)))
+async def offer(client: AsyncClient, numbers: range) -> list[Reply]:
+    start, moment, tasks = perf_counter(), 0.0, []
+    for number in numbers:
+        moment += 1 / RATES[int(moment / PHASE) % 2]
+        await asyncio.sleep(start + moment - perf_counter())
+        tasks.append(asyncio.create_task(send(client, number, start + moment)))
     return await asyncio.gather(*tasks)
 
 
+async def preempt(cluster: Any, rng: random.Random, faults: Counter[str]) -> None:
+    """A node gets its notice, another comes, and the first goes when the notice is up."""
+    while True:
+        await asyncio.sleep(DRAIN_EVERY - NOTICE)
+        node = rng.choice(sorted(cluster.worker_nodes, key=lambda node: node.node_id))
+        drain(cluster.address, node.node_id, NOTICE)
+        faults["nodes drained"] += 1
+        try:
+            cluster.add_node(num_cpus=NODE, wait=False)
+            await asyncio.sleep(NOTICE)
+        finally:
+            await asyncio.to_thread(cluster.remove_node, node, allow_graceful=False)
+
+
 async def under_faults(
-    url: str, numbers: range, rate: float, rng: random.Random, faults: Counter[str]
+    url: str, numbers: range, cluster: Any, rng: random.Random, faults: Counter[str]
 ) -> list[Reply]:
     """Every few seconds a fault, as long as a cell and three workers would be left.
 
-    Cell 0 is spared, so that its memory can be followed. It meets every fault of the other.
+    The head's cell is spared, so that its memory can be followed. It meets every fault of the others.
     """
     async with AsyncClient(url) as client:
-        load = asyncio.create_task(offer(client, numbers, rate))
+        load = asyncio.create_task(offer(client, numbers))
+        preempting = asyncio.create_task(preempt(cluster, rng, faults))
         while not (await asyncio.wait([load], timeout=rng.uniform(1, 5)))[0]:
             status, fault = await client.status(), rng.choice(FAULTS)
             workers = [w.pid for w in status.workers if w.state == "ready" and w.pid]
-            cells = [cell.pid for cell in status.cells[1:] if cell.workers]
+            cells = [
+                cell.pid for cell in status.cells if cell.workers and cell.node != cluster.head_node.node_id
+            ]
             kind, pids = ("cell", cells) if cells and rng.random() < OF_CELLS else ("worker", workers)
             if len(workers) > 3:
                 faults[f"{kind}s {fault}"] += 1
@@ -92,34 +120,38 @@ async def under_faults(
                     if fault == "frozen for a second":
                         await asyncio.sleep(1)
                         os.kill(pid, signal.SIGCONT)
+        preempting.cancel()
+        await asyncio.wait([preempting])
     return load.result()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     count, rng, faults = 300 if args.quick else 10_000, random.Random(args.seed), Counter[str]()
-    settings = Settings(model="colours", workers=WORKERS, coordinators=CELLS, port=0, stall_s=5)
+    pool: dict[str, Any] = {"workers": LEAST, "max_workers": MOST, "scale_down_s": 5, "stall_s": 5}
     with (
-        running_service(settings, Benchmarked("colours", args.out)) as service,
+        local_cluster(NODE, nodes=2, node_cpus=NODE) as cluster,
+        running_service(
+            Settings(model="colours", address=cluster.address, port=0, **pool),
+            Benchmarked("colours", args.out),
+        ) as service,
         Client(service.url) as client,
     ):
 
         def at_rest() -> dict[str, float]:
             sleep(12)  # Until a worker that froze while idle has been noticed.
-            wait_for(lambda: sum(worker.state == "ready" for worker in client.status().workers) == WORKERS)
-            return resources(client.status())
+            wait_for(lambda: [worker.state for worker in client.status().workers] == ["ready"] * LEAST)
+            return resources(client.status(), cluster)
 
-        # A sixth of what the cores can do. Replacements need the rest, and a queue would hide what faults cost.
-        bodies = [body_of([picture(number)]) for number in range(100)]
-        rate = asyncio.run(closed_loop(f"{service.url}/v1/classify", bodies, 32, 8)) / 6
-        asyncio.run(under_faults(service.url, range(count // 10), rate, rng, Counter()))
+        asyncio.run(under_faults(service.url, range(count // 25), cluster, rng, Counter()))
         before = at_rest()
         psutil.cpu_percent()
-        replies = asyncio.run(under_faults(service.url, range(count // 2), rate, rng, faults))
+        replies = asyncio.run(under_faults(service.url, range(count // 2), cluster, rng, faults))
         midway = at_rest()
-        replies += asyncio.run(under_faults(service.url, range(count // 2, count), rate, rng, faults))
+        replies += asyncio.run(under_faults(service.url, range(count // 2, count), cluster, rng, faults))
         busy = psutil.cpu_percent()
         after = at_rest()
+        faults["resizes"] = sum(event.event == "pool_resized" for event in service.events())
 
     outcomes = {
         "lost": sum(reply.status != 200 for reply in replies),
@@ -127,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "doubled": sum(len(reply.classes) > 1 for reply in replies),
     }
     p50, p99, slowest = 1000 * np.percentile([reply.seconds for reply in replies], [50, 99, 100])
-    totals = {"requests": count, "a second": rate, **dict(sorted(faults.items())), **outcomes}
+    totals = {"requests": count, **dict(sorted(faults.items())), **outcomes}
     totals["on time, per 1,000"] = 1000 * np.mean(
         [r.status == 200 and 1000 * r.seconds <= DEADLINE_MS for r in replies]
     )

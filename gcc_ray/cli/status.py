@@ -94,6 +94,11 @@ def _view(status: Status) -> Group:
         printable(f"{status.model}, {status.code} code: {state}"),
         *([printable(f"warning: {status.warning}")] if status.warning else []),
         printable(f"preprocessing: {status.preprocessing or 'not known until the model is loaded'}"),
+        *(
+            [f"workers wanted: {status.workers_wanted}, since {status.scaling_reason}"]
+            if status.scaling_reason
+            else []
+        ),
         "",
         workers,
         "",

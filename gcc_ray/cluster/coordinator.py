@@ -4,7 +4,7 @@ import asyncio
 import gc
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from math import inf
@@ -12,6 +12,7 @@ from time import monotonic
 
 from threadpoolctl import threadpool_limits
 
+from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.hiring import Employer, Hiring
 from gcc_ray.cluster.job import Job
@@ -76,6 +77,7 @@ class Coordinator:
             job.code_for(None), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
         )
         self._pool = self._scheduler.pool
+        self.meter = Meter(self._scheduler) if job.demand.most else None
         self._executor = Executor(job, self.hiring, self._tell)
         self._trimmer = Trimmer()
         self._load_error: GCCRayError | None = None
@@ -95,7 +97,12 @@ class Coordinator:
 
     def screen(self, count: int, terms: Terms) -> None:
         """Raises as `run` would, for inputs that are yet to be decoded."""
-        self._scheduler.screen(terms.request(()), count, monotonic())
+        try:
+            self._scheduler.screen(terms.request(()), count, monotonic())
+        except OverloadedError:
+            if self.meter:
+                self.meter.refused(count)
+            raise
 
     async def run(self, inputs: Sequence[Array], terms: Terms) -> list[Outcome]:
         """An outcome for each input, or none if it is given back.
@@ -105,12 +112,16 @@ class Coordinator:
         request = terms.request(inputs)
         done = self._waiting[request] = self._loop.create_future()
         self.inputs += len(inputs)
+        if self.meter:
+            self.meter.arrived(request)
         self._tell(Arrived(request))
         try:
             await done
         finally:
             if unfinished := request in self._scheduler.requests:
                 self._tell(Left(request))
+            if self.meter:
+                self.meter.ended(request, monotonic())
             del self._waiting[request]
             self.inputs -= len(inputs)
             self._trimmer.postpone()
@@ -211,9 +222,11 @@ class Coordinator:
             self._log("warning", "worker_replaced", f"{name} is being replaced: {worker.cause}")
             return
         self._executor.hires.pop(worker, None)
-        if last and last.draining:
+        if last and last.needless:
+            self._log("info", "worker_released", f"{name} has left, since the load no longer needs it")
+        elif last and last.draining:
             self._log("info", "worker_drained", f"{name} has left its node, which is being drained")
-        elif last and vacant:
+        elif last and vacant and not self.meter:
             self._log("warning", "worker_removed", f"{name} is gone: no node has room for it")
 
     def _id(self, worker: Worker) -> int:
@@ -222,9 +235,9 @@ class Coordinator:
     def _log(self, level: str, name: str, message: str) -> None:
         self._record(Event(level, name, message))
 
-    def resize(self, share: int) -> None:
-        """While it has requests, it keeps a worker for them."""
-        self._heed_notices()
+    def resize(self, share: int, surplus: Collection[int] = ()) -> None:
+        """The `surplus` workers end their calls, and go. While it has requests, it keeps a worker for them."""
+        self._heed_notices(surplus)
         self.share, self.open = share, bool(share or self._pool.draining)
         self._tell(Resized(share if self.open else min(self.inputs, 1), self.hiring.size))
         self._watch()
@@ -235,13 +248,14 @@ class Coordinator:
         staying = sum(self.hiring.gone_at(node) is None for node in nodes)
         self.resize(max(min(self.share, staying) - 1, 0))
 
-    def _heed_notices(self) -> None:
+    def _heed_notices(self, surplus: Collection[int]) -> None:
         for worker in self._executor.seated:
             hire = self._executor.hires[worker]
-            gone_at = self.hiring.gone_at(hire.seat.node) if hire.seat else None
+            hire.needless |= hire.number in surplus
+            gone_at = -inf if hire.needless else self.hiring.gone_at(hire.seat.node) if hire.seat else None
             if gone_at is None or worker.state == Health.RESTARTING:
                 continue
-            if not hire.draining:
+            if not (hire.draining or hire.needless):
                 notice = f"{max(gone_at - monotonic(), 0):.0f} s"
                 self._log("info", "worker_draining", f"worker {hire.number} loses its node in {notice}")
             hire.draining = True

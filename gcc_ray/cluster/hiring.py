@@ -71,10 +71,14 @@ class Hire:
     new: bool
     seat: Seat | None = None
     draining: bool = False
+    needless: bool = False
 
 
 class Hiring:
-    """`size` is how many workers the whole generation should have, beside any on nodes that are being drained."""
+    """`size` is how many workers the whole generation should have, beside any on nodes that are being drained.
+
+    A pool that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node.
+    """
 
     def __init__(
         self, employer: Employer, demand: Demand, stall_s: float, log: Callable[[Event], None]
@@ -115,6 +119,19 @@ class Hiring:
         """Of a node that is being drained."""
         return self._nodes[node].gone_at if node in self._nodes else None
 
+    def is_idle(self, node: str) -> bool:
+        """Whether Ray's autoscaler would release it, but for its cells."""
+        return node in self._nodes and self._nodes[node].idle and node != self.head
+
+    @property
+    def head(self) -> str:
+        return next((name for name, node in self._nodes.items() if node.is_head), "")
+
+    @property
+    def nodes(self) -> dict[int, str]:
+        """Of the workers that have one, and are staying."""
+        return {n: hire.seat.node for n, hire in self.hires.items() if hire.seat and not hire.draining}
+
     async def is_lost(self, node: str) -> bool:
         return await is_lost(self._nodes.get(node))
 
@@ -125,7 +142,7 @@ class Hiring:
         # Once there are workers their kind stays. Until then, the first GPU may only just have come.
         if not (self.size and (self._demand.gpus or any(hire.seat for hire in self.hires.values()))):
             self._demand = self._asked.settled(self._staying)
-        self.size = self._demand.size(self._staying)
+        self.size = self.size if self._demand.most else self._demand.size(self._staying)
 
     async def hire(self, last: Hire | None) -> Hire:
         """Waits until there is one whose process answers. `last` had the place before."""
@@ -224,7 +241,8 @@ class Hiring:
                     elif self.fits:
                         raise TimeoutError(f"it gave no answer in {patience:.0f} s")
                     return False
-                if not logged and (logged := monotonic() > began + LONG_WAIT):
+                expected = self._demand.most and not self.fits  # A node takes minutes to come.
+                if not (logged or expected) and (logged := monotonic() > began + LONG_WAIT):
                     awaited = "Ray to start its process" if self.fits else "a node that has room"
                     self._warn(f"worker {hire.number} has waited {LONG_WAIT:.0f} s for {awaited}")
             return bool(answer.result())

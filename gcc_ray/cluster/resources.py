@@ -7,6 +7,7 @@ from itertools import count
 from typing import Literal
 
 from gcc_ray.cluster.nodes import list_nodes
+from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 
 Nodes = Sequence[Mapping[str, float]]
@@ -37,11 +38,20 @@ def live_nodes() -> Nodes:
 
 @dataclass(frozen=True)
 class Demand:
-    """The number of workers and each one's resources. None leaves it to `settled`."""
+    """The number of workers and each one's resources. None leaves it to `settled`.
+
+    With `most`, the pool grows with the load up to so many.
+    """
 
     workers: int | Literal["auto"] = "auto"
     gpus: float | None = None
     cpus: float | None = None
+    most: int | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Demand":
+        workers = 1 if settings.max_workers and settings.workers == "auto" else settings.workers
+        return cls(workers, settings.gpus_per_worker, settings.cpus_per_worker, settings.max_workers)
 
     def settled(self, nodes: Nodes) -> "Demand":
         """Decided once, so that workers whose node is lost wait for another and do not change their kind."""
@@ -65,7 +75,8 @@ class Demand:
         return {name: need for name, need in (("GPU", self.gpus), ("CPU", self.cpus)) if need}
 
     def size(self, nodes: Nodes) -> int:
-        return self.room(nodes) if self.workers == "auto" else self.workers
+        """At its largest."""
+        return self.room(nodes) if self.workers == "auto" else self.most or self.workers
 
     def threads(self, nodes: Nodes) -> int:
         """For each worker, so that they do not fight over cores."""
@@ -76,14 +87,14 @@ class Demand:
 
     def check(self, nodes: Nodes) -> None:
         """Ray would wait for ever, silently, for a worker that does not fit."""
-        workers = 1 if self.workers == "auto" else self.workers
+        workers, setting = 1 if self.workers == "auto" else self.size(nodes), "max-" * bool(self.most)
         if self.room(nodes) >= workers:
             return
         short_of_gpus = self.gpus and replace(self, cpus=0).room(nodes) < workers
         name, need = ("GPU", self.gpus) if short_of_gpus else ("CPU", self.cpus)
         have, flag = _total(nodes, name), f"--{name.lower()}s-per-worker"
         if have:
-            advice = f"lower --workers, or share with {flag} {100 // -(-workers // have) / 100:g}"
+            advice = f"lower --{setting}workers, or share with {flag} {100 // -(-workers // have) / 100:g}"
         else:
             advice = f"run on CPUs with {flag} 0" if short_of_gpus else "add a node that has some"
         subject = "1 worker needs" if workers == 1 else f"{workers} workers need"

@@ -22,7 +22,7 @@ from gcc_ray.errors import ConfigError, UnavailableError, one_line
 _TOKEN = token_hex(32)
 # The Ray that was started here lasts until the last of its users' blocks ends, in whatever order they do.
 _STARTED, _USERS = ExitStack(), list[str | None]()
-_LEAN = {
+LEAN = {
     # Only a dashboard would read these.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
@@ -84,7 +84,7 @@ def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
     with private_folder() as folder:
         earlier, started = set(me.children()), None
         try:
-            with _environment(private_environment(folder) | _LEAN | {"RAY_TMPDIR": str(folder)}):
+            with _environment(private_environment(folder) | LEAN | {"RAY_TMPDIR": str(folder)}):
                 from ray._private import ray_constants
 
                 # Ray reads the variable on import, which the program may have done already.

@@ -12,11 +12,12 @@ from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
 from gcc_ray.cluster.job import Job, Source
+from gcc_ray.cluster.nodes import HEAD
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.config import Settings
 from gcc_ray.models.source import ModelSource, TwinOf
 from gcc_ray.scheduling import Policy
-from gcc_ray.service.cell.headcount import HEAD, MOST_NODES, cells_for
+from gcc_ray.service.cell.headcount import MOST_NODES, cells_for
 from gcc_ray.service.cell.post import DEPLOYMENT
 from gcc_ray.service.replica import Blueprint, Replica
 from gcc_ray.tuning.plan import code_in_force
@@ -55,7 +56,7 @@ def application(
     job = Job(
         source or ModelSource.of(settings),
         spec,
-        Demand(settings.workers, settings.gpus_per_worker, settings.cpus_per_worker),
+        Demand.of(settings),
         Policy(
             settings.hedge_budget,
             settings.min_agreement,
@@ -90,7 +91,7 @@ def application(
         logging_config={"enable_access_log": False, "log_level": "WARNING"},
     )
 
-    def elsewhere(name: str, policy: AutoscalingPolicy, most_a_node: int, but: Collection[str]) -> Any:
+    def elsewhere(name: str, policy: str, most_a_node: int, but: Collection[str]) -> Any:
         """Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions,
         and room for an upgrade there would let two cells share a node while another has none.
         """
@@ -105,24 +106,21 @@ def application(
                 max_replicas=MOST_NODES * most_a_node,
                 upscale_delay_s=0,
                 downscale_delay_s=0,
-                policy=policy,
+                policy=AutoscalingPolicy(
+                    policy_function=f"{POLICIES}:{policy}", policy_kwargs=asdict(job.demand)
+                ),
             ),
         )
         return deployment.bind(blueprint)
 
     others = []
     if settings.address or not launched:
-        others.append(
-            elsewhere("nodes", AutoscalingPolicy(policy_function=f"{POLICIES}:OneForEachNode"), 1, heads)
-        )
+        others.append(elsewhere("nodes", "OneForEachNode", 1, heads))
         if growing:
-            policy = AutoscalingPolicy(
-                policy_function=f"{POLICIES}:MoreForLargeNodes", policy_kwargs=asdict(job.demand)
-            )
             # Serve spreads them over the large nodes that are here now, and over any that join.
             small = [node for node, count in rest.items() if count == 1]
             most = max(rest.values(), default=1) - 1 or MOST_A_NODE
-            others.append(elsewhere("more", policy, most, [*heads, *small]))
+            others.append(elsewhere("more", "MoreForLargeNodes", most, [*heads, *small]))
     on_the_head = cells(serve.ingress()(Replica)).options(
         name=DEPLOYMENT,
         num_replicas=max(

@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 
@@ -127,10 +127,14 @@ def _fitted(settings: Settings) -> Settings:
     from gcc_ray.cluster.resources import Demand, live_nodes
 
     nodes = live_nodes()
-    demand = Demand(settings.workers, settings.gpus_per_worker, settings.cpus_per_worker).settled(nodes)
+    demand = Demand.of(settings).settled(nodes)
     coordinators = 1 if settings.coordinators == "auto" else settings.coordinators
-    if settings.workers == "auto" and settings.address:
+    if settings.address and (settings.workers == "auto" or settings.max_workers):
         return settings  # Nodes may yet come.
+    if settings.max_workers:  # No node will, so this one is shared out for the largest pool.
+        largest = replace(Demand.of(settings), workers=settings.max_workers).settled(nodes)
+        largest.check(nodes)
+        return settings.model_copy(update={"cpus_per_worker": largest.cpus or None})
     if settings.workers == "auto" and not demand.gpus and not settings.cpus_per_worker:
         return settings.model_copy(update={"workers": max(EMBEDDED_CPU_WORKERS, coordinators)})
     demand.check(nodes)

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 from dataclasses import dataclass
 from time import monotonic
 
@@ -76,6 +77,7 @@ class Replica:
         if door and not (blueprint.launched or self._rollout.upgrade):
             await self._fill()
         self._answering_at = monotonic()
+        self._vacating = asyncio.create_task(self._vacate()) if self._cell.scaling else None
 
     def __serve_build_asgi_app__(self) -> ASGIApp:
         return self._api
@@ -102,6 +104,14 @@ class Replica:
         await cell.close(for_good=False)
         if await self._status() in (ApplicationStatus.DELETING, None):
             await ask_head(dismiss_all, f"{self._employer.service}/")
+
+    async def _vacate(self) -> None:
+        """Ray's autoscaler releases no node on which an actor runs."""
+        cell = self._cell
+        while not cell.vacating or cell.coordinator.hiring.hires:
+            await asyncio.sleep(RECOUNT)
+        await self.__del__()
+        os._exit(0)
 
     def _neighbours(self) -> int:
         return self._cell.neighbours_at(self._listener.url) if self._listener else 0

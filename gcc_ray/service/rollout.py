@@ -24,9 +24,9 @@ class Rollout:
 
     async def whole(self) -> bool:
         """Whether all workers are ready. Pulses would count one twice that has just changed cells."""
-        cell, asked = self._cell, self._cell.settings.workers
+        cell = self._cell
         ready = {w.id for snapshot in await cell.snapshots() for w in snapshot.workers if w.state == "ready"}
-        return self._enough(len(ready), cell.coordinator.hiring.size if asked == "auto" else asked)
+        return self._enough(len(ready), cell.coordinator.hiring.size)
 
     def _enough(self, ready: int, needed: int) -> bool:
         if ready < needed and self._said != (ready, needed):

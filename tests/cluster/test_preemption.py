@@ -1,23 +1,18 @@
 """Six nodes with a worker each, lost and drained under load. The tests share them, and only the head is left."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from threading import Event
-from time import monotonic, time
-from unittest.mock import patch
+from time import monotonic
 
 import psutil
 import pytest
-from ray._raylet import GcsClient
-from ray.cluster_utils import Cluster
-from ray.core.generated.autoscaler_pb2 import DRAIN_NODE_REASON_PREEMPTION
 from ray.util.placement_group import placement_group, remove_placement_group
 
-from benchmarks.servers import ROOT, free_port, wait_for
+from benchmarks.servers import free_port, wait_for
+from benchmarks.serving.nodes import drain, local_cluster
 from gcc_ray import Client
-from gcc_ray.cluster.runtime import private_environment, ray_runtime
 from gcc_ray.config import Settings
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
@@ -26,13 +21,6 @@ from tests.colours import picture
 WORKERS = 6
 # Seconds: for an image, between requests, and for an answer. Ray takes 15 or more to notice a lost node.
 SERVICE, GAP, DEADLINE = 0.2, 0.2, 4.0
-# Or each node would spend CPU on what nothing here uses.
-LEAN = {
-    "RAY_enable_worker_prestart": "0",
-    "RAY_prestart_worker_first_driver": "0",
-    "RAY_enable_metrics_collection": "0",
-    "RAY_task_events_report_interval_ms": "0",
-}
 
 
 class Fleet:
@@ -65,11 +53,6 @@ class Fleet:
     def raylet(self, node_id):
         node = next(node for node in self.cluster.worker_nodes if node.node_id == node_id)
         return node.all_processes["raylet"][0].process
-
-    def drain(self, node_id, seconds):
-        deadline = int(1000 * (time() + seconds))
-        gcs = GcsClient(address=self.cluster.address)
-        assert gcs.drain_node(node_id, DRAIN_NODE_REASON_PREEMPTION, "a test", deadline)[0]
 
     def lose(self, node_ids):
         """The raylets go first, so that none reports its workers' deaths."""
@@ -114,19 +97,9 @@ class Fleet:
 
 
 @pytest.fixture(scope="module")
-def fleet(tmp_path_factory):
-    environment = private_environment(tmp_path_factory.mktemp("home")) | LEAN | {"PYTHONPATH": str(ROOT)}
+def fleet():
     with ExitStack() as stack:
-        stack.enter_context(patch.dict(os.environ, environment))
-        stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        cluster = Cluster()
-        stack.callback(cluster.shutdown)
-        # Without the dashboard's libraries, a node's agent starts in a fraction of the time.
-        with patch("ray._private.utils.get_dashboard_dependency_error", return_value=ImportError()):
-            cluster.add_node(num_cpus=WORKERS, include_dashboard=False)
-            for _ in range(WORKERS - 1):
-                cluster.add_node()
-        stack.enter_context(ray_runtime(cluster.address))
+        cluster = stack.enter_context(local_cluster(WORKERS, WORKERS - 1))
         reserve = placement_group([{"CPU": WORKERS - 1}])
         assert reserve.wait(60)
         # Serve waits out the timeout for a replica that it could not place, even when it shuts down.
@@ -165,10 +138,10 @@ def test_drained_nodes_cost_no_request_its_deadline(fleet):
     failures = fleet.logged("worker_replaced")
     with fleet.load():
         for node in drained:
-            fleet.drain(node, 600)
+            drain(fleet.cluster.address, node, 600)
         wait_for(lambda: list(fleet.ready().values()).count(fleet.head) == WORKERS)
         for node in drained:
-            fleet.drain(node, 7)
+            drain(fleet.cluster.address, node, 7)
         # Ray ends a drained node once nothing runs on it.
         wait_for(lambda: all(fleet.raylet(node).poll() is not None for node in drained))
     assert drained and fleet.logged("worker_replaced") == failures

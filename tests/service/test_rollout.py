@@ -10,6 +10,7 @@ from ray.cluster_utils import Cluster
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import Client
+from gcc_ray.cluster.nodes import Node
 from gcc_ray.service.cell import headcount
 from gcc_ray.service.cell.peers import GONE, Peer, Peers
 from gcc_ray.service.rollout import Rollout
@@ -41,7 +42,7 @@ def test_serve_is_asked_for_fewer_cells_only_when_it_has_missed_a_lost_nodes(mon
 
     def cells(now, nodes, running):
         monkeypatch.setattr(headcount, "monotonic", lambda: now)
-        monkeypatch.setattr(headcount, "live_nodes", lambda: [{}] * nodes)
+        monkeypatch.setattr(headcount, "list_nodes", lambda: dict.fromkeys(range(nodes), Node({}, ("", 0))))
         return policy(SimpleNamespace(current_num_replicas=running, target_num_replicas=3))[0]
 
     assert [cells(100, 3, 3), cells(102, 2, 3), cells(104, 2, 2)] == [3, 3, 2]

@@ -10,6 +10,7 @@ from time import monotonic, time
 
 import ray
 
+from gcc_ray.autoscaling.autoscaler import Bounds
 from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.hiring import Employer, Rivals
 from gcc_ray.cluster.job import Job
@@ -24,6 +25,7 @@ from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
 from gcc_ray.service.cell.post import INBOX
 from gcc_ray.service.cell.routing import Router
+from gcc_ray.service.cell.scaling import Scaling
 from gcc_ray.service.cell.shares import Losses, number_for, share_of, worth_trading
 from gcc_ray.wire import CellStatus
 
@@ -31,10 +33,15 @@ from gcc_ray.wire import CellStatus
 SURVEY = 1.0
 # Seconds between warnings that it does not answer.
 REMINDER = 30.0
+# Seconds for which a node must have been idle before its cells leave it. A worker's replacement comes sooner.
+VACANT_FOR = 3.0
 
 
 class Cell:
-    """It has a `url` while it takes connections. `rate` is the images a second that all cells' workers can do."""
+    """It has a `url` while it takes connections. `rate` is the images a second that all cells' workers can do.
+
+    It is `vacating` once its node has no worker left, in a pool that follows the load.
+    """
 
     def __init__(self, settings: Settings, job: Job, employer: Employer) -> None:
         self.settings, self.tally = settings, Tally()
@@ -53,6 +60,9 @@ class Cell:
         self._own_rate = self.rate = 0.0
         self._draining = self._settled = False
         self._losses = Losses()
+        least, most = job.demand.workers, job.demand.most
+        self.scaling = Scaling(Bounds(int(least), most, settings.scale_down_s)) if most else None
+        self._node_used_at, self._inherits, self.vacating = monotonic(), True, False
         self._events: deque[Event] = deque(maxlen=500)
         self._logged_at: dict[str, float] = {}
         self._tasks = [asyncio.create_task(self._keep_up())]
@@ -154,7 +164,11 @@ class Cell:
             answered = await asyncio.gather(
                 self._ask(self.peers.survey), self._ask(self.coordinator.hiring.survey)
             )
-            self._losses.note(self.coordinator.hiring.size, monotonic())
+            if not self.scaling:
+                self._losses.note(self.coordinator.hiring.size, monotonic())
+            if not (self.scaling and self.coordinator.hiring.is_idle(self._node)):
+                self._node_used_at = monotonic()
+            self.vacating |= monotonic() > self._node_used_at + VACANT_FOR
             if not all(answered):  # Without the head, a worker that was given up could not be taken over.
                 continue
             if self._is_evicted():
@@ -174,9 +188,9 @@ class Cell:
         return True
 
     def _is_evicted(self) -> bool:
-        """Whether its node is being drained, and a cell on a node that stays can take its workers."""
+        """Whether its node is being drained or vacated, and a cell on a node that stays can take its workers."""
         gone_at = self.coordinator.hiring.gone_at
-        return gone_at(self._node) is not None and any(
+        return (self.vacating or gone_at(self._node) is not None) and any(
             not pulse.leaving and gone_at(pulse.node) is None
             for pulse in self.peers.heard_within(GONE).values()
         )
@@ -210,15 +224,37 @@ class Cell:
         self._number = number_for(
             self._number, {p.number for p in elders}, {p.number for p in staying.values()}
         )
+        if self.scaling:
+            self._scale(self.scaling, min(elders, key=lambda pulse: pulse.born, default=None))
         share = share_of(
             len(elders), len(staying) + 1, hiring.size, self.settings.coordinators, hiring.on_gpus
         )
         for peer in self.peers.all.values() if share != self.coordinator.share else ():
             peer.doubted = True  # Workers are about to change hands.
         if not self._departing:
-            self.coordinator.resize(share)
+            self.coordinator.resize(share, self.scaling.surplus if self.scaling else ())
         self.coordinator.hear([ballot for pulse in living.values() for ballot in pulse.ballots])
         self._settled = True
+
+    def _scale(self, scaling: Scaling, leader: Pulse | None) -> None:
+        """An upgrade starts at the size that the generation before it has."""
+        hiring, earlier = self.coordinator.hiring, scaling.target
+        known = (peer.pulse for peer in self.peers.all.values() if peer.pulse and self._inherits)
+        if model := leader or next((pulse for pulse in known if pulse.target), None):
+            scaling.follow(model.target or earlier, model.surplus if leader else ())
+        elif not self._departing:
+            others = {peer.name: pulse for peer, pulse in self.peers.heard_within(GONE).items()}
+            pulses = others | {self._employer.name: self._pulse()}
+            scaling.lead(
+                {name: pulse.usage for name, pulse in pulses.items()},
+                {number: node for pulse in pulses.values() for number, node in pulse.nodes.items()},
+                sum(pulse.serving for pulse in pulses.values()),
+                hiring.head,
+            )
+            if (size := scaling.target.size) != earlier.size:
+                why = scaling.target.reason
+                self.log(Event("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}"))
+        hiring.size, self._inherits = scaling.target.size, False
 
     def _weigh(self) -> None:
         """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
@@ -258,6 +294,10 @@ class Cell:
             coordinator.hiring.draining,
             coordinator.ballots(),
             self._tradable(),
+            dict(coordinator.meter.totals) if coordinator.meter else {},
+            coordinator.hiring.nodes if self.scaling else {},
+            self.scaling.target if self.scaling else None,
+            self.scaling.surplus if self.scaling else (),
         )
 
     def _snapshot(self) -> Snapshot:

@@ -4,10 +4,10 @@ from math import ceil
 from time import monotonic
 from typing import Any
 
-from gcc_ray.cluster.resources import Demand, Nodes, live_nodes
+from gcc_ray.cluster.nodes import list_nodes
+from gcc_ray.cluster.resources import Demand, Nodes
 from gcc_ray.service.cell.shares import GPU_POOL
 
-HEAD = "node:__internal_head__"
 MOST_NODES = 2000
 # A cell's event loop fills one core, and Ray's threads and the decoders take about another.
 CORES_A_CELL = 2
@@ -33,31 +33,36 @@ def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
 
 
 class OneForEachNode:
-    """But for the head."""
+    """But for the head. The arguments are a `Demand`'s.
 
-    def __init__(self) -> None:
-        self._cells, self._until, self._fitted_at = 0, 0.0, 0.0
+    Under one that follows the load, an idle node gets no cell, so that Ray's autoscaler can release it. Serve
+    cannot be told which replica to stop, so a cell there exits by itself, and this only follows.
+    """
+
+    def __init__(self, **demand: Any) -> None:
+        self._demand = Demand(**demand)
+        self._least, self._most, self._until, self._fitted_at = 0, 0, 0.0, 0.0
 
     def __call__(self, context: Any) -> tuple[int, dict[str, Any]]:
         if monotonic() > self._until:
-            self._cells, self._until = self._count(live_nodes()), monotonic() + 1
-        if context.current_num_replicas <= self._cells:
+            nodes = [node for node in list_nodes().values() if node.gone_at is None]
+            counts = zip(nodes, self._counts([node.resources for node in nodes]), strict=True)
+            others = [(node.idle and self._demand.most, count) for node, count in counts if not node.is_head]
+            self._least = sum(count for idle, count in others if not idle)
+            self._most, self._until = sum(count for _, count in others), monotonic() + 1
+        cells = min(max(context.current_num_replicas, self._least), self._most)
+        if context.current_num_replicas <= cells:
             self._fitted_at = monotonic()
         elif monotonic() < self._fitted_at + NOTICING:
-            return max(self._cells, context.target_num_replicas), {}
-        return self._cells, {}
+            return max(cells, context.target_num_replicas), {}
+        return cells, {}
 
-    def _count(self, nodes: Nodes) -> int:
-        return sum(HEAD not in node for node in nodes)
+    def _counts(self, nodes: Nodes) -> list[int]:
+        return [1] * len(nodes)
 
 
 class MoreForLargeNodes(OneForEachNode):
-    """The cells that those nodes get beyond their first. The arguments are a `Demand`'s."""
+    """The cells that those nodes get beyond their first."""
 
-    def __init__(self, **demand: Any) -> None:
-        super().__init__()
-        self._demand = Demand(**demand)
-
-    def _count(self, nodes: Nodes) -> int:
-        cells = cells_for(nodes, self._demand)
-        return sum(count - 1 for node, count in zip(nodes, cells, strict=True) if HEAD not in node)
+    def _counts(self, nodes: Nodes) -> list[int]:
+        return [count - 1 for count in cells_for(nodes, self._demand)]

@@ -1,13 +1,14 @@
 """The service's other cells, any of which may freeze, die and be replaced."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from ray.exceptions import ActorDiedError, RayError
 
+from gcc_ray.autoscaling.autoscaler import Target
 from gcc_ray.cluster.directory import ask_head
 from gcc_ray.scheduling import Ballot
 from gcc_ray.service.cell.post import find_cells, send
@@ -46,6 +47,11 @@ class Pulse:
     draining: Sequence[int]
     ballots: Sequence[Ballot]
     tradable: Sequence[str]
+    # Only in a pool that follows the load, as in `Scaling`.
+    usage: Mapping[str, float] = field(default_factory=dict)
+    nodes: Mapping[int, str] = field(default_factory=dict)
+    target: Target | None = None
+    surplus: Sequence[int] = ()
 
 
 @dataclass(eq=False)

@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from gcc_ray.autoscaling.autoscaler import reason_label
 from gcc_ray.histogram import BOUNDS, Histogram
 from gcc_ray.service.cell.figures import Snapshot
 from gcc_ray.wire import Status
@@ -75,6 +76,9 @@ class _Figures(Collector):
         )
         states = [((state,), sum(worker.state == state for worker in workers)) for state in STATES]
         yield _gauge("workers", "Workers by state.", "state", [*states, (("lost",), status.workers_lost)])
+
+        wanted = [((reason_label(status.scaling_reason),), status.workers_wanted)]
+        yield _gauge("workers_wanted", "The size that the pool is to have, and why.", "reason", wanted)
 
         yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
         yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])

@@ -56,6 +56,8 @@ def add_routes(api: FastAPI, gateway: Gateway, warning: str | None) -> None:
             workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
             preprocessing=str(cell.card.preprocessing) if cell.card else None,
             capacity=cell.rate,
+            workers_wanted=cell.coordinator.hiring.size,
+            scaling_reason=cell.scaling.target.reason if cell.scaling else None,
             recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
             cells=[snapshot.cell for snapshot in snapshots],
         )

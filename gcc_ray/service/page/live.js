@@ -60,7 +60,8 @@ function showChart({recent}) {
   $("chart").ariaLabel = `A chart of latency. The slowest of ${recent.length} requests took ${Math.round(slowest)} ms.`;
 }
 
-function showWorkers({workers}) {
+function showWorkers({workers, workers_wanted, scaling_reason}) {
+  $("wanted").textContent = scaling_reason ? `The pool is to have ${workers_wanted}, since ${scaling_reason}.` : "";
   const card = ({id, state, pid, device, expected_ms, restarts, cause}) => {
     const speed = expected_ms == null ? "" : `${Math.round(expected_ms)} ms an image`;
     const replaced = restarts ? `replaced ${restarts === 1 ? "once" : `${restarts} times`}` : "";

@@ -1,0 +1,48 @@
+"""What a coordinator was asked for, and which requests suffered for want of a free worker."""
+
+from collections import defaultdict
+
+from gcc_ray.scheduling import EXACT, Answer, Request, Scheduler
+from gcc_ray.scheduling.recovery.review import cushion
+from gcc_ray.scheduling.workers.latency import LEAN
+
+
+class Meter:
+    """`totals` only grow. They count `requests`, and the `work` that exact reads of them would be, in seconds.
+
+    Of the requests that had to queue, they count those `refused`, `late` and `recovered`. More workers would do
+    nothing for any other, such as one that met a straggler, or whose deadline is too short for the model.
+    """
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.totals: dict[str, float] = defaultdict(float)
+        self._scheduler, self._queued = scheduler, set[Request]()
+
+    def arrived(self, request: Request) -> None:
+        """Before the scheduler is told of it."""
+        pool, inputs = self._scheduler.pool, len(request.inputs)
+        self._offer(inputs)
+        if len(self._scheduler.queue) + inputs > len(pool.index.free) * pool.times.room(EXACT, 1):
+            self._queued.add(request)
+
+    def refused(self, inputs: int) -> None:
+        """A request that never got as far as arriving."""
+        self._offer(inputs)
+        self.totals["refused"] += 1
+
+    def ended(self, request: Request, now: float) -> None:
+        if request not in self._queued:
+            return
+        self._queued.remove(request)
+        if request.refusal:
+            self.totals["refused"] += 1
+        elif request.deadline and not request.impatient and now > request.deadline + cushion(request):
+            self.totals["late"] += 1
+        elif any(isinstance(answer, Answer) and not answer.exact for answer in request.outcomes.values()):
+            self.totals["recovered"] += 1
+
+    def _offer(self, inputs: int) -> None:
+        times = self._scheduler.pool.times
+        batch = times.batch(EXACT, LEAN)
+        self.totals["requests"] += 1
+        self.totals["work"] += inputs * times.seconds(times.typical, EXACT, batch) / batch

@@ -1,0 +1,80 @@
+"""A pool that follows the load. The test stands in for a cloud: it adds a node when Ray has a worker waiting."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from threading import Event
+from time import monotonic
+
+import httpx
+from ray._raylet import GcsClient
+from ray.autoscaler.v2.sdk import get_cluster_resource_state
+from ray.core.generated.autoscaler_pb2 import NodeStatus
+
+from benchmarks.servers import free_port, wait_for
+from benchmarks.serving.nodes import local_cluster
+from gcc_ray import Client
+from gcc_ray.config import Settings
+from gcc_ray.service.launch import running_service
+from tests.cluster.sleeper import Sleeper
+from tests.colours import picture
+
+# Seconds for an image, and for an answer.
+SERVICE, DEADLINE = 0.3, 2.0
+
+
+def test_the_pool_grows_onto_new_nodes_and_empties_them_again_without_missing_a_deadline():
+    with local_cluster(head_cpus=1) as cluster:
+        settings = Settings.of(
+            address=cluster.address, port=free_port(), max_workers=4, scale_down_s=4, timeout_s=16
+        )
+        gcs, calls, stop, gap = GcsClient(address=cluster.address), [], Event(), [0.2]
+
+        def waiting_for_a_node():
+            requests = get_cluster_resource_state(gcs).pending_resource_requests
+            return sum(each.count for each in requests if each.request.resources_bundle.get("CPU"))
+
+        def idle_nodes():
+            return sum(node.status == NodeStatus.IDLE for node in get_cluster_resource_state(gcs).node_states)
+
+        def ready():
+            return [worker.node for worker in client.status().workers if worker.state == "ready"]
+
+        def call(index):
+            began = monotonic()
+            [answer] = client.classify([picture(index)], deadline_ms=1000 * DEADLINE)
+            return answer.top[0].index == index % 64, answer.exact, monotonic() - began
+
+        def send():
+            for index in count():
+                if stop.wait(gap[0]):
+                    return
+                calls.append(threads.submit(call, index))
+
+        with (
+            running_service(settings, Sleeper(SERVICE)) as service,
+            Client(service.url, retries=0) as client,
+            ThreadPoolExecutor(64) as threads,
+        ):
+            assert (len(ready()), client.status().workers_wanted) == (1, 1)
+            threads.submit(send)
+            events = []
+            try:
+                wait_for(waiting_for_a_node)
+                wait_for(lambda: "recovered" in client.status().scaling_reason)
+                assert (
+                    'gcc_ray_workers_wanted{reason="recovered"}' in httpx.get(f"{service.url}/metrics").text
+                )
+                cluster.add_node(num_cpus=1), cluster.add_node(num_cpus=2)
+                wait_for(lambda: len(ready()) > 1)
+                gap[0] = 0.11
+                wait_for(lambda: len(ready()) == 4 and len(client.status().cells) == 3)
+                gap[0] = 1
+                wait_for(lambda: events.extend(service.events()) or idle_nodes() == 2)
+            finally:
+                stop.set()
+            right, exact, seconds = zip(*(call.result() for call in calls), strict=True)
+            status = client.status()
+    assert all(right) and max(seconds) < DEADLINE and not all(exact) and all(exact[-5:])
+    assert [worker.node for worker in status.workers] == [status.cells[0].node] and not status.workers_lost
+    assert {"pool_resized", "worker_released"} <= {event.event for event in events}
+    assert [event.message for event in events if event.level != "info"] == []
