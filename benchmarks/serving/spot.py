@@ -195,7 +195,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.add_argument("--hours", type=float, default=3, help="of each spot trace; the arrivals repeat")
     arguments.add_argument("--skip", type=float, default=0, help="hours at the start of each spot trace")
     arguments.add_argument("--workers", type=int, default=5, help="the least that the pool shrinks to")
-    arguments.add_argument("--scale-down-s", type=float, default=SCALE_DOWN_S)
     args = arguments.parse_args(argv)
     photos = Photos(args.photos, MODEL, args.out, args.seed)
     reads, gaps = (
@@ -212,11 +211,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             market = read_market(path, 3600 * args.skip)
             return SpotSimulation(scheme, market, size, reads, args.seed).outcome(moments)
 
-        elastic = run(ours, Bounds(min(args.workers, peak), peak, args.scale_down_s))
+        elastic = run(ours, bounds := Bounds(min(args.workers, peak), peak, SCALE_DOWN_S))
         outcomes = {
             f"hedging, fixed at {peak} for the peak": (baseline := run(hedging, fixed(peak))),
             f"gcc-ray, from {args.workers} to {peak}": elastic,
             "hedging, on that same pool": run(hedging, following(elastic.sizes)),
+            "gcc-ray, with `--scale-down-s 60`": run(ours, replace(bounds, scale_down_s=60)),
             f"gcc-ray, fixed at {least}": run(ours, fixed(least)),
         }
         rows += [[path.stem, *row(name, outcome, baseline.hours)] for name, outcome in outcomes.items()]
