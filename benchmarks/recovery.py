@@ -11,6 +11,7 @@ from benchmarks.photos import MODELS, Photos
 from benchmarks.report import parser, relative, spread, write_table
 from gcc_ray import GCC, Code, Mosaic, Replication, Thumbnails
 from gcc_ray.codes.base import Array
+from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import Audit
 from gcc_ray.tuning.trial import Trial
 
@@ -63,7 +64,7 @@ def cost(photos: Photos, code: Code, pair: Array, repeats: int) -> float:
 
 def calibration_error(code: Code, learning: Trial, testing: Trial) -> float:
     """The mean gap between expected and real agreement, over five bins of equal size."""
-    audit, classes = Audit(), learning.truths.shape[-1]
+    audit, classes = Audit(Classes()), learning.truths.shape[-1]
     for answer, truth in zip(
         *(a.reshape(-1, classes) for a in (recovered(code, learning), learning.truths)), strict=True
     ):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from gcc_ray.errors import GCCRayError
     from gcc_ray.images.preprocessing import Preprocessing
     from gcc_ray.models.classifier import Classifier as Classifier
-    from gcc_ray.wire import Prediction
+    from gcc_ray.wire import Embedding, Prediction
 
 __all__ = [
     "BACC",
@@ -36,6 +36,7 @@ __all__ = [
     "Code",
     "CodedPool",
     "Decoded",
+    "Embedding",
     "GCCRayError",
     "Mosaic",
     "Prediction",
@@ -51,6 +52,7 @@ _MODULES = dict.fromkeys(__all__, "codes") | {
     "Classifier": "models.classifier",  # Not in `__all__`, where a star would import torch for it.
     "Client": "client",
     "CodedPool": "cluster.mapping",
+    "Embedding": "wire",
     "GCCRayError": "errors",
     "Prediction": "wire",
     "Preprocessing": "images.preprocessing",

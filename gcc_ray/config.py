@@ -1,6 +1,7 @@
 """Every setting. Each is a flag, an environment variable and an argument of the Serve application."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +17,13 @@ def _setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default, description=description, **limits)
 
 
+def check_template(template: str) -> str:
+    """It is never given to `str.format`, in which a caller could reach attributes."""
+    if template.count("{}") != 1 or re.search(r"[{}]", template.replace("{}", "")):
+        raise ValueError("must hold {} once, and no other brace, as in 'a photo of {}'")
+    return template
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="GCC_RAY_", env_ignore_empty=True, extra="forbid", allow_inf_nan=False, frozen=True
@@ -28,6 +36,12 @@ class Settings(BaseSettings):
     weights: Path | None = _setting(None, "A checkpoint or safetensors file, in place of the download.")
     weights_key: str | None = _setting(None, "Where the weights are in a checkpoint that holds several.")
     labels: Path | None = _setting(None, "The classes' names: lines of text, CSV, JSON or YAML.")
+    template: str = _setting(
+        "This is a photo of {}.", "The sentence in whose {} a zero-shot model gets each label."
+    )
+    vectors: bool = _setting(
+        False, "Serve vectors, not classes: an export's output, or a classifier's features."
+    )
     activation: Literal["auto", "softmax", "sigmoid", "none"] = _setting(
         "auto", "What turns the model's outputs into scores."
     )
@@ -109,8 +123,11 @@ class Settings(BaseSettings):
     max_queue: int = _setting(512, "With this many images ahead of it, a request gets a 429.", ge=1)
     max_body_mib: float = _setting(64, "The largest request body, in MiB.", gt=0)
     max_images: int = _setting(256, "The most images in one request.", ge=1)
+    max_labels: int = _setting(1000, "The most labels or texts in one request.", ge=1, le=10_000)
     max_megapixels: float = _setting(256, "The largest image.", gt=0)
 
+    config: Path | None = _setting(None, "A YAML file of settings, whose `models` are served side by side.")
+    name: str | None = _setting(None, "What callers call the model. Unset, it is --model.")
     host: str = _setting("127.0.0.1", "The address to listen on.")
     port: int = _setting(8000, "The port to listen on; 0 takes a free one.", ge=0, le=65535)
     address: str | None = _setting(None, "A Ray cluster to join, such as auto. Unset, Ray is embedded.")
@@ -128,7 +145,11 @@ class Settings(BaseSettings):
     def _sides(cls, given: Any, info: ValidationInfo) -> Any:
         if given is None:
             return None
-        if not (sides := re.fullmatch(r"[\[( ]*(\d+)(?: *[xX\u00d7, ] *(\d+))?[]) ]*", str(given))):
+        if not (
+            sides := re.fullmatch(
+                r"[\[( ]*(\d+)(?: *[xX\u00d7, ] *(\d+))?[]) ]*", str(given).replace("'", "")
+            )
+        ):
             raise ValueError("must be a number of pixels, such as 160, or height x width, such as 160x120")
         return sides[1] if info.field_name == "resize" and not sides[2] else (sides[1], sides[2] or sides[1])
 
@@ -137,7 +158,7 @@ class Settings(BaseSettings):
     def _channels(cls, given: Any, info: ValidationInfo) -> Any:
         if given is None:
             return None
-        parts = re.findall(r"[^][(),;\s]+", str(given))
+        parts = re.findall(r"[^][(),;'\s]+", str(given))
         if len(parts) not in (1, 3) or not all(re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?|\d+\.", p) for p in parts):
             raise ValueError("must be one number or three, with points for decimals, such as 0.5,0.5,0.5")
         values = tuple(map(float, parts))
@@ -146,6 +167,8 @@ class Settings(BaseSettings):
         if info.field_name == "std" and min(values) <= 0:
             raise ValueError("must be above 0")
         return values
+
+    _template = field_validator("template")(check_template)
 
     @field_validator("max_workers")
     @classmethod
@@ -188,9 +211,18 @@ class Settings(BaseSettings):
     def secret(self) -> str | None:
         return self.token.get_secret_value() if self.token else None
 
+    @property
+    def served_name(self) -> str:
+        return self.name or self.model
+
     @classmethod
     def of(cls, **given: Any) -> Self:
         """The settings from `given` and the environment, or one line on what is wrong with them."""
+        return cls.named(lambda name: f"--{name.replace('_', '-')} (GCC_RAY_{name.upper()})", **given)
+
+    @classmethod
+    def named(cls, spelling: Callable[[str], str], /, **given: Any) -> Self:
+        """`of`, with the `spelling` of a setting's name for the error."""
         try:
             return cls(**given)
         except ValidationError as error:
@@ -199,4 +231,4 @@ class Settings(BaseSettings):
             problem = (
                 " or ".join(problems).replace(" or Input should be", " or").removeprefix("Value error, ")
             )
-            raise ConfigError(f"--{name.replace('_', '-')} (GCC_RAY_{name.upper()}): {problem}") from None
+            raise ConfigError(f"{spelling(name)}: {problem}") from None

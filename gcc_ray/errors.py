@@ -39,6 +39,16 @@ class NotFoundError(RequestError):
     status = 404
 
 
+class ModelNotFoundError(NotFoundError):
+    """No served model has that name."""
+
+
+class UnsupportedError(RequestError):
+    """The model cannot give what is asked of it."""
+
+    code = "unsupported"
+
+
 class SlowBodyError(RequestError):
     code = "slow_body"
     status = 408

@@ -1,8 +1,10 @@
 """The JSON that the service sends and the client reads."""
 
-from typing import Any
+from base64 import b64decode
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+import numpy as np
+from pydantic import BaseModel, BeforeValidator
 from pydantic.json_schema import SkipJsonSchema
 
 from gcc_ray.errors import GCCRayError
@@ -10,6 +12,10 @@ from gcc_ray.histogram import Histogram
 
 # A header of /livez. It names the cells behind the same address that have just gone silent.
 SILENT_CELLS = "X-Silent-Cells"
+
+
+def _floats(given: Any) -> Any:
+    return np.frombuffer(b64decode(given), "<f4").tolist() if isinstance(given, str) else given
 
 
 class Problem(BaseModel):
@@ -56,6 +62,36 @@ class Classification(BaseModel):
     model: str
     predictions: list[Prediction]
     late: bool = False
+
+
+class Embedding(BaseModel):
+    """One input's vector, which is not normalised, or its `error`.
+
+    Unless it is `exact`, it was `recovered_by` some other read, with the `expected_cosine` to the exact one.
+    """
+
+    name: str
+    exact: bool = False
+    expected_cosine: float | None = None
+    recovered_by: str | None = None
+    embedding: Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=list[float] | str)] = []
+    error: Problem | None = None
+    late: SkipJsonSchema[bool] = False
+
+
+class Embeddings(BaseModel):
+    model: str
+    embeddings: list[Embedding]
+    late: bool = False
+
+
+class ModelStatus(BaseModel):
+    """It `offers` some of: classes, zero-shot classes, image vectors, and text vectors."""
+
+    name: str
+    ready: bool
+    cause: str | None
+    offers: list[str]
 
 
 class WorkerStatus(BaseModel):
@@ -179,3 +215,5 @@ class Status(BaseModel):
     # The size that the pool is to have, and why.
     workers_wanted: int = 0
     scaling_reason: str | None = None
+    # All of the service's models. The rest is about one of them.
+    models: list[ModelStatus] = []

@@ -15,6 +15,7 @@ from benchmarks.serving.reads import COSTS, SHAPE, Reads
 from gcc_ray import Code, Mosaic, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import Arrivals, even
+from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
     EXACT,
     Answer,
@@ -160,7 +161,7 @@ class Simulation:
         """`deadline` is in seconds, and saves finding the world's."""
         self._world, self._scheme, self._reads = world, scheme, reads or Reads.invented()
         self._deadline = deadline or world.deadline * world.idle_median()
-        self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit())
+        self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit(Classes()))
         # Apart, so that every scheme meets the same arrivals, photos and outages.
         self._rng, self._fate = np.random.default_rng(seed).spawn(2)
         self._events: list[tuple[float, int, Callable[[float], None]]] = []

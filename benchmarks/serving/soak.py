@@ -159,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "doubled": sum(len(reply.classes) > 1 for reply in replies),
     }
     p50, p99, slowest = 1000 * np.percentile([reply.seconds for reply in replies], [50, 99, 100])
-    totals = {"requests": count, **dict(sorted(faults.items())), **outcomes}
+    totals: dict[str, float] = {"requests": count, **dict(sorted(faults.items())), **outcomes}
     totals["on time, per 1,000"] = 1000 * np.mean(
         [r.status == 200 and 1000 * r.seconds <= DEADLINE_MS for r in replies]
     )

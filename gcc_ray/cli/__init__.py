@@ -10,6 +10,7 @@ import typer
 
 from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
+from gcc_ray.cli.embed import embed
 from gcc_ray.cli.samples import samples
 from gcc_ray.cli.serve import serve
 from gcc_ray.cli.status import status
@@ -25,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, status, tune, twin, drill, samples:
+for command in serve, classify, embed, status, tune, twin, drill, samples:
     app.command()(command)
 
 

@@ -2,7 +2,6 @@ import csv
 import json
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from itertools import islice, tee
 from pathlib import Path
 from typing import Annotated
@@ -10,11 +9,11 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, addresses, with_settings
-from gcc_ray.cli.remote import check_settings
+from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, with_settings
+from gcc_ray.cli.photos import as_text, count_images, named_images
+from gcc_ray.cli.remote import connected
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.images.files import find_images
 from gcc_ray.terminal import progress, terminal
 from gcc_ray.text import printable
 from gcc_ray.wire import Prediction
@@ -32,50 +31,44 @@ def classify(
     settings: Settings,
     urls: Urls = None,
     top_k: Annotated[int, typer.Option(min=1, help="The most classes for each image.")] = 5,
+    label: Annotated[list[str] | None, typer.Option("--label", help="A zero-shot class. Repeat it.")] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
 ) -> None:
     """Classify files and folders, through --url or an embedded service. Exits with 1 if any file failed."""
-    from gcc_ray.client import Client
-
     if as_json and as_csv:
         raise ConfigError("choose --json or --csv, not both")
-    total = sum(1 for _ in _named(paths))
-    if not total:
-        raise ConfigError(f"there is no image in {', '.join(map(str, paths))}")
-    failures = 0
+    total, failures = count_images(paths), 0
+    with connected(settings, urls) as (client, status), progress() as bar:
+        offers = [offer for model in status.models if model.name == status.model for offer in model.offers]
+        labels, template = label, None
+        if urls and "zero-shot classes" in offers:
+            from gcc_ray.models.label_files import read_labels
 
-    with ExitStack() as stack:
-        remote = bool(urls)
-        if not urls:
-            from gcc_ray.service.launch import running_service
-
-            service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
-            urls = [service.url]
-            for event in service.events():
-                if event.event != "worker_ready":
-                    event.write("text")
-        client = stack.enter_context(Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s))
-        status, bar = client.status(), stack.enter_context(progress())
-        if remote:
-            check_settings(settings, {*MODEL, *CODE, *POOL, "address"} - {"timeout_s"}, status)
+            labels = labels or (read_labels(settings.labels) if settings.labels else None)
+            template = settings.template if "template" in settings.model_fields_set else None
         # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
         in_bulk = settings.deadline_ms is None and any(path.is_dir() for path in paths)
         exact = exact or (in_bulk and status.code == "mosaic")
 
         def predictions() -> Iterator[FilePrediction]:
             nonlocal failures
-            files, names = tee(_named(paths))
+            files, names = tee(named_images(paths))
             answers = client.stream(
-                (file for file, _ in files), top_k, deadline_ms=settings.deadline_ms, exact=exact
+                (file for file, _ in files),
+                top_k,
+                deadline_ms=settings.deadline_ms,
+                exact=exact,
+                labels=labels,
+                template=template,
             )
             for (file, name), answer in zip(
                 names, bar.track(answers, total, description="Classifying"), strict=True
             ):
                 failures += answer.error is not None
                 yield FilePrediction(
-                    **answer.model_dump(exclude_unset=True) | {"name": name, "path": _text(file)}
+                    **answer.model_dump(exclude_unset=True) | {"name": name, "path": as_text(file)}
                 )
             bar.stop()
 
@@ -89,18 +82,6 @@ def classify(
             _print_tables(rows, status.scoring == "sigmoid")
     if failures:
         sys.exit(f"gcc-ray: {failures} of {total} files failed")
-
-
-def _named(paths: list[Path]) -> Iterator[tuple[Path, str]]:
-    """A file in a folder is named from that folder on. One that is not there gets its own error later."""
-    for path in paths:
-        for file in find_images([path]) if path.is_dir() or len(paths) == 1 else [path]:
-            name = file.relative_to(path).as_posix() if path.is_dir() else file.name
-            yield file, _text(name)
-
-
-def _text(name: str | Path) -> str:
-    return str(name).encode(errors="replace").decode()
 
 
 def _print_json(model: str, predictions: Iterable[FilePrediction]) -> None:
@@ -121,15 +102,15 @@ def _print_csv(predictions: Iterable[FilePrediction], top_k: int) -> None:
     ]
     writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late"])
     for p in predictions:
-        error = _as_text(f"{p.error.code}: {p.error.message}") if p.error else ""
-        top = [cell for s in p.top for cell in (s.index, _as_text(s.label), f"{s.score:.6f}")]
+        error = _defused(f"{p.error.code}: {p.error.message}") if p.error else ""
+        top = [cell for s in p.top for cell in (s.index, _defused(s.label), f"{s.score:.6f}")]
         exact = "" if p.error else str(p.exact).lower()
         top += [""] * (len(ranks) - len(top))
-        row = [_as_text(p.name), exact, p.expected_agreement, error, *top, _as_text(p.path)]
+        row = [_defused(p.name), exact, p.expected_agreement, error, *top, _defused(p.path)]
         writer.writerow([*row, str(p.late).lower()])
 
 
-def _as_text(cell: str) -> str:
+def _defused(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
     cell = printable(cell)
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -1,15 +1,46 @@
-"""A running service has its settings already. A command that is given others must not pretend to apply them."""
+"""The service that a command talks to: the one at --url, or else one that it starts."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from gcc_ray.cli.options import CODE, MODEL, POOL, addresses
+from gcc_ray.client import Client
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.wire import Status
 
 
+@contextmanager
+def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple[Client, Status]]:
+    """With `urls`, --model may be a served name."""
+    with ExitStack() as stack:
+        name, checked = None, {*MODEL, *CODE, *POOL, "address"} - {"timeout_s"} if urls else set()
+        if not urls:
+            from gcc_ray.service.launch import running_service
+
+            service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
+            urls = [service.url]
+            for event in service.events():
+                if event.event != "worker_ready":
+                    event.write("text")
+        with Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s) as client:
+            served = [model.name for model in client.status().models]
+        if checked and "model" in settings.model_fields_set and (settings.model in served or len(served) > 1):
+            name, checked = settings.model, checked - {"model"}
+        client = stack.enter_context(
+            Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s, model=name)
+        )
+        status = client.status()
+        if any(model.name == status.model and "zero-shot classes" in model.offers for model in status.models):
+            checked -= {"labels", "template"}  # A request can bring those.
+        check_settings(settings, checked, status)
+        yield client, status
+
+
 def check_settings(settings: Settings, names: Iterable[str], status: Status) -> None:
+    """A running service has its settings already. A command that is given others must not pretend to apply them."""
     given = settings.model_dump(mode="json", include=settings.model_fields_set.intersection(names))
     for name, value in given.items():
         if value != "auto" and _plain(name, value) != _plain(name, running := status.settings.get(name)):

@@ -3,6 +3,7 @@ from time import sleep
 
 from gcc_ray.cli.options import with_settings
 from gcc_ray.config import Settings
+from gcc_ray.config_file import models_of
 from gcc_ray.logs import Event
 
 
@@ -11,14 +12,13 @@ def serve(settings: Settings) -> None:
     """Serve a model until SIGINT or SIGTERM. Each flag is also a variable, such as GCC_RAY_MODEL."""
     from gcc_ray.service.launch import running_service
 
+    log_format = models_of(settings)[0].log_format
     with suppress(KeyboardInterrupt), running_service(settings) as service:
         print(f"gcc-ray is ready at {service.url}", flush=True)
         try:
             while True:
                 for event in service.events():
-                    event.write(settings.log_format)
+                    event.write(log_format)
                 sleep(1)
         finally:
-            Event("info", "stopping", "finishing the accepted requests, then stopping").write(
-                settings.log_format
-            )
+            Event("info", "stopping", "finishing the accepted requests, then stopping").write(log_format)

@@ -18,6 +18,7 @@ from gcc_ray.wire import Status
 def status(
     settings: Settings,
     urls: Urls = None,
+    model: Annotated[str | None, typer.Option(help="A served name. Unset, every model is shown.")] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print /v1/status, on one line.")] = False,
 ) -> None:
@@ -28,7 +29,8 @@ def status(
     with Client(urls, settings.secret, timeout=10, retries=0) as client, suppress(KeyboardInterrupt):
         while True:
             try:
-                now = client.status()
+                now = client.status(model)
+                others = [client.status(other.name) for other in now.models[1:] if not (model or as_json)]
             except (UnavailableError, TimedOutError) as error:
                 if not watch:
                     raise
@@ -39,7 +41,7 @@ def status(
                 else:
                     if watch:
                         console.clear()
-                    console.print(_view(now))
+                    console.print(*(Group(_view(each), *[""] * bool(others)) for each in (now, *others)))
             if not watch:
                 return
             sleep(1)

@@ -48,6 +48,8 @@ def tune(
     _need(FOLDS * spec.k, min(len(files), images))
 
     replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
+    if replica.card.vectors:
+        raise ConfigError("tune compares classes, and this model gives vectors")
     typer.echo(printable(f"The model has {replica.card}."), err=True)
     pixels = read_photos(
         [files[i] for i in rng.permutation(len(files))], images, replica.card.preprocessing, settings

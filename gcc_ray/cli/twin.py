@@ -48,6 +48,8 @@ def twin(
 
     # A CPU worker has one thread, and the twin is made from the weights in full precision.
     model = ModelSource.of(settings.model_copy(update={"precision": "float32"})).load(threads=1)
+    if model.card.vectors:
+        raise ConfigError("a twin stands in for classes, and this model gives vectors")
     typer.echo(printable(f"The model has {model.card}."), err=True)
     photos = read_photos(files, images, model.card.preprocessing, settings)
     _need(len(photos))

@@ -9,12 +9,13 @@ from typing import Any, Self, TypeVar
 
 from gcc_ray.client.addresses import Addresses
 from gcc_ray.client.conversation import Conversation
-from gcc_ray.client.files import ImageLike, chunks
+from gcc_ray.client.files import File, ImageLike, chunks
 from gcc_ray.errors import ConfigError
-from gcc_ray.wire import Prediction, Status
+from gcc_ray.wire import Embedding, Prediction, Status
 
 Images = ImageLike | Iterable[ImageLike]
 Result = TypeVar("Result")
+TEXTS_PER_REQUEST = 64
 _LOCK = Lock()
 
 
@@ -27,10 +28,11 @@ class _Base:
         timeout: float = 60.0,
         retries: int | None = None,
         images_per_request: int = 32,
+        model: str | None = None,
     ) -> None:
         """`url` may be several, of one service. `token` defaults to GCC_RAY_TOKEN.
 
-        `timeout` is the seconds for each request, with its retries.
+        `timeout` is the seconds for each request, with its retries. `model` is the served name that calls default to.
         """
         token = (token or os.environ.get("GCC_RAY_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
@@ -43,7 +45,14 @@ class _Base:
             Addresses(urls, headers, timeout), timeout, retries
         )
         self._conversations = {os.getpid(): self._converse()}
-        self._images_per_request = images_per_request
+        self._images_per_request, self._model = images_per_request, model
+
+    def _query(self, model: str | None, **given: Any) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in (given | {"model": model or self._model}).items()
+            if value is not None
+        }
 
     @property
     def _conversation(self) -> Conversation:
@@ -57,25 +66,72 @@ class Client(_Base):
     """Threads can share one."""
 
     def classify(
-        self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
+        self,
+        images: Images,
+        top_k: int = 5,
+        *,
+        deadline_ms: float | None = None,
+        exact: bool = False,
+        labels: Sequence[str] | None = None,
+        template: str | None = None,
+        model: str | None = None,
     ) -> list[Prediction]:
-        """One prediction for each path, bytes, PIL image or array, in order.
+        """One prediction for each path, bytes, PIL image or array, in order. A zero-shot model takes `labels`.
 
         An image that cannot be classified has an `error`. Anything else that goes wrong raises a
         `GCCRayError`. A long list takes several requests, each with its own deadline.
         """
-        return list(self.stream(images, top_k, deadline_ms=deadline_ms, exact=exact))
+        return list(
+            self.stream(
+                images,
+                top_k,
+                deadline_ms=deadline_ms,
+                exact=exact,
+                labels=labels,
+                template=template,
+                model=model,
+            )
+        )
 
     def stream(
-        self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
+        self,
+        images: Images,
+        top_k: int = 5,
+        *,
+        deadline_ms: float | None = None,
+        exact: bool = False,
+        labels: Sequence[str] | None = None,
+        template: str | None = None,
+        model: str | None = None,
     ) -> Iterator[Prediction]:
         """`classify`, holding one request's images in memory at a time."""
-        query = _query(top_k, deadline_ms, exact)
+        query, labels = (
+            self._query(model, top_k=top_k, deadline_ms=deadline_ms, exact=exact, template=template),
+            _labels(labels),
+        )
         for files in chunks(images, self._images_per_request):
-            yield from _wait(self._conversation.classify(files, query))
+            yield from _wait(self._conversation.answers(Prediction, files, query, labels))
 
-    def status(self) -> Status:
-        return _wait(self._conversation.status())
+    def embed(
+        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+    ) -> list[Embedding]:
+        """One vector or `error` for each image, in order. They are exact unless there is a `deadline_ms`."""
+        return list(self.embed_stream(images, deadline_ms=deadline_ms, model=model))
+
+    def embed_stream(
+        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+    ) -> Iterator[Embedding]:
+        query = self._query(model, deadline_ms=deadline_ms, encoding_format="base64")
+        for files in chunks(images, self._images_per_request):
+            yield from _wait(self._conversation.answers(Embedding, files, query))
+
+    def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
+        """For a model that has a text tower."""
+        talks = (self._conversation.embed_texts(some, self._query(model)) for some in _in_chunks(texts))
+        return [embedding for talk in talks for embedding in _wait(talk)]
+
+    def status(self, model: str | None = None) -> Status:
+        return _wait(self._conversation.status(self._query(model)))
 
     def close(self) -> None:
         _wait(self._conversation.addresses.close())
@@ -91,20 +147,60 @@ class AsyncClient(_Base):
     """`Client` for asyncio. Files are read and images are encoded off the event loop."""
 
     async def classify(
-        self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
+        self,
+        images: Images,
+        top_k: int = 5,
+        *,
+        deadline_ms: float | None = None,
+        exact: bool = False,
+        labels: Sequence[str] | None = None,
+        template: str | None = None,
+        model: str | None = None,
     ) -> list[Prediction]:
-        return [answer async for answer in self.stream(images, top_k, deadline_ms=deadline_ms, exact=exact)]
+        answers = self.stream(
+            images, top_k, deadline_ms=deadline_ms, exact=exact, labels=labels, template=template, model=model
+        )
+        return [answer async for answer in answers]
 
     async def stream(
-        self, images: Images, top_k: int = 5, *, deadline_ms: float | None = None, exact: bool = False
+        self,
+        images: Images,
+        top_k: int = 5,
+        *,
+        deadline_ms: float | None = None,
+        exact: bool = False,
+        labels: Sequence[str] | None = None,
+        template: str | None = None,
+        model: str | None = None,
     ) -> AsyncIterator[Prediction]:
-        query, requests = _query(top_k, deadline_ms, exact), chunks(images, self._images_per_request)
-        while files := await asyncio.to_thread(lambda: next(requests, None)):
-            for prediction in await self._conversation.classify(files, query):
+        query, labels = (
+            self._query(model, top_k=top_k, deadline_ms=deadline_ms, exact=exact, template=template),
+            _labels(labels),
+        )
+        async for files in self._chunks(images):
+            for prediction in await self._conversation.answers(Prediction, files, query, labels):
                 yield prediction
 
-    async def status(self) -> Status:
-        return await self._conversation.status()
+    async def embed(
+        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+    ) -> list[Embedding]:
+        query, talk = (
+            self._query(model, deadline_ms=deadline_ms, encoding_format="base64"),
+            self._conversation.answers,
+        )
+        return [each async for files in self._chunks(images) for each in await talk(Embedding, files, query)]
+
+    async def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
+        talk = self._conversation.embed_texts
+        return [each for some in _in_chunks(texts) for each in await talk(some, self._query(model))]
+
+    async def status(self, model: str | None = None) -> Status:
+        return await self._conversation.status(self._query(model))
+
+    async def _chunks(self, images: Images) -> AsyncIterator[list[File]]:
+        requests = chunks(images, self._images_per_request)
+        while files := await asyncio.to_thread(lambda: next(requests, None)):
+            yield files
 
     async def aclose(self) -> None:
         await self._conversation.addresses.close()
@@ -116,8 +212,18 @@ class AsyncClient(_Base):
         await self.aclose()
 
 
-def _query(top_k: int, deadline_ms: float | None, exact: bool) -> dict[str, Any]:
-    return {"top_k": top_k, "exact": exact} | ({} if deadline_ms is None else {"deadline_ms": deadline_ms})
+def _labels(labels: Sequence[str] | None) -> list[str]:
+    listed = [] if labels is None else list(labels)
+    if labels is not None and (
+        isinstance(labels, str) or not listed or not all(isinstance(x, str) for x in listed)
+    ):
+        raise ConfigError("labels must be a list of at least one string")
+    return listed
+
+
+def _in_chunks(texts: str | Iterable[str]) -> list[list[str]]:
+    listed = [texts] if isinstance(texts, str) else list(texts)
+    return [listed[at : at + TEXTS_PER_REQUEST] for at in range(0, len(listed), TEXTS_PER_REQUEST)]
 
 
 def _wait(talk: Coroutine[Any, Any, Result]) -> Result:

@@ -2,6 +2,7 @@
 
 import random
 from asyncio import sleep
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
@@ -13,11 +14,16 @@ from pydantic import BaseModel, ValidationError
 from gcc_ray import errors
 from gcc_ray.client.addresses import PATIENCE, Address, Addresses, SilenceError
 from gcc_ray.client.files import File
-from gcc_ray.wire import Classification, Failure, Prediction, Problem, Status
+from gcc_ray.wire import Classification, Embedding, Embeddings, Failure, Prediction, Problem, Status
 
 Reply = httpx.Response | httpx.RequestError
 Body = TypeVar("Body", bound=BaseModel)
+Answer = TypeVar("Answer", Prediction, Embedding)
 
+ROUTES: dict[type, tuple[Any, str, str]] = {
+    Prediction: (Classification, "/v1/classify", "predictions"),
+    Embedding: (Embeddings, "/v1/embed", "embeddings"),
+}
 # Errors for which one image of a request may be to blame.
 OF_AN_IMAGE = (
     errors.NotAnImageError,
@@ -29,36 +35,60 @@ OF_AN_IMAGE = (
 CONNECT_RETRIES = 3
 
 
+class _TextVectors(BaseModel):
+    data: list[dict[str, Any]]
+
+
 @dataclass
 class Conversation:
     addresses: Addresses
     timeout: float
     retries: int | None
 
-    async def status(self) -> Status:
-        return await self._exchange(Status, "GET", "/v1/status")
+    async def status(self, query: dict[str, Any]) -> Status:
+        return await self._exchange(Status, "GET", "/v1/status", params=query)
 
-    async def classify(self, files: list[File], query: dict[str, Any]) -> list[Prediction]:
+    async def embed_texts(self, texts: list[str], query: dict[str, Any]) -> list[Embedding]:
+        body = {"input": texts, "encoding_format": "base64"}
+        answer = await self._exchange(_TextVectors, "POST", "/v1/embeddings", params=query, json=body)
+        return [
+            Embedding.model_validate(entry | {"name": text})
+            for text, entry in zip(texts, answer.data, strict=True)
+        ]
+
+    async def answers(
+        self, kind: type[Answer], files: list[File], query: dict[str, Any], labels: Sequence[str] = ()
+    ) -> list[Answer]:
         readable = [file for file in files if isinstance(file.content, bytes)]
-        answers = iter(await self._predict(readable, query) if readable else ())
+        answers = iter(await self._upload(kind, readable, query, labels) if readable else ())
         return [
             next(answers).model_copy(update={"name": file.name})
             if isinstance(file.content, bytes)
-            else Prediction(name=file.name, error=Problem.of(file.content))
+            else kind(name=file.name, error=Problem.of(file.content))
             for file in files
         ]
 
-    async def _predict(self, files: list[File], query: dict[str, Any]) -> list[Prediction]:
-        parts = [("images", ("image", file.content)) for file in files]
+    async def _upload(
+        self, kind: type[Answer], files: list[File], query: dict[str, Any], labels: Sequence[str]
+    ) -> list[Answer]:
+        parts: list[Any] = [("images", ("image", file.content)) for file in files]
+        # As a file, a lone label is not split at its commas.
+        parts += [
+            ("labels", ("label" if len(labels) == 1 else None, label.encode(errors="replace")))
+            for label in labels
+        ]
+        body, path, key = ROUTES[kind]
         try:
-            answer = await self._exchange(Classification, "POST", "/v1/classify", params=query, files=parts)
+            answer = await self._exchange(body, "POST", path, params=query, files=parts)
         except OF_AN_IMAGE as error:
             if len(files) == 1:
                 problem = Problem(code=error.code, message=str(error).removeprefix("image: "))
-                return [Prediction(name="", error=problem)]
-            half = len(files) // 2
-            return await self._predict(files[:half], query) + await self._predict(files[half:], query)
-        return [p.model_copy(update={"late": True}) if answer.late else p for p in answer.predictions]
+                return [kind(name="", error=problem)]
+            halves = files[: len(files) // 2], files[len(files) // 2 :]
+            return [each for half in halves for each in await self._upload(kind, half, query, labels)]
+        return [
+            each.model_copy(update={"late": True}) if answer.late else each for each in getattr(answer, key)
+        ]
 
     async def _exchange(self, body: type[Body], method: str, path: str, **content: Any) -> Body:
         """After a 429, a 503, a broken connection or silence, each other address is tried at once.

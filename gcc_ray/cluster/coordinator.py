@@ -22,7 +22,8 @@ from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, UnavailableError, one_line
 from gcc_ray.logs import Event
-from gcc_ray.models.card import ModelCard
+from gcc_ray.models.card import TEXT, ModelCard
+from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
     Arrived,
     Audit,
@@ -54,10 +55,19 @@ class Terms:
     deadline: float | None
     timeout: float
     exact: bool = False
+    task: str = ""
 
     def request(self, inputs: Sequence[Array]) -> Request:
         deadline = None if self.deadline is None else self.arrival + self.deadline
-        return Request(inputs, self.arrival, deadline, self.arrival + self.timeout, self.exact)
+        return Request(
+            inputs,
+            self.arrival,
+            deadline,
+            self.arrival + self.timeout,
+            self.exact,
+            self.task,
+            self.task != TEXT,
+        )
 
 
 class Coordinator:
@@ -74,7 +84,7 @@ class Coordinator:
         self.busy = self.open = False
         self._job, self._record = job, log
         self._scheduler = Scheduler(
-            job.code_for(None), job.policy, Audit() if isinstance(job.code, CodeSpec) else None
+            job.code_for(None), job.policy, Audit(Classes()) if isinstance(job.code, CodeSpec) else None
         )
         self._pool = self._scheduler.pool
         self.meter = Meter(self._scheduler) if job.demand.most else None
@@ -192,7 +202,7 @@ class Coordinator:
     def _adopt(self, card: ModelCard) -> None:
         self._scheduler.code, self.card = self._job.code_for(card), card
         if self._scheduler.audit:
-            self._scheduler.audit.scoring = card.scoring
+            self._scheduler.audit.output = card.output
         self._log("info", "model_loaded", f"the model has {card}")
 
     def _watch(self) -> None:

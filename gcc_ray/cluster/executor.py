@@ -96,7 +96,7 @@ class Executor:
         if not call.pieces:
             return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote(self._name)
         arguments, writer = (
-            ([piece.pixels() for piece in call.pieces], call.rung),
+            ([piece.pixels() for piece in call.pieces], call.rung, call.tasks),
             self._writers.get(call.worker),
         )
         if message := writer and writer.pack(arguments, call):

@@ -1,11 +1,11 @@
 """What a coordinator and its workers are to run: a classifier, or any function."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from gcc_ray.cluster.resources import Demand
-from gcc_ray.codes import Code, CodeSpec
+from gcc_ray.codes import Code, CodeSpec, Mosaic
 from gcc_ray.codes.base import Array
 from gcc_ray.interruption import Check
 from gcc_ray.models.card import ModelCard
@@ -17,6 +17,7 @@ class Runner(Protocol):
 
     It may also have `stage(shards)`, which gets the inputs ready while another call runs, and returns the
     rest of the call as a function of the check. With `few_shapes`, it is padded to fewer sizes of batch.
+    Its `tasks` are its other functions, by name.
     """
 
     @property
@@ -53,4 +54,6 @@ class Job:
     def code_for(self, card: ModelCard | None) -> Code:
         if not isinstance(self.code, CodeSpec):
             return self.code
-        return self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)
+        code = self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)
+        # Two images' vectors cannot be told apart in a strip's.
+        return replace(code, n=code.k) if card and card.vectors and isinstance(code, Mosaic) else code

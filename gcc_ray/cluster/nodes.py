@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic, time
 
 import ray
@@ -18,15 +18,18 @@ REACHING = 1.0
 
 @dataclass(frozen=True)
 class Node:
-    """`raylet` is a host and a port. One that is being drained has a `gone_at`, on this process's monotonic clock.
-
-    It is `idle` if it has CPUs or GPUs, and nobody uses any.
-    """
+    """`raylet` is a host and a port. One that is being drained has a `gone_at`, on this process's monotonic clock."""
 
     resources: Mapping[str, float]
     raylet: tuple[str, int]
     gone_at: float | None = None
-    idle: bool = False
+    available: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has CPUs or GPUs, and nobody uses any."""
+        names = [name for name in ("CPU", "GPU") if self.resources.get(name)]
+        return bool(names) and all(self.available.get(name) == self.resources[name] for name in names)
 
     @property
     def is_head(self) -> bool:
@@ -45,16 +48,11 @@ def list_nodes() -> dict[str, Node]:
             node["Resources"],
             (node["NodeManagerAddress"], node["NodeManagerPort"]),
             gone_at.get(node["NodeID"]),
-            _is_idle(node["Resources"], available.get(node["NodeID"], {})),
+            available.get(node["NodeID"], {} if direct else node["Resources"]),
         )
         for node in ray.nodes()
         if node["Alive"]
     }
-
-
-def _is_idle(total: Mapping[str, float], available: Mapping[str, float]) -> bool:
-    names = [name for name in ("CPU", "GPU") if total.get(name)]
-    return bool(names) and all(available.get(name) == total[name] for name in names)
 
 
 def own_node_is_draining() -> bool:

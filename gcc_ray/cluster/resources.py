@@ -31,6 +31,11 @@ MODEL_ENVIRONMENT = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_T
 WORKER_ENVIRONMENT = MODEL_ENVIRONMENT | {"RAY_worker_niceness": "7"}
 
 
+def free_resources() -> Nodes:
+    """What nobody uses of the `live_nodes`."""
+    return [node.available for node in list_nodes().values() if node.gone_at is None]
+
+
 def live_nodes() -> Nodes:
     """But for those that are being drained, on which Ray starts nothing."""
     return [node.resources for node in list_nodes().values() if node.gone_at is None]
@@ -40,18 +45,20 @@ def live_nodes() -> Nodes:
 class Demand:
     """The number of workers and each one's resources. None leaves it to `settled`.
 
-    With `most`, the pool grows with the load up to so many.
+    With `most`, the pool grows with the load up to so many. The service's other models have so many `others`.
     """
 
     workers: int | Literal["auto"] = "auto"
     gpus: float | None = None
     cpus: float | None = None
     most: int | None = None
+    others: int = 0
 
     @classmethod
-    def of(cls, settings: Settings) -> "Demand":
+    def of(cls, settings: Settings, service: Sequence[Settings] = ()) -> "Demand":
         workers = 1 if settings.max_workers and settings.workers == "auto" else settings.workers
-        return cls(workers, settings.gpus_per_worker, settings.cpus_per_worker, settings.max_workers)
+        others = sum(int(other.max_workers or other.workers) for other in service if other is not settings)
+        return cls(workers, settings.gpus_per_worker, settings.cpus_per_worker, settings.max_workers, others)
 
     def settled(self, nodes: Nodes) -> "Demand":
         """Decided once, so that workers whose node is lost wait for another and do not change their kind."""
@@ -62,7 +69,9 @@ class Demand:
             if self.workers != "auto" and _total(nodes, "CPU"):
                 shares = (10_000 // sharing / 10_000 for sharing in count(1))  # Ray counts in these steps.
                 cpus = next(
-                    share for share in shares if Demand(gpus=0, cpus=share).room(nodes) >= self.workers
+                    share
+                    for share in shares
+                    if Demand(gpus=0, cpus=share).room(nodes) >= self.workers + self.others
                 )
         return replace(self, gpus=gpus, cpus=cpus or 0)
 
@@ -83,7 +92,7 @@ class Demand:
         if self.cpus and self.cpus > 1:
             return int(self.cpus)
         smallest = min((node["CPU"] for node in nodes if node.get("CPU")), default=1)
-        return max(1, int(min(smallest, _total(nodes, "CPU") / max(self.size(nodes), 1))))
+        return max(1, int(min(smallest, _total(nodes, "CPU") / max(self.size(nodes) + self.others, 1))))
 
     def check(self, nodes: Nodes) -> None:
         """Ray would wait for ever, silently, for a worker that does not fit."""
@@ -109,4 +118,8 @@ def _total(nodes: Nodes, name: str) -> float:
 
 def _fitting(amount: float, need: float) -> int:
     """A fraction cannot be split over two devices."""
-    return int(amount // need) if need >= 1 else int(amount) * int(1 / need + 1e-9)
+    return (
+        int(amount // need)
+        if need >= 1
+        else int(amount) * int(1 / need + 1e-9) + int(amount % 1 / need + 1e-9)
+    )

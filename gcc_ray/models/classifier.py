@@ -1,8 +1,9 @@
 """A network with its preprocessing and labels, and running it on a device."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext, suppress
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.activation import choose_activation
-from gcc_ray.models.card import ModelCard
+from gcc_ray.models.card import FEATURES, TEXT, ModelCard
 from gcc_ray.models.devices import tolerance
 from gcc_ray.models.failures import first_failure
 from gcc_ray.models.inputs import Batch, CudaInputs, HostInputs
@@ -25,7 +26,9 @@ from gcc_ray.models.labels import default_labels, fitting
 from gcc_ray.models.pacing import in_step
 from gcc_ray.models.probes import picture
 from gcc_ray.models.sizes import harmless_sizes
+from gcc_ray.models.text_tower import TextTower
 from gcc_ray.models.watching import choose_watch
+from gcc_ray.outputs.vectors import unit
 
 ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
     Scoring.SOFTMAX: partial(torch.softmax, dim=1),
@@ -43,6 +46,9 @@ class Classifier:
     `any_size` says that it also takes smaller images, in less time, so that spares can be thumbnails.
     `channels_last` says that it takes that memory layout, which is faster for convolutions.
     `activation` is as the setting, and `notes` are for the log.
+
+    With `vectors`, the module gives embeddings in place of logits, and may have a `text` tower to match.
+    Otherwise `features` is a second module, which gives the embeddings.
     """
 
     module: torch.nn.Module
@@ -52,6 +58,9 @@ class Classifier:
     channels_last: bool = False
     activation: str = "auto"
     notes: tuple[str, ...] = ()
+    vectors: bool = False
+    features: torch.nn.Module | None = None
+    text: TextTower | None = None
 
 
 class Replica:
@@ -66,6 +75,7 @@ class Replica:
         device: str = "cpu",
         precision: str = "float32",
         labels: Path | None = None,
+        template: str = "{}",
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
         self._dtype = getattr(torch, precision)
@@ -89,29 +99,68 @@ class Replica:
             raise
         except Exception as error:
             raise first_failure(error, preprocessing.shape, device, precision) from error
+        self.tasks: dict[str, Callable[..., list[Array]]] = {}
+        card = (
+            self._of_vectors(classifier, first, labels, template)
+            if classifier.vectors
+            else self._of_classes(classifier, first, labels)
+        )
+        self._activate = ACTIVATIONS[Scoring.NONE if card.vectors else card.activation]
+        any_size = classifier.any_size and not self.few_shapes
+        small = harmless_sizes(module, self._raw, self.sample, first) if any_size else set()
+        self._sizes = {tuple(preprocessing.size), *small}
+        self.card = replace(
+            card,
+            any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
+            tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
+        )
+        wait = torch.cuda.synchronize if self._queued else lambda: None
+        self._watch, self._checks = choose_watch(module, lambda: self([self.sample]), wait)
+        # An export or a factory's module with no names and no activation of its own may well be a backbone.
+        bare = not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring)
+        if not card.vectors and (features := classifier.features or (bare and module)):
+            self._offer(features.eval().to(device, self._dtype))
+
+    def _of_classes(self, classifier: Classifier, first: Array, labels: Path | None) -> ModelCard:
         if labels:
             names = read_labels(labels, len(first))
         else:
             names = default_labels(len(first)) if classifier.labels is None else list(classifier.labels)
-        operations = getattr(module, "foreign_operations", ())
+        operations = getattr(self.module, "foreign_operations", ())
         activation, scoring = choose_activation(
-            classifier.activation, partial(self._raw, module), self.sample, first, operations
+            classifier.activation, partial(self._raw, self.module), self.sample, first, operations
         )
-        self._activate = ACTIVATIONS[activation]
-        any_size = classifier.any_size and not self.few_shapes
-        small = harmless_sizes(module, self._raw, self.sample, first) if any_size else set()
-        self._sizes = {tuple(preprocessing.size), *small}
-        self.card = ModelCard(
-            fitting(names, len(first)),
-            preprocessing,
-            all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
-            activation,
-            scoring,
-            classifier.notes + (f"the model ends in a {scoring} of its own",) * (activation != scoring),
-            tolerance(device, getattr(module, "foreign_precision", precision)),
+        notes = classifier.notes + (f"the model ends in a {scoring} of its own",) * (activation != scoring)
+        return ModelCard(
+            fitting(names, len(first)), classifier.preprocessing, False, activation, scoring, notes
         )
-        wait = torch.cuda.synchronize if self._queued else lambda: None
-        self._watch, self._checks = choose_watch(module, lambda: self([self.sample]), wait)
+
+    def _of_vectors(
+        self, classifier: Classifier, first: Array, labels: Path | None, template: str
+    ) -> ModelCard:
+        if classifier.activation not in ("auto", Scoring.NONE):
+            raise ModelError("the model gives vectors, which take no activation; drop --activation")
+        if labels and not classifier.text:
+            raise ModelError(
+                "the model gives vectors, and has no text tower to read --labels with; drop that"
+            )
+        names, zero_shot = read_labels(labels) if labels else [], None
+        if tower := classifier.text:
+            self.tasks[TEXT], zero_shot = tower, tower.zero_shot
+            if names:
+                zero_shot = replace(
+                    zero_shot, texts=unit(tower.vectors([template.replace("{}", name) for name in names]))
+                )
+        scoring = zero_shot.scoring if zero_shot else Scoring.NONE
+        card = ModelCard(tuple(names), classifier.preprocessing, False, scoring, scoring, classifier.notes)
+        return replace(card, dimensions=len(first), vectors=True, zero_shot=zero_shot)
+
+    def _offer(self, features: torch.nn.Module) -> None:
+        """A classifier whose features cannot be had still classifies."""
+        with suppress(Exception):
+            self.card = replace(self.card, dimensions=len(self._raw(features, self.sample)))
+            other = self.tasks[FEATURES] = copy(self)
+            other.module, other._activate = features, ACTIVATIONS[Scoring.NONE]
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).

@@ -1,114 +1,149 @@
-"""Hugging Face image classifiers."""
+"""Hugging Face image models: classifiers, backbones, and those with a text tower."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
 from inspect import signature
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 
-from gcc_ray.codes.base import Array
-from gcc_ray.errors import ModelError
-from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.features import TimmFeatures
+from gcc_ray.models.image_processors import processor_preprocessing
 from gcc_ray.models.labels import readable
-from gcc_ray.models.overrides import Overrides, in_grey
-from gcc_ray.models.probes import first_like, normalised_like
+from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.restoring import Restorer
+from gcc_ray.models.text_tower import TextTower
+from gcc_ray.outputs import ZeroShot
 
 # As its pipeline has them. Any other model gets a softmax, or a sigmoid for a single output.
 ACTIVATIONS = {"multi_label_classification": "sigmoid", "regression": "none"}
+# The tokens to which the pipeline pads a text for SigLIP.
+SIGLIP_TOKENS = 64
 
 
 class _AtAnySize(torch.nn.Module):
     """A vision transformer takes other sizes only if it is told to resize its position embeddings."""
 
-    def __init__(self, model: torch.nn.Module, size: tuple[int, int] | None) -> None:
+    def __init__(self, model: Any, method: str = "forward") -> None:
         super().__init__()
-        self.model, self._size = model, size
+        side = getattr(getattr(model.config, "vision_config", model.config), "image_size", None)
+        self.model, self._method, self._size = model, method, (side, side)
         option = "interpolate_pos_encoding"
-        self._options = {option: True} if option in signature(model.forward).parameters else {}
+        self._options = {option: True} if option in signature(getattr(model, method)).parameters else {}
 
     def forward(self, batch: torch.Tensor) -> Any:
-        return self.model(batch, **({} if batch.shape[2:] == self._size else self._options))
+        run = self.model if self._method == "forward" else getattr(self.model, self._method)
+        return run(batch, **({} if batch.shape[2:] == self._size else self._options))
+
+
+class _Pooled(_AtAnySize):
+    """A model without a pooler gives its class token if it has one, and otherwise its mean over the image."""
+
+    def forward(self, batch: torch.Tensor) -> Any:
+        if (pooled := _pooled(output := super().forward(batch))) is not None:
+            return pooled
+        states = output.last_hidden_state
+        if states.ndim == 4:
+            return states.mean((2, 3))
+        return states[:, 0] if hasattr(self.model.embeddings, "cls_token") else states.mean(1)
 
 
 def load_hugging_face(name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
     try:
-        from transformers import AutoModelForImageClassification, logging
+        import transformers as hf
     except ImportError:
         raise ModelError("it needs transformers: install gcc-ray with its 'huggingface' extra") from None
 
-    logging.disable_progress_bar()
-    model, report = AutoModelForImageClassification.from_pretrained(
-        name, trust_remote_code=False, output_loading_info=True
-    )
-    if missing := sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked")):
-        head = any(key.partition(".")[0] != model.base_model_prefix for key in missing)
-        raise ModelError(f"it has no trained {'classification head' if head else 'weights'} for {missing[0]}")
+    hf.logging.disable_progress_bar()
+    config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    [architecture, *_] = config.architectures or [""]
+    make: Callable[[Any], Classifier] = _classifier
+    loader = hf.AutoModelForImageClassification
+    if (
+        type(config) in hf.MODEL_FOR_ZERO_SHOT_IMAGE_CLASSIFICATION_MAPPING
+        and "ForImageClass" not in architecture
+    ):
+        loader, make = hf.AutoModelForZeroShotImageClassification, lambda model: _two_towers(model, name)
+    elif architecture.endswith(("Model", "WithProjection")):
+        loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
+    model = _trained(loader, name)
     notes = restorer.fill(model) if restorer else ()
+    classifier = make(model)
+    preprocessing = processor_preprocessing(name, getattr(config, "num_channels", 3) == 1, overrides)
+    return replace(classifier, preprocessing=preprocessing, any_size=True, channels_last=True, notes=notes)
+
+
+def _trained(loader: Any, name: str) -> Any:
+    """transformers would fill what the checkpoint lacks with random numbers."""
+    model, report = loader.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
+    missing = sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
+    if missing and all(key.startswith("pooler.") for key in missing):
+        model.pooler = None
+    elif missing:
+        head = model.base_model is not model and not missing[0].startswith(model.base_model_prefix)
+        raise ModelError(f"it has no trained {'classification head' if head else 'weights'} for {missing[0]}")
+    return model
+
+
+def _classifier(model: Any) -> Classifier:
     config = model.config
-    side = getattr(config, "image_size", None)
-    return Classifier(
-        _AtAnySize(model, (side, side) if isinstance(side, int) else None),
-        _preprocessing(name, getattr(config, "num_channels", 3) == 1, overrides),
-        readable([config.id2label[index] for index in range(config.num_labels)]),
-        any_size=True,
-        channels_last=True,
-        activation=ACTIVATIONS.get(config.problem_type, "auto"),
-        notes=notes,
-    )
+    features = TimmFeatures(model.timm_model) if hasattr(model, "timm_model") else _Pooled(model.base_model)
+    if not config.num_labels:
+        return Classifier(features, vectors=True)
+    labels = readable([config.id2label[index] for index in range(config.num_labels)])
+    activation = ACTIVATIONS.get(config.problem_type, "auto")
+    return Classifier(_AtAnySize(model), labels=labels, activation=activation, features=features)
 
 
-def _preprocessing(name: str, grey: bool, overrides: Overrides) -> Preprocessing:
-    """Processors do more than their settings say, so ours is whichever gives their pixels."""
-    from transformers import AutoImageProcessor
+def _backbone(model: Any) -> Classifier:
+    if model.main_input_name != "pixel_values" or model.config.is_encoder_decoder:
+        raise ModelError(f"a {type(model).__name__} neither classifies images nor gives a vector for one")
+    return Classifier(_Pooled(model), vectors=True)
 
-    usual = in_grey(Preprocessing()) if grey else Preprocessing()
-    sized = overrides.size and overrides.resize
+
+def _two_towers(model: Any, name: str) -> Classifier:
+    """The padding and the activation are those of transformers' pipeline for zero-shot classes."""
+    from transformers import AutoTokenizer
+
     try:
-        processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
-    except (OSError, ValueError):
-        if sized and overrides.mean and overrides.std:
-            return usual
-        raise ModelError(
-            "it has no image processor that can be loaded; save that beside it, or set --image-size, --resize, "
-            "--mean and --std"
-        ) from None
-    if hasattr(processor, "data_config"):
-        from gcc_ray.models.timm_models import timm_preprocessing
+        tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise ModelError(f"its tokenizer cannot be loaded: {one_line(error)}") from None
+    if len(tokenizer) <= len(
+        tokenizer.all_special_tokens
+    ):  # It makes an empty one where the files are missing.
+        raise ModelError("it has no tokenizer; save that beside it")
+    siglip, most = "siglip" in model.config.model_type, model.config.text_config.max_position_embeddings
+    padding = {
+        "padding": "max_length" if siglip else True,
+        "max_length": min(most, SIGLIP_TOKENS) if siglip else most,
+    }
 
-        return timm_preprocessing(processor.data_config, overrides.size, {})
+    def tokens(texts: list[str]) -> Any:
+        return tokenizer(texts, return_tensors="pt", truncation=True, **padding).to(model.device)
 
-    def pipeline(image: Image.Image) -> Array:
-        return np.asarray(
-            processor(image.convert("L") if grey else image, return_tensors="pt")["pixel_values"][0]
-        )
+    def encode(texts: list[str]) -> Any:
+        return _pooled(model.get_text_features(**tokens(texts)))
 
-    with suppress(ValueError, TypeError, AttributeError, RuntimeError):  # It does something else altogether.
-        interpolation = Image.Resampling(int(processor.resample)).name.lower()
-        usual = normalised_like(pipeline, Preprocessing(interpolation=interpolation, round_down=True))
-        if found := usual if sized else first_like(pipeline, _geometries(processor, usual)):
-            return found
-    if sized and overrides.mean and overrides.std:
-        return usual
-    raise ModelError(
-        f"its {type(processor).__name__} gives other pixels than any resizing that is known here; say what the "
-        "model needs with --image-size and --resize, and if it normalises in its own way, --mean and --std"
-    )
+    scale = model.logit_scale.exp() if hasattr(model, "logit_scale") else 1 / model.temperature
+    bias = model.logit_bias.item() if hasattr(model, "logit_bias") else 0
+    zero_shot = ZeroShot(scale.item(), bias, Scoring.SIGMOID if siglip else Scoring.SOFTMAX)
+    images = _Pooled(model, "get_image_features")
+    with torch.inference_mode():
+        side, texts = model.config.vision_config.image_size, ["a cat", "an empty street"]
+        pixels = torch.linspace(-1, 1, 3 * side**2, dtype=model.dtype).reshape(1, 3, side, side)
+        ours = zero_shot.scale * torch.cosine_similarity(images(pixels), encode(texts)).float() + bias
+        if not torch.allclose(
+            ours, model(pixel_values=pixels, **tokens(texts)).logits_per_image[0].float(), atol=0.2
+        ):
+            raise ModelError(f"a {type(model).__name__} scores an image and a text by more than their cosine")
+    return Classifier(images, vectors=True, text=TextTower(encode, zero_shot))
 
 
-def _geometries(processor: Any, base: Preprocessing) -> Iterator[Preprocessing]:
-    """The ways in which processors use their `size`, `crop_size` and `crop_pct`."""
-    size, crop = processor.size, getattr(processor, "crop_size", None) or {}
-    height, width = (size.get(side) or size.get("shortest_edge") or 1 for side in ("height", "width"))
-    shares = 1, getattr(processor, "crop_pct", None) or 1, 224 / 256
-    for round_down in True, False:
-        for share in dict.fromkeys(shares):
-            for resize in int(height / share), (int(height / share), int(width / share)):
-                yield replace(base, resize=resize, round_down=round_down)
-    if crop.get("height"):
-        yield replace(base, resize=(crop["height"], crop["width"]), fit="zoom")
+def _pooled(output: Any) -> Any:
+    if isinstance(output, torch.Tensor):
+        return output
+    return output.get("image_embeds", output.get("pooler_output"))

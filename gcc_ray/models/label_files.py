@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.label_tables import NAME_HEADS, by_index, names_in_table, whole_number
+from gcc_ray.models.label_tables import NAME_HEADS, by_index, count_in_table, names_in_table, whole_number
 from gcc_ray.models.labels import SYNSET, first_name, fitting, readable
 from gcc_ray.text import decode_text
 
@@ -21,16 +21,19 @@ KEYS = re.compile(
 )
 
 
-def read_labels(path: Path, classes: int) -> list[str]:
+def read_labels(path: Path, classes: int | None = None) -> list[str]:
+    """Without a number of `classes`, the file decides that."""
     try:
         text = _text(path.read_bytes())
         if fenced := re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL):  # Pasted from Markdown.
             text = fenced[1]
         data = _structure(text, path.suffix.lower() in (".yaml", ".yml"))
-        names = names_in_table(text, classes) if data is None else _names(data)
+        names = names_in_table(text, classes or count_in_table(text)) if data is None else _names(data)
         if any(not name.strip() for name in names):
             raise ModelError("a class has an empty name")
-        return list(fitting(readable(names), classes))
+        if not names and not classes:
+            raise ModelError("it holds no label")
+        return list(fitting(readable(names), classes or len(names)))
     except (OSError, ValueError, RecursionError, ModelError) as error:
         cause = error.strerror if isinstance(error, OSError) else one_line(error)
         raise ModelError(f"cannot use --labels {path}: {cause}") from None

@@ -11,6 +11,9 @@ Rows = list[list[str]]
 
 SEPARATORS = "\t;,|"
 # The headers of a column of names, the surest first, and of a column of indices.
+HEADER = re.compile(
+    r"(class|label|category|display)?[ _]?(names?|id|idx|index)?|labels|classes", re.IGNORECASE
+)
 NAME_HEADS = [
     re.compile(rf"^\W*({words})\W*$", re.IGNORECASE)
     for words in (
@@ -162,3 +165,13 @@ def _unquoted(cell: str) -> str:
     cell = cell.strip()
     quoted = re.fullmatch(r'"((?:[^"]|"")*)"|\'([^\']*)\'', cell)
     return (quoted[1] or quoted[2] or "").replace('""', '"') if quoted else cell
+
+
+def count_in_table(text: str) -> int:
+    """A class for each line, but for comments and a header. A lone line has them between its commas."""
+    lines = [
+        line for line in map(str.strip, text.splitlines()) if line and not line.startswith(("#", "sep="))
+    ]
+    if len(lines) <= 1:
+        return len(re.findall(r"[^,;\t]+", "".join(lines)))
+    return len(lines) - all(HEADER.fullmatch(cell.strip(' "')) for cell in re.split(r"[,;\t]", lines[0]))

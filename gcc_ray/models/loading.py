@@ -47,6 +47,9 @@ def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> C
         notes += overrides.assumption("the file states no preprocessing, so ImageNet's usual is assumed")
     elif restorer and library != "factory":
         notes += overrides.assumption("the preprocessing is the architecture's")
+    if source.vectors and not classifier.vectors:
+        module = classifier.features or classifier.module
+        classifier = replace(classifier, module=module, vectors=True, features=None, activation="auto")
     activation = classifier.activation if source.activation == "auto" else source.activation
     return replace(classifier, preprocessing=preprocessing, activation=activation, notes=notes)
 

@@ -25,6 +25,8 @@ class ModelSource:
     weights_key: str | None = None
     activation: str = "auto"
     overrides: Overrides = field(default_factory=Overrides)
+    vectors: bool = False
+    template: str = Settings.model_fields["template"].default
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -32,7 +34,15 @@ class ModelSource:
             settings.image_size, settings.resize, settings.interpolation, settings.mean, settings.std
         )
         model = settings.model, settings.weights, settings.labels, settings.precision
-        return cls(*model, Path.cwd(), settings.weights_key, settings.activation, overrides)
+        return cls(
+            *model,
+            Path.cwd(),
+            settings.weights_key,
+            settings.activation,
+            overrides,
+            settings.vectors,
+            settings.template,
+        )
 
     def path(self, given: str | Path) -> Path:
         return self.folder / Path(given).expanduser()
@@ -50,7 +60,9 @@ class ModelSource:
             sys.path.append(str(self.folder))
         classifier = load_classifier(self)
         device = devices.given_gpu() if gpu else "cpu"
-        return Replica(classifier, device, self.precision, self.labels and self.path(self.labels))
+        return Replica(
+            classifier, device, self.precision, self.labels and self.path(self.labels), self.template
+        )
 
 
 @dataclass(frozen=True)

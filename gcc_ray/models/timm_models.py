@@ -13,6 +13,7 @@ from timm.data.transforms_factory import create_transform
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Fit, Preprocessing
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.features import TimmFeatures
 from gcc_ray.models.labels import imagenet_labels, readable
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.probes import first_like
@@ -49,7 +50,10 @@ def load_timm(name: str, restorer: Restorer | None, overrides: Overrides) -> Cla
     crop = {key: stated[key] for key in ("crop_pct", "crop_mode") if isinstance(stated.get(key), float | str)}
     preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
-    return Classifier(made.module, preprocessing, _labels(made.module), True, True, notes=made.notes)
+    classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes)
+    if not made.module.num_classes:
+        return replace(classifier, vectors=True)
+    return replace(classifier, labels=_labels(made.module), features=TimmFeatures(made.module))
 
 
 def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> Preprocessing:

@@ -10,6 +10,7 @@ from torchvision import models
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.features import InputOfHead
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.restoring import Restored, Restorer, Size
 
@@ -33,7 +34,14 @@ def load_torchvision(name: str, restorer: Restorer | None, overrides: Overrides)
             made = Restored(models.get_model(architecture, weights=weights))
     preprocessing = Overrides(overrides.size or made.size).apply(preprocessing)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
-    return Classifier(made.module, preprocessing, any_size=True, channels_last=True, notes=made.notes)
+    return Classifier(
+        made.module,
+        preprocessing,
+        any_size=True,
+        channels_last=True,
+        notes=made.notes,
+        features=InputOfHead(made.module),
+    )
 
 
 def _untrained(architecture: str, size: Size, restorer: Restorer) -> torch.nn.Module:

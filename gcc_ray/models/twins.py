@@ -56,6 +56,8 @@ def load_twin(source: ModelSource, model: Replica) -> Twin:
     """Raises `ModelError` if it is no twin of this model."""
     card = model.card
     try:
+        if card.vectors:
+            raise ModelError("a twin stands in for classes, and the model gives vectors")
         classifier = load_classifier(source, like=card.preprocessing)
         likeness.check_preprocessing(classifier.preprocessing, card.preprocessing)
         if provenance := Provenance.of(getattr(classifier.module, "foreign_metadata", {})):

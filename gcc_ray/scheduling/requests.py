@@ -6,26 +6,12 @@ from math import inf
 
 from gcc_ray.codes.base import Array, Rung
 from gcc_ray.errors import GCCRayError
-
-# The name of the read that is the input itself. Every other read has the name of its rung.
-EXACT = "exact"
+from gcc_ray.outputs.base import EXACT as EXACT
+from gcc_ray.outputs.base import Answer as Answer
 
 
 def name_of(rung: Rung | None) -> str:
     return rung.name if rung else EXACT
-
-
-@dataclass(slots=True)
-class Answer:
-    """`read` names what gave it."""
-
-    output: Array
-    read: str = EXACT
-    expected_agreement: float | None = None
-
-    @property
-    def exact(self) -> bool:
-        return self.read == EXACT
 
 
 Outcome = Answer | GCCRayError
@@ -37,6 +23,8 @@ class Request:
 
     A request that is queued by its deadline has a `target`: when its first tries should be back. When it
     is finished, it has an outcome for each input, or a `refusal`.
+
+    An exact one may be for another `task` of the workers. Unless that is `timed`, it says nothing of their speed.
     """
 
     inputs: Sequence[Array]
@@ -44,6 +32,8 @@ class Request:
     deadline: float | None = None
     timeout: float = inf
     exact: bool = False
+    task: str = ""
+    timed: bool = True
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
     refusal: str | None = field(default=None, init=False)

@@ -224,6 +224,14 @@ class Call:
         return [item for piece in self.pieces for item in piece.serves]
 
     @property
+    def tasks(self) -> list[str]:
+        return [piece.source.request.task if piece.source else "" for piece in self.pieces]
+
+    @property
+    def timed(self) -> bool:
+        return all(piece.source.request.timed for piece in self.pieces if piece.source)
+
+    @property
     def expected(self) -> float:
         return self.due_at - self.began_at
 

@@ -1,7 +1,7 @@
 """The Ray Serve application: cells on the head, one on every other node, and more on large ones."""
 
-from collections.abc import Collection
-from dataclasses import asdict
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
 from hashlib import sha256
 from typing import Any
 from uuid import uuid4
@@ -15,11 +15,12 @@ from gcc_ray.cluster.job import Job, Source
 from gcc_ray.cluster.nodes import HEAD
 from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
 from gcc_ray.config import Settings
+from gcc_ray.config_file import models_of
 from gcc_ray.models.source import ModelSource, TwinOf
 from gcc_ray.scheduling import Policy
 from gcc_ray.service.cell.headcount import MOST_NODES, cells_for
 from gcc_ray.service.cell.post import DEPLOYMENT
-from gcc_ray.service.replica import Blueprint, Replica
+from gcc_ray.service.replica import Blueprint, Replica, ServedModel
 from gcc_ray.tuning.plan import code_in_force
 
 POLICIES = "gcc_ray.service.cell.headcount"
@@ -34,15 +35,19 @@ CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
 
 
 def build(args: dict[str, Any]) -> serve.Application:
-    """The builder for `serve run` and `serve deploy`. `args` holds settings, by their names.
+    """The builder for `serve run` and `serve deploy`. `args` holds settings by their names, and may have
+    `models`, as the file for --config does.
 
     With a `port` among them, each cell listens there itself. Otherwise requests come through Serve's proxy.
     """
-    return application(Settings.of(**args), listens="port" in args, revision=repr(sorted(args.items())))
+    settings = Settings.of(**{name: value for name, value in args.items() if name != "models"})
+    models = models_of(settings, args.get("models"))
+    listens = "port" in args or bool(settings.config and "port" in models[0].model_fields_set)
+    return application(models, listens=listens, revision=repr(sorted(args.items())))
 
 
 def application(
-    settings: Settings,
+    models: Sequence[Settings],
     source: Source | None = None,
     launched: bool = False,
     listens: bool = True,
@@ -52,37 +57,28 @@ def application(
 
     `revision` is anything besides the settings whose change makes Serve replace the cells.
     """
-    settings, spec = code_in_force(settings)
-    job = Job(
-        source or ModelSource.of(settings),
-        spec,
-        Demand.of(settings),
-        Policy(
-            settings.hedge_budget,
-            settings.min_agreement,
-            settings.isolate,
-            settings.worker_batch,
-            settings.stall_s,
-        ),
-        settings.log_format,
-        TwinOf(settings.twin, ModelSource.of(settings)) if settings.twin else None,
-    )
-    generation, nodes, growing = _generation(settings), _nodes(), settings.replicas == "auto"
-    counts = cells_for([node["Resources"] for node in nodes], job.demand)
+    served = [_served(settings, Demand.of(settings, models), source) for settings in models]
+    settings, nodes = served[0].settings, _nodes()
+    # The cells follow the largest pool. One that follows the load comes first, so that its nodes are released.
+    demands = (model.job.demand for model in served)
+    demand = max(demands, key=lambda each: (each.most or 0, 0 if each.workers == "auto" else each.workers))
+    growing, counts = settings.replicas == "auto", cells_for([node["Resources"] for node in nodes], demand)
     heads = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD in node["Resources"]}
     rest = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD not in node["Resources"]}
     replicas = max(heads.values(), default=1) if settings.replicas == "auto" else settings.replicas
-    blueprint = Blueprint(
-        settings.model_copy(update={"replicas": replicas}), job, generation, listens, launched
-    )
+    served = [
+        replace(model, settings=model.settings.model_copy(update={"replicas": replicas})) for model in served
+    ]
+    blueprint = Blueprint(tuple(served), listens, launched)
+    coordinators = max(1 if model.coordinators == "auto" else model.coordinators for model in models)
     # A cell takes no CPU, or workers that took all would keep it waiting for ever.
     actor = {"num_cpus": 0, "runtime_env": {"env_vars": CELL_ENVIRONMENT}}
     cells: Any = serve.deployment(
         # The gateway does the admitting. These only bound the proxy's, and leave room for slow senders.
-        max_ongoing_requests=4 * settings.max_queue + 1024,
+        max_ongoing_requests=4 * sum(model.max_queue for model in models) + 1024,
         max_queued_requests=1024,
         backpressure_config=BackpressureConfig(status_code=429, retry_after_s=1),
-        graceful_shutdown_timeout_s=settings.timeout_s + 10,
+        graceful_shutdown_timeout_s=max(model.timeout_s for model in models) + 10,
         graceful_shutdown_wait_loop_s=0.2,
         health_check_period_s=0.5,
         health_check_timeout_s=1.5,
@@ -95,7 +91,7 @@ def application(
         """Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions,
         and room for an upgrade there would let two cells share a node while another has none.
         """
-        version = _digest(generation, revision, name, most_a_node, sorted(but))
+        version = _digest(*(model.generation for model in served), revision, name, most_a_node, sorted(but))
         room = {"resources": {f"{IMPLICIT_RESOURCE_PREFIX}{DEPLOYMENT}-{version}": 1 / most_a_node}}
         selector = {"label_selector": {"ray.io/node-id": f"!in({','.join(sorted(but))})"}} if but else {}
         deployment = cells(Replica).options(
@@ -107,7 +103,7 @@ def application(
                 upscale_delay_s=0,
                 downscale_delay_s=0,
                 policy=AutoscalingPolicy(
-                    policy_function=f"{POLICIES}:{policy}", policy_kwargs=asdict(job.demand)
+                    policy_function=f"{POLICIES}:{policy}", policy_kwargs=asdict(demand)
                 ),
             ),
         )
@@ -123,14 +119,25 @@ def application(
             others.append(elsewhere("more", "MoreForLargeNodes", most, [*heads, *small]))
     on_the_head = cells(serve.ingress()(Replica)).options(
         name=DEPLOYMENT,
-        num_replicas=max(
-            replicas,
-            1 if settings.coordinators == "auto" else settings.coordinators - len(rest),
-        ),
+        num_replicas=max(replicas, coordinators - len(rest)),
         ray_actor_options=actor | {"resources": {HEAD: 0.001}},
     )
     app: serve.Application = on_the_head.bind(blueprint, *others)
     return app
+
+
+def _served(settings: Settings, demand: Demand, source: Source | None) -> ServedModel:
+    settings, spec = code_in_force(settings)
+    policy = Policy(
+        settings.hedge_budget,
+        settings.min_agreement,
+        settings.isolate,
+        settings.worker_batch,
+        settings.stall_s,
+    )
+    twin = TwinOf(settings.twin, ModelSource.of(settings)) if settings.twin else None
+    job = Job(source or ModelSource.of(settings), spec, demand, policy, settings.log_format, twin)
+    return ServedModel(settings, job, _generation(settings))
 
 
 def _generation(settings: Settings) -> str:

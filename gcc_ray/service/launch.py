@@ -7,13 +7,14 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 
 from gcc_ray import errors
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.config import Settings
+from gcc_ray.config_file import models_of
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.service.cell.doorway import bind, share, url_of
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from gcc_ray.cluster.job import Source
 
 APPLICATION = "gcc-ray"
-EMBEDDED_CPU_WORKERS = 4
 
 # For Serve's controller. The files in deployments/ repeat them.
 SERVE_ENVIRONMENT = {
@@ -54,7 +54,10 @@ class Service:
 @contextmanager
 def running_service(settings: Settings, source: "Source | None" = None) -> Iterator[Service]:
     """The service, ready, for the length of the block."""
-    code_in_force(settings)  # A plan that will be refused is refused before Ray takes its time.
+    models = models_of(settings)
+    for model in models:
+        code_in_force(model)  # A plan that will be refused is refused before Ray takes its time.
+    settings = models[0]
 
     def last_words(cause: str) -> None:
         Event("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
@@ -69,25 +72,33 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
         from gcc_ray.cluster.hiring import dismiss_all
         from gcc_ray.service.app import application
         from gcc_ray.service.cell.post import Everyone, cluster_name
+        from gcc_ray.service.fitting import fitted
 
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
-        settings = _fitted(settings).model_copy(update={"port": door.getsockname()[1]})
+        port = door.getsockname()[1]
+        models = [model.model_copy(update={"port": port}) for model in fitted(models)]
         _start_serve()
-        if APPLICATION in serve.status().applications:
-            raise ConfigError("this cluster runs gcc-ray already; stop that first, with `serve shutdown`")
+        name = f"{APPLICATION}-{port}"
+        if name in serve.status().applications:
+            raise ConfigError(
+                f"this cluster runs gcc-ray on port {port} already; stop that, or choose another --port"
+            )
         try:
             with share(door, cluster_name()):
-                with stage(f"loading {settings.model} on the workers", settings.log_format):
-                    _deploy(application(settings, source, launched=True))
-                service = Service(url_of(door, "127.0.0.1"), Everyone(APPLICATION).ask)
+                with stage(
+                    f"loading {', '.join(model.model for model in models)} on the workers",
+                    settings.log_format,
+                ):
+                    _deploy(application(models, source, launched=True), name)
+                service = Service(url_of(door, "127.0.0.1"), Everyone(name).ask)
                 try:
                     yield service
                 finally:
-                    service.drain(settings.timeout_s)
+                    service.drain(max(model.timeout_s for model in models))
         finally:
-            serve.delete(APPLICATION)
-            dismiss_all(f"{APPLICATION}/")
+            serve.delete(name)
+            dismiss_all(f"{name}/")
             if not serve.status().applications:
                 serve.shutdown()
 
@@ -106,41 +117,20 @@ def _start_serve() -> None:
         raise ConfigError(f"cannot start Ray Serve: {one_line(error)}") from None
 
 
-def _deploy(application: Any) -> None:
+def _deploy(application: Any, name: str) -> None:
     from ray import serve
 
     try:
-        serve.run(application, name=APPLICATION, route_prefix=None)
+        serve.run(application, name=name, route_prefix=None)
     except RuntimeError as error:
         # Serve keeps only the text of what a cell raised.
-        failed = serve.status().applications.get(APPLICATION)
+        failed = serve.status().applications.get(name)
         text = "\n".join(
             [str(error), *(part.message for part in (failed.deployments.values() if failed else ()))]
         )
         if ours := re.findall(r"^gcc_ray\.errors\.(\w+): (.*)", text, re.MULTILINE):
             raise getattr(errors, ours[-1][0])(ours[-1][1]) from None
         raise UnavailableError(f"the service did not start: {' '.join(text.split())[-300:]}") from None
-
-
-def _fitted(settings: Settings) -> Settings:
-    """The settings with a number of workers that the cluster can hold."""
-    from gcc_ray.cluster.resources import Demand, live_nodes
-
-    nodes = live_nodes()
-    demand = Demand.of(settings).settled(nodes)
-    coordinators = 1 if settings.coordinators == "auto" else settings.coordinators
-    if settings.address and (settings.workers == "auto" or settings.max_workers):
-        return settings  # Nodes may yet come.
-    if settings.max_workers:  # No node will, so this one is shared out for the largest pool.
-        largest = replace(Demand.of(settings), workers=settings.max_workers).settled(nodes)
-        largest.check(nodes)
-        return settings.model_copy(update={"cpus_per_worker": largest.cpus or None})
-    if settings.workers == "auto" and not demand.gpus and not settings.cpus_per_worker:
-        return settings.model_copy(update={"workers": max(EMBEDDED_CPU_WORKERS, coordinators)})
-    demand.check(nodes)
-    if demand.size(nodes) < coordinators:
-        raise ConfigError("each coordinator needs a worker; lower --coordinators, or raise --workers")
-    return settings
 
 
 def _listen(settings: Settings) -> socket.socket:

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 from dataclasses import dataclass
+from hashlib import sha256
 from time import monotonic
 
 import ray
@@ -22,7 +23,7 @@ from gcc_ray.service.cell.doorway import join
 from gcc_ray.service.cell.gateway import Gateway
 from gcc_ray.service.cell.listener import Listener
 from gcc_ray.service.cell.peers import TICK
-from gcc_ray.service.cell.post import DEPLOYMENT, cluster_name
+from gcc_ray.service.cell.post import DEPLOYMENT, INBOX, Channel, cluster_name
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
 from gcc_ray.service.rollout import Rollout
@@ -40,22 +41,27 @@ HAS_RUN = ApplicationStatus.RUNNING, ApplicationStatus.UNHEALTHY
 
 
 @dataclass(frozen=True)
-class Blueprint:
-    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
-
+class ServedModel:
     settings: Settings
     job: Job
     generation: str
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
+
+    models: tuple[ServedModel, ...]
     listens: bool
     launched: bool
 
 
 class Replica:
+    """One process, with a cell for each model. They share only the event loop and the listening socket."""
+
     async def __init__(self, blueprint: Blueprint, *_other_deployments: object) -> None:  # type: ignore[misc]
         _confine_replica_port()
-        settings, application = blueprint.settings, serve.get_replica_context().app_name
-        name = ray.get_runtime_context().get_actor_name() or ""
-        self._employer = Employer(application, blueprint.generation, name)
+        settings, self._application = blueprint.models[0].settings, serve.get_replica_context().app_name
         self._listener: Listener | None = None
         door = None
         if blueprint.listens:
@@ -66,79 +72,123 @@ class Replica:
             hosts += await ask_head(_proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
-        self._cell = Cell(settings, blueprint.job, self._employer)
-        self._api = create_api(Gateway(self._cell), warning)
+        self._cells = [self._cell_for(model, len(blueprint.models) > 1) for model in blueprint.models]
+        INBOX.expect(
+            events=lambda: [event for cell in self._cells for event in cell.news()],
+            drain=lambda: sum(cell.drain() for cell in self._cells),
+        )
+        self._api = create_api(*map(Gateway, self._cells), warning=warning)
         self._listener = Listener(door, address, self._api, self._neighbours) if door else None
-        self._rollout = Rollout(self._cell)
+        self._rollouts = {cell: Rollout(cell) for cell in self._cells}
         await self._start()
         gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # A full collection over what is here to stay would make requests late.
         # Serve's proxy would pass no request on meanwhile, so only cells with a port of their own can wait.
-        if door and not (blueprint.launched or self._rollout.upgrade):
+        if door and not (blueprint.launched or any(rollout.upgrade for rollout in self._rollouts.values())):
             await self._fill()
         self._answering_at = monotonic()
-        self._vacating = asyncio.create_task(self._vacate()) if self._cell.scaling else None
+        self._vacating = (
+            asyncio.create_task(self._vacate()) if any(cell.scaling for cell in self._cells) else None
+        )
 
     def __serve_build_asgi_app__(self) -> ASGIApp:
         return self._api
 
     async def check_health(self) -> None:
-        """Its successor then waits for a worker, and until then Serve says that the service is unhealthy."""
-        cell = self._cell
-        if not cell.cause or cell.draining:
+        """Its successor then waits for a worker, and until then Serve says that the service is unhealthy.
+
+        While any model answers, the process stays.
+        """
+        if any(not cell.cause or cell.draining for cell in self._cells):
             self._answering_at = monotonic()
-        elif monotonic() > self._answering_at + cell.settings.timeout_s:
-            raise UnavailableError(cell.cause)
+        elif monotonic() > self._answering_at + self._cells[0].settings.timeout_s:
+            raise UnavailableError(self._cells[0].cause)
 
     async def __del__(self) -> None:
         """Serve calls this when it stops the replica."""
-        if not (cell := getattr(self, "_cell", None)) or cell.leaving:
+        if not (cells := getattr(self, "_cells", None)) or cells[0].leaving:
             return
-        cell.leaving, cell.url = True, None
+        for cell in cells:
+            cell.leaving, cell.url = True, None
         if self._listener:
             self._listener.stop_accepting()
-        quiet_since = monotonic() - LULL * cell.draining
+        quiet_since = monotonic() - LULL * cells[0].draining
         while monotonic() < quiet_since + LULL or self._busy:
             quiet_since = monotonic() if self._busy else quiet_since
             await asyncio.sleep(TICK / 10)
-        await cell.close(for_good=False)
+        await self._close(for_good=False)
         if await self._status() in (ApplicationStatus.DELETING, None):
-            await ask_head(dismiss_all, f"{self._employer.service}/")
+            await ask_head(dismiss_all, f"{self._application}/")
+
+    def _cell_for(self, model: ServedModel, several: bool) -> Cell:
+        key = sha256(model.settings.served_name.encode()).hexdigest()[:8] * several
+        name = ray.get_runtime_context().get_actor_name() or ""
+        employer = Employer(self._application + f"/{key}" * several, model.generation, name)
+        return Cell(model.settings, model.job, employer, Channel(self._application, key))
+
+    async def _close(self, for_good: bool) -> None:
+        for cell in self._cells:
+            cell.leaving = True
+        await asyncio.gather(*(cell.close(for_good) for cell in self._cells))
 
     async def _vacate(self) -> None:
         """Ray's autoscaler releases no node on which an actor runs."""
-        cell = self._cell
-        while not cell.vacating or cell.coordinator.hiring.hires:
+        while not any(cell.vacating for cell in self._cells):
+            await asyncio.sleep(RECOUNT)
+        for cell in self._cells:
+            cell.vacating = True
+        while any(cell.coordinator.hiring.hires for cell in self._cells):
             await asyncio.sleep(RECOUNT)
         await self.__del__()
         os._exit(0)
 
     def _neighbours(self) -> int:
-        return self._cell.neighbours_at(self._listener.url) if self._listener else 0
+        return self._cells[0].neighbours_at(self._listener.url) if self._listener else 0
 
     @property
     def _busy(self) -> bool:
-        return bool(self._cell.coordinator.inputs or (self._listener and self._listener.requests))
+        return any(cell.coordinator.inputs for cell in self._cells) or bool(
+            self._listener and self._listener.requests
+        )
 
     async def _start(self) -> None:
-        """A bad model or twin fails a deployment. In a service that has run, the cell carries on."""
-        cell, listener, began, fatal = self._cell, self._listener, monotonic(), True
+        """A deployment fails if no model loads, or if one that the old deployment serves does not.
+
+        Otherwise the rest start without it, and its workers go on trying. So they do in a service that has run.
+        """
+        cells, listener, began, fatal = self._cells, self._listener, monotonic(), True
+        failed: dict[Cell, GCCRayError] = {}
         while True:
-            started = False
-            try:
-                loaded = cell.started()
-                cell.coordinator.check_twin()
-                started = self._rollout.caught_up() and loaded
-            except GCCRayError:
-                if fatal := fatal and await self._status() not in HAS_RUN:
-                    cell.leaving = True
-                    await cell.close(for_good=True)
-                    raise
-            if listener and not cell.url:
-                alone = not cell.neighbours_at(listener.url)
-                if started or (alone and monotonic() > began + TAKING_OVER):
-                    cell.url = await listener.start()
-            if started:
+            started = set()
+            for cell, rollout in self._rollouts.items():
+                try:
+                    caught_up, loaded = rollout.caught_up(), cell.started()
+                    cell.coordinator.check_twin()
+                    started |= {cell} if caught_up and loaded else set()
+                    failed = {other: error for other, error in failed.items() if other not in started}
+                except GCCRayError as error:
+                    failed[cell] = error
+            stoppers = [
+                error
+                for cell, error in failed.items()
+                if len(failed) == len(cells) or self._rollouts[cell].upgrade
+            ]
+            if stoppers and (fatal := fatal and await self._status() not in HAS_RUN):
+                await self._close(for_good=True)
+                raise stoppers[0]
+            done = started and len(started) + len(failed) == len(cells)
+            if (
+                listener
+                and not cells[0].url
+                and (done or (not self._neighbours() and monotonic() > began + TAKING_OVER))
+            ):
+                url = await listener.start()
+                for cell in cells:
+                    cell.url = url
+            if done:
+                for cell, problem in failed.items():
+                    cell.log(Event("error", "model_failed", f"the other models start without it: {problem}"))
+                    del self._rollouts[cell]
                 return
             await asyncio.sleep(TICK / 2)
 
@@ -147,12 +197,14 @@ class Replica:
 
         KubeRay takes that word as leave to delete the old cluster, which cannot be seen from here.
         """
-        if serve.get_replica_context().deployment == DEPLOYMENT:
-            while not (self._cell.leaving or await self._status() in HAS_RUN or await self._rollout.whole()):
+        for cell, rollout in (
+            self._rollouts.items() if serve.get_replica_context().deployment == DEPLOYMENT else ()
+        ):
+            while not (cell.leaving or await self._status() in HAS_RUN or await rollout.whole()):
                 await asyncio.sleep(RECOUNT)
 
     async def _status(self) -> ApplicationStatus | None:
-        application = (await ask_head(serve.status)).applications.get(self._employer.service)
+        application = (await ask_head(serve.status)).applications.get(self._application)
         return application.status if application else None
 
 

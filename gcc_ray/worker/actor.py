@@ -89,10 +89,12 @@ class WorkerActor:
     def run_shared(self, holder: str, message: bytes) -> bytes:
         """`run`. The report is pickled here, since Ray takes longer over anything but bytes."""
         with self._lease.serving(holder):
-            shards, rung = self._readers[holder].unpack(message)
-        return pickle.dumps(self.run(holder, shards, rung), pickle.HIGHEST_PROTOCOL)
+            arguments = self._readers[holder].unpack(message)
+        return pickle.dumps(self.run(holder, *arguments), pickle.HIGHEST_PROTOCOL)
 
-    def run(self, holder: str, shards: list[Array], rung: Rung | None = None) -> Report:
+    def run(
+        self, holder: str, shards: list[Array], rung: Rung | None = None, tasks: Sequence[str] = ()
+    ) -> Report:
         """Raises if the model is broken. If it fails only on some shards, the others are answered.
 
         Thumbnails are made here, since a coordinator has one thread for all of its workers.
@@ -108,11 +110,13 @@ class WorkerActor:
 
         def stage() -> None:
             nonlocal staged
-            staged = None if isinstance(rung, TwinRead) else self._batcher.stage(inputs())
+            staged = None if isinstance(rung, TwinRead) or any(tasks) else self._batcher.stage(inputs())
 
         def work(check: Check) -> tuple[Sequence[Array | None], str | None]:
             if isinstance(rung, TwinRead):
                 return self._twin(inputs(), check), None
+            if any(tasks):
+                return self._answer_each(shards, tasks, check)
             outputs, cause = self._answer(inputs(), check, staged)
             if not self._batcher.runner.card:
                 # Any function may use its output's memory again, and the next call starts before this is sent.
@@ -140,6 +144,9 @@ class WorkerActor:
         gpus = self._seat.gpus  # Ray does not hide the GPUs from an actor that was given none.
         runner, worker_batch = job.source.load(bool(gpus), threads), job.policy.worker_batch
         batcher = self._batcher = Batcher(runner)
+        self._batchers = {"": batcher} | {
+            name: Batcher(task) for name, task in getattr(runner, "tasks", {}).items()
+        }
         fingerprint = self._fingerprint()
         gc.freeze()  # Or each full collection over torch's objects would make a straggler.
         rungs = job.code_for(runner.card).ladder(runner.sample.shape) if runner.card else ()
@@ -159,14 +166,25 @@ class WorkerActor:
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         return Hello(os.getpid(), device, measured, runner.card, twin.fault if twin.refusal else None)
 
-    def _answer(
-        self, shards: list[Array], check: Check, staged: Staged | None
+    def _answer_each(
+        self, shards: list[Array], tasks: Sequence[str], check: Check
     ) -> tuple[list[Array | None], str | None]:
-        outputs, cause = self._attempt(shards, check, staged)
+        outputs: dict[int, Array | None] = {}
+        cause = None
+        for task in dict.fromkeys(tasks):
+            places = [at for at, own in enumerate(tasks) if own == task]
+            found, trouble = self._answer([shards[at] for at in places], check, None, task)
+            outputs, cause = outputs | dict(zip(places, found, strict=True)), cause or trouble
+        return [outputs[at] for at in range(len(shards))], cause
+
+    def _answer(
+        self, shards: list[Array], check: Check, staged: Staged | None, task: str = ""
+    ) -> tuple[list[Array | None], str | None]:
+        outputs, cause = self._attempt(shards, check, staged, task)
         if cause:
             self._fingerprint(check)
             for i in [i for i, output in enumerate(outputs) if output is None]:
-                outputs[i] = self._attempt([shards[i]], check)[0][0]
+                outputs[i] = self._attempt([shards[i]], check, None, task)[0][0]
         return outputs, cause
 
     def _fingerprint(self, check: Check | None = None) -> Fingerprint | None:
@@ -176,18 +194,18 @@ class WorkerActor:
         if output is None:
             raise ModelError(f"the model fails on its warm-up input: {cause}")
         card = runner.card
-        return Fingerprint(card.scoring.logits(output), card.tolerance) if card else None
+        return Fingerprint(card.output.fingerprint(output), card.tolerance) if card else None
 
     def _attempt(
-        self, shards: Sequence[Array], check: Check | None, staged: Staged | None = None
+        self, shards: Sequence[Array], check: Check | None, staged: Staged | None = None, task: str = ""
     ) -> tuple[list[Array | None], str | None]:
         try:
-            outputs = finite(staged(check) if staged else self._batcher(shards, check))
+            outputs = finite(staged(check) if staged else self._batchers[task](shards, check))
         except Exception as error:
             cause, full = one_line(error), out_of_memory(error)
         else:
             return outputs, "its output holds NaN or infinity" if any(o is None for o in outputs) else None
         if full and self._twin.batcher:
             self._twin.evict("the model needs its memory")
-            return self._attempt(shards, check)
+            return self._attempt(shards, check, None, task)
         return [None] * len(shards), cause

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from gcc_ray import Thumbnails
+from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
     EXACT,
     Answer,
@@ -65,7 +66,7 @@ class Rig:
         offsets=None,
         **policy,
     ):
-        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit())
+        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit(Classes()))
         self.pool, self.counters, self.nodes, self.now = (
             self.scheduler.pool,
             self.scheduler.counters,

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gcc_ray import GCC, Uncoded
+from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import EXACT, Audit, Draining, Failed, Hardware, Profile, Report, Resized
 from gcc_ray.scheduling.state import Load
 from gcc_ray.scheduling.workers.latency import Times
@@ -198,7 +199,7 @@ def test_busy_workers_are_given_up_as_their_calls_return_and_no_answer_is_lost()
 
 
 def test_the_audit_is_calibrated_for_each_read_on_samples_that_it_has_not_seen():
-    rng, audit, luck = np.random.default_rng(0), Audit(), {"large": 0.5, "small": 0}
+    rng, audit, luck = np.random.default_rng(0), Audit(Classes()), {"large": 0.5, "small": 0}
 
     def sample(read):
         recovered = rng.dirichlet([0.4] * 5)

@@ -41,7 +41,7 @@ def post():
             response = await client.post(f"http://service{path}", content=body)
             return response, time.process_time() - began
 
-    gateway = MagicMock(settings=Settings(model="any"), processes=ProcessPool(120), classify=classify)
+    gateway = MagicMock(settings=Settings(model="any"), processes=ProcessPool(120), answer=classify)
     gateway.card.return_value = CARD
     api = create_api(gateway)
     return lambda path, body: asyncio.run(post(path, body))

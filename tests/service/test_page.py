@@ -1,13 +1,12 @@
 """The two pages, in Chromium, behind a proxy's path prefix and with a token."""
 
 import base64
-import shutil
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from gcc_ray.drill.freezing import frozen
 from tests.colours import picture
@@ -40,14 +39,6 @@ def prefixed(server):
         Thread(target=proxy.serve_forever).start()
         yield f"http://127.0.0.1:{proxy.server_port}/vision"
         proxy.shutdown()
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ from tests.colours import picture
     ],
 )
 def test_new_cells_wait_for_as_many_workers_as_the_old_have(old, new, size, expected):
-    peers = Peers("service", "cell", "new", Mock(), Mock())
+    peers = Peers(Mock(), "cell", "new", Mock(), Mock())
     heard = [*(("old", serving, 0) for serving in old), ("new", new[1], 0), ("old", 9, GONE)]
     for name, (generation, serving, silence) in enumerate(heard):
         peers.all[name] = Peer(name, None, Mock(generation=generation, serving=serving), silence)

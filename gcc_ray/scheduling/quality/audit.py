@@ -7,10 +7,8 @@ from itertools import islice
 import numpy as np
 
 from gcc_ray.codes.base import Array
-from gcc_ray.codes.scoring import Scoring
+from gcc_ray.outputs.base import Answer, Output
 
-# Samples before it predicts: of all reads together, and of the one in question.
-ENOUGH, OWN = 100, 20
 REFIT_EVERY = 20
 # The samples in which a sudden change shows.
 RECENT = 30
@@ -24,8 +22,9 @@ class Audit:
     The reads share one, from which each departs as far as its own samples bear out.
     """
 
-    def __init__(self, window: int = 1000) -> None:
-        self.scoring = Scoring.SOFTMAX
+    def __init__(self, output: Output, window: int = 1000) -> None:
+        self.output = output
+        self._errors: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=RECENT))
         self.samples: Counter[str] = Counter()
         self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=window))
         self._shared: deque[Array] = deque(maxlen=window)
@@ -41,16 +40,25 @@ class Audit:
     def expected_agreement(self, read: str, recovered: Array) -> float | None:
         if read not in self._fits:
             return None
-        return float(_logistic(self._features(recovered) @ self._fits[read][0]))
+        weights, mean = self._fits[read]
+        return float(_logistic(self._features(recovered) @ weights)) if len(weights) > 1 else mean
+
+    def answer(self, read: str, recovered: Array) -> Answer:
+        return Answer(
+            recovered, read, self.expected_agreement(read, recovered), [*self._errors.get(read, ())]
+        )
 
     def observe(self, read: str, recovered: Array, exact: Array) -> None:
-        row = np.append(self._features(recovered), self.scoring.agree(recovered, exact))
+        row = np.append(self._features(recovered), self.output.agreement(recovered, exact))
+        if (error := self.output.error(recovered, exact)) is not None:
+            self._errors[read].append(error)
         self._seen[read].append(row)
         self._shared.append(row)
         self.samples[read] += 1
-        if self.samples.total() < ENOUGH:
+        in_all, own = self.output.samples_needed
+        if self.samples.total() < in_all:
             return
-        due = [name for name, count in self.samples.items() if count >= OWN and name not in self._fits]
+        due = [name for name, count in self.samples.items() if count >= own and name not in self._fits]
         if self.samples[read] % max(REFIT_EVERY, len(self._seen[read]) // 250 * 25) == 0 and read not in due:
             due.append(read)
         if due:
@@ -60,8 +68,7 @@ class Audit:
                 self._fits[name] = _fit(self._seen[name], shared, OWN_RIDGE), agreement
 
     def _features(self, recovered: Array) -> Array:
-        margin, confidence = self.scoring.decidedness(recovered)
-        return np.array([1.0, min(margin, 8.0), confidence])
+        return np.array([1.0, *self.output.decidedness(recovered)])
 
 
 def _logistic(x: Array) -> Array:

@@ -43,7 +43,7 @@ class Ladder:
         self.twin_trouble = fault or self._twin.disagreement()
         self.measured = [rung for rung in self._known if not (fault and isinstance(rung, TwinRead))]
         sound = (rung for rung in self.measured if not (self.twin_trouble and isinstance(rung, TwinRead)))
-        sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._policy.min_agreement]
+        sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._least_agreement]
         sure.sort(key=seconds, reverse=True)
         self.rungs = [None]
         for at, rung in enumerate(sure):
@@ -81,8 +81,8 @@ class Ladder:
 
     def answer(self, read: str, output: Array) -> Answer | None:
         """None if it is not sure enough to be given."""
-        agreement = self._audit.expected_agreement(read, output) if self._audit else None
-        return Answer(output, read, agreement) if (agreement or 0) >= self._policy.min_agreement else None
+        answer = self._audit.answer(read, output) if self._audit else Answer(output, read)
+        return answer if (answer.expected_agreement or 0) >= self._least_agreement else None
 
     def offer(self, item: Item, rung: Rung, output: Array) -> None:
         """A small read is back. The item keeps the best that it has had."""
@@ -105,6 +105,10 @@ class Ladder:
             if read == EXACT
             else self._times.seconds(self._times.typical, read, self._policy.worker_batch)
         )
+
+    @property
+    def _least_agreement(self) -> float:
+        return max(self._policy.min_agreement, self._audit.output.least_agreement if self._audit else 0)
 
     def _best(self, *answers: Answer | None) -> Answer | None:
         return max(filter(None, answers), key=lambda answer: self.worth(answer.read), default=None)

@@ -125,7 +125,8 @@ class Pool:
             seconds = max(now - call.began_at, report.seconds)
             worker.worked_at = now
             worker.service_times.observe(seconds)
-            self._time(call, seconds, report.seconds)
+            if call.timed:
+                self._time(call, seconds, report.seconds)
             if not worker.slow_streak:
                 self.times.trip.add(max(now - call.sent_at - report.waited - report.seconds, 0))
             if call.pieces:

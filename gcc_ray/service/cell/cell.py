@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections import deque
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from math import inf
 from random import choice
 from time import monotonic, time
@@ -23,7 +24,7 @@ from gcc_ray.service.cell.backlog import Backlog
 from gcc_ray.service.cell.figures import Snapshot, Tally
 from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
-from gcc_ray.service.cell.post import INBOX
+from gcc_ray.service.cell.post import INBOX, Channel
 from gcc_ray.service.cell.routing import Router
 from gcc_ray.service.cell.scaling import Scaling
 from gcc_ray.service.cell.shares import Losses, number_for, share_of, worth_trading
@@ -43,7 +44,7 @@ class Cell:
     It is `vacating` once its node has no worker left, in a pool that follows the load.
     """
 
-    def __init__(self, settings: Settings, job: Job, employer: Employer) -> None:
+    def __init__(self, settings: Settings, job: Job, employer: Employer, channel: Channel) -> None:
         self.settings, self.tally = settings, Tally()
         self.url: str | None = None
         self.leaving = False
@@ -51,7 +52,7 @@ class Cell:
         self.backlog, self.margin = Backlog(), Margin()
         self.coordinator = Coordinator(job, employer, self.log)
         self.peers = Peers(
-            employer.service, employer.name, employer.generation, self._lost, self.coordinator.hiring.is_lost
+            channel, employer.name, employer.generation, self._lost, self.coordinator.hiring.is_lost
         )
         self.router = Router(employer.name, self.coordinator, self.peers, self.margin, lambda: self._own_rate)
         self._employer, self._born, self._number = employer, time(), 0
@@ -66,12 +67,10 @@ class Cell:
         self._events: deque[Event] = deque(maxlen=500)
         self._logged_at: dict[str, float] = {}
         self._tasks = [asyncio.create_task(self._keep_up())]
-        INBOX.expect(
+        channel.expect(
             pulse=self._pulse,
             card=lambda: self.card,
             snapshot=self._snapshot,
-            events=self._news,
-            drain=self._drain,
             trade=self._trade,
         )
 
@@ -109,6 +108,8 @@ class Cell:
         return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
 
     def log(self, event: Event) -> None:
+        if self.peers.channel.model:
+            event = replace(event, message=f"{self.settings.served_name}: {event.message}")
         event.write(self.settings.log_format)
         self._events.append(event)
 
@@ -314,11 +315,11 @@ class Cell:
         figures = dict(self.tally.latencies), self.tally.recent(), self.tally.last_served
         return Snapshot(cell, coordinates, status, workers, self._losses.count, *figures)
 
-    def _news(self) -> list[Event]:
+    def news(self) -> list[Event]:
         """The events that have not been fetched before."""
         return [self._events.popleft() for _ in range(len(self._events))]
 
-    def _drain(self) -> bool:
+    def drain(self) -> bool:
         """Turns new requests away. Gives whether any are still in flight."""
         self._draining = True
         return bool(self.admission.ahead() or self.coordinator.inputs)

@@ -9,11 +9,12 @@ from gcc_ray.cluster.memory import Trimmer
 from gcc_ray.errors import GCCRayError, OverloadedError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
-from gcc_ray.scheduling import Outcome
+from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.service.cell.backlog import Ticket
 from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.decoding import Decoders
 from gcc_ray.service.cell.processes import ProcessPool
+from gcc_ray.service.cell.texts import TextCache, encoded
 from gcc_ray.service.cell.urgency import Urgency
 
 # Seconds after a coordinator's refusal in which even a file that is quick to decode is screened first.
@@ -35,6 +36,7 @@ class Arrival:
 class Result:
     outcomes: list[Outcome]
     late: bool
+    texts: Sequence[Answer] = ()
 
 
 class Gateway:
@@ -42,13 +44,13 @@ class Gateway:
         self.cell, self.settings = cell, cell.settings
         self.processes = ProcessPool(cell.settings.timeout_s)
         self._decoders = Decoders(cell.settings, cell.backlog, self.processes)
-        self._trimmer = Trimmer()
+        self._texts, self._trimmer = TextCache(cell), Trimmer()
         self._wary_until = 0.0
 
     def card(self) -> ModelCard:
         """Raises if a request would get no answer."""
         if cause := self.cell.cause:
-            raise UnavailableError(cause)
+            raise UnavailableError(f"{self.settings.name}: {cause}" if self.settings.name else cause)
         assert self.cell.card
         return self.cell.card
 
@@ -58,19 +60,32 @@ class Gateway:
         self.cell.admission.check()
         return card
 
-    async def classify(self, sources: Sequence[Source], urgency: Urgency, arrival: Arrival) -> Result:
-        """A deadline of 0 only means "soon", and is neither met nor missed."""
-        if not sources:
+    async def answer(
+        self,
+        sources: Sequence[Source],
+        urgency: Urgency,
+        arrival: Arrival,
+        task: str = "",
+        texts: Sequence[str] = (),
+    ) -> Result:
+        """The `texts` are encoded meanwhile. A deadline of 0 only means "soon", and is neither met nor missed."""
+        if not (sources or texts):
             raise RequestError("the request holds no image")
         cell, count = self.cell, len(sources)
         deadline_ms = self.settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
         deadline = None if deadline_ms is None else deadline_ms / 1000
         inner = deadline and cell.margin.within(deadline, count, arrival.proxied)
-        terms = Terms(arrival.began, inner, self.settings.timeout_s, urgency.exact)
+        terms = Terms(arrival.began, inner, self.settings.timeout_s, urgency.exact, task)
         ticket = Ticket(arrival.whole, arrival.began + inner - arrival.whole if inner else None)
+        encodings = self._texts.look_up(texts) if texts else ()
         try:
             with cell.admission.admit(count):
-                outcomes = await (self._outcomes if count == 1 else self._merged)(sources, terms, ticket)
+                outcomes = (
+                    await (self._outcomes if count == 1 else self._merged)(sources, terms, ticket)
+                    if count
+                    else []
+                )
+            vectors = await encoded(encodings, terms.arrival + terms.timeout) if texts else ()
         except GCCRayError as error:
             cell.tally.served(arrival.began, deadline, [error] * count, late=True)
             raise
@@ -78,7 +93,7 @@ class Gateway:
             self._trimmer.postpone()
         late = bool(deadline and monotonic() + cell.margin.writing(count) > arrival.began + deadline)
         cell.tally.served(arrival.began, deadline, outcomes, late)
-        return Result(outcomes, late)
+        return Result(outcomes, late, vectors)
 
     async def _merged(self, sources: Sequence[Source], terms: Terms, ticket: Ticket) -> list[Outcome]:
         """A file that is there several times is decoded and read once."""

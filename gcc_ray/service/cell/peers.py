@@ -11,7 +11,7 @@ from ray.exceptions import ActorDiedError, RayError
 from gcc_ray.autoscaling.autoscaler import Target
 from gcc_ray.cluster.directory import ask_head
 from gcc_ray.scheduling import Ballot
-from gcc_ray.service.cell.post import find_cells, send
+from gcc_ray.service.cell.post import Channel, find_cells
 
 # Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
 TICK = 0.1
@@ -80,14 +80,14 @@ class Peers:
 
     def __init__(
         self,
-        application: str,
+        channel: Channel,
         name: str,
         generation: str,
         on_loss: Callable[[Pulse], None],
         is_lost: Callable[[str], Awaitable[bool]],
     ) -> None:
         self.all: dict[str, Peer] = {}
-        self._application, self._name, self._generation = application, name, generation
+        self.channel, self._name, self._generation = channel, name, generation
         self._on_loss, self._is_lost = on_loss, is_lost
         self._actors: dict[str, Any] = {}
         self._watchers: dict[str, asyncio.Task[None]] = {}
@@ -105,7 +105,7 @@ class Peers:
         return all(peer.asked or peer.silence >= 5 * QUIET for peer in self.all.values())
 
     async def survey(self) -> None:
-        self._actors = await ask_head(find_cells, self._application, self._actors)
+        self._actors = await ask_head(find_cells, self.channel.application, self._actors)
         for name in self._watchers.keys() - self._actors.keys():
             self._watchers.pop(name).cancel()
         for name in self._actors.keys() - self._watchers.keys() - {self._name}:
@@ -114,7 +114,7 @@ class Peers:
 
     async def ask(self, subject: str, peers: Sequence[Peer]) -> list[Any]:
         """The answers that come within a second."""
-        calls = (asyncio.wait_for(send(peer.actor, subject), 1) for peer in peers)
+        calls = (asyncio.wait_for(self.channel.send(peer.actor, subject), 1) for peer in peers)
         answers = await asyncio.gather(*calls, return_exceptions=True)
         return [answer for answer in answers if answer and not isinstance(answer, BaseException)]
 
@@ -134,7 +134,7 @@ class Peers:
                 self._on_loss(peer.pulse)
 
     async def _beat(self, peer: Peer) -> None:
-        answer, peer.doubted = asyncio.ensure_future(send(peer.actor, "pulse")), False
+        answer, peer.doubted = asyncio.ensure_future(self.channel.send(peer.actor, "pulse")), False
         try:
             while not (await asyncio.wait([answer], timeout=TICK))[0]:
                 peer.fall_silent(peer.silence + 1)

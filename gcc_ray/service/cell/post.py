@@ -6,6 +6,7 @@ Serve's handles choose a replica at random. These go to one replica's actor, and
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import ray
@@ -16,8 +17,22 @@ from gcc_ray.cluster.directory import actor_names
 DEPLOYMENT = "gcc-ray"
 
 
+@dataclass(frozen=True)
+class Channel:
+    """The cells of one model, in one Serve application. Each process has a cell for each model."""
+
+    application: str
+    model: str = ""
+
+    def expect(self, **handlers: Callable[..., Any]) -> None:
+        INBOX.expect(**{self.model + subject: handler for subject, handler in handlers.items()})
+
+    def send(self, actor: Any, subject: str, *args: Any) -> Any:
+        return send(actor, self.model + subject, *args)
+
+
 class Inbox:
-    """This process's cell fills it. A handler deals with its message at once: none can wait."""
+    """This process's cells fill it. A handler deals with its message at once: none can wait."""
 
     def __init__(self) -> None:
         self._handlers: dict[str, Callable[..., Any]] = {}

@@ -13,7 +13,6 @@ from gcc_ray.errors import GCCRayError, UnavailableError
 from gcc_ray.scheduling import Outcome
 from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.cell.peers import QUIET, TICK, Peer, Peers
-from gcc_ray.service.cell.post import INBOX, send
 from gcc_ray.service.cell.timeouts import timeout_of
 
 # Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
@@ -33,7 +32,7 @@ class Router:
         self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
         self._margin, self._tickets = margin, count()
         self._favours: dict[tuple[str, int], asyncio.Task[None]] = {}
-        INBOX.expect(run=self._take, cancel=self._cancel, result=self._collect)
+        peers.channel.expect(run=self._take, cancel=self._cancel, result=self._collect)
 
     def screen(self, inputs: int, terms: Terms) -> None:
         if terms.deadline is not None and self._rate() and not self._better(inputs):
@@ -82,7 +81,9 @@ class Router:
         began, deadline = monotonic(), terms.deadline and self._margin.elsewhere(terms.deadline)
         # Clocks differ between nodes, so the arrival travels as seconds from now.
         terms = replace(terms, arrival=terms.arrival - began, deadline=deadline)
-        taken = asyncio.ensure_future(send(peer.actor, "run", self._name, ticket, inputs, terms))
+        taken = asyncio.ensure_future(
+            self._peers.channel.send(peer.actor, "run", self._name, ticket, inputs, terms)
+        )
         result: Result = None
         try:
             await asyncio.wait([errand, taken], return_when=asyncio.FIRST_COMPLETED)
@@ -96,7 +97,7 @@ class Router:
             del peer.errands[ticket]
             peer.ours -= len(inputs)
             if result is None:
-                send(peer.actor, "cancel", self._name, ticket)
+                self._peers.channel.send(peer.actor, "cancel", self._name, ticket)
         return result
 
     def _collect(self, name: str, ticket: int, result: Result) -> None:
@@ -111,7 +112,7 @@ class Router:
                 result = await self._coordinator.run(inputs, terms)
             except UnavailableError as refusal:
                 result = refusal
-            send(peer.actor, "result", self._name, ticket, result)
+            self._peers.channel.send(peer.actor, "result", self._name, ticket, result)
 
         if not (name in self._peers.all and self._coordinator.open):
             return False

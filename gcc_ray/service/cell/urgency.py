@@ -1,4 +1,4 @@
-"""The parameters that both protocols share."""
+"""The parameters that all protocols share."""
 
 from typing import Annotated
 
@@ -15,3 +15,8 @@ class Urgency(BaseModel):
         ),
     ] = None
     exact: Annotated[bool, Field(description="Never approximate.")] = False
+
+    def over(self, other: "Urgency") -> "Urgency":
+        """For a protocol that has them in its body, and in the query too."""
+        deadline_ms = other.deadline_ms if self.deadline_ms is None else self.deadline_ms
+        return Urgency(deadline_ms=deadline_ms, exact=self.exact or other.exact)

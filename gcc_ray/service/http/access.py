@@ -23,10 +23,13 @@ Route = Callable[[Exchange], Awaitable[None]]
 
 
 class Access:
-    """It serves the `routes` that classify by itself, and leaves every other request to `app`."""
+    """It serves the `routes` that run a model by itself, and leaves every other request to `app`.
+
+    A request that names no served model counts as one of the `gateway`'s.
+    """
 
     def __init__(self, app: ASGIApp, gateway: Gateway, routes: Mapping[str, Route]) -> None:
-        self._app, self._gateway, self._cell, self._routes = app, gateway, gateway.cell, routes
+        self._app, self._gateway, self._routes = app, gateway, routes
         token = gateway.settings.secret
         self._digest = sha256(token.encode()).digest() if token else None
 
@@ -40,7 +43,6 @@ class Access:
             if self._digest and not (OPEN.fullmatch(path_of(scope)) or _has_token(exchange, self._digest)):
                 raise UnauthorizedError("send the service's token as 'Authorization: Bearer <token>'")
             if route:
-                self._gateway.welcome()
                 await self._routes[route](exchange)
             else:
                 scope["exchange"] = exchange
@@ -54,7 +56,7 @@ class Access:
                 error = GCCRayError(f"a fault in gcc-ray: {one_line(error)}")
             error.__traceback__ = None  # Its frames hold the body, and may hold the error in turn.
             if error.status >= 429 and route:
-                self._cell.warn_rarely(error, exchange.id)
+                (exchange.gateway or self._gateway).cell.warn_rarely(error, exchange.id)
             if error.status >= 500 and self._digest and not _has_token(exchange, self._digest):
                 # The cause may quote a worker's exception, with its paths and addresses.
                 error = type(error)("the service cannot answer now; send its token to learn why")
@@ -63,7 +65,9 @@ class Access:
             exchange.close()
             if route:
                 seconds = monotonic() - exchange.arrival.began
-                self._cell.tally.latencies[route, exchange.status].observe(seconds)
+                (exchange.gateway or self._gateway).cell.tally.latencies[route, exchange.status].observe(
+                    seconds
+                )
 
 
 def _has_token(exchange: Exchange, expected: bytes) -> bool:

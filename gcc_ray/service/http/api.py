@@ -13,18 +13,17 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gcc_ray.errors import NotFoundError, RequestError
 from gcc_ray.service import page
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.http import classify, inference, monitoring
+from gcc_ray.service.http import classify, hugging_face, inference, monitoring, openai
 from gcc_ray.service.http.access import OPEN, Access
-from gcc_ray.service.http.body import BodyReader
-from gcc_ray.service.http.offloading import Offloader
+from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.responses import error_response, path_of, route_of
 from gcc_ray.service.http.tensors import HEADER_LENGTH
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 
 
-def create_api(gateway: Gateway, warning: str | None = None) -> ASGIApp:
-    """The routes that classify go round FastAPI, whose layers would take longer than all their own work.
+def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
+    """The routes that run a model go round FastAPI, whose layers would take longer than all their own work.
 
     The status shows the `warning`.
     """
@@ -37,16 +36,15 @@ def create_api(gateway: Gateway, warning: str | None = None) -> ASGIApp:
         redirect_slashes=False,
         exception_handlers={HTTPException: _no_route},
     )
-    bodies = BodyReader(int(gateway.settings.max_body_mib * 2**20), gateway.settings.timeout_s)
-    classify.describe(api)
-    monitoring.add_routes(api, gateway, warning)
+    endpoints, gateway = Endpoints(gateways), gateways[0]
+    classify.add_routes(api)
+    openai.add_routes(api, endpoints)
+    hugging_face.add_routes(api)
+    monitoring.add_routes(api, endpoints, warning)
     page.add_routes(api)
-    inference.add_routes(api, gateway, bodies)
-    offloader = Offloader(gateway.processes)
-    routes = {
-        "classify": partial(classify.classify, gateway, bodies, offloader),
-        "infer": partial(inference.infer, gateway, bodies, offloader),
-    }
+    inference.add_routes(api, endpoints)
+    handlers = classify.classify, classify.embed, openai.embeddings, hugging_face.task, inference.infer
+    routes = {handler.__name__: partial(handler, endpoints) for handler in handlers}
 
     def guarded(app: ASGIApp) -> ASGIApp:
         access, origins = Access(app, gateway, routes), gateway.settings.cors_origins

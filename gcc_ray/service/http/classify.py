@@ -1,33 +1,31 @@
-"""POST /v1/classify."""
+"""Our own two routes, POST /v1/classify and POST /v1/embed, which take the same bodies."""
 
-from functools import lru_cache
-from time import monotonic
-from typing import Annotated, Any
-from urllib.parse import parse_qsl
+from typing import Annotated, Any, Literal
 
-from fastapi import FastAPI, Query
-from pydantic import ConfigDict, Field, ValidationError
+from fastapi import FastAPI
+from pydantic import Field
 
-from gcc_ray.errors import GCCRayError, InputFailedError, NotFoundError, ParameterError, TimedOutError
-from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.cell.urgency import Urgency
-from gcc_ray.service.http.body import BodyReader
+from gcc_ray.errors import GCCRayError, InputFailedError, ParameterError, TimedOutError
+from gcc_ray.outputs import Output, Vectors
+from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.gateway import Result
+from gcc_ray.service.http.answers import render_answers
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.offloading import Offloader
-from gcc_ray.service.http.predictions import render_classification
-from gcc_ray.service.http.uploads import heavy_uploads, parse_uploads
-from gcc_ray.wire import Classification, Failure
-
-# A body of fewer bytes is parsed, and an answer of fewer scores is written, about as soon as a thread wakes.
-SMALL_BODY, FEW_SCORES = 2**19, 500
-# An answer of more scores is too heavy for a thread.
-MANY_SCORES = 4000
+from gcc_ray.service.http.parameters import ModelQuery, parse_query
+from gcc_ray.service.http.responses import FILE, describe_post
+from gcc_ray.service.http.uploads import Form, heavy_uploads, parse_uploads
+from gcc_ray.wire import Classification, Embeddings
 
 
-class Parameters(Urgency):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
+class ClassifyQuery(ModelQuery):
     top_k: Annotated[int, Field(ge=1, description="How many classes to give for each image.")] = 5
+    labels: Annotated[list[str], Field(description="Zero-shot classes: repeat it, or use commas.")] = []  # noqa: RUF012
+    template: Annotated[str | None, Field(description="The sentence in whose {} each label is put.")] = None
+
+
+class EmbedQuery(ModelQuery):
+    encoding_format: Literal["float", "base64"] = "float"
 
 
 def _images(item: dict[str, str]) -> dict[str, Any]:
@@ -39,60 +37,64 @@ def _images(item: dict[str, str]) -> dict[str, Any]:
 BODY = {
     "multipart/form-data": _images({"format": "binary"}),
     "application/json": _images({"description": "base64, or a data URL"}),
-    "application/octet-stream": {"schema": {"type": "string", "format": "binary"}},
+    **FILE,
 }
 
 
-def describe(api: FastAPI) -> None:
-    """For the OpenAPI description, and for the error that any other method gets."""
-
-    @api.post(
-        "/v1/classify",
-        name="classify",
-        response_model=Classification,
-        responses={status: {"model": Failure} for status in (400, 401, 408, 413, 415, 422, 429, 503, 504)},
-        openapi_extra={"requestBody": {"required": True, "content": BODY}},
-        description=classify.__doc__,
-    )
-    async def described(parameters: Annotated[Parameters, Query()]) -> None:
-        raise NotFoundError("the route is POST /v1/classify, with nothing after it")
+def add_routes(api: FastAPI) -> None:
+    describe_post(api, "/v1/classify", classify, BODY, ClassifyQuery, Classification)
+    describe_post(api, "/v1/embed", embed, BODY, EmbedQuery, Embeddings)
 
 
-async def classify(gateway: Gateway, bodies: BodyReader, offloader: Offloader, exchange: Exchange) -> None:
+async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
     """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
-    parameters, card = _parameters(exchange.scope["query_string"]), gateway.card()
-    async with bodies.read(exchange) as body:
-        form = body, exchange.header(b"content-type") or "", gateway.settings.max_images
-        if len(body) < SMALL_BODY:
-            uploads = parse_uploads(*form)
-        else:
-            uploads = await offloader.run(heavy_uploads(body), parse_uploads, *form)
-        result = await gateway.classify([upload.content for upload in uploads], parameters, exchange.arrival)
+    query = parse_query(ClassifyQuery, exchange.scope["query_string"])
+    endpoint = endpoints.find(query.model).welcome(exchange)
+    async with endpoint.bodies.read(exchange) as body:
+        form = await _form(endpoint, exchange, body)
+        if form.labels and query.labels:
+            raise ParameterError("there are labels in the query and in the body; keep one of the two")
+        result, output = await tasks.classify(
+            endpoint.gateway,
+            form.files,
+            query,
+            exchange.arrival,
+            query.top_k,
+            form.labels or query.labels,
+            query.template,
+        )
+    await _respond(endpoint, exchange, "predictions", form, result, output)
 
-    began, named = monotonic(), zip(uploads, result.outcomes, strict=True)
-    errors = [
-        type(error)(f"{upload.name}: {error}") for upload, error in named if isinstance(error, GCCRayError)
-    ]
+
+async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Gives each image's vector, or its error. They are exact unless the request has a `deadline_ms`."""
+    query = parse_query(EmbedQuery, exchange.scope["query_string"])
+    endpoint = endpoints.find(query.model).welcome(exchange)
+    async with endpoint.bodies.read(exchange) as body:
+        if (form := await _form(endpoint, exchange, body)).labels:
+            raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
+        result = await tasks.embed(endpoint.gateway, form.files, query, exchange.arrival)
+    output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
+    await _respond(endpoint, exchange, "embeddings", form, result, output)
+
+
+async def _form(endpoint: Endpoint, exchange: Exchange, body: bytes) -> Form:
+    given = body, exchange.header(b"content-type") or "", endpoint.gateway.settings.max_images
+    if len(body) < SMALL_BODY:
+        return parse_uploads(*given)
+    return await endpoint.offloader.run(heavy_uploads(body), parse_uploads, *given)
+
+
+async def _respond(
+    endpoint: Endpoint, exchange: Exchange, key: str, form: Form, result: Result, output: Output
+) -> None:
+    names = [upload.name for upload in form]
+    named = zip(names, result.outcomes, strict=True)
+    errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
     for error in errors:
         if isinstance(error, InputFailedError | TimedOutError):
-            gateway.cell.warn_rarely(error, exchange.id)
-    if len(errors) == len(uploads):
+            endpoint.gateway.cell.warn_rarely(error, exchange.id)
+    if len(errors) == len(names):
         raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
-    names, top_k = [upload.name for upload in uploads], parameters.top_k
-    answer = gateway.settings.model, names, result.outcomes, result.late, card, top_k
-    if len(names) * top_k <= FEW_SCORES:
-        await exchange.respond(render_classification(*answer))
-    else:
-        heavy = len(names) * min(top_k, len(card.labels)) > MANY_SCORES
-        await exchange.respond(await offloader.run(heavy, render_classification, *answer))
-    gateway.cell.margin.wrote(len(uploads), monotonic() - began)
-
-
-@lru_cache(256)
-def _parameters(query: bytes) -> Parameters:
-    try:
-        return Parameters.model_validate(dict(parse_qsl(query.decode("latin-1"), keep_blank_values=True)))
-    except ValidationError as error:
-        problem = error.errors()[0]
-        reason = "there is no such parameter" if problem["type"] == "extra_forbidden" else problem["msg"]
-        raise ParameterError(f"{problem['loc'][-1]}: {reason}") from None
+    answers = endpoint.name, key, names, result.outcomes, result.late, output
+    await endpoint.respond(exchange, len(names), output.effort, render_answers, *answers)

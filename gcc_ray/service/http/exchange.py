@@ -7,7 +7,7 @@ from time import monotonic
 from starlette.types import Message, Receive, Scope, Send
 
 from gcc_ray.service.cell.connection import Connection
-from gcc_ray.service.cell.gateway import Arrival
+from gcc_ray.service.cell.gateway import Arrival, Gateway
 from gcc_ray.service.http.responses import JSON, Headers
 
 
@@ -23,6 +23,7 @@ class Exchange:
         self.id = self.header(b"x-request-id") or randbytes(16).hex()
         self.status = 499  # Until there is an answer: the caller has gone.
         self.abandoned = False
+        self.gateway: Gateway | None = None  # Once it has named its model.
         self._task = asyncio.current_task()
         self._watcher: asyncio.Task[None] | None = None
 

@@ -1,24 +1,22 @@
 """The routes of the Open Inference Protocol, which Triton's and KServe's clients speak."""
 
-from functools import partial
 from importlib.metadata import version
 from time import monotonic
 
 from fastapi import APIRouter, FastAPI, Request
 
-from gcc_ray.errors import GCCRayError, NotFoundError, TooLargeError
-from gcc_ray.scheduling import Answer
-from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.outputs import Output, Vectors
+from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.urgency import Urgency
-from gcc_ray.service.http.body import BodyReader
-from gcc_ray.service.http.classify import SMALL_BODY
+from gcc_ray.service.http.answers import all_answered
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.offloading import Offloader
-from gcc_ray.service.http.repository import PIXELS, Face, Json
-from gcc_ray.service.http.responses import path_of
+from gcc_ray.service.http.repository import PIXELS, Face, Json, main_output
+from gcc_ray.service.http.responses import FILE, describe_post, path_of
 from gcc_ray.service.http.tensors import (
     HEADER_LENGTH,
-    Output,
+    Wanted,
     json_length,
     parse_inference,
     render_inference,
@@ -32,12 +30,12 @@ SMALL_JSON, FEW_VALUES = 2**16, 2000
 HEAVY_JSON, MANY_VALUES = 2**18, 8000
 
 
-def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
-    router, name = APIRouter(prefix="/v2", include_in_schema=False), gateway.settings.model
-    faces, face_of = _faces(name), partial(_face_of, name)
+def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
+    router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
+    faces = [(endpoint.gateway.cell, face) for endpoint in endpoints for face in _faces(endpoint)]
 
     @router.get("")
-    @router.get("/")
+    @router.get("/", include_in_schema=False)
     async def server() -> Json:
         return {
             "name": "gcc-ray",
@@ -47,45 +45,61 @@ def add_routes(api: FastAPI, gateway: Gateway, bodies: BodyReader) -> None:
 
     @router.post("/repository/index")
     async def index(request: Request) -> list[Json]:
-        async with bodies.read(request.scope["exchange"]) as body:
+        async with endpoints.unnamed.bodies.read(request.scope["exchange"]) as body:
             if len(body) > SMALL_JSON:
                 raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
             asked = parse_json(body, 100) if body.strip() else {}
-        cause = gateway.cell.cause
-        state = {"state": "UNAVAILABLE", "reason": cause} if cause else {"state": "READY"}
-        hidden = cause and isinstance(asked, dict) and asked.get("ready")
-        return [] if hidden else [{"name": face.name, "version": "1", **state} for face in faces]
+        only_ready = isinstance(asked, dict) and asked.get("ready")
+        return [
+            {"name": face.name, "version": "1"}
+            | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
+            for cell, face in faces
+            if not (cell.cause and only_ready)
+        ]
 
     @router.get("/models/stats")
     async def all_statistics() -> Json:
-        snapshots = await gateway.cell.snapshots()
-        return {"model_stats": [face.statistics(snapshots) for face in faces]}
+        return {"model_stats": [face.statistics(await cell.snapshots()) for cell, face in faces]}
 
-    @router.get("/models/{model:path}/stats")
-    async def statistics(model: str) -> Json:
-        return {"model_stats": [face_of(model).statistics(await gateway.cell.snapshots())]}
+    @router.get("/models/{name:path}/stats")
+    async def statistics(name: str) -> Json:
+        endpoint, face = _find(endpoints, name)
+        return {"model_stats": [face.statistics(await endpoint.gateway.cell.snapshots())]}
 
-    @router.api_route("/models/{model:path}/ready", methods=["GET", "HEAD"])
-    async def ready(model: str) -> Json:
-        face, _ = face_of(model), gateway.card()
+    @router.get("/models/{name:path}/ready")
+    @router.head("/models/{name:path}/ready", include_in_schema=False)
+    async def ready(name: str) -> Json:
+        endpoint, face = _find(endpoints, name)
+        endpoint.gateway.card()
         return {"name": face.name, "ready": True}
 
-    @router.get("/models/{model:path}/config")
-    async def config(model: str) -> Json:
-        return face_of(model).config(gateway.card(), gateway.settings.max_images)
+    @router.get("/models/{name:path}/config")
+    async def config(name: str) -> Json:
+        endpoint, face = _find(endpoints, name)
+        return face.config(endpoint.gateway.card(), endpoint.gateway.settings.max_images)
 
-    @router.get("/models/{model:path}")
-    async def metadata(model: str) -> Json:
-        return face_of(model).metadata(gateway.card())
+    @router.get("/models/{name:path}")
+    async def metadata(name: str) -> Json:
+        endpoint, face = _find(endpoints, name)
+        return face.metadata(endpoint.gateway.card())
 
     api.include_router(router)
+    describe_post(
+        api,
+        "/v2/models/{name:path}/infer",
+        infer,
+        {"application/json": {"schema": {"type": "object"}}, **FILE},
+    )
 
 
-async def infer(gateway: Gateway, bodies: BodyReader, offloader: Offloader, exchange: Exchange) -> None:
-    """POST /v2/models/NAME/infer."""
-    model = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
-    face, card = _face_of(gateway.settings.model, model), gateway.card()
-    async with bodies.read(exchange) as body:
+async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
+    """The Open Inference Protocol. From `image` to `probabilities` or `embedding`, and `exact`."""
+    endpoint, face = _find(
+        endpoints, path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
+    )
+    gateway, offloader = endpoint.welcome(exchange).gateway, endpoint.offloader
+    card = gateway.card()
+    async with endpoint.bodies.read(exchange) as body:
         split = exchange.header(HEADER_LENGTH.lower().encode())
         form = body, split, card.preprocessing, gateway.settings.max_images
         # JSON takes far longer for its size than the raw tensors that follow a short one.
@@ -94,32 +108,35 @@ async def infer(gateway: Gateway, bodies: BodyReader, offloader: Offloader, exch
         else:
             heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
             inference, sources = await offloader.run(heavy, parse_inference, *form)
-        urgency = inference.parameters or Urgency()
-        if face.pixels:
-            inference.outputs = inference.outputs or [Output(name="probabilities")]
-            urgency.exact |= all(output.name != "exact" for output in inference.outputs)
-        result = await gateway.classify(sources, urgency, exchange.arrival)
-    # A tensor has no place for one row's error, and a row of anything else would be a guess.
-    for at, outcome in enumerate(result.outcomes):
-        if isinstance(outcome, GCCRayError):
-            raise type(outcome)(f"image {at}: {outcome}")
-    began, answers = monotonic(), [outcome for outcome in result.outcomes if isinstance(outcome, Answer)]
-    answer = inference, face.name, answers, card, result.late, exchange.header(b"accept-encoding") or ""
-    if len(answers) * len(card.labels) <= FEW_VALUES:
+        urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
+        inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not face.pixels)]
+        names = {wanted.name for wanted in inference.outputs}
+        if {"probabilities", "embedding"} <= names:
+            raise RequestError("ask for probabilities or for embedding, not for both")
+        urgency.exact |= "exact" not in names and (face.pixels or "embedding" in names)
+        output: Output = Vectors(card.dimensions)
+        if "embedding" in names:
+            result = await tasks.embed(gateway, sources, urgency, exchange.arrival)
+        else:
+            result, output = await tasks.classify(gateway, sources, urgency, exchange.arrival, 1)
+    began, answers = monotonic(), all_answered(result.outcomes)
+    answer = inference, face.name, answers, output, result.late, exchange.header(b"accept-encoding") or ""
+    if len(answers) * len(answers[0].output) <= FEW_VALUES:
         await exchange.respond(*render_inference(*answer))
     else:
-        heavy = len(answers) * text_values(inference, len(card.labels)) > MANY_VALUES
+        heavy = len(answers) * text_values(inference, len(answers[0].output)) > MANY_VALUES
         await exchange.respond(*await offloader.run(heavy, render_inference, *answer))
     gateway.cell.margin.wrote(len(answers), monotonic() - began)
 
 
-def _faces(name: str) -> tuple[Face, Face]:
-    return Face(name, False), Face(name + PIXELS, True)
+def _faces(endpoint: Endpoint) -> tuple[Face, Face]:
+    return Face(endpoint.name, False), Face(endpoint.name + PIXELS, True)
 
 
-def _face_of(name: str, model: str) -> Face:
+def _find(endpoints: Endpoints, name: str) -> tuple[Endpoint, Face]:
     """A model's name may hold slashes, so the version is part of the same path."""
-    for face in _faces(name):
-        if model in (face.name, f"{face.name}/versions/1"):
-            return face
-    raise NotFoundError(f"there is no model {model!r}; this service has {name!r}, version 1")
+    for endpoint in endpoints:
+        for face in _faces(endpoint):
+            if name in (face.name, f"{face.name}/versions/1"):
+                return endpoint, face
+    raise endpoints.unknown(name)

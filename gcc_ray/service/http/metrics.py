@@ -1,6 +1,6 @@
 """The status as Prometheus metrics."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from math import nan
@@ -20,8 +20,25 @@ STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restartin
 Rows = Iterable[tuple[tuple[object, ...], float]]
 
 
-def exposition(status: Status, snapshots: list[Snapshot]) -> bytes:
-    return generate_latest(_Figures(status, snapshots))
+def exposition(models: Sequence[tuple[Status, list[Snapshot]]]) -> bytes:
+    figures = [_Figures(*model) for model in models]
+    return generate_latest(_ByModel(figures) if len(figures) > 1 else figures[0])
+
+
+@dataclass
+class _ByModel(Collector):
+    """With several models, every sample has the label `model`."""
+
+    figures: Sequence["_Figures"]
+
+    def collect(self) -> Iterator[Metric]:
+        for alike in zip(*(each.collect() for each in self.figures), strict=True):
+            alike[0].samples = [
+                sample._replace(labels={"model": each.status.model, **sample.labels})
+                for each, family in zip(self.figures, alike, strict=True)
+                for sample in family.samples
+            ]
+            yield alike[0]
 
 
 @dataclass

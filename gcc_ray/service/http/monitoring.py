@@ -1,5 +1,6 @@
 """The health probes, the status and the metrics."""
 
+import asyncio
 from typing import Any
 
 from fastapi import FastAPI, Response
@@ -10,9 +11,9 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.figures import RECENT, Snapshot
-from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.http.endpoints import Endpoint, Endpoints
 from gcc_ray.service.http.metrics import exposition
-from gcc_ray.wire import SILENT_CELLS, Counters, Failure, Status
+from gcc_ray.wire import SILENT_CELLS, Counters, Failure, ModelStatus, Status
 
 
 def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
@@ -27,10 +28,11 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
     return in_force
 
 
-def add_routes(api: FastAPI, gateway: Gateway, warning: str | None) -> None:
-    cell, settings = gateway.cell, gateway.settings
+def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
+    cells = {endpoint.name: endpoint.gateway.cell for endpoint in endpoints}
 
-    async def look() -> tuple[Status, list[Snapshot]]:
+    async def look(endpoint: Endpoint) -> tuple[Status, list[Snapshot]]:
+        cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
         snapshots = await cell.snapshots()
         parts = [snapshot.status for snapshot in snapshots]
         coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
@@ -39,7 +41,7 @@ def add_routes(api: FastAPI, gateway: Gateway, warning: str | None) -> None:
             **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
         )
         status = Status(
-            model=settings.model,
+            model=endpoint.name,
             code=settings.code,
             ready=not cell.cause,
             cause=cell.cause,
@@ -60,6 +62,15 @@ def add_routes(api: FastAPI, gateway: Gateway, warning: str | None) -> None:
             scaling_reason=cell.scaling.target.reason if cell.scaling else None,
             recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
             cells=[snapshot.cell for snapshot in snapshots],
+            models=[
+                ModelStatus(
+                    name=name,
+                    ready=not each.cause,
+                    cause=each.cause,
+                    offers=each.card.offers if each.card else [],
+                )
+                for name, each in cells.items()
+            ],
         )
         return status, snapshots
 
@@ -68,24 +79,27 @@ def add_routes(api: FastAPI, gateway: Gateway, warning: str | None) -> None:
     @api.api_route("/v2/health/live", methods=["GET", "HEAD"], include_in_schema=False)
     async def live(response: Response) -> dict[str, bool]:
         """200 while the process answers."""
-        if silent := cell.silent_neighbours():
+        if silent := endpoints.first.gateway.cell.silent_neighbours():
             response.headers[SILENT_CELLS] = silent
-        return {"live": True, "ready": not cell.cause}
+        return {"live": True, "ready": not any(cell.cause for cell in cells.values())}
 
-    @api.get("/readyz", responses={503: {"model": Failure}})
+    @api.get("/readyz", responses={404: {"model": Failure}, 503: {"model": Failure}})
     @api.head("/readyz", include_in_schema=False)
     @api.api_route("/v2/health/ready", methods=["GET", "HEAD"], include_in_schema=False)
-    async def ready() -> dict[str, bool]:
-        """200 if a request sent now would be answered."""
-        gateway.card()
+    async def ready(model: str | None = None) -> dict[str, bool]:
+        """200 if a request sent now would be answered, by every model or by the one that is named."""
+        for endpoint in endpoints if model is None else [endpoints.find(model)]:
+            endpoint.gateway.card()
         return {"live": True, "ready": True}
 
-    @api.get("/v1/status", responses={401: {"model": Failure}})
-    async def status() -> Status:
-        """The settings in force, the counters and the workers."""
-        return (await look())[0]
+    @api.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
+    async def status(model: str | None = None) -> Status:
+        """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
+        return (await look(endpoints.find(model)))[0]
 
     @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:
         """Prometheus text. Any cell gives the figures of the whole service."""
-        return Response(exposition(*await look()), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(
+            exposition(await asyncio.gather(*map(look, endpoints))), media_type=CONTENT_TYPE_PLAIN_0_0_4
+        )

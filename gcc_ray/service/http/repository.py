@@ -1,7 +1,7 @@
 """What the Open Inference Protocol says of the model: its two faces, and its statistics."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.figures import Snapshot
@@ -20,7 +20,7 @@ class Face:
     pixels: bool
 
     def tensors(self, card: ModelCard) -> tuple[list[Json], list[Json]]:
-        scores = _tensor("probabilities", "FP32", len(card.labels))
+        scores = _tensor(main_output(card), "FP32", len(card.labels) or card.dimensions)
         if self.pixels:
             return [_tensor("image", "UINT8", *card.preprocessing.shape)], [scores]
         return [_tensor("image", "BYTES")], [scores, _tensor("exact", "BOOL")]
@@ -80,6 +80,10 @@ class Face:
             "batch_stats": [],
             "memory_usage": [],
         }
+
+
+def main_output(card: ModelCard) -> Literal["probabilities", "embedding"]:
+    return "probabilities" if card.labels else "embedding"
 
 
 def _tensor(name: str, datatype: str, *shape: int) -> Json:

@@ -14,10 +14,9 @@ from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError
 from gcc_ray.images.decoder import Source
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.card import ModelCard
-from gcc_ray.scheduling import Answer
+from gcc_ray.outputs import Answer, Classes, Output
+from gcc_ray.outputs.classes import top_classes
 from gcc_ray.service.cell.urgency import Urgency
-from gcc_ray.service.http.predictions import top_classes
 from gcc_ray.service.http.responses import JSON, Headers
 from gcc_ray.service.http.uploads import check_count, from_base64, parse_json
 
@@ -45,12 +44,9 @@ class _OutputParameters(BaseModel):
     classification: NonNegativeInt = 0
 
 
-class Output(BaseModel):
-    name: Literal["probabilities", "exact"]
+class Wanted(BaseModel):
+    name: Literal["probabilities", "embedding", "exact"]
     parameters: _OutputParameters | None = None
-
-
-BOTH_OUTPUTS = Output(name="probabilities"), Output(name="exact")
 
 
 class Parameters(Urgency):
@@ -61,7 +57,7 @@ class Inference(BaseModel):
     id: str | None = None
     parameters: Parameters | None = None
     inputs: list[_Input] = Field(min_length=1, max_length=1)
-    outputs: list[Output] | None = Field(None, max_length=2)
+    outputs: list[Wanted] | None = Field(None, max_length=2)
 
 
 def json_length(body: bytes, header_length: str | None) -> int:
@@ -165,29 +161,26 @@ def _denormalised(values: Array, preprocessing: Preprocessing) -> Array:
 def text_values(inference: Inference, classes: int) -> int:
     """How many of an image's scores the response spells out."""
     count = 0
-    for wanted in inference.outputs or BOTH_OUTPUTS:
-        if wanted.name == "probabilities":
+    for wanted in inference.outputs or ():
+        if wanted.name != "exact":
             top = wanted.parameters.classification if wanted.parameters else 0
             count += min(top, classes) or (0 if _binary(inference, wanted) else classes)
     return count
 
 
 def render_inference(
-    inference: Inference, model: str, answers: Sequence[Answer], card: ModelCard, late: bool, accepted: str
+    inference: Inference, model: str, answers: Sequence[Answer], kind: Output, late: bool, accepted: str
 ) -> tuple[bytes, Headers]:
     """The response, compressed if one of the `accepted` encodings allows."""
-    probabilities = np.stack([a.output if a.exact else card.scoring.tidy(a.output) for a in answers])
-    exact, labels = np.array([answer.exact for answer in answers]), card.labels
+    rows, exact = np.stack(list(map(kind.finish, answers))), np.array([answer.exact for answer in answers])
     outputs, raw = [], b""
-    for wanted in inference.outputs or BOTH_OUTPUTS:
+    for wanted in inference.outputs or ():
         options = wanted.parameters or _OutputParameters()
-        values, datatype = (
-            (exact, "BOOL") if wanted.name == "exact" else (probabilities.astype("<f4"), "FP32")
-        )
+        values, datatype = (exact, "BOOL") if wanted.name == "exact" else (rows.astype("<f4"), "FP32")
         data = values.tobytes()
-        if options.classification and wanted.name == "probabilities":
+        if options.classification and wanted.name != "exact" and isinstance(kind, Classes):
             top = [
-                [f"{row[i]:f}:{i}:{labels[i]}" for i in top_classes(row, options.classification)]
+                [f"{row[i]:f}:{i}:{kind.labels[i]}" for i in top_classes(row, options.classification)]
                 for row in values
             ]
             values, datatype = np.array(top, object), "BYTES"
@@ -205,7 +198,7 @@ def render_inference(
     return _response(head, raw, accepted)
 
 
-def _binary(inference: Inference, wanted: Output) -> bool:
+def _binary(inference: Inference, wanted: Wanted) -> bool:
     if wanted.parameters and wanted.parameters.binary_data is not None:
         return wanted.parameters.binary_data
     return bool(inference.parameters and inference.parameters.binary_data_output)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from pybase64 import b64decode
 
 from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
 from gcc_ray.images.files import EXTENSIONS, has_image_signature
-from gcc_ray.service.http.multipart import boundary_of, parts
+from gcc_ray.service.http.multipart import Part, boundary_of, parts
+from gcc_ray.service.http.parameters import split_labels
 from gcc_ray.text import decode_text
 
 MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
@@ -20,6 +22,8 @@ FILE_NAME = re.compile(rb"[^\0\r\n]*" + EXTENSIONS.pattern.encode() + rb"\s*", r
 HEAVY_TEXT, HEAVY_FILES = 2**21, 2**24
 # Each byte's value as a hexadecimal digit, or -1.
 DIGITS = np.array([b"0123456789abcdef".find(bytes([byte]).lower()) for byte in range(256)], np.int16)
+# The highest that --max-labels can be.
+MOST_LABELS = 10_000
 WHAT_TO_SEND = (
     'send the file as the body, multipart files, or JSON: {"images": ["<base64 or data URL>", ...]}'
 )
@@ -31,6 +35,16 @@ class Upload:
     content: bytes | GCCRayError
 
 
+class Form(list[Upload]):
+    """A body's images, and the `labels` that came with them."""
+
+    labels: Sequence[str] = ()
+
+    @property
+    def files(self) -> list[bytes | GCCRayError]:
+        return [upload.content for upload in self]
+
+
 def heavy_uploads(body: bytes) -> bool:
     """Whether parsing it may hold the interpreter's lock for long. A raw file is not even copied."""
     if form := MULTIPART.match(body):
@@ -39,7 +53,7 @@ def heavy_uploads(body: bytes) -> bool:
     return len(body) > HEAVY_TEXT and not has_image_signature(body)
 
 
-def parse_uploads(body: bytes, content_type: str, limit: int) -> list[Upload]:
+def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
     """The content has the last word: tools send images and JSON under any Content-Type."""
     kind, _, subtype = content_type.partition(";")[0].strip().lower().partition("/")
     if not body:
@@ -50,19 +64,19 @@ def parse_uploads(body: bytes, content_type: str, limit: int) -> list[Upload]:
             "the file has lost bytes on the way, as it does with `curl -d`; use --data-binary @FILE"
         )
     if has_image_signature(body):
-        return [Upload("image-0", body)]
+        return Form([Upload("image-0", body)])
     if opening := MULTIPART.match(body):
         return _multipart(body, opening[1].decode("latin-1"), limit)
     if kind == "multipart" and subtype:
         return _multipart(body, boundary_of(content_type), limit)
     if not body.startswith(b"{") and (file := _encoded_image(body)):
-        return [Upload("image-0", file)]
+        return Form([Upload("image-0", file)])
     first = body[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
     if subtype.endswith("json") or first in (b"{", b"[", b'"'):
         return _json(body, limit)
     if form and re.match(rb"[\w\[\]%.-]{1,64}=", body):
         raise RequestError(f"a URL-encoded form cannot hold an image; {WHAT_TO_SEND}")
-    return [Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)]
+    return Form([Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)])
 
 
 def _encoded_image(data: bytes) -> bytes | None:
@@ -137,7 +151,7 @@ def _unquoted(data: bytes) -> bytes:
     return np.delete(codes, np.concatenate([at + 1, at + 2])).tobytes()
 
 
-def _json(body: bytes, limit: int) -> list[Upload]:
+def _json(body: bytes, limit: int) -> Form:
     document = parse_json(body, 4 * limit + 10_000)
     if isinstance(document, str) and document.lstrip()[:1] in ("{", "["):
         raise ParameterError("the JSON is encoded twice, so it is one string; send the object itself")
@@ -153,23 +167,44 @@ def _json(body: bytes, limit: int) -> list[Upload]:
     images = [image for value in given for image in (value if isinstance(value, list) else [value])]
     check_count(len(images), limit)
     wrong = NotAnImageError("an image must be a string of base64, or a data URL")
-    return [
+    form = Form(
         Upload(f"image-{i}", from_base64(x) if isinstance(x, str) else wrong) for i, x in enumerate(images)
-    ]
+    )
+    form.labels = labels = document.get("labels", [])
+    if not (isinstance(labels, list) and all(isinstance(label, str) for label in labels)):
+        raise ParameterError("labels must be a list of strings")
+    return form
 
 
-def _multipart(body: bytes, boundary: str, limit: int) -> list[Upload]:
-    uploads: list[Upload] = []
+def _multipart(body: bytes, boundary: str, limit: int) -> Form:
+    uploads, labels = Form(), list[str]()
     for part in parts(body, boundary):
+        if part.field == "labels" and not has_image_signature(part.data):
+            labels += _labels(part, len(labels))
+            continue
         name = (part.filename or part.field or f"image-{len(uploads)}").encode(errors="replace").decode()
         file = part.data if has_image_signature(part.data) else _encoded_image(part.data)
         if not (file or part.filename):
             _refuse_parameter(part.field)
         uploads.append(Upload(name, file or (part.data if part.filename else _why_not(part.data))))
         check_count(len(uploads), limit)
+    uploads.labels = (
+        split_labels(labels) if len(labels) == 1 and not body.count(b'name="labels"; filename') else labels
+    )
     return uploads
 
 
+def _labels(part: Part, earlier: int) -> list[str]:
+    """A field is one label, and a file has one on each line."""
+    if earlier >= MOST_LABELS or len(part.data) > MOST_LABELS * 100:
+        raise TooLargeError("the form holds more labels than a request may")
+    try:
+        text = decode_text(part.data) if part.data else ""
+    except UnicodeError:
+        raise ParameterError("the labels are not UTF-8") from None
+    return [line.strip() for line in text.splitlines() if line.strip()] if part.filename else [text]
+
+
 def _refuse_parameter(name: str) -> None:
-    if name in ("top_k", "deadline_ms", "exact"):
+    if name in ("top_k", "deadline_ms", "exact", "template"):
         raise ParameterError(f"{name} belongs in the query, not in the body")

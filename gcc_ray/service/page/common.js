@@ -5,6 +5,8 @@ const $ = id => document.getElementById(id);
 const percent = share => `${Math.round(100 * share)}%`;
 // It is kept in memory alone, so a reload asks for it again.
 let token = "";
+// What the chosen model gives.
+let offers = [];
 
 // Strings become text nodes, so nothing that the service or a file name holds is ever read as markup.
 function make(tag, className, ...children) {

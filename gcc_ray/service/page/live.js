@@ -79,16 +79,31 @@ function showWorkers({workers, workers_wanted, scaling_reason}) {
   ]));
 }
 
+function showModels({models}) {
+  if (!$("model").length) {
+    $("model").append(...models.map(({name}) => new Option(name, name)));
+    $("model").addEventListener("change", () => {
+      totals = [];
+      showModels({models: $("model").known});
+    });
+  }
+  $("model").known = models;
+  offers = models.find(({name}) => name === $("model").value).offers;
+  $("choice").hidden = models.length < 2;
+  $("zero-shot").hidden = !offers.includes("zero-shot classes");
+}
+
 async function look() {
   if ($("login").hidden && !document.hidden) {
     try {
-      const status = await ask("v1/status", {signal: AbortSignal.timeout(5000)});
+      const query = $("model").value && `?${new URLSearchParams({model: $("model").value})}`;
+      const status = await ask(`v1/status${query}`, {signal: AbortSignal.timeout(5000)});
       const twin = status.reads.find(read => read.cause);
       const state = status.ready ? "is ready" : `is not ready: ${status.cause}`;
       const aside = twin ? ` Its twin is out of use: ${twin.cause}.` : "";
       say($("state"), `${status.model} ${state}.${aside}`, status.ready ? "" : "bad");
       document.querySelector("main").hidden = false;
-      [showFigures, showChart, showWorkers].forEach(show => show(status));
+      [showModels, showFigures, showChart, showWorkers].forEach(show => show(status));
     } catch (error) {
       say($("state"), $("login").hidden ? error.message : "", "bad");
     }

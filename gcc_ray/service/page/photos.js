@@ -14,9 +14,11 @@ function choose(files) {
   send();
 }
 
-function describe(name, {error, exact, recovered_by, expected_agreement, top}, late) {
+function describe(name, {error, exact, recovered_by, expected_agreement, expected_cosine, top = [], embedding}, late) {
   if (error) return [make("b", "", name), make("div", "bad", error.message)];
-  const sure = expected_agreement == null ? "how sure is not known yet" : `${percent(expected_agreement)} sure`;
+  const sure = embedding ? `expected cosine ${expected_cosine?.toFixed(2)}`
+    : expected_agreement == null ? "how sure is not known yet" : `${percent(expected_agreement)} sure`;
+  const vector = embedding ? [make("div", "quiet", `a vector of ${embedding.length} numbers`)] : [];
   const kind = exact ? make("b", "exact", "exact") : make("b", "recovered", `recovered by ${recovered_by}, ${sure}`);
   const missed = late ? [make("div", "bad", "late: it missed its deadline")] : [];
   const scores = top.map(({label, score}) => {
@@ -24,17 +26,21 @@ function describe(name, {error, exact, recovered_by, expected_agreement, top}, l
     row.style.setProperty("--share", percent(Math.min(Math.max(score, 0), 1)));
     return row;
   });
-  return [make("div", "pair", make("b", "", name), kind), ...scores, ...missed];
+  return [make("div", "pair", make("b", "", name), kind), ...scores, ...vector, ...missed];
 }
 
 async function send() {
   if (!photos.length || !$("options").reportValidity()) return;
-  const mine = ++turn, start = performance.now(), query = new URLSearchParams({top_k: 3});
+  const mine = ++turn, start = performance.now(), labels = offers.includes("zero-shot classes") ? $("labels").value.trim() : "";
+  const classes = labels || offers.includes("classes"), query = new URLSearchParams(classes ? {top_k: 3} : {});
+  query.set("model", $("model").value);
   if ($("deadline").value) query.set("deadline_ms", $("deadline").value);
   for (let at = 0; at < photos.length; at += PER_REQUEST) {
     const part = photos.slice(at, at + PER_REQUEST), body = new FormData();
     part.forEach(({file}) => body.append("images", file, file.name || "photo"));
-    const {predictions, late} = await ask(`v1/classify?${query}`, {method: "POST", body}).catch(error => (
+    if (labels) body.append("labels", labels);
+    const route = `v1/${classes ? "classify" : "embed"}?${query}`;
+    const {embeddings, predictions = embeddings, late} = await ask(route, {method: "POST", body}).catch(error => (
       {predictions: part.map(() => ({error}))}
     ));
     if (mine !== turn) return;

@@ -1,0 +1,63 @@
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import tee
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from gcc_ray.cli.options import MODEL, POOL, Urls, with_settings
+from gcc_ray.cli.photos import count_images, named_images
+from gcc_ray.cli.remote import connected
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError
+from gcc_ray.terminal import progress
+from gcc_ray.text import printable
+
+
+@with_settings((*MODEL, *POOL, "address", "token"))
+def embed(
+    paths: Annotated[list[Path], typer.Argument(help="Files and folders.")],
+    settings: Settings,
+    out: Annotated[Path, typer.Option("--out", "--output", "-o", help="A .npz or .jsonl file.")],
+    urls: Urls = None,
+) -> None:
+    """Write each image's vector to a file.
+
+    The vectors are exact. It uses --url or an embedded service, and exits with 1 if any file failed.
+    """
+    if out.suffix not in (".npz", ".jsonl") or out.is_dir() or not out.parent.is_dir():
+        raise ConfigError(f"cannot write {out}: it must name a .npz or .jsonl file, in a folder that exists")
+    total, failures = count_images(paths), 0
+    with connected(settings, urls) as (client, _), _collected(out) as vectors, progress() as bar:
+        files, again = tee(file for file, _ in named_images(paths))
+        embeddings = bar.track(client.embed_stream(files), total, description="Embedding")
+        for done, (file, embedding) in enumerate(zip(again, embeddings, strict=True), 1):
+            if embedding.error:
+                failures += 1
+                typer.echo(printable(f"{file}: {embedding.error.message}"), err=True)
+            else:
+                vectors[str(file)] = np.array(embedding.embedding, np.float32)
+            if bar.disable and done % max(total // 10, 1) == 0:
+                typer.echo(f"{done} of {total} files", err=True)
+    typer.echo(printable(f"wrote {len(vectors)} vectors to {out}"))
+    if failures:
+        sys.exit(f"gcc-ray: {failures} of {total} files failed")
+
+
+@contextmanager
+def _collected(out: Path) -> Iterator[dict[str, np.ndarray]]:
+    """The vectors by their paths. Those that have come are written even if the rest never do."""
+    vectors: dict[str, np.ndarray] = {}
+    try:
+        yield vectors
+    finally:
+        if vectors and out.suffix == ".npz":
+            np.savez(out, version=1, paths=list(vectors), vectors=np.array(list(vectors.values())))
+        elif vectors:
+            with out.open("w") as file:
+                for path, vector in vectors.items():
+                    print(json.dumps({"path": path, "embedding": vector.tolist()}), file=file)

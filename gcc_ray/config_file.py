@@ -1,0 +1,125 @@
+"""Several models behind one address: from a YAML file, or from a Serve configuration's `args`."""
+
+import re
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError, one_line
+from gcc_ray.text import decode_text
+
+FORMAT = "1"
+# The settings that all of a service's models share.
+SHARED = {
+    "host",
+    "port",
+    "address",
+    "token",
+    "cors_origins",
+    "log_format",
+    "replicas",
+    "max_body_mib",
+    "config",
+}
+# A relative path in these is looked for beside the file first.
+PATHS = {"model", "weights", "labels", "plan", "twin"}
+NAME = re.compile(r"\w[\w.:/-]*", re.ASCII)
+
+
+class _Loader(yaml.BaseLoader):
+    """It leaves every value text, as a flag's is, so that a model can be called `no` or `1.10`."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise ConfigError(f"{key.value} is there twice, again on line {key.start_mark.line + 1}")
+            seen.add(str(key.value))
+        mapping = super().construct_mapping(node, deep)
+        merged = mapping.pop("<<", {})
+        for other in merged if isinstance(merged, list) else [merged]:
+            mapping = dict(other) | mapping
+        return mapping
+
+
+def models_of(settings: Settings, models: Any = None) -> list[Settings]:
+    """Each served model's settings. Its own come first, then those that were given, then the file's top level."""
+    given = {name: getattr(settings, name) for name in settings.model_fields_set - {"config"}}
+    if not settings.config:
+        return [settings] if models is None else _models({"models": models}, given, None)
+    try:
+        if models is not None:
+            raise ConfigError("args has models of its own; keep one of the two")
+        return _models(_read(settings.config), given, settings.config.parent)
+    except ConfigError as error:
+        raise ConfigError(f"--config {settings.config}: {error}") from None
+
+
+def _read(path: Path) -> Any:
+    try:
+        text = decode_text(path.read_bytes())
+        return yaml.load(re.sub(r"\A\s*```\w*|```\s*\Z", "", text.replace("\xa0", " ")), _Loader)
+    except OSError as error:
+        raise ConfigError(f"cannot read it: {error.strerror}") from None
+    except UnicodeError:
+        raise ConfigError("it is not text in Unicode; save it as UTF-8") from None
+    except (yaml.YAMLError, TypeError, RecursionError) as error:
+        raise ConfigError(
+            f"it is not valid YAML: {' '.join(str(error).split()) or one_line(error)}"
+        ) from None
+
+
+def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[Settings]:
+    if not isinstance(document, Mapping):
+        raise ConfigError("it must map settings to their values, and `models` to each served name's own")
+    top = dict(document)
+    if str(version := top.pop("version", FORMAT)) != FORMAT:
+        raise ConfigError(f"version: this gcc-ray reads format {FORMAT}, not {version}")
+    models, common = top.pop("models", None), _checked(top, "", folder, {"config"})
+    Settings.named(lambda name: name, **{"workers": 1} | common)
+    if models is None:
+        return [Settings.of(**common | given)]
+    if not (isinstance(models, Mapping) and models):
+        raise ConfigError(
+            "models: must map each served name to that model's settings, as in `plain: {model: NAME}`"
+        )
+    served = []
+    for name, entry in models.items():
+        where = f"models.{name}."
+        if not NAME.fullmatch(str(name)) or str(name).endswith("-pixels"):
+            raise ConfigError(
+                f"models.{name}: a name has only letters, digits and ._-:/ and does not end in -pixels"
+            )
+        own = common | given | _checked(entry, where, folder, {*SHARED, "name"}) | {"name": str(name)}
+        if "model" not in own:
+            raise ConfigError(f"{where}model: is missing; it says what to load, as --model does")
+        if len(models) > 1 and own.get("workers", "auto") == "auto":  # Each would take the whole cluster.
+            own["workers"] = 1
+        served.append(Settings.named(lambda key, where=where: where + key, **own))  # type: ignore[misc]
+    return served
+
+
+def _checked(entry: Any, where: str, folder: Path | None, misplaced: set[str]) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise ConfigError(f"{where[:-1]}: must map settings to their values, as in `{{model: NAME}}`")
+    checked = {}
+    for key, value in entry.items():
+        if (name := str(key).replace("-", "_")) not in Settings.model_fields:
+            near = get_close_matches(name.lower(), [*Settings.model_fields, "models"], 1)
+            raise ConfigError(
+                f"{where}{key}: there is no such setting" + "".join(f"; is it {n}?" for n in near)
+            )
+        if name in misplaced:
+            raise ConfigError(
+                f"{where}{key}: "
+                + ("belongs at the top level" if name in SHARED - {"config"} else "has no place here")
+            )
+        if folder and name in PATHS and isinstance(value, str) and value and (folder / value).exists():
+            value = value if folder.resolve() == Path.cwd() else str((folder / value).absolute())
+        if value not in (None, "", "~", "null"):
+            checked[name] = value
+    return checked

@@ -1,0 +1,61 @@
+"""All that the service knows of a model's output: how it is finished, how two are compared, and how it is reported."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gcc_ray.codes.base import Array
+
+# The name of the read that is the input itself. Every other read has the name of its rung.
+EXACT = "exact"
+
+
+@dataclass(slots=True)
+class Answer:
+    """`read` names what gave it. `errors` are that read's on the inputs that were audited last."""
+
+    output: Array
+    read: str = EXACT
+    expected_agreement: float | None = None
+    errors: Sequence[Array] = ()
+
+    @property
+    def exact(self) -> bool:
+        return self.read == EXACT
+
+
+class Output(ABC):
+    # A read that agrees less than this is never used.
+    least_agreement: ClassVar[float] = 0
+    # The audit's samples before it predicts: of all reads together, and of the one in question.
+    samples_needed: ClassVar[tuple[int, int]] = 100, 20
+
+    def finish(self, answer: Answer) -> Array:
+        """The numbers that a caller gets."""
+        return answer.output
+
+    def fingerprint(self, output: Array) -> Array:
+        """On a scale on which two sound workers' outputs differ only by rounding."""
+        return output
+
+    @abstractmethod
+    def agreement(self, recovered: Array, exact: Array) -> float:
+        """From 0 to 1."""
+
+    def decidedness(self, recovered: Array) -> tuple[float, ...]:
+        """Whatever about one recovered output foretells its agreement."""
+        return ()
+
+    def error(self, recovered: Array, exact: Array) -> Array | None:
+        """For a kind from which other answers are derived, to judge those by."""
+        return None
+
+    @abstractmethod
+    def report(self, answer: Answer) -> dict[str, Any]:
+        """Its fields in the JSON."""
+
+    @property
+    @abstractmethod
+    def effort(self) -> int:
+        """How long one report takes to write, in scores with their labels."""

@@ -1,0 +1,49 @@
+"""A score for each class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.outputs.base import Answer, Output
+
+# In logits. A wider margin is no safer.
+WIDEST_MARGIN = 8.0
+
+
+@dataclass(frozen=True)
+class Classes(Output):
+    """A report has the best `top_k`."""
+
+    labels: Sequence[str] = ()
+    scoring: Scoring = Scoring.SOFTMAX
+    top_k: int = 5
+
+    def finish(self, answer: Answer) -> Array:
+        return answer.output if answer.exact else self.scoring.tidy(answer.output)
+
+    def fingerprint(self, output: Array) -> Array:
+        return self.scoring.logits(output)
+
+    def agreement(self, recovered: Array, exact: Array) -> float:
+        return float(self.scoring.agree(recovered, exact))
+
+    def decidedness(self, recovered: Array) -> tuple[float, ...]:
+        margin, confidence = self.scoring.decidedness(recovered)
+        return min(margin, WIDEST_MARGIN), confidence
+
+    def report(self, answer: Answer) -> dict[str, Any]:
+        scores, expected = self.finish(answer), answer.expected_agreement
+        best = top_classes(scores, self.top_k)
+        top = [{"index": i, "label": self.labels[i], "score": float(scores[i])} for i in best]
+        return {"top": top} if expected is None else {"expected_agreement": expected, "top": top}
+
+    @property
+    def effort(self) -> int:
+        return min(self.top_k, len(self.labels))
+
+
+def top_classes(scores: Array, count: int) -> list[int]:
+    best = (-scores).argpartition(min(count, len(scores)) - 1)[:count]
+    return [index for _, index in sorted(zip((-scores[best]).tolist(), best.tolist(), strict=True))]

@@ -1,0 +1,48 @@
+"""An embedding. Two agree as far as their cosine says."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pybase64 import b64encode_as_string
+
+from gcc_ray.codes.base import Array
+from gcc_ray.outputs.base import Answer, Output
+
+# So many numbers take as long to write as one score with its label.
+NUMBERS_A_SCORE = 16
+
+
+@dataclass(frozen=True)
+class Vectors(Output):
+    """A report has the numbers, or else the `base64` of them in little-endian float32."""
+
+    dimensions: int
+    base64: bool = False
+
+    # Sizes that work have mean cosines above 0.9, and those that fail are far below.
+    least_agreement = 0.85
+    # A cosine says far more than a yes or no.
+    samples_needed = 8, 8
+
+    def agreement(self, recovered: Array, exact: Array) -> float:
+        return float(np.clip(unit(recovered) @ unit(exact), 0, 1))
+
+    def error(self, recovered: Array, exact: Array) -> Array:
+        return np.asarray(unit(exact) - unit(recovered), np.float16)
+
+    def report(self, answer: Answer) -> dict[str, Any]:
+        vector = self.finish(answer).astype("<f4", copy=False)
+        fields = {} if answer.expected_agreement is None else {"expected_cosine": answer.expected_agreement}
+        return fields | {
+            "embedding": b64encode_as_string(vector.tobytes()) if self.base64 else vector.tolist()
+        }
+
+    @property
+    def effort(self) -> int:
+        return 1 if self.base64 else self.dimensions // NUMBERS_A_SCORE + 1
+
+
+def unit(vectors: Array) -> Array:
+    """Along the last axis."""
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30))

@@ -1,0 +1,75 @@
+"""What a caller can ask of a model, whatever the protocol: classes, or vectors."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from gcc_ray.config import check_template
+from gcc_ray.errors import ParameterError, UnsupportedError
+from gcc_ray.images.decoder import Source
+from gcc_ray.models.card import FEATURES
+from gcc_ray.outputs import Answer, Classes
+from gcc_ray.outputs.vectors import unit
+from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
+from gcc_ray.service.cell.urgency import Urgency
+
+ROUTES = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
+
+
+async def classify(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    arrival: Arrival,
+    top_k: int,
+    labels: Sequence[str] = (),
+    template: str | None = None,
+) -> tuple[Result, Classes]:
+    """By the request's `labels`, or else by the service's."""
+    card = gateway.card()
+    if not (zero_shot := card.zero_shot):
+        if labels or template or card.vectors:
+            _refuse(
+                gateway, "has no classes" if card.vectors else "takes no labels or template from a request"
+            )
+        return await gateway.answer(sources, urgency, arrival), Classes(card.labels, card.scoring, top_k)
+    if not (labels or card.labels):
+        _refuse(gateway, "has no classes of its own, so send labels, or start it with --labels")
+    if not all(label.strip() for label in labels):
+        raise ParameterError("a label is empty")
+    texts = []
+    if labels or template not in (None, gateway.settings.template):
+        try:
+            template = check_template(gateway.settings.template if template is None else template)
+        except ValueError as error:
+            raise ParameterError(f"the template {error}") from None
+        texts = [template.replace("{}", label) for label in labels or card.labels]
+    result = await gateway.answer(sources, urgency, arrival, texts=texts)
+    vectors = unit(np.array([text.output for text in result.texts])) if texts else zero_shot.texts
+    result.outcomes = [zero_shot.scores(o, vectors) if isinstance(o, Answer) else o for o in result.outcomes]
+    return result, Classes(labels or card.labels, zero_shot.scoring, top_k)
+
+
+async def embed(
+    gateway: Gateway, sources: Sequence[Source], urgency: Urgency, arrival: Arrival, texts: Sequence[str] = ()
+) -> Result:
+    """A vector may go into an index, so it is recovered only if this very request names a deadline.
+
+    The audit of a classifier says nothing of its features, so those are always exact.
+    """
+    card = gateway.card()
+    if not card.dimensions:
+        _refuse(gateway, "gives no vectors, unless it is started with --vectors")
+    if texts and not card.zero_shot:
+        _refuse(gateway, "reads no text, and links are never fetched, so send an image as a data URL")
+    exact = urgency.exact or urgency.deadline_ms is None or not card.vectors
+    urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=exact)
+    return await gateway.answer(sources, urgency, arrival, "" if card.vectors else FEATURES, texts)
+
+
+def _refuse(gateway: Gateway, lack: str) -> NoReturn:
+    offers = ", and ".join(
+        f"{name} at {ROUTES.get(name, '/v1/embeddings')}" for name in gateway.card().offers
+    )
+    raise UnsupportedError(f"the model {gateway.settings.served_name!r} {lack}. It gives {offers}")

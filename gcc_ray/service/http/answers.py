@@ -1,0 +1,40 @@
+"""The JSON of answers, without the time that it takes to make the types in `wire`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic_core import to_json
+
+from gcc_ray.errors import GCCRayError
+from gcc_ray.outputs import Answer, Output
+from gcc_ray.scheduling import Outcome
+
+
+def render_answers(
+    model: str, key: str, names: Sequence[str], outcomes: Sequence[Outcome], late: bool, output: Output
+) -> bytes:
+    entries = [
+        {"name": name, "error": {"code": outcome.code, "message": str(outcome)}}
+        if isinstance(outcome, GCCRayError)
+        else {"name": name, **marks(outcome), **output.report(outcome)}
+        for name, outcome in zip(names, outcomes, strict=True)
+    ]
+    return to_json({"model": model, key: entries, **lateness(late)}, inf_nan_mode="null")
+
+
+def marks(answer: Answer) -> dict[str, Any]:
+    return {"exact": True} if answer.exact else {"exact": False, "recovered_by": answer.read}
+
+
+def lateness(late: bool) -> dict[str, bool]:
+    return {"late": True} if late else {}
+
+
+def all_answered(
+    outcomes: Sequence[Outcome], places: Sequence[int] = (), kind: str = "image"
+) -> list[Answer]:
+    """For a protocol that has no place for one input's error. Anything else in that place would be a guess."""
+    for at, outcome in enumerate(outcomes):
+        if isinstance(outcome, GCCRayError):
+            raise type(outcome)(f"{kind} {places[at] if places else at}: {outcome}")
+    return [outcome for outcome in outcomes if isinstance(outcome, Answer)]

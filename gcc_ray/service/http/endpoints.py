@@ -1,0 +1,67 @@
+"""The served models by name, each with what its requests need of the HTTP server."""
+
+from collections.abc import Callable, Iterator, Sequence
+from time import monotonic
+
+from gcc_ray.errors import ModelNotFoundError
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.http.body import BodyReader
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.offloading import Offloader
+
+# A body of fewer bytes is parsed, and an answer of fewer scores is written, about as soon as a thread wakes.
+SMALL_BODY, FEW_SCORES = 2**19, 500
+# An answer of more scores is too heavy for a thread.
+MANY_SCORES = 4000
+
+
+class Endpoint:
+    """It has its own memory for bodies and its own threads, so that a flood of one model leaves the others theirs."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        settings = gateway.settings
+        self.gateway, self.name = gateway, settings.served_name
+        self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
+        self.offloader = Offloader(gateway.processes)
+
+    def welcome(self, exchange: Exchange) -> "Endpoint":
+        """Raises if the request would be turned away. From here on, it counts as this model's."""
+        exchange.gateway = self.gateway
+        self.gateway.welcome()
+        return self
+
+    async def respond(
+        self, exchange: Exchange, answers: int, effort: int, render: Callable[..., bytes], *args: object
+    ) -> None:
+        began, scores = monotonic(), answers * effort
+        body = (
+            render(*args)
+            if scores <= FEW_SCORES
+            else await self.offloader.run(scores > MANY_SCORES, render, *args)
+        )
+        await exchange.respond(body)
+        self.gateway.cell.margin.wrote(answers, monotonic() - began)
+
+
+class Endpoints:
+    """`unnamed` reads the bodies that have yet to name their model."""
+
+    def __init__(self, gateways: Sequence[Gateway]) -> None:
+        self._all = {endpoint.name: endpoint for endpoint in map(Endpoint, gateways)}
+        self.first = next(iter(self))
+        self.unnamed = Endpoint(gateways[0]) if len(gateways) > 1 else self.first
+
+    def __iter__(self) -> Iterator[Endpoint]:
+        return iter(self._all.values())
+
+    def find(self, name: str | None) -> Endpoint:
+        if name is None:
+            return self.first
+        if name not in self._all:
+            raise self.unknown(name)
+        return self._all[name]
+
+    def unknown(self, name: str) -> ModelNotFoundError:
+        return ModelNotFoundError(
+            f"there is no model {name[:200]!r}; this service has {', '.join(map(repr, self._all))}"
+        )

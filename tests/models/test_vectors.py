@@ -1,0 +1,118 @@
+"""Embeddings and zero-shot classes, against each library's own."""
+
+import numpy as np
+import pytest
+import timm
+import torch
+import torchvision
+import transformers as hf
+
+from gcc_ray.errors import ModelError
+from gcc_ray.models.card import FEATURES, TEXT
+from gcc_ray.models.source import ModelSource
+from gcc_ray.outputs import Answer
+from tests import towers
+
+LABELS = ["cat", "red dog", "café , sea"]
+
+
+def seen(replica, photo):
+    pixels = replica.card.preprocessing.pixels(photo)
+    return pixels, torch.from_numpy(replica.card.preprocessing.normalised(pixels).copy())[None]
+
+
+def zero_shot(model, folder, photo, labels, **options):
+    (folder / "labels.txt").write_text("\n".join(labels))
+    replica = ModelSource(str(model), labels=folder / "labels.txt", **options).load()
+    head, [vector] = replica.card.zero_shot, replica([seen(replica, photo)[0]])
+    return replica, dict(
+        zip(replica.card.labels, head.scores(Answer(vector), head.texts).output, strict=True)
+    )
+
+
+@pytest.mark.parametrize("kind", ["Siglip", "CLIP", "ChineseCLIP"])
+def test_zero_shot_scores_are_the_pipelines(tmp_path, photo, kind):
+    replica, ours = zero_shot(
+        towers.save(tmp_path, kind), tmp_path, photo, LABELS, template="a drawing of {}"
+    )
+    theirs = towers.pipeline_scores(tmp_path, photo, LABELS, hypothesis_template="a drawing of {}")
+    assert ours == pytest.approx(theirs, abs=2e-3) and replica.card.any_size
+    assert kind == "ChineseCLIP" or np.ptp(list(theirs.values())) > 0.01
+    texts = [np.frombuffer(label.encode(), np.uint8) for label in LABELS]
+    np.testing.assert_allclose(replica.tasks[TEXT](texts)[0], replica.tasks[TEXT](texts[:1])[0], atol=1e-5)
+
+
+def test_the_real_siglip_scores_as_its_pipeline_does(tmp_path, photo):
+    model, labels = "google/siglip-base-patch16-224", ["a cat", "a rocket", "a cup of coffee"]
+    _, ours = zero_shot(model, tmp_path, photo, labels)
+    theirs = towers.pipeline_scores(model, photo, labels)
+    assert ours == pytest.approx(theirs, rel=0.05) and max(ours, key=ours.get) == "a cat"
+
+
+def test_a_text_tower_without_its_tokenizer_is_refused(tmp_path):
+    for file in towers.save(tmp_path, "CLIP").glob("tokenizer*"):
+        file.unlink()
+    with pytest.raises(ModelError, match="tokenizer"):
+        ModelSource(str(tmp_path)).load()
+
+
+@pytest.mark.parametrize(
+    "make, pooled",
+    [
+        (lambda: hf.Dinov2Model(hf.Dinov2Config(**towers.SMALL)), lambda m, x: m(x).pooler_output),
+        (lambda: hf.ViTModel(hf.ViTConfig(**towers.SMALL)), lambda m, x: m(x).pooler_output),
+        (lambda: hf.ViTModel(hf.ViTConfig(**towers.SMALL), False), lambda m, x: m(x).last_hidden_state[:, 0]),
+        (lambda: hf.ViTForImageClassification(hf.ViTConfig(**towers.SMALL)), lambda m, x: m.vit(x)[0][:, 0]),
+        (
+            lambda: hf.ResNetForImageClassification(hf.ResNetConfig(hidden_sizes=[8], depths=[1])),
+            lambda m, x: m.resnet(x).pooler_output.flatten(1),
+        ),
+        (
+            lambda: hf.CLIPVisionModelWithProjection(hf.CLIPVisionConfig(**towers.SMALL)),
+            lambda m, x: m(x).image_embeds,
+        ),
+    ],
+)
+def test_a_transformers_models_vector_is_its_pooled_output(tmp_path, photo, make, pooled):
+    (model := make().eval()).save_pretrained(tmp_path)
+    hf.ViTImageProcessor().save_pretrained(tmp_path)
+    replica = ModelSource(str(tmp_path)).load()
+    pixels, tensor = seen(replica, photo)
+    assert replica.card.vectors == ("Classification" not in type(model).__name__)
+    [ours] = replica.tasks.get(FEATURES, replica)([pixels])
+    np.testing.assert_allclose(ours, pooled(model, tensor)[0].detach(), atol=1e-4)
+
+
+@pytest.mark.parametrize("classes, forced", [(0, False), (3, False), (3, True)])
+@pytest.mark.parametrize("name", ["test_resnet", "test_vit"])
+def test_a_timm_models_vector_is_that_without_its_classifier(tmp_path, photo, name, classes, forced):
+    net = timm.create_model(name, num_classes=classes).eval()
+    timm.models._hub.save_for_hf(net, tmp_path, safe_serialization=True)
+    replica = ModelSource(str(tmp_path), vectors=forced).load()
+    pixels, tensor = seen(replica, photo)
+    net.reset_classifier(0)
+    assert replica.card.vectors == (forced or not classes)
+    np.testing.assert_allclose(
+        replica.tasks.get(FEATURES, replica)([pixels])[0], net(tensor)[0].detach(), atol=1e-4
+    )
+
+
+def test_a_torchvision_models_vector_is_its_heads_input(tmp_path, photo):
+    net = torchvision.models.shufflenet_v2_x0_5(num_classes=4).eval()
+    torch.save(net.state_dict(), tmp_path / "net.pt")
+    replica = ModelSource("torchvision:shufflenet_v2_x0_5", tmp_path / "net.pt").load()
+    pixels, tensor = seen(replica, photo)
+    net.fc = torch.nn.Identity()
+    np.testing.assert_allclose(
+        replica.tasks[FEATURES]([pixels])[0], net(tensor)[0].detach(), rtol=1e-3, atol=1e-7
+    )
+    assert replica([pixels])[0].shape == (4,)
+
+
+def test_a_bare_factory_gives_its_output_and_a_labelled_one_no_vectors(photo):
+    from tests.colours import bare
+
+    replica = ModelSource("tests.colours:bare").load()
+    pixels, tensor = seen(replica, photo)
+    np.testing.assert_allclose(replica.tasks[FEATURES]([pixels])[0], bare()(tensor)[0].detach(), atol=1e-4)
+    assert ModelSource("tests.colours:model").load().card.offers == ["classes"]

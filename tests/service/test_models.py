@@ -1,0 +1,223 @@
+"""Three models behind one address, through the clients that people have. One cannot load at first."""
+
+import asyncio
+import base64
+import json
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import openai
+import pytest
+import torch
+import transformers as hf
+import tritonclient.http as triton
+from huggingface_hub import InferenceClient
+from huggingface_hub.errors import HfHubHTTPError
+from PIL import Image
+from playwright.sync_api import expect
+
+from benchmarks.servers import Server, wait_for
+from gcc_ray import AsyncClient, Client, GCCRayError
+from tests import towers
+from tests.colours import picture
+
+TOKEN, LABELS = "open-sesame", ["cat", "red dog", "café , sea"]
+FILE = """
+timeout_s: 60
+models:
+  plain: {model: "tests.colours:bare", deadline_ms: 1}
+  team/open: {model: siglip, labels: labels.txt, max_labels: 50}
+  slow: {model: "tests.colours:slow_model", vectors: true, deadline_ms: 100, max_queue: 4}
+"""
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("models")
+    towers.save(folder / "siglip")
+    for name, text in {"labels.txt": "bird\ndog\n", "models.yaml": FILE, "cannot-load": "yes"}.items():
+        (folder / name).write_text(text)
+    environment = os.environ | {"GCC_RAY_TOKEN": TOKEN, "TEST_FAULTS": str(folder)}
+    with Server(environment, config=folder / "models.yaml") as server, Client(server.url, TOKEN) as client:
+        server.folder, server.client = folder, client
+        yield server
+
+
+@pytest.fixture
+def whole(service):
+    (service.folder / "cannot-load").unlink(missing_ok=True)
+    wait_for(lambda: service.http.get("/readyz").is_success)
+    return service
+
+
+@pytest.fixture(scope="module")
+def cat(sample_photos):
+    return sample_photos[0]
+
+
+def data_url(file):
+    return "data:image/png;base64," + base64.b64encode(file).decode()
+
+
+def command(service, *arguments):
+    environment = os.environ | {"GCC_RAY_TOKEN": TOKEN, "GCC_RAY_URL": service.url}
+    line = [sys.executable, "-m", "gcc_ray", *map(str, arguments)]
+    return subprocess.run(line, env=environment, capture_output=True, text=True)
+
+
+def test_a_model_that_cannot_load_costs_the_others_nothing(service):
+    unready = service.http.get("/readyz")
+    assert unready.status_code == 503 and "slow: " in unready.text and "disk that is gone" in unready.text
+    assert [model.ready for model in service.client.status().models] == [True, True, False]
+    assert service.client.classify(picture(1))[0].exact and service.http.get("/readyz?model=plain").is_success
+
+
+def test_a_requests_labels_score_as_in_the_pipeline_through_every_client(service, cat):
+    template = "a drawing of {}"
+    theirs = towers.pipeline_scores(service.folder / "siglip", str(cat), LABELS, hypothesis_template=template)
+    [ours] = service.client.classify(cat, labels=LABELS, template=template, model="team/open")
+    hub = InferenceClient(model=f"{service.url}/models/team/open", token=TOKEN)
+    by_hub = hub.zero_shot_image_classification(cat, LABELS, hypothesis_template=template)
+    flags = [f"--label={label}" for label in LABELS]
+    printed = command(service, "classify", cat, "--model=team/open", "--json", "--template", template, *flags)
+    by_cli = json.loads(printed.stdout)["predictions"][0]["top"]
+    for top in [score.model_dump() for score in ours.top], by_hub, by_cli:
+        assert {score["label"]: score["score"] for score in top} == pytest.approx(theirs, abs=2e-3)
+    assert by_hub[0]["exact"] is True
+    assert {score.label for score in hub.image_classification(cat)} == {"bird", "dog"}
+    assert [
+        s.label for s in service.client.classify(cat, labels=LABELS[2:], model="team/open")[0].top
+    ] == LABELS[2:]
+
+
+def test_a_text_is_encoded_once_and_callers_keep_their_own_labels(service):
+    def ask(at):
+        [answer] = service.client.classify(picture(at), labels=[f"sea {at % 4}", "bird"], model="team/open")
+        return {score.label for score in answer.top}
+
+    before = service.client.status("team/open").counters.exact
+    with ThreadPoolExecutor(12) as threads:
+        assert list(threads.map(ask, range(12))) == [{f"sea {at % 4}", "bird"} for at in range(12)]
+    assert service.client.status("team/open").counters.exact - before == 12 + 5
+
+
+def test_openais_client_gets_the_librarys_vectors(service, cat):
+    folder, api = service.folder / "siglip", openai.OpenAI(base_url=f"{service.url}/v1", api_key=TOKEN)
+    model, pixels = hf.AutoModel.from_pretrained(folder), hf.AutoImageProcessor.from_pretrained(folder)
+    tokens = hf.AutoTokenizer.from_pretrained(folder)(["red cat"], padding="max_length", max_length=64)
+    with torch.no_grad():
+        image = model.get_image_features(**pixels(Image.open(cat), return_tensors="pt")).pooler_output[0]
+        text = model.get_text_features(**tokens.convert_to_tensors("pt")).pooler_output[0]
+    for options in {}, {"encoding_format": "float"}:
+        found = api.embeddings.create(
+            model="team/open", input=["red cat", data_url(cat.read_bytes())], **options
+        )
+        np.testing.assert_allclose([entry.embedding for entry in found.data], [text, image], atol=0.01)
+    assert [model.id for model in api.models.list()] == ["plain", "team/open", "slow"]
+    assert "text vectors" in api.models.retrieve("team/open").offers
+
+    async def ours():
+        async with AsyncClient(service.url, TOKEN, model="team/open") as client:
+            return [*await client.embed_text("red cat"), *await client.embed([cat, b"junk"])]
+
+    *good, bad = asyncio.run(ours())
+    np.testing.assert_allclose([each.embedding for each in good], [text, image], atol=0.01)
+    assert bad.error.code == "not_an_image"
+
+
+@pytest.mark.parametrize(
+    "arguments, kind, told",
+    [
+        ({"model": "other"}, openai.NotFoundError, "has 'plain', 'team/open', 'slow'"),
+        (
+            {"model": "plain", "input": "http://127.0.0.1:9/a.png"},
+            openai.BadRequestError,
+            "never fetched.*image vectors",
+        ),
+        ({"input": ["cat", data_url(b"junk")]}, openai.BadRequestError, "input 1: "),
+        ({"input": [[1, 2]]}, openai.BadRequestError, "tokens are not taken"),
+        ({"input": "x" * 1001}, openai.BadRequestError, "at most 1000 characters"),
+        ({"input": ["cat"] * 51}, openai.BadRequestError, "at most 50"),
+        ({"dimensions": 3}, openai.BadRequestError, "have 16"),
+        ({"extra_headers": {"Authorization": "Bearer no"}}, openai.AuthenticationError, "token"),
+    ],
+)
+def test_openais_client_raises_its_own_errors(service, arguments, kind, told):
+    api = openai.OpenAI(base_url=f"{service.url}/v1", api_key=TOKEN)
+    with pytest.raises(kind, match=told) as raised:
+        api.embeddings.create(**{"model": "team/open", "input": "cat"} | arguments)
+    assert raised.value.code and raised.value.type
+
+
+def test_a_model_says_what_it_can_give_instead(whole, cat):
+    with pytest.raises(GCCRayError, match=r"has no classes\. It gives image vectors"):
+        whole.client.classify(cat, model="slow")
+    with pytest.raises(HfHubHTTPError, match=r"takes no labels.*It gives classes"):
+        InferenceClient(f"{whole.url}/models/plain", token=TOKEN).zero_shot_image_classification(
+            cat, ["a", "b"]
+        )
+    with pytest.raises(GCCRayError, match="once, and no other brace"):
+        whole.client.classify(cat, labels=["a"], template="{0.__class__}", model="team/open")
+    assert whole.http.post("/v1/classify?model=other", content=picture(1)).status_code == 404
+
+
+def test_a_vector_is_recovered_only_for_a_request_that_names_a_deadline(whole):
+    def embed(**options):
+        return whole.client.embed(picture(7), model="slow", **options)[0]
+
+    rough, exact = wait_for(lambda: (found := embed(deadline_ms=350)).recovered_by and found), embed()
+    cosine = torch.cosine_similarity(torch.tensor(rough.embedding), torch.tensor(exact.embedding), dim=0)
+    assert not rough.exact and rough.expected_cosine == pytest.approx(float(cosine), abs=0.02)
+    assert exact.exact and exact.late and exact.expected_cosine is None
+
+
+def test_a_flood_or_a_crash_of_one_model_costs_another_nothing(whole):
+    def flood(at):
+        return whole.http.post("/v1/embed?model=slow", content=picture(at)).status_code
+
+    with ThreadPoolExecutor(16) as threads:
+        flooding = threads.map(flood, range(16))
+        os.kill(whole.client.status("team/open").workers[0].pid, signal.SIGKILL)
+        answers = [
+            whole.http.post("/v1/classify?deadline_ms=2000", content=picture(1)).json() for _ in range(10)
+        ]
+        assert set(flooding) == {200, 429}
+    assert all(answer["predictions"][0]["exact"] and "late" not in answer for answer in answers)
+    assert whole.client.classify(picture(1), model="team/open")[0].exact
+
+
+def test_triton_status_and_metrics_name_the_model(whole):
+    client, headers = triton.InferenceServerClient(whole.url[7:]), {"Authorization": f"Bearer {TOKEN}"}
+    image = triton.InferInput("image", [1], "BYTES").set_data_from_numpy(np.array([picture(3)], object))
+    vector = client.infer("slow", [image], headers=headers).as_numpy("embedding")[0]
+    assert vector.argmax() == 3
+    assert client.infer("team/open", [image], headers=headers).as_numpy("probabilities").size == 2
+    metrics = whole.http.get("/metrics").text
+    assert 'gcc_ray_requests_total{coordinator="0",model="slow",route="infer",status="200"} 1.0' in metrics
+    assert metrics.count("# TYPE gcc_ray_ready ") == 1 and metrics.count("gcc_ray_ready{") == 3
+    assert all(name in command(whole, "status").stdout for name in ("plain", "team/open", "slow"))
+
+
+def test_the_embed_command_keeps_each_vector_with_its_path_despite_a_bad_file(service, tmp_path):
+    for name, content in {"a.png": picture(1), "b.png": b"junk", "c.png": picture(60)}.items():
+        (tmp_path / name).write_bytes(content)
+    done = command(service, "embed", tmp_path, "--out", tmp_path / "index.npz")
+    assert done.returncode == 1 and "b.png" in done.stderr and "3 of 3" in done.stderr
+    index = np.load(tmp_path / "index.npz")
+    assert index["paths"].tolist() == [str(tmp_path / "a.png"), str(tmp_path / "c.png")]
+    np.testing.assert_allclose(index["vectors"][1], service.client.embed(picture(60))[0].embedding, atol=1e-5)
+
+
+def test_the_page_takes_a_model_and_labels(service, browser, cat):
+    page = browser.new_page()
+    page.goto(service.url)
+    page.fill("#token", TOKEN)
+    page.press("#token", "Enter")
+    page.select_option("#model", "team/open")
+    page.fill("#labels", "red cat, sea bird")
+    page.set_input_files("#files", cat)
+    expect(page.locator("#answers")).to_contain_text("sea bird", timeout=60_000)

@@ -1,0 +1,61 @@
+import pytest
+
+from gcc_ray.config import Settings
+from gcc_ray.config_file import models_of
+from gcc_ray.errors import ConfigError
+from gcc_ray.service.app import build
+
+FILE = """
+port: 8123
+deadline-ms: 200
+models:
+  no: &base {model: a, labels: names.txt, mean: [0.5, 0.5, 0.5], gpus_per_worker: 0.5}
+  1.10: {<<: *base, model: b, workers: 3, deadline_ms: 50, image_size: 160x120, twin: ~}
+"""
+
+
+def models(folder, text, encoding="utf-8", **given):
+    (folder / "models.yaml").write_bytes(text.encode(encoding))
+    return models_of(Settings.of(config=folder / "models.yaml", **given))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_models_own_settings_come_before_flags_and_those_before_the_top_level(tmp_path, encoding):
+    (tmp_path / "names.txt").touch()
+    first, second = models(tmp_path, FILE.replace("\n", "\r\n"), encoding, port=9, workers=2)
+    assert [(m.served_name, m.model, m.port, m.workers, m.deadline_ms) for m in (first, second)] == [
+        ("no", "a", 9, 2, 200),
+        ("1.10", "b", 9, 3, 50),
+    ]
+    assert (second.labels, second.mean, second.image_size) == (tmp_path / "names.txt", (0.5,) * 3, (160, 120))
+
+
+@pytest.mark.parametrize(
+    "text, told",
+    [
+        ("models: {a: {model: x, wokers: 2}}", "models.a.wokers: there is no such setting; is it workers"),
+        ("models: {a: {model: x, workers: many}}", "models.a.workers: Input should be"),
+        ("models: {a: {model: x, port: 1}}", "models.a.port: belongs at the top level"),
+        ("models: {a: {workers: 1}}", "models.a.model: is missing"),
+        ("models: {a: x}", "models.a: must map"),
+        ("models: [a, b]", "models: must map"),
+        ("models: {a b: {model: x}}", "models.a b: a name has only"),
+        ("models:\n  a: {model: x}\n  a: {model: y}", "a is there twice, again on line 3"),
+        ("port: high\nmodels: {a: {model: x}}", ": port: Input should be"),
+        ("modles: {}", "modles: there is no such setting; is it models"),
+        ("version: 2", "reads format 1, not 2"),
+        ("models:\n\ta: 1", "not valid YAML"),
+        ("", "must map settings"),
+    ],
+)
+def test_a_mistake_is_told_with_its_key(tmp_path, text, told):
+    with pytest.raises(ConfigError, match=f"models.yaml.*{told}"):
+        models(tmp_path, text)
+
+
+def test_serves_args_take_the_same_models():
+    application = build({"port": 8000, "models": {"a": {"model": "x"}, "b": {"model": "y", "workers": 2}}})
+    [blueprint, *_] = application._bound_deployment.init_args
+    assert [(m.settings.name, m.job.demand.workers) for m in blueprint.models] == [("a", 1), ("b", 2)]
+    with pytest.raises(ConfigError, match=r"models\.a\.code"):
+        build({"models": {"a": {"model": "x", "code": "secret"}}})
