@@ -80,6 +80,10 @@ def slow_model():
     return model(0.5)
 
 
+def moderate_model():
+    return model(0.15)
+
+
 def twin():
     return model(0.15, "twin")
 

@@ -31,7 +31,7 @@ timeout_s: 60
 models:
   plain: {model: "tests.colours:bare", deadline_ms: 1}
   team/open: {model: siglip, labels: labels.txt, max_labels: 50}
-  slow: {model: "tests.colours:slow_model", vectors: true, deadline_ms: 100, max_queue: 4}
+  slow: {model: "tests.colours:moderate_model", vectors: true, deadline_ms: 100, max_queue: 4}
 """
 
 
@@ -169,7 +169,7 @@ def test_a_vector_is_recovered_only_for_a_request_that_names_a_deadline(whole):
     def embed(**options):
         return whole.client.embed(picture(7), model="slow", **options)[0]
 
-    rough, exact = wait_for(lambda: (found := embed(deadline_ms=350)).recovered_by and found), embed()
+    rough, exact = wait_for(lambda: (found := embed(deadline_ms=120)).recovered_by and found), embed()
     cosine = torch.cosine_similarity(torch.tensor(rough.embedding), torch.tensor(exact.embedding), dim=0)
     assert not rough.exact and rough.expected_cosine == pytest.approx(float(cosine), abs=0.02)
     assert exact.exact and exact.late and exact.expected_cosine is None

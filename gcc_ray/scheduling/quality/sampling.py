@@ -53,7 +53,9 @@ class Sampler:
         return self._credit >= 1 and bool(self._answered) and self._rested(now)
 
     def starved(self, now: float) -> bool:
-        return self._unsampled >= AHEAD_OF_THE_QUEUE[self._at_ease] and self._rested(now)
+        """Where an unknown read may not be used, nothing is recovered until it has learnt, so every answer counts."""
+        hurries = self._audit and self._audit.output.least_agreement and not self._learnt
+        return self._unsampled >= (1 if hurries else AHEAD_OF_THE_QUEUE[self._at_ease]) and self._rested(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
         if starved := self.starved(now):
