@@ -1,4 +1,4 @@
-"""What half precision, torch.compile and --fast-jpeg save on one core, and how many answers they change."""
+"""What half precision, the other runtimes and --fast-jpeg save on one core, and how many answers they change."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -63,9 +63,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         compare("--fast-jpeg", reader(False), reader(True), list(map(enlarged, files)), plain),
     ]
     if not args.quick:
-        classifier = replace(load_classifier(MODEL), any_size=False)
-        classifier.module.compile()
-        rows.append(compare("torch.compile", plain, Replica(classifier), pixels))
+        rows.append(compare("--runtime compile", plain, replace(MODEL, runtime="compile").load(), pixels))
+        for name, model in {"ResNet-18": MODEL, "ResNet-50": ModelSource("resnet50.a1_in1k")}.items():
+            rows.append(
+                compare(
+                    f"--runtime onnx, {name}", model.load(), replace(model, runtime="onnx").load(), pixels
+                )
+            )
     write_table(
         args.out / "options.md", ["", "ms an image without", "time with / without", "agreement"], rows
     )

@@ -26,7 +26,13 @@ def check_template(template: str) -> str:
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
-        env_prefix="GCC_RAY_", env_ignore_empty=True, extra="forbid", allow_inf_nan=False, frozen=True
+        env_prefix="GCC_RAY_",
+        env_ignore_empty=True,
+        extra="forbid",
+        protected_namespaces=(),
+        coerce_numbers_to_str=True,
+        allow_inf_nan=False,
+        frozen=True,
     )
 
     model: str = _setting(
@@ -35,6 +41,12 @@ class Settings(BaseSettings):
     )
     weights: Path | None = _setting(None, "A checkpoint or safetensors file, in place of the download.")
     weights_key: str | None = _setting(None, "Where the weights are in a checkpoint that holds several.")
+    model_kwargs: Annotated[tuple[str, ...], NoDecode] = _setting(
+        (), "Options of a timm or torchvision architecture, such as global_pool=max, with spaces between."
+    )
+    model_output: str | None = _setting(
+        None, "Which of several outputs to serve, by its name or its position from 0."
+    )
     labels: Path | None = _setting(None, "The classes' names: lines of text, CSV, JSON or YAML.")
     template: str = _setting(
         "This is a photo of {}.", "The sentence in whose {} a zero-shot model gets each label."
@@ -58,8 +70,9 @@ class Settings(BaseSettings):
         None, "Subtracted from each channel, on the scale from 0 to 1: 0.5,0.5,0.5, or one value for all."
     )
     std: Annotated[tuple[float, ...] | None, NoDecode] = _setting(
-        None, "What each channel is then divided by, in the same form."
+        None, "What each channel is then divided by, in the same form. A fraction such as 1/255 works."
     )
+    bgr: bool = _setting(False, "The model takes blue first. --mean and --std are then in that order too.")
     ignore_colour_profiles: bool = _setting(
         False, "Take a file's stored values as they are, as timm's and Hugging Face's pipelines do."
     )
@@ -68,6 +81,9 @@ class Settings(BaseSettings):
     )
     precision: Literal["float32", "float16", "bfloat16"] = _setting(
         "float32", "The model's number type. Half precision changes its answers slightly."
+    )
+    runtime: Literal["torch", "compile", "onnx"] = _setting(
+        "torch", "What runs a PyTorch model. The other two convert it once, and check its answers."
     )
     fast_jpeg: bool = _setting(False, "Decode large JPEGs at reduced size. It changes answers slightly.")
 
@@ -159,14 +175,30 @@ class Settings(BaseSettings):
         if given is None:
             return None
         parts = re.findall(r"[^][(),;'\s]+", str(given))
-        if len(parts) not in (1, 3) or not all(re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?|\d+\.", p) for p in parts):
+        number = r"(-?\d*\.?\d+(e-?\d+)?|\d+\.)"
+        if len(parts) not in (1, 3) or not all(
+            re.fullmatch(rf"{number}(/(?=.*[1-9])\d+\.?\d*)?", p) for p in parts
+        ):
             raise ValueError("must be one number or three, with points for decimals, such as 0.5,0.5,0.5")
-        values = tuple(map(float, parts))
+        values = tuple(
+            float(top) / float(bottom or 1) for top, _, bottom in (p.partition("/") for p in parts)
+        )
         if max(map(abs, values)) > (1 if info.field_name == "mean" else 10):
-            raise ValueError("is on the scale from 0 to 1; divide values from 0 to 255 by 255")
+            raise ValueError(
+                "is on the scale from 0 to 1; divide --mean and --std by 255, as in 123.68/255 and 1/255"
+            )
         if info.field_name == "std" and min(values) <= 0:
             raise ValueError("must be above 0")
         return values
+
+    @field_validator("model_kwargs", mode="before")
+    @classmethod
+    def _options(cls, given: Any) -> list[str]:
+        given = [f"{key}={value}" for key, value in given.items()] if isinstance(given, dict) else given
+        options = given.split() if isinstance(given, str) else list(map(str, given or ()))
+        if not all(re.fullmatch(r"[A-Za-z_]\w*=[^=]+", option) for option in options):
+            raise ValueError("must be NAME=VALUE, with spaces between several, such as global_pool=max")
+        return options
 
     _template = field_validator("template")(check_template)
 

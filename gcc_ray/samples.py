@@ -7,6 +7,8 @@ The rocket is by SpaceX and the astronaut by NASA, both in the public domain.
 from io import BytesIO
 from pathlib import Path
 
+from PIL import Image
+
 from gcc_ray.errors import ConfigError
 
 # By the names that scikit-image has for them.
@@ -15,7 +17,7 @@ LONGEST_SIDE, QUALITY = 480, 88
 
 
 def write_samples(folder: Path) -> list[Path]:
-    copies = {folder / f"{name}.jpg": _jpeg(theirs) for name, theirs in NAMES.items()}
+    copies = {folder / f"{name}.jpg": _jpeg(photo) for name, photo in sample_images().items()}
     try:
         if taken := [
             file for file, content in copies.items() if file.exists() and file.read_bytes() != content
@@ -29,11 +31,14 @@ def write_samples(folder: Path) -> list[Path]:
     return list(copies)
 
 
-def _jpeg(name: str) -> bytes:
-    from PIL import Image
+def sample_images() -> dict[str, Image.Image]:
     from skimage import data
 
-    photo, file = Image.fromarray(getattr(data, name)()).convert("RGB"), BytesIO()
+    return {name: Image.fromarray(getattr(data, theirs)()).convert("RGB") for name, theirs in NAMES.items()}
+
+
+def _jpeg(photo: Image.Image) -> bytes:
+    file = BytesIO()
     photo.thumbnail((LONGEST_SIDE, LONGEST_SIDE), Image.Resampling.LANCZOS)
     photo.save(file, "JPEG", quality=QUALITY)
     return file.getvalue()

@@ -208,6 +208,8 @@ class Status(BaseModel):
     reads: list[ReadStatus] = []
     cells: list[CellStatus] = []
     preprocessing: str | None = None
+    # What the model's files left unsaid, and was taken for granted. If one is wrong, so are the answers.
+    assumptions: list[str] = []
     # That the service has no token, and listens beyond loopback.
     warning: str | None = None
     capacity: float = 0

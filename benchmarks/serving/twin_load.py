@@ -17,7 +17,7 @@ from benchmarks.serving.load import body_of, closed_loop, open_loop
 from benchmarks.serving.on_time import AGREEMENT, ON_TIME
 from benchmarks.twins import twin_file
 from gcc_ray.drill.arrivals import even, poisson
-from gcc_ray.twinning.exporting import export
+from gcc_ray.models.to_onnx import export
 
 WORKERS = os.cpu_count() or 1
 # In the eager model's idle medians.

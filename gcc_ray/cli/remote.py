@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import typer
+
 from gcc_ray.cli.options import CODE, MODEL, POOL, addresses
 from gcc_ray.client import Client
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
+from gcc_ray.text import printable
 from gcc_ray.wire import Status
 
 
@@ -23,7 +26,7 @@ def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple[Clie
             service = stack.enter_context(running_service(settings.model_copy(update={"port": 0})))
             urls = [service.url]
             for event in service.events():
-                if event.event != "worker_ready":
+                if event.event not in ("worker_ready", "model_assumed"):
                     event.write("text")
         with Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s) as client:
             served = [model.name for model in client.status().models]
@@ -36,6 +39,8 @@ def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple[Clie
         if any(model.name == status.model and "zero-shot classes" in model.offers for model in status.models):
             checked -= {"labels", "template"}  # A request can bring those.
         check_settings(settings, checked, status)
+        for assumption in status.assumptions:
+            typer.echo(printable(f"warning: {assumption}"), err=True)
         yield client, status
 
 

@@ -94,7 +94,7 @@ def _view(status: Status) -> Group:
     state = "ready" if status.ready else f"not ready: {status.cause}"
     return Group(
         printable(f"{status.model}, {status.code} code: {state}"),
-        *([printable(f"warning: {status.warning}")] if status.warning else []),
+        *(printable(f"warning: {warning}") for warning in (status.warning, *status.assumptions) if warning),
         printable(f"preprocessing: {status.preprocessing or 'not known until the model is loaded'}"),
         *(
             [f"workers wanted: {status.workers_wanted}, since {status.scaling_reason}"]

@@ -50,7 +50,9 @@ def tune(
     replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
     if replica.card.vectors:
         raise ConfigError("tune compares classes, and this model gives vectors")
-    typer.echo(printable(f"The model has {replica.card}."), err=True)
+    typer.echo(
+        printable("; ".join([f"The model has {replica.card}", *replica.card.assumptions]) + "."), err=True
+    )
     pixels = read_photos(
         [files[i] for i in rng.permutation(len(files))], images, replica.card.preprocessing, settings
     )

@@ -47,10 +47,12 @@ def twin(
     from gcc_ray.models.source import ModelSource
 
     # A CPU worker has one thread, and the twin is made from the weights in full precision.
-    model = ModelSource.of(settings.model_copy(update={"precision": "float32"})).load(threads=1)
+    model = ModelSource.of(settings.model_copy(update={"precision": "float32", "runtime": "torch"})).load(
+        threads=1
+    )
     if model.card.vectors:
         raise ConfigError("a twin stands in for classes, and this model gives vectors")
-    typer.echo(printable(f"The model has {model.card}."), err=True)
+    typer.echo(printable("; ".join([f"The model has {model.card}", *model.card.assumptions]) + "."), err=True)
     photos = read_photos(files, images, model.card.preprocessing, settings)
     _need(len(photos))
     with progress() as bar:

@@ -5,9 +5,11 @@ import ssl
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
+from ipaddress import ip_address
 from itertools import chain, repeat
 from math import inf
 from time import monotonic
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
@@ -29,6 +31,22 @@ def _certificates() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
+def _is_local(host: str) -> bool:
+    """A proxy would get the token, and would look for the service on its own machine."""
+    try:
+        return ip_address(host).is_loopback or ip_address(host).is_unspecified
+    except ValueError:
+        return f".{host}".rstrip(".").endswith(".localhost")
+
+
+def _through_proxy(url: httpx.URL) -> str:
+    """For errors. It leaves out the proxy's password."""
+    proxies = getproxies()
+    if (proxy := proxies.get(url.scheme) or proxies.get("all")) and not proxy_bypass(url.netloc.decode()):
+        return f" (through the proxy {proxy.rpartition('@')[2]}; NO_PROXY={url.host} goes round it)"
+    return ""
+
+
 class Address:
     """One that is `down` gets requests only if all are, until it answers a probe again."""
 
@@ -38,7 +56,8 @@ class Address:
                 raise httpx.InvalidURL("it must begin with http:// or https://")
         except httpx.InvalidURL as error:
             raise ConfigError(f"{url!r} is no URL: {error}") from None
-        self.url, self._headers = url, headers
+        self.url, self._headers, self._local = url, headers, _is_local(httpx.URL(url).host)
+        self.name = url + ("" if self._local else _through_proxy(httpx.URL(url)))
         self.down = self.has_answered = False
         self.http = self._connect()
         self._prober = self._connect(httpx.Limits(max_keepalive_connections=0))
@@ -73,7 +92,9 @@ class Address:
             else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         )
         limits = limits or httpx.Limits(max_connections=None, max_keepalive_connections=20)
-        return httpx.AsyncClient(base_url=self.url, headers=self._headers, verify=verify, limits=limits)
+        return httpx.AsyncClient(
+            base_url=self.url, headers=self._headers, verify=verify, limits=limits, trust_env=not self._local
+        )
 
     async def _ask(self) -> bool:
         with suppress(httpx.RequestError):

@@ -44,7 +44,8 @@ class _Base:
         self._converse: Callable[[], Conversation] = lambda: Conversation(
             Addresses(urls, headers, timeout), timeout, retries
         )
-        self._conversations = {os.getpid(): self._converse()}
+        self._converse()  # A bad URL is told at once.
+        self._conversations: dict[asyncio.AbstractEventLoop, Conversation] = {}
         self._images_per_request, self._model = images_per_request, model
 
     def _query(self, model: str | None, **given: Any) -> dict[str, Any]:
@@ -56,10 +57,13 @@ class _Base:
 
     @property
     def _conversation(self) -> Conversation:
-        """A forked child must not speak on its parent's connections."""
-        if os.getpid() not in self._conversations:
-            self._conversations[os.getpid()] = self._converse()
-        return self._conversations[os.getpid()]
+        """Connections belong to one event loop, and so to one process and one `asyncio.run`."""
+        loop = _shared_loop() if isinstance(self, Client) else asyncio.get_running_loop()
+        with _LOCK:
+            if loop not in self._conversations:
+                living = {other: kept for other, kept in self._conversations.items() if not other.is_closed()}
+                self._conversations = living | {loop: self._converse()}
+            return self._conversations[loop]
 
 
 class Client(_Base):
@@ -228,13 +232,16 @@ def _in_chunks(texts: str | Iterable[str]) -> list[list[str]]:
 
 def _wait(talk: Coroutine[Any, Any, Result]) -> Result:
     """A request and the probe of its address run side by side, so `Client` needs an event loop too."""
-    with _LOCK:
-        loop = _loop_of(os.getpid())
-    future = asyncio.run_coroutine_threadsafe(talk, loop)
+    future = asyncio.run_coroutine_threadsafe(talk, _shared_loop())
     try:
         return future.result()
     finally:
         future.cancel()
+
+
+def _shared_loop() -> asyncio.AbstractEventLoop:
+    with _LOCK:
+        return _loop_of(os.getpid())
 
 
 @cache

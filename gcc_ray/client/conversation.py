@@ -115,7 +115,7 @@ class Conversation:
                 try:
                     return body.model_validate_json(reply.content)
                 except ValidationError:
-                    raise errors.GCCRayError(f"{address.url} does not answer as gcc-ray does") from None
+                    raise errors.GCCRayError(f"{address.name} does not answer as gcc-ray does") from None
             error = self._error(address, reply)
             if not isinstance(error, errors.UnavailableError):
                 raise error
@@ -132,10 +132,10 @@ class Conversation:
 
     def _error(self, address: Address, reply: Reply) -> errors.GCCRayError:
         if isinstance(reply, httpx.TimeoutException):
-            return errors.TimedOutError(f"{address.url} gave no answer within {self.timeout:g} s")
+            return errors.TimedOutError(f"{address.name} gave no answer within {self.timeout:g} s")
         if not isinstance(reply, httpx.Response):
             return errors.UnavailableError(
-                f"cannot reach {address.url}: {str(reply) or 'the connection broke'}"
+                f"cannot reach {address.name}: {str(reply) or 'the connection broke'}"
             )
         with suppress(ValidationError):
             problem = Failure.model_validate_json(reply.content).error
@@ -148,7 +148,7 @@ class Conversation:
             502: "unavailable",
             503: "unavailable",
         }
-        message = f"{address.url} answered {reply.status_code}: {reply.text[:200]}"
+        message = f"{address.name} answered {reply.status_code}: {reply.text[:200]}"
         return errors.error_for(codes.get(reply.status_code, ""), message)
 
 

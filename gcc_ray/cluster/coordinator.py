@@ -194,7 +194,8 @@ class Coordinator:
             self._load_error = None
             self.hear(self._ballots)  # It may just have voted in another pool.
             self._tell(Started(worker, hello.profile))
-            how = "is ready" if self._executor.hires[worker].new else "is taken over"
+            ahead = self.hiring.employer.first and not worker.restarts and worker.id < self.share
+            how = "is ready" if ahead or self._executor.hires[worker].new else "is taken over"
             self._log(
                 "info", "worker_ready", f"worker {self._id(worker)} {how}: pid {hello.pid}, {hello.device}"
             )
@@ -204,6 +205,8 @@ class Coordinator:
         if self._scheduler.audit:
             self._scheduler.audit.output = card.output
         self._log("info", "model_loaded", f"the model has {card}")
+        for assumption in card.assumptions:
+            self._log("warning", "model_assumed", assumption)
 
     def _watch(self) -> None:
         """Logs each change in what a worker is known to be limited by."""

@@ -16,8 +16,9 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gcc_ray.cluster.directory import actor_names, ask_head
+from gcc_ray.cluster.job import Job
 from gcc_ray.cluster.nodes import is_lost, list_nodes
-from gcc_ray.cluster.resources import WORKER_ENVIRONMENT, Demand, Nodes
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT, Demand, Nodes
 from gcc_ray.cluster.seats import Seat
 from gcc_ray.errors import UnavailableError, one_line
 from gcc_ray.logs import Event
@@ -45,12 +46,16 @@ Actor: Any = ray.remote(**_OPTIONS)(WorkerActor)
 
 @dataclass(frozen=True)
 class Employer:
-    """A coordinator's names. If its workers are `shared`, they outlive it."""
+    """A coordinator's names. If its workers are `shared`, they outlive it.
+
+    The `first` ones of a service find the workers that were started ahead of them.
+    """
 
     service: str
     generation: str
     name: str
     shared: bool = True
+    first: bool = False
 
 
 @dataclass(frozen=True)
@@ -161,6 +166,14 @@ class Hiring:
                 self._warn(f"a place has been empty for {LONG_WAIT:.0f} s: other cells hold all the workers")
             last = last and replace(last, seat=None)
             await asyncio.sleep(AGAIN)
+
+    def start_ahead(self, job: Job) -> None:
+        """The workers load the model while Serve starts. Its cells then take them over."""
+        self._demand = self._asked.settled(self._staying)
+        for number in range(
+            self._demand.size(self._staying) if self._demand.workers == "auto" else self._demand.workers
+        ):
+            self._create(number, None).load.remote(self.employer.name, job, self.threads)
 
     def let_go(self, hire: Hire, for_good: bool) -> None:
         """It is killed, or else left for another coordinator, if it could be of use to one."""
@@ -316,7 +329,7 @@ class Hiring:
             if guest_at
             else "SPREAD",
             enable_task_events=False,
-            runtime_env={"env_vars": WORKER_ENVIRONMENT},
+            runtime_env={"env_vars": PIXEL_ENVIRONMENT | WORKER_ENVIRONMENT},
         ).remote(self.employer.name, guest_at)
 
 

@@ -12,7 +12,7 @@ from gcc_ray.errors import ConfigError
 
 Nodes = Sequence[Mapping[str, float]]
 
-# For every process that pixels pass through. A coordinator's workers inherit it.
+# For every process that pixels pass through.
 PIXEL_ENVIRONMENT = {
     # glibc would hand each large buffer back to the system, and fault its pages in again for the next.
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),

@@ -85,12 +85,13 @@ def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
         earlier, started = set(me.children()), None
         try:
             with _environment(private_environment(folder) | LEAN | {"RAY_TMPDIR": str(folder)}):
-                from ray._private import ray_constants
+                from ray._private import ray_constants, utils
 
                 # Ray reads the variable on import, which the program may have done already.
                 ray_constants.ENABLE_RAY_CLUSTER = False
                 try:
-                    _init("local", include_dashboard=False)
+                    # Ray rounds a container's share of the CPUs down, even to none.
+                    _init("local", include_dashboard=False, num_cpus=max(int(utils.get_num_cpus(True)), 1))
                 except Exception as error:
                     raise UnavailableError(
                         f"Ray did not start: {one_line(error)}; {keep_logs(folder)}"

@@ -48,11 +48,14 @@ class Preprocessing:
     def __str__(self) -> str:
         """As flags, so that a reader knows which to change."""
         resize = self.resize if isinstance(self.resize, int) else "{}x{}".format(*self.resize)
-        mean, std = (",".join(f"{value:g}" for value in values) for values in (self.mean, self.std))
-        extras = [f"fit: {self.fit}"] * (self.fit != "squash") + ["BGR"] * self.bgr
+        mean, std = (
+            ",".join(f"{value:g}" for value in values[:: -1 if self.bgr else 1])
+            for values in (self.mean, self.std)
+        )
+        extras = [f"fit: {self.fit}"] * (self.fit != "squash")
         return (
             f"--image-size {self.size[0]}x{self.size[1]} --resize {resize} "
-            f"--interpolation {self.interpolation} --mean {mean} --std {std}"
+            f"--interpolation {self.interpolation} --mean {mean} --std {std}{' --bgr' * self.bgr}"
         ) + (f" ({', '.join(extras)})" if extras else "")
 
     @property

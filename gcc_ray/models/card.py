@@ -14,9 +14,9 @@ FEATURES, TEXT = "features", "text"
 class ModelCard:
     """`activation` is what is applied to the outputs, and `scoring` is what they then mean.
 
-    `notes` tell the operator what was chosen for them. Another replica's logits may differ from this one's
-    by `tolerance` times the largest. If it has embeddings, they have so many `dimensions`. They are its very
-    output if it gives `vectors`, and otherwise its features.
+    `notes` tell the operator what was chosen for them, and `assumptions` what may make the answers wrong. Another
+    replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have
+    so many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features.
     """
 
     labels: tuple[str, ...]
@@ -29,6 +29,7 @@ class ModelCard:
     dimensions: int = 0
     vectors: bool = False
     zero_shot: ZeroShot | None = None
+    assumptions: tuple[str, ...] = ()
 
     @property
     def output(self) -> Output:

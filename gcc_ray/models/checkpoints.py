@@ -57,6 +57,10 @@ def read_checkpoint(path: Path) -> Checkpoint:
         )
     if not groups:
         raise ModelError(f"{path} holds no plain tensors")
+    if any(".lora_A." in name for weights in groups.values() for name in weights):
+        raise ModelError(
+            f"{path} holds a LoRA adapter's tensors; give the adapter's folder as --model, or merge it first"
+        )
     return Checkpoint(path, groups, dicts.get("args.", {}))
 
 

@@ -18,6 +18,7 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.activation import choose_activation
 from gcc_ray.models.card import FEATURES, TEXT, ModelCard
+from gcc_ray.models.choosing import OutputChoice
 from gcc_ray.models.devices import tolerance
 from gcc_ray.models.failures import first_failure
 from gcc_ray.models.inputs import Batch, CudaInputs, HostInputs
@@ -61,6 +62,7 @@ class Classifier:
     vectors: bool = False
     features: torch.nn.Module | None = None
     text: TextTower | None = None
+    assumptions: tuple[str, ...] = ()
 
 
 class Replica:
@@ -76,21 +78,17 @@ class Replica:
         precision: str = "float32",
         labels: Path | None = None,
         template: str = "{}",
+        choice: OutputChoice | None = None,
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
-        self._dtype = getattr(torch, precision)
-        module = self.module = classifier.module.eval().to(device, self._dtype)
+        self.choice = choice or OutputChoice()
+        self.dtype = getattr(torch, precision)
+        module = self.module = classifier.module.eval().to(device, self.dtype)
         if classifier.channels_last:
             module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
-        # A runtime other than torch copies its own input, and keeps its own queue.
-        self._queued = device != "cpu" and not hasattr(module, "foreign_operations")
-        self._inputs = (
-            CudaInputs(preprocessing, classifier.channels_last, device)
-            if self._queued
-            else HostInputs(preprocessing, classifier.channels_last)
-        )
-        self.few_shapes: bool = getattr(module, "few_shapes", False)
+        self._channels_last = classifier.channels_last
+        self._feed(preprocessing)
         self.sample = picture(*preprocessing.shape)
 
         try:
@@ -108,18 +106,40 @@ class Replica:
         self._activate = ACTIVATIONS[Scoring.NONE if card.vectors else card.activation]
         any_size = classifier.any_size and not self.few_shapes
         small = harmless_sizes(module, self._raw, self.sample, first) if any_size else set()
-        self._sizes = {tuple(preprocessing.size), *small}
+        self.sizes = {tuple(preprocessing.size), *small}
         self.card = replace(
             card,
             any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
+            assumptions=classifier.assumptions,
             tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
         )
-        wait = torch.cuda.synchronize if self._queued else lambda: None
-        self._watch, self._checks = choose_watch(module, lambda: self([self.sample]), wait)
+        self._choose_watch()
         # An export or a factory's module with no names and no activation of its own may well be a backbone.
         bare = not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring)
         if not card.vectors and (features := classifier.features or (bare and module)):
-            self._offer(features.eval().to(device, self._dtype))
+            self._offer(features if features is module else features.eval().to(device, self.dtype))
+
+    def running(self, module: torch.nn.Module) -> "Replica":
+        """The same model, by another `module` that is on the device already."""
+        other = copy(self)
+        other.module = module
+        other._feed(self.card.preprocessing)
+        other([self.sample])  # It may compile now.
+        other._choose_watch()
+        return other
+
+    def _feed(self, preprocessing: Preprocessing) -> None:
+        """A runtime other than torch copies its own input, and keeps its own queue."""
+        foreign = hasattr(self.module, "foreign_operations")
+        self._queued, last = self.device != "cpu" and not foreign, self._channels_last and not foreign
+        self._inputs = (
+            CudaInputs(preprocessing, last, self.device) if self._queued else HostInputs(preprocessing, last)
+        )
+        self.few_shapes: bool = getattr(self.module, "few_shapes", False)
+
+    def _choose_watch(self) -> None:
+        wait = torch.cuda.synchronize if self._queued else lambda: None
+        self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
 
     def _of_classes(self, classifier: Classifier, first: Array, labels: Path | None) -> ModelCard:
         if labels:
@@ -181,7 +201,7 @@ class Replica:
             else:
                 places.append((size, slice(len(images), len(images) + len(shard))))
                 images.extend(shard)
-        for size in by_size.keys() - self._sizes:
+        for size in by_size.keys() - self.sizes:
             raise ModelError(f"the model does not take images of {size[0]}x{size[1]}")
         batches = {size: self._inputs.stage(images) for size, images in by_size.items()}
 
@@ -211,23 +231,4 @@ class Replica:
     @torch.inference_mode()
     def _forward(self, module: torch.nn.Module, staged: Batch) -> torch.Tensor:
         batch = staged()
-        return rows_of(module(batch.to(self._dtype)), len(batch)).float()
-
-
-def rows_of(output: object, images: int) -> torch.Tensor:
-    """(images, classes), from the forms in which models return that."""
-    if isinstance(output, dict) and ("logits" in output or len(output) == 1):
-        output = output.get("logits", next(iter(output.values())))
-    output = getattr(output, "logits", output)
-    if isinstance(output, tuple | list) and len(output) == 1:
-        output = output[0]
-    if isinstance(output, torch.Tensor) and output.is_floating_point():
-        squeezed = images == 1 and output.ndim < 2
-        if squeezed or (output.shape[:1] == (images,) and sum(side > 1 for side in output.shape[1:]) <= 1):
-            return output.reshape(images, -1)
-    got = (
-        f"{output.dtype} {tuple(output.shape)}" if isinstance(output, torch.Tensor) else type(output).__name__
-    )
-    raise ModelError(
-        f"the model must return one tensor of floats of the shape ({images}, classes), not {got}"
-    )
+        return self.choice(module(batch.to(self.dtype)), len(batch)).float()

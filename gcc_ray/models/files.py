@@ -1,10 +1,13 @@
 """Tells what a model's file is, by its content."""
 
+import json
 import zipfile
 from enum import StrEnum
 from pathlib import Path
+from typing import Any
 
-from gcc_ray.errors import ModelError
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.text import decode_text
 
 
 class Kind(StrEnum):
@@ -59,3 +62,11 @@ def _archive(path: Path) -> Kind:
     if "data.pkl" in names:
         return Kind.TORCHSCRIPT if "constants.pkl" in names else Kind.CHECKPOINT
     raise ModelError(f"{path} is a ZIP archive that PyTorch did not write; unpack it, or convert it to ONNX")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    try:
+        return dict(json.loads(decode_text(path.read_bytes()))) if path.is_file() else {}
+    except (ValueError, TypeError) as error:
+        raise ModelError(f"{path} is not a JSON object: {one_line(error)}") from None

@@ -1,6 +1,7 @@
 """Hugging Face image models: classifiers, backbones, and those with a text tower."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from inspect import signature
 from typing import Any
@@ -9,17 +10,17 @@ import torch
 
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError, one_line
+from gcc_ray.models.adapters import Adapter
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.features import TimmFeatures
 from gcc_ray.models.image_processors import processor_preprocessing
 from gcc_ray.models.labels import readable
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.restoring import Restorer
+from gcc_ray.models.sidecars import ACTIVATIONS
 from gcc_ray.models.text_tower import TextTower
 from gcc_ray.outputs import ZeroShot
 
-# As its pipeline has them. Any other model gets a softmax, or a sigmoid for a single output.
-ACTIVATIONS = {"multi_label_classification": "sigmoid", "regression": "none"}
 # The tokens to which the pipeline pads a text for SigLIP.
 SIGLIP_TOKENS = 64
 
@@ -58,7 +59,15 @@ def load_hugging_face(name: str, restorer: Restorer | None, overrides: Overrides
         raise ModelError("it needs transformers: install gcc-ray with its 'huggingface' extra") from None
 
     hf.logging.disable_progress_bar()
-    config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    adapter = Adapter.of(name)
+    with adapter.base() if adapter else nullcontext(name) as base:
+        return _load(base, adapter, restorer, overrides)
+
+
+def _load(name: str, adapter: Adapter | None, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+    import transformers as hf
+
+    config = adapter.config(name) if adapter else hf.AutoConfig.from_pretrained(name, trust_remote_code=False)
     [architecture, *_] = config.architectures or [""]
     make: Callable[[Any], Classifier] = _classifier
     loader = hf.AutoModelForImageClassification
@@ -69,23 +78,36 @@ def load_hugging_face(name: str, restorer: Restorer | None, overrides: Overrides
         loader, make = hf.AutoModelForZeroShotImageClassification, lambda model: _two_towers(model, name)
     elif architecture.endswith(("Model", "WithProjection")):
         loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
-    model = _trained(loader, name)
+    model = _trained(loader, name, config, adapter)
     notes = restorer.fill(model) if restorer else ()
     classifier = make(model)
-    preprocessing = processor_preprocessing(name, getattr(config, "num_channels", 3) == 1, overrides)
+    preprocessing = processor_preprocessing(
+        adapter.processor(name) if adapter else name, getattr(config, "num_channels", 3) == 1, overrides
+    )
     return replace(classifier, preprocessing=preprocessing, any_size=True, channels_last=True, notes=notes)
 
 
-def _trained(loader: Any, name: str) -> Any:
+def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None) -> Any:
     """transformers would fill what the checkpoint lacks with random numbers."""
-    model, report = loader.from_pretrained(name, trust_remote_code=False, output_loading_info=True)
-    missing = sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
+    model, report = loader.from_pretrained(
+        name,
+        config=config,
+        trust_remote_code=False,
+        output_loading_info=True,
+        ignore_mismatched_sizes=bool(adapter),
+    )
+    lacking = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
+    missing = sorted(
+        key
+        for key in lacking
+        if not (key.endswith("num_batches_tracked") or (adapter and adapter.supplies(key)))
+    )
     if missing and all(key.startswith("pooler.") for key in missing):
         model.pooler = None
     elif missing:
         head = model.base_model is not model and not missing[0].startswith(model.base_model_prefix)
         raise ModelError(f"it has no trained {'classification head' if head else 'weights'} for {missing[0]}")
-    return model
+    return adapter.merged_into(model) if adapter else model
 
 
 def _classifier(model: Any) -> Classifier:

@@ -20,6 +20,10 @@ KEYS = re.compile(
     re.IGNORECASE,
 )
 
+LEADING_COMMENTS = re.compile(
+    r"""\A(?>\s*(?://[^\n]*|#[^\n]*|/\*.*?\*/))++\s*(?=(\w+ *= *)?(\{|\[\s*["'\[{]))""", re.DOTALL
+)
+
 
 def read_labels(path: Path, classes: int | None = None) -> list[str]:
     """Without a number of `classes`, the file decides that."""
@@ -28,7 +32,7 @@ def read_labels(path: Path, classes: int | None = None) -> list[str]:
         if fenced := re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL):  # Pasted from Markdown.
             text = fenced[1]
         data = _structure(text, path.suffix.lower() in (".yaml", ".yml"))
-        names = names_in_table(text, classes or count_in_table(text)) if data is None else _names(data)
+        names = names_in_table(text, classes or count_in_table(text)) if data is None else names_in(data)
         if any(not name.strip() for name in names):
             raise ModelError("a class has an empty name")
         if not names and not classes:
@@ -37,6 +41,13 @@ def read_labels(path: Path, classes: int | None = None) -> list[str]:
     except (OSError, ValueError, RecursionError, ModelError) as error:
         cause = error.strerror if isinstance(error, OSError) else one_line(error)
         raise ModelError(f"cannot use --labels {path}: {cause}") from None
+
+
+def label_text(path: Path) -> str:
+    try:
+        return _text(path.read_bytes())
+    except (OSError, ModelError) as error:
+        raise ModelError(f"cannot use --labels {path}: {getattr(error, 'strerror', error)}") from None
 
 
 def _text(data: bytes) -> str:
@@ -60,6 +71,7 @@ def _structure(text: str, is_yaml: bool) -> Any:
         except yaml.YAMLError as error:
             raise ModelError(f"it is not valid YAML: {' '.join(str(error).split())}") from None
         return None if isinstance(data, str) else data
+    text = LEADING_COMMENTS.sub("", text.strip())
     text = re.sub(r"^\w+ *= *(?=[\[{(])", "", text.strip())
     if not text.startswith(("[", "{", "(")):
         return None
@@ -81,7 +93,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def _names(data: Any) -> list[str]:
+def names_in(data: Any) -> list[str]:
     if isinstance(data, list | tuple):
         indices = list(map(_index_in, data))
         if data and None not in indices:
@@ -90,6 +102,7 @@ def _names(data: Any) -> list[str]:
     if not isinstance(data, dict):
         raise ModelError("it must hold a list of names, or a map between indices and names")
     values = list(data.values())
+    _check_map(data)
     numbers = [whole_number(value) for value in values]
     to_indices = None not in numbers and not any(isinstance(key, int) for key in data)
     from_indices = all(whole_number(key) is not None for key in data)
@@ -102,8 +115,24 @@ def _names(data: Any) -> list[str]:
         return [first_name(_name(data[key])) for key in sorted(data)]  # As ImageNet's folders are numbered.
     inner = [key for key, value in data.items() if isinstance(value, dict | list)]
     for key in [key for key in inner if KEYS.fullmatch(str(key))] or inner[: len(inner) == 1]:
-        return _names(data[key])
+        return names_in(data[key])
     raise ModelError("it has no list of names, no id2label, and no map between indices and names")
+
+
+def _check_map(data: dict[Any, Any]) -> None:
+    """Names the entry that keeps a map from being one between indices and names."""
+    keys = [key for key in data if whole_number(key) is None]
+    if 2 * len(keys) < len(data):
+        for key in keys[: not all(whole_number(value) is not None for value in data.values())]:
+            raise ModelError(f"the key {key!r:.60} is no index, as the others are; remove it")
+        for key in [key for key, value in data.items() if value is None][:1]:
+            raise ModelError(f"the class {key} has null for its name")
+    elif not any(isinstance(value, dict | list) for value in data.values()):
+        lacking = [key for key, value in data.items() if whole_number(value) is None]
+        for key in lacking[: 2 * len(lacking) <= len(data)]:
+            raise ModelError(
+                f"the class {key!r:.60} has {json.dumps(data[key], default=str):.60} for its index"
+            )
 
 
 def _index_in(entry: Any) -> int | None:
@@ -125,6 +154,8 @@ def _name(entry: Any) -> str:
     elif isinstance(entry, list | tuple):
         texts = [part for part in entry if isinstance(part, str) and not SYNSET.fullmatch(part)]
         entry = texts[0] if len(texts) == 1 else entry
+    if entry is None:
+        raise ModelError("a class has null for its name")
     if not isinstance(entry, str | int):
         raise ModelError(f"cannot tell the class's name in {entry!r:.60}")
     return str(entry).strip()

@@ -11,9 +11,6 @@ Rows = list[list[str]]
 
 SEPARATORS = "\t;,|"
 # The headers of a column of names, the surest first, and of a column of indices.
-HEADER = re.compile(
-    r"(class|label|category|display)?[ _]?(names?|id|idx|index)?|labels|classes", re.IGNORECASE
-)
 NAME_HEADS = [
     re.compile(rf"^\W*({words})\W*$", re.IGNORECASE)
     for words in (
@@ -21,6 +18,10 @@ NAME_HEADS = [
         r"labels?|class(es)?|categor(y|ies)|species",
     )
 ]
+INDEX_WORDS = re.compile(r"((class|label)[ _]?)?(id|idx|index)", re.IGNORECASE)
+COUNT_HEAD = re.compile(
+    r"n|(\w+[ _])?(counts?|total|freq(uency)?|support|size|images|photos|samples|examples)", re.IGNORECASE
+)
 INDEX_HEAD = re.compile(r"(\w+[ _]?)?(id|idx|index|number|no\.?)|#", re.IGNORECASE)
 # "0 cat", "0: cat" and "0. cat", and the other way round.
 INDEX_FIRST = re.compile(r"(?P<index>\d+)(\s*[:=)]\s*|\.?\s+(- )?)(?P<name>.+)")
@@ -104,11 +105,25 @@ def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
         if len(rows) == classes and not all(has_index):
             return None  # Names such as "Boeing, 747".
         raise ModelError("some rows have no index")
+    numeric = {
+        at: numbers
+        for at, numbers in numeric.items()
+        if not (at < len(head) and COUNT_HEAD.fullmatch(head[at]))
+    }
+    if not numeric:
+        return columns[
+            _column_of_names(
+                head, [at for at in range(width) if not COUNT_HEAD.fullmatch([*head, *[""] * width][at])]
+            )
+        ]
     counting = [at for at in numeric if _counts_up(numeric[at])] or [min(numeric)]
     index, *rivals = [at for at in counting if at < len(head) and head[at]] or counting
     order = by_index([(number, str(row)) for row, number in enumerate(numeric[index])])
     if any(order != by_index([(n, str(row)) for row, n in enumerate(numeric[at])]) for at in rivals):
         raise ModelError("two columns of indices give the classes different orders; keep one")
+    title = head[index] if index < len(head) else ""
+    if not (INDEX_HEAD.fullmatch(title) or NAME_HEADS[1].search(title)) and (title or index):
+        _check_no_counts(numeric[index], bool(title))
 
     others = [at for at in range(width) if at != index]
     texts = [at for at in others if at not in numeric and not all(map(SYNSET.fullmatch, columns[at]))]
@@ -120,6 +135,15 @@ def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
     if any(all(map(SYNSET.fullmatch, cells)) for cells in columns):
         names = list(map(first_name, names))
     return [names[int(row)] for row in order]
+
+
+def _check_no_counts(numbers: Sequence[int | None], headed: bool) -> None:
+    """Numbers after the names, or under a header that is not an index's, may as well be counts or ranks."""
+    if list(numbers) != sorted(numbers, key=lambda number: number or 0) and (headed or 0 not in numbers):
+        raise ModelError(
+            "its numbers would change the order of the rows, and may be counts; give them the header 'index' if "
+            "they are the classes' indices, or else 'count'"
+        )
 
 
 def _column_of_names(head: list[str], columns: list[int]) -> int:
@@ -145,6 +169,11 @@ def _listed(lines: list[str], classes: int) -> list[str]:
         is_head = any(pattern.search(word) for pattern in NAME_HEADS for word in words[:1])
         if is_head or (len(words) == 3 and any(map(INDEX_HEAD.fullmatch, words[1:]))):
             lines = lines[-classes:]
+    elif len(lines) == classes > 1 and _is_header(lines[0]):
+        raise ModelError(
+            f"its first line, {lines[0]!r:.60}, looks like a header, and without it there are only {classes - 1} "
+            f"labels for {classes} classes; if it is a class, write the names as a JSON list"
+        )
     for pattern in INDEX_FIRST, INDEX_LAST:
         found = [match for line in lines if (match := pattern.fullmatch(line))]
         pairs = [(int(match["index"]), _unquoted(match["name"].rstrip(","))) for match in found]
@@ -153,6 +182,8 @@ def _listed(lines: list[str], classes: int) -> list[str]:
         distinct = len(stems) > 1 and len(stems) >= 0.9 * len(pairs)
         if len(found) == len(lines) and distinct and (_counts_up([i for i, _ in pairs]) or 0 in dict(pairs)):
             if _counts_up([index for index, _ in pairs]):
+                if pattern is INDEX_LAST:
+                    _check_no_counts([index for index, _ in pairs], headed=False)
                 lines = by_index(pairs)
             elif len(dict(pairs)) < len(pairs) or max(pairs)[0] <= len(pairs) + 1:
                 by_index(pairs)  # Nearly indices, which is a slip. "0 mph" and "30 km/h" are names.
@@ -174,4 +205,12 @@ def count_in_table(text: str) -> int:
     ]
     if len(lines) <= 1:
         return len(re.findall(r"[^,;\t]+", "".join(lines)))
-    return len(lines) - all(HEADER.fullmatch(cell.strip(' "')) for cell in re.split(r"[,;\t]", lines[0]))
+    return len(lines) - _is_header(lines[0])
+
+
+def _is_header(line: str) -> bool:
+    cells = [cell.strip(' "') for cell in re.split(f"[{SEPARATORS}]", line)]
+    named = any(pattern.search(cell) for pattern in NAME_HEADS for cell in cells)
+    return (
+        line.startswith(("# ", "//")) or (named and len(cells) < 4) or all(map(INDEX_WORDS.fullmatch, cells))
+    )

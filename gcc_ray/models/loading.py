@@ -1,24 +1,25 @@
 """From a model's name to a classifier. Each library is imported only if it is asked for: they are slow to load."""
 
 import importlib
-import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.checkpoints import read_checkpoint
+from gcc_ray.models.choosing import OutputChoice
 from gcc_ray.models.classifier import UNSTATED, Classifier
 from gcc_ray.models.exported import Exported, as_exported, load_exported
 from gcc_ray.models.files import Kind, kind_of
+from gcc_ray.models.label_files import read_labels
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.restoring import Restorer
+from gcc_ray.models.sidecars import described
 from gcc_ray.models.source import ModelSource
-from gcc_ray.text import decode_text
-
-SUFFIXES = ".onnx", ".pt", ".pt2", ".pth", ".ts", ".ckpt", ".safetensors"
 
 
 def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> Classifier:
@@ -30,70 +31,55 @@ def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> C
             restorer = Restorer(checkpoint, source.weights_key, source.activation)
         elif source.weights_key:
             raise ModelError("--weights-key needs --weights")
-        library, name = _library(source)
+        library, name = source.library()
         if restorer and library in ("timm", "torchvision"):
             overrides = overrides.over(restorer.stated())
-        classifier = _load(library, name, restorer, overrides)
+        if source.options and library not in ("timm", "torchvision"):
+            raise ModelError("--model-kwargs is for the architectures of timm and torchvision")
+        classifier = _load(library, name, restorer, overrides, source.kwargs)
+        if library == "file" and not like:
+            classifier = described(classifier, Path(name), overrides)
         own = classifier.preprocessing
+        unstated = own is UNSTATED and (library == "file" or isinstance(classifier.module, Exported))
         if own is UNSTATED and isinstance(classifier.module, Exported):
             own = classifier.module.preprocessing(like)
         preprocessing = overrides.apply(like if like and own is UNSTATED else own)
         if isinstance(classifier.module, Exported):
-            classifier.module.settle(preprocessing.shape)
+            classifier.module.settle(preprocessing.shape, output_choice(source, classifier))
     except Exception as error:
         raise ModelError(f"cannot load the model {source.name!r}: {one_line(error)}") from error
-    notes = classifier.notes
-    if library == "file":
-        notes += overrides.assumption("the file states no preprocessing, so ImageNet's usual is assumed")
+    assumed = classifier.assumptions
+    if unstated:
+        assumed += overrides.assumption(f"the export states no preprocessing, so {preprocessing} is assumed")
     elif restorer and library != "factory":
-        notes += overrides.assumption("the preprocessing is the architecture's")
+        assumed += overrides.assumption(f"the checkpoint's preprocessing is assumed to be {preprocessing}")
     if source.vectors and not classifier.vectors:
         module = classifier.features or classifier.module
         classifier = replace(classifier, module=module, vectors=True, features=None, activation="auto")
     activation = classifier.activation if source.activation == "auto" else source.activation
-    return replace(classifier, preprocessing=preprocessing, activation=activation, notes=notes)
+    return replace(classifier, preprocessing=preprocessing, activation=activation, assumptions=assumed)
 
 
-def _library(source: ModelSource) -> tuple[str, str]:
-    """Who loads the model, and by what name."""
-    name, path = source.name, source.path(source.name)
-    prefix, _, rest = name.partition(":")
-    if path.is_file():
-        return "file", str(path)
-    if (path / "config.json").is_file():
-        return _folder(name, path)
-    if prefix in ("torchvision", "hf", "timm"):
-        return prefix, str(source.path(rest)) if prefix == "hf" and source.path(rest).is_dir() else rest
-    if prefix in ("hf-hub", "hf_hub", "local-dir"):
-        return "timm", f"{prefix}:{source.path(rest)}" if prefix == "local-dir" else name
-    if rest:
-        return "factory", name
-    if name.startswith(("/", ".", "~")) or path.suffix in SUFFIXES or ("/" in name and path.is_dir()):
-        raise ModelError(f"{path} has no config.json" if path.is_dir() else f"there is no {path}")
-    return ("hf", name) if "/" in name.removeprefix("timm/") else ("timm", name.removeprefix("timm/"))
+def output_choice(source: ModelSource, classifier: Classifier) -> OutputChoice:
+    choice = OutputChoice(source.output, vectors=source.vectors or classifier.vectors)
+    with suppress(ModelError):  # The file is judged later, when the number of classes is known.
+        labels = read_labels(source.path(source.labels)) if source.labels else classifier.labels
+        choice.classes = len(labels) if labels else choice.classes
+    return choice
 
 
-def _folder(name: str, path: Path) -> tuple[str, str]:
-    if "/" not in name:
-        import timm
-
-        if timm.is_model(name):
-            raise ModelError(f"that is both a folder here and a model of timm's; say ./{name} or timm:{name}")
-    config = json.loads(decode_text((path / "config.json").read_bytes()))
-    by_timm = "architecture" in config and "model_type" not in config
-    return ("timm", f"local-dir:{path}") if by_timm else ("hf", str(path))
-
-
-def _load(library: str, name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+def _load(
+    library: str, name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+) -> Classifier:
     match library:
         case "timm":
             from gcc_ray.models.timm_models import load_timm
 
-            return load_timm(name, restorer, overrides)
+            return load_timm(name, restorer, overrides, kwargs)
         case "torchvision":
             from gcc_ray.models.torchvision_models import load_torchvision
 
-            return load_torchvision(name, restorer, overrides)
+            return load_torchvision(name, restorer, overrides, kwargs)
         case "hf":
             from gcc_ray.models.hugging_face import load_hugging_face
 

@@ -5,10 +5,12 @@ from math import prod
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 
 from gcc_ray.errors import ModelError
 from gcc_ray.interruption import CURRENT_CHECK
+from gcc_ray.models.training_mode import onnx_in_training
 
 TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
 CUDA = "CUDAExecutionProvider"
@@ -48,20 +50,23 @@ class OnnxModule(torch.nn.Module):
         inputs, outputs = model.get_inputs(), [output.name for output in model.get_outputs()]
         if len(inputs) != 1 or (element := inputs[0].type.removeprefix("tensor(").rstrip(")")) not in TYPES:
             raise ModelError(f"it must take one tensor of images, not {[(i.name, i.type) for i in inputs]}")
-        if len(outputs) > 1 and "logits" not in outputs:
-            raise ModelError(
-                f"it has the outputs {', '.join(outputs)}; export one, or name that one 'logits'"
-            )
-        self._input, self._output = inputs[0].name, "logits" if len(outputs) > 1 else outputs[0]
+        self._input, self._outputs, self.in_training = inputs[0].name, outputs, onnx_in_training(graph)
+        self._leading = {output: _leading_to(output, graph) for output in outputs}
         self.shape = [side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape]
         self.dtype, self._options = TYPES[element], onnxruntime.RunOptions
         self.foreign_metadata = model.get_modelmeta().custom_metadata_map
-        self.foreign_operations = _leading_to(self._output, graph)
+        self.foreign_operations = self._leading[outputs[0]]
         # Processors round 8-bit products in different ways.
         coarse = any("quantize" in name for name in self.foreign_operations)
         half = any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer)
         self.foreign_precision = "bfloat16" if coarse else "float16" if half else "float32"
         self._weights = sum(prod(tensor.dims) for tensor in graph.initializer)
+
+    def select(self, output: str | None) -> list[str]:
+        """From now on it gives that output alone. This gives its operations."""
+        self._outputs = [output or self._outputs[0]]
+        self.foreign_operations = self._leading[self._outputs[0]]
+        return self.foreign_operations
 
     def stored(self, weights: bool = True) -> Any:
         """Weights that are in files of their own are left there, unless they are asked for."""
@@ -71,14 +76,14 @@ class OnnxModule(torch.nn.Module):
             return onnx.load_from_string(self._session._model_bytes)
         return onnx.load(self._session._model_path, "protobuf", load_external_data=weights)
 
-    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+    def forward(self, batch: torch.Tensor) -> Any:
         """It cannot call a check between its layers, but another thread can tell it to stop at the next."""
         options, check = self._options(), CURRENT_CHECK.get()
         options.log_severity_level = 4
         session = self._session_for(tuple(batch.shape))
-        arguments: tuple[Any, ...] = [self._output], {self._input: batch.cpu().numpy()}, options
+        arguments: tuple[Any, ...] = self._outputs, {self._input: batch.cpu().numpy()}, options
         if not check:
-            return torch.from_numpy(session.run(*arguments)[0])
+            return self._tensors(session.run(*arguments))
         run = _RUNNER.submit(session.run, *arguments)
         try:
             while not wait([run], POLL).done:
@@ -86,7 +91,12 @@ class OnnxModule(torch.nn.Module):
         finally:
             options.terminate = True
             wait([run])
-        return torch.from_numpy(run.result()[0])
+        return self._tensors(run.result())
+
+    def _tensors(self, values: list[Any]) -> Any:
+        numeric = (isinstance(value, np.ndarray) and value.dtype.kind in "fiub" for value in values)
+        tensors = [torch.from_numpy(v) if plain else v for v, plain in zip(values, numeric, strict=True)]
+        return tensors[0] if len(tensors) == 1 else dict(zip(self._outputs, tensors, strict=True))
 
     def to(self, device: str, dtype: torch.dtype | None = None) -> Self:  # type: ignore[override]
         if dtype:

@@ -8,13 +8,14 @@ from gcc_ray.images.preprocessing import Preprocessing
 
 @dataclass(frozen=True)
 class Overrides:
-    """None leaves a part as the model has it."""
+    """None leaves a part as the model has it. With `bgr`, the mean and the std have blue first."""
 
     size: tuple[int, int] | None = None
     resize: int | tuple[int, int] | None = None
     interpolation: str | None = None
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
+    bgr: bool | None = None
 
     def over(self, others: "Overrides") -> "Overrides":
         return replace(others, **{name: value for name, value in vars(self).items() if value is not None})
@@ -37,11 +38,18 @@ class Overrides:
                 own = replace(own, size=size, resize=height)
             else:
                 own = replace(own, size=size, resize=(height, width), fit="cover")
-        mean, std = self.mean or own.mean, self.std or own.std
+        order = -1 if self.bgr else 1
+        mean, std = self.mean[::order] if self.mean else own.mean, self.std[::order] if self.std else own.std
         if max(len(mean), len(std)) > channels:
             raise ModelError("the model takes one channel, so --mean and --std take one value each")
         mean, std = (values * (channels // len(values)) for values in (mean, std))
-        return replace(own, interpolation=self.interpolation or own.interpolation, mean=mean, std=std)
+        return replace(
+            own,
+            interpolation=self.interpolation or own.interpolation,
+            mean=mean,
+            std=std,
+            bgr=self.bgr or own.bgr,
+        )
 
     def assumption(self, what: str) -> tuple[str, ...]:
         """A note on the parts that neither the model nor the user has stated."""

@@ -14,6 +14,15 @@ from gcc_ray.models.overrides import Overrides
 
 Size = tuple[int, int]
 
+# Options that say where timm is to read weights from. No checkpoint gets a say in that.
+NOT_OF_THE_NETWORK = {
+    "pretrained",
+    "pretrained_cfg",
+    "pretrained_cfg_overlay",
+    "checkpoint_path",
+    "cache_dir",
+}
+
 
 @dataclass(frozen=True)
 class Restored:
@@ -63,7 +72,7 @@ class Restorer:
 
     def stated(self) -> Overrides:
         """The preprocessing that timm's or torchvision's training script was told to validate with."""
-        arguments = self.checkpoint.arguments
+        arguments = self.checkpoint.arguments | self.kwargs()
 
         def numbers(name: str) -> tuple[Any, ...]:
             value = arguments.get(name)
@@ -79,6 +88,16 @@ class Restorer:
             numbers("mean") or None,
             numbers("std") or None,
         )
+
+    def kwargs(self) -> dict[str, Any]:
+        """The options that timm's training script built the network with. Many leave no trace in the weights."""
+        arguments = self.checkpoint.arguments
+        options = {"global_pool": arguments.get("gp"), "bn_eps": arguments.get("bn_eps")}
+        options = {name: value for name, value in options.items() if value is not None}
+        for name, value in dict(arguments.get("model_kwargs") or {}).items():
+            if name not in NOT_OF_THE_NETWORK:
+                options[name] = value
+        return options
 
     def _find(self, module: torch.nn.Module) -> tuple[Weights, tuple[str, ...]]:
         found = find_weights(self.checkpoint, module, self.key)

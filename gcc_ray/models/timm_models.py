@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import floor
+from pathlib import Path
 from typing import Any
 
 import timm
@@ -14,6 +15,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Fit, Preprocessing
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.features import TimmFeatures
+from gcc_ray.models.files import read_json
 from gcc_ray.models.labels import imagenet_labels, readable
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.probes import first_like
@@ -22,7 +24,17 @@ from gcc_ray.models.restoring import Restored, Restorer, Size
 FITS: dict[str, Fit] = {"center": "cover", "squash": "squash", "border": "contain"}
 
 
-def load_timm(name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+def load_timm(
+    name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+) -> Classifier:
+    # timm writes a folder's pooling into its configuration, and does not read it back.
+    saved = (
+        read_json(Path(name.removeprefix("local-dir:"), "config.json"))
+        if name.startswith("local-dir:")
+        else {}
+    )
+    stated_options = {key: saved[key] for key in ["global_pool"] if key in saved}
+    kwargs = stated_options | (restorer.kwargs() if restorer else {}) | kwargs
     if ":" in name:
         config: Any = timm.create_model(name).pretrained_cfg
     elif timm.is_model(name):
@@ -31,6 +43,17 @@ def load_timm(name: str, restorer: Restorer | None, overrides: Overrides) -> Cla
     else:
         raise ModelError(
             "timm has no such model, and it is no file or folder; docs/settings.md has the kinds of name"
+        )
+    trained = restorer.checkpoint.arguments.get("model") if restorer else None
+    if (
+        isinstance(trained, str)
+        and timm.is_model(trained)
+        and _family(trained) != _family(config["architecture"])
+    ):
+        raise ModelError(f"the checkpoint was trained as {trained}; give that as --model")
+    if strange := [key for key, value in kwargs.items() if not _plain(value)]:
+        raise ModelError(
+            f"the checkpoint's {strange[0]} is code, which is never run; give it in --model-kwargs"
         )
     native = resolve_data_config(pretrained_cfg=config)["input_size"][1:]
 
@@ -41,7 +64,7 @@ def load_timm(name: str, restorer: Restorer | None, overrides: Overrides) -> Cla
         if size != native and (config.get("fixed_input_size") or options):
             options["img_size"] = size
         # The hub's cache takes a lock, so the workers of one node download a model once.
-        module: torch.nn.Module = timm.create_model(name, pretrained=restorer is None, **options)
+        module: torch.nn.Module = timm.create_model(name, pretrained=restorer is None, **options | kwargs)
         return module
 
     size = overrides.size or native
@@ -77,9 +100,27 @@ def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> 
 def _labels(module: Any) -> list[str] | None:
     """The architecture's, unless the weights have another number of classes."""
     heads = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
-    names = module.pretrained_cfg.get("label_names")
+    names = timm_labels(module.pretrained_cfg)
+    if not names and (subset := infer_imagenet_subset(module)):
+        names = imagenet_labels(subset)
+    return names if names and len(names) == len(heads[-1].weight) else None
+
+
+def timm_labels(config: dict[str, Any]) -> list[str] | None:
+    """Where the names are only ids, their descriptions stand in for them."""
+    names, described = config.get("label_names"), config.get("label_descriptions")
     if isinstance(names, dict):
         names = [names[key] for key in sorted(names, key=int)]
-    elif not names and (subset := infer_imagenet_subset(module)):
-        names = imagenet_labels(subset)
-    return readable(list(map(str, names))) if names and len(names) == len(heads[-1].weight) else None
+    if names and isinstance(described, dict):
+        names = [described.get(name, name) for name in names]
+    return readable(list(map(str, names))) if names else None
+
+
+def _family(name: str) -> str:
+    return str(timm.models.model_entrypoint(name).__name__)
+
+
+def _plain(value: Any) -> bool:
+    if type(value) in (list, tuple, dict):
+        return all(map(_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | None)

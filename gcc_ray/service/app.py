@@ -2,26 +2,21 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, replace
-from hashlib import sha256
 from typing import Any
-from uuid import uuid4
 
 import ray
 from ray import serve
 from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
-from gcc_ray.cluster.job import Job, Source
 from gcc_ray.cluster.nodes import HEAD
-from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT, Demand
+from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.config import Settings
 from gcc_ray.config_file import models_of
-from gcc_ray.models.source import ModelSource, TwinOf
-from gcc_ray.scheduling import Policy
 from gcc_ray.service.cell.headcount import MOST_NODES, cells_for
 from gcc_ray.service.cell.post import DEPLOYMENT
-from gcc_ray.service.replica import Blueprint, Replica, ServedModel
-from gcc_ray.tuning.plan import code_in_force
+from gcc_ray.service.replica import Blueprint, Replica
+from gcc_ray.service.served import ServedModel, digest, served_models
 
 POLICIES = "gcc_ray.service.cell.headcount"
 # Cells of one deployment, on a node whose size is not known yet.
@@ -43,21 +38,20 @@ def build(args: dict[str, Any]) -> serve.Application:
     settings = Settings.of(**{name: value for name, value in args.items() if name != "models"})
     models = models_of(settings, args.get("models"))
     listens = "port" in args or bool(settings.config and "port" in models[0].model_fields_set)
-    return application(models, listens=listens, revision=repr(sorted(args.items())))
+    return application(served_models(models), listens=listens, revision=repr(sorted(args.items())))
 
 
 def application(
-    models: Sequence[Settings],
-    source: Source | None = None,
+    served: Sequence[ServedModel],
     launched: bool = False,
     listens: bool = True,
     revision: str = "",
 ) -> serve.Application:
-    """`source` stands in for the model that the settings name. One that is `launched` is never upgraded.
+    """One that is `launched` is never upgraded.
 
     `revision` is anything besides the settings whose change makes Serve replace the cells.
     """
-    served = [_served(settings, Demand.of(settings, models), source) for settings in models]
+    models = [model.settings for model in served]
     settings, nodes = served[0].settings, _nodes()
     # The cells follow the largest pool. One that follows the load comes first, so that its nodes are released.
     demands = (model.job.demand for model in served)
@@ -91,7 +85,7 @@ def application(
         """Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions,
         and room for an upgrade there would let two cells share a node while another has none.
         """
-        version = _digest(*(model.generation for model in served), revision, name, most_a_node, sorted(but))
+        version = digest(*(model.generation for model in served), revision, name, most_a_node, sorted(but))
         room = {"resources": {f"{IMPLICIT_RESOURCE_PREFIX}{DEPLOYMENT}-{version}": 1 / most_a_node}}
         selector = {"label_selector": {"ray.io/node-id": f"!in({','.join(sorted(but))})"}} if but else {}
         deployment = cells(Replica).options(
@@ -124,34 +118,6 @@ def application(
     )
     app: serve.Application = on_the_head.bind(blueprint, *others)
     return app
-
-
-def _served(settings: Settings, demand: Demand, source: Source | None) -> ServedModel:
-    settings, spec = code_in_force(settings)
-    policy = Policy(
-        settings.hedge_budget,
-        settings.min_agreement,
-        settings.isolate,
-        settings.worker_batch,
-        settings.stall_s,
-    )
-    twin = TwinOf(settings.twin, ModelSource.of(settings)) if settings.twin else None
-    job = Job(source or ModelSource.of(settings), spec, demand, policy, settings.log_format, twin)
-    return ServedModel(settings, job, _generation(settings))
-
-
-def _generation(settings: Settings) -> str:
-    """Cells of one generation share workers.
-
-    For a configuration file, Serve builds the application in a task, and may do that again while it runs.
-    """
-    if not (ray.is_initialized() and (context := ray.get_runtime_context()).get_task_id()):
-        return uuid4().hex[:12]
-    return _digest(settings.model_dump_json(), settings.secret, context.runtime_env)
-
-
-def _digest(*parts: object) -> str:
-    return sha256(" ".join(map(str, parts)).encode()).hexdigest()[:12]
 
 
 def _nodes() -> list[dict[str, Any]]:

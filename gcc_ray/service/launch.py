@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,10 @@ from gcc_ray import errors
 from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.config import Settings
 from gcc_ray.config_file import models_of
-from gcc_ray.errors import ConfigError, UnavailableError, one_line
+from gcc_ray.errors import ConfigError, GCCRayError, UnavailableError, one_line
 from gcc_ray.logs import Event
+from gcc_ray.models.preflight import check_files, check_name
+from gcc_ray.models.source import ModelSource
 from gcc_ray.service.cell.doorway import bind, share, url_of
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.waiting import stage
@@ -56,7 +58,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
     """The service, ready, for the length of the block."""
     models = models_of(settings)
     for model in models:
-        code_in_force(model)  # A plan that will be refused is refused before Ray takes its time.
+        _check(model, source, several=len(models) > 1)
     settings = models[0]
 
     def last_words(cause: str) -> None:
@@ -67,40 +69,65 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
             f"joining Ray at {settings.address}" if settings.address else "starting Ray", settings.log_format
         ):
             stack.enter_context(ray_runtime(settings.address, last_words))
-        from ray import serve
-
-        from gcc_ray.cluster.hiring import dismiss_all
-        from gcc_ray.service.app import application
-        from gcc_ray.service.cell.post import Everyone, cluster_name
-        from gcc_ray.service.fitting import fitted
-
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
-        port = door.getsockname()[1]
-        models = [model.model_copy(update={"port": port}) for model in fitted(models)]
-        _start_serve()
-        name = f"{APPLICATION}-{port}"
-        if name in serve.status().applications:
-            raise ConfigError(
-                f"this cluster runs gcc-ray on port {port} already; stop that, or choose another --port"
-            )
+        with stage(
+            f"loading {', '.join(model.model for model in models)} on the workers", settings.log_format
+        ):
+            service = stack.enter_context(_deployed(models, source, door))
         try:
-            with share(door, cluster_name()):
-                with stage(
-                    f"loading {', '.join(model.model for model in models)} on the workers",
-                    settings.log_format,
-                ):
-                    _deploy(application(models, source, launched=True), name)
-                service = Service(url_of(door, "127.0.0.1"), Everyone(name).ask)
-                try:
-                    yield service
-                finally:
-                    service.drain(max(model.timeout_s for model in models))
+            yield service
         finally:
-            serve.delete(name)
-            dismiss_all(f"{name}/")
-            if not serve.status().applications:
-                serve.shutdown()
+            service.drain(max(model.timeout_s for model in models))
+
+
+@contextmanager
+def _deployed(models: list[Settings], source: "Source | None", door: socket.socket) -> Iterator[Service]:
+    """On a cluster, a worker that was started ahead would outlive a launch that fails."""
+    from gcc_ray.cluster.hiring import Hiring, dismiss_all
+    from gcc_ray.service.fitting import fitted
+    from gcc_ray.service.served import served_models
+
+    port = door.getsockname()[1]
+    name = f"{APPLICATION}-{port}"
+    served = served_models([model.model_copy(update={"port": port}) for model in fitted(models)], source)
+    for model in served if not models[0].address else ():
+        Hiring(model.employer(name, "launcher"), model.job.demand, 0, lambda _: None).start_ahead(model.job)
+
+    from ray import serve
+
+    from gcc_ray.service.app import application
+    from gcc_ray.service.cell.post import Everyone, cluster_name
+
+    _start_serve()
+    if name in serve.status().applications:
+        raise ConfigError(
+            f"this cluster runs gcc-ray on port {port} already; stop that, or choose another --port"
+        )
+    try:
+        with share(door, cluster_name()):
+            _deploy(application(served, launched=True), name)
+            yield Service(url_of(door, "127.0.0.1"), Everyone(name).ask)
+    finally:
+        serve.delete(name)
+        dismiss_all(f"{name}/")
+        if not serve.status().applications:
+            serve.shutdown()
+
+
+def _check(settings: Settings, source: "Source | None", several: bool) -> None:
+    """What will be refused is refused before Ray takes its time. A cluster's nodes may have files that this lacks.
+
+    Among several models, one whose own code fails to load does not hold up the others.
+    """
+    try:
+        if not (source or settings.address):
+            check_files(own := ModelSource.of(settings))
+            for name in filter(None, (settings.model, settings.twin)):
+                check_name(replace(own, name=name), factories=not several)
+        code_in_force(settings)
+    except GCCRayError as error:
+        raise type(error)(f"models.{settings.name}: {error}" if several else str(error)) from None
 
 
 def _start_serve() -> None:

@@ -3,8 +3,7 @@
 import asyncio
 import gc
 import os
-from dataclasses import dataclass
-from hashlib import sha256
+from dataclasses import dataclass, replace
 from time import monotonic
 
 import ray
@@ -13,9 +12,7 @@ from ray.serve.schema import ApplicationStatus
 from starlette.types import ASGIApp
 
 from gcc_ray.cluster.directory import ask_head
-from gcc_ray.cluster.hiring import Employer, dismiss_all
-from gcc_ray.cluster.job import Job
-from gcc_ray.config import Settings
+from gcc_ray.cluster.hiring import dismiss_all
 from gcc_ray.errors import GCCRayError, UnavailableError
 from gcc_ray.logs import Event
 from gcc_ray.service.cell.cell import Cell
@@ -27,6 +24,7 @@ from gcc_ray.service.cell.post import DEPLOYMENT, INBOX, Channel, cluster_name
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
 from gcc_ray.service.rollout import Rollout
+from gcc_ray.service.served import ServedModel
 
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
@@ -38,13 +36,6 @@ RECOUNT = 0.5
 # second, which pause the loop and find nothing.
 YOUNG_OBJECTS = 5000
 HAS_RUN = ApplicationStatus.RUNNING, ApplicationStatus.UNHEALTHY
-
-
-@dataclass(frozen=True)
-class ServedModel:
-    settings: Settings
-    job: Job
-    generation: str
 
 
 @dataclass(frozen=True)
@@ -72,7 +63,8 @@ class Replica:
             hosts += await ask_head(_proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
-        self._cells = [self._cell_for(model, len(blueprint.models) > 1) for model in blueprint.models]
+        first = blueprint.launched and await self._status() not in HAS_RUN
+        self._cells = [self._cell_for(model, first) for model in blueprint.models]
         INBOX.expect(
             events=lambda: [event for cell in self._cells for event in cell.news()],
             drain=lambda: sum(cell.drain() for cell in self._cells),
@@ -120,11 +112,11 @@ class Replica:
         if await self._status() in (ApplicationStatus.DELETING, None):
             await ask_head(dismiss_all, f"{self._application}/")
 
-    def _cell_for(self, model: ServedModel, several: bool) -> Cell:
-        key = sha256(model.settings.served_name.encode()).hexdigest()[:8] * several
-        name = ray.get_runtime_context().get_actor_name() or ""
-        employer = Employer(self._application + f"/{key}" * several, model.generation, name)
-        return Cell(model.settings, model.job, employer, Channel(self._application, key))
+    def _cell_for(self, model: ServedModel, first: bool) -> Cell:
+        employer = model.employer(self._application, ray.get_runtime_context().get_actor_name() or "")
+        return Cell(
+            model.settings, model.job, replace(employer, first=first), Channel(self._application, model.key)
+        )
 
     async def _close(self, for_good: bool) -> None:
         for cell in self._cells:

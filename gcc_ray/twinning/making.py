@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import onnx
 import torch
+from onnxruntime.quantization.shape_inference import quant_pre_process
 
 from gcc_ray.codes import Thumbnails
 from gcc_ray.codes.base import Array, Mask, Rung
@@ -22,8 +24,8 @@ from gcc_ray.models.likeness import Run
 from gcc_ray.models.loading import load_classifier
 from gcc_ray.models.provenance import KEY, Provenance, probe_logits
 from gcc_ray.models.source import ModelSource
+from gcc_ray.models.to_onnx import export, weights_sha256
 from gcc_ray.models.twins import Twin, stand_in
-from gcc_ray.twinning.exporting import export, weights_sha256
 from gcc_ray.twinning.recipes import Recipes
 
 Step = TypeVar("Step")
@@ -101,6 +103,11 @@ def make_twin(model: Replica, name: str, photos: Sequence[Array], out: Path, tra
         floats = Path(folder, "floats.onnx")
         for _ in track([floats], "Exporting the model"):
             export(model, floats)
+            with suppress(Exception):  # This only helps the quantiser.
+                quant_pre_process(
+                    floats, prepared := floats.with_suffix(".prepared"), skip_symbolic_shape=True
+                )
+                prepared.replace(floats)
         in_floats = _load(floats, model)
         calibration = Bench(model, photos[:first], lambda steps, _: steps, "")
         choosing = Bench(model, photos[first:], track, "Running the model")

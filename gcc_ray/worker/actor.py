@@ -142,12 +142,18 @@ class WorkerActor:
 
     def _load(self, job: Job, threads: int) -> Hello:
         gpus = self._seat.gpus  # Ray does not hide the GPUs from an actor that was given none.
-        runner, worker_batch = job.source.load(bool(gpus), threads), job.policy.worker_batch
+        worker_batch = job.policy.worker_batch
+        gc.disable()  # Collections would take a fifth of the time of importing torch, and find next to nothing.
+        try:
+            runner = job.source.load(bool(gpus), threads)
+        finally:
+            gc.enable()
         batcher = self._batcher = Batcher(runner)
         self._batchers = {"": batcher} | {
             name: Batcher(task) for name, task in getattr(runner, "tasks", {}).items()
         }
         fingerprint = self._fingerprint()
+        gc.collect()
         gc.freeze()  # Or each full collection over torch's objects would make a straggler.
         rungs = job.code_for(runner.card).ladder(runner.sample.shape) if runner.card else ()
         if cold := runner.card and slow_at_first(batcher):

@@ -135,6 +135,7 @@ def test_status(server):
         ("serve --port 0 --address 127.0.0.1:1", "cannot join"),
         ("serve --cors-origins localhost:3000", "a scheme and a host"),
         ("serve --code gcc --twin twin.onnx", "no use for --twin"),
+        ("serve --labels README.txt", "no such file; the nearest is README.md"),
         ("serve --redundancy 0.5", "--redundancy"),
         ("serve --plan README.md", "not JSON"),
         ("classify no-such-folder", "does not exist"),
@@ -168,6 +169,14 @@ def test_the_port_is_held_while_ray_starts():
         other.bind(claim.getsockname())
 
 
+HALF_A_CPU = """
+import sys
+if "serve" in sys.orig_argv:
+    import ray._private.utils
+    ray._private.utils._get_docker_cpus = lambda *_, **__: 0.5
+"""
+
+
 def test_tune_then_serve_the_plan_until_sigint(tmp_path):
     for index in range(12):
         (tmp_path / f"{index}.png").write_bytes(picture(5 * index))
@@ -180,7 +189,11 @@ def test_tune_then_serve_the_plan_until_sigint(tmp_path):
         path
     )
 
-    with Server(model=MODEL, workers=2, plan=path) as server, Client(server.url) as client:
+    # As a batch system may have it: a long TMPDIR, and half a CPU.
+    (long := tmp_path / ("scratch" * 8)).mkdir()
+    (long / "sitecustomize.py").write_text(HALF_A_CPU)
+    environment = os.environ | {"TMPDIR": str(long), "PYTHONPATH": str(long)}
+    with Server(environment, model=MODEL, workers=2, plan=path) as server, Client(server.url) as client:
         settings = server.status().settings
         assert [settings[name] for name in ("code", "batch_size", "redundancy", "lambda_dec")] == [
             "gcc",

@@ -152,3 +152,20 @@ print(GCC(2, 3).encode([1.0, 1.0])[0].round(6), Client(*sys.argv[1:3]).classify(
         [sys.executable, "-c", program, server.url, server.token, tmp_path / "a.png"]
     )
     assert output.split() == [b"1.0", b"5"]
+
+
+def test_one_async_client_serves_two_runs(server):
+    client = AsyncClient(server.url, server.token)
+    assert [classes(asyncio.run(client.classify(picture(at)))) for at in (1, 2)] == [[1], [2]]
+
+
+def test_loopback_goes_round_a_proxy_and_any_other_error_names_it(server, monkeypatch):
+    proxy = f"127.0.0.1:{free_port()}"
+    for name in "NO_PROXY", "no_proxy":
+        monkeypatch.delenv(name, raising=False)
+    for name in "HTTP_PROXY", "http_proxy":
+        monkeypatch.setenv(name, f"http://me:secret@{proxy}")
+    with Client(server.url.replace("127.0.0.1", "localhost"), server.token) as client:
+        assert classes(client.classify(picture(1))) == [1]
+    with pytest.raises(errors.UnavailableError, match=f"through the proxy {proxy};"):
+        Client("http://service.invalid", retries=0).status()

@@ -54,7 +54,7 @@ def test_a_file_is_told_by_its_content_and_gives_its_size(tmp_path, way, ending)
     net = network(*[ending] * bool(ending))
     WAYS[way](net, torch.zeros(2, 3, *SIZE), tmp_path / "model")
     replica = ModelSource(str(tmp_path / "model")).load()
-    assert replica.card.preprocessing.size == SIZE and "--mean" in replica.card.notes[0]
+    assert replica.card.preprocessing.size == SIZE and "--mean" in replica.card.assumptions[0]
     agrees(replica, net if ending else nn.Sequential(net, nn.Softmax(1)))
 
 

@@ -107,3 +107,46 @@ def test_a_markdown_fence_is_no_label(tmp_path):
 def test_a_line_break_in_a_quoted_name_becomes_a_space(tmp_path):
     (tmp_path / "labels.csv").write_text('index,name\n0,"tabby\ncat"\n1,dog\n2,"red\r\nfox"\n')
     assert read_labels(tmp_path / "labels.csv", 3) == ["tabby cat", "dog", "red fox"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name,count\nheron,3\ngrebe,1\ncoot,2",
+        "species;images\nheron;30\ngrebe;7\ncoot;12",
+        "name,count,id\ncoot,1,3\nheron,3,1\ngrebe,2,2",
+        '// By index.\n/* Three birds. */\n["heron", "grebe", "coot"]',
+        '# Birds\n{"0": "heron", "1": "grebe", "2": "coot"}',
+    ],
+)
+def test_counts_and_comments_change_no_order(read, content):
+    assert read(content) == NAMES
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("heron,3\ngrebe,1\ncoot,2", "may be counts"),
+        ("heron 3\ngrebe 1\ncoot 2", "may be counts"),
+        ("name,rank\nheron,2\ngrebe,0\ncoot,1", "may be counts"),
+        ("class_name\nheron\ngrebe", "looks like a header"),
+        ("# birds\nheron\ngrebe", "looks like a header"),
+        ("name,colour\nheron,grey\ngrebe,brown", "looks like a header"),
+        (
+            '{"id2label": {"0": "heron", "1": "grebe", "2": "coot", "note": "x"}}',
+            "the key 'note' is no index",
+        ),
+        ('{"heron": 0, "grebe": null, "coot": 2}', "'grebe' has null for its index"),
+        ('{"0": "heron", "1": null, "2": "coot"}', "class 1 has null for its name"),
+    ],
+)
+def test_a_slip_is_refused_with_its_own_cause(read, content, cause):
+    with pytest.raises(ModelError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "content", ["heron\ngrebe\ncoot\n", "label\nheron\n# rare\ngrebe\ncoot", "heron, grebe, coot"]
+)
+def test_zero_shot_labels_set_their_own_number(read, content):
+    assert read(content, classes=None) == NAMES

@@ -2,7 +2,7 @@
 
 import sys
 from copy import deepcopy
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import onnx
@@ -160,8 +160,25 @@ def test_a_made_twin_is_ordinary_onnx_can_be_dropped_and_knows_its_weights(named
         if next(checks, True):
             raise Dropped
 
-    twin.replica._sizes.add((2000, 2000))
+    twin.replica.sizes.add((2000, 2000))
     with pytest.raises(Dropped):
         twin([np.zeros((3, 2000, 2000), np.uint8)], check)
     with pytest.raises(ModelError, match="made from other weights"):
         pair(roughened(network()), str(out))
+
+
+def test_a_twin_of_format_1_still_opens(tmp_path, monkeypatch):
+    """The record is as that format has it, and its logits are for the probe picture of that time."""
+    net = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten()).eval()
+    monkeypatch.setitem(sys.modules, "means", SimpleNamespace(make=lambda: net))
+    torch.onnx.export(net, (torch.zeros(1, 3, 224, 224),), tmp_path / "twin.onnx", dynamo=False)
+    record = (
+        '{"version":1,"model":"means:make","weights_sha256":"","recipe":"","probe_logits":[-0.1501,-0.0093,0.1594],'
+        '"preprocessing":{"size":[224,224],"resize":256,"interpolation":"bilinear","mean":[0.485,0.456,0.406],'
+        '"std":[0.229,0.224,0.225],"fit":"squash","bgr":false,"round_down":false}}'
+    )
+    onnx.helper.set_model_props(file := onnx.load(tmp_path / "twin.onnx"), {"gcc_ray.twin": record})
+    onnx.save(file, tmp_path / "twin.onnx")
+    model = ModelSource("means:make").load()
+    twin = TwinOf(str(tmp_path / "twin.onnx"), ModelSource("means:make")).load(model)
+    np.testing.assert_allclose(twin([model.sample]), model([model.sample]), atol=1e-5)

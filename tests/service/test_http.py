@@ -330,3 +330,13 @@ def test_the_embedded_ray_keeps_to_loopback_and_out_of_the_users_home(server):
     sockets = [c for c in psutil.net_connections() if c.pid in pids and c.status == psutil.CONN_LISTEN]
     assert sockets and all(ip_address(c.laddr.ip.removeprefix("::ffff:")).is_loopback for c in sockets)
     assert not list(server.home.glob("*ray*"))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_an_offer_of_http_2_is_declined_and_the_request_answered(server, chunked):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    for index in 3, 4:
+        file = picture(index, (400, 300))
+        response = server.http.post("/v1/classify", content=iter([file]) if chunked else file, headers=offer)
+        assert classes(response) == [index]
+    assert server.http.get("/readyz", headers=offer).is_success

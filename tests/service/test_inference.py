@@ -112,3 +112,18 @@ def test_kserves_client(server, binary):
         return await client.infer(server.url, kserve.InferRequest(MODEL, [tensor]), MODEL, headers)
 
     assert asyncio.run(ask()).outputs[0].as_numpy().argmax(axis=1).tolist() == [5, 40]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        picture(5),
+        len(picture(5)).to_bytes(4, "little") + picture(5),
+        np.full((3, 32, 32), [[[32]], [[96]], [[96]]], np.uint8).tobytes(),
+    ],
+    ids=["file", "file after its length", "pixels"],
+)
+def test_a_raw_binary_request_has_no_json(server, body):
+    header = "Inference-Header-Content-Length"
+    response = server.http.post("/v2/models/tests.colours:model/infer", content=body, headers={header: "0"})
+    assert np.frombuffer(response.content, "<f4", 64, int(response.headers[header])).argmax() == 5

@@ -137,7 +137,7 @@ class Cell:
             await asyncio.sleep(TICK / 4)
         while not await self._ask(self.coordinator.hiring.survey):
             await asyncio.sleep(SURVEY)
-        if self.coordinator.hiring.unheld and not self.peers.heard_within(GONE):
+        if self.coordinator.hiring.unheld and not (self._employer.first or self.peers.heard_within(GONE)):
             self.log(
                 Event("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
             )

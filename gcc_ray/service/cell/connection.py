@@ -3,11 +3,13 @@
 import asyncio
 import socket
 import struct
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from time import clock_getres, monotonic
 from typing import Any, cast
 
+import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from gcc_ray.service.cell.gateway import Arrival
@@ -47,7 +49,26 @@ class Connection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._data_came = monotonic() - self._unread_for()
+        self._data = data
         super().data_received(data)
+        self._data = b""
+
+    def _should_upgrade(self) -> bool:
+        """Java's client and `curl --http2` offer an upgrade, and the parser then stops before the body."""
+        return any(name == b"upgrade" for name, _ in self.headers)
+
+    def handle_websocket_upgrade(self) -> None:
+        """Uvicorn calls this for that. The offer is declined: a new parser reads the request without it."""
+        stopped = sys.exception()
+        assert isinstance(stopped, httptools.HttpParserUpgrade)
+        start = b"%s %s HTTP/%s" % (
+            self.parser.get_method(),
+            self.url,
+            self.parser.get_http_version().encode(),
+        )
+        head = [start, *(b"%s: %s" % header for header in self.headers if header[0] != b"upgrade")]
+        self.parser = httptools.HttpRequestParser(self)
+        self.data_received(b"\r\n".join([*head, b"", self._data[stopped.args[0] :]]))
 
     def on_message_begin(self) -> None:
         super().on_message_begin()

@@ -31,7 +31,11 @@ HEAVY_JSON, MANY_VALUES = 2**18, 8000
 
 
 def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
-    router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
+    router = APIRouter(
+        prefix="/v2",
+        tags=["Open Inference Protocol"],
+        responses={status: {} for status in (400, 401, 404, 413, 503)},
+    )
     faces = [(endpoint.gateway.cell, face) for endpoint in endpoints for face in _faces(endpoint)]
 
     @router.get("")

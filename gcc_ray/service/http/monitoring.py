@@ -21,7 +21,8 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
     in_force = settings.model_dump(mode="json")
     if card:
         own = card.preprocessing
-        in_force |= {name: getattr(own, name) for name in ("resize", "interpolation", "mean", "std")}
+        in_force |= {name: getattr(own, name) for name in ("resize", "interpolation", "bgr")}
+        in_force |= {name: getattr(own, name)[:: -1 if own.bgr else 1] for name in ("mean", "std")}
         in_force |= {"image_size": own.size, "activation": card.activation}
         if settings.code == "mosaic" and settings.layout == "auto":
             in_force["layout"] = "thumbnails" if card.any_size else "strips"
@@ -57,6 +58,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
             scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
             workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
             preprocessing=str(cell.card.preprocessing) if cell.card else None,
+            assumptions=list(cell.card.assumptions) if cell.card else [],
             capacity=cell.rate,
             workers_wanted=cell.coordinator.hiring.size,
             scaling_reason=cell.scaling.target.reason if cell.scaling else None,

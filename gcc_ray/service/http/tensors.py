@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationEr
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError
 from gcc_ray.images.decoder import Source
+from gcc_ray.images.files import has_image_signature
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.outputs import Answer, Classes, Output
 from gcc_ray.outputs.classes import top_classes
@@ -72,7 +73,8 @@ def parse_inference(
     body: bytes, header_length: str | None, preprocessing: Preprocessing, limit: int
 ) -> tuple[Inference, list[Source]]:
     """The request comes back without its `data`, whose millions of objects would take long to send or free."""
-    split = json_length(body, header_length)
+    if (split := json_length(body, header_length)) == 0 and body:
+        return _raw(body, preprocessing, limit)
     try:
         inference = Inference.model_validate(parse_json(body[:split], 2**20, b'[{"'))
     except ValidationError as error:
@@ -88,6 +90,17 @@ def parse_inference(
     sources = _files(tensor, raw) if tensor.datatype == "BYTES" else _pixels(tensor, raw, preprocessing)
     tensor.data = None
     return inference, sources
+
+
+def _raw(body: bytes, preprocessing: Preprocessing, limit: int) -> tuple[Inference, list[Source]]:
+    """Triton's request with no JSON: one file, which may follow its length, or else pixels of the model's size."""
+    file = body[4:] if int.from_bytes(body[:4], "little") == len(body) - 4 else body
+    count, rest = divmod(len(body), prod(preprocessing.shape))
+    pixels = not (rest or has_image_signature(file))
+    tensor = _Input(name="image", datatype="UINT8", shape=[count, *preprocessing.shape] if pixels else [1])
+    check_count(tensor.shape[0], limit)
+    inference = Inference(inputs=[tensor], parameters=Parameters(binary_data_output=True), outputs=None)
+    return inference, _pixels(tensor, body, preprocessing) if pixels else [file]
 
 
 def _files(tensor: _Input, raw: bytes) -> list[Source]:

@@ -102,6 +102,7 @@ async function look() {
       const state = status.ready ? "is ready" : `is not ready: ${status.cause}`;
       const aside = twin ? ` Its twin is out of use: ${twin.cause}.` : "";
       say($("state"), `${status.model} ${state}.${aside}`, status.ready ? "" : "bad");
+      say($("assumptions"), status.assumptions.map(text => `Warning: ${text}.`).join(" "), "bad");
       document.querySelector("main").hidden = false;
       [showModels, showFigures, showChart, showWorkers].forEach(show => show(status));
     } catch (error) {

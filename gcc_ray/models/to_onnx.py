@@ -1,31 +1,30 @@
 """The model in floats as ONNX, with its own input and output."""
 
 import warnings
-from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
 import onnx
 import torch
-from onnxruntime.quantization.shape_inference import quant_pre_process
 
 from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.classifier import Replica, rows_of
+from gcc_ray.models.choosing import OutputChoice
+from gcc_ray.models.classifier import Replica
 from gcc_ray.models.exported import Exported
 from gcc_ray.models.onnx_models import OnnxModule
 
 
 class _Rows(torch.nn.Module):
-    def __init__(self, module: torch.nn.Module) -> None:
+    def __init__(self, module: torch.nn.Module, choice: OutputChoice) -> None:
         super().__init__()
-        self.module = module
+        self.module, self._choice = module, choice
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         output = self.module(batch)
-        plain = getattr(output, "logits", output)
-        return plain if isinstance(plain, torch.Tensor) and plain.ndim == 2 else rows_of(output, 1)
+        plain: torch.Tensor = self._choice.picked(output, 1)
+        return plain if plain.ndim == 2 else plain.flatten(1) if plain.ndim > 2 else plain.reshape(-1, 1)
 
 
 def export(model: Replica, path: Path) -> None:
@@ -42,11 +41,8 @@ def export(model: Replica, path: Path) -> None:
             except Exception as error:
                 if not axes:
                     raise ModelError(
-                        f"the model cannot be exported to ONNX, so bring a twin of your own: {one_line(error)}"
+                        f"the model cannot be exported to ONNX, since {one_line(error)}"
                     ) from None
-    with suppress(Exception):  # This only helps the quantiser.
-        quant_pre_process(path, prepared := path.with_suffix(".prepared"), skip_symbolic_shape=True)
-        prepared.replace(path)
 
 
 def weights_sha256(model: Replica) -> str:
@@ -63,10 +59,12 @@ def _export(model: Replica, module: torch.nn.Module, path: Path, axes: dict[int,
     sample, normalised = model.sample, model.card.preprocessing.normalised
     images = [sample[None], np.stack([sample, sample[:, ::-1]])] if axes else [sample[None]]
     images += [Thumbnail.of(sample.shape, 2)(sample)[None]] * (2 in axes)
-    batches = [torch.from_numpy(np.ascontiguousarray(normalised(image))) for image in images]
+    batches = [torch.from_numpy(np.ascontiguousarray(normalised(image))).to(model.device) for image in images]
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
-            module if isinstance(module, torch.jit.ScriptModule) else _Rows(module).train(False),
+            module
+            if isinstance(module, torch.jit.ScriptModule)
+            else _Rows(module, model.choice).train(False),
             (batches[0],),
             path,
             input_names=["images"],
@@ -77,6 +75,6 @@ def _export(model: Replica, module: torch.nn.Module, path: Path, axes: dict[int,
         )
         exported = OnnxModule(path)
         for batch in batches:
-            ours, theirs = rows_of(exported(batch), len(batch)), rows_of(model.module(batch), len(batch))
+            ours, theirs = (model.choice(run(batch), len(batch)).cpu() for run in (exported, model.module))
             if (ours - theirs).abs().max() > 0.01 * theirs.abs().max():
                 raise ModelError("the export gives other outputs")

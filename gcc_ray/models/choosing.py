@@ -1,0 +1,87 @@
+"""Takes a model's scores out of whatever it returns."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from gcc_ray.errors import ModelError
+
+# The names that plainly mean scores, and vectors, the surest first.
+SCORES = "logits?", r"prob(s|ability|abilities)?|scores?|predictions?|softmax"
+VECTORS = "image_embeds", "pooler_output", "embeddings?|features?"
+
+
+@dataclass
+class OutputChoice:
+    """Which of several outputs is served: the one that is `asked` for, by name or position, or else the plain one.
+
+    The model is expected to have so many `classes`, unless it gives `vectors`. The first call settles the `key`.
+    """
+
+    asked: str | None = None
+    classes: int = 1000
+    vectors: bool = False
+    key: Any = None
+
+    def __call__(self, output: Any, images: int) -> torch.Tensor:
+        """(images, classes)."""
+        if (rows := _rows(output := self.picked(output, images), images)) is None:
+            raise ModelError(
+                f"the model must return floats of the shape ({images}, classes), not {_described(output)}"
+            )
+        return rows
+
+    def picked(self, output: Any, images: int) -> Any:
+        if isinstance(output, torch.Tensor):
+            return output
+        if self.key not in (outputs := _named(output)):
+            self.key = self._choose(outputs, images)
+        return outputs[self.key]
+
+    def _choose(self, outputs: dict[Any, Any], images: int) -> Any:
+        listed = ", ".join(f"{key}: {_described(value)}" for key, value in outputs.items())
+        if self.asked is not None:
+            places = {str(at): key for at, key in enumerate(outputs)} | {str(key): key for key in outputs}
+            if self.asked not in places:
+                raise ModelError(f"--model-output is {self.asked!r}, and the model's outputs are {listed}")
+            return places[self.asked]
+        rows = {key: found for key, value in outputs.items() if (found := _rows(value, images)) is not None}
+        names = VECTORS if self.vectors else SCORES
+        ways = [
+            list(outputs),
+            list(rows),
+            *([k for k in rows if re.fullmatch(n, str(k), re.I)] for n in names),
+        ]
+        if not self.vectors:
+            ways.append([key for key in rows if rows[key].shape[1] == self.classes])
+            pairs = ((a, b) for a in rows for b in rows if a != b and rows[a].shape == rows[b].shape)
+            ways.append([a for a, b in pairs if torch.allclose(rows[a].softmax(1), rows[b], rtol=1e-3)])
+        for keys in ways:
+            if len(keys) == 1:
+                return keys[0]
+        raise ModelError(f"the model has several outputs ({listed}); choose one with --model-output")
+
+
+def _named(output: Any) -> dict[Any, Any]:
+    if isinstance(output, Mapping):
+        return dict(output)
+    if isinstance(output, tuple | list):
+        return dict(zip(getattr(output, "_fields", range(len(output))), output, strict=True))
+    return {"logits": getattr(output, "logits", output)}
+
+
+def _rows(output: object, images: int) -> torch.Tensor | None:
+    if isinstance(output, torch.Tensor) and output.is_floating_point():
+        squeezed = images == 1 and output.ndim < 2
+        if squeezed or (output.shape[:1] == (images,) and sum(side > 1 for side in output.shape[1:]) <= 1):
+            return output.reshape(images, -1)
+    return None
+
+
+def _described(output: object) -> str:
+    if isinstance(output, torch.Tensor):
+        return f"{str(output.dtype).removeprefix('torch.')} {tuple(output.shape)}"
+    return type(output).__name__

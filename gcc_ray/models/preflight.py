@@ -1,0 +1,110 @@
+"""Finds the usual slips in naming a model and its files, in far less time than starting Ray and torch takes."""
+
+import re
+import sys
+from contextlib import suppress
+from difflib import get_close_matches
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+
+from gcc_ray.errors import ModelError
+from gcc_ray.models.label_files import label_text
+from gcc_ray.models.source import ModelSource
+
+REGISTERED = re.compile(r"^@register_model\b.*\n(?:@.*\n)*def (\w+)", re.MULTILINE)
+# Seconds for the hub to say whether it has a model. If it does not, the workers find out.
+HUB_TIMEOUT = 5
+
+
+def check_files(source: ModelSource) -> None:
+    for flag, given in {"--labels": source.labels, "--weights": source.weights}.items():
+        if given and not (path := source.path(given)).exists():
+            raise ModelError(f"cannot use {flag} {path}: there is no such file{_nearest_file(path)}")
+    if source.labels:
+        label_text(source.path(source.labels))
+
+
+def check_name(source: ModelSource, factories: bool = True) -> None:
+    try:
+        library, name = source.library()
+        if library in ("timm", "torchvision") and ":" not in name:
+            _check_architecture(library, name, pretrained=not source.weights)
+        elif library == "hf" and not Path(name).is_dir():
+            _check_hub(name)
+        elif library == "factory" and factories:
+            _check_module(name.partition(":")[0].partition(".")[0], source.folder)
+    except ModelError as error:
+        hint = _nearest_file(source.path(source.name)) * str(error).startswith("there is no /")
+        raise ModelError(f"cannot load the model {source.name!r}: {error}{hint}") from None
+
+
+def _check_architecture(library: str, name: str, pretrained: bool) -> None:
+    """Importing the library takes seconds, so that is left for a name that its source does not plainly hold."""
+    architecture, _, tag = name.partition(".")
+    spec = find_spec(library)
+    for file in Path(spec.origin).parent.glob("models/*.py") if spec and spec.origin else ():
+        text = file.read_text("utf-8")
+        if (
+            architecture in text
+            and architecture in REGISTERED.findall(text)
+            and (not tag or f"'{name}'" in text)
+        ):
+            return
+    if library == "timm":
+        import timm
+
+        names = [*timm.list_models(), *timm.list_pretrained()]
+        known = timm.is_model(name) and (
+            not (tag and pretrained) or name in names or architecture not in names
+        )
+    else:
+        from torchvision import models
+
+        names = models.list_models(models)
+        if architecture in names:
+            names += [
+                f"{architecture}.{version}" for version in models.get_model_weights(architecture).__members__
+            ]
+        known = name in names
+    if not known:
+        raise ModelError(f"{library} has no such model, and it is no file or folder{_nearest(name, names)}")
+
+
+def _check_hub(name: str) -> None:
+    from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_url
+
+    cached = [folder.name[8:].replace("--", "/") for folder in Path(constants.HF_HUB_CACHE).glob("models--*")]
+    if name in cached:
+        return
+    try:
+        get_hf_file_metadata(hf_hub_url(name, "config.json"), timeout=HUB_TIMEOUT)
+    except errors.GatedRepoError:
+        raise ModelError("it is gated; accept its terms on the hub, and set HF_TOKEN") from None
+    except (errors.RepositoryNotFoundError, errors.HFValidationError):
+        raise ModelError(f"the hub has no such model that you may read{_nearest(name, cached)}") from None
+    except Exception as error:
+        if getattr(getattr(error, "response", None), "status_code", 0) in (403, 404) and _nearest(
+            name, cached
+        ):
+            with suppress(Exception):  # An adapter has no config.json.
+                get_hf_file_metadata(hf_hub_url(name, "adapter_config.json"), timeout=HUB_TIMEOUT)
+                return
+            raise ModelError(f"the hub does not give it{_nearest(name, cached)}") from None
+
+
+def _check_module(module: str, folder: Path) -> None:
+    if module not in sys.modules and not (find_spec(module) or PathFinder.find_spec(module, [str(folder)])):
+        raise ModelError(
+            f"there is no module {module}{_nearest(module, [file.stem for file in folder.glob('*.py')])}"
+        )
+
+
+def _nearest_file(path: Path) -> str:
+    with suppress(OSError):
+        return _nearest(path.name, [file.name for file in path.parent.iterdir()])
+    return ""
+
+
+def _nearest(name: str, names: list[str]) -> str:
+    return "".join(f"; the nearest is {near}" for near in get_close_matches(name, names, 1, 0.7))

@@ -1,0 +1,93 @@
+"""Runs a PyTorch model by ONNX Runtime or by `torch.compile`, once that has been seen to give the same answers."""
+
+import os
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock
+
+from gcc_ray.codes.grouped import resized_centre
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.models.classifier import Replica
+from gcc_ray.models.exported import Exported
+from gcc_ray.models.onnx_models import OnnxModule
+from gcc_ray.models.probes import scenes
+
+
+class _Converted(Exported):
+    """An ONNX model. The sizes that it does not take go to the `eager` one."""
+
+    def __init__(self, path: Path, eager: Replica) -> None:
+        inner = OnnxModule(path).to(eager.device)
+        super().__init__(inner, inner.shape, inner.dtype)
+        self._size = tuple(eager.card.preprocessing.size)
+        self._eager = None if None in self.size and not inner.few_shapes else eager
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        if self._eager and batch.shape[2:] != self._size:
+            return self._eager.choice(self._eager.module(batch.to(self._eager.device)), len(batch))
+        return super().forward(batch)
+
+
+def converted(eager: Replica, runtime: str) -> Replica:
+    """A node's workers take turns, so that only the first does the work."""
+    if hasattr(eager.module, "foreign_operations"):
+        if runtime == "onnx":
+            return eager
+        raise ModelError(f"--runtime {runtime} is for PyTorch models, and this one is ONNX")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gcc-ray", runtime)
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        with FileLock(cache / "lock"):
+            return _by_onnx(eager, cache) if runtime == "onnx" else _compiled(eager, cache)
+    except ModuleNotFoundError as error:
+        raise ModelError(
+            f"--runtime {runtime} needs {error.name}: install gcc-ray with its 'onnx' extra"
+        ) from None
+    except Exception as error:
+        raise ModelError(f"--runtime {runtime} is refused: {one_line(error)}; use --runtime torch") from None
+
+
+def _by_onnx(eager: Replica, cache: Path) -> Replica:
+    from gcc_ray.models.to_onnx import export, weights_sha256
+
+    if eager.dtype != torch.float32:
+        raise ModelError("it takes no --precision")
+    card = eager.card
+    identity = (
+        weights_sha256(eager),
+        eager.module,
+        eager.choice,
+        card.preprocessing.shape,
+        card.any_size,
+        torch.__version__,
+    )
+    path = cache / f"{sha256(repr(identity).encode()).hexdigest()[:32]}.onnx"
+    if path.exists():
+        try:
+            return _checked(eager.running(_Converted(path, eager)), eager)
+        except Exception:  # The model's code has changed, or the file is damaged.
+            path.unlink()
+    export(eager, partial := path.with_suffix(".partial"))
+    return _checked(eager.running(_Converted(partial.replace(path), eager)), eager)
+
+
+def _compiled(eager: Replica, cache: Path) -> Replica:
+    """It compiles when it is first called. Torch fills in its own default for the cache, which is not kept."""
+    if "torchinductor_" in os.environ.get("TORCHINDUCTOR_CACHE_DIR", "torchinductor_"):
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache)
+    return _checked(eager.running(torch.compile(eager.module, dynamic=True)), eager)  # type: ignore[arg-type]
+
+
+def _checked(replica: Replica, eager: Replica) -> Replica:
+    """At each size that the model takes, alone and in a batch."""
+    card, pictures = eager.card, scenes(3, *eager.card.preprocessing.shape)
+    for height, width in eager.sizes:
+        images = list(resized_centre(pictures, card.preprocessing.size, (height, width)))
+        for batch in images[:1], images[1:]:
+            ours, theirs = (card.output.fingerprint(np.array(run(batch))) for run in (replica, eager))
+            if not (gap := np.abs(ours - theirs).max() / max(np.abs(theirs).max(), 1)) <= card.tolerance:
+                raise ModelError(f"its outputs differ from the eager model's by {gap:.1%} of the largest")
+    return replica
