@@ -1,9 +1,9 @@
 """The JSON that the service sends and the client reads."""
 
 from base64 import b64decode
+from struct import iter_unpack
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BaseModel, BeforeValidator
 from pydantic.json_schema import SkipJsonSchema
 
@@ -15,7 +15,7 @@ SILENT_CELLS = "X-Silent-Cells"
 
 
 def _floats(given: Any) -> Any:
-    return np.frombuffer(b64decode(given), "<f4").tolist() if isinstance(given, str) else given
+    return [value for (value,) in iter_unpack("<f", b64decode(given))] if isinstance(given, str) else given
 
 
 class Problem(BaseModel):

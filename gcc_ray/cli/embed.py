@@ -1,12 +1,12 @@
 import json
 import sys
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import tee
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from gcc_ray.cli.options import MODEL, POOL, Urls, with_settings
@@ -40,7 +40,7 @@ def embed(
                 failures += 1
                 typer.echo(printable(f"{file}: {embedding.error.message}"), err=True)
             else:
-                vectors[str(file)] = np.array(embedding.embedding, np.float32)
+                vectors[str(file)] = array("f", embedding.embedding)
             if bar.disable and done % max(total // 10, 1) == 0:
                 typer.echo(f"{done} of {total} files", err=True)
     typer.echo(printable(f"wrote {len(vectors)} vectors to {out}"))
@@ -49,9 +49,11 @@ def embed(
 
 
 @contextmanager
-def _collected(out: Path) -> Iterator[dict[str, np.ndarray]]:
+def _collected(out: Path) -> Iterator[dict[str, "array[float]"]]:
     """The vectors by their paths. Those that have come are written even if the rest never do."""
-    vectors: dict[str, np.ndarray] = {}
+    import numpy as np
+
+    vectors: dict[str, array[float]] = {}
     try:
         yield vectors
     finally:

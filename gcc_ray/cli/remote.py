@@ -3,21 +3,25 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from gcc_ray.cli.options import CODE, MODEL, POOL, addresses
-from gcc_ray.client import Client
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.text import printable
 from gcc_ray.wire import Status
 
+if TYPE_CHECKING:
+    from gcc_ray.client import Client
+
 
 @contextmanager
-def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple[Client, Status]]:
+def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple["Client", Status]]:
     """With `urls`, --model may be a served name."""
+    from gcc_ray.client import Client
+
     with ExitStack() as stack:
         name, checked = None, {*MODEL, *CODE, *POOL, "address"} - {"timeout_s"} if urls else set()
         if not urls:

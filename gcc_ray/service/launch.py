@@ -121,11 +121,11 @@ def _check(settings: Settings, source: "Source | None", several: bool) -> None:
     Among several models, one whose own code fails to load does not hold up the others.
     """
     try:
+        code_in_force(settings)
         if not (source or settings.address):
             check_files(own := ModelSource.of(settings))
             for name in filter(None, (settings.model, settings.twin)):
                 check_name(replace(own, name=name), factories=not several)
-        code_in_force(settings)
     except GCCRayError as error:
         raise type(error)(f"models.{settings.name}: {error}" if several else str(error)) from None
 
