@@ -15,7 +15,7 @@ from benchmarks.serving.load import session
 from gcc_ray import Thumbnails
 from gcc_ray.codes.base import Array
 from gcc_ray.models.card import TEXT
-from gcc_ray.models.labels import imagenet_labels
+from gcc_ray.models.labels.names import imagenet_labels
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer, Vectors
 from gcc_ray.outputs.vectors import unit

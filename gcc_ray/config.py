@@ -87,12 +87,17 @@ class Settings(BaseSettings):
     )
     fast_jpeg: bool = _setting(False, "Decode large JPEGs at reduced size. It changes answers slightly.")
 
-    code: Literal["mosaic", "gcc", "bacc", "replication", "uncoded"] = _setting("mosaic", "The code.")
+    code: Literal["mosaic", "gcc", "bacc", "replication", "uncoded"] = _setting(
+        "mosaic",
+        "How answers are recovered. mosaic reads smaller copies, and uncoded only retries. The rest are for research.",
+    )
     layout: Literal["auto", "thumbnails", "strips", "squeezed"] = _setting(
         "auto", "The mosaic code's spares. auto takes thumbnails if the model does, and otherwise strips."
     )
-    batch_size: int = _setting(8, "K: the most images in one codeword.", ge=1, le=256)
-    redundancy: float = _setting(1.5, "N / K: shards for each image.", ge=1, le=16)
+    batch_size: int = _setting(8, "K: the most images that are coded together.", ge=1, le=256)
+    redundancy: float = _setting(
+        1.5, "N / K: the inputs for the model that a code makes of each image.", ge=1, le=16
+    )
     lambda_enc: float = _setting(0.0, "The gcc code's smoothing when encoding.", ge=0)
     lambda_dec: float = _setting(0.0, "The gcc code's smoothing when decoding.", ge=0)
     plan: Path | None = _setting(None, "A plan from `gcc-ray tune`, in place of the code's settings.")
@@ -116,7 +121,7 @@ class Settings(BaseSettings):
 
     workers: PositiveInt | Literal["auto"] = _setting(
         "auto",
-        "Model replicas. auto follows the cluster's GPUs or CPUs, and is 4 on an embedded Ray without GPUs.",
+        "Copies of the model. auto follows the cluster's GPUs or CPUs, and is 4 on an embedded Ray without GPUs.",
     )
     max_workers: PositiveInt | None = _setting(
         None, "The pool grows with the load up to this many, and shrinks back to --workers, or to 1."
@@ -126,7 +131,7 @@ class Settings(BaseSettings):
         None, "May be a fraction. Unset, 1 if the cluster has GPUs.", ge=0
     )
     cpus_per_worker: float | None = _setting(None, "Unset, workers share the cluster's CPUs evenly.", gt=0)
-    worker_batch: int = _setting(32, "The most shards in one call to a worker.", ge=1)
+    worker_batch: int = _setting(32, "The most images in one call to a worker.", ge=1)
     coordinators: PositiveInt | Literal["auto"] = _setting(
         "auto",
         "Cells that have a share of the workers. auto is one for each 3 workers on GPUs, or 8 on CPUs.",

@@ -12,6 +12,8 @@ from gcc_ray.histogram import Histogram
 
 # A header of /livez. It names the cells behind the same address that have just gone silent.
 SILENT_CELLS = "X-Silent-Cells"
+# The most requests that the status lists.
+RECENT_REQUESTS = 200
 
 
 def _floats(given: Any) -> Any:

@@ -70,7 +70,7 @@ def model(seconds=0.02, flag=None):
 
 def on_a_logical_gpu():
     """Ray can declare GPUs that are not there."""
-    from gcc_ray.models import devices
+    from gcc_ray.models.runner import devices
 
     devices.given_gpu = lambda: "cpu"
     return model()

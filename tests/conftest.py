@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
 from benchmarks.servers import ROOT, Server
-from gcc_ray.cluster.runtime import private_environment
+from gcc_ray.ray_runtime.startup import private_environment
 
 settings.register_profile(
     "seeded",

@@ -55,7 +55,7 @@ def test_a_mistake_is_told_with_its_key(tmp_path, text, told):
 
 def test_serves_args_take_the_same_models():
     application = build({"port": 8000, "models": {"a": {"model": "x"}, "b": {"model": "y", "workers": 2}}})
-    [blueprint, *_] = application._bound_deployment.init_args
-    assert [(m.settings.name, m.job.demand.workers) for m in blueprint.models] == [("a", 1), ("b", 2)]
+    [config, *_] = application._bound_deployment.init_args
+    assert [(m.settings.name, m.job.demand.workers) for m in config.models] == [("a", 1), ("b", 2)]
     with pytest.raises(ConfigError, match=r"models\.a\.code"):
         build({"models": {"a": {"model": "x", "code": "secret"}}})

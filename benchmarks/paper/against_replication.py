@@ -12,7 +12,7 @@ from benchmarks.report import band, parser, spread, write_table
 from gcc_ray import Replication, figures
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array, Indices
-from gcc_ray.codes.spline import spline_matrix
+from gcc_ray.codes.numerics.spline import spline_matrix
 from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.stragglers import Independent
 from gcc_ray.tuning.trial import Trial
@@ -43,7 +43,7 @@ def pans(photos: Photos, files: Sequence[Path]) -> Trial:
     return Trial(photos.model, np.array(frames))
 
 
-def by_likeness(photos: Photos, files: list[Path], batches: int) -> Trial:
+def by_similarity(photos: Photos, files: list[Path], batches: int) -> Trial:
     """A walk from each photo to its nearest unvisited one, by small copies."""
     pixels = photos.pixels(files)
     small = pixels.reshape(len(files), 3, 8, 28, 8, 28).mean(axis=(3, 5)).reshape(len(files), -1)
@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     workloads = {
         "a smooth sweep": [sweeps(batches, rng) for _, batches in halves],
         "frames of a pan": [pans(photos, files[:batches]) for files, batches in halves],
-        "photos ordered by likeness": [by_likeness(photos, files, batches) for files, batches in halves],
+        "photos ordered by likeness": [by_similarity(photos, files, batches) for files, batches in halves],
         "unrelated photos": [photos.trial(files, K, batches) for files, batches in halves],
     }
     rates = [0.3] if args.quick else [0.05, 0.1, 0.3, 0.5, 0.7]

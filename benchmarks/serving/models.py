@@ -10,11 +10,11 @@ from time import perf_counter, sleep
 
 import numpy as np
 
-from benchmarks.serving.reads import SHAPE, signatures
-from gcc_ray.cluster.job import Runner
+from benchmarks.reads import SHAPE, signatures
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import Check
+from gcc_ray.models.batching import Runner
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.source import ModelSource
 from gcc_ray.tuning.stragglers import Independent

@@ -10,7 +10,7 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks.servers import ROOT
-from gcc_ray.cluster.runtime import LEAN, private_environment, ray_runtime
+from gcc_ray.ray_runtime.startup import LEAN, private_environment, ray_runtime
 
 
 @contextmanager

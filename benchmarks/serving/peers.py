@@ -7,16 +7,17 @@ import signal
 from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from threading import Thread
 from typing import Any
 
 import httpx
 
 from benchmarks.servers import wait_for
-from gcc_ray.cluster.job import Source
-from gcc_ray.cluster.resources import WORKER_ENVIRONMENT
-from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.images.reading import open_image, read_pixels
+from gcc_ray.ray_runtime.resources import WORKER_ENVIRONMENT
+from gcc_ray.ray_runtime.startup import ray_runtime
+from gcc_ray.worker.job import Source
 
 Json = dict[str, Any]
 SPEED = {
@@ -104,5 +105,5 @@ def litserve(source: Source, args: argparse.Namespace) -> None:
 
     Thread(target=announce, daemon=True).start()
     os.environ["OMP_NUM_THREADS"] = "1"
-    server = LitServer(Api(source, args.batch), "cpu", workers_per_device=args.workers)
+    server = LitServer(Api(partial(Model, source), args.batch), "cpu", workers_per_device=args.workers)
     server.run("127.0.0.1", args.port, num_api_servers=1, log_level="warning", generate_client_file=False)

@@ -16,11 +16,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.photos import Photos
+from benchmarks.reads import Reads
 from benchmarks.report import parser, write_table
 from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
 from benchmarks.serving.load import TIMEOUT, Reply, bodies_of, open_loop
-from benchmarks.serving.reads import Reads
 from gcc_ray import GCC, Client, figures
 from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import Arrivals, even, poisson

@@ -27,16 +27,21 @@ class FilePrediction(Prediction):
 
 @with_settings((*MODEL, *CODE, *POOL, "deadline_ms", "address", "token"))
 def classify(
-    paths: Annotated[list[Path], typer.Argument(help="Files and folders.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files and folders.")],
     settings: Settings,
     urls: Urls = None,
-    top_k: Annotated[int, typer.Option(min=1, help="The most classes for each image.")] = 5,
-    label: Annotated[list[str] | None, typer.Option("--label", help="A zero-shot class. Repeat it.")] = None,
+    top_k: Annotated[int, typer.Option(min=1, metavar="N", help="The most classes for each image.")] = 5,
+    label: Annotated[
+        list[str] | None, typer.Option("--label", metavar="TEXT", help="A zero-shot class. Repeat it.")
+    ] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
 ) -> None:
-    """Classify files and folders, through --url or an embedded service. Exits with 1 if any file failed."""
+    """Classify files and folders.
+
+    It uses the service at --url, or else starts one. It exits with 1 if any file failed.
+    """
     if as_json and as_csv:
         raise ConfigError("choose --json or --csv, not both")
     total, failures = count_images(paths), 0
@@ -44,7 +49,7 @@ def classify(
         offers = [offer for model in status.models if model.name == status.model for offer in model.offers]
         labels, template = label, None
         if urls and "zero-shot classes" in offers:
-            from gcc_ray.models.label_files import read_labels
+            from gcc_ray.models.labels.files import read_labels
 
             labels = labels or (read_labels(settings.labels) if settings.labels else None)
             template = settings.template if "template" in settings.model_fields_set else None
@@ -133,5 +138,5 @@ def _print_tables(predictions: Iterator[FilePrediction], several: bool) -> None:
 
 def _kind(prediction: Prediction) -> str:
     if prediction.expected_agreement is not None:
-        return f"recovered, {prediction.expected_agreement:.0%} sure"
+        return f"recovered, {prediction.expected_agreement:.0%} likely to match the full model"
     return "exact" if prediction.exact else "recovered"

@@ -41,7 +41,9 @@ def drill(
     ] = None,
     plot: Annotated[Path, typer.Option(help="The figure to write.")] = Path("drill.png"),
 ) -> None:
-    """See what coding would buy: latency and agreement, coded and uncoded, with a worker frozen and not.
+    """Measure what gcc-ray gains over a plain service.
+
+    See what coding would buy: latency and agreement, coded and uncoded, with a worker frozen and not.
 
     With --arrivals or --load: the share of requests that are on time, at each load.
     """

@@ -20,7 +20,7 @@ from gcc_ray.text import printable
 
 @with_settings((*MODEL, *POOL, "address", "token"))
 def embed(
-    paths: Annotated[list[Path], typer.Argument(help="Files and folders.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files and folders.")],
     settings: Settings,
     out: Annotated[Path, typer.Option("--out", "--output", "-o", help="A .npz or .jsonl file.")],
     urls: Urls = None,

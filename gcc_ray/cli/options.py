@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
+from gcc_ray.cli.help import SETTINGS
 from gcc_ray.config import Settings
 
 Command = Callable[..., None]
@@ -27,6 +28,7 @@ Urls = Annotated[
     list[str] | None,
     typer.Option(
         "--url",
+        metavar="URL",
         envvar="GCC_RAY_URL",
         help="A running service. Repeat it, or use commas, for several addresses.",
     ),
@@ -61,7 +63,7 @@ def _flag(name: str) -> inspect.Parameter:
     default = "" if field.default in (None, False, ()) else f" [default: {field.default}]"
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     switch = field.annotation is bool
-    metavar = None if switch else "|".join(choices) or "VALUE"
+    metavar = None if switch else "|".join(choices) or SETTINGS[name][1]
     option = typer.Option(help=f"{field.description}{default}", metavar=metavar, show_default=False)
     kind = Annotated[bool | None, option] if switch else Annotated[str | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)

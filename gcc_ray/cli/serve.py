@@ -9,7 +9,10 @@ from gcc_ray.logs import Event
 
 @with_settings(Settings.model_fields)
 def serve(settings: Settings) -> None:
-    """Serve a model until SIGINT or SIGTERM. Each flag is also a variable, such as GCC_RAY_MODEL."""
+    """Serve a model over HTTP.
+
+    It runs until SIGINT or SIGTERM. Each flag is also a variable, such as GCC_RAY_MODEL.
+    """
     from gcc_ray.service.launch import running_service
 
     log_format = models_of(settings)[0].log_format

@@ -11,7 +11,10 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
-from gcc_ray.wire import Status
+from gcc_ray.wire import RECENT_REQUESTS, Status
+
+# The seconds over which the load is measured.
+LOAD_SPAN = 10
 
 
 @with_settings(["token"])
@@ -19,10 +22,16 @@ def status(
     settings: Settings,
     urls: Urls = None,
     model: Annotated[str | None, typer.Option(help="A served name. Unset, every model is shown.")] = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Add the workers, cells, reads and counters.")
+    ] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print /v1/status, on one line.")] = False,
 ) -> None:
-    """Show a running service's workers and outcomes. Without --url, it is the one on this machine's port 8000."""
+    """Show whether a service is ready, on time, and how full.
+
+    Without --url, it is the one on this machine's port 8000.
+    """
     from gcc_ray.client import Client
 
     console, urls = terminal(), addresses(urls or ["http://127.0.0.1:8000"])
@@ -41,13 +50,49 @@ def status(
                 else:
                     if watch:
                         console.clear()
-                    console.print(*(Group(_view(each), *[""] * bool(others)) for each in (now, *others)))
+                    console.print(
+                        *(
+                            Group(*_summary(each), *(_details(each) if details else ()), *[""] * bool(others))
+                            for each in (now, *others)
+                        )
+                    )
             if not watch:
                 return
             sleep(1)
 
 
-def _view(status: Status) -> Group:
+def _summary(status: Status) -> list[str]:
+    counters, ready = status.counters, sum(worker.state == "ready" for worker in status.workers)
+    timed, why = (
+        counters.on_time + counters.late,
+        f", since {status.scaling_reason}" if status.scaling_reason else "",
+    )
+    on_time = f"{_share(status.on_time_share)} of {timed} requests, with {counters.refused} refused"
+    lines = [
+        f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",
+        f"on time: {on_time if timed else 'no request has had a deadline'}",
+        f"load:    {_load(status):.0%} of {status.capacity:.0f} images a second, with {status.queue_depth} queued",
+        f"workers: {ready} ready, of {status.workers_wanted or len(status.workers)} wanted{why}",
+        f"answers: {counters.exact} exact, {counters.recovered} recovered, {counters.failed} failed",
+        *(
+            f"worker {w.id} is {w.state}" + f": {w.cause}" * bool(w.cause)
+            for w in status.workers
+            if w.state != "ready"
+        ),
+        *(f"warning: {warning}" for warning in (status.warning, *status.assumptions) if warning),
+    ]
+    return list(map(printable, lines))
+
+
+def _load(status: Status) -> float:
+    """The status lists only so many requests, so under heavy traffic they span less than `LOAD_SPAN`."""
+    recent = [request for request in status.recent if request.age_s <= LOAD_SPAN]
+    span = recent[-1].age_s if len(recent) == RECENT_REQUESTS else LOAD_SPAN
+    images = sum(request.exact + request.recovered + request.failed for request in recent)
+    return images / max(span, 0.001) / status.capacity if status.capacity else 0
+
+
+def _details(status: Status) -> list[str | Table]:
     workers = Table(
         "worker", "state", "device", "node", "pid", "calls", "mean ms", "stragglers", "restarts", box=None
     )
@@ -91,16 +136,9 @@ def _view(status: Status) -> Group:
     front = Table("cell", "node", "pid", "address", "workers", box=None)
     for c in status.cells:
         front.add_row(str(c.id), c.node[:8], str(c.pid), c.url or "", str(len(c.workers)))
-    state = "ready" if status.ready else f"not ready: {status.cause}"
-    return Group(
-        printable(f"{status.model}, {status.code} code: {state}"),
-        *(printable(f"warning: {warning}") for warning in (status.warning, *status.assumptions) if warning),
-        printable(f"preprocessing: {status.preprocessing or 'not known until the model is loaded'}"),
-        *(
-            [f"workers wanted: {status.workers_wanted}, since {status.scaling_reason}"]
-            if status.scaling_reason
-            else []
-        ),
+    preprocessing = printable(status.preprocessing or "not known until the model is loaded")
+    return [
+        f"code: {status.code}; preprocessing: {preprocessing}",
         "",
         workers,
         "",
@@ -111,7 +149,7 @@ def _view(status: Status) -> Group:
         _row(outcomes),
         "",
         _row(counters),
-    )
+    ]
 
 
 def _row(cells: dict[str, object]) -> Table:

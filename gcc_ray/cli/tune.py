@@ -29,7 +29,10 @@ def tune(
     images: Annotated[int, typer.Option(min=1, help="The most images to use.")] = 256,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Measure the codes on a model and its images, and write a plan for `serve --plan`."""
+    """Find the best code for a model and its images.
+
+    It writes a plan for `serve --plan`.
+    """
     import numpy as np
     import torch
 

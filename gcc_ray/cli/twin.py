@@ -15,7 +15,7 @@ from gcc_ray.terminal import progress, terminal
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
-    from gcc_ray.twinning.making import Measure
+    from gcc_ray.twins.making import Measure
 
 # One to calibrate on, one to choose on, and two to report on.
 LEAST = 4
@@ -29,7 +29,10 @@ def twin(
     images: Annotated[int, typer.Option(min=LEAST, help="The most photos to use.")] = 300,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Make an 8-bit twin of a model, for `serve --twin` on CPU workers."""
+    """Make an 8-bit copy of a model, for recovered answers.
+
+    It is for `serve --twin` on CPU workers.
+    """
     if out.is_dir() or not out.parent.is_dir():
         raise ConfigError(f"cannot write the twin {out}: it must name a file in a folder that exists")
     own_files = (Path(name) for name in (settings.model, settings.weights, settings.labels) if name)
@@ -40,8 +43,8 @@ def twin(
     random.Random(seed).shuffle(files)
     typer.echo(f"Loading {settings.model} ...", err=True)
     try:
-        from gcc_ray.twinning.making import Bench, make_twin, split
-        from gcc_ray.twinning.verdict import verdict
+        from gcc_ray.twins.making import Bench, make_twin, split
+        from gcc_ray.twins.verdict import verdict
     except ModuleNotFoundError as error:
         raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
     from gcc_ray.models.source import ModelSource
@@ -82,7 +85,7 @@ def _need(have: int) -> None:
 
 
 def _table(kind: str, measures: list["Measure"]) -> Table:
-    from gcc_ray.twinning.verdict import interval
+    from gcc_ray.twins.verdict import interval
 
     held_out = " held out" * (kind == "read")
     table = Table(

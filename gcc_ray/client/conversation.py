@@ -24,7 +24,7 @@ ROUTES: dict[type, tuple[Any, str, str]] = {
     Prediction: (Classification, "/v1/classify", "predictions"),
     Embedding: (Embeddings, "/v1/embed", "embeddings"),
 }
-# Errors for which one image of a request may be to blame.
+# Errors for which one image of a request may be the cause.
 OF_AN_IMAGE = (
     errors.NotAnImageError,
     errors.DamagedImageError,

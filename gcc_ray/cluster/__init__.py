@@ -1,1 +1,1 @@
-"""The Ray actors, and starting or joining Ray. `runtime` imports Ray only once it has been made private."""
+"""Carries out the scheduler's decisions on Ray's actors."""

@@ -14,9 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.executor import Executor
-from gcc_ray.cluster.hiring import Employer, Hiring
-from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.memory import Trimmer
+from gcc_ray.cluster.manager import Owner, WorkerManager
 from gcc_ray.cluster.reporting import audited_agreement, read_statuses, worker_status
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
@@ -24,6 +22,7 @@ from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, Unavailable
 from gcc_ray.logs import Event
 from gcc_ray.models.card import TEXT, ModelCard
 from gcc_ray.outputs import Classes
+from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import (
     Arrived,
     Audit,
@@ -41,7 +40,10 @@ from gcc_ray.scheduling import (
     Worker,
 )
 from gcc_ray.scheduling import Event as SchedulerEvent
+from gcc_ray.scheduling.quality.monitor import Monitor
+from gcc_ray.twins.monitor import TwinMonitor
 from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
+from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
 TIMER_STEP = 0.001
@@ -76,19 +78,22 @@ class Coordinator:
     It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice.
     """
 
-    def __init__(self, job: Job, employer: Employer, log: Callable[[Event], None]) -> None:
+    def __init__(self, job: Job, owner: Owner, log: Callable[[Event], None]) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
-        self.hiring = Hiring(employer, job.demand, job.policy.stall_s, log)
+        self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.card: ModelCard | None = None
         self.inputs = self.share = 0
         self.busy = self.open = False
         self._job, self._record = job, log
         self._scheduler = Scheduler(
-            job.code_for(None), job.policy, Audit(Classes()) if isinstance(job.code, CodeSpec) else None
+            job.code_for(None),
+            job.policy,
+            Audit(Classes()) if isinstance(job.code, CodeSpec) else None,
+            TwinMonitor if job.twin else Monitor,
         )
         self._pool = self._scheduler.pool
         self.meter = Meter(self._scheduler) if job.demand.most else None
-        self._executor = Executor(job, self.hiring, self._tell)
+        self._executor = Executor(job, self.manager, self._tell)
         self._trimmer = Trimmer()
         self._load_error: GCCRayError | None = None
         self._waiting: dict[Request, asyncio.Future[None]] = {}
@@ -183,9 +188,9 @@ class Coordinator:
 
     async def _start(self, worker: Worker) -> None:
         try:
-            hello = await self._executor.start(worker)
-            if hello.card and not self.card:
-                self._adopt(hello.card)
+            info = await self._executor.start(worker)
+            if info.card and not self.card:
+                self._adopt(info.card)
         except Exception as error:  # Of any kind, or the place would stay empty for ever.
             if isinstance(error, GCCRayError) and not isinstance(error, UnavailableError):
                 self._load_error = error
@@ -193,11 +198,11 @@ class Coordinator:
         else:
             self._load_error = None
             self.hear(self._ballots)  # It may just have voted in another pool.
-            self._tell(Started(worker, hello.profile))
-            ahead = self.hiring.employer.first and not worker.restarts and worker.id < self.share
-            how = "is ready" if ahead or self._executor.hires[worker].new else "is taken over"
+            self._tell(Started(worker, info.profile))
+            ahead = self.manager.owner.first and not worker.restarts and worker.id < self.share
+            how = "is ready" if ahead or self._executor.handles[worker].new else "is taken over"
             self._log(
-                "info", "worker_ready", f"worker {self._id(worker)} {how}: pid {hello.pid}, {hello.device}"
+                "info", "worker_ready", f"worker {self._id(worker)} {how}: pid {info.pid}, {info.device}"
             )
 
     def _adopt(self, card: ModelCard) -> None:
@@ -220,7 +225,7 @@ class Coordinator:
         troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
         for worker, name, message in troubles - self._troubles:
             self._log("warning", name, f"worker {self._id(worker)} {message}")
-        self._troubles, twin = troubles, self._scheduler.ladder.twin_trouble
+        self._troubles, twin = troubles, self._scheduler.ladder.trouble
         if twin and not self._twin_out:
             self._log("warning", "twin_out_of_use", f"the twin is out of use: {twin}")
         self._twin_out = bool(twin)
@@ -228,13 +233,13 @@ class Coordinator:
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
             task.cancel()
-        last, vacant = self._executor.hires.get(worker), worker not in self._executor.seated
+        last, vacant = self._executor.handles.get(worker), worker not in self._executor.placed
         name, replaced = f"worker {last.number}" if last else "a worker", worker.id in self._pool.workers
         self._executor.stop(worker, for_good=replaced)
         if replaced:
             self._log("warning", "worker_replaced", f"{name} is being replaced: {worker.cause}")
             return
-        self._executor.hires.pop(worker, None)
+        self._executor.handles.pop(worker, None)
         if last and last.needless:
             self._log("info", "worker_released", f"{name} has left, since the load no longer needs it")
         elif last and last.draining:
@@ -243,7 +248,7 @@ class Coordinator:
             self._log("warning", "worker_removed", f"{name} is gone: no node has room for it")
 
     def _id(self, worker: Worker) -> int:
-        return self._executor.hires[worker].number
+        return self._executor.handles[worker].number
 
     def _log(self, level: str, name: str, message: str) -> None:
         self._record(Event(level, name, message))
@@ -252,50 +257,58 @@ class Coordinator:
         """The `surplus` workers end their calls, and go. While it has requests, it keeps a worker for them."""
         self._heed_notices(surplus)
         self.share, self.open = share, bool(share or self._pool.draining)
-        self._tell(Resized(share if self.open else min(self.inputs, 1), self.hiring.size))
+        self._tell(Resized(share if self.open else min(self.inputs, 1), self.manager.size))
         self._watch()
 
     def hand_over_one(self) -> None:
         """Leaves one more worker to the other coordinators. A worker is idle while it changes hands."""
-        nodes = (hello.profile.node for hello in self._executor.hellos.values())
-        staying = sum(self.hiring.gone_at(node) is None for node in nodes)
+        nodes = (info.profile.node for info in self._executor.infos.values())
+        staying = sum(self.manager.gone_at(node) is None for node in nodes)
         self.resize(max(min(self.share, staying) - 1, 0))
 
     def _heed_notices(self, surplus: Collection[int]) -> None:
-        for worker in self._executor.seated:
-            hire = self._executor.hires[worker]
-            hire.needless |= hire.number in surplus
-            gone_at = -inf if hire.needless else self.hiring.gone_at(hire.seat.node) if hire.seat else None
+        for worker in self._executor.placed:
+            handle = self._executor.handles[worker]
+            handle.needless |= handle.number in surplus
+            gone_at = (
+                -inf
+                if handle.needless
+                else self.manager.gone_at(handle.placement.node)
+                if handle.placement
+                else None
+            )
             if gone_at is None or worker.state == Health.RESTARTING:
                 continue
-            if not (hire.draining or hire.needless):
+            if not (handle.draining or handle.needless):
                 notice = f"{max(gone_at - monotonic(), 0):.0f} s"
-                self._log("info", "worker_draining", f"worker {hire.number} loses its node in {notice}")
-            hire.draining = True
+                self._log("info", "worker_draining", f"worker {handle.number} loses its node in {notice}")
+            handle.draining = True
             self._tell(Draining(worker, gone_at))
 
     @property
     def tradable(self) -> list[str]:
         """Its workers' nodes, if it has all of them and no request."""
-        whole = self.serving == self.share and not (self.inputs or self.hiring.shunned or self._pool.draining)
+        whole = self.serving == self.share and not (
+            self.inputs or self.manager.excluded or self._pool.draining
+        )
         return [worker.profile.node for worker in self._pool.workers.values()] if whole else []
 
     def trade(self) -> None:
         """Leaves a worker to another coordinator, which does the same. The next `resize` takes that one's."""
-        self.hiring.shun_its_own()
+        self.manager.exclude_own()
         self.resize(self.share - 1)
 
     def hear(self, ballots: Sequence[Ballot]) -> None:
         """The other coordinators' `ballots`."""
-        self._ballots, own = ballots, self.hiring.hires
+        self._ballots, own = ballots, self.manager.handles
         self._tell(Heard([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots]))
 
     def ballots(self) -> list[Ballot]:
-        camps = (
-            Ballot(camp.fingerprint, [self._id(w) for w in camp.members if isinstance(w, Worker)])
-            for camp in self._pool.consensus.camps
+        groups = (
+            Ballot(group.fingerprint, [self._id(w) for w in group.members if isinstance(w, Worker)])
+            for group in self._pool.consensus.groups
         )
-        return [ballot for ballot in camps if ballot.voters]
+        return [ballot for ballot in groups if ballot.voters]
 
     async def leave(self, for_good: bool) -> None:
         """Kills its workers, or else leaves them for another coordinator."""
@@ -305,7 +318,7 @@ class Coordinator:
             self._executor.stop(worker, for_good)
         self._left = True
         await asyncio.gather(*self._starting.values(), return_exceptions=True)
-        await self.hiring.settle()
+        await self.manager.settle()
 
     @property
     def answered(self) -> int:
@@ -329,20 +342,20 @@ class Coordinator:
 
     def check_twin(self) -> None:
         if refusal := next(
-            (hello.twin_refusal for hello in self._executor.hellos.values() if hello.twin_refusal), None
+            (info.twin_refusal for info in self._executor.infos.values() if info.twin_refusal), None
         ):
             raise ModelError(refusal)
 
     def started(self) -> bool:
         """Whether every worker that has room has tried to load the model. Raises if none can serve."""
         pool = self._pool
-        if self._load_error and not self._executor.hellos:
+        if self._load_error and not self._executor.infos:
             raise self._load_error
         outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]
         if outvoted and all(w.state in ("disagreeing", "restarting") for w in pool.workers.values()):
             raise ModelError(pool.cause(outvoted[0]))
-        awaited = pool.workers.values() if self.hiring.fits else self._executor.seated
-        return all(worker.restarts or worker in self._executor.hellos for worker in awaited)
+        awaited = pool.workers.values() if self.manager.fits else self._executor.placed
+        return all(worker.restarts or worker in self._executor.infos for worker in awaited)
 
     def status(self, number: int) -> CoordinatorStatus:
         scheduler, reads = self._scheduler, read_statuses(self._scheduler)
@@ -360,10 +373,12 @@ class Coordinator:
     def workers(self) -> list[WorkerStatus]:
         executor, now = self._executor, monotonic()
         known = {
-            self._id(worker): worker for worker in self._pool.workers.values() if worker in executor.hires
+            self._id(worker): worker for worker in self._pool.workers.values() if worker in executor.handles
         }
-        unseated = (number for number, hire in self.hiring.hires.items() if hire.new and not hire.seat)
-        waiting = dict.fromkeys(unseated, Worker(0, Health.STARTING))
+        unplaced = (
+            number for number, handle in self.manager.handles.items() if handle.new and not handle.placement
+        )
+        waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
         return [
-            worker_status(n, w, executor.hellos.get(w), self._pool, now) for n, w in (waiting | known).items()
+            worker_status(n, w, executor.infos.get(w), self._pool, now) for n, w in (waiting | known).items()
         ]

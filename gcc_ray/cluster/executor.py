@@ -10,11 +10,11 @@ from typing import Any
 import ray
 from ray.exceptions import RayActorError, RayError, RayTaskError, TaskCancelledError
 
-from gcc_ray.cluster.hiring import Hire, Hiring
-from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.manager import Handle, WorkerManager
 from gcc_ray.errors import ModelError, UnavailableError, one_line
 from gcc_ray.scheduling import Call, Failed, Purpose, Report, Returned, Worker
-from gcc_ray.worker.actor import Hello
+from gcc_ray.worker.actor import WorkerInfo
+from gcc_ray.worker.job import Job
 from gcc_ray.worker.shared_memory import Writer
 
 # Long enough to download a large model. It counts from when the worker has a node.
@@ -25,46 +25,48 @@ NODE_LOST = "its node was lost"
 class Executor:
     """`on_end` is called on the event loop with each call's report, or why there is none.
 
-    `hires` has each place's process, or its last one.
+    `handles` has each place's process, or its last one.
     """
 
-    def __init__(self, job: Job, hiring: Hiring, on_end: Callable[[Returned | Failed], None]) -> None:
-        self.hires: dict[Worker, Hire] = {}
-        self.hellos: dict[Worker, Hello] = {}
-        self.seated: set[Worker] = set()
-        self._job, self._hiring, self._on_end = job, hiring, on_end
-        self._name = hiring.employer.name
+    def __init__(self, job: Job, manager: WorkerManager, on_end: Callable[[Returned | Failed], None]) -> None:
+        self.handles: dict[Worker, Handle] = {}
+        self.infos: dict[Worker, WorkerInfo] = {}
+        self.placed: set[Worker] = set()
+        self._job, self._manager, self._on_end = job, manager, on_end
+        self._name = manager.owner.name
         self._writers: dict[Worker, Writer] = {}
         self._refs: dict[Call, Any] = {}
         # Threads are made as they are needed, and there is never more than one for each call.
         self._collectors = ThreadPoolExecutor(10_000, "collect")
 
-    async def start(self, worker: Worker) -> Hello:
+    async def start(self, worker: Worker) -> WorkerInfo:
         """Raises `ModelError` only if the model may be at fault."""
-        hire = self.hires[worker] = await self._hiring.hire(self.hires.get(worker))
-        self.seated.add(worker)
+        handle = self.handles[worker] = await self._manager.acquire(self.handles.get(worker))
+        self.placed.add(worker)
         try:
             async with asyncio.timeout(LOAD_TIMEOUT):
-                hello: Hello = await hire.actor.load.remote(self._name, self._job, self._hiring.threads)
-                if hello.profile.node == ray.get_runtime_context().get_node_id():
+                info: WorkerInfo = await handle.actor.load.remote(
+                    self._name, self._job, self._manager.threads
+                )
+                if info.profile.node == ray.get_runtime_context().get_node_id():
                     await self._share_memory(worker)
         except RayError as error:
-            if hire.seat and await self._went_with(hire.seat.node, error):
+            if handle.placement and await self._went_with(handle.placement.node, error):
                 raise UnavailableError(NODE_LOST) from None
             taken_over = isinstance(error, RayTaskError) and isinstance(error.cause, UnavailableError)
             raise (UnavailableError if taken_over else ModelError)(_cause(error)) from None
         except TimeoutError:
             raise ModelError(f"the model did not load in {LOAD_TIMEOUT} s") from None
-        self.hellos[worker] = hello
-        return hello
+        self.infos[worker] = info
+        return info
 
     def stop(self, worker: Worker, for_good: bool) -> None:
-        self.hellos.pop(worker, None)
+        self.infos.pop(worker, None)
         self._writers.pop(worker, None)
         self._refs = {call: ref for call, ref in self._refs.items() if call.worker is not worker}
-        if worker in self.seated:
-            self.seated.remove(worker)
-            self._hiring.let_go(self.hires[worker], for_good)
+        if worker in self.placed:
+            self.placed.remove(worker)
+            self._manager.let_go(self.handles[worker], for_good)
 
     def send(self, calls: list[Call]) -> None:
         out = {self._invoke(call): call for call in calls if call.out}
@@ -89,10 +91,10 @@ class Executor:
         self._end(call, Failed(call.worker, NODE_LOST if lost else _cause(error), lost))
 
     async def _went_with(self, node: str, error: RayError) -> bool:
-        return isinstance(error, RayActorError) and (error.preempted or await self._hiring.is_lost(node))
+        return isinstance(error, RayActorError) and (error.preempted or await self._manager.is_lost(node))
 
     def _invoke(self, call: Call) -> Any:
-        actor = self.hires[call.worker].actor
+        actor = self.handles[call.worker].actor
         if not call.pieces:
             return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote(self._name)
         arguments, writer = (
@@ -107,7 +109,7 @@ class Executor:
         """Where that cannot be had, Ray carries the pixels."""
         with suppress(OSError):
             writer = Writer()
-            if await self.hires[worker].actor.attach.remote(self._name, writer.address):
+            if await self.handles[worker].actor.attach.remote(self._name, writer.address):
                 self._writers[worker] = writer
 
     def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:

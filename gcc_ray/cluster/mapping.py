@@ -104,16 +104,16 @@ class CodedPool:
         self.close()
 
     def _start(self, sample: Array) -> Any:
-        from gcc_ray.cluster.runtime import ray_runtime
+        from gcc_ray.ray_runtime.startup import ray_runtime
 
         with ExitStack() as stack:
             stack.enter_context(ray_runtime(self._address))
             import ray
 
-            from gcc_ray.cluster.alone import OPTIONS, Alone
-            from gcc_ray.cluster.job import Job
-            from gcc_ray.cluster.resources import Demand, live_nodes
+            from gcc_ray.cluster.standalone import OPTIONS, Alone
+            from gcc_ray.ray_runtime.resources import Demand, live_nodes
             from gcc_ray.scheduling import Policy
+            from gcc_ray.worker.job import Job
 
             demand = Demand(*self._demand).settled(live_nodes())
             demand.check(live_nodes())

@@ -2,28 +2,30 @@
 
 from collections.abc import Sequence
 
-from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.workers.pool import Pool
+from gcc_ray.twins.reads import TWIN
 from gcc_ray.wire import ReadStatus, WorkerStatus
-from gcc_ray.worker.actor import Hello
+from gcc_ray.worker.actor import WorkerInfo
 
 
-def worker_status(number: int, worker: Worker, hello: Hello | None, pool: Pool, now: float) -> WorkerStatus:
+def worker_status(
+    number: int, worker: Worker, info: WorkerInfo | None, pool: Pool, now: float
+) -> WorkerStatus:
     return WorkerStatus(
         id=number,
-        pid=hello.pid if hello else None,
-        node=hello.profile.node if hello else None,
-        device=hello.device if hello else None,
+        pid=info.pid if info else None,
+        node=info.profile.node if info else None,
+        device=info.device if info else None,
         state=pool.state(worker, now),
         restarts=worker.restarts,
         stragglers=worker.stragglers,
         service_times=worker.service_times,
         cause=pool.cause(worker),
-        expected_ms=1000 * pool.times.seconds(worker.speed) if hello else None,
-        interruptible=hello.profile.reaction is not None if hello else None,
-        batch_limit=worker.batch_limit if hello else None,
+        expected_ms=1000 * pool.times.seconds(worker.speed) if info else None,
+        interruptible=info.profile.reaction is not None if info else None,
+        batch_limit=worker.batch_limit if info else None,
     )
 
 
@@ -31,14 +33,14 @@ def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
     """The exact read, the ladder, and whatever else the code has recovered by."""
     ladder, times, audit = scheduler.ladder, scheduler.pool.times, scheduler.audit
     timed = [EXACT, *(rung.name for rung in ladder.measured)]
-    twin = [TWIN, *filter(_of_twin, times.curves)] if ladder.twin_trouble else []
+    twin = [TWIN, *filter(_of_twin, times.curves)] if ladder.trouble else []
     unused = {*timed, *twin} - set(map(name_of, ladder.rungs))
 
     return [
         ReadStatus(
             name=name,
             in_use=name not in unused,
-            cause=ladder.twin_trouble if _of_twin(name) else None,
+            cause=ladder.trouble if _of_twin(name) else None,
             answers=scheduler.answers[name],
             expected_ms=1000 * times.seconds(times.typical, name) if name in timed else None,
             audit_samples=audit.samples[name] if audit else 0,

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from gcc_ray.codes.base import Array, Indices
-from gcc_ray.codes.linear import LinearCode
-from gcc_ray.codes.points import chebyshev
+from gcc_ray.codes.numerics.linear import LinearCode
+from gcc_ray.codes.numerics.points import chebyshev
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,12 @@ class Decoded:
 
 
 class Rung(Protocol):
-    """A cheaper way to read one input, whose output stands in for the exact one."""
+    """A cheaper way to read one input, whose output stands in for the exact one.
+
+    An `auxiliary` one is by another model, such as a twin, which can fail or drift by itself.
+    """
+
+    auxiliary: ClassVar[bool]
 
     @property
     def name(self) -> str: ...

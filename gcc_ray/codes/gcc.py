@@ -7,10 +7,10 @@ from typing import Literal, Self
 import numpy as np
 
 from gcc_ray.codes.base import Array, Indices
-from gcc_ray.codes.kernel import kernel_matrix
-from gcc_ray.codes.linear import LinearCode
-from gcc_ray.codes.points import Points, design
-from gcc_ray.codes.spline import spline_matrix
+from gcc_ray.codes.numerics.kernel import kernel_matrix
+from gcc_ray.codes.numerics.linear import LinearCode
+from gcc_ray.codes.numerics.points import Points, design
+from gcc_ray.codes.numerics.spline import spline_matrix
 from gcc_ray.errors import ConfigError
 
 

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gcc_ray.codes.base import Array, Code, Indices, Mask, precision
-from gcc_ray.codes.linear import bands
+from gcc_ray.codes.numerics.linear import bands
 from gcc_ray.errors import ConfigError
 
 # With more images in a spare, each is too small to be recognised.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from gcc_ray.codes.base import Array, Indices, Mask
-from gcc_ray.codes.linear import LinearCode
-from gcc_ray.codes.points import chebyshev
+from gcc_ray.codes.numerics.linear import LinearCode
+from gcc_ray.codes.numerics.points import chebyshev
 from gcc_ray.errors import ConfigError
 
 

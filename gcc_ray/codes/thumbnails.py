@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Thumbnail:
 
     size: tuple[int, int]
     crop: float
+    auxiliary: ClassVar[bool] = False
 
     @classmethod
     def of(cls, shape: Sequence[int], tiles: float) -> Self:

@@ -15,9 +15,9 @@ import numpy as np
 
 from gcc_ray import figures
 from gcc_ray.client import Client
-from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
+from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
 from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.wire import Prediction
@@ -133,7 +133,7 @@ def plot_drill(runs: Sequence[Run], path: Path) -> None:
             run.milliseconds, color=colour, linestyle="--" if run.frozen else "-", label=run.title
         )
         bar = axes[0, 1].bar(
-            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, hatch="/" * run.frozen
+            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, handover="/" * run.frozen
         )
         axes[0, 1].bar_label(bar, fmt="{:.0%}")
     axes[0, 0].set(xscale="log", xlabel="latency (ms)", ylabel="share of requests answered")

@@ -11,12 +11,12 @@ import numpy as np
 
 from gcc_ray import figures
 from gcc_ray.client import AsyncClient
-from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.drill.arrivals import Arrivals
 from gcc_ray.drill.freezing import WAIT_FOR_ALL, agree, classes_to_compare, colour_of, deadline_for, embedded
 from gcc_ray.errors import GCCRayError, OverloadedError
+from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.wire import Prediction
 

@@ -8,9 +8,9 @@ import simplejpeg
 from PIL import Image
 
 from gcc_ray.codes.base import Array
-from gcc_ray.images.mending import END, SCAN
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading, draft_side
+from gcc_ray.images.repair import END, SCAN
 from gcc_ray.images.resampling import Resampler
 
 # The segments that may come before the scan: JFIF, a comment, the tables, and a baseline frame.

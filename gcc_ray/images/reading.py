@@ -17,10 +17,10 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, NotAnImageError, TooLargeError, one_line
 from gcc_ray.images.colour import to_srgb
 from gcc_ray.images.depth import eight_bits
-from gcc_ray.images.mending import mended
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.images.strangers import stranger
+from gcc_ray.images.repair import repaired
 from gcc_ray.images.tiffs import bytes_needed, deep_page, read_page
+from gcc_ray.images.unsupported import unsupported_kind
 
 pi_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
 # `open_image` applies the limit that is configured, in place of Pillow's lower one.
@@ -79,7 +79,7 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
         try:
             image = _open(data)
         except ValueError:
-            if not (data.startswith(b"\x89PNG") and (whole := mended(data))):
+            if not (data.startswith(b"\x89PNG") and (whole := repaired(data))):
                 raise
             image = _open(data := whole)
         # OpenJPEG holds each sample as 32 bits, beside two copies of the result.
@@ -99,7 +99,7 @@ def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading |
                 image = _decode(opened.header, opened.data, side, reading.bit_depth)
             except (OSError, ValueError):
                 opened.header.close()
-                if not (whole := mended(opened.data)):
+                if not (whole := repaired(opened.data)):
                     raise
                 image = _decode(_open(whole), whole, side, reading.bit_depth)
         turn = _turn(image)
@@ -202,7 +202,7 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
     except MemoryError:
         raise TooLargeError("there is not enough memory to decode the image") from None
     except Exception as error:  # Decoders raise anything from SyntaxError to struct.error.
-        if kind := stranger(data):
+        if kind := unsupported_kind(data):
             raise NotAnImageError(
                 f"the file is {kind}, which is not read; send a JPEG, PNG or TIFF"
             ) from None

@@ -1,1 +1,1 @@
-"""Models with their preprocessing and labels. `card` and `source` can be imported without torch."""
+"""From a model's name to something that runs it. `source.py` is the way in, and `loading.py` picks a loader."""

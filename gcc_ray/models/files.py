@@ -21,7 +21,7 @@ class Kind(StrEnum):
 CUT_OFF = "is cut off or damaged; copy or download it again"
 # What the formats' first bytes are, and what to say of those that cannot be used.
 PICKLED_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
-STRANGERS = {
+UNSUPPORTED = {
     b"version https://git-lfs": "is a Git LFS pointer, not the file itself; fetch that with `git lfs pull`",
     b"<": "is a web page, as a failed download leaves; download the file again",
     b"\x89HDF": "is an HDF5 file, as Keras writes; convert the model to ONNX",
@@ -46,7 +46,7 @@ def kind_of(path: Path) -> Kind:
         return Kind.CHECKPOINT
     if len(head) > 2 and head[0] == 8 and head[1] < 64:  # Its first field is the version of its format.
         return Kind.ONNX
-    known = (what for start, what in STRANGERS.items() if head.lstrip().startswith(start))
+    known = (what for start, what in UNSUPPORTED.items() if head.lstrip().startswith(start))
     unknown = "is no checkpoint and no safetensors, ONNX, TorchScript or torch.export file"
     raise ModelError(f"{path} {next(known, unknown if head else f'is empty, so it {CUT_OFF}')}")
 

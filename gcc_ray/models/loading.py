@@ -10,19 +10,19 @@ import torch
 
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.checkpoints import read_checkpoint
-from gcc_ray.models.choosing import OutputChoice
 from gcc_ray.models.classifier import UNSTATED, Classifier
-from gcc_ray.models.exported import Exported, as_exported, load_exported
+from gcc_ray.models.exports.exported import Exported, as_exported, load_exported
 from gcc_ray.models.files import Kind, kind_of
-from gcc_ray.models.label_files import read_labels
+from gcc_ray.models.labels.files import read_labels
+from gcc_ray.models.loaders.sidecars import described
 from gcc_ray.models.overrides import Overrides
-from gcc_ray.models.restoring import Restorer
-from gcc_ray.models.sidecars import described
-from gcc_ray.models.source import ModelSource
+from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.spec import ModelSpec
+from gcc_ray.models.weights.checkpoints import read_checkpoint
+from gcc_ray.models.weights.restoring import Restorer
 
 
-def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> Classifier:
+def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Classifier:
     """A model that states no preprocessing gets that which it is `like`, or else ImageNet's usual."""
     try:
         overrides, restorer = source.overrides, None
@@ -60,7 +60,7 @@ def load_classifier(source: ModelSource, like: Preprocessing | None = None) -> C
     return replace(classifier, preprocessing=preprocessing, activation=activation, assumptions=assumed)
 
 
-def output_choice(source: ModelSource, classifier: Classifier) -> OutputChoice:
+def output_choice(source: ModelSpec, classifier: Classifier) -> OutputChoice:
     choice = OutputChoice(source.output, vectors=source.vectors or classifier.vectors)
     with suppress(ModelError):  # The file is judged later, when the number of classes is known.
         labels = read_labels(source.path(source.labels)) if source.labels else classifier.labels
@@ -73,15 +73,15 @@ def _load(
 ) -> Classifier:
     match library:
         case "timm":
-            from gcc_ray.models.timm_models import load_timm
+            from gcc_ray.models.loaders.timm_models import load_timm
 
             return load_timm(name, restorer, overrides, kwargs)
         case "torchvision":
-            from gcc_ray.models.torchvision_models import load_torchvision
+            from gcc_ray.models.loaders.torchvision_models import load_torchvision
 
             return load_torchvision(name, restorer, overrides, kwargs)
         case "hf":
-            from gcc_ray.models.hugging_face import load_hugging_face
+            from gcc_ray.models.loaders.hugging_face import load_hugging_face
 
             return load_hugging_face(name, restorer, overrides)
         case "factory":

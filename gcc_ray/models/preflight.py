@@ -9,15 +9,15 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.label_files import label_text
-from gcc_ray.models.source import ModelSource
+from gcc_ray.models.labels.files import label_text
+from gcc_ray.models.spec import ModelSpec
 
 REGISTERED = re.compile(r"^@register_model\b.*\n(?:@.*\n)*def (\w+)", re.MULTILINE)
 # Seconds for the hub to say whether it has a model. If it does not, the workers find out.
 HUB_TIMEOUT = 5
 
 
-def check_files(source: ModelSource) -> None:
+def check_files(source: ModelSpec) -> None:
     for flag, given in {"--labels": source.labels, "--weights": source.weights}.items():
         if given and not (path := source.path(given)).exists():
             raise ModelError(f"cannot use {flag} {path}: there is no such file{_nearest_file(path)}")
@@ -25,7 +25,7 @@ def check_files(source: ModelSource) -> None:
         label_text(source.path(source.labels))
 
 
-def check_name(source: ModelSource, factories: bool = True) -> None:
+def check_name(source: ModelSpec, factories: bool = True) -> None:
     try:
         library, name = source.library()
         if library in ("timm", "torchvision") and ":" not in name:

@@ -10,16 +10,16 @@ from filelock import FileLock
 
 from gcc_ray.codes.grouped import resized_centre
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.classifier import Replica
-from gcc_ray.models.exported import Exported
-from gcc_ray.models.onnx_models import OnnxModule
-from gcc_ray.models.probes import scenes
+from gcc_ray.models.exports.exported import Exported
+from gcc_ray.models.exports.onnx_models import OnnxModule
+from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.runner.runner import ModelRunner
 
 
 class _Converted(Exported):
     """An ONNX model. The sizes that it does not take go to the `eager` one."""
 
-    def __init__(self, path: Path, eager: Replica) -> None:
+    def __init__(self, path: Path, eager: ModelRunner) -> None:
         inner = OnnxModule(path).to(eager.device)
         super().__init__(inner, inner.shape, inner.dtype)
         self._size = tuple(eager.card.preprocessing.size)
@@ -31,7 +31,7 @@ class _Converted(Exported):
         return super().forward(batch)
 
 
-def converted(eager: Replica, runtime: str) -> Replica:
+def converted(eager: ModelRunner, runtime: str) -> ModelRunner:
     """A node's workers take turns, so that only the first does the work."""
     if hasattr(eager.module, "foreign_operations"):
         if runtime == "onnx":
@@ -50,8 +50,8 @@ def converted(eager: Replica, runtime: str) -> Replica:
         raise ModelError(f"--runtime {runtime} is refused: {one_line(error)}; use --runtime torch") from None
 
 
-def _by_onnx(eager: Replica, cache: Path) -> Replica:
-    from gcc_ray.models.to_onnx import export, weights_sha256
+def _by_onnx(eager: ModelRunner, cache: Path) -> ModelRunner:
+    from gcc_ray.models.exports.to_onnx import export, weights_sha256
 
     if eager.dtype != torch.float32:
         raise ModelError("it takes no --precision")
@@ -74,14 +74,14 @@ def _by_onnx(eager: Replica, cache: Path) -> Replica:
     return _checked(eager.running(_Converted(partial.replace(path), eager)), eager)
 
 
-def _compiled(eager: Replica, cache: Path) -> Replica:
+def _compiled(eager: ModelRunner, cache: Path) -> ModelRunner:
     """It compiles when it is first called. Torch fills in its own default for the cache, which is not kept."""
     if "torchinductor_" in os.environ.get("TORCHINDUCTOR_CACHE_DIR", "torchinductor_"):
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache)
     return _checked(eager.running(torch.compile(eager.module, dynamic=True)), eager)  # type: ignore[arg-type]
 
 
-def _checked(replica: Replica, eager: Replica) -> Replica:
+def _checked(replica: ModelRunner, eager: ModelRunner) -> ModelRunner:
     """At each size that the model takes, alone and in a batch."""
     card, pictures = eager.card, scenes(3, *eager.card.preprocessing.shape)
     for height, width in eager.sizes:

@@ -11,7 +11,7 @@ from gcc_ray.outputs.classes import top_classes
 from gcc_ray.outputs.vectors import unit
 
 # The best labels, among which an error of the vector could change the order.
-RIVALS = 16
+CANDIDATES = 16
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class ZeroShot:
         """A recovered answer is expected to agree as often as its best label survives its read's audited errors."""
         cosines, expected = texts @ unit(answer.output), None
         if answer.errors:
-            rivals = top_classes(cosines, RIVALS)
-            moved = cosines[rivals] + np.array(answer.errors, np.float32) @ texts[rivals].T
+            others = top_classes(cosines, CANDIDATES)
+            moved = cosines[others] + np.array(answer.errors, np.float32) @ texts[others].T
             expected = float((np.sum(moved.argmax(axis=1) == 0) + 0.5) / (len(moved) + 1))
         logits = self.scale * cosines.astype(np.float64) + self.bias
         # Far below 0, where SigLIP's logits often are, this form of the sigmoid keeps its digits.

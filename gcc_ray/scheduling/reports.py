@@ -32,8 +32,8 @@ class Report:
 
     A `cause` with every output in place means that the model failed once for no fault of the inputs.
     A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, once more have not fitted. A `twin_fault`
-    says why it has lost its twin.
+    the most shards that the worker's memory holds, once more have not fitted. An `auxiliary_fault`
+    says why it has lost its auxiliary model.
 
     `seconds` is how long the call had the device, after it had `waited` behind the call before it.
     """
@@ -43,7 +43,7 @@ class Report:
     dropped: bool = False
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
-    twin_fault: str | None = None
+    auxiliary_fault: str | None = None
     seconds: float = 0
     waited: float = 0
 
@@ -76,6 +76,6 @@ class Profile:
     reaction: float | None = None
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
-    twin_reaction: float | None = None
-    twin_fault: str | None = None
+    auxiliary_reaction: float | None = None
+    auxiliary_fault: str | None = None
     batch_sizes: tuple[int, ...] = ()

@@ -22,11 +22,11 @@ from gcc_ray.scheduling.events import (
     Started,
 )
 from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.sampling import Sampler
-from gcc_ray.scheduling.quality.twin import TwinWatch
 from gcc_ray.scheduling.queue.batching import Batcher
-from gcc_ray.scheduling.queue.line import Taken
+from gcc_ray.scheduling.queue.priority_queue import Taken
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.cancellation import Canceller
 from gcc_ray.scheduling.recovery.retry import Retries
@@ -54,12 +54,14 @@ _TIMED_OUT = TimedOutError("no worker answered for this input within the request
 
 
 class Scheduler:
-    def __init__(self, code: Code, policy: Policy, audit: Audit | None = None) -> None:
+    def __init__(
+        self, code: Code, policy: Policy, audit: Audit | None = None, monitor: type[Monitor] = Monitor
+    ) -> None:
         self.code, self.audit = code, audit
         layout_of(code)  # This may load SciPy, which no request should wait for.
         pool = self.pool = Pool(policy)
-        self.twin = TwinWatch(pool, audit)
-        ladder = self.ladder = Ladder(pool.times, audit, policy, self.twin)
+        self.monitor = monitor(pool, audit)
+        ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
         self.batcher, self.quarantine = Batcher(pool, ladder), Quarantine(pool)
         self.queue = Queue(pool, ladder, self.batcher, policy, self._encode)
         self.retries = Retries(pool, ladder, self.batcher, self.quarantine, policy)
@@ -142,7 +144,7 @@ class Scheduler:
 
     def _optional_call(self, worker: Worker, now: float) -> Call | None:
         """It is dropped as soon as other work wants its worker, where that is any use."""
-        wanted = self.spares or self.sampler.hungry(now) or self.pool.unchecked(worker, now)
+        wanted = self.spares or self.sampler.wants_sample(now) or self.pool.unchecked(worker, now)
         if not (wanted and self.canceller.delays_nobody(worker)):
             return None
         if call := self.spares.call(worker, now) or self._check(worker, now):
@@ -152,7 +154,7 @@ class Scheduler:
     def _is_overdue(self, worker: Worker, now: float) -> bool:
         """Whether a probe or the audit has waited too long for a worker that nothing else needs."""
         return self.pool.unchecked(worker, now, OVERDUE) or (
-            self.sampler.starved(now) and not self.batcher.busy
+            self.sampler.overdue(now) and not self.batcher.busy
         )
 
     def _check(self, worker: Worker, now: float) -> Call | None:
@@ -187,7 +189,7 @@ class Scheduler:
             self._decisions.send.append(call)
         self.spares.prune(now)
         self.sampler.tick(now)
-        self.twin.tick(now)
+        self.monitor.tick(now)
         self.pool.times.refresh()
         self.ladder.refresh()
 
@@ -309,13 +311,13 @@ class Scheduler:
         if worker.call:
             # It was late for as long as the one before it was.
             self._changed |= dict.fromkeys(item for item in worker.call.items if item in self.retries)
-        if report.twin_fault:
+        if report.auxiliary_fault:
             self.ladder.refresh()
         cause = self.pool.too_slow(call, now)
         if report.dropped:
             self.counters["dropped"] += 1
         else:
-            self.twin.returned(call)
+            self.monitor.returned(call)
             if self.pool.consensus.trusts(worker):
                 for piece, output in zip(call.pieces, report.outputs, strict=True):
                     self._note(piece, call, output, report.cause, now)
@@ -331,13 +333,13 @@ class Scheduler:
             for shown in piece.items:
                 shown.spoilt = True
             if piece.source:
-                self.quarantine.accuse(piece.source, call.worker, cause or "")
+                self.quarantine.failed(piece.source, call.worker, cause or "")
             return
         if item := piece.source:
             item.outcome = Answer(output)
             if item.index in codeword.layout.original:
                 codeword.put(codeword.layout.original[item.index], output)
-            for worker, fault in self.quarantine.acquit(item).items():
+            for worker, fault in self.quarantine.succeeded(item).items():
                 self._replace(worker, fault, now)
         elif piece.shard is not None:
             codeword.put(piece.shard, output)
@@ -363,7 +365,7 @@ class Scheduler:
         if with_node or worker in self.pool.draining:
             worker.failure_streak = 0
         elif worker.call:
-            self.twin.died(worker.call, now)
+            self.monitor.died(worker.call, now)
             cause = self.quarantine.died(worker.call, cause, now)
         self._replace(worker, cause, now)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TwinRead
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling.codeword import Codeword
 from gcc_ray.scheduling.reports import Hardware, Profile
@@ -66,7 +65,7 @@ class Worker:
     worked_at: float = -inf
     checked_at: float = -inf
     batch_limit: int | None = None
-    twin_fault: str | None = None
+    auxiliary_fault: str | None = None
     slow_streak: int = 0
     failure_streak: int = 0
     cause: str | None = None
@@ -85,7 +84,7 @@ class Suspicion:
 
     since: float = -inf
     deaths: int = 0
-    accusers: dict[Worker, str] = field(default_factory=dict)
+    failures: dict[Worker, str] = field(default_factory=dict)
     probed_until: float = -inf
 
 
@@ -236,13 +235,13 @@ class Call:
         return self.due_at - self.began_at
 
     @property
-    def by_twin(self) -> bool:
-        return isinstance(self.rung, TwinRead)
+    def auxiliary(self) -> bool:
+        return bool((rung := self.rung) and rung.auxiliary)
 
     @property
     def interruptible(self) -> bool:
         profile = self.worker.profile
-        return (profile.twin_reaction if self.by_twin else profile.reaction) is not None
+        return (profile.auxiliary_reaction if self.auxiliary else profile.reaction) is not None
 
     @property
     def out(self) -> bool:

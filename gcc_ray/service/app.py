@@ -9,16 +9,16 @@ from ray import serve
 from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
-from gcc_ray.cluster.nodes import HEAD
-from gcc_ray.cluster.resources import PIXEL_ENVIRONMENT
 from gcc_ray.config import Settings
 from gcc_ray.config_file import models_of
-from gcc_ray.service.cell.headcount import MOST_NODES, cells_for
-from gcc_ray.service.cell.post import DEPLOYMENT
-from gcc_ray.service.replica import Blueprint, Replica
+from gcc_ray.ray_runtime.nodes import HEAD
+from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
+from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for
+from gcc_ray.service.membership.rpc import DEPLOYMENT
+from gcc_ray.service.replica import Replica, ReplicaConfig
 from gcc_ray.service.served import ServedModel, digest, served_models
 
-POLICIES = "gcc_ray.service.cell.headcount"
+POLICIES = "gcc_ray.service.membership.replica_counts"
 # Cells of one deployment, on a node whose size is not known yet.
 MOST_A_NODE = 100
 CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
@@ -63,7 +63,7 @@ def application(
     served = [
         replace(model, settings=model.settings.model_copy(update={"replicas": replicas})) for model in served
     ]
-    blueprint = Blueprint(tuple(served), listens, launched)
+    config = ReplicaConfig(tuple(served), listens, launched)
     coordinators = max(1 if model.coordinators == "auto" else model.coordinators for model in models)
     # A cell takes no CPU, or workers that took all would keep it waiting for ever.
     actor = {"num_cpus": 0, "runtime_env": {"env_vars": CELL_ENVIRONMENT}}
@@ -101,7 +101,7 @@ def application(
                 ),
             ),
         )
-        return deployment.bind(blueprint)
+        return deployment.bind(config)
 
     others = []
     if settings.address or not launched:
@@ -116,7 +116,7 @@ def application(
         num_replicas=max(replicas, coordinators - len(rest)),
         ray_actor_options=actor | {"resources": {HEAD: 0.001}},
     )
-    app: serve.Application = on_the_head.bind(blueprint, *others)
+    app: serve.Application = on_the_head.bind(config, *others)
     return app
 
 

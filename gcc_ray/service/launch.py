@@ -12,20 +12,20 @@ from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 
 from gcc_ray import errors
-from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.config import Settings
 from gcc_ray.config_file import models_of
 from gcc_ray.errors import ConfigError, GCCRayError, UnavailableError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.models.preflight import check_files, check_name
 from gcc_ray.models.source import ModelSource
-from gcc_ray.service.cell.doorway import bind, share, url_of
+from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.exposure import exposure
-from gcc_ray.service.waiting import stage
+from gcc_ray.service.progress import stage
+from gcc_ray.service.server.shared_socket import bind, share, url_of
 from gcc_ray.tuning.plan import code_in_force
 
 if TYPE_CHECKING:
-    from gcc_ray.cluster.job import Source
+    from gcc_ray.worker.job import Source
 
 APPLICATION = "gcc-ray"
 
@@ -64,7 +64,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
     def last_words(cause: str) -> None:
         Event("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
 
-    with _listen(settings) as door, ExitStack() as stack:
+    with _listen(settings) as listening, ExitStack() as stack:
         with stage(
             f"joining Ray at {settings.address}" if settings.address else "starting Ray", settings.log_format
         ):
@@ -74,7 +74,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
         with stage(
             f"loading {', '.join(model.model for model in models)} on the workers", settings.log_format
         ):
-            service = stack.enter_context(_deployed(models, source, door))
+            service = stack.enter_context(_deployed(models, source, listening))
         try:
             yield service
         finally:
@@ -82,22 +82,24 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
 
 
 @contextmanager
-def _deployed(models: list[Settings], source: "Source | None", door: socket.socket) -> Iterator[Service]:
+def _deployed(models: list[Settings], source: "Source | None", listening: socket.socket) -> Iterator[Service]:
     """On a cluster, a worker that was started ahead would outlive a launch that fails."""
-    from gcc_ray.cluster.hiring import Hiring, dismiss_all
+    from gcc_ray.cluster.manager import WorkerManager, dismiss_all
     from gcc_ray.service.fitting import fitted
     from gcc_ray.service.served import served_models
 
-    port = door.getsockname()[1]
+    port = listening.getsockname()[1]
     name = f"{APPLICATION}-{port}"
     served = served_models([model.model_copy(update={"port": port}) for model in fitted(models)], source)
     for model in served if not models[0].address else ():
-        Hiring(model.employer(name, "launcher"), model.job.demand, 0, lambda _: None).start_ahead(model.job)
+        WorkerManager(model.owner(name, "launcher"), model.job.demand, 0, lambda _: None).start_ahead(
+            model.job
+        )
 
     from ray import serve
 
     from gcc_ray.service.app import application
-    from gcc_ray.service.cell.post import Everyone, cluster_name
+    from gcc_ray.service.membership.rpc import Everyone, cluster_name
 
     _start_serve()
     if name in serve.status().applications:
@@ -105,9 +107,9 @@ def _deployed(models: list[Settings], source: "Source | None", door: socket.sock
             f"this cluster runs gcc-ray on port {port} already; stop that, or choose another --port"
         )
     try:
-        with share(door, cluster_name()):
+        with share(listening, cluster_name()):
             _deploy(application(served, launched=True), name)
-            yield Service(url_of(door, "127.0.0.1"), Everyone(name).ask)
+            yield Service(url_of(listening, "127.0.0.1"), Everyone(name).ask)
     finally:
         serve.delete(name)
         dismiss_all(f"{name}/")
@@ -162,7 +164,7 @@ def _deploy(application: Any, name: str) -> None:
 
 def _listen(settings: Settings) -> socket.socket:
     """Held here too, so that callers wait in its backlog while a cell is replaced."""
-    door = bind(settings.host, settings.port)
-    if warning := exposure(settings, [door.getsockname()[0]]):
+    listening = bind(settings.host, settings.port)
+    if warning := exposure(settings, [listening.getsockname()[0]]):
         Event("warning", "no_token", warning).write(settings.log_format)
-    return door
+    return listening

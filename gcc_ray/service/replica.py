@@ -11,20 +11,20 @@ from ray import serve
 from ray.serve.schema import ApplicationStatus
 from starlette.types import ASGIApp
 
-from gcc_ray.cluster.directory import ask_head
-from gcc_ray.cluster.hiring import dismiss_all
+from gcc_ray.cluster.manager import dismiss_all
 from gcc_ray.errors import GCCRayError, UnavailableError
 from gcc_ray.logs import Event
+from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.service.cell.cell import Cell
-from gcc_ray.service.cell.doorway import join
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.cell.listener import Listener
-from gcc_ray.service.cell.peers import TICK
-from gcc_ray.service.cell.post import DEPLOYMENT, INBOX, Channel, cluster_name
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
+from gcc_ray.service.membership.peers import TICK
+from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Channel, cluster_name
 from gcc_ray.service.rollout import Rollout
 from gcc_ray.service.served import ServedModel
+from gcc_ray.service.server.listener import Listener
+from gcc_ray.service.server.shared_socket import join
 
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
@@ -39,7 +39,7 @@ HAS_RUN = ApplicationStatus.RUNNING, ApplicationStatus.UNHEALTHY
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class ReplicaConfig:
     """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
 
     models: tuple[ServedModel, ...]
@@ -50,33 +50,33 @@ class Blueprint:
 class Replica:
     """One process, with a cell for each model. They share only the event loop and the listening socket."""
 
-    async def __init__(self, blueprint: Blueprint, *_other_deployments: object) -> None:  # type: ignore[misc]
+    async def __init__(self, config: ReplicaConfig, *_other_deployments: object) -> None:  # type: ignore[misc]
         _confine_replica_port()
-        settings, self._application = blueprint.models[0].settings, serve.get_replica_context().app_name
+        settings, self._application = config.models[0].settings, serve.get_replica_context().app_name
         self._listener: Listener | None = None
-        door = None
-        if blueprint.listens:
+        listening = None
+        if config.listens:
             address = ray.util.get_node_ip_address()
-            door = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
-        hosts = [door.getsockname()[0]] if door else []
-        if not (blueprint.launched or settings.token):
+            listening = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
+        hosts = [listening.getsockname()[0]] if listening else []
+        if not (config.launched or settings.token):
             hosts += await ask_head(_proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
-        first = blueprint.launched and await self._status() not in HAS_RUN
-        self._cells = [self._cell_for(model, first) for model in blueprint.models]
+        first = config.launched and await self._status() not in HAS_RUN
+        self._cells = [self._cell_for(model, first) for model in config.models]
         INBOX.expect(
             events=lambda: [event for cell in self._cells for event in cell.news()],
             drain=lambda: sum(cell.drain() for cell in self._cells),
         )
         self._api = create_api(*map(Gateway, self._cells), warning=warning)
-        self._listener = Listener(door, address, self._api, self._neighbours) if door else None
+        self._listener = Listener(listening, address, self._api, self._neighbours) if listening else None
         self._rollouts = {cell: Rollout(cell) for cell in self._cells}
         await self._start()
         gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # A full collection over what is here to stay would make requests late.
         # Serve's proxy would pass no request on meanwhile, so only cells with a port of their own can wait.
-        if door and not (blueprint.launched or any(rollout.upgrade for rollout in self._rollouts.values())):
+        if listening and not (config.launched or any(rollout.upgrade for rollout in self._rollouts.values())):
             await self._fill()
         self._answering_at = monotonic()
         self._vacating = (
@@ -113,9 +113,9 @@ class Replica:
             await ask_head(dismiss_all, f"{self._application}/")
 
     def _cell_for(self, model: ServedModel, first: bool) -> Cell:
-        employer = model.employer(self._application, ray.get_runtime_context().get_actor_name() or "")
+        owner = model.owner(self._application, ray.get_runtime_context().get_actor_name() or "")
         return Cell(
-            model.settings, model.job, replace(employer, first=first), Channel(self._application, model.key)
+            model.settings, model.job, replace(owner, first=first), Channel(self._application, model.key)
         )
 
     async def _close(self, for_good: bool) -> None:
@@ -129,7 +129,7 @@ class Replica:
             await asyncio.sleep(RECOUNT)
         for cell in self._cells:
             cell.vacating = True
-        while any(cell.coordinator.hiring.hires for cell in self._cells):
+        while any(cell.coordinator.manager.handles for cell in self._cells):
             await asyncio.sleep(RECOUNT)
         await self.__del__()
         os._exit(0)

@@ -2,7 +2,7 @@
 
 from gcc_ray.logs import Event
 from gcc_ray.service.cell.cell import Cell
-from gcc_ray.service.cell.peers import GONE
+from gcc_ray.service.membership.peers import GONE
 
 
 class Rollout:
@@ -17,16 +17,16 @@ class Rollout:
         cell = self._cell
         ours = cell.peers.heard_within(GONE)
         others = [peer for peer in cell.peers.all.values() if peer not in ours and peer.silence < GONE]
-        older = sum(peer.pulse.serving for peer in others if peer.pulse)
+        older = sum(peer.heartbeat.serving for peer in others if peer.heartbeat)
         self.upgrade |= bool(older)
-        ready = cell.coordinator.serving + sum(pulse.serving for pulse in ours.values())
-        return self._enough(ready, min(older, cell.coordinator.hiring.size))
+        ready = cell.coordinator.serving + sum(heartbeat.serving for heartbeat in ours.values())
+        return self._enough(ready, min(older, cell.coordinator.manager.size))
 
     async def whole(self) -> bool:
-        """Whether all workers are ready. Pulses would count one twice that has just changed cells."""
+        """Whether all workers are ready. Heartbeats would count one twice that has just changed cells."""
         cell = self._cell
         ready = {w.id for snapshot in await cell.snapshots() for w in snapshot.workers if w.state == "ready"}
-        return self._enough(len(ready), cell.coordinator.hiring.size)
+        return self._enough(len(ready), cell.coordinator.manager.size)
 
     def _enough(self, ready: int, needed: int) -> bool:
         if ready < needed and self._said != (ready, needed):

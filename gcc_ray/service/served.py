@@ -7,13 +7,14 @@ from uuid import uuid4
 
 import ray
 
-from gcc_ray.cluster.hiring import Employer
-from gcc_ray.cluster.job import Job, Source
-from gcc_ray.cluster.resources import Demand
+from gcc_ray.cluster.manager import Owner
 from gcc_ray.config import Settings
-from gcc_ray.models.source import ModelSource, TwinOf
+from gcc_ray.models.source import ModelSource
+from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
 from gcc_ray.tuning.plan import code_in_force
+from gcc_ray.twins.source import TwinOf
+from gcc_ray.worker.job import Job, Source
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,8 @@ class ServedModel:
     generation: str
     key: str
 
-    def employer(self, application: str, name: str) -> Employer:
-        return Employer(f"{application}/{self.key}" if self.key else application, self.generation, name)
+    def owner(self, application: str, name: str) -> Owner:
+        return Owner(f"{application}/{self.key}" if self.key else application, self.generation, name)
 
 
 def served_models(models: Sequence[Settings], source: Source | None = None) -> list[ServedModel]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from gcc_ray.codes import GCC, CalibratedGCC, CodeSpec
 from gcc_ray.codes.base import Array, Indices
-from gcc_ray.codes.points import systematic
-from gcc_ray.codes.spline import spline_matrix
+from gcc_ray.codes.numerics.points import systematic
+from gcc_ray.codes.numerics.spline import spline_matrix
 from gcc_ray.tuning.stragglers import Stragglers
 from gcc_ray.tuning.trial import Trial
 

@@ -10,27 +10,25 @@ from time import perf_counter
 
 import ray
 
-from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.memory import trim
-from gcc_ray.cluster.seats import Seat, take_seat
-from gcc_ray.codes import Thumbnails
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TwinRead
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.interruption import Check, Dropped
+from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
 from gcc_ray.models.card import ModelCard
+from gcc_ray.ray_runtime.memory import trim
+from gcc_ray.ray_runtime.placement import Placement, take_placement
 from gcc_ray.scheduling import Fingerprint, Profile, Report
-from gcc_ray.worker.batching import Batcher, Staged, finite, out_of_memory
+from gcc_ray.twins.reads import twin_reads
+from gcc_ray.twins.runner import TwinRunner
 from gcc_ray.worker.executor import Executor
+from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
-from gcc_ray.worker.profiling import profile, with_twin
+from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_auxiliary
 from gcc_ray.worker.shared_memory import Address, Reader
-from gcc_ray.worker.twin import HeldTwin
-from gcc_ray.worker.warm_up import slow_at_first, warm_up
 
 
 @dataclass(frozen=True)
-class Hello:
+class WorkerInfo:
     pid: int
     device: str
     profile: Profile
@@ -44,28 +42,28 @@ class WorkerActor:
     It takes two calls at once: one runs, and the next waits. The methods of the group `aside` answer meanwhile.
     """
 
-    def __init__(self, holder: str, guest_at: Seat | None) -> None:
-        self._lease, self._seat = Lease(holder), take_seat(guest_at)
-        self._hello: Hello | None = None
+    def __init__(self, holder: str, beside: Placement | None) -> None:
+        self._lease, self._placement = Lease(holder), take_placement(beside)
+        self._info: WorkerInfo | None = None
         self._readers: dict[str, Reader] = {}
-        self._twin, self._executor = HeldTwin(), Executor()
+        self._twin, self._executor = TwinRunner(), Executor()
 
     @ray.method(concurrency_group="aside")
-    def seat(self) -> Seat:
-        return self._seat
+    def placement(self) -> Placement:
+        return self._placement
 
     @ray.method(concurrency_group="aside")
-    def claim(self, holder: str, living: Collection[str]) -> Seat | None:
-        return self._seat if self._lease.claim(holder, living) else None
+    def claim(self, holder: str, living: Collection[str]) -> Placement | None:
+        return self._placement if self._lease.claim(holder, living) else None
 
     @ray.method(concurrency_group="aside")
     def release(self, holder: str, for_good: bool) -> bool:
         return self._lease.release(holder, for_good)
 
-    def load(self, holder: str, job: Job, threads: int) -> Hello:
+    def load(self, holder: str, job: Job, threads: int) -> WorkerInfo:
         """It loads once, however many coordinators come to ask."""
         with self._lease.serving(holder):
-            return self._executor.run(lambda _: self._greet(job, threads))[0]
+            return self._executor.run(lambda _: self._describe(job, threads))[0]
 
     def ping(self, holder: str) -> Report:
         """It waits for the model's thread, so a worker that hangs in a call does not answer."""
@@ -102,6 +100,7 @@ class WorkerActor:
         arrived = perf_counter()
         staged: Staged | None = None
         small: list[Array] = []
+        auxiliary = rung and rung.auxiliary
 
         def inputs() -> list[Array]:
             if rung and not small:
@@ -110,10 +109,10 @@ class WorkerActor:
 
         def stage() -> None:
             nonlocal staged
-            staged = None if isinstance(rung, TwinRead) or any(tasks) else self._batcher.stage(inputs())
+            staged = None if auxiliary or any(tasks) else self._batcher.stage(inputs())
 
         def work(check: Check) -> tuple[Sequence[Array | None], str | None]:
-            if isinstance(rung, TwinRead):
+            if auxiliary:
                 return self._twin(inputs(), check), None
             if any(tasks):
                 return self._answer_each(shards, tasks, check)
@@ -126,22 +125,24 @@ class WorkerActor:
         with self._lease.serving(holder), suppress(Dropped):
             (outputs, cause), began, seconds = self._executor.run(work, stage)
             limit, fault, waited = self._batcher.most, self._twin.fault, began - arrived
-            return Report(outputs, cause, batch_limit=limit, twin_fault=fault, seconds=seconds, waited=waited)
+            return Report(
+                outputs, cause, batch_limit=limit, auxiliary_fault=fault, seconds=seconds, waited=waited
+            )
         return Report(dropped=True)
 
-    def _greet(self, job: Job, threads: int) -> Hello:
-        hello = self._hello = self._hello or self._load(job, threads)
+    def _describe(self, job: Job, threads: int) -> WorkerInfo:
+        info = self._info = self._info or self._load(job, threads)
         current = replace(
-            hello.profile,
+            info.profile,
             fingerprint=self._fingerprint() if self._repeats else None,
             batch_limit=self._batcher.most,
             batch_sizes=self._batcher.sizes,
-            twin_fault=self._twin.fault,
+            auxiliary_fault=self._twin.fault,
         )
-        return replace(hello, profile=current)
+        return replace(info, profile=current)
 
-    def _load(self, job: Job, threads: int) -> Hello:
-        gpus = self._seat.gpus  # Ray does not hide the GPUs from an actor that was given none.
+    def _load(self, job: Job, threads: int) -> WorkerInfo:
+        gpus = self._placement.gpus  # Ray does not hide the GPUs from an actor that was given none.
         worker_batch = job.policy.worker_batch
         gc.disable()  # Collections would take a fifth of the time of importing torch, and find next to nothing.
         try:
@@ -164,13 +165,13 @@ class WorkerActor:
         twin = self._twin
         twin.load(job.twin, runner)
         if twin.batcher:
-            reads = [TwinRead(), *map(TwinRead, Thumbnails(2, 3).ladder(runner.sample.shape))]
+            reads = twin_reads(runner.sample.shape)
             if cold and slow_at_first(twin.batcher):
                 warm_up(twin.batcher, reads, worker_batch)
-            measured = with_twin(measured, twin.batcher, reads, worker_batch)
+            measured = with_auxiliary(measured, twin.batcher, reads, worker_batch)
         trim()  # What loading has left behind.
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
-        return Hello(os.getpid(), device, measured, runner.card, twin.fault if twin.refusal else None)
+        return WorkerInfo(os.getpid(), device, measured, runner.card, twin.fault if twin.refusal else None)
 
     def _answer_each(
         self, shards: list[Array], tasks: Sequence[str], check: Check

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import ray
 
-from gcc_ray.cluster.job import Runner
 from gcc_ray.codes.base import Rung
 from gcc_ray.interruption import UNINTERRUPTIBLE, reaction
+from gcc_ray.models.batching import Batcher, Runner, few_sizes
 from gcc_ray.scheduling import EXACT, Hardware, Profile
-from gcc_ray.worker.batching import Batcher
 
 # A model that takes more seconds than this for one image is timed sparingly, or it would be slow to start.
 QUICK = 0.02
@@ -73,18 +72,18 @@ def model_times(batcher: Batcher, rungs: Sequence[Rung], worker_batch: int, firs
     return seconds | small
 
 
-def with_twin(profile: Profile, twin: Batcher, reads: Sequence[Rung], worker_batch: int) -> Profile:
-    """The twin has a floor and a fixed cost of its own, so each of its reads gets a deep point."""
-    seconds = _read_times(twin, reads, 1)
+def with_auxiliary(profile: Profile, other: Batcher, reads: Sequence[Rung], worker_batch: int) -> Profile:
+    """Another model has a floor and a fixed cost of its own, so each of its reads gets a deep point."""
+    seconds = _read_times(other, reads, 1)
     taken = [read for read in reads if (read.name, 1) in seconds]
     deepest = max(count for _, count in profile.seconds)
     quick = profile.seconds[EXACT, 1] < QUICK
     count = worker_batch if quick or deepest > 3 else min(2, worker_batch)
     return replace(
         profile,
-        seconds={**profile.seconds, **_read_times(twin, taken, count, tries=2 if quick else 1), **seconds},
+        seconds={**profile.seconds, **_read_times(other, taken, count, tries=2 if quick else 1), **seconds},
         rungs=[*profile.rungs, *taken],
-        twin_reaction=_reaction(twin.runner),
+        auxiliary_reaction=_reaction(other.runner),
     )
 
 
@@ -142,3 +141,33 @@ def _waited() -> float:
     with suppress(OSError, IndexError):
         return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
     return 0
+
+
+# A first call is slow if it takes this many times as long as the second, and so many seconds more.
+COLD = 1.5, 0.03
+
+
+def slow_at_first(batcher: Batcher) -> bool:
+    """Whether new shapes are slow. Two are tried, since the machine may pause during one."""
+    if batcher.runner.device == "cuda":
+        return True
+    with suppress(Exception):
+        sample = batcher.runner.sample
+        pairs = ([timed(partial(batcher, [sample] * n)).seconds for _ in range(2)] for n in (2, 3))
+        return all(first > COLD[0] * second + COLD[1] for first, second in pairs)
+    return False
+
+
+def warm_up(batcher: Batcher, rungs: Sequence[Rung], worker_batch: int) -> None:
+    """From now on the batcher pads to a few sizes, and it has met each of them with each read.
+
+    The deepest go first, and find the limit of memory.
+    """
+    sample = batcher.runner.sample
+    largest = min(worker_batch, batcher.most or worker_batch)
+    batcher.sizes = few_sizes(largest, fewer=getattr(batcher.runner, "few_shapes", False))
+    for image in {image.shape: image for image in [sample, *(rung(sample) for rung in rungs)]}.values():
+        for size in reversed(batcher.sizes):
+            with suppress(Exception):  # A real call would meet the same, and is dealt with then.
+                if size in batcher.sizes:
+                    batcher([image] * size)

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.serving.reads import Reads
-from benchmarks.serving.simulator import SCHEMES
-from benchmarks.serving.spot import ARRIVAL, LEAD, SpotSimulation, plenty
+from benchmarks.reads import Reads
+from benchmarks.simulation.simulator import SCHEMES
+from benchmarks.simulation.spot import ARRIVAL, LEAD, SpotSimulation, plenty
 from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, reason_label, surplus
 from gcc_ray.config import Settings
 from gcc_ray.drill.arrivals import poisson

@@ -42,11 +42,13 @@ def test_help_imports_nothing_heavy():
     )
 
 
-def test_every_setting_is_in_the_docs():
-    page = (ROOT / "docs" / "settings.md").read_text()
-    assert set(re.findall(r"^\| `--([\w-]+)`", page, re.MULTILINE)) == {
-        n.replace("_", "-") for n in Settings.model_fields
-    }
+def test_help_and_the_docs_have_every_setting_in_the_same_groups():
+    page, shown = (ROOT / "docs" / "settings.md").read_text(), run("serve", "--help").stdout
+    in_docs = [a or b for a, b in re.findall(r"^## (.*)\n\n\| flag|^\| `--([\w-]+)`", page, re.MULTILINE)]
+    in_help = [a or b for a, b in re.findall(r"^(\w.*):$|^  --([\w-]+)", shown, re.MULTILINE)]
+    assert in_help == ["Options", "help", *in_docs]
+    assert {name.replace("_", "-") for name in Settings.model_fields} <= set(in_docs)
+    assert "..." not in run("--help").stdout.partition("Commands")[2]
 
 
 def test_classify_with_an_embedded_service_prints_only_json(folder):
@@ -114,7 +116,14 @@ def test_version():
 
 def test_status(server):
     arguments = "status", "--url", server.url, "--token", server.token
-    shown = run(*arguments).stdout
+    summary, shown = run(*arguments).stdout, run(*arguments, "--details").stdout
+    assert [line.partition(":")[0] for line in summary.splitlines()[1:]] == [
+        "on time",
+        "load",
+        "workers",
+        "answers",
+    ]
+    assert summary.startswith(f"{MODEL}: ready") and "2 ready, of 2 wanted" in summary
     assert str(server.ready_pids()[0]) in shown and "--image-size 32x32" in shown
     command = [sys.executable, "-m", "gcc_ray", *arguments, "--json", "--watch"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:

@@ -103,14 +103,14 @@ def test_requests_are_spread_step_round_a_bad_address_and_come_back_to_it():
             return all(client.classify(b"x")[0].exact for _ in range(times))
 
         assert ask(10) and min(first.posts, second.posts) >= 3
-        for fail, mend in [
+        for fail, fix in [
             (first.awake.clear, first.awake.set),
             (lambda: setattr(first, "status", 503), lambda: setattr(first, "status", 200)),
         ]:
             fail()
             before = second.posts
             assert ask(10) and second.posts >= before + 10
-            mend()
+            fix()
             before = first.posts
             wait_for(lambda before=before: ask(2) and first.posts > before + 3)
 

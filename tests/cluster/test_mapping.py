@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.servers import wait_for
 from gcc_ray import GCC, LCC, CodedPool, Mosaic, Uncoded, coded_map
-from gcc_ray.cluster.runtime import ray_runtime
 from gcc_ray.errors import ConfigError, InputFailedError
+from gcc_ray.ray_runtime.startup import ray_runtime
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def test_inputs_are_checked_before_ray_starts(inputs, code):
 def test_a_call_that_is_cancelled_before_it_is_sent_holds_up_no_later_one(ray):
     import ray
 
-    from gcc_ray.cluster.hiring import Actor
+    from gcc_ray.cluster.manager import Actor
 
     worker = Actor.remote("me", None)
     ray.get(worker.ping.remote("me"))

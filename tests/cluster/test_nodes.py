@@ -131,7 +131,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
         try:
             serve(
                 "deploy", "--address", api, redundancy=2
-            )  # The one CPU is taken, so the new worker is a guest.
+            )  # The one CPU is taken, so the new worker is colocated.
             wait_for(lambda: status().settings["redundancy"] == 2 and reached("RUNNING"))
             [new] = status().workers
             serve("deploy", "--address", api, model="tests.colours:absent")

@@ -6,8 +6,8 @@ from scipy.interpolate import CubicSpline, make_smoothing_spline
 from scipy.optimize import minimize
 
 from gcc_ray import GCC, CalibratedGCC
-from gcc_ray.codes.kernel import sobolev_kernel
-from gcc_ray.codes.spline import spline_matrix
+from gcc_ray.codes.numerics.kernel import sobolev_kernel
+from gcc_ray.codes.numerics.spline import spline_matrix
 
 lambdas = st.just(0.0) | st.floats(-9, 0).map(lambda exponent: 10**exponent)
 points = st.sampled_from(["chebyshev", "equidistant"])

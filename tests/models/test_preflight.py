@@ -35,7 +35,7 @@ def test_good_names_pass_without_importing_torch():
     program = (
         "import sys; from gcc_ray.models.preflight import *\n"
         "for name in 'resnet18.a1_in1k', 'convnext_tiny', 'torchvision:resnet50', 'json:loads':\n"
-        "    check_name(ModelSource(name))\n"
+        "    check_name(ModelSpec(name))\n"
         "assert not {'torch', 'ray'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -9,7 +9,7 @@ from gcc_ray import Classifier, Preprocessing, Thumbnails
 from gcc_ray.errors import ModelError
 from gcc_ray.models.source import ModelSource
 from tests import towers
-from tests.models.test_exported import network
+from tests.models.exports.test_exported import network
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def _check_calls(scheduler: Scheduler) -> None:
 
 
 def _check_requests(scheduler: Scheduler) -> None:
-    retries, lines = scheduler.retries, (scheduler.queue.hurried, scheduler.queue.patient)
+    retries, lines = scheduler.retries, (scheduler.queue.realtime, scheduler.queue.bulk)
     unsent = Counter(item for line in lines for piece in line.pieces for item in piece.serves)
     for line in lines:
         assert line.size == sum(len(positions) for _, positions in line.requests.values())

@@ -28,6 +28,7 @@ from gcc_ray.scheduling import (
     Scheduler,
     Started,
 )
+from gcc_ray.twins.monitor import TwinMonitor
 from tests.scheduling.invariants import check_invariants
 
 CLASSES, SHAPE = 64, (1, 14, 14)
@@ -66,7 +67,7 @@ class Rig:
         offsets=None,
         **policy,
     ):
-        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit(Classes()))
+        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit(Classes()), TwinMonitor)
         self.pool, self.counters, self.nodes, self.now = (
             self.scheduler.pool,
             self.scheduler.counters,

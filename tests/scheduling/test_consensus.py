@@ -55,7 +55,7 @@ def test_in_any_order_of_joining_a_majority_is_trusted_and_nobody_else(answers):
 
 
 def test_other_pools_outvote_a_pool_that_is_wrong_throughout_and_settle_a_tie():
-    right = Rig(1, offsets={}).pool.consensus.camps[0].fingerprint
+    right = Rig(1, offsets={}).pool.consensus.groups[0].fingerprint
     for offsets, expected in ({0: 1, 1: 1}, ["disagreeing"] * 2), ({0: 1}, ["disagreeing", "ready"]):
         rig = Rig(2, offsets=offsets)
         rig.tell(Resized(2, places=5))

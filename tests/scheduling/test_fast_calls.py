@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from benchmarks.serving.devices import DEVICES, FAULTS, Device
-from benchmarks.serving.simulator import SCHEMES, Simulation, World
+from benchmarks.devices import DEVICES, FAULTS, Device
+from benchmarks.simulation.simulator import SCHEMES, Simulation, World
 from gcc_ray import GCC, Uncoded
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import EXACT, Hardware, Profile, Purpose

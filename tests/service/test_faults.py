@@ -213,16 +213,16 @@ def test_a_cell_that_is_behind_refuses_only_requests_whose_deadline_it_would_mis
     assert classes(post(service, [1])) == [1]
     before = service.status()
     with frozen(before.cells[0].pid, 10):
-        hurried = [send("?deadline_ms=300", seed) for seed in range(60)]
-        patient = [
+        realtime = [send("?deadline_ms=300", seed) for seed in range(60)]
+        bulk = [
             send(query, seed) for query in ("", "?deadline_ms=0", "?deadline_ms=1e5") for seed in range(5)
         ]
         time.sleep(0.4)
-    bodies = [connection.getresponse().read() for connection in hurried]
+    bodies = [connection.getresponse().read() for connection in realtime]
     refusals = [body for body in bodies if b'"overloaded"' in body]
     assert any(b"short of CPU" in body for body in refusals)
     assert all(body in refusals or body.endswith(b'"late":true}') for body in bodies)
-    assert all(b'"top":[{"index":3,' in connection.getresponse().read() for connection in patient)
+    assert all(b'"top":[{"index":3,' in connection.getresponse().read() for connection in bulk)
     assert service.status().counters.refused == before.counters.refused + len(refusals)
 
 
@@ -260,9 +260,9 @@ def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service)
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):
     with ThreadPoolExecutor(40) as threads, Client(service.url) as client:
         flood = [threads.submit(post, service, range(32), seed) for seed in range(24)]
-        patient = [threads.submit(client.classify, [picture(i)] * 32) for i in range(4)]
+        bulk = [threads.submit(client.classify, [picture(i)] * 32) for i in range(4)]
         responses = [future.result() for future in flood]
-        assert [future.result()[31].top[0].index for future in patient] == [0, 1, 2, 3]
+        assert [future.result()[31].top[0].index for future in bulk] == [0, 1, 2, 3]
     assert {response.status_code for response in responses} == {200, 429}
     assert all(r.headers["Retry-After"] if r.is_error else classes(r) == list(range(32)) for r in responses)
 

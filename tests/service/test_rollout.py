@@ -10,9 +10,9 @@ from ray.cluster_utils import Cluster
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import Client
-from gcc_ray.cluster.nodes import Node
-from gcc_ray.service.cell import headcount
-from gcc_ray.service.cell.peers import GONE, Peer, Peers
+from gcc_ray.ray_runtime.nodes import Node
+from gcc_ray.service.membership import replica_counts
+from gcc_ray.service.membership.peers import GONE, Peer, Peers
 from gcc_ray.service.rollout import Rollout
 from tests.colours import picture
 
@@ -33,16 +33,18 @@ def test_new_cells_wait_for_as_many_workers_as_the_old_have(old, new, size, expe
     heard = [*(("old", serving, 0) for serving in old), ("new", new[1], 0), ("old", 9, GONE)]
     for name, (generation, serving, silence) in enumerate(heard):
         peers.all[name] = Peer(name, None, Mock(generation=generation, serving=serving), silence)
-    rollout = Rollout(Mock(peers=peers, coordinator=Mock(serving=new[0], hiring=Mock(size=size))))
+    rollout = Rollout(Mock(peers=peers, coordinator=Mock(serving=new[0], manager=Mock(size=size))))
     assert (rollout.caught_up(), rollout.upgrade) == (expected, bool(old))
 
 
 def test_serve_is_asked_for_fewer_cells_only_when_it_has_missed_a_lost_nodes(monkeypatch):
-    policy = headcount.OneForEachNode()
+    policy = replica_counts.OneForEachNode()
 
     def cells(now, nodes, running):
-        monkeypatch.setattr(headcount, "monotonic", lambda: now)
-        monkeypatch.setattr(headcount, "list_nodes", lambda: dict.fromkeys(range(nodes), Node({}, ("", 0))))
+        monkeypatch.setattr(replica_counts, "monotonic", lambda: now)
+        monkeypatch.setattr(
+            replica_counts, "list_nodes", lambda: dict.fromkeys(range(nodes), Node({}, ("", 0)))
+        )
         return policy(SimpleNamespace(current_num_replicas=running, target_num_replicas=3))[0]
 
     assert [cells(100, 3, 3), cells(102, 2, 3), cells(104, 2, 2)] == [3, 3, 2]

@@ -10,12 +10,12 @@ import pytest
 import ray
 from ray.exceptions import TaskCancelledError
 
-from gcc_ray.cluster.hiring import Actor
-from gcc_ray.cluster.job import Job
-from gcc_ray.cluster.resources import Demand
-from gcc_ray.cluster.runtime import ray_runtime
+from gcc_ray.cluster.manager import Actor
 from gcc_ray.codes import Uncoded
+from gcc_ray.ray_runtime.resources import Demand
+from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.scheduling import Policy
+from gcc_ray.worker.job import Job
 
 
 def until(condition):

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from math import sqrt
 
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TwinRead
 from gcc_ray.scheduling.quality.audit import Audit
-from gcc_ray.scheduling.quality.twin import TwinWatch
+from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.requests import EXACT, Answer, name_of
 from gcc_ray.scheduling.state import Item, Piece, Policy
 from gcc_ray.scheduling.workers.latency import Times
@@ -20,13 +19,13 @@ SPARE = 1.25
 
 
 class Ladder:
-    """`twin_trouble` says why the twin's rungs are out of use."""
+    """`trouble` says why the auxiliary rungs are out of use."""
 
-    def __init__(self, times: Times, audit: Audit | None, policy: Policy, twin: TwinWatch) -> None:
+    def __init__(self, times: Times, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
         self.measured: Sequence[Rung] = ()  # Those that every worker can read.
         self.rungs: list[Rung | None] = [None]  # In use, from the exact read to the quickest.
-        self.twin_trouble: str | None = None
-        self._times, self._audit, self._policy, self._twin = times, audit, policy, twin
+        self.trouble: str | None = None
+        self._times, self._audit, self._policy, self.monitor = times, audit, policy, monitor
         self._known: dict[Rung, None] = {}
 
     def learn(self, rungs: Sequence[Rung]) -> None:
@@ -39,10 +38,10 @@ class Ladder:
         def seconds(rung: Rung | None) -> float:
             return self._times.seconds(self._times.typical, name_of(rung), self._policy.worker_batch)
 
-        fault = self._twin.fault()
-        self.twin_trouble = fault or self._twin.disagreement()
-        self.measured = [rung for rung in self._known if not (fault and isinstance(rung, TwinRead))]
-        sound = (rung for rung in self.measured if not (self.twin_trouble and isinstance(rung, TwinRead)))
+        fault = self.monitor.fault()
+        self.trouble = fault or self.monitor.disagreement()
+        self.measured = [rung for rung in self._known if not (fault and rung.auxiliary)]
+        sound = (rung for rung in self.measured if not (self.trouble and rung.auxiliary))
         sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._least_agreement]
         sure.sort(key=seconds, reverse=True)
         self.rungs = [None]
@@ -64,7 +63,7 @@ class Ladder:
         return next(quick, self.rungs[-1])
 
     def spare(self, shard: Piece) -> Piece:
-        """A spare shard's images, by the best read that costs no more. Only a twin can beat the code's own."""
+        """A spare shard's images, by the best read that costs no more. Only an auxiliary one beats the code's own."""
         count, times = len(shard.items), self._times
         affordable = (
             rung
@@ -72,11 +71,9 @@ class Ladder:
             if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.one
         )
         best = (
-            next(affordable, None)
-            if shard.mixture and any(isinstance(r, TwinRead) for r in self.rungs)
-            else None
+            next(affordable, None) if shard.mixture and any(r and r.auxiliary for r in self.rungs) else None
         )
-        own = shard.rung in self.rungs[1:] and not isinstance(best, TwinRead)
+        own = shard.rung in self.rungs[1:] and not (best and best.auxiliary)
         return shard if own or not best else Piece(shard.purpose, shard.items, best)
 
     def answer(self, read: str, output: Array) -> Answer | None:
@@ -117,9 +114,9 @@ class Ladder:
         return self._audit.agreement(rung.name) if self._audit else None
 
     def _agrees_more(self, rung: Rung, other: Rung) -> bool:
-        """In doubt, a twin's read is better than a thumbnail, and otherwise the slower read is."""
+        """In doubt, an auxiliary read is better than a thumbnail, and otherwise the slower read is."""
         own, others = self._agreement(rung), self._agreement(other)
-        favoured = isinstance(rung, TwinRead) and not isinstance(other, TwinRead)
+        favoured = rung.auxiliary and not other.auxiliary
         if not self._audit or own is None or others is None:
             return favoured
         doubt = NOISE / sqrt(min(self._audit.samples[read.name] for read in (rung, other)))

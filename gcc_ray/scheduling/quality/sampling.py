@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from math import inf
 
 from gcc_ray.codes.base import Array, Rung
-from gcc_ray.codes.twin import TWIN
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.requests import Answer
@@ -21,8 +20,6 @@ PAUSE = 0.05, 0.5
 DECODINGS = 16, 2
 # Seconds without an answer after which no caller's pixels are kept.
 KEPT_FOR = 2.0
-# The twin's samples for each of another rung's. After one that disagrees, it gets the next at once.
-TWIN_SHARE = 3
 
 
 class Sampler:
@@ -34,7 +31,7 @@ class Sampler:
         self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
         self._credit = 0.0
         self._unsampled = 0
-        self._learnt = self._doubts_twin = False
+        self._learnt = False
         self._answered_at = self._sent_at = -inf
 
     def answered(self, item: Item, now: float) -> None:
@@ -49,20 +46,20 @@ class Sampler:
         if self._audit:
             self._spared.extend(item for item in items if item not in self._spared)
 
-    def hungry(self, now: float) -> bool:
+    def wants_sample(self, now: float) -> bool:
         return self._credit >= 1 and bool(self._answered) and self._rested(now)
 
-    def starved(self, now: float) -> bool:
+    def overdue(self, now: float) -> bool:
         """Where an unknown read may not be used, nothing is recovered until it has learnt, so every answer counts."""
         hurries = self._audit and self._audit.output.least_agreement and not self._learnt
         return self._unsampled >= (1 if hurries else AHEAD_OF_THE_QUEUE[self._at_ease]) and self._rested(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
-        if starved := self.starved(now):
+        if overdue := self.overdue(now):
             self._unsampled = 0
-        if not (starved or self.hungry(now)) or not (piece := self._next()):
+        if not (overdue or self.wants_sample(now)) or not (piece := self._next()):
             return None
-        self._credit, self._sent_at = self._credit - (not starved), now
+        self._credit, self._sent_at = self._credit - (not overdue), now
         return Call(worker, Purpose.AUDIT, [piece])
 
     def read(self, piece: Piece, output: Array) -> None:
@@ -77,7 +74,6 @@ class Sampler:
         """Decodes inputs whose exact output is known as if their own shards had been lost."""
         if not self._audit:
             return
-        self._doubts_twin &= not self._ladder.twin_trouble
         reads = [rung.name for rung in self._ladder.measured] or list(self._audit.samples)
         self._learnt = bool(reads) and all(self._audit.agreement(read) is not None for read in reads)
         if now > self._answered_at + KEPT_FOR:
@@ -94,7 +90,7 @@ class Sampler:
 
     @property
     def _at_ease(self) -> bool:
-        return self._learnt and not self._doubts_twin
+        return self._learnt and not self._ladder.monitor.in_doubt
 
     def _rested(self, now: float) -> bool:
         return now >= self._sent_at + PAUSE[self._at_ease]
@@ -114,7 +110,7 @@ class Sampler:
             piece = Piece(Purpose.AUDIT, [item]) if item.small and not tried else None
         elif self._ladder.measured and not item.small:
             untried = (rung for rung in self._ladder.measured if rung.name not in tried)
-            rung = min(untried, key=self._need, default=None)
+            rung = min(untried, key=self._priority, default=None)
             piece = Piece(Purpose.AUDIT, [item], rung) if rung else None
         else:
             shard = codeword.layout.mixture.get(item.index)
@@ -127,17 +123,14 @@ class Sampler:
             tried.add(piece.rung.name if piece.rung else "")
         return piece
 
-    def _need(self, rung: Rung) -> float:
-        """The least goes first. A twin is another model, which can drift from this one, so it gets more."""
+    def _priority(self, rung: Rung) -> float:
         assert self._audit
-        samples = self._audit.samples[rung.name]
-        return samples if rung.name != TWIN else -1 if self._doubts_twin else samples / TWIN_SHARE
+        return self._ladder.monitor.priority(rung, self._audit.samples[rung.name])
 
     def _observe(self, read: str, recovered: Array, exact: Array, free: bool = False) -> None:
         assert self._audit
         self._audit.observe(read, recovered, exact)
-        if read == TWIN:
-            self._doubts_twin = not (self._ladder.twin_trouble or self._audit.recent(TWIN)[0])
-        # Spares are all of one size, so they leave the other rungs as hungry as they were.
+        self._ladder.monitor.audited(read)
+        # Spares are all of one size, so the other rungs need samples as much as before.
         if not (free and self._ladder.measured):
             self._unsampled = 0

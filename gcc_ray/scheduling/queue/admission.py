@@ -44,14 +44,14 @@ class Admission:
         slack = request.deadline - now - self._batcher.alone(inputs, None) - GRACE * times.one
         return request.deadline - min(self._margin(budget), max(slack, 0))
 
-    def admits(self, request: Request, inputs: int, line: list[Due], now: float) -> bool:
-        """Whether a `line` leaves any read that would be in time. If not, it raises `OverloadedError`, unless
+    def admits(self, request: Request, inputs: int, queue: list[Due], now: float) -> bool:
+        """Whether a `queue` leaves any read that would be in time. If not, it raises `OverloadedError`, unless
         the request wants exact answers, or could not be in time even on an idle pool.
         """
         assert request.deadline is not None
         budget, quickest = request.deadline - request.arrival, self._quickest(request, inputs)
         deadline = request.arrival + max(budget, quickest)
-        if not (ahead := [due for due in line if due.deadline <= deadline]):
+        if not (ahead := [due for due in queue if due.deadline <= deadline]):
             return True
         # Long deadlines may fill only half of the time ahead, or they would leave none to short ones.
         weight = 2 - min(self.tightest(now) / max(budget, quickest), 1)

@@ -1,4 +1,4 @@
-"""How large a read and how deep a batch a worker takes from a line of inputs."""
+"""How large a read and how deep a batch a worker takes from a queue of inputs."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
@@ -12,16 +12,16 @@ from gcc_ray.scheduling.state import Worker
 from gcc_ray.scheduling.workers.latency import LEAN
 from gcc_ray.scheduling.workers.pool import Pool
 
-# Places in a line at which its forecast is checked. Checking all would cost more the longer the line.
+# Places in a queue at which its forecast is checked. Checking all would cost more the longer the queue.
 CHECKPOINTS = 6
 # A free worker waits for busy ones only if they would take at most this share of its time.
 CLEARLY_SOONER = 0.85
-# A line is long if each worker needs so many calls for it.
+# A queue is long if each worker needs so many calls for it.
 ROUNDS = 2
 
 
 class Due(NamedTuple):
-    """Inputs in a line. They should be read by `target`, and must be by `deadline`."""
+    """Inputs in a queue. They should be read by `target`, and must be by `deadline`."""
 
     target: float = inf
     deadline: float = inf
@@ -41,14 +41,14 @@ class Batcher:
         self.busy = False
         self._times, self._index, self._ladder = pool.times, pool.index, ladder
 
-    def batch(self, worker: Worker, line: Sequence[Due], now: float, by: float = inf) -> Batch | None:
-        """What a worker takes from the head of a line, for a call that should end `by` then. It may pass."""
-        waiting = sum(due.inputs for due in line)
+    def batch(self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf) -> Batch | None:
+        """What a worker takes from the head of a queue, for a call that should end `by` then. It may pass."""
+        waiting = sum(due.inputs for due in queue)
         begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
-        if self._should_pass(worker, line[0], waiting, now, begins):
+        if self._should_pass(worker, queue[0], waiting, now, begins):
             return None
-        rung = self._rung(worker, line, now, begins)
-        depth = self._depth(worker, line, name_of(rung), now, begins, by)
+        rung = self._rung(worker, queue, now, begins)
+        depth = self._depth(worker, queue, name_of(rung), now, begins, by)
         # On a GPU's floor, a smaller read is no quicker.
         seconds = self._times.seconds(worker.speed, name_of(rung), depth)
         for better in self._ladder.rungs if rung else ():
@@ -56,10 +56,10 @@ class Batcher:
                 return Batch(better, depth)
         return Batch(rung, depth)
 
-    def can_meet(self, line: Iterable[Due], now: float, by: float) -> bool:
-        """Whether the quickest reads would get through a line `by` then."""
+    def can_meet(self, queue: Iterable[Due], now: float, by: float) -> bool:
+        """Whether the quickest reads would get through a queue `by` then."""
         read = name_of(self._ladder.rungs[-1])
-        inputs = sum(due.inputs * (1 if due.may_shrink else self._dearer(read)) for due in line)
+        inputs = sum(due.inputs * (1 if due.may_shrink else self._dearer(read)) for due in queue)
         return self._index.can_read(inputs, read, now, by, self._least(read, inputs))
 
     def alone(self, inputs: int, rung: Rung | None) -> float:
@@ -70,7 +70,7 @@ class Batcher:
         return seconds + batches * times.seconds(times.typical, read, batch) if batches else seconds
 
     def _should_pass(self, worker: Worker, head: Due, waiting: float, now: float, begins: float) -> bool:
-        """Whether a slow worker leaves the line to those that are about to be free, and would do better."""
+        """Whether a slow worker leaves the queue to those that are about to be free, and would do better."""
         if self._index.grade(worker) <= 0:
             return False
         seconds = self._times.seconds(worker.speed)
@@ -81,15 +81,15 @@ class Batcher:
             )
         return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
 
-    def _rung(self, worker: Worker, line: Sequence[Due], now: float, begins: float) -> Rung | None:
-        """For the head of the line: the largest read at which all of the line would meet its targets."""
-        head, rungs = line[0], self._ladder.rungs
+    def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Rung | None:
+        """For the head of the queue: the largest read at which all of the queue would meet its targets."""
+        head, rungs = queue[0], self._ladder.rungs
         if not head.may_shrink or len(rungs) == 1:
             return None
         soonest = begins + self._times.seconds(worker.speed, name_of(rungs[-1]))
         if head.deadline < soonest:
             return rungs[-1]
-        checks, waiting = _checkpoints(line, soonest), sum(due.inputs for due in line)
+        checks, waiting = _checkpoints(queue, soonest), sum(due.inputs for due in queue)
         for rung in rungs[:-1]:
             read = name_of(rung)
             dearer, least = self._dearer(read) if rung else 1, self._least(read, waiting)
@@ -101,14 +101,14 @@ class Batcher:
         return rungs[-1]
 
     def _depth(
-        self, worker: Worker, line: Sequence[Due], read: str, now: float, begins: float, by: float
+        self, worker: Worker, queue: Sequence[Due], read: str, now: float, begins: float, by: float
     ) -> int:
         """As many as end in time, but none that another worker would finish sooner."""
-        times, waiting = self._times, round(sum(due.inputs for due in line))
+        times, waiting = self._times, round(sum(due.inputs for due in queue))
         most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
         least = min(max(times.room(read, 1), self._least(read, waiting)), most)
         soonest = begins + times.seconds(worker.speed, read, least)
-        by = min([by, *(due.target for due in line if due.deadline >= soonest)])
+        by = min([by, *(due.target for due in queue if due.deadline >= soonest)])
         most = max(least, min(most, times.inputs(worker.speed, read, by - begins)))
 
         def enough(depth: int) -> bool:
@@ -119,7 +119,7 @@ class Batcher:
         return least + bisect_left(range(least, most), True, key=enough)
 
     def _least(self, read: str, waiting: float) -> int:
-        """The longer the line, the less a deadline may cut a batch short: the pool would never catch up."""
+        """The longer the queue, the less a deadline may cut a batch short: the pool would never catch up."""
         return max(1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._index), 1) / ROUNDS)))
 
     def _dearer(self, read: str) -> float:
@@ -132,11 +132,11 @@ class Batcher:
         return exact / small
 
 
-def _checkpoints(line: Sequence[Due], soonest: float) -> list[tuple[float, float, float]]:
+def _checkpoints(queue: Sequence[Due], soonest: float) -> list[tuple[float, float, float]]:
     """(inputs that may shrink, inputs that may not, target) up to a few places. A lost cause sets no target."""
     small = exact = 0.0
     sums: dict[float, tuple[float, float, float]] = {}
-    for due in line:
+    for due in queue:
         small, exact = (small + due.inputs, exact) if due.may_shrink else (small, exact + due.inputs)
         if due.deadline >= soonest:
             sums[due.target] = small, exact, due.target

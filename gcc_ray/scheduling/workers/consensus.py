@@ -19,7 +19,7 @@ class Ballot:
 
 
 @dataclass(eq=False)
-class Camp:
+class Group:
     """It is `confirmed` once it has held over half of the service's places."""
 
     fingerprint: Fingerprint
@@ -28,17 +28,17 @@ class Camp:
 
 
 class Consensus:
-    """The largest camp is trusted, and in a tie nobody is. A confirmed one stays trusted until another is
+    """The largest group is trusted, and in a tie nobody is. A confirmed one stays trusted until another is
     confirmed in its place, so that the loss of sound workers does not hand the pool to a faulty one.
     """
 
     def __init__(self) -> None:
-        self.camps: list[Camp] = []
-        self._camp_of: dict[Voter, Camp] = {}
-        self._trusted: Camp | None = None
+        self.groups: list[Group] = []
+        self._group_of: dict[Voter, Group] = {}
+        self._trusted: Group | None = None
 
     def vote(self, worker: Worker, fingerprint: Fingerprint, places: int) -> bool:
-        """Gives whether that has changed which camp is trusted."""
+        """Gives whether that has changed which group is trusted."""
         before = self._trusted
         self._join([worker], fingerprint, places)
         return self._trusted is not before
@@ -46,41 +46,43 @@ class Consensus:
     def hear(self, ballots: Sequence[Ballot], places: int) -> bool:
         """`vote`, for all of the other pools' workers."""
         before, present = self._trusted, {voter for ballot in ballots for voter in ballot.voters}
-        for voter in [v for v in self._camp_of if isinstance(v, int) and v not in present]:
+        for voter in [v for v in self._group_of if isinstance(v, int) and v not in present]:
             self.leave(voter)
         for ballot in ballots:
             self._join(ballot.voters, ballot.fingerprint, places)
         return self._trusted is not before
 
     def leave(self, voter: Voter) -> None:
-        if camp := self._camp_of.pop(voter, None):
-            camp.members.remove(voter)
-            self.camps = [camp for camp in self.camps if camp.members or camp is self._trusted]
+        if group := self._group_of.pop(voter, None):
+            group.members.remove(voter)
+            self.groups = [group for group in self.groups if group.members or group is self._trusted]
 
     def _join(self, voters: Sequence[Voter], fingerprint: Fingerprint, places: int) -> None:
-        camp = next((camp for camp in self.camps if camp.fingerprint.matches(fingerprint)), Camp(fingerprint))
-        if not (moving := [voter for voter in voters if voter not in camp.members]):
+        group = next(
+            (group for group in self.groups if group.fingerprint.matches(fingerprint)), Group(fingerprint)
+        )
+        if not (moving := [voter for voter in voters if voter not in group.members]):
             return
         for voter in moving:
             self.leave(voter)
-            self._camp_of[voter] = camp
-            camp.members.add(voter)
-        self.camps += [camp] * (camp not in self.camps)
-        if 2 * len(camp.members) > places:
-            self._trusted, camp.confirmed = camp, True
+            self._group_of[voter] = group
+            group.members.add(voter)
+        self.groups += [group] * (group not in self.groups)
+        if 2 * len(group.members) > places:
+            self._trusted, group.confirmed = group, True
         elif not (self._trusted and self._trusted.confirmed):
-            most = max(len(camp.members) for camp in self.camps)
-            largest = [camp for camp in self.camps if len(camp.members) == most]
+            most = max(len(group.members) for group in self.groups)
+            largest = [group for group in self.groups if len(group.members) == most]
             self._trusted = largest[0] if len(largest) == 1 else None
 
     def trusts(self, worker: Worker) -> bool:
         """One that has no fingerprint cannot be told from the rest."""
-        return self._camp_of.get(worker, self._trusted) is self._trusted
+        return self._group_of.get(worker, self._trusted) is self._trusted
 
     def objection(self, worker: Worker) -> str:
         if not self._trusted:
             difference = "the workers give different answers to a probe input, and none has a majority"
         else:
-            gap = self._trusted.fingerprint.gap(self._camp_of[worker].fingerprint)
+            gap = self._trusted.fingerprint.gap(self._group_of[worker].fingerprint)
             difference = f"it disagrees with the majority on a probe input, by {gap:.1%} of the largest logit"
         return f"{difference}; check that every node has the same weights, and check the devices"

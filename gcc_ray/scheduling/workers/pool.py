@@ -95,7 +95,7 @@ class Pool:
             self.times.seed(profile),
             profile.batch_limit,
         )
-        worker.heard_at, worker.worked_at, worker.twin_fault = now, now, profile.twin_fault
+        worker.heard_at, worker.worked_at, worker.auxiliary_fault = now, now, profile.auxiliary_fault
         self._check(worker, profile.fingerprint, now)
         self._settle(worker)
 
@@ -114,7 +114,7 @@ class Pool:
         worker.calls.remove(call)
         worker.heard_at = now
         worker.batch_limit = report.batch_limit or worker.batch_limit
-        worker.twin_fault = report.twin_fault or worker.twin_fault
+        worker.auxiliary_fault = report.auxiliary_fault or worker.auxiliary_fault
         if call.purpose == Purpose.PROBE and not report.dropped:
             self._check(worker, report.fingerprint, now)
         if report.dropped:

@@ -9,7 +9,7 @@ from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Suspicion, Work
 from gcc_ray.scheduling.workers.pool import Pool
 
 # Workers that must each fail on an input, and on nothing else, before the input is given up.
-ACCUSERS = 3
+FAILURES = 3
 # Workers that must die with an input before it is tried alone. One death is far more often the worker's own.
 DEATHS = 2
 # Seconds that Ray may take to report a process's death.
@@ -46,18 +46,18 @@ class Quarantine:
                 return f"an input crashed it: {cause}"
         return cause
 
-    def accuse(self, item: Item, worker: Worker, cause: str) -> None:
+    def failed(self, item: Item, worker: Worker, cause: str) -> None:
         """The model failed on this input alone."""
         item.suspicion = item.suspicion or Suspicion()
-        item.suspicion.accusers[worker] = cause
-        if not item.outcome and len(item.suspicion.accusers) >= min(ACCUSERS, len(self._pool.workers)):
+        item.suspicion.failures[worker] = cause
+        if not item.outcome and len(item.suspicion.failures) >= min(FAILURES, len(self._pool.workers)):
             item.outcome = InputFailedError(f"the model fails on this input: {cause}")
 
-    def acquit(self, item: Item) -> dict[Worker, str]:
+    def succeeded(self, item: Item) -> dict[Worker, str]:
         """The input has worked, so the fault lies with those who failed on it."""
-        accusers = item.suspicion.accusers if item.suspicion else {}
+        failures = item.suspicion.failures if item.suspicion else {}
         item.suspicion = None
-        return accusers
+        return failures
 
     def cleared(self, items: Iterable[Item], now: float) -> list[Item]:
         """Those that may share a call with others."""
@@ -68,7 +68,7 @@ class Quarantine:
         for item in self._safe(filter(_isolated, lost), now):
             suspicion = item.suspicion
             assert suspicion
-            others = [worker for worker in self._pool.index.idle if worker not in suspicion.accusers]
+            others = [worker for worker in self._pool.index.idle if worker not in suspicion.failures]
             if worker := next((worker for worker in others if worker.worked_at >= suspicion.since), None):
                 return Call(worker, Purpose.TRIAL, [Piece(Purpose.TRIAL, [item])])
             if others and now >= suspicion.probed_until:
@@ -94,7 +94,7 @@ class Quarantine:
 
 
 def _isolated(item: Item) -> bool:
-    return bool(item.suspicion and (item.suspicion.accusers or item.suspicion.deaths >= DEATHS))
+    return bool(item.suspicion and (item.suspicion.failures or item.suspicion.deaths >= DEATHS))
 
 
 def _digest(pixels: Array) -> bytes:

@@ -87,7 +87,7 @@ class Backlog:
         return max(FLOOD_SHARE * (spare if spare > 0 else slack), 2 * PROMPT)
 
 
-class Line:
+class Gate:
     """Lets tasks through, lowest rank first, while less than `room` is taken."""
 
     def __init__(self, room: float) -> None:
@@ -120,7 +120,7 @@ class Line:
         self._taken += size
 
 
-class LoopLine(Line):
+class LoopGate(Gate):
     """For work on the event loop, whose size is its seconds. Each pass of the loop has room for a slice."""
 
     def __init__(self) -> None:

@@ -13,22 +13,22 @@ import ray
 
 from gcc_ray.autoscaling.autoscaler import Bounds
 from gcc_ray.cluster.coordinator import Coordinator
-from gcc_ray.cluster.hiring import Employer, Rivals
-from gcc_ray.cluster.job import Job
+from gcc_ray.cluster.manager import OtherCells, Owner
 from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.admission import Admission
 from gcc_ray.service.cell.backlog import Backlog
-from gcc_ray.service.cell.figures import Snapshot, Tally
 from gcc_ray.service.cell.margin import Margin
-from gcc_ray.service.cell.peers import GONE, QUIET, TICK, Peers, Pulse
-from gcc_ray.service.cell.post import INBOX, Channel
-from gcc_ray.service.cell.routing import Router
-from gcc_ray.service.cell.scaling import Scaling
-from gcc_ray.service.cell.shares import Losses, number_for, share_of, worth_trading
+from gcc_ray.service.cell.stats import Snapshot, Stats
+from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peers
+from gcc_ray.service.membership.router import Router
+from gcc_ray.service.membership.rpc import INBOX, Channel
+from gcc_ray.service.membership.scaling import Scaling
+from gcc_ray.service.membership.shares import Losses, number_for, share_of, worth_trading
 from gcc_ray.wire import CellStatus
+from gcc_ray.worker.job import Job
 
 # Seconds between questions to the head about nodes, cells and workers.
 SURVEY = 1.0
@@ -44,18 +44,18 @@ class Cell:
     It is `vacating` once its node has no worker left, in a pool that follows the load.
     """
 
-    def __init__(self, settings: Settings, job: Job, employer: Employer, channel: Channel) -> None:
-        self.settings, self.tally = settings, Tally()
+    def __init__(self, settings: Settings, job: Job, owner: Owner, channel: Channel) -> None:
+        self.settings, self.stats = settings, Stats()
         self.url: str | None = None
         self.leaving = False
         self.admission = Admission(settings.max_queue, settings.batch_size)
         self.backlog, self.margin = Backlog(), Margin()
-        self.coordinator = Coordinator(job, employer, self.log)
+        self.coordinator = Coordinator(job, owner, self.log)
         self.peers = Peers(
-            channel, employer.name, employer.generation, self._lost, self.coordinator.hiring.is_lost
+            channel, owner.name, owner.generation, self._lost, self.coordinator.manager.is_lost
         )
-        self.router = Router(employer.name, self.coordinator, self.peers, self.margin, lambda: self._own_rate)
-        self._employer, self._born, self._number = employer, time(), 0
+        self.router = Router(owner.name, self.coordinator, self.peers, self.margin, lambda: self._own_rate)
+        self._owner, self._born, self._number = owner, time(), 0
         self._node: str = ray.get_runtime_context().get_node_id()
         self._borrowed_card: ModelCard | None = None
         self._own_rate = self.rate = 0.0
@@ -68,7 +68,7 @@ class Cell:
         self._logged_at: dict[str, float] = {}
         self._tasks = [asyncio.create_task(self._keep_up())]
         channel.expect(
-            pulse=self._pulse,
+            heartbeat=self._heartbeat,
             card=lambda: self.card,
             snapshot=self._snapshot,
             trade=self._trade,
@@ -85,7 +85,10 @@ class Cell:
             return "the service is shutting down"
         if self.rate and self.card:
             return None
-        causes = [self.coordinator.cause, *(pulse.cause for pulse in self.peers.heard_within(QUIET).values())]
+        causes = [
+            self.coordinator.cause,
+            *(heartbeat.cause for heartbeat in self.peers.heard_within(QUIET).values()),
+        ]
         return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
 
     @property
@@ -98,11 +101,13 @@ class Cell:
 
     def neighbours_at(self, url: str) -> int:
         """The other cells, of any generation, that answer there."""
-        return sum(p.pulse.url == url and p.silence < QUIET for p in self.peers.all.values() if p.pulse)
+        return sum(
+            p.heartbeat.url == url and p.silence < QUIET for p in self.peers.all.values() if p.heartbeat
+        )
 
     def silent_neighbours(self) -> str:
-        """Of those that share its socket, or may have begun to since their last pulse."""
-        near = [p for p in self.peers.all.values() if p.pulse and p.pulse.url in (self.url, None)]
+        """Of those that share its socket, or may have begun to since their last heartbeat."""
+        near = [p for p in self.peers.all.values() if p.heartbeat and p.heartbeat.url in (self.url, None)]
         for peer in near:
             peer.doubted = True  # Whoever asks may be waiting for it, and will ask again.
         return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
@@ -135,9 +140,9 @@ class Cell:
             await asyncio.sleep(SURVEY)
         while not self.peers.all_asked:  # Or it would take the workers of cells that are there.
             await asyncio.sleep(TICK / 4)
-        while not await self._ask(self.coordinator.hiring.survey):
+        while not await self._ask(self.coordinator.manager.survey):
             await asyncio.sleep(SURVEY)
-        if self.coordinator.hiring.unheld and not (self._employer.first or self.peers.heard_within(GONE)):
+        if self.coordinator.manager.unheld and not (self._owner.first or self.peers.heard_within(GONE)):
             self.log(
                 Event("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
             )
@@ -146,7 +151,7 @@ class Cell:
             self._take_share()
             self._weigh()
             if not self.card and self.rate:
-                ready = [peer for peer, pulse in self.peers.heard_within(QUIET).items() if pulse.rate]
+                ready = [peer for peer, heartbeat in self.peers.heard_within(QUIET).items() if heartbeat.rate]
                 self._borrowed_card = next(iter(await self.peers.ask("card", ready[:1])), None)
             await self._tick()
 
@@ -163,11 +168,11 @@ class Cell:
         while True:
             await asyncio.sleep(SURVEY)
             answered = await asyncio.gather(
-                self._ask(self.peers.survey), self._ask(self.coordinator.hiring.survey)
+                self._ask(self.peers.survey), self._ask(self.coordinator.manager.survey)
             )
             if not self.scaling:
-                self._losses.note(self.coordinator.hiring.size, monotonic())
-            if not (self.scaling and self.coordinator.hiring.is_idle(self._node)):
+                self._losses.note(self.coordinator.manager.size, monotonic())
+            if not (self.scaling and self.coordinator.manager.is_idle(self._node)):
                 self._node_used_at = monotonic()
             self.vacating |= monotonic() > self._node_used_at + VACANT_FOR
             if not all(answered):  # Without the head, a worker that was given up could not be taken over.
@@ -190,10 +195,10 @@ class Cell:
 
     def _is_evicted(self) -> bool:
         """Whether its node is being drained or vacated, and a cell on a node that stays can take its workers."""
-        gone_at = self.coordinator.hiring.gone_at
+        gone_at = self.coordinator.manager.gone_at
         return (self.vacating or gone_at(self._node) is not None) and any(
-            not pulse.leaving and gone_at(pulse.node) is None
-            for pulse in self.peers.heard_within(GONE).values()
+            not heartbeat.leaving and gone_at(heartbeat.node) is None
+            for heartbeat in self.peers.heard_within(GONE).values()
         )
 
     @property
@@ -203,7 +208,7 @@ class Cell:
     async def _spread(self) -> None:
         """Nodes that join one by one leave each cell with one node's workers, which would all stall together."""
         others = self.peers.heard_within(QUIET).items()
-        partners = [peer for peer, pulse in others if worth_trading(self._tradable(), pulse.tradable)]
+        partners = [peer for peer, heartbeat in others if worth_trading(self._tradable(), heartbeat.tradable)]
         if partners and await self.peers.ask("trade", [choice(partners)]):
             self._trade()
 
@@ -216,70 +221,76 @@ class Cell:
         return able
 
     def _take_share(self) -> None:
-        living, hiring = self.peers.heard_within(GONE), self.coordinator.hiring
-        numbers = {number for pulse in living.values() for number in pulse.numbers}
-        draining = {number for pulse in living.values() for number in pulse.draining}
-        hiring.rivals = Rivals([peer.name for peer in living], numbers, draining)
-        staying = {peer: pulse for peer, pulse in living.items() if not pulse.leaving}
-        elders = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._employer.name)]
+        living, manager = self.peers.heard_within(GONE), self.coordinator.manager
+        numbers = {number for heartbeat in living.values() for number in heartbeat.numbers}
+        draining = {number for heartbeat in living.values() for number in heartbeat.draining}
+        manager.others = OtherCells([peer.name for peer in living], numbers, draining)
+        staying = {peer: heartbeat for peer, heartbeat in living.items() if not heartbeat.leaving}
+        older = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._owner.name)]
         self._number = number_for(
-            self._number, {p.number for p in elders}, {p.number for p in staying.values()}
+            self._number, {p.number for p in older}, {p.number for p in staying.values()}
         )
         if self.scaling:
-            self._scale(self.scaling, min(elders, key=lambda pulse: pulse.born, default=None))
+            self._scale(self.scaling, min(older, key=lambda heartbeat: heartbeat.born, default=None))
         share = share_of(
-            len(elders), len(staying) + 1, hiring.size, self.settings.coordinators, hiring.on_gpus
+            len(older), len(staying) + 1, manager.size, self.settings.coordinators, manager.on_gpus
         )
         for peer in self.peers.all.values() if share != self.coordinator.share else ():
             peer.doubted = True  # Workers are about to change hands.
         if not self._departing:
             self.coordinator.resize(share, self.scaling.surplus if self.scaling else ())
-        self.coordinator.hear([ballot for pulse in living.values() for ballot in pulse.ballots])
+        self.coordinator.hear([ballot for heartbeat in living.values() for ballot in heartbeat.ballots])
         self._settled = True
 
-    def _scale(self, scaling: Scaling, leader: Pulse | None) -> None:
+    def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
         """An upgrade starts at the size that the generation before it has."""
-        hiring, earlier = self.coordinator.hiring, scaling.target
-        known = (peer.pulse for peer in self.peers.all.values() if peer.pulse and self._inherits)
-        if model := leader or next((pulse for pulse in known if pulse.target), None):
+        manager, earlier = self.coordinator.manager, scaling.target
+        known = (peer.heartbeat for peer in self.peers.all.values() if peer.heartbeat and self._inherits)
+        if model := leader or next((heartbeat for heartbeat in known if heartbeat.target), None):
             scaling.follow(model.target or earlier, model.surplus if leader else ())
         elif not self._departing:
-            others = {peer.name: pulse for peer, pulse in self.peers.heard_within(GONE).items()}
-            pulses = others | {self._employer.name: self._pulse()}
+            others = {peer.name: heartbeat for peer, heartbeat in self.peers.heard_within(GONE).items()}
+            heartbeats = others | {self._owner.name: self._heartbeat()}
             scaling.lead(
-                {name: pulse.usage for name, pulse in pulses.items()},
-                {number: node for pulse in pulses.values() for number, node in pulse.nodes.items()},
-                sum(pulse.serving for pulse in pulses.values()),
-                hiring.head,
+                {name: heartbeat.usage for name, heartbeat in heartbeats.items()},
+                {
+                    number: node
+                    for heartbeat in heartbeats.values()
+                    for number, node in heartbeat.nodes.items()
+                },
+                sum(heartbeat.serving for heartbeat in heartbeats.values()),
+                manager.head,
             )
             if (size := scaling.target.size) != earlier.size:
                 why = scaling.target.reason
                 self.log(Event("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}"))
-        hiring.size, self._inherits = scaling.target.size, False
+        manager.size, self._inherits = scaling.target.size, False
 
     def _weigh(self) -> None:
         """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
-        pulses = self.peers.heard_within(GONE).values()
+        heartbeats = self.peers.heard_within(GONE).values()
         self._own_rate = self.coordinator.rate
-        self.rate = self._own_rate + sum(pulse.rate for pulse in pulses)
-        if not self._own_rate and any(pulse.rate for pulse in self.peers.heard_within(QUIET).values()):
+        self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
+        if not self._own_rate and any(
+            heartbeat.rate for heartbeat in self.peers.heard_within(QUIET).values()
+        ):
             self.coordinator.give_back()
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
         capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)
-        elsewhere = sum(pulse.admitted for pulse in pulses)
-        self.admission.capacity = max(capacity - elsewhere, capacity / (len(pulses) + 1))
+        elsewhere = sum(heartbeat.admitted for heartbeat in heartbeats)
+        self.admission.capacity = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
 
-    def _lost(self, pulse: Pulse) -> None:
+    def _lost(self, heartbeat: Heartbeat) -> None:
         first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
-        if first and not self._draining and pulse.generation == self._employer.generation:
+        if first and not self._draining and heartbeat.generation == self._owner.generation:
             self.log(
-                Event("error", "coordinator_lost", f"cell {pulse.number} was lost, and is being replaced")
+                Event("error", "coordinator_lost", f"cell {heartbeat.number} was lost, and is being replaced")
             )
 
-    def _pulse(self) -> Pulse:
+    def _heartbeat(self) -> Heartbeat:
         coordinator = self.coordinator
-        return Pulse(
-            self._employer.generation,
+        return Heartbeat(
+            self._owner.generation,
             self._born,
             self._number,
             self._node,
@@ -291,19 +302,19 @@ class Cell:
             coordinator.serving,
             coordinator.inputs,
             self.admission.ahead(),
-            list(coordinator.hiring.hires),
-            coordinator.hiring.draining,
+            list(coordinator.manager.handles),
+            coordinator.manager.draining,
             coordinator.ballots(),
             self._tradable(),
             dict(coordinator.meter.totals) if coordinator.meter else {},
-            coordinator.hiring.nodes if self.scaling else {},
+            coordinator.manager.nodes if self.scaling else {},
             self.scaling.target if self.scaling else None,
             self.scaling.surplus if self.scaling else (),
         )
 
     def _snapshot(self) -> Snapshot:
         status, workers = self.coordinator.status(self._number), self.coordinator.workers()
-        self.tally.add_to(status.counters)
+        self.stats.add_to(status.counters)
         cell = CellStatus(
             id=self._number,
             pid=os.getpid(),
@@ -312,7 +323,7 @@ class Cell:
             workers=sorted(w.id for w in workers),
         )
         coordinates = bool(self.coordinator.share or workers)
-        figures = dict(self.tally.latencies), self.tally.recent(), self.tally.last_served
+        figures = dict(self.stats.latencies), self.stats.recent(), self.stats.last_served
         return Snapshot(cell, coordinates, status, workers, self._losses.count, *figures)
 
     def news(self) -> list[Event]:

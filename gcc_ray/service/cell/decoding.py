@@ -21,9 +21,9 @@ from gcc_ray.images.decoder import Order, Source, decode
 from gcc_ray.images.plain import PlainJpeg, PlainJpegs
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading
-from gcc_ray.service.cell.backlog import SLICE, Backlog, Line, LoopLine, Ticket
+from gcc_ray.service.cell.backlog import SLICE, Backlog, Gate, LoopGate, Ticket
+from gcc_ray.service.cell.deadlines import timeout_of
 from gcc_ray.service.cell.processes import ProcessPool
-from gcc_ray.service.cell.timeouts import timeout_of
 
 CORES = sorted(os.sched_getaffinity(0))
 THREADS = min(len(CORES), 8)
@@ -48,7 +48,7 @@ class Decoders:
         shares = [CORES[i::THREADS] for i in range(THREADS)]
         self._processes = processes
         self._plain: PlainJpegs | None = None
-        self._loop = LoopLine()
+        self._loop = LoopGate()
         self._lanes = [
             _Lane(THREADS, "decode", decode, SMALL[1], lambda: _keep_to(shares.pop())),
             _Lane(max(THREADS, 2), "decode-apart", self._apart, LARGE),
@@ -109,13 +109,13 @@ class Decoders:
         order = Order(image, preprocessing, self._reading, self._settings.max_megapixels)
         async with timeout_of(terms):
             for lane in self._lanes[0 if _ordinary(image) else 1 :]:
-                await lane.line.enter(1, ticket.rank)
+                await lane.gate.enter(1, ticket.rank)
                 try:
                     self._backlog.take(ticket)
                     if (result := await lane.decode(order)) is not None:
                         return result
                 finally:
-                    lane.line.leave(1)
+                    lane.gate.leave(1)
         raise AssertionError("the last lane takes images of any size")
 
     def _apart(self, order: Order, most_pixels: float) -> Array | GCCRayError | None:
@@ -128,7 +128,7 @@ class Decoders:
 
 
 class _Lane:
-    """Threads for images of up to `most_pixels`. Each has its next file at hand, and the rest wait in `line`."""
+    """Threads for images of up to `most_pixels`. Each has its next file at hand, and the rest wait at the `gate`."""
 
     def __init__(
         self,
@@ -138,7 +138,7 @@ class _Lane:
         most_pixels: float,
         start: Callable[[], None] | None = None,
     ) -> None:
-        self.line = Line(2 * threads)
+        self.gate = Gate(2 * threads)
         self._threads, self._work, self._most_pixels = (
             ThreadPoolExecutor(threads, name, start),
             work,

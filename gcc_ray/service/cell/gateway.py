@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from time import monotonic
 
 from gcc_ray.cluster.coordinator import Terms
-from gcc_ray.cluster.memory import Trimmer
 from gcc_ray.errors import GCCRayError, OverloadedError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
+from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.service.cell.backlog import Ticket
 from gcc_ray.service.cell.cell import Cell
+from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.decoding import Decoders
 from gcc_ray.service.cell.processes import ProcessPool
 from gcc_ray.service.cell.texts import TextCache, encoded
-from gcc_ray.service.cell.urgency import Urgency
 
 # Seconds after a coordinator's refusal in which even a file that is quick to decode is screened first.
 WARY = 1.0
@@ -54,7 +54,7 @@ class Gateway:
         assert self.cell.card
         return self.cell.card
 
-    def welcome(self) -> ModelCard:
+    def admit(self) -> ModelCard:
         """Raises if a request would be turned away, before any work is spent on it."""
         card = self.card()
         self.cell.admission.check()
@@ -87,12 +87,12 @@ class Gateway:
                 )
             vectors = await encoded(encodings, terms.arrival + terms.timeout) if texts else ()
         except GCCRayError as error:
-            cell.tally.served(arrival.began, deadline, [error] * count, late=True)
+            cell.stats.served(arrival.began, deadline, [error] * count, late=True)
             raise
         finally:
             self._trimmer.postpone()
         late = bool(deadline and monotonic() + cell.margin.writing(count) > arrival.began + deadline)
-        cell.tally.served(arrival.began, deadline, outcomes, late)
+        cell.stats.served(arrival.began, deadline, outcomes, late)
         return Result(outcomes, late, vectors)
 
     async def _merged(self, sources: Sequence[Source], terms: Terms, ticket: Ticket) -> list[Outcome]:
@@ -101,7 +101,7 @@ class Gateway:
         distinct = [at for at, first in enumerate(firsts) if at == first]
         found = await self._outcomes([sources[at] for at in distinct], terms, ticket)
         outcomes = dict(zip(distinct, found, strict=True))
-        self.cell.tally.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
+        self.cell.stats.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
         return [outcomes[first] for first in firsts]
 
     async def _outcomes(self, sources: Sequence[Source], terms: Terms, ticket: Ticket) -> list[Outcome]:
@@ -113,7 +113,7 @@ class Gateway:
         try:
             decoded = await self._decoders.decode(opened, ticket, terms)
         except OverloadedError:
-            cell.tally.refused += 1
+            cell.stats.refused += 1
             raise
         finally:
             cell.coordinator.busy = cell.backlog.busy

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 # Behind the cell, which keeps the deadlines, and ahead of the workers.
 NICENESS = 4
 # Imported ahead, so that the first large request does not wait for them.
-MODULES = "gcc_ray.images.decoder", "gcc_ray.service.http.tensors"
+MODULES = "gcc_ray.images.decoder", "gcc_ray.service.http.routes.tensors"
 
 
 class ProcessPool:

@@ -11,8 +11,8 @@ from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import FEATURES
 from gcc_ray.outputs import Answer, Classes
 from gcc_ray.outputs.vectors import unit
+from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
-from gcc_ray.service.cell.urgency import Urgency
 
 ROUTES = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
 

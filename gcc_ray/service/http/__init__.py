@@ -1,1 +1,1 @@
-"""The two protocols, our own and the Open Inference Protocol, and what every request passes."""
+"""What all protocols share: the token, bodies, parameters and errors."""

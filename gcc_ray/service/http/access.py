@@ -65,7 +65,7 @@ class Access:
             exchange.close()
             if route:
                 seconds = monotonic() - exchange.arrival.began
-                (exchange.gateway or self._gateway).cell.tally.latencies[route, exchange.status].observe(
+                (exchange.gateway or self._gateway).cell.stats.latencies[route, exchange.status].observe(
                     seconds
                 )
 

@@ -13,11 +13,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gcc_ray.errors import NotFoundError, RequestError
 from gcc_ray.service import page
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.http import classify, hugging_face, inference, monitoring, openai
 from gcc_ray.service.http.access import OPEN, Access
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.responses import error_response, path_of, route_of
-from gcc_ray.service.http.tensors import HEADER_LENGTH
+from gcc_ray.service.http.routes import classify, hugging_face, inference, monitoring, openai
+from gcc_ray.service.http.routes.tensors import HEADER_LENGTH
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 
@@ -30,7 +30,7 @@ def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
     api = FastAPI(
         title="gcc-ray",
         version="1",
-        summary="Every image gets an answer by its deadline: exact, or else recovered and marked so.",
+        summary="Classes and vectors for images. Each answer is exact, or else recovered and marked so.",
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,

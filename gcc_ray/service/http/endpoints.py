@@ -24,10 +24,10 @@ class Endpoint:
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self.offloader = Offloader(gateway.processes)
 
-    def welcome(self, exchange: Exchange) -> "Endpoint":
+    def admit(self, exchange: Exchange) -> "Endpoint":
         """Raises if the request would be turned away. From here on, it counts as this model's."""
         exchange.gateway = self.gateway
-        self.gateway.welcome()
+        self.gateway.admit()
         return self
 
     async def respond(

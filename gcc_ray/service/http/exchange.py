@@ -6,9 +6,9 @@ from time import monotonic
 
 from starlette.types import Message, Receive, Scope, Send
 
-from gcc_ray.service.cell.connection import Connection
 from gcc_ray.service.cell.gateway import Arrival, Gateway
 from gcc_ray.service.http.responses import JSON, Headers
+from gcc_ray.service.server.connection import Connection
 
 
 class Exchange:

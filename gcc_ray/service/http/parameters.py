@@ -7,7 +7,7 @@ from urllib.parse import parse_qsl
 from pydantic import ConfigDict, Field, ValidationError
 
 from gcc_ray.errors import ParameterError
-from gcc_ray.service.cell.urgency import Urgency
+from gcc_ray.service.cell.deadlines import Urgency
 
 
 class ModelQuery(Urgency):

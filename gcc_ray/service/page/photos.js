@@ -17,7 +17,8 @@ function choose(files) {
 function describe(name, {error, exact, recovered_by, expected_agreement, expected_cosine, top = [], embedding}, late) {
   if (error) return [make("b", "", name), make("div", "bad", error.message)];
   const sure = embedding ? `expected cosine ${expected_cosine?.toFixed(2)}`
-    : expected_agreement == null ? "how sure is not known yet" : `${percent(expected_agreement)} sure`;
+    : expected_agreement == null ? "its agreement is not known yet"
+    : `${percent(expected_agreement)} likely to match the full model`;
   const vector = embedding ? [make("div", "quiet", `a vector of ${embedding.length} numbers`)] : [];
   const kind = exact ? make("b", "exact", "exact") : make("b", "recovered", `recovered by ${recovered_by}, ${sure}`);
   const missed = late ? [make("div", "bad", "late: it missed its deadline")] : [];

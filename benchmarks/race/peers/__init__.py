@@ -1,0 +1,1 @@
+"""Triton and mosec, each with its best settings."""

@@ -1,0 +1,74 @@
+"""The peers' settings for each load."""
+
+import argparse
+import json
+from dataclasses import dataclass
+from math import ceil
+
+from benchmarks.devices import DEVICES
+from benchmarks.race.emulation import SIDE, Setting
+
+# The most images in a call, for us too. At 64, Triton was slower and mosec gained 1%.
+DEEPEST = 32
+# Up to this share of the rate that batches within the floor can carry, they are on time more often than deeper ones.
+SHALLOW = 0.6
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`decoders` are processes ahead of the devices'. With none, each device's process decodes for itself.
+
+    A device's call has at most `batch` images, and waits `delay_ms` for them. A decoder's has `decode_batch`.
+    A request is refused after `timeout_ms`, or if `queue` others are waiting, where these are not 0.
+    """
+
+    decoders: int
+    decode_batch: int = 8
+    batch: int = DEEPEST
+    delay_ms: int = 0
+    timeout_ms: int = 0
+    queue: int = 0
+
+
+def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tuning:
+    """Each is the best of those that were tried at that load, on four T4s and two cores.
+
+    The trials had 0 to 2 decoders, batches of 1 to 64, delays of 0 to 20 ms, and timeouts against queue limits.
+    `--peers` repeats one. Batches are given by their call's time, so that they carry over to other devices.
+    """
+    device, triton = DEVICES[setting.device], peer == "Triton"
+
+    def within(seconds: float) -> int:
+        return max(
+            images for images in range(1, DEEPEST + 1) if images == 1 or device.seconds(images) <= seconds
+        )
+
+    # A second decoder only adds switches between processes, unless there is resizing to do.
+    resizing = setting.resize != SIDE
+    decoders = ceil(setting.workers / 4) * (2 if resizing else 1)
+    free = within(device.floor)
+    if measure == "light":
+        # A stage of decoders costs a millisecond, and so does mosec's shortest wait for a batch.
+        return Tuning(decoders=0, batch=free if triton else 1)
+    if measure == "saturated":
+        # Without decoders, either peer takes a third less CPU and answers 4% fewer requests.
+        return Tuning(decoders)
+    if measure == "overload":
+        # Triton did best with a timeout. mosec still runs a request that has timed out, and needs a short queue.
+        if triton:
+            return Tuning(decoders, batch=within(0.032), timeout_ms=30)
+        return Tuning(decoders * resizing, batch=within(0.05), queue=32)
+    if (rate or 0) <= SHALLOW * setting.workers * free / device.seconds(free):
+        # No call is longer than the floor, so even a worker that is four times slower is just on time.
+        return Tuning(decoders * resizing, batch=free, delay_ms=2)
+    # A short delay keeps a device from leaving with one image, when three take no longer.
+    return Tuning(decoders, decode_batch=8 if triton else 1, batch=within(0.022), delay_ms=1)
+
+
+def from_command_line() -> tuple[Tuning, int]:
+    """In a peer's server: its tuning, which comes as JSON, and its port."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("tuning", type=json.loads)
+    parser.add_argument("--port", type=int, required=True)
+    args = parser.parse_args()
+    return Tuning(**args.tuning), args.port

@@ -1,0 +1,1 @@
+"""The scheduler that serves, driven by a simulator."""

@@ -1,0 +1,348 @@
+"""Finds a process for a place in the pool: one that no coordinator holds, or else a new one.
+
+Workers are named actors, `SERVICE/GENERATION/NUMBER`. Those of one generation run the same job, and any of
+its coordinators can take them over.
+"""
+
+import asyncio
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from time import monotonic
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from gcc_ray.errors import UnavailableError, one_line
+from gcc_ray.logs import Event
+from gcc_ray.ray_runtime.head import actor_names, ask_head
+from gcc_ray.ray_runtime.nodes import is_lost, list_nodes
+from gcc_ray.ray_runtime.placement import Placement
+from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT, Demand, Nodes
+from gcc_ray.worker.actor import WorkerActor
+from gcc_ray.worker.job import Job
+
+NAMESPACE = "gcc-ray"
+# Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
+PATIENCE, AGAIN = 1.0, 0.2
+# Seconds for another coordinator to take a worker that was left for it.
+TRADING = 4.0
+# Seconds for the other coordinators to hear of a change, and for the head to forget a worker that was killed.
+NEWS = 5.0
+# Seconds after which a place that is still empty is logged.
+LONG_WAIT = 15.0
+
+# A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
+# One thread is for the call that runs, and one for the next.
+_OPTIONS: Any = {
+    "concurrency_groups": {"aside": 1},
+    "allow_out_of_order_execution": True,
+    "max_concurrency": 2,
+}
+Actor: Any = ray.remote(**_OPTIONS)(WorkerActor)
+
+
+@dataclass(frozen=True)
+class Owner:
+    """A coordinator's names. If its workers are `shared`, they outlive it.
+
+    The `first` ones of a service find the workers that were started ahead of them.
+    """
+
+    service: str
+    generation: str
+    name: str
+    shared: bool = True
+    first: bool = False
+
+
+@dataclass(frozen=True)
+class OtherCells:
+    """The generation's other coordinators that answer, and the numbers of their workers. Some are `draining`."""
+
+    names: Collection[str] = ()
+    numbers: Collection[int] = ()
+    draining: Collection[int] = ()
+
+
+@dataclass(eq=False)
+class Handle:
+    """It has a `placement` once its process has answered. If it is not `new`, another coordinator started it."""
+
+    number: int
+    actor: Any = field(repr=False)
+    new: bool
+    placement: Placement | None = None
+    draining: bool = False
+    needless: bool = False
+
+
+class WorkerManager:
+    """`size` is how many workers the whole generation should have, beside any on nodes that are being drained.
+
+    A pool that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node.
+    """
+
+    def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[Event], None]) -> None:
+        self.owner, self.others, self._log = owner, OtherCells(), log
+        self.handles: dict[int, Handle] = {}
+        self.size = 0
+        self.unheld: set[int] = set()  # At the last survey.
+        self.excluded: set[int] = set()
+        self._going_spare = False
+        self._asked, self._demand, self._stall_s = demand, demand, stall_s
+        self._nodes = list_nodes()
+        self._prefix = f"{owner.service}/{owner.generation}/"
+        self._turn = asyncio.Lock()
+        self._releases: set[asyncio.Task[None]] = set()
+
+    @property
+    def threads(self) -> int:
+        return self._demand.threads(self._staying)
+
+    @property
+    def on_gpus(self) -> bool:
+        return bool(self._demand.gpus)
+
+    @property
+    def fits(self) -> bool:
+        return self._demand.room(self._staying) >= self.size
+
+    @property
+    def draining(self) -> list[int]:
+        return [number for number, handle in self.handles.items() if handle.draining]
+
+    @property
+    def _staying(self) -> Nodes:
+        return [node.resources for node in self._nodes.values() if node.gone_at is None]
+
+    def gone_at(self, node: str) -> float | None:
+        """Of a node that is being drained."""
+        return self._nodes[node].gone_at if node in self._nodes else None
+
+    def is_idle(self, node: str) -> bool:
+        """Whether Ray's autoscaler would release it, but for its cells."""
+        return node in self._nodes and self._nodes[node].idle and node != self.head
+
+    @property
+    def head(self) -> str:
+        return next((name for name, node in self._nodes.items() if node.is_head), "")
+
+    @property
+    def nodes(self) -> dict[int, str]:
+        """Of the workers that have one, and are staying."""
+        return {
+            n: handle.placement.node
+            for n, handle in self.handles.items()
+            if handle.placement and not handle.draining
+        }
+
+    async def is_lost(self, node: str) -> bool:
+        return await is_lost(self._nodes.get(node))
+
+    async def survey(self) -> None:
+        nodes = await ask_head(list_nodes)
+        unheld = self._unheld(self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)))
+        self._nodes, self.unheld, self._going_spare = nodes, unheld, bool(unheld & self.unheld)
+        # Once there are workers their kind stays. Until then, the first GPU may only just have come.
+        if not (
+            self.size and (self._demand.gpus or any(handle.placement for handle in self.handles.values()))
+        ):
+            self._demand = self._asked.settled(self._staying)
+        self.size = self.size if self._demand.most else self._demand.size(self._staying)
+
+    async def acquire(self, last: Handle | None) -> Handle:
+        """Waits until there is one whose process answers. `last` had the place before."""
+        began, logged = monotonic(), False
+        await self.settle()
+        while True:
+            # Shielded, since a process that was made for a place that is gone must still be let go.
+            finding = asyncio.ensure_future(self._find(last))
+            try:
+                if (handle := await asyncio.shield(finding)) and await self._claim(handle):
+                    return handle
+            except BaseException:
+                finding.add_done_callback(self._give_back)
+                raise
+            if not (handle or logged) and (logged := monotonic() > began + LONG_WAIT):
+                self._warn(f"a place has been empty for {LONG_WAIT:.0f} s: other cells hold all the workers")
+            last = last and replace(last, placement=None)
+            await asyncio.sleep(AGAIN)
+
+    def start_ahead(self, job: Job) -> None:
+        """The workers load the model while Serve starts. Its cells then take them over."""
+        self._demand = self._asked.settled(self._staying)
+        for number in range(
+            self._demand.size(self._staying) if self._demand.workers == "auto" else self._demand.workers
+        ):
+            self._create(number, None).load.remote(self.owner.name, job, self.threads)
+
+    def let_go(self, handle: Handle, for_good: bool) -> None:
+        """It is killed, or else left for another coordinator, if it could be of use to one."""
+        useless = handle.draining or (handle.new and not handle.placement)
+        task = asyncio.create_task(self._let_go(handle, for_good or useless))
+        self._releases.add(task)
+        task.add_done_callback(self._releases.discard)
+
+    def exclude_own(self) -> None:
+        """For a while, it will not take back any of the workers that it has now."""
+        self.excluded = set(self.handles)
+        asyncio.get_running_loop().call_later(TRADING, self.excluded.clear)
+
+    async def settle(self) -> None:
+        if self._releases:
+            await asyncio.wait(self._releases)
+
+    async def _find(self, last: Handle | None) -> Handle | None:
+        async with self._turn:
+            names = await ask_head(actor_names, NAMESPACE, f"{self.owner.service}/")
+            listed, handle = self._numbers(names), None
+            with suppress(ValueError):  # The name has gone meanwhile, or another coordinator has taken it.
+                if free := self._unheld(listed):
+                    number = last.number if last and last.number in free else min(free)
+                    handle = Handle(
+                        number, await ask_head(ray.get_actor, f"{self._prefix}{number}", NAMESPACE), False
+                    )
+                elif (unused := self._unused(listed, last)) is not None:
+                    number = unused
+                    older = sorted(name for name in names if not name.startswith(self._prefix))
+                    beside = await self._shared_placement(number, older, last)
+                    handle = Handle(number, await ask_head(self._create, number, beside), True)
+            if handle:
+                self.handles[handle.number] = handle
+            return handle
+
+    def _unused(self, listed: set[int], last: Handle | None) -> int | None:
+        """The number for a new worker, if one is needed.
+
+        A cell that names a number that is not listed is about to use it again, or to stop naming it.
+        """
+        most = self.size + len(listed & {*self.draining, *self.others.draining})
+        if len(listed) >= most:
+            return None
+        if last and last.number not in listed:
+            return last.number
+        return min(set(range(most)).difference(listed, self.handles, self.others.numbers), default=None)
+
+    async def _claim(self, handle: Handle) -> bool:
+        """Raises if a new process fails to start."""
+        try:
+            if await self._answers(handle):
+                claim = handle.actor.claim.remote(self.owner.name, list(self.others.names))
+                handle.placement = await asyncio.wait_for(claim, self._stall_s)
+            elif handle.new or handle.number not in self.others.numbers:
+                await self._let_go(handle, for_good=True)
+        except (RayError, TimeoutError) as error:
+            if handle.new:
+                raise UnavailableError(f"its process did not start: {one_line(error)}") from None
+        if not handle.placement:  # It may be serving another cell, even on the far side of a broken network.
+            self._forget(handle)
+        return bool(handle.placement)
+
+    async def _answers(self, handle: Handle) -> bool:
+        """A silent process waits for a node, or is frozen. It is given up for a free one, or in the end."""
+        answer, began, logged = asyncio.ensure_future(handle.actor.placement.remote()), monotonic(), False
+        patience = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, NEWS)
+        try:
+            while not (await asyncio.wait([answer], timeout=AGAIN))[0]:
+                if not handle.new and handle.number in self.others.numbers:
+                    return False
+                if handle.new and self._going_spare:
+                    self._going_spare = False
+                    return False
+                if monotonic() > began + patience:
+                    if not handle.new:
+                        self._warn(
+                            f"worker {handle.number} has no cell and is silent, so it is being replaced"
+                        )
+                    elif self.fits:
+                        raise TimeoutError(f"it gave no answer in {patience:.0f} s")
+                    return False
+                expected = self._demand.most and not self.fits  # A node takes minutes to come.
+                if not (logged or expected) and (logged := monotonic() > began + LONG_WAIT):
+                    awaited = "Ray to start its process" if self.fits else "a node that has room"
+                    self._warn(f"worker {handle.number} has waited {LONG_WAIT:.0f} s for {awaited}")
+            return bool(answer.result())
+        finally:
+            answer.cancel()
+
+    async def _let_go(self, handle: Handle, for_good: bool) -> None:
+        """One that answers to another coordinator is left alone: this one may have been frozen meanwhile."""
+        ours = True
+        try:
+            with suppress(RayError, TimeoutError):
+                release = handle.actor.release.remote(self.owner.name, for_good)
+                ours = await asyncio.wait_for(release, PATIENCE)
+            if ours and for_good:
+                await self._kill(handle)
+        except RayError as error:  # It is then found without a holder, and taken or killed.
+            self._warn(f"worker {handle.number} could not be stopped: {one_line(error)}")
+        finally:
+            self._forget(handle)
+
+    def _forget(self, handle: Handle) -> None:
+        if self.handles.get(handle.number) is handle:
+            del self.handles[handle.number]
+
+    async def _kill(self, handle: Handle) -> None:
+        """Its name outlasts it a little, and would pass for that of a free worker."""
+        await ask_head(ray.kill, handle.actor)
+        until = monotonic() + NEWS
+        while monotonic() < until:
+            if handle.number not in self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)):
+                return
+            await asyncio.sleep(AGAIN / 4)
+
+    def _give_back(self, finding: "asyncio.Future[Handle | None]") -> None:
+        if not (finding.cancelled() or finding.exception()) and (handle := finding.result()):
+            self.let_go(handle, for_good=False)
+
+    def _warn(self, message: str) -> None:
+        self._log(Event("warning", "worker_delayed", message))
+
+    def _stays(self, node: str) -> bool:
+        return node in self._nodes and self._nodes[node].gone_at is None
+
+    def _numbers(self, names: list[str]) -> set[int]:
+        return {int(name.removeprefix(self._prefix)) for name in names if name.startswith(self._prefix)}
+
+    def _unheld(self, listed: set[int]) -> set[int]:
+        return listed.difference(self.handles, self.others.numbers, self.excluded)
+
+    async def _shared_placement(self, number: int, older: list[str], last: Handle | None) -> Placement | None:
+        """The old generation serves until the new one can, so a full cluster has to hold both."""
+        if last and last.placement and last.placement.colocated and self._stays(last.placement.node):
+            return last.placement
+        if older and self._demand.room(self._staying) < len(older) + self.size:
+            with suppress(RayError, TimeoutError, ValueError):
+                old = await ask_head(ray.get_actor, older[number % len(older)], NAMESPACE)
+                placement: Placement = await asyncio.wait_for(old.placement.remote(), 5 * PATIENCE)
+                return replace(
+                    placement,
+                    gpus=placement.gpus if self._demand.gpus else (),
+                    resources=self._demand.resources,
+                )
+        return None
+
+    def _create(self, number: int, beside: Placement | None) -> Any:
+        return Actor.options(
+            name=f"{self._prefix}{number}",
+            namespace=NAMESPACE,
+            lifetime="detached" if self.owner.shared else None,
+            num_cpus=0 if beside else self._demand.cpus,
+            num_gpus=0 if beside else self._demand.gpus,
+            scheduling_strategy=NodeAffinitySchedulingStrategy(beside.node, soft=False)
+            if beside
+            else "SPREAD",
+            enable_task_events=False,
+            runtime_env={"env_vars": PIXEL_ENVIRONMENT | WORKER_ENVIRONMENT},
+        ).remote(self.owner.name, beside)
+
+
+def dismiss_all(prefix: str) -> None:
+    """Kills the workers whose names begin so, whoever holds them."""
+    for name in actor_names(NAMESPACE, prefix):
+        with suppress(ValueError):
+            ray.kill(ray.get_actor(name, NAMESPACE))

@@ -1,0 +1,41 @@
+"""A coordinator in an actor of its own, whose workers die with it."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from time import monotonic
+from uuid import uuid4
+
+from ray.exceptions import RayError
+
+from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.cluster.manager import Owner
+from gcc_ray.codes.base import Array
+from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
+from gcc_ray.scheduling import Outcome
+from gcc_ray.worker.job import Job
+
+OPTIONS = {"enable_task_events": False, "runtime_env": {"env_vars": PIXEL_ENVIRONMENT}}
+
+
+class Alone:
+    async def __init__(self, job: Job) -> None:  # type: ignore[misc]
+        owner = Owner(f"map-{uuid4().hex}", "1", "alone", shared=False)
+        self._coordinator = Coordinator(job, owner, lambda event: event.write(job.log_format))
+        self._follower = asyncio.create_task(self._follow_the_cluster())
+
+    async def started(self) -> bool:
+        return self._coordinator.started() and self._coordinator.serving > 0
+
+    async def answered(self) -> int:
+        return self._coordinator.answered
+
+    async def run(self, inputs: Sequence[Array], deadline: float | None, timeout: float) -> list[Outcome]:
+        return await self._coordinator.run(inputs, Terms(monotonic(), deadline, timeout))
+
+    async def _follow_the_cluster(self) -> None:
+        while True:
+            with suppress(RayError):  # The head is away.
+                await self._coordinator.manager.survey()
+            self._coordinator.resize(self._coordinator.manager.size)
+            await asyncio.sleep(1)

@@ -1,0 +1,1 @@
+"""The matrices that the linear codes are made of."""

@@ -1,0 +1,1 @@
+"""Models as ONNX, TorchScript or torch.export files."""

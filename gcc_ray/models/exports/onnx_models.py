@@ -1,0 +1,153 @@
+"""An ONNX model behind the face of a torch module."""
+
+from concurrent.futures import ThreadPoolExecutor, wait
+from math import prod
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from gcc_ray.errors import ModelError
+from gcc_ray.interruption import CURRENT_CHECK
+from gcc_ray.models.exports.training_mode import onnx_in_training
+
+TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
+CUDA = "CUDAExecutionProvider"
+# On CUDA, each convolution keeps the plan for its last shape only, and plans anew for any other.
+# "HEURISTIC" plans soonest ("DEFAULT" means cuDNN's slow fallback), and the arena then takes only what it needs.
+CUDA_OPTIONS = {"cudnn_conv_algo_search": "HEURISTIC", "arena_extend_strategy": "kSameAsRequested"}
+# A model with more convolutions than this gets a session for each shape,
+FEW_CONVOLUTIONS = 4
+# as long as all the sessions together hold no more weights than this: 2 GiB of float32.
+MOST_WEIGHTS = 2**29
+# Seconds between checks.
+POLL = 0.002
+_RUNNER = ThreadPoolExecutor(1, "onnx")
+
+
+class OnnxModule(torch.nn.Module):
+    """From a file, or from a session that a factory has made. Torch cannot see its `foreign_operations`.
+
+    With `few_shapes`, each shape of batch gets a session of its own.
+    """
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        try:
+            import onnx
+            import onnxruntime
+        except ImportError:
+            raise ModelError("it needs ONNX Runtime: install gcc-ray with its 'onnx' extra") from None
+
+        self._path = model if isinstance(model, Path) else None
+        model = _open(self._path, "CPUExecutionProvider", {}) if self._path else model
+        model.disable_fallback()  # A factory's session too.
+        self._session, self.few_shapes = model, False
+        self._sessions: dict[tuple[int, ...], Any] = {}
+        graph = self.stored(weights=False).graph
+
+        inputs, outputs = model.get_inputs(), [output.name for output in model.get_outputs()]
+        if len(inputs) != 1 or (element := inputs[0].type.removeprefix("tensor(").rstrip(")")) not in TYPES:
+            raise ModelError(f"it must take one tensor of images, not {[(i.name, i.type) for i in inputs]}")
+        self._input, self._outputs, self.in_training = inputs[0].name, outputs, onnx_in_training(graph)
+        self._leading = {output: _leading_to(output, graph) for output in outputs}
+        self.shape = [side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape]
+        self.dtype, self._options = TYPES[element], onnxruntime.RunOptions
+        self.foreign_metadata = model.get_modelmeta().custom_metadata_map
+        self.foreign_operations = self._leading[outputs[0]]
+        # Processors round 8-bit products in different ways.
+        coarse = any("quantize" in name for name in self.foreign_operations)
+        half = any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer)
+        self.foreign_precision = "bfloat16" if coarse else "float16" if half else "float32"
+        self._weights = sum(prod(tensor.dims) for tensor in graph.initializer)
+
+    def select(self, output: str | None) -> list[str]:
+        """From now on it gives that output alone. This gives its operations."""
+        self._outputs = [output or self._outputs[0]]
+        self.foreign_operations = self._leading[self._outputs[0]]
+        return self.foreign_operations
+
+    def stored(self, weights: bool = True) -> Any:
+        """Weights that are in files of their own are left there, unless they are asked for."""
+        import onnx
+
+        if self._session._model_bytes:
+            return onnx.load_from_string(self._session._model_bytes)
+        return onnx.load(self._session._model_path, "protobuf", load_external_data=weights)
+
+    def forward(self, batch: torch.Tensor) -> Any:
+        """It cannot call a check between its layers, but another thread can tell it to stop at the next."""
+        options, check = self._options(), CURRENT_CHECK.get()
+        options.log_severity_level = 4
+        session = self._session_for(tuple(batch.shape))
+        arguments: tuple[Any, ...] = self._outputs, {self._input: batch.cpu().numpy()}, options
+        if not check:
+            return self._tensors(session.run(*arguments))
+        run = _RUNNER.submit(session.run, *arguments)
+        try:
+            while not wait([run], POLL).done:
+                check()
+        finally:
+            options.terminate = True
+            wait([run])
+        return self._tensors(run.result())
+
+    def _tensors(self, values: list[Any]) -> Any:
+        numeric = (isinstance(value, np.ndarray) and value.dtype.kind in "fiub" for value in values)
+        tensors = [torch.from_numpy(v) if plain else v for v, plain in zip(values, numeric, strict=True)]
+        return tensors[0] if len(tensors) == 1 else dict(zip(self._outputs, tensors, strict=True))
+
+    def to(self, device: str, dtype: torch.dtype | None = None) -> Self:  # type: ignore[override]
+        if dtype:
+            raise ModelError("an ONNX model has its own number type; drop --precision")
+        if device == "cuda" and self._path:
+            self._session = _on_cuda(self._path)
+            convolutions = sum("conv" in name for name in self.foreign_operations)
+            self.few_shapes = convolutions > FEW_CONVOLUTIONS
+        return self
+
+    def _session_for(self, shape: tuple[int, ...]) -> Any:
+        """The first shape gets the first session. So do any for which there is no room."""
+        if self._path and self.few_shapes and shape not in self._sessions:
+            room = self._sessions and (len(self._sessions) + 1) * self._weights <= MOST_WEIGHTS
+            self._sessions[shape] = _on_cuda(self._path) if room else self._session
+        return self._sessions.get(shape, self._session)
+
+
+def _on_cuda(path: Path) -> Any:
+    import onnxruntime
+
+    if CUDA in onnxruntime.get_available_providers():
+        session = _open(path, CUDA, CUDA_OPTIONS)
+        if CUDA in session.get_providers():  # Where its libraries are missing, it only warns.
+            return session
+    raise ModelError(
+        "this worker was given a GPU and ONNX Runtime cannot use it; install onnxruntime-gpu, or run "
+        "on CPUs with --gpus-per-worker 0"
+    )
+
+
+def _open(path: Path, provider: str, provider_options: dict[str, str]) -> Any:
+    """With its fallback on, one failure of the GPU would move it to the CPU for good, and it would only seem slow."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+    # An idle thread that spins would take a core from the other workers.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    session = onnxruntime.InferenceSession(
+        path, options, [(provider, provider_options)], enable_fallback=False
+    )
+    session.disable_fallback()  # For versions that lack the argument.
+    return session
+
+
+def _leading_to(output: str, graph: Any) -> list[str]:
+    """The operations that an output depends on, in order."""
+    needed, names = {output}, []
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            needed.update(node.input)
+            names.append(node.op_type.lower())
+    return names[::-1]

@@ -1,0 +1,80 @@
+"""The model in floats as ONNX, with its own input and output."""
+
+import warnings
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+import onnx
+import torch
+
+from gcc_ray.codes.thumbnails import Thumbnail
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.models.exports.exported import Exported
+from gcc_ray.models.exports.onnx_models import OnnxModule
+from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.runner.runner import ModelRunner
+
+
+class _Rows(torch.nn.Module):
+    def __init__(self, module: torch.nn.Module, choice: OutputChoice) -> None:
+        super().__init__()
+        self.module, self._choice = module, choice
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        output = self.module(batch)
+        plain: torch.Tensor = self._choice.picked(output, 1)
+        return plain if plain.ndim == 2 else plain.flatten(1) if plain.ndim > 2 else plain.reshape(-1, 1)
+
+
+def export(model: ModelRunner, path: Path) -> None:
+    """Its size stays free if the model takes thumbnails, and the export is still right at theirs."""
+    inner = model.module.inner if isinstance(model.module, Exported) else model.module
+    if isinstance(inner, OnnxModule):
+        onnx.save(inner.stored(), path)
+    else:
+        free = [{0: "batch", 2: "height", 3: "width"}] * model.card.any_size
+        for axes in *free, {0: "batch"}, {}:
+            try:
+                _export(model, inner, path, axes)
+                break
+            except Exception as error:
+                if not axes:
+                    raise ModelError(
+                        f"the model cannot be exported to ONNX, since {one_line(error)}"
+                    ) from None
+
+
+def weights_sha256(model: ModelRunner) -> str:
+    inner, digest = getattr(model.module, "inner", None), sha256()
+    if isinstance(inner, OnnxModule):
+        return sha256(inner.stored().SerializeToString()).hexdigest()
+    for tensor in model.module.state_dict().values():
+        if isinstance(tensor, torch.Tensor):
+            digest.update(tensor.detach().cpu().double().contiguous().numpy().data)
+    return digest.hexdigest()
+
+
+def _export(model: ModelRunner, module: torch.nn.Module, path: Path, axes: dict[int, str]) -> None:
+    sample, normalised = model.sample, model.card.preprocessing.normalised
+    images = [sample[None], np.stack([sample, sample[:, ::-1]])] if axes else [sample[None]]
+    images += [Thumbnail.of(sample.shape, 2)(sample)[None]] * (2 in axes)
+    batches = [torch.from_numpy(np.ascontiguousarray(normalised(image))).to(model.device) for image in images]
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        torch.onnx.export(
+            module
+            if isinstance(module, torch.jit.ScriptModule)
+            else _Rows(module, model.choice).train(False),
+            (batches[0],),
+            path,
+            input_names=["images"],
+            output_names=["logits"],
+            dynamic_axes={"images": axes, "logits": {0: "batch"}} if axes else None,
+            opset_version=17,
+            dynamo=False,
+        )
+        exported = OnnxModule(path)
+        for batch in batches:
+            ours, theirs = (model.choice(run(batch), len(batch)).cpu() for run in (exported, model.module))
+            if (ours - theirs).abs().max() > 0.01 * theirs.abs().max():
+                raise ModelError("the export gives other outputs")

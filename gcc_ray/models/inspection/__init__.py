@@ -1,0 +1,1 @@
+"""Finds out by running a model what its files do not say."""

@@ -1,0 +1,1 @@
+"""The names of a model's classes, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""Builds a `Classifier` from each library's models and configuration files."""

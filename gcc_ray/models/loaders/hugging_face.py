@@ -1,0 +1,171 @@
+"""Hugging Face image models: classifiers, backbones, and those with a text tower."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from inspect import signature
+from typing import Any
+
+import torch
+
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.errors import ModelError, one_line
+from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.labels.names import readable
+from gcc_ray.models.loaders.adapters import Adapter
+from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.loaders.image_processors import processor_preprocessing
+from gcc_ray.models.loaders.sidecars import ACTIVATIONS
+from gcc_ray.models.overrides import Overrides
+from gcc_ray.models.text_tower import TextTower
+from gcc_ray.models.weights.restoring import Restorer
+from gcc_ray.outputs import ZeroShot
+
+# The tokens to which the pipeline pads a text for SigLIP.
+SIGLIP_TOKENS = 64
+
+
+class _AtAnySize(torch.nn.Module):
+    """A vision transformer takes other sizes only if it is told to resize its position embeddings."""
+
+    def __init__(self, model: Any, method: str = "forward") -> None:
+        super().__init__()
+        side = getattr(getattr(model.config, "vision_config", model.config), "image_size", None)
+        self.model, self._method, self._size = model, method, (side, side)
+        option = "interpolate_pos_encoding"
+        self._options = {option: True} if option in signature(getattr(model, method)).parameters else {}
+
+    def forward(self, batch: torch.Tensor) -> Any:
+        run = self.model if self._method == "forward" else getattr(self.model, self._method)
+        return run(batch, **({} if batch.shape[2:] == self._size else self._options))
+
+
+class _Pooled(_AtAnySize):
+    """A model without a pooler gives its class token if it has one, and otherwise its mean over the image."""
+
+    def forward(self, batch: torch.Tensor) -> Any:
+        if (pooled := _pooled(output := super().forward(batch))) is not None:
+            return pooled
+        states = output.last_hidden_state
+        if states.ndim == 4:
+            return states.mean((2, 3))
+        return states[:, 0] if hasattr(self.model.embeddings, "cls_token") else states.mean(1)
+
+
+def load_hugging_face(name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+    try:
+        import transformers as hf
+    except ImportError:
+        raise ModelError("it needs transformers: install gcc-ray with its 'huggingface' extra") from None
+
+    hf.logging.disable_progress_bar()
+    adapter = Adapter.of(name)
+    with adapter.base() if adapter else nullcontext(name) as base:
+        return _load(base, adapter, restorer, overrides)
+
+
+def _load(name: str, adapter: Adapter | None, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+    import transformers as hf
+
+    config = adapter.config(name) if adapter else hf.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    [architecture, *_] = config.architectures or [""]
+    make: Callable[[Any], Classifier] = _classifier
+    loader = hf.AutoModelForImageClassification
+    if (
+        type(config) in hf.MODEL_FOR_ZERO_SHOT_IMAGE_CLASSIFICATION_MAPPING
+        and "ForImageClass" not in architecture
+    ):
+        loader, make = hf.AutoModelForZeroShotImageClassification, lambda model: _two_towers(model, name)
+    elif architecture.endswith(("Model", "WithProjection")):
+        loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
+    model = _trained(loader, name, config, adapter)
+    notes = restorer.fill(model) if restorer else ()
+    classifier = make(model)
+    preprocessing = processor_preprocessing(
+        adapter.processor(name) if adapter else name, getattr(config, "num_channels", 3) == 1, overrides
+    )
+    return replace(classifier, preprocessing=preprocessing, any_size=True, channels_last=True, notes=notes)
+
+
+def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None) -> Any:
+    """transformers would fill what the checkpoint lacks with random numbers."""
+    model, report = loader.from_pretrained(
+        name,
+        config=config,
+        trust_remote_code=False,
+        output_loading_info=True,
+        ignore_mismatched_sizes=bool(adapter),
+    )
+    lacking = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
+    missing = sorted(
+        key
+        for key in lacking
+        if not (key.endswith("num_batches_tracked") or (adapter and adapter.supplies(key)))
+    )
+    if missing and all(key.startswith("pooler.") for key in missing):
+        model.pooler = None
+    elif missing:
+        head = model.base_model is not model and not missing[0].startswith(model.base_model_prefix)
+        raise ModelError(f"it has no trained {'classification head' if head else 'weights'} for {missing[0]}")
+    return adapter.merged_into(model) if adapter else model
+
+
+def _classifier(model: Any) -> Classifier:
+    config = model.config
+    features = TimmFeatures(model.timm_model) if hasattr(model, "timm_model") else _Pooled(model.base_model)
+    if not config.num_labels:
+        return Classifier(features, vectors=True)
+    labels = readable([config.id2label[index] for index in range(config.num_labels)])
+    activation = ACTIVATIONS.get(config.problem_type, "auto")
+    return Classifier(_AtAnySize(model), labels=labels, activation=activation, features=features)
+
+
+def _backbone(model: Any) -> Classifier:
+    if model.main_input_name != "pixel_values" or model.config.is_encoder_decoder:
+        raise ModelError(f"a {type(model).__name__} neither classifies images nor gives a vector for one")
+    return Classifier(_Pooled(model), vectors=True)
+
+
+def _two_towers(model: Any, name: str) -> Classifier:
+    """The padding and the activation are those of transformers' pipeline for zero-shot classes."""
+    from transformers import AutoTokenizer
+
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise ModelError(f"its tokenizer cannot be loaded: {one_line(error)}") from None
+    if len(tokenizer) <= len(
+        tokenizer.all_special_tokens
+    ):  # It makes an empty one where the files are missing.
+        raise ModelError("it has no tokenizer; save that beside it")
+    siglip, most = "siglip" in model.config.model_type, model.config.text_config.max_position_embeddings
+    padding = {
+        "padding": "max_length" if siglip else True,
+        "max_length": min(most, SIGLIP_TOKENS) if siglip else most,
+    }
+
+    def tokens(texts: list[str]) -> Any:
+        return tokenizer(texts, return_tensors="pt", truncation=True, **padding).to(model.device)
+
+    def encode(texts: list[str]) -> Any:
+        return _pooled(model.get_text_features(**tokens(texts)))
+
+    scale = model.logit_scale.exp() if hasattr(model, "logit_scale") else 1 / model.temperature
+    bias = model.logit_bias.item() if hasattr(model, "logit_bias") else 0
+    zero_shot = ZeroShot(scale.item(), bias, Scoring.SIGMOID if siglip else Scoring.SOFTMAX)
+    images = _Pooled(model, "get_image_features")
+    with torch.inference_mode():
+        side, texts = model.config.vision_config.image_size, ["a cat", "an empty street"]
+        pixels = torch.linspace(-1, 1, 3 * side**2, dtype=model.dtype).reshape(1, 3, side, side)
+        ours = zero_shot.scale * torch.cosine_similarity(images(pixels), encode(texts)).float() + bias
+        if not torch.allclose(
+            ours, model(pixel_values=pixels, **tokens(texts)).logits_per_image[0].float(), atol=0.2
+        ):
+            raise ModelError(f"a {type(model).__name__} scores an image and a text by more than their cosine")
+    return Classifier(images, vectors=True, text=TextTower(encode, zero_shot))
+
+
+def _pooled(output: Any) -> Any:
+    if isinstance(output, torch.Tensor):
+        return output
+    return output.get("image_embeds", output.get("pooler_output"))

@@ -1,0 +1,126 @@
+"""timm's models: by name, from its hub, or from a folder that it saved."""
+
+from dataclasses import replace
+from math import floor
+from pathlib import Path
+from typing import Any
+
+import timm
+import torch
+from timm.data.config import resolve_data_config
+from timm.data.imagenet_info import infer_imagenet_subset
+from timm.data.transforms_factory import create_transform
+
+from gcc_ray.errors import ModelError
+from gcc_ray.images.preprocessing import Fit, Preprocessing
+from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.files import read_json
+from gcc_ray.models.inspection.probes import first_like
+from gcc_ray.models.labels.names import imagenet_labels, readable
+from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.overrides import Overrides, in_grey
+from gcc_ray.models.weights.restoring import Restored, Restorer, Size
+
+FITS: dict[str, Fit] = {"center": "cover", "squash": "squash", "border": "contain"}
+
+
+def load_timm(
+    name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+) -> Classifier:
+    # timm writes a folder's pooling into its configuration, and does not read it back.
+    saved = (
+        read_json(Path(name.removeprefix("local-dir:"), "config.json"))
+        if name.startswith("local-dir:")
+        else {}
+    )
+    stated_options = {key: saved[key] for key in ["global_pool"] if key in saved}
+    kwargs = stated_options | (restorer.kwargs() if restorer else {}) | kwargs
+    if ":" in name:
+        config: Any = timm.create_model(name).pretrained_cfg
+    elif timm.is_model(name):
+        config = timm.get_pretrained_cfg(name, allow_unregistered=True)
+        config = (config.to_dict() if config else {}) | {"architecture": name}
+    else:
+        raise ModelError(
+            "timm has no such model, and it is no file or folder; docs/own-model.md has the kinds of name"
+        )
+    trained = restorer.checkpoint.arguments.get("model") if restorer else None
+    if (
+        isinstance(trained, str)
+        and timm.is_model(trained)
+        and _family(trained) != _family(config["architecture"])
+    ):
+        raise ModelError(f"the checkpoint was trained as {trained}; give that as --model")
+    if strange := [key for key, value in kwargs.items() if not _plain(value)]:
+        raise ModelError(
+            f"the checkpoint's {strange[0]} is code, which is never run; give it in --model-kwargs"
+        )
+    native = resolve_data_config(pretrained_cfg=config)["input_size"][1:]
+
+    def build(size: Size) -> torch.nn.Module:
+        options: dict[str, Any] = {}
+        if config["architecture"].startswith(("vit_", "deit")) and "relpos" not in config["architecture"]:
+            options["dynamic_img_size"] = True
+        if size != native and (config.get("fixed_input_size") or options):
+            options["img_size"] = size
+        # The hub's cache takes a lock, so the workers of one node download a model once.
+        module: torch.nn.Module = timm.create_model(name, pretrained=restorer is None, **options | kwargs)
+        return module
+
+    size = overrides.size or native
+    made = restorer.restore(build, size) if restorer else Restored(build(size))
+    stated = restorer.checkpoint.arguments if restorer else {}
+    crop = {key: stated[key] for key in ("crop_pct", "crop_mode") if isinstance(stated.get(key), float | str)}
+    preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
+    preprocessing = in_grey(preprocessing) if made.grey else preprocessing
+    classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes)
+    if not made.module.num_classes:
+        return replace(classifier, vectors=True)
+    return replace(classifier, labels=_labels(made.module), features=TimmFeatures(made.module))
+
+
+def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> Preprocessing:
+    data = resolve_data_config(crop, config)
+    channels, height, width = data["input_size"] = data["input_size"][0], *(size or data["input_size"][1:])
+    scaled, fit = (floor(height / data["crop_pct"]), floor(width / data["crop_pct"])), FITS[data["crop_mode"]]
+    mean, std = data["mean"], data["std"] = tuple(data["mean"][:channels]), tuple(data["std"][:channels])
+    ours = Preprocessing((height, width), scaled, data["interpolation"], mean, std, fit)
+    if fit == "cover" and scaled[0] == scaled[1]:
+        ours = replace(ours, resize=scaled[0], fit="squash")
+    transform: Any = create_transform(**data)
+    if not first_like(
+        lambda image: transform(image.convert("L" if channels == 1 else "RGB")).numpy(), [ours]
+    ):
+        raise ModelError(
+            f"timm's transform gives other pixels than {ours}; use a module:factory with its own"
+        )
+    return ours
+
+
+def _labels(module: Any) -> list[str] | None:
+    """The architecture's, unless the weights have another number of classes."""
+    heads = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
+    names = timm_labels(module.pretrained_cfg)
+    if not names and (subset := infer_imagenet_subset(module)):
+        names = imagenet_labels(subset)
+    return names if names and len(names) == len(heads[-1].weight) else None
+
+
+def timm_labels(config: dict[str, Any]) -> list[str] | None:
+    """Where the names are only ids, their descriptions stand in for them."""
+    names, described = config.get("label_names"), config.get("label_descriptions")
+    if isinstance(names, dict):
+        names = [names[key] for key in sorted(names, key=int)]
+    if names and isinstance(described, dict):
+        names = [described.get(name, name) for name in names]
+    return readable(list(map(str, names))) if names else None
+
+
+def _family(name: str) -> str:
+    return str(timm.models.model_entrypoint(name).__name__)
+
+
+def _plain(value: Any) -> bool:
+    if type(value) in (list, tuple, dict):
+        return all(map(_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | None)

@@ -1,0 +1,71 @@
+"""torchvision's classifiers."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+from torchvision import models
+
+from gcc_ray.errors import ModelError
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.loaders.features import InputOfHead
+from gcc_ray.models.overrides import Overrides, in_grey
+from gcc_ray.models.weights.restoring import Restored, Restorer, Size
+
+
+def load_torchvision(
+    name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+) -> Classifier:
+    architecture, _, version = name.partition(".")
+    if architecture not in models.list_models(models):
+        raise ModelError("torchvision has no such classifier")
+    weights = models.get_model_weights(architecture)[version or "DEFAULT"]
+    preset = weights.transforms()
+    size, interpolation = (preset.crop_size[0],) * 2, preset.interpolation.value
+    preprocessing = Preprocessing(
+        size, preset.resize_size[0], interpolation, tuple(preset.mean), tuple(preset.std)
+    )
+    if restorer:
+        made = restorer.restore(
+            lambda size: _untrained(architecture, size, restorer, kwargs), overrides.size or size
+        )
+    else:
+        # torchvision takes no lock, so every worker of a node would download the same file.
+        Path(torch.hub.get_dir()).mkdir(parents=True, exist_ok=True)
+        with FileLock(Path(torch.hub.get_dir(), f"{architecture}.lock")):
+            made = Restored(models.get_model(architecture, weights=weights, **kwargs))
+    preprocessing = Overrides(overrides.size or made.size).apply(preprocessing)
+    preprocessing = in_grey(preprocessing) if made.grey else preprocessing
+    return Classifier(
+        made.module,
+        preprocessing,
+        any_size=True,
+        channels_last=True,
+        notes=made.notes,
+        features=InputOfHead(made.module),
+    )
+
+
+def _untrained(architecture: str, size: Size, restorer: Restorer, kwargs: dict[str, Any]) -> torch.nn.Module:
+    options: dict[str, Any] = {}
+    if architecture in ("googlenet", "inception_v3"):
+        names = (name.lower() for weights in restorer.checkpoint.groups.values() for name in weights)
+        aux = any("aux1." in name or "auxlogits." in name for name in names)
+        # The constructor turns this on for pretrained weights, and no tensor shows it.
+        arguments = restorer.checkpoint.arguments
+        if "transform_input" not in kwargs and not ("weights" in arguments and "val_crop_size" in arguments):
+            raise ModelError(
+                "a checkpoint does not say whether this network rescales its input; give --model-kwargs "
+                "transform_input=true if it began as torchvision's pretrained one, or transform_input=false if not"
+            )
+        options = {
+            "transform_input": bool(arguments.get("weights")),
+            "init_weights": False,
+            "aux_logits": aux,
+        }
+    elif architecture.startswith("vit_"):
+        options = {"image_size": size[0]}
+    module: torch.nn.Module = models.get_model(architecture, **options | kwargs)
+    return module

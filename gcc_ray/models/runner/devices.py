@@ -1,0 +1,49 @@
+"""The device that a model runs on, and why a model fails there."""
+
+import os
+import re
+from collections.abc import Sequence
+
+import torch
+
+from gcc_ray.errors import ModelError, one_line
+
+# How far two sound replicas' logits may differ, over the largest. CUDA's convolutions keep only 10 bits.
+TOLERANCES = {"float32": 1e-3, "cuda": 0.02, "float16": 0.04, "bfloat16": 0.15}
+
+
+def given_gpu() -> str:
+    """Raises if the GPU that this process was given cannot be used. On the CPU it would only seem slow."""
+    try:
+        (torch.ones(1, device="cuda") + 1).item()  # A card that is too old or too new fails only now.
+    except Exception as error:
+        raise ModelError(
+            f"this worker was given GPU {os.environ.get('CUDA_VISIBLE_DEVICES', '')} and torch "
+            f"{torch.__version__} cannot use it ({one_line(error)}); fix the node's driver or its torch, "
+            "or run on CPUs with --gpus-per-worker 0"
+        ) from None
+    return "cuda"
+
+
+def tolerance(device: str, precision: str) -> float:
+    return max(TOLERANCES[precision], TOLERANCES.get(device, 0))
+
+
+ABOUT_SHAPES = re.compile(r"\b(shapes?|sizes?|dimensions?|height|width|channels?|divisible)\b", re.IGNORECASE)
+ABOUT_DEVICES = re.compile(r"\bdevices?\b|cuda|cudnn|cublas|memory|alloc", re.IGNORECASE)
+
+
+def first_failure(
+    error: Exception, shape: Sequence[int], device: str, precision: str = "float32"
+) -> ModelError:
+    cause = one_line(error)
+    if "TorchScript" in cause:  # A traceback comes before the cause.
+        cause = str(error).strip().rpartition("\n")[2]
+    if ABOUT_SHAPES.search(cause) and not ABOUT_DEVICES.search(cause):
+        return ModelError(
+            f"the model fails on an input of the shape {tuple(shape)}, which --image-size sets: {cause}"
+        )
+    setting = "" if precision == "float32" else f" with --precision {precision}"
+    return ModelError(
+        f"the model fails on {device}{setting}, on an input of the shape {tuple(shape)}: {cause}"
+    )

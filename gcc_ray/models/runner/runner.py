@@ -1,0 +1,206 @@
+"""Runs a classifier on a device."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.codes.thumbnails import Thumbnail
+from gcc_ray.errors import ModelError
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.interruption import CURRENT_CHECK, Check
+from gcc_ray.models.card import FEATURES, TEXT, ModelCard
+from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.inspection.activation import choose_activation
+from gcc_ray.models.inspection.probes import picture
+from gcc_ray.models.inspection.sizes import harmless_sizes
+from gcc_ray.models.labels.files import read_labels
+from gcc_ray.models.labels.names import default_labels, fitting
+from gcc_ray.models.runner.devices import first_failure, tolerance
+from gcc_ray.models.runner.hooks import choose_watch
+from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
+from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.runner.pacing import in_step
+from gcc_ray.outputs.vectors import unit
+
+ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
+    Scoring.SOFTMAX: partial(torch.softmax, dim=1),
+    Scoring.SIGMOID: torch.sigmoid,
+    Scoring.NONE: torch.clone,
+}
+
+
+class ModelRunner:
+    """A classifier on one device: pixels from 0 to 255 in, scores out.
+
+    With `few_shapes`, each shape of batch that it meets costs memory for good.
+    """
+
+    def __init__(
+        self,
+        classifier: Classifier,
+        device: str = "cpu",
+        precision: str = "float32",
+        labels: Path | None = None,
+        template: str = "{}",
+        choice: OutputChoice | None = None,
+    ) -> None:
+        self.device, self.own_labels = device, classifier.labels
+        self.choice = choice or OutputChoice()
+        self.dtype = getattr(torch, precision)
+        module = self.module = classifier.module.eval().to(device, self.dtype)
+        if classifier.channels_last:
+            module.to(memory_format=torch.channels_last)
+        preprocessing = classifier.preprocessing
+        self._channels_last = classifier.channels_last
+        self._feed(preprocessing)
+        self.sample = picture(*preprocessing.shape)
+
+        try:
+            first = self._raw(module, self.sample)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise first_failure(error, preprocessing.shape, device, precision) from error
+        self.tasks: dict[str, Callable[..., list[Array]]] = {}
+        card = (
+            self._of_vectors(classifier, first, labels, template)
+            if classifier.vectors
+            else self._of_classes(classifier, first, labels)
+        )
+        self._activate = ACTIVATIONS[Scoring.NONE if card.vectors else card.activation]
+        any_size = classifier.any_size and not self.few_shapes
+        small = harmless_sizes(module, self._raw, self.sample, first) if any_size else set()
+        self.sizes = {tuple(preprocessing.size), *small}
+        self.card = replace(
+            card,
+            any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
+            assumptions=classifier.assumptions,
+            tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
+        )
+        self._choose_watch()
+        # An export or a factory's module with no names and no activation of its own may well be a backbone.
+        bare = not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring)
+        if not card.vectors and (features := classifier.features or (bare and module)):
+            self._offer(features if features is module else features.eval().to(device, self.dtype))
+
+    def running(self, module: torch.nn.Module) -> "ModelRunner":
+        """The same model, by another `module` that is on the device already."""
+        other = copy(self)
+        other.module = module
+        other._feed(self.card.preprocessing)
+        other([self.sample])  # It may compile now.
+        other._choose_watch()
+        return other
+
+    def _feed(self, preprocessing: Preprocessing) -> None:
+        """A runtime other than torch copies its own input, and keeps its own queue."""
+        foreign = hasattr(self.module, "foreign_operations")
+        self._queued, last = self.device != "cpu" and not foreign, self._channels_last and not foreign
+        self._inputs = (
+            CudaInputs(preprocessing, last, self.device) if self._queued else HostInputs(preprocessing, last)
+        )
+        self.few_shapes: bool = getattr(self.module, "few_shapes", False)
+
+    def _choose_watch(self) -> None:
+        wait = torch.cuda.synchronize if self._queued else lambda: None
+        self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
+
+    def _of_classes(self, classifier: Classifier, first: Array, labels: Path | None) -> ModelCard:
+        if labels:
+            names = read_labels(labels, len(first))
+        else:
+            names = default_labels(len(first)) if classifier.labels is None else list(classifier.labels)
+        operations = getattr(self.module, "foreign_operations", ())
+        activation, scoring = choose_activation(
+            classifier.activation, partial(self._raw, self.module), self.sample, first, operations
+        )
+        notes = classifier.notes + (f"the model ends in a {scoring} of its own",) * (activation != scoring)
+        return ModelCard(
+            fitting(names, len(first)), classifier.preprocessing, False, activation, scoring, notes
+        )
+
+    def _of_vectors(
+        self, classifier: Classifier, first: Array, labels: Path | None, template: str
+    ) -> ModelCard:
+        if classifier.activation not in ("auto", Scoring.NONE):
+            raise ModelError("the model gives vectors, which take no activation; drop --activation")
+        if labels and not classifier.text:
+            raise ModelError(
+                "the model gives vectors, and has no text tower to read --labels with; drop that"
+            )
+        names, zero_shot = read_labels(labels) if labels else [], None
+        if tower := classifier.text:
+            self.tasks[TEXT], zero_shot = tower, tower.zero_shot
+            if names:
+                zero_shot = replace(
+                    zero_shot, texts=unit(tower.vectors([template.replace("{}", name) for name in names]))
+                )
+        scoring = zero_shot.scoring if zero_shot else Scoring.NONE
+        card = ModelCard(tuple(names), classifier.preprocessing, False, scoring, scoring, classifier.notes)
+        return replace(card, dimensions=len(first), vectors=True, zero_shot=zero_shot)
+
+    def _offer(self, features: torch.nn.Module) -> None:
+        """A classifier whose features cannot be had still classifies."""
+        with suppress(Exception):
+            self.card = replace(self.card, dimensions=len(self._raw(features, self.sample)))
+            other = self.tasks[FEATURES] = copy(self)
+            other.module, other._activate = features, ACTIVATIONS[Scoring.NONE]
+
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
+        """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).
+
+        `check` is called a few times on the way, if the model allows it.
+        """
+        return self.stage(shards)(check)
+
+    def stage(self, shards: Sequence[Array]) -> Callable[[Check | None], list[Array]]:
+        """Gets the inputs ready, and gives the rest of the call. Another thread may be running the model."""
+        by_size: dict[tuple[int, ...], list[Array]] = {}
+        places: list[tuple[tuple[int, ...], int | slice]] = []
+        for shard in shards:
+            images = by_size.setdefault(size := shard.shape[-2:], [])
+            if shard.ndim == 3:
+                places.append((size, len(images)))
+                images.append(shard)
+            else:
+                places.append((size, slice(len(images), len(images) + len(shard))))
+                images.extend(shard)
+        for size in by_size.keys() - self.sizes:
+            raise ModelError(f"the model does not take images of {size[0]}x{size[1]}")
+        batches = {size: self._inputs.stage(images) for size, images in by_size.items()}
+
+        def run(check: Check | None) -> list[Array]:
+            with self._checked(check) if check else nullcontext():
+                scores = {
+                    size: self._activate(self._forward(self.module, batch)).cpu().numpy()
+                    for size, batch in batches.items()
+                }
+            return [scores[size][rows] for size, rows in places]
+
+        return run
+
+    @contextmanager
+    def _checked(self, check: Check) -> Iterator[None]:
+        with in_step(check, self._checks) if self._queued else nullcontext(check) as paced:
+            token = CURRENT_CHECK.set(check)
+            try:
+                with self._watch(lambda *_: paced()):
+                    yield
+            finally:
+                CURRENT_CHECK.reset(token)
+
+    def _raw(self, module: torch.nn.Module, image: Array) -> Array:
+        return np.array(self._forward(module, self._inputs.stage([image]))[0].cpu().numpy())
+
+    @torch.inference_mode()
+    def _forward(self, module: torch.nn.Module, staged: Batch) -> torch.Tensor:
+        batch = staged()
+        return self.choice(module(batch.to(self.dtype)), len(batch)).float()

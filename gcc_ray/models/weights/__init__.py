@@ -1,0 +1,1 @@
+"""Reads a checkpoint, and fits its tensors to an architecture."""

@@ -1,0 +1,87 @@
+"""Watches the processes of an embedded Ray. Without them, every call to Ray would block."""
+
+import os
+import shutil
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from threading import Event, Thread
+
+import psutil
+
+from gcc_ray import logs
+from gcc_ray.ray_runtime.folder import keep_logs
+
+CRITICAL = ("gcs_server", "raylet")
+# Ray itself gives up on a process that has been frozen for about so many seconds.
+LONGEST_FREEZE = 60
+
+
+@contextmanager
+def watching(
+    started: Collection[psutil.Process], last_words: Callable[[str], None] | None, folder: Path
+) -> Iterator[None]:
+    """If one dies, Ray's logs are kept. With `last_words`, this process then exits with 1, and leaves neither
+    processes nor Ray's `folder` behind.
+    """
+    import ray
+
+    critical, done = {process: process.name() for process in started if process.name() in CRITICAL}, Event()
+
+    def cause(process: psutil.Process, fate: str) -> str:
+        return f"the embedded Ray's {critical[process]} (pid {process.pid}) {fate}; {keep_logs(folder)}"
+
+    def watch(last_words: Callable[[str], None]) -> None:
+        family, frozen = set(started), dict.fromkeys(critical, 0)
+        for second in count():
+            if done.wait(1):
+                return
+            if second % 5 == 0:  # A dead process's children can no longer be found through it.
+                family = {process for process in family if process.is_running()} | family_of(started)
+            for process in critical:
+                status = _status(process)
+                frozen[process] = frozen[process] + 1 if status == psutil.STATUS_STOPPED else 0
+                if status == psutil.STATUS_ZOMBIE or frozen[process] > LONGEST_FREEZE:
+                    last_words(cause(process, "froze" if frozen[process] else "died"))
+                    kill(family | family_of(started))
+                    shutil.rmtree(folder, ignore_errors=True)
+                    os._exit(1)
+
+    watcher = Thread(target=watch, args=[last_words], daemon=True)
+    if last_words:
+        watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if last_words:
+            watcher.join()
+        dead = [process for process in critical if _status(process) == psutil.STATUS_ZOMBIE]
+        if dead and ray.is_initialized():  # Otherwise the program has shut it down itself.
+            (last_words or _log)(cause(dead[0], "died"))
+
+
+def family_of(processes: Collection[psutil.Process]) -> set[psutil.Process]:
+    family = set(processes)
+    for process in processes:
+        with suppress(psutil.Error):
+            family.update(process.children(recursive=True))
+    return family
+
+
+def kill(processes: Collection[psutil.Process]) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(processes, timeout=3)
+
+
+def _status(process: psutil.Process) -> str:
+    with suppress(psutil.Error):
+        return process.status()
+    return psutil.STATUS_ZOMBIE
+
+
+def _log(cause: str) -> None:
+    logs.Event("error", "ray_died", cause).write("text")

@@ -1,0 +1,98 @@
+"""Inputs that wait for their first try, in order."""
+
+from bisect import bisect_left, insort
+from collections.abc import Callable
+from itertools import count, groupby
+from math import inf
+
+from gcc_ray.codes import Code
+from gcc_ray.scheduling.queue.batching import Due
+from gcc_ray.scheduling.requests import Request
+from gcc_ray.scheduling.state import Piece
+
+# The inputs of one codeword, as (request, position).
+Taken = list[tuple[Request, int]]
+# A forecast looks at so many requests at the front, and at so many samples of those behind them.
+FRONT, SAMPLES = 12, 8
+
+
+class PriorityQueue:
+    """Requests with a target go by it. Those without take turns, a codeword at a time, so that a large one
+    does not starve small ones.
+
+    `encode` makes the first tries of a codeword. That happens only at the front, and never waits for more.
+    """
+
+    def __init__(self, encode: Callable[[Taken], list[Piece]], isolate: bool) -> None:
+        self.size = 0  # The inputs that are in no codeword yet.
+        self.pieces: list[Piece] = []
+        self.requests: dict[Request, tuple[tuple[float, int], range | list[int]]] = {}
+        self._encode, self._isolate = encode, isolate
+        self._order: list[tuple[float, int, Request]] = []
+        self._turns = count()
+
+    def __len__(self) -> int:
+        return self.size + len(self.pieces)
+
+    def add(self, request: Request, positions: range | list[int]) -> None:
+        if positions:
+            key = request.target, next(self._turns)
+            self.requests[request] = key, positions
+            insort(self._order, (*key, request))
+            self.size += len(positions)
+
+    def remove(self, request: Request) -> range | list[int]:
+        if request not in self.requests:
+            return []
+        key, positions = self.requests.pop(request)
+        del self._order[bisect_left(self._order, key)]
+        self.size -= len(positions)
+        return positions
+
+    def purge(self) -> None:
+        self.pieces = [piece for piece in self.pieces if piece.wanted]
+
+    def front(self, pieces: int, code: Code) -> list[Piece]:
+        """At least so many pieces, if there are inputs for them."""
+        while self._order and (len(self.pieces) < pieces or self._order[0][0] < _target(self.pieces[-1])):
+            encoded = self._encode(self._next_inputs(code))
+            at = bisect_left(self.pieces, True, key=lambda piece: _target(piece) > _target(encoded[0]))
+            self.pieces[at:at] = encoded
+        return self.pieces
+
+    def take(self, pieces: list[Piece]) -> list[Piece]:
+        taken = set(pieces)
+        self.pieces = [piece for piece in self.pieces if piece not in taken]
+        return pieces
+
+    def dues(self) -> list[Due]:
+        """Far down a long queue, one request stands for the run that it ends, so that a step's cost stays flat."""
+        runs = groupby(self.pieces, lambda piece: piece.serves[0].request)
+        encoded = [_due(request, len(list(pieces))) for request, pieces in runs]
+        front = [_due(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
+        behind, inputs = len(self._order) - len(front), self.size - sum(due.inputs for due in front)
+        count = min(behind, SAMPLES)
+        ends = (self._order[FRONT - 1 + behind * run // count][2] for run in range(1, count + 1))
+        return sorted([*encoded, *front, *(_due(end, inputs / count) for end in ends)])
+
+    def _next_inputs(self, code: Code) -> Taken:
+        """The inputs of a codeword. An elastic code needs no full one, so it keeps each request to itself."""
+        taken: Taken = []
+        exact = self._order[0][2].exact
+        while len(taken) < code.k and self._order and (request := self._order[0][2]).exact == exact:
+            positions, room = self.remove(request), code.k - len(taken)
+            taken += [(request, at) for at in positions[:room]]
+            self.add(request, positions[room:])
+            if self._isolate or code.elastic:
+                break
+        return taken
+
+
+def _target(piece: Piece) -> float:
+    return piece.serves[0].request.target
+
+
+def _due(request: Request, inputs: float) -> Due:
+    return Due(
+        request.target, inf if request.deadline is None else request.deadline, inputs, not request.exact
+    )

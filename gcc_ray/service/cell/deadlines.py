@@ -1,0 +1,42 @@
+"""A request's deadline, as all protocols give it, and its timeout wherever no coordinator keeps that."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from time import monotonic
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from gcc_ray.cluster.coordinator import Terms
+from gcc_ray.errors import TimedOutError
+
+
+class Urgency(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    deadline_ms: Annotated[
+        float | None,
+        Field(
+            ge=0, description="From arrival until recovered answers are given. 0: as soon as there are any."
+        ),
+    ] = None
+    exact: Annotated[bool, Field(description="Never approximate.")] = False
+
+    def over(self, other: "Urgency") -> "Urgency":
+        """For a protocol that has them in its body, and in the query too."""
+        deadline_ms = other.deadline_ms if self.deadline_ms is None else self.deadline_ms
+        return Urgency(deadline_ms=deadline_ms, exact=self.exact or other.exact)
+
+
+# Seconds that leave the first word to a coordinator or a decoder, which can say more.
+GRACE = 2
+
+
+@asynccontextmanager
+async def timeout_of(terms: Terms) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(terms.arrival + terms.timeout + GRACE - monotonic()):
+            yield
+    except TimeoutError:
+        raise TimedOutError(f"no answer within the timeout of {terms.timeout:g} s") from None

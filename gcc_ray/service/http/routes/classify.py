@@ -1,0 +1,100 @@
+"""Our own two routes, POST /v1/classify and POST /v1/embed, which take the same bodies."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import FastAPI
+from pydantic import Field
+
+from gcc_ray.errors import GCCRayError, InputFailedError, ParameterError, TimedOutError
+from gcc_ray.outputs import Output, Vectors
+from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.gateway import Result
+from gcc_ray.service.http.answers import render_answers
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.parameters import ModelQuery, parse_query
+from gcc_ray.service.http.responses import FILE, describe_post
+from gcc_ray.service.http.uploads import Form, heavy_uploads, parse_uploads
+from gcc_ray.wire import Classification, Embeddings
+
+
+class ClassifyQuery(ModelQuery):
+    top_k: Annotated[int, Field(ge=1, description="How many classes to give for each image.")] = 5
+    labels: Annotated[list[str], Field(description="Zero-shot classes: repeat it, or use commas.")] = []  # noqa: RUF012
+    template: Annotated[str | None, Field(description="The sentence in whose {} each label is put.")] = None
+
+
+class EmbedQuery(ModelQuery):
+    encoding_format: Literal["float", "base64"] = "float"
+
+
+def _images(item: dict[str, str]) -> dict[str, Any]:
+    images = {"type": "array", "items": {"type": "string", **item}, "minItems": 1}
+    return {"schema": {"type": "object", "properties": {"images": images}, "required": ["images"]}}
+
+
+# The body is parsed by hand, since its kind is told from its content, so it is described by hand too.
+BODY = {
+    "multipart/form-data": _images({"format": "binary"}),
+    "application/json": _images({"description": "base64, or a data URL"}),
+    **FILE,
+}
+
+
+def add_routes(api: FastAPI) -> None:
+    describe_post(api, "/v1/classify", classify, BODY, ClassifyQuery, Classification)
+    describe_post(api, "/v1/embed", embed, BODY, EmbedQuery, Embeddings)
+
+
+async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
+    query = parse_query(ClassifyQuery, exchange.scope["query_string"])
+    endpoint = endpoints.find(query.model).admit(exchange)
+    async with endpoint.bodies.read(exchange) as body:
+        form = await _form(endpoint, exchange, body)
+        if form.labels and query.labels:
+            raise ParameterError("there are labels in the query and in the body; keep one of the two")
+        result, output = await tasks.classify(
+            endpoint.gateway,
+            form.files,
+            query,
+            exchange.arrival,
+            query.top_k,
+            form.labels or query.labels,
+            query.template,
+        )
+    await _respond(endpoint, exchange, "predictions", form, result, output)
+
+
+async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Gives each image's vector, or its error. They are exact unless the request has a `deadline_ms`."""
+    query = parse_query(EmbedQuery, exchange.scope["query_string"])
+    endpoint = endpoints.find(query.model).admit(exchange)
+    async with endpoint.bodies.read(exchange) as body:
+        if (form := await _form(endpoint, exchange, body)).labels:
+            raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
+        result = await tasks.embed(endpoint.gateway, form.files, query, exchange.arrival)
+    output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
+    await _respond(endpoint, exchange, "embeddings", form, result, output)
+
+
+async def _form(endpoint: Endpoint, exchange: Exchange, body: bytes) -> Form:
+    given = body, exchange.header(b"content-type") or "", endpoint.gateway.settings.max_images
+    if len(body) < SMALL_BODY:
+        return parse_uploads(*given)
+    return await endpoint.offloader.run(heavy_uploads(body), parse_uploads, *given)
+
+
+async def _respond(
+    endpoint: Endpoint, exchange: Exchange, key: str, form: Form, result: Result, output: Output
+) -> None:
+    names = [upload.name for upload in form]
+    named = zip(names, result.outcomes, strict=True)
+    errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
+    for error in errors:
+        if isinstance(error, InputFailedError | TimedOutError):
+            endpoint.gateway.cell.warn_rarely(error, exchange.id)
+    if len(errors) == len(names):
+        raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
+    answers = endpoint.name, key, names, result.outcomes, result.late, output
+    await endpoint.respond(exchange, len(names), output.effort, render_answers, *answers)

@@ -1,0 +1,90 @@
+"""Hugging Signature's two tasks for classifying an image, as its `InferenceClient` sends them."""
+
+from typing import Literal
+
+from fastapi import FastAPI
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import to_json
+
+from gcc_ray.errors import GCCRayError, ParameterError, RequestError
+from gcc_ray.outputs import Answer, Classes
+from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.deadlines import Urgency
+from gcc_ray.service.http.answers import all_answered, lateness, marks
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoints
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
+from gcc_ray.service.http.responses import FILE, describe_post, path_of
+from gcc_ray.service.http.uploads import from_base64, heavy_uploads, parse_json, parse_uploads
+
+# The classes that the pipeline gives for a model's own labels. It gives all of a request's.
+TOP_K = 5
+
+
+class TaskParameters(Urgency):
+    model_config = ConfigDict(extra="forbid")
+
+    top_k: int | None = Field(None, ge=1)
+    candidate_labels: list[str] | None = Field(None, min_length=1)
+    hypothesis_template: str | None = None
+    function_to_apply: Literal["softmax", "sigmoid", "none"] | None = None
+
+
+class Task(BaseModel):
+    inputs: str = Field(description="The image, in base64.")
+    parameters: TaskParameters | None = None
+
+
+def add_routes(api: FastAPI) -> None:
+    describe_post(
+        api, "/models/{name:path}", task, {"application/json": {"schema": {"type": "object"}}, **FILE}
+    )
+
+
+async def task(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Hugging Signature's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
+    endpoint = endpoints.find(path_of(exchange.scope).removeprefix("/models/")).admit(exchange)
+    gateway, query = endpoint.gateway, parse_query(ModelQuery, exchange.scope["query_string"])
+    async with endpoint.bodies.read(exchange) as body:
+        form = body, exchange.header(b"content-type") or "", gateway.settings.max_labels
+        small = len(body) < SMALL_BODY
+        image, asked = (
+            parse_task(*form)
+            if small
+            else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
+        )
+        labels, card = asked.candidate_labels or (), gateway.card()
+        if card.labels and asked.function_to_apply not in (None, card.scoring):
+            raise ParameterError(
+                f"function_to_apply: this model's is {card.scoring}, which --activation sets"
+            )
+        top_k = asked.top_k or len(labels) or TOP_K
+        result, output = await tasks.classify(
+            gateway, [image], asked.over(query), exchange.arrival, top_k, labels, asked.hypothesis_template
+        )
+    [answer] = all_answered(result.outcomes)
+    await endpoint.respond(exchange, 1, output.effort, render, answer, result.late, output)
+
+
+def parse_task(
+    body: bytes, content_type: str, most_labels: int
+) -> tuple[bytes | GCCRayError, TaskParameters]:
+    if not body[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+        form = parse_uploads(body, content_type, 1)
+        if not form or form.labels:
+            raise RequestError(
+                'send one file as the body, or JSON: {"inputs": "<base64>", "parameters": {...}}'
+            )
+        return form[0].content, TaskParameters.model_validate({})
+    try:
+        given = Task.model_validate(parse_json(body, 4 * most_labels + 10_000))
+    except ValidationError as error:
+        raise parameter_error(error) from None
+    return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
+
+
+def render(answer: Answer, late: bool, output: Classes) -> bytes:
+    """The answer is a bare list, so each entry carries the marks."""
+    report = output.report(answer)
+    top = report.pop("top")
+    return to_json([entry | marks(answer) | report | lateness(late) for entry in top], inf_nan_mode="null")

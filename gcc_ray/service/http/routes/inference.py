@@ -1,0 +1,157 @@
+"""The routes of the Open Inference Protocol, which Triton's and KServe's clients speak."""
+
+from importlib.metadata import version
+from time import monotonic
+
+from fastapi import APIRouter, FastAPI, Request
+
+from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.outputs import Output, Vectors
+from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.deadlines import Urgency
+from gcc_ray.service.http.answers import all_answered
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.responses import FILE, describe_post, path_of
+from gcc_ray.service.http.routes.repository import PIXELS, Json, Signature, main_output
+from gcc_ray.service.http.routes.tensors import (
+    HEADER_LENGTH,
+    Wanted,
+    json_length,
+    parse_inference,
+    render_inference,
+    text_values,
+)
+from gcc_ray.service.http.uploads import HEAVY_FILES, parse_json
+
+# The most bytes of JSON to parse, and the most scores to write, on the event loop.
+SMALL_JSON, FEW_VALUES = 2**16, 2000
+# The same for a thread. Only the scores that are written as text count there.
+HEAVY_JSON, MANY_VALUES = 2**18, 8000
+
+
+def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
+    router = APIRouter(
+        prefix="/v2",
+        tags=["Open Inference Protocol"],
+        responses={status: {} for status in (400, 401, 404, 413, 503)},
+    )
+    signatures = [
+        (endpoint.gateway.cell, signature) for endpoint in endpoints for signature in _signatures(endpoint)
+    ]
+
+    @router.get("")
+    @router.get("/", include_in_schema=False)
+    async def server() -> Json:
+        return {
+            "name": "gcc-ray",
+            "version": version("gcc-ray"),
+            "extensions": ["binary_tensor_data", "classification", "model_configuration", "statistics"],
+        }
+
+    @router.post("/repository/index")
+    async def index(request: Request) -> list[Json]:
+        async with endpoints.unnamed.bodies.read(request.scope["exchange"]) as body:
+            if len(body) > SMALL_JSON:
+                raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
+            asked = parse_json(body, 100) if body.strip() else {}
+        only_ready = isinstance(asked, dict) and asked.get("ready")
+        return [
+            {"name": signature.name, "version": "1"}
+            | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
+            for cell, signature in signatures
+            if not (cell.cause and only_ready)
+        ]
+
+    @router.get("/models/stats")
+    async def all_statistics() -> Json:
+        return {
+            "model_stats": [signature.statistics(await cell.snapshots()) for cell, signature in signatures]
+        }
+
+    @router.get("/models/{name:path}/stats")
+    async def statistics(name: str) -> Json:
+        endpoint, signature = _find(endpoints, name)
+        return {"model_stats": [signature.statistics(await endpoint.gateway.cell.snapshots())]}
+
+    @router.get("/models/{name:path}/ready")
+    @router.head("/models/{name:path}/ready", include_in_schema=False)
+    async def ready(name: str) -> Json:
+        endpoint, signature = _find(endpoints, name)
+        endpoint.gateway.card()
+        return {"name": signature.name, "ready": True}
+
+    @router.get("/models/{name:path}/config")
+    async def config(name: str) -> Json:
+        endpoint, signature = _find(endpoints, name)
+        return signature.config(endpoint.gateway.card(), endpoint.gateway.settings.max_images)
+
+    @router.get("/models/{name:path}")
+    async def metadata(name: str) -> Json:
+        endpoint, signature = _find(endpoints, name)
+        return signature.metadata(endpoint.gateway.card())
+
+    api.include_router(router)
+    describe_post(
+        api,
+        "/v2/models/{name:path}/infer",
+        infer,
+        {"application/json": {"schema": {"type": "object"}}, **FILE},
+    )
+
+
+async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
+    """The Open Inference Protocol. From `image` to `probabilities` or `embedding`, and `exact`."""
+    endpoint, signature = _find(
+        endpoints, path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
+    )
+    gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
+    card = gateway.card()
+    async with endpoint.bodies.read(exchange) as body:
+        split = exchange.header(HEADER_LENGTH.lower().encode())
+        form = body, split, card.preprocessing, gateway.settings.max_images
+        # JSON takes far longer for its size than the raw tensors that follow a short one.
+        if len(body) < (SMALL_BODY if split and len(split) <= 4 else SMALL_JSON):
+            inference, sources = parse_inference(*form)
+        else:
+            heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
+            inference, sources = await offloader.run(heavy, parse_inference, *form)
+        urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
+        inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
+        names = {wanted.name for wanted in inference.outputs}
+        if {"probabilities", "embedding"} <= names:
+            raise RequestError("ask for probabilities or for embedding, not for both")
+        urgency.exact |= "exact" not in names and (signature.pixels or "embedding" in names)
+        output: Output = Vectors(card.dimensions)
+        if "embedding" in names:
+            result = await tasks.embed(gateway, sources, urgency, exchange.arrival)
+        else:
+            result, output = await tasks.classify(gateway, sources, urgency, exchange.arrival, 1)
+    began, answers = monotonic(), all_answered(result.outcomes)
+    answer = (
+        inference,
+        signature.name,
+        answers,
+        output,
+        result.late,
+        exchange.header(b"accept-encoding") or "",
+    )
+    if len(answers) * len(answers[0].output) <= FEW_VALUES:
+        await exchange.respond(*render_inference(*answer))
+    else:
+        heavy = len(answers) * text_values(inference, len(answers[0].output)) > MANY_VALUES
+        await exchange.respond(*await offloader.run(heavy, render_inference, *answer))
+    gateway.cell.margin.wrote(len(answers), monotonic() - began)
+
+
+def _signatures(endpoint: Endpoint) -> tuple[Signature, Signature]:
+    return Signature(endpoint.name, False), Signature(endpoint.name + PIXELS, True)
+
+
+def _find(endpoints: Endpoints, name: str) -> tuple[Endpoint, Signature]:
+    """A model's name may hold slashes, so the version is part of the same path."""
+    for endpoint in endpoints:
+        for signature in _signatures(endpoint):
+            if name in (signature.name, f"{signature.name}/versions/1"):
+                return endpoint, signature
+    raise endpoints.unknown(name)

@@ -1,0 +1,107 @@
+"""The health probes, the status and the metrics."""
+
+import asyncio
+from typing import Any
+
+from fastapi import FastAPI, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from gcc_ray.cluster.reporting import audited_agreement, merged
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.config import Settings
+from gcc_ray.models.card import ModelCard
+from gcc_ray.service.cell.stats import RECENT, Snapshot
+from gcc_ray.service.http.endpoints import Endpoint, Endpoints
+from gcc_ray.service.http.routes.metrics import exposition
+from gcc_ray.wire import SILENT_CELLS, Counters, Failure, ModelStatus, Status
+
+
+def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
+    """With what the model has decided."""
+    in_force = settings.model_dump(mode="json")
+    if card:
+        own = card.preprocessing
+        in_force |= {name: getattr(own, name) for name in ("resize", "interpolation", "bgr")}
+        in_force |= {name: getattr(own, name)[:: -1 if own.bgr else 1] for name in ("mean", "std")}
+        in_force |= {"image_size": own.size, "activation": card.activation}
+        if settings.code == "mosaic" and settings.layout == "auto":
+            in_force["layout"] = "thumbnails" if card.any_size else "strips"
+    return in_force
+
+
+def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
+    cells = {endpoint.name: endpoint.gateway.cell for endpoint in endpoints}
+
+    async def look(endpoint: Endpoint) -> tuple[Status, list[Snapshot]]:
+        cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
+        snapshots = await cell.snapshots()
+        parts = [snapshot.status for snapshot in snapshots]
+        coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
+        reads = merged([read for part in coordinators for read in part.reads])
+        counters = Counters(
+            **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
+        )
+        status = Status(
+            model=endpoint.name,
+            code=settings.code,
+            ready=not cell.cause,
+            cause=cell.cause,
+            warning=warning,
+            settings=_in_force(settings, cell.card),
+            counters=counters,
+            queue_depth=sum(part.queue_depth for part in parts),
+            audited_agreement=audited_agreement(reads),
+            workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
+            coordinators=coordinators,
+            on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
+            reads=reads,
+            scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
+            workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
+            preprocessing=str(cell.card.preprocessing) if cell.card else None,
+            assumptions=list(cell.card.assumptions) if cell.card else [],
+            capacity=cell.rate,
+            workers_wanted=cell.coordinator.manager.size,
+            scaling_reason=cell.scaling.target.reason if cell.scaling else None,
+            recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
+            cells=[snapshot.cell for snapshot in snapshots],
+            models=[
+                ModelStatus(
+                    name=name,
+                    ready=not each.cause,
+                    cause=each.cause,
+                    offers=each.card.offers if each.card else [],
+                )
+                for name, each in cells.items()
+            ],
+        )
+        return status, snapshots
+
+    @api.get("/livez")
+    @api.head("/livez", include_in_schema=False)
+    @api.api_route("/v2/health/live", methods=["GET", "HEAD"], include_in_schema=False)
+    async def live(response: Response) -> dict[str, bool]:
+        """200 while the process answers."""
+        if silent := endpoints.first.gateway.cell.silent_neighbours():
+            response.headers[SILENT_CELLS] = silent
+        return {"live": True, "ready": not any(cell.cause for cell in cells.values())}
+
+    @api.get("/readyz", responses={404: {"model": Failure}, 503: {"model": Failure}})
+    @api.head("/readyz", include_in_schema=False)
+    @api.api_route("/v2/health/ready", methods=["GET", "HEAD"], include_in_schema=False)
+    async def ready(model: str | None = None) -> dict[str, bool]:
+        """200 if a request sent now would be answered, by every model or by the one that is named."""
+        for endpoint in endpoints if model is None else [endpoints.find(model)]:
+            endpoint.gateway.card()
+        return {"live": True, "ready": True}
+
+    @api.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
+    async def status(model: str | None = None) -> Status:
+        """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
+        return (await look(endpoints.find(model)))[0]
+
+    @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    async def metrics() -> Response:
+        """Prometheus text. Any cell gives the figures of the whole service."""
+        return Response(
+            exposition(await asyncio.gather(*map(look, endpoints))), media_type=CONTENT_TYPE_PLAIN_0_0_4
+        )

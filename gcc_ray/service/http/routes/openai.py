@@ -1,0 +1,111 @@
+"""The routes of OpenAI's API that its client needs for embeddings."""
+
+from collections.abc import Sequence
+from time import time
+from typing import Any, Literal
+
+from fastapi import FastAPI
+from pydantic import ConfigDict, Field, ValidationError
+from pydantic_core import to_json
+
+from gcc_ray.errors import GCCRayError, ParameterError
+from gcc_ray.outputs import Answer, Vectors
+from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.deadlines import Urgency
+from gcc_ray.service.http.answers import all_answered, lateness, marks
+from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
+from gcc_ray.service.http.responses import describe_post
+from gcc_ray.service.http.uploads import HEAVY_TEXT, check_count, from_base64, parse_json
+
+# The most values in a body. OpenAI's own limit is 2,048 inputs.
+MOST_VALUES = 10_000
+
+
+class EmbeddingRequest(Urgency):
+    model_config = ConfigDict(extra="forbid")
+
+    input: str | list[str] = Field(
+        min_length=1, description="A data URL is an image, and anything else is text."
+    )
+    model: str | None = None
+    encoding_format: Literal["float", "base64"] | None = None
+    dimensions: int | None = Field(None, description="It can only be the model's own.")
+    user: str | None = None
+
+
+def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
+    created, body = int(time()), {"application/json": {"schema": EmbeddingRequest.model_json_schema()}}
+    describe_post(api, "/v1/embeddings", embeddings, body)
+
+    def entry(endpoint: Endpoint) -> dict[str, Any]:
+        card = endpoint.gateway.cell.card
+        known = {"ready": not endpoint.gateway.cell.cause, "offers": card.offers if card else []}
+        return {"id": endpoint.name, "object": "model", "created": created, "owned_by": "gcc-ray", **known}
+
+    @api.get("/v1/models")
+    async def models() -> dict[str, Any]:
+        """The served models, as OpenAI lists them."""
+        return {"object": "list", "data": list(map(entry, endpoints))}
+
+    @api.get("/v1/models/{name:path}", include_in_schema=False)
+    async def model(name: str) -> dict[str, Any]:
+        return entry(endpoints.find(name))
+
+
+async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
+    """OpenAI's embeddings, of images and texts. They are exact unless the request has a `deadline_ms`."""
+    query, unnamed = parse_query(ModelQuery, exchange.scope["query_string"]), endpoints.unnamed
+    async with unnamed.bodies.read(exchange) as body:
+        if len(body) < SMALL_BODY:
+            asked, inputs = parse_embedding_request(body)
+        else:
+            asked, inputs = await unnamed.offloader.run(len(body) > HEAVY_TEXT, parse_embedding_request, body)
+        endpoint = endpoints.find(asked.model or query.model).admit(exchange)
+        gateway, size = endpoint.gateway, endpoint.gateway.card().dimensions
+        if size and asked.dimensions not in (None, size):
+            raise ParameterError(f"dimensions: this model's vectors have {size}, and cannot be shortened")
+        images = {at: given for at, given in enumerate(inputs) if not isinstance(given, str)}
+        check_count(len(images), gateway.settings.max_images)
+        texts = [given for given in inputs if isinstance(given, str)]
+        result = await tasks.embed(gateway, list(images.values()), asked.over(query), exchange.arrival, texts)
+    of_images, of_texts = iter(all_answered(result.outcomes, list(images), "input")), iter(result.texts)
+    answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
+    output = Vectors(size, asked.encoding_format == "base64")
+    await endpoint.respond(
+        exchange, len(answers), output.effort, render, endpoint.name, answers, result.late, output
+    )
+
+
+def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | bytes | GCCRayError]]:
+    """The request without its input, and that input as texts and files."""
+    try:
+        asked = EmbeddingRequest.model_validate(parse_json(body, MOST_VALUES))
+    except ValidationError as error:
+        if error.errors()[0]["loc"][:1] == ("input",):
+            raise ParameterError(
+                "input: must be a text or a data URL, or a list of those; tokens are not taken"
+            ) from None
+        raise parameter_error(error) from None
+    inputs, asked.input = [asked.input] if isinstance(asked.input, str) else asked.input, ""
+    return asked, [from_base64(text) if _is_data_url(text) else text for text in inputs]
+
+
+def render(model: str, answers: Sequence[Answer], late: bool, output: Vectors) -> bytes:
+    data = [
+        {"object": "embedding", "index": index, **output.report(answer), **marks(answer)}
+        for index, answer in enumerate(answers)
+    ]
+    usage = {"prompt_tokens": 0, "total_tokens": 0}
+    return to_json({"object": "list", "data": data, "model": model, "usage": usage, **lateness(late)})
+
+
+def _is_data_url(text: str) -> bool:
+    """A sentence may begin with "Data:" too."""
+    head, comma, _ = text[:256].lstrip().lower().partition(",")
+    return (
+        head.startswith("data:")
+        and bool(comma)
+        and (head.endswith("base64") or ("/" in head and " " not in head))
+    )

@@ -1,0 +1,230 @@
+"""The bodies of the Open Inference Protocol: JSON, followed by raw tensors if its binary extension is used."""
+
+import gzip
+import json
+import zlib
+from collections.abc import Sequence
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError
+
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import RequestError
+from gcc_ray.images.decoder import Source
+from gcc_ray.images.files import has_image_signature
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.outputs import Answer, Classes, Output
+from gcc_ray.outputs.classes import top_classes
+from gcc_ray.service.cell.deadlines import Urgency
+from gcc_ray.service.http.responses import JSON, Headers
+from gcc_ray.service.http.uploads import check_count, from_base64, parse_json
+
+HEADER_LENGTH = "Inference-Header-Content-Length"
+# Far beyond any picture. A greater value would swamp the other images of its codeword.
+WILDEST_PIXEL = 2550
+# The values of black and white in tensors that were not normalised, and the levels that it takes to tell.
+SCALES, LEVELS = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}, 8
+
+
+class _InputParameters(BaseModel):
+    binary_data_size: NonNegativeInt | None = None
+
+
+class _Input(BaseModel):
+    name: Literal["image"]
+    datatype: Literal["BYTES", "FP32", "UINT8"]
+    shape: list[PositiveInt] = Field(min_length=1, max_length=4)
+    parameters: _InputParameters | None = None
+    data: Any = None
+
+
+class _OutputParameters(BaseModel):
+    binary_data: bool | None = None
+    classification: NonNegativeInt = 0
+
+
+class Wanted(BaseModel):
+    name: Literal["probabilities", "embedding", "exact"]
+    parameters: _OutputParameters | None = None
+
+
+class Parameters(Urgency):
+    binary_data_output: bool = False
+
+
+class Inference(BaseModel):
+    id: str | None = None
+    parameters: Parameters | None = None
+    inputs: list[_Input] = Field(min_length=1, max_length=1)
+    outputs: list[Wanted] | None = Field(None, max_length=2)
+
+
+def json_length(body: bytes, header_length: str | None) -> int:
+    if header_length is None:
+        return len(body)
+    if not (header_length.isdecimal() and (length := int(header_length[:20])) <= len(body)):
+        raise RequestError("Inference-Header-Content-Length must be a length within the body")
+    return length
+
+
+def parse_inference(
+    body: bytes, header_length: str | None, preprocessing: Preprocessing, limit: int
+) -> tuple[Inference, list[Source]]:
+    """The request comes back without its `data`, whose millions of objects would take long to send or free."""
+    if (split := json_length(body, header_length)) == 0 and body:
+        return _raw(body, preprocessing, limit)
+    try:
+        inference = Inference.model_validate(parse_json(body[:split], 2**20, b'[{"'))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise RequestError(f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}") from None
+    tensor, raw = inference.inputs[0], body[split:]
+    check_count(tensor.shape[0], limit)
+    size = tensor.parameters.binary_data_size if tensor.parameters else None
+    if (size or 0) != len(raw):
+        raise RequestError(f"binary_data_size is {size or 0}, and {len(raw)} bytes follow the JSON")
+    if size is None and not isinstance(tensor.data, list):
+        raise RequestError("the input needs a list as its data, or a binary_data_size")
+    sources = _files(tensor, raw) if tensor.datatype == "BYTES" else _pixels(tensor, raw, preprocessing)
+    tensor.data = None
+    return inference, sources
+
+
+def _raw(body: bytes, preprocessing: Preprocessing, limit: int) -> tuple[Inference, list[Source]]:
+    """Triton's request with no JSON: one file, which may follow its length, or else pixels of the model's size."""
+    file = body[4:] if int.from_bytes(body[:4], "little") == len(body) - 4 else body
+    count, rest = divmod(len(body), prod(preprocessing.shape))
+    pixels = not (rest or has_image_signature(file))
+    tensor = _Input(name="image", datatype="UINT8", shape=[count, *preprocessing.shape] if pixels else [1])
+    check_count(tensor.shape[0], limit)
+    inference = Inference(inputs=[tensor], parameters=Parameters(binary_data_output=True), outputs=None)
+    return inference, _pixels(tensor, body, preprocessing) if pixels else [file]
+
+
+def _files(tensor: _Input, raw: bytes) -> list[Source]:
+    """In JSON a file is base64. In binary it follows its length, a little-endian uint32."""
+    count, files, at = tensor.shape[0], list[Source](), 0
+    if prod(tensor.shape) != count:
+        raise RequestError(f"BYTES must have the shape [n], not {tensor.shape}")
+    if not raw:
+        texts = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in (tensor.data or [])[: count + 1]]
+        if not all(isinstance(text, str) for text in texts):
+            raise RequestError("in JSON, BYTES must be strings of base64")
+        files = list(map(from_base64, texts))
+    while at < len(raw) and len(files) < count:
+        start, at = at + 4, at + 4 + int.from_bytes(raw[at : at + 4], "little")
+        files.append(raw[start:at])
+    if len(files) != count or at != len(raw):
+        raise RequestError(f"the data does not hold the {count} files that the shape says")
+    return files
+
+
+def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[Source]:
+    """UINT8 is resized pixels. FP32 is normalised too, which is undone: the workers normalise."""
+    channels, height, width = preprocessing.shape
+    if tensor.shape[1:] not in ([channels, height, width], [height, width, channels]):
+        raise RequestError(f"the shape must be [n, {channels}, {height}, {width}], not {tensor.shape}")
+    dtype = np.dtype("<f4" if tensor.datatype == "FP32" else "u1")
+    try:
+        with np.errstate(all="ignore"):
+            values = np.frombuffer(raw, dtype) if raw else np.array(tensor.data, np.float32)
+        values = values.reshape(tensor.shape)
+    except (ValueError, TypeError, OverflowError):
+        raise RequestError(f"the data is not {tensor.datatype} numbers of the shape {tensor.shape}") from None
+    if tensor.shape[1:] != [channels, height, width]:
+        values = values.transpose(0, 3, 1, 2)
+    with np.errstate(all="ignore"):
+        if tensor.datatype == "FP32":
+            values = _denormalised(values, preprocessing)
+        elif not raw and not np.array_equal(values, values.astype(dtype)):
+            raise RequestError("UINT8 must be whole numbers from 0 to 255")
+    return list(np.ascontiguousarray(values, dtype))
+
+
+def _denormalised(values: Array, preprocessing: Preprocessing) -> Array:
+    """Pixels are whole numbers, so a tensor that is only whole on another scale is plainly on that one."""
+
+    def whole(pixels: Array) -> bool:
+        return bool(np.abs(pixels - pixels.round().clip(0, 255)).max() < 0.01)
+
+    pixels = preprocessing.denormalised(values)
+    if not np.isfinite(pixels).all():
+        raise RequestError("FP32 must be finite")
+    few, own = (array[:, :, ::5, ::5].reshape(len(values), -1) for array in (values, pixels))
+    for at, image in enumerate(pixels):
+        found = f"runs from {values[at].min():.3g} to {values[at].max():.3g}"
+        wild = np.abs(image).max() > WILDEST_PIXEL or np.abs(image.mean() - 128) > 256
+        varied = not whole(own[at]) and len(np.unique(few[at])) >= LEVELS
+        scales = (
+            name
+            for name, (low, high) in SCALES.items()
+            if varied and whole((few[at] - low) * 255 / (high - low))
+        )
+        if (scale := next(scales, None)) or wild:
+            raise RequestError(
+                f"FP32 must be normalised as the model expects, and image {at} "
+                f"{f'holds pixels on the scale from {scale}' if scale else found}; send (pixel / 255 - mean) / std "
+                f"with the mean {preprocessing.mean} and the std {preprocessing.std}, or send UINT8"
+            )
+    return pixels
+
+
+def text_values(inference: Inference, classes: int) -> int:
+    """How many of an image's scores the response spells out."""
+    count = 0
+    for wanted in inference.outputs or ():
+        if wanted.name != "exact":
+            top = wanted.parameters.classification if wanted.parameters else 0
+            count += min(top, classes) or (0 if _binary(inference, wanted) else classes)
+    return count
+
+
+def render_inference(
+    inference: Inference, model: str, answers: Sequence[Answer], kind: Output, late: bool, accepted: str
+) -> tuple[bytes, Headers]:
+    """The response, compressed if one of the `accepted` encodings allows."""
+    rows, exact = np.stack(list(map(kind.finish, answers))), np.array([answer.exact for answer in answers])
+    outputs, raw = [], b""
+    for wanted in inference.outputs or ():
+        options = wanted.parameters or _OutputParameters()
+        values, datatype = (exact, "BOOL") if wanted.name == "exact" else (rows.astype("<f4"), "FP32")
+        data = values.tobytes()
+        if options.classification and wanted.name != "exact" and isinstance(kind, Classes):
+            top = [
+                [f"{row[i]:f}:{i}:{kind.labels[i]}" for i in top_classes(row, options.classification)]
+                for row in values
+            ]
+            values, datatype = np.array(top, object), "BYTES"
+            data = b"".join(len(text).to_bytes(4, "little") + text for text in map(str.encode, values.flat))
+        output: dict[str, Any] = {"name": wanted.name, "datatype": datatype, "shape": values.shape}
+        if _binary(inference, wanted):
+            output["parameters"], raw = {"binary_data_size": len(data)}, raw + data
+        else:
+            output["data"] = values.ravel().tolist()
+        outputs.append(output)
+    echo: dict[str, Any] = {} if inference.id is None else {"id": inference.id}
+    if late:
+        echo["parameters"] = {"late": True}
+    head = json.dumps({"model_name": model, "model_version": "1", **echo, "outputs": outputs}).encode()
+    return _response(head, raw, accepted)
+
+
+def _binary(inference: Inference, wanted: Wanted) -> bool:
+    if wanted.parameters and wanted.parameters.binary_data is not None:
+        return wanted.parameters.binary_data
+    return bool(inference.parameters and inference.parameters.binary_data_output)
+
+
+def _response(head: bytes, raw: bytes, accepted: str) -> tuple[bytes, Headers]:
+    body, headers = head + raw, [JSON]
+    if raw:
+        length = HEADER_LENGTH.lower().encode(), b"%d" % len(head)
+        headers = [(b"content-type", b"application/octet-stream"), length]
+    encodings = [encoding.strip() for encoding in accepted.lower().split(",")]
+    if "gzip" in encodings:
+        return gzip.compress(body, 1), [*headers, (b"content-encoding", b"gzip")]
+    if "deflate" in encodings:
+        return zlib.compress(body, 1), [*headers, (b"content-encoding", b"deflate")]
+    return body, headers

@@ -1,0 +1,1 @@
+"""The service's other cells: finding them, dividing the workers, and handing requests over."""

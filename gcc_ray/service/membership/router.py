@@ -1,0 +1,129 @@
+"""Which coordinator takes a request: this cell's, unless it has no workers or another is far less busy."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
+from math import inf
+from time import monotonic
+
+from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import GCCRayError, UnavailableError
+from gcc_ray.scheduling import Outcome
+from gcc_ray.service.cell.deadlines import timeout_of
+from gcc_ray.service.cell.margin import Margin
+from gcc_ray.service.membership.peers import QUIET, TICK, Peer, Peers
+
+# Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
+WORTH_IT = 1.5
+# So the wait must also shrink by these seconds. A fast pool's queue comes and goes between two heartbeats.
+LEAST_GAIN = 0.05
+
+Result = list[Outcome] | GCCRayError | None
+
+
+class Router:
+    """`rate` gives that of this cell's own workers."""
+
+    def __init__(
+        self, name: str, coordinator: Coordinator, peers: Peers, margin: Margin, rate: Callable[[], float]
+    ) -> None:
+        self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
+        self._margin, self._tickets = margin, count()
+        self._taken: dict[tuple[str, int], asyncio.Task[None]] = {}
+        peers.channel.expect(run=self._take, cancel=self._cancel, result=self._collect)
+
+    def screen(self, inputs: int, terms: Terms) -> None:
+        if terms.deadline is not None and self._rate() and not self._better(inputs):
+            self._coordinator.screen(inputs, terms)
+
+    async def run(self, inputs: Sequence[Array], terms: Terms) -> list[Outcome]:
+        """A request whose coordinator goes silent, or loses its workers, is given to another."""
+        ours = self._coordinator.open and not self._better(len(inputs))
+        if ours and (outcomes := await self._coordinator.run(inputs, terms)):
+            return outcomes
+        async with timeout_of(terms):
+            while True:
+                result: Result = None
+                if peer := self._better(len(inputs)):
+                    result = await self._hand_over(peer, inputs, terms)
+                elif self._coordinator.open:
+                    result = await self._coordinator.run(inputs, terms)
+                if isinstance(result, GCCRayError):
+                    raise result
+                if result:
+                    return result
+                await asyncio.sleep(TICK / 4)
+
+    def _better(self, inputs: int) -> Peer | None:
+        """By the wait for a worker. A cell that is leaving is the last resort.
+
+        Between cells that are short of CPU, handing over would only add to that.
+        """
+        own, rate = self._coordinator, self._rate()
+        to_beat = (own.inputs + inputs - own.serving) / rate if rate else inf
+        to_beat = min(to_beat / WORTH_IT, to_beat - LEAST_GAIN)
+        if rate and (to_beat <= 0 or own.busy):
+            return None
+        waits = {
+            peer: (
+                heartbeat.leaving,
+                max(peer.others + peer.ours + inputs - heartbeat.serving, 0) / heartbeat.rate,
+            )
+            for peer, heartbeat in self._peers.heard_within(QUIET).items()
+            if heartbeat.rate and not (rate and heartbeat.busy)
+        }
+        best = min(waits, key=waits.__getitem__, default=None)
+        return None if best and rate and waits[best] >= (False, to_beat) else best
+
+    async def _hand_over(self, peer: Peer, inputs: Sequence[Array], terms: Terms) -> Result:
+        ticket = next(self._tickets)
+        answer = peer.pending[ticket] = asyncio.get_running_loop().create_future()
+        peer.ours += len(inputs)
+        began, deadline = monotonic(), terms.deadline and self._margin.elsewhere(terms.deadline)
+        # Clocks differ between nodes, so the arrival travels as seconds from now.
+        terms = replace(terms, arrival=terms.arrival - began, deadline=deadline)
+        taken = asyncio.ensure_future(
+            self._peers.channel.send(peer.actor, "run", self._name, ticket, inputs, terms)
+        )
+        result: Result = None
+        try:
+            await asyncio.wait([answer, taken], return_when=asyncio.FIRST_COMPLETED)
+            if answer.done():
+                result = answer.result()
+            elif not taken.exception() and taken.result():
+                self._margin.handed_over(monotonic() - began)
+                result = await answer
+        finally:
+            taken.cancel()
+            del peer.pending[ticket]
+            peer.ours -= len(inputs)
+            if result is None:
+                self._peers.channel.send(peer.actor, "cancel", self._name, ticket)
+        return result
+
+    def _collect(self, name: str, ticket: int, result: Result) -> None:
+        answer = self._peers.all[name].pending.get(ticket) if name in self._peers.all else None
+        if answer and not answer.done():
+            answer.set_result(result)
+
+    def _take(self, name: str, ticket: int, inputs: Sequence[Array], terms: Terms) -> bool:
+        async def serve(peer: Peer, terms: Terms) -> None:
+            result: Result
+            try:
+                result = await self._coordinator.run(inputs, terms)
+            except UnavailableError as refusal:
+                result = refusal
+            self._peers.channel.send(peer.actor, "result", self._name, ticket, result)
+
+        if not (name in self._peers.all and self._coordinator.open):
+            return False
+        terms = replace(terms, arrival=terms.arrival + monotonic())
+        task = self._taken[name, ticket] = asyncio.create_task(serve(self._peers.all[name], terms))
+        task.add_done_callback(lambda _: self._taken.pop((name, ticket)))
+        return True
+
+    def _cancel(self, name: str, ticket: int) -> None:
+        if task := self._taken.get((name, ticket)):
+            task.cancel()

@@ -1,0 +1,103 @@
+"""Messages to cells. They are Ray's calls, so they need no port and no token of their own.
+
+Serve's handles choose a replica at random. These go to one replica's actor, and run on its event loop.
+"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from gcc_ray.ray_runtime.head import actor_names
+
+DEPLOYMENT = "gcc-ray"
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The cells of one model, in one Serve application. Each process has a cell for each model."""
+
+    application: str
+    model: str = ""
+
+    def expect(self, **handlers: Callable[..., Any]) -> None:
+        INBOX.expect(**{self.model + subject: handler for subject, handler in handlers.items()})
+
+    def send(self, actor: Any, subject: str, *args: Any) -> Any:
+        return send(actor, self.model + subject, *args)
+
+
+class Inbox:
+    """This process's cells fill it. A handler deals with its message at once: none can wait."""
+
+    def __init__(self) -> None:
+        self._handlers: dict[str, Callable[..., Any]] = {}
+
+    def expect(self, **handlers: Callable[..., Any]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._handlers |= handlers
+
+    def close(self) -> None:
+        self._handlers = {}
+
+    def deliver(self, subject: str, args: tuple[Any, ...]) -> Any:
+        """Ray calls this in a thread of its own."""
+
+        async def handle(handler: Callable[..., Any]) -> Any:
+            return handler(*args)
+
+        handler = self._handlers.get(subject)
+        return asyncio.run_coroutine_threadsafe(handle(handler), self._loop).result() if handler else None
+
+
+INBOX = Inbox()
+
+
+def send(actor: Any, subject: str, *args: Any) -> Any:
+    """The reference to the answer, which is None from a process that has no cell yet."""
+    return actor.__ray_call__.remote(_deliver, subject, *args)
+
+
+def _deliver(_: object, subject: str, *args: Any) -> Any:
+    return INBOX.deliver(subject, args)
+
+
+def find_cells(application: str, known: dict[str, Any]) -> dict[str, Any]:
+    """The actors by their names. It asks the head."""
+    found = {}
+    for name in actor_names("serve", f"SERVE_REPLICA::{application}#{DEPLOYMENT}"):
+        with suppress(ValueError):
+            found[name] = known.get(name) or ray.get_actor(name, "serve")
+    return found
+
+
+def cluster_name() -> str:
+    return str(ray.get_runtime_context().get_session_name())
+
+
+class Everyone:
+    """An application's cells, for the program that launched them."""
+
+    def __init__(self, application: str) -> None:
+        self._application = application
+        self._actors: dict[str, Any] = {}
+        self._unanswered: dict[tuple[str, str], Any] = {}
+
+    def ask(self, subject: str) -> list[Any]:
+        """The answers that come within a second. One that comes later is given the next time."""
+        self._actors = find_cells(self._application, self._actors)
+        refs = {
+            (name, subject): self._unanswered.get((name, subject)) or send(actor, subject)
+            for name, actor in self._actors.items()
+        }
+        ready = ray.wait(list(refs.values()), num_returns=len(refs), timeout=1)[0] if refs else []
+        self._unanswered = {key: ref for key, ref in refs.items() if ref not in ready}
+        answers = []
+        for ref in ready:
+            with suppress(RayError):
+                answers.append(ray.get(ref))
+        return [answer for answer in answers if answer is not None]

@@ -1,0 +1,1 @@
+"""A cell's HTTP server, from the shared socket to ASGI."""

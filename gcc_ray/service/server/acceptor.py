@@ -1,0 +1,74 @@
+"""Takes a cell's part of the new connections at a socket that it may share.
+
+The event loop's own server takes one in each pass, so those of a flood would wait for seconds. It would
+also let the cell that wakes first take all of a caller's connections, and keep them.
+"""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from math import ceil
+
+# Linux's `tcp_info`, as far as the connections that wait at a listening socket.
+WAITING = struct.Struct("24xI")
+# The most connections to take in one pass of the event loop.
+AT_ONCE = 64
+# Seconds without accepting: for the other cells to have their turn, and after the system has refused.
+TURN, SHORTAGE = 0.002, 0.1
+
+
+class Acceptor:
+    """`neighbours` gives the number of other cells at the socket."""
+
+    def __init__(
+        self,
+        listening: socket.socket,
+        protocol: Callable[[], asyncio.Protocol],
+        neighbours: Callable[[], int],
+    ) -> None:
+        self._socket, self._protocol, self._neighbours = listening, protocol, neighbours
+        self._loop = asyncio.get_running_loop()
+        self._opening: set[asyncio.Task[object]] = set()
+        self._stopped = False
+        listening.setblocking(False)
+        self._listen()
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._loop.remove_reader(self._socket)
+
+    def _listen(self) -> None:
+        if not self._stopped:
+            self._loop.add_reader(self._socket, self._accept)
+
+    def _rest(self, seconds: float) -> None:
+        self._loop.remove_reader(self._socket)
+        self._loop.call_later(seconds, self._listen)
+
+    def _accept(self) -> None:
+        neighbours, before = self._neighbours(), len(self._opening)
+        try:
+            for _ in range(min(ceil(self._waiting() / (neighbours + 1)), AT_ONCE) if neighbours else AT_ONCE):
+                self._open(self._socket.accept()[0])
+        except (BlockingIOError, ConnectionError):
+            pass
+        except OSError:  # There are no more files or buffers, for now.
+            self._rest(SHORTAGE)
+            return
+        if neighbours and len(self._opening) > before:
+            self._rest(TURN)
+
+    def _waiting(self) -> int:
+        """At least one, since a sandbox's kernel may not say."""
+        with suppress(OSError, struct.error):
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, WAITING.size)
+            return max(int(WAITING.unpack(info)[0]), 1)
+        return 1
+
+    def _open(self, connection: socket.socket) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        task = self._loop.create_task(self._loop.connect_accepted_socket(self._protocol, connection))
+        self._opening.add(task)
+        task.add_done_callback(self._opening.discard)

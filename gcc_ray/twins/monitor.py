@@ -1,0 +1,68 @@
+"""Whether the twin may be used: it must work on every worker, and go on agreeing with the model."""
+
+from math import inf, sqrt
+
+from gcc_ray.codes.base import Rung
+from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.monitor import Monitor
+from gcc_ray.scheduling.state import Call
+from gcc_ray.scheduling.workers.pool import Pool
+from gcc_ray.twins.reads import TWIN
+
+# The recent agreement that a twin must not be clearly below, and the one at which it is used again.
+FLOOR, RECOVERED = 0.7, 0.75
+LEAST_SAMPLES = 8
+# Workers in a row that may die or hang in its calls. One death is far more often the worker's own.
+MOST_DEATHS = 2
+# Seconds after which a death is forgiven. So a twin that does crash costs one worker in so long.
+FORGIVEN_AFTER = 600
+# Its samples for each of another read's, since it can drift. After one that disagrees, it gets the next at once.
+SHARE = 3
+
+
+class TwinMonitor(Monitor):
+    def __init__(self, pool: Pool, audit: Audit | None) -> None:
+        super().__init__(pool, audit)
+        self._deaths = 0
+        self._worked_at = self._forgive_at = -inf
+        self._fallen = False
+
+    def returned(self, call: Call) -> None:
+        if call.auxiliary and self._deaths < MOST_DEATHS:
+            self._deaths, self._worked_at = 0, max(self._worked_at, call.sent_at)
+
+    def died(self, call: Call, now: float) -> None:
+        """Workers that froze together are found out together, long after later calls have shown the twin sound."""
+        if call.auxiliary and call.sent_at >= self._worked_at:
+            self._deaths, self._forgive_at = min(self._deaths + 1, MOST_DEATHS), now + FORGIVEN_AFTER
+
+    def audited(self, read: str) -> None:
+        if read == TWIN and self._audit:
+            self.in_doubt = not (self._fallen or self._audit.recent(TWIN)[0])
+
+    def priority(self, rung: Rung, samples: int) -> float:
+        return samples if rung.name != TWIN else -1 if self.in_doubt else samples / SHARE
+
+    def tick(self, now: float) -> None:
+        self.in_doubt = self.in_doubt and not (self._fallen or self.fault())
+        if self._deaths and now >= self._forgive_at:
+            self._deaths, self._forgive_at = self._deaths - 1, now + FORGIVEN_AFTER
+
+    def fault(self) -> str | None:
+        if self._deaths >= MOST_DEATHS:
+            return f"{MOST_DEATHS} workers in a row died or hung while running it"
+        return next(
+            (worker.auxiliary_fault for worker in self._pool.workers.values() if worker.auxiliary_fault), None
+        )
+
+    def disagreement(self) -> str | None:
+        recent = self._audit.recent(TWIN) if self._audit else ()
+        if len(recent) < LEAST_SAMPLES:
+            return None
+        share = sum(recent) / len(recent)
+        self._fallen = share < RECOVERED if self._fallen else share + 0.5 / sqrt(len(recent)) < FLOOR
+        return (
+            f"it agreed on only {sum(recent)} of the last {len(recent)} audited images"
+            if self._fallen
+            else None
+        )

@@ -1,0 +1,24 @@
+"""Says which twin to load, in a form that can be sent to a worker without importing torch."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from gcc_ray.models.source import ModelSource
+
+if TYPE_CHECKING:
+    from gcc_ray.twins.loading import Twin
+
+
+@dataclass(frozen=True)
+class TwinOf:
+    """The twin `name`, of the model from a `source`. The flags for preprocessing hold for both."""
+
+    name: str
+    source: ModelSource
+
+    def load(self, model: Any) -> "Twin":
+        from gcc_ray.twins.loading import load_twin
+
+        return load_twin(
+            ModelSource(self.name, folder=self.source.folder, overrides=self.source.overrides), model
+        )

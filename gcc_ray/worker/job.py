@@ -1,0 +1,34 @@
+"""What a coordinator and its workers are to run: a classifier, or any function."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from gcc_ray.codes import Code, CodeSpec, Mosaic
+from gcc_ray.models.batching import Runner
+from gcc_ray.models.card import ModelCard
+from gcc_ray.ray_runtime.resources import Demand
+from gcc_ray.scheduling import Policy
+from gcc_ray.twins.source import TwinOf
+
+
+class Source(Protocol):
+    def load(self, gpu: bool, threads: int) -> Runner: ...
+
+
+@dataclass(frozen=True)
+class Job:
+    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
+
+    source: Source
+    code: Code | CodeSpec
+    demand: Demand
+    policy: Policy
+    log_format: str = "text"
+    twin: TwinOf | None = None
+
+    def code_for(self, card: ModelCard | None) -> Code:
+        if not isinstance(self.code, CodeSpec):
+            return self.code
+        code = self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)
+        # Two images' vectors cannot be told apart in a strip's.
+        return replace(code, n=code.k) if card and card.vectors and isinstance(code, Mosaic) else code

@@ -1,0 +1,215 @@
+"""Starting workers, against a stand-in for Ray that fails where a test tells it to."""
+
+import asyncio
+import socket
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError
+
+from gcc_ray.cluster import coordinator, executor, manager
+from gcc_ray.cluster.coordinator import Coordinator
+from gcc_ray.cluster.manager import OtherCells, Owner, WorkerManager
+from gcc_ray.codes import Uncoded
+from gcc_ray.errors import ModelError
+from gcc_ray.ray_runtime.nodes import Node
+from gcc_ray.ray_runtime.placement import Placement
+from gcc_ray.ray_runtime.resources import Demand
+from gcc_ray.scheduling import EXACT, Hardware, Policy, Profile
+from gcc_ray.worker.actor import WorkerInfo
+from gcc_ray.worker.job import Job
+
+
+class FakeRay:
+    """`faults` has the error that a step raises next. A killed actor is silent, and listed twice more."""
+
+    def __init__(self):
+        self.actors, self.faults, self.log, self.steps = {}, {}, [], Counter()
+        self.raylet = socket.create_server(("127.0.0.1", 0))
+        self._nodes = {"node": Node({"CPU": 2}, self.raylet.getsockname())}
+
+    def step(self, name):
+        self.steps[name] += 1
+        if name in self.faults:
+            raise self.faults.pop(name)
+
+    def list_nodes(self):
+        return self._nodes
+
+    def actor_names(self, namespace, prefix):
+        self.step("list")
+        for number, actor in list(self.actors.items()):
+            actor.listings -= actor.killed
+            if actor.listings < 0:
+                del self.actors[number]
+        return [f"s/g/{number}" for number in self.actors]
+
+    def create(self, number, beside=None):
+        def method(name, result):
+            async def remote(*_):
+                self.step(name)
+                return await asyncio.Future() if actor.silent else result
+
+            return SimpleNamespace(remote=remote)
+
+        self.step("create")
+        placement = Placement("node", (), {})
+        info = WorkerInfo(1, "cpu", Profile("node", Hardware("node"), {(EXACT, 1): 0.1}), None)
+        results = {"placement": placement, "claim": placement, "load": info, "release": True}
+        actor = self.actors[number] = SimpleNamespace(silent=False, killed=False, listings=2)
+        vars(actor).update({name: method(name, result) for name, result in results.items()})
+        return actor
+
+    def get_actor(self, name, namespace):
+        self.step("get")
+        return self.actors[int(name.rpartition("/")[2])]
+
+    def kill(self, actor):
+        self.step("kill")
+        actor.killed = actor.silent = True
+
+    def get_runtime_context(self):
+        return SimpleNamespace(get_node_id=lambda: "another node")
+
+    def logged(self, text):
+        return any(text in event.message for event in self.log)
+
+
+@pytest.fixture
+def ray(monkeypatch):
+    fake = FakeRay()
+    quick = {"PATIENCE": 0.05, "AGAIN": 0.01, "NEWS": 0.5, "LONG_WAIT": 0.2}
+    stand_ins = {"ray": fake, "list_nodes": fake.list_nodes, "actor_names": fake.actor_names}
+    for name, value in (quick | stand_ins).items():
+        monkeypatch.setattr(manager, name, value)
+    monkeypatch.setattr(executor, "ray", fake)
+    monkeypatch.setattr(WorkerManager, "_create", fake.create)
+    # These would outlast the test.
+    monkeypatch.setattr(coordinator, "threadpool_limits", lambda _: None)
+    monkeypatch.setattr(coordinator, "gc", SimpleNamespace(freeze=lambda: None))
+    with fake.raylet:
+        yield fake
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+def one_place(ray):
+    job = Job(None, Uncoded(8), Demand(1, 0, 1), Policy(stall_s=0.2))
+    made = Coordinator(job, Owner("s", "g", "cell"), ray.log.append)
+    made.manager.size = 1
+    made.resize(1)
+    return made
+
+
+async def two_places(ray):
+    made = WorkerManager(Owner("s", "g", "cell"), Demand(2, 0, 1), 0.2, ray.log.append)
+    await made.survey()
+    return made
+
+
+@pytest.mark.parametrize("kind", [RayError, OSError])
+@pytest.mark.parametrize("step", ["list", "create", "placement", "claim", "load"])
+def test_an_error_at_any_step_of_a_start_is_logged_and_the_start_is_tried_again(ray, step, kind):
+    async def run():
+        ray.faults[step] = kind("the head is away")
+        place = one_place(ray)
+        await until(lambda: place.serving)
+        assert ray.logged("the head is away") and list(ray.actors) == list(place.manager.handles) == [0]
+
+    asyncio.run(run())
+
+
+def test_a_worker_that_cannot_be_killed_does_not_keep_its_place_empty(ray):
+    async def run():
+        ray.faults = {"load": ActorDiedError(), "kill": RayError("the head is away")}
+        place = one_place(ray)
+        await until(lambda: place.serving)
+        assert ray.logged("could not be stopped")
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize("node_lost", [True, False])
+def test_a_death_while_loading_is_the_models_fault_only_if_its_node_is_still_there(ray, node_lost):
+    async def run():
+        ray.faults["load"] = ActorUnavailableError("the connection broke", None)
+        if node_lost:
+            ray.raylet.close()
+        place = one_place(ray)
+        await until(lambda: ray.logged("its node was lost" if node_lost else "its process died"))
+        if node_lost:
+            assert place.started()
+        else:
+            with pytest.raises(ModelError):
+                place.started()
+
+    asyncio.run(run())
+
+
+def test_a_worker_that_was_just_killed_is_not_taken_for_a_free_one(ray):
+    async def run():
+        places = await two_places(ray)
+        frozen = await places.acquire(None)
+        frozen.actor.silent = True
+        places.let_go(frozen, for_good=True)
+        successor = await places.acquire(frozen)
+        assert successor.new and successor.number == frozen.number and not ray.steps["get"]
+
+    asyncio.run(run())
+
+
+def test_a_silent_worker_that_nobody_holds_is_replaced_and_the_log_says_so(ray):
+    async def run():
+        (frozen := ray.create(0)).silent = True
+        handle = await (await two_places(ray)).acquire(None)
+        assert handle.new and frozen.killed and ray.logged("worker 0 has no cell and is silent")
+
+    asyncio.run(run())
+
+
+def test_a_new_process_that_stays_silent_is_logged_and_then_replaced(ray, monkeypatch):
+    def create(_, number, beside):
+        actor = ray.create(number)
+        actor.silent = ray.steps["create"] == 1
+        return actor
+
+    async def run():
+        place = one_place(ray)
+        await until(lambda: place.serving)
+        assert ray.logged("for Ray to start its process") and ray.logged("its process did not start")
+
+    monkeypatch.setattr(WorkerManager, "_create", create)
+    asyncio.run(run())
+
+
+def test_another_cells_starting_process_is_not_killed_by_a_cell_that_took_it_for_free(ray):
+    async def run():
+        (theirs := ray.create(0)).silent = True
+        places = await two_places(ray)
+        handle = asyncio.create_task(places.acquire(None))
+        await until(lambda: places.handles)
+        handle.cancel()
+        await until(lambda: not places.handles)
+        assert not theirs.killed
+
+    asyncio.run(run())
+
+
+def test_a_number_that_another_cell_has_just_given_up_is_used_again(ray):
+    """The cell began alone and started both workers. It has killed one since, and its last heartbeat is older."""
+
+    async def run():
+        ray.create(0)
+        places = await two_places(ray)
+        places.others = OtherCells(["cell"], {0, 1})
+        handle = asyncio.create_task(places.acquire(None))
+        await until(lambda: ray.steps["list"] > 3 or handle.done())
+        places.others = OtherCells(["cell"], {0})
+        assert (await handle).number == 1
+
+    asyncio.run(run())

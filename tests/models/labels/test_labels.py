@@ -1,0 +1,152 @@
+import csv
+import json
+from io import StringIO
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gcc_ray.errors import ModelError
+from gcc_ray.models.labels.files import read_labels
+
+NAMES = ["heron", "grebe", "coot"]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="labels.txt", classes=3):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_labels(tmp_path / name, classes)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "\nheron\r\n\r\n grebe\rcoot\n\n",
+        "heron\r\ngrebe\r\ncoot".encode("utf-16"),
+        "heron;grebe;coot",
+        "label\nheron\ngrebe\ncoot",
+        "2 coot\n0 heron\n1 grebe",
+        "1: heron\n2: grebe\n3: coot",
+        "coot 2\nheron 0\ngrebe 1",
+        "n02009229 heron, Egretta\nn02009230 grebe\nn02009231 coot, mud hen",
+        "name\tid\ncoot\t2\nheron\t0\ngrebe\t1",
+        "\ufeffsep=;\r\nBirds;;\r\n;;\r\nNo.;Species;\r\n1,0;grebe;\r\n0,0;heron;\r\n2,0;coot;\r\n;;\r\n",
+        ",0\n0,heron\n1,grebe\n2,coot",
+        "id,name,photos\n0,heron,12\n1,grebe,40\n2,coot,7\nTotal,,59",
+        '["heron", "grebe", "coot"]',
+        '{"2": "coot", "0": "heron", "1": "grebe"}',
+        '{"coot": 2, "grebe": 1, "heron": 0}',
+        '{"0": ["n01", "heron"], "1": ["n02", "grebe"], "2": ["n03", "coot"]}',
+        '{"depths": [1], "id2label": {"0": "heron", "1": "grebe", "2": "coot"}}',
+        '[{"id": 1, "name": "grebe"}, {"id": 0, "name": "heron"}, {"id": 2, "name": "coot"}]',
+        "{1: 'grebe',\n 0: 'heron',\n 2: 'coot'}",
+    ],
+)
+def test_the_names_come_in_the_indices_order(read, content):
+    assert read(content) == NAMES
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["Tomato, healthy", "Tomato, blight", "Pepper"], ["1 euro", "2 euro", "3 euro"], ["10", "2", "1"]],
+)
+def test_names_stay_whole(read, names):
+    assert read("\n".join(names)) == names
+
+
+def test_other_encodings_and_yaml(read):
+    assert read("héron\ngrèbe\nfoulque".encode("cp1252")) == ["héron", "grèbe", "foulque"]
+    assert read("nc: 3\nnames:\n  1: no\n  0: yes\n  2: 010", "data.yaml") == ["yes", "no", "010"]
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("background\nheron\ngrebe\ncoot", "3 classes and there are 4 labels"),
+        ("0,heron\n1,grebe\n3,coot", "index 2"),
+        ("0,heron\n1,grebe\n1,coot", "each once"),
+        ('{"0": "heron", "0": "grebe", "2": "coot"}', "twice"),
+        ('["heron", "grebe"', "not valid JSON"),
+        ("0,heron,Ardea\n1,grebe,Podiceps\n2,coot,Fulica", "header 'name'"),
+        ("цапля лунь дятел".replace(" ", "\n").encode("cp1251"), "UTF-8"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_a_doubtful_file_is_refused_with_the_cause(read, content, cause):
+    with pytest.raises(ModelError, match=cause):
+        read(content)
+
+
+names = st.lists(st.from_regex(r"[xyzé]([xyz ,;\"'-]{0,6}[xyz])?", fullmatch=True), min_size=3, max_size=12)
+
+
+@given(names.filter(lambda n: len(set(n)) == len(n)), st.sampled_from(",;\t"), st.booleans(), st.randoms())
+def test_any_names_come_back_from_a_shuffled_table_or_map(read, names, separator, header, random):
+    rows, sheet = random.sample(list(enumerate(names)), len(names)), StringIO()
+    csv.writer(sheet, delimiter=separator).writerows([("index", "name")] * header + rows)
+    for content in sheet.getvalue(), json.dumps(dict(rows)), json.dumps({name: at for at, name in rows}):
+        assert read(content, classes=len(names)) == names
+
+
+@given(st.text('01a,;"\n {}[]:', max_size=30))
+def test_any_text_gives_names_or_a_cause(read, text):
+    try:
+        assert len(read(text)) == 3
+    except ModelError as error:
+        assert "cannot use --labels" in str(error)
+
+
+def test_a_markdown_fence_is_no_label(tmp_path):
+    (tmp_path / "labels.json").write_text('```json\n{"b": 1, "a": 0, "c": 2}\n```\n')
+    assert read_labels(tmp_path / "labels.json", 3) == ["a", "b", "c"]
+
+
+def test_a_line_break_in_a_quoted_name_becomes_a_space(tmp_path):
+    (tmp_path / "labels.csv").write_text('index,name\n0,"tabby\ncat"\n1,dog\n2,"red\r\nfox"\n')
+    assert read_labels(tmp_path / "labels.csv", 3) == ["tabby cat", "dog", "red fox"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name,count\nheron,3\ngrebe,1\ncoot,2",
+        "species;images\nheron;30\ngrebe;7\ncoot;12",
+        "name,count,id\ncoot,1,3\nheron,3,1\ngrebe,2,2",
+        '// By index.\n/* Three birds. */\n["heron", "grebe", "coot"]',
+        '# Birds\n{"0": "heron", "1": "grebe", "2": "coot"}',
+    ],
+)
+def test_counts_and_comments_change_no_order(read, content):
+    assert read(content) == NAMES
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("heron,3\ngrebe,1\ncoot,2", "may be counts"),
+        ("heron 3\ngrebe 1\ncoot 2", "may be counts"),
+        ("name,rank\nheron,2\ngrebe,0\ncoot,1", "may be counts"),
+        ("class_name\nheron\ngrebe", "looks like a header"),
+        ("# birds\nheron\ngrebe", "looks like a header"),
+        ("name,colour\nheron,grey\ngrebe,brown", "looks like a header"),
+        (
+            '{"id2label": {"0": "heron", "1": "grebe", "2": "coot", "note": "x"}}',
+            "the key 'note' is no index",
+        ),
+        ('{"heron": 0, "grebe": null, "coot": 2}', "'grebe' has null for its index"),
+        ('{"0": "heron", "1": null, "2": "coot"}', "class 1 has null for its name"),
+    ],
+)
+def test_a_slip_is_refused_with_its_own_cause(read, content, cause):
+    with pytest.raises(ModelError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "content", ["heron\ngrebe\ncoot\n", "label\nheron\n# rare\ngrebe\ncoot", "heron, grebe, coot"]
+)
+def test_zero_shot_labels_set_their_own_number(read, content):
+    assert read(content, classes=None) == NAMES

@@ -1,0 +1,65 @@
+"""What keeps the code easy to find one's way in."""
+
+import ast
+import re
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+FILES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
+    for top in ("gcc_ray", "benchmarks")
+    for file in (ROOT / top).rglob("*.py")
+}
+
+
+def imported(file):
+    """Inside functions too."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{name.name}" for name in node.names))
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+
+
+@pytest.mark.parametrize("depth", [2, None], ids=["packages", "modules"])
+def test_imports_point_one_way(depth):
+    def part(name):
+        return ".".join(name.split(".")[:depth])
+
+    graph = {}
+    for name, file in FILES.items():
+        others = {part(other) for other in imported(file) if other in FILES or f"{other}.__init__" in FILES}
+        graph.setdefault(part(name), set()).update(others - {part(name)})
+    assert list(TopologicalSorter(graph).static_order())
+
+
+def test_the_scheduler_and_the_codes_know_nothing_of_ray_torch_or_http():
+    pure = (
+        file
+        for name, file in FILES.items()
+        if re.match(r"gcc_ray\.(codes|outputs|scheduling|autoscaling)\.", name)
+    )
+    used = {name for file in pure for name in imported(file)}
+    assert [
+        name for name in used if re.match(r"(ray|torch|fastapi|gcc_ray\.(twins|models|service))\b", name)
+    ] == []
+
+
+def test_the_docs_name_only_files_and_pages_that_exist():
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        text = page.read_text()
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
+                page,
+                anchor,
+            )
+        for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
+            assert any(file.as_posix().endswith(f"/{path}") for file in FILES.values()), (page, path)
+        for module in re.findall(r"python -m (benchmarks[\w.]+)", text):
+            assert {module, f"{module}.__main__"} & FILES.keys(), (page, module)
