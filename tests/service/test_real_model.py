@@ -94,6 +94,8 @@ def test_the_examples_that_classify(default, tmp_path, name):
     shell = ["bash", "-c", f'PATH={Path(sys.executable).parent}:$PATH; eval "$0"']
     subprocess.run([*shell, first], cwd=tmp_path, check=True)
     assert len(lines) >= 1
+    measuring = "\n".join(re.findall(r"^\w+=.*", page, re.MULTILINE))
+    lines = [f"{measuring}\n{line}" if "$" in line else line for line in lines]
     for program in programs + [[*shell, line] for line in lines]:
         assert re.search(
             "tabby|tiger cat|Egyptian cat", subprocess.check_output(program, cwd=tmp_path, text=True)
