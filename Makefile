@@ -1,26 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SERVICE_TESTS := tests/cli tests/client tests/service
-CLUSTER_TESTS := tests/cluster tests/drill
+SERVICE_TESTS := tests/cluster tests/drill tests/cli tests/client tests/service
 
-.PHONY: demo race-peers test test-service test-cluster test-library lint format
+.PHONY: demo race-peers test test-service test-library lint format
 
 demo: .venv/has-demo
 	$(BIN)/gcc-ray drill --requests 20 --plot results/drill.png
 
-# Tests with Ray spend much of their time waiting, so two run at once. The rest runs in their gaps, and only in those.
+# The service's tests spend much of their time waiting for Ray. The rest runs in those gaps, and only in those.
 test: .venv/has-dev
-	$(MAKE) --jobs 3 --keep-going --output-sync test-service test-cluster test-library
+	$(MAKE) --jobs 2 --keep-going --output-sync test-service test-library
 
 test-service: .venv/has-dev
 	$(BIN)/pytest $(SERVICE_TESTS)
 
-test-cluster: .venv/has-dev
-	$(BIN)/pytest $(CLUSTER_TESTS)
-
 test-library: .venv/has-dev
 	chrt --idle 0 $(MAKE) lint
-	OMP_NUM_THREADS=1 chrt --idle 0 $(BIN)/pytest $(addprefix --ignore=,$(SERVICE_TESTS) $(CLUSTER_TESTS))
+	OMP_NUM_THREADS=1 chrt --idle 0 $(BIN)/pytest $(SERVICE_TESTS:%=--ignore %)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check

@@ -42,7 +42,9 @@ class _Loader(yaml.BaseLoader):
         mapping = super().construct_mapping(node, deep)
         merged = mapping.pop("<<", {})
         for other in merged if isinstance(merged, list) else [merged]:
-            mapping = dict(other) | mapping
+            if not isinstance(other, dict):
+                raise ConfigError(f"<<: must be an alias, such as *{other}")
+            mapping = other | mapping
         return mapping
 
 
@@ -80,6 +82,7 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
     if str(version := top.pop("version", FORMAT)) != FORMAT:
         raise ConfigError(f"version: this gcc-ray reads format {FORMAT}, not {version}")
     models, common = top.pop("models", None), _checked(top, "", folder, {"config"})
+    common = _set(common)
     Settings.named(lambda name: name, **{"workers": 1} | common)
     if models is None:
         return [Settings.of(**common | given)]
@@ -94,13 +97,18 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
             raise ConfigError(
                 f"models.{name}: a name has only letters, digits and ._-:/ and does not end in -pixels"
             )
-        own = common | given | _checked(entry, where, folder, {*SHARED, "name"}) | {"name": str(name)}
+        own = _set(common | given | _checked(entry, where, folder, {*SHARED, "name"}) | {"name": str(name)})
         if "model" not in own:
             raise ConfigError(f"{where}model: is missing; it says what to load, as --model does")
         if len(models) > 1 and own.get("workers", "auto") == "auto":  # Each would take the whole cluster.
             own["workers"] = 1
         served.append(Settings.named(lambda key, where=where: where + key, **own))  # type: ignore[misc]
     return served
+
+
+def _set(values: dict[str, Any]) -> dict[str, Any]:
+    """A null stands for the default, also in place of the top level's value."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _checked(entry: Any, where: str, folder: Path | None, misplaced: set[str]) -> dict[str, Any]:
@@ -120,6 +128,7 @@ def _checked(entry: Any, where: str, folder: Path | None, misplaced: set[str]) -
             )
         if folder and name in PATHS and isinstance(value, str) and value and (folder / value).exists():
             value = value if folder.resolve() == Path.cwd() else str((folder / value).absolute())
-        if value not in (None, "", "~", "null"):
-            checked[name] = value
+        if name in checked:
+            raise ConfigError(f"{where}{key}: is there twice, with - and with _")
+        checked[name] = None if value == "" or (value in ("~", "null") and name != "token") else value
     return checked

@@ -43,6 +43,8 @@ def test_a_models_own_settings_come_before_flags_and_those_before_the_top_level(
         ("models:\n  a: {model: x}\n  a: {model: y}", "a is there twice, again on line 3"),
         ("port: high\nmodels: {a: {model: x}}", ": port: Input should be"),
         ("modles: {}", "modles: there is no such setting; is it models"),
+        ("models: {a: {<<: base}}", "<<: must be an alias"),
+        ("hedge-budget: 0\nhedge_budget: 1", "hedge_budget: is there twice"),
         ("version: 2", "reads format 1, not 2"),
         ("models:\n\ta: 1", "not valid YAML"),
         ("", "must map settings"),
@@ -51,6 +53,11 @@ def test_a_models_own_settings_come_before_flags_and_those_before_the_top_level(
 def test_a_mistake_is_told_with_its_key(tmp_path, text, told):
     with pytest.raises(ConfigError, match=f"models.yaml.*{told}"):
         models(tmp_path, text)
+
+
+def test_a_null_undoes_the_top_levels_value(tmp_path):
+    first, second = models(tmp_path, "labels: a.txt\nmodels: {a: {model: x}, b: {model: y, labels: null}}")
+    assert (first.labels.name, second.labels) == ("a.txt", None)
 
 
 def test_serves_args_take_the_same_models():

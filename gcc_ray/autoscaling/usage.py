@@ -20,6 +20,8 @@ class Meter:
 
     def arrived(self, request: Request) -> None:
         """Before the scheduler is told of it."""
+        if not request.timed:  # Texts come once, and are in no hurry.
+            return
         pool, inputs = self._scheduler.pool, len(request.inputs)
         self._offer(inputs)
         if len(self._scheduler.queue) + inputs > len(pool.index.free) * pool.times.room(EXACT, 1):

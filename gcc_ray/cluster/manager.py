@@ -26,11 +26,11 @@ from gcc_ray.worker.job import Job
 
 NAMESPACE = "gcc-ray"
 # Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
-PATIENCE, AGAIN = 1.0, 0.2
+PATIENCE, POLL = 1.0, 0.2
 # Seconds for another coordinator to take a worker that was left for it.
 TRADING = 4.0
 # Seconds for the other coordinators to hear of a change, and for the head to forget a worker that was killed.
-NEWS = 5.0
+PROPAGATION = 5.0
 # Seconds after which a place that is still empty is logged.
 LONG_WAIT = 15.0
 
@@ -69,7 +69,7 @@ class OtherCells:
 
 @dataclass(eq=False)
 class Handle:
-    """It has a `placement` once its process has answered. If it is not `new`, another coordinator started it."""
+    """One worker's actor. It has a `placement` once it has answered. Unless it is `new`, another started it."""
 
     number: int
     actor: Any = field(repr=False)
@@ -91,7 +91,7 @@ class WorkerManager:
         self.size = 0
         self.unheld: set[int] = set()  # At the last survey.
         self.excluded: set[int] = set()
-        self._going_spare = False
+        self._one_is_free = False
         self._asked, self._demand, self._stall_s = demand, demand, stall_s
         self._nodes = list_nodes()
         self._prefix = f"{owner.service}/{owner.generation}/"
@@ -145,7 +145,7 @@ class WorkerManager:
     async def survey(self) -> None:
         nodes = await ask_head(list_nodes)
         unheld = self._unheld(self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)))
-        self._nodes, self.unheld, self._going_spare = nodes, unheld, bool(unheld & self.unheld)
+        self._nodes, self.unheld, self._one_is_free = nodes, unheld, bool(unheld & self.unheld)
         # Once there are workers their kind stays. Until then, the first GPU may only just have come.
         if not (
             self.size and (self._demand.gpus or any(handle.placement for handle in self.handles.values()))
@@ -169,7 +169,7 @@ class WorkerManager:
             if not (handle or logged) and (logged := monotonic() > began + LONG_WAIT):
                 self._warn(f"a place has been empty for {LONG_WAIT:.0f} s: other cells hold all the workers")
             last = last and replace(last, placement=None)
-            await asyncio.sleep(AGAIN)
+            await asyncio.sleep(POLL)
 
     def start_ahead(self, job: Job) -> None:
         """The workers load the model while Serve starts. Its cells then take them over."""
@@ -244,13 +244,13 @@ class WorkerManager:
     async def _answers(self, handle: Handle) -> bool:
         """A silent process waits for a node, or is frozen. It is given up for a free one, or in the end."""
         answer, began, logged = asyncio.ensure_future(handle.actor.placement.remote()), monotonic(), False
-        patience = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, NEWS)
+        patience = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, PROPAGATION)
         try:
-            while not (await asyncio.wait([answer], timeout=AGAIN))[0]:
+            while not (await asyncio.wait([answer], timeout=POLL))[0]:
                 if not handle.new and handle.number in self.others.numbers:
                     return False
-                if handle.new and self._going_spare:
-                    self._going_spare = False
+                if handle.new and self._one_is_free:
+                    self._one_is_free = False
                     return False
                 if monotonic() > began + patience:
                     if not handle.new:
@@ -289,11 +289,11 @@ class WorkerManager:
     async def _kill(self, handle: Handle) -> None:
         """Its name outlasts it a little, and would pass for that of a free worker."""
         await ask_head(ray.kill, handle.actor)
-        until = monotonic() + NEWS
+        until = monotonic() + PROPAGATION
         while monotonic() < until:
             if handle.number not in self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)):
                 return
-            await asyncio.sleep(AGAIN / 4)
+            await asyncio.sleep(POLL / 4)
 
     def _give_back(self, finding: "asyncio.Future[Handle | None]") -> None:
         if not (finding.cancelled() or finding.exception()) and (handle := finding.result()):

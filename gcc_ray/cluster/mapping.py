@@ -110,7 +110,7 @@ class CodedPool:
             stack.enter_context(ray_runtime(self._address))
             import ray
 
-            from gcc_ray.cluster.standalone import OPTIONS, Alone
+            from gcc_ray.cluster.standalone import OPTIONS, Standalone
             from gcc_ray.ray_runtime.resources import Demand, live_nodes
             from gcc_ray.scheduling import Policy
             from gcc_ray.worker.job import Job
@@ -118,7 +118,7 @@ class CodedPool:
             demand = Demand(*self._demand).settled(live_nodes())
             demand.check(live_nodes())
             job = Job(_Function(self._function, sample), self._code, demand, Policy(self._hedge_budget))
-            actor: Any = ray.remote(Alone)
+            actor: Any = ray.remote(Standalone)
             coordinator = actor.options(num_cpus=0, **OPTIONS).remote(job)
             stack.callback(ray.kill, coordinator)
             while not _result(coordinator.started.remote()):

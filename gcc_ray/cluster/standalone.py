@@ -18,7 +18,7 @@ from gcc_ray.worker.job import Job
 OPTIONS = {"enable_task_events": False, "runtime_env": {"env_vars": PIXEL_ENVIRONMENT}}
 
 
-class Alone:
+class Standalone:
     async def __init__(self, job: Job) -> None:  # type: ignore[misc]
         owner = Owner(f"map-{uuid4().hex}", "1", "alone", shared=False)
         self._coordinator = Coordinator(job, owner, lambda event: event.write(job.log_format))

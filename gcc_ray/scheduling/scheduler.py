@@ -25,7 +25,7 @@ from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.sampling import Sampler
-from gcc_ray.scheduling.queue.batching import Batcher
+from gcc_ray.scheduling.queue.batching import BatchSizer
 from gcc_ray.scheduling.queue.priority_queue import Taken
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.cancellation import Canceller
@@ -62,7 +62,7 @@ class Scheduler:
         pool = self.pool = Pool(policy)
         self.monitor = monitor(pool, audit)
         ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
-        self.batcher, self.quarantine = Batcher(pool, ladder), Quarantine(pool)
+        self.batcher, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
         self.queue = Queue(pool, ladder, self.batcher, policy, self._encode)
         self.retries = Retries(pool, ladder, self.batcher, self.quarantine, policy)
         self.spares, self.canceller = Spares(pool, ladder), Canceller(pool)

@@ -20,9 +20,9 @@ from gcc_ray.ray_runtime.placement import Placement, take_placement
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import twin_reads
 from gcc_ray.twins.runner import TwinRunner
-from gcc_ray.worker.executor import Executor
 from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
+from gcc_ray.worker.model_thread import ModelThread
 from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_auxiliary
 from gcc_ray.worker.shared_memory import Address, Reader
 
@@ -46,7 +46,7 @@ class WorkerActor:
         self._lease, self._placement = Lease(holder), take_placement(beside)
         self._info: WorkerInfo | None = None
         self._readers: dict[str, Reader] = {}
-        self._twin, self._executor = TwinRunner(), Executor()
+        self._twin, self._thread = TwinRunner(), ModelThread()
 
     @ray.method(concurrency_group="aside")
     def placement(self) -> Placement:
@@ -63,17 +63,17 @@ class WorkerActor:
     def load(self, holder: str, job: Job, threads: int) -> WorkerInfo:
         """It loads once, however many coordinators come to ask."""
         with self._lease.serving(holder):
-            return self._executor.run(lambda _: self._describe(job, threads))[0]
+            return self._thread.run(lambda _: self._describe(job, threads))[0]
 
     def ping(self, holder: str) -> Report:
         """It waits for the model's thread, so a worker that hangs in a call does not answer."""
         with self._lease.serving(holder), suppress(Dropped):
-            return self._executor.run(lambda _: Report())[0]
+            return self._thread.run(lambda _: Report())[0]
         return Report(dropped=True)
 
     def probe(self, holder: str) -> Report:
         with self._lease.serving(holder), suppress(Dropped):
-            fingerprint, _, seconds = self._executor.run(self._fingerprint)
+            fingerprint, _, seconds = self._thread.run(self._fingerprint)
             return Report(fingerprint=fingerprint if self._repeats else None, seconds=seconds)
         return Report(dropped=True)
 
@@ -123,7 +123,7 @@ class WorkerActor:
             return outputs, cause
 
         with self._lease.serving(holder), suppress(Dropped):
-            (outputs, cause), began, seconds = self._executor.run(work, stage)
+            (outputs, cause), began, seconds = self._thread.run(work, stage)
             limit, fault, waited = self._batcher.most, self._twin.fault, began - arrived
             return Report(
                 outputs, cause, batch_limit=limit, auxiliary_fault=fault, seconds=seconds, waited=waited

@@ -6,6 +6,7 @@ from typing import Protocol
 from gcc_ray.codes import Code, CodeSpec, Mosaic
 from gcc_ray.models.batching import Runner
 from gcc_ray.models.card import ModelCard
+from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
 from gcc_ray.twins.source import TwinOf
@@ -30,5 +31,9 @@ class Job:
         if not isinstance(self.code, CodeSpec):
             return self.code
         code = self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)
-        # Two images' vectors cannot be told apart in a strip's.
-        return replace(code, n=code.k) if card and card.vectors and isinstance(code, Mosaic) else code
+        # Only scores can be told apart in the output of a strip, which shows two images.
+        return (
+            replace(code, n=code.k)
+            if card and isinstance(code, Mosaic) and not isinstance(card.output, Classes)
+            else code
+        )

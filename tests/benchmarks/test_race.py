@@ -13,11 +13,12 @@ import pytest
 from PIL import Image
 
 from benchmarks.devices import DEVICES, Fault
-from benchmarks.race import emulation, load, stages
+from benchmarks.race import emulation, load
 from benchmarks.race.contestants import Answer
 from benchmarks.race.emulation import FOLDER, SIDE, Gpu, Setting, own_gpu, set_fault
 from benchmarks.race.load import Exchange, Generator, poisson, post
 from benchmarks.race.model import classifier
+from benchmarks.race.peers import stages
 from benchmarks.race.points import Costs, Load, Point
 from benchmarks.race.results import highest_rate, write_results
 from benchmarks.race.table import Table, keys_of

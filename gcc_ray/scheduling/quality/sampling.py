@@ -51,8 +51,10 @@ class Sampler:
 
     def overdue(self, now: float) -> bool:
         """Where an unknown read may not be used, nothing is recovered until it has learnt, so every answer counts."""
-        hurries = self._audit and self._audit.output.least_agreement and not self._learnt
-        return self._unsampled >= (1 if hurries else AHEAD_OF_THE_QUEUE[self._at_ease]) and self._rested(now)
+        must_learn_first = self._audit and self._audit.output.least_agreement and not self._learnt
+        return self._unsampled >= (
+            1 if must_learn_first else AHEAD_OF_THE_QUEUE[self._at_ease]
+        ) and self._rested(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
         if overdue := self.overdue(now):

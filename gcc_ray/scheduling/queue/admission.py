@@ -4,7 +4,7 @@ from math import inf
 
 from gcc_ray.errors import OverloadedError
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.batching import Batcher, Due
+from gcc_ray.scheduling.queue.batching import BatchSizer, Due
 from gcc_ray.scheduling.requests import EXACT, Request, name_of
 from gcc_ray.scheduling.workers.latency import LEAN, Times
 
@@ -23,7 +23,7 @@ FLOOD, RECENT, FLOOD_MARGIN = 0.15, 60, 0.65
 
 
 class Admission:
-    def __init__(self, times: Times, ladder: Ladder, batcher: Batcher) -> None:
+    def __init__(self, times: Times, ladder: Ladder, batcher: BatchSizer) -> None:
         self._times, self._ladder, self._batcher = times, ladder, batcher
         self._tightest, self._tightest_until = inf, -inf
         self._refusing = 0.0  # The share of the recent requests.

@@ -34,7 +34,7 @@ class Batch(NamedTuple):
     depth: int
 
 
-class Batcher:
+class BatchSizer:
     """While the coordinator is `busy`, each call costs what is scarcest, so batches are not split among workers."""
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:

@@ -10,7 +10,7 @@ from math import ceil, inf
 from gcc_ray.codes import Code
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.admission import Admission
-from gcc_ray.scheduling.queue.batching import Batcher, Due
+from gcc_ray.scheduling.queue.batching import BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
 from gcc_ray.scheduling.requests import EXACT, Request, name_of
@@ -28,7 +28,7 @@ class Queue:
         self,
         pool: Pool,
         ladder: Ladder,
-        batcher: Batcher,
+        batcher: BatchSizer,
         policy: Policy,
         encode: Callable[[Taken], list[Piece]],
     ) -> None:

@@ -8,7 +8,7 @@ ends by its deadline.
 from math import inf
 
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.batching import Batch, Batcher, Due
+from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import place
 from gcc_ray.scheduling.recovery.review import Review, cushion
 from gcc_ray.scheduling.requests import Answer
@@ -27,7 +27,7 @@ class Retries:
     """`urgent` and `late` have the items that need a retry and a hedge. `reviews` says when to look at one again."""
 
     def __init__(
-        self, pool: Pool, ladder: Ladder, batcher: Batcher, quarantine: Quarantine, policy: Policy
+        self, pool: Pool, ladder: Ladder, batcher: BatchSizer, quarantine: Quarantine, policy: Policy
     ) -> None:
         self.urgent: dict[Item, None] = {}
         self.late: dict[Item, None] = {}

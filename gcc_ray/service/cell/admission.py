@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from gcc_ray.errors import OverloadedError, QueueFullError
 
 
-class Admission:
+class QueueLimit:
     """Admits a request if fewer than `capacity` inputs would be served before it ends.
 
     Requests take turns of `turn` inputs, so a long one stands in a short one's way for one turn only.

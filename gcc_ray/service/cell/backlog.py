@@ -38,7 +38,7 @@ class Ticket:
 
     @property
     def rank(self) -> float:
-        """The lowest is decoded first. Once taken, each further file lines up anew."""
+        """The lowest is decoded first. Once taken, each further file queues anew."""
         start = self.since if self.taken is None else monotonic()
         return start + (PATIENCE if self.slack is None else min(self.slack, PATIENCE))
 

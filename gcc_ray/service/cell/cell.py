@@ -18,7 +18,7 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.cell.admission import Admission
+from gcc_ray.service.cell.admission import QueueLimit
 from gcc_ray.service.cell.backlog import Backlog
 from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.cell.stats import Snapshot, Stats
@@ -48,7 +48,7 @@ class Cell:
         self.settings, self.stats = settings, Stats()
         self.url: str | None = None
         self.leaving = False
-        self.admission = Admission(settings.max_queue, settings.batch_size)
+        self.admission = QueueLimit(settings.max_queue, settings.batch_size)
         self.backlog, self.margin = Backlog(), Margin()
         self.coordinator = Coordinator(job, owner, self.log)
         self.peers = Peers(
@@ -246,8 +246,8 @@ class Cell:
         """An upgrade starts at the size that the generation before it has."""
         manager, earlier = self.coordinator.manager, scaling.target
         known = (peer.heartbeat for peer in self.peers.all.values() if peer.heartbeat and self._inherits)
-        if model := leader or next((heartbeat for heartbeat in known if heartbeat.target), None):
-            scaling.follow(model.target or earlier, model.surplus if leader else ())
+        if followed := leader or next((heartbeat for heartbeat in known if heartbeat.target), None):
+            scaling.follow(followed.target or earlier, followed.surplus if leader else ())
         elif not self._departing:
             others = {peer.name: heartbeat for peer, heartbeat in self.peers.heard_within(GONE).items()}
             heartbeats = others | {self._owner.name: self._heartbeat()}

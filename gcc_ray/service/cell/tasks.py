@@ -14,7 +14,7 @@ from gcc_ray.outputs.vectors import unit
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
 
-ROUTES = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
+OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
 
 
 async def classify(
@@ -70,6 +70,6 @@ async def embed(
 
 def _refuse(gateway: Gateway, lack: str) -> NoReturn:
     offers = ", and ".join(
-        f"{name} at {ROUTES.get(name, '/v1/embeddings')}" for name in gateway.card().offers
+        f"{name} at {OFFERED_AT.get(name, '/v1/embeddings')}" for name in gateway.card().offers
     )
     raise UnsupportedError(f"the model {gateway.settings.served_name!r} {lack}. It gives {offers}")

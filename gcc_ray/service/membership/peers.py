@@ -56,7 +56,7 @@ class Heartbeat:
 
 @dataclass(eq=False)
 class Peer:
-    """`pending` wait for the requests that were handed to it. Those hold `ours` of its inputs."""
+    """`pending` has a future for each request that was handed to it. Of its inputs, those hold `ours`."""
 
     name: str
     actor: Any

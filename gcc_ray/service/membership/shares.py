@@ -6,7 +6,7 @@ from itertools import count
 from math import ceil
 from typing import Literal
 
-# A pool needs about so many workers before its spares and rescues find an idle one.
+# A pool needs about so many workers before its spares and retries find an idle one.
 POOL = 8
 # GPUs outrun a cell, so their pools are as small as leaves a hedge a choice of workers.
 GPU_POOL = 3
@@ -36,9 +36,9 @@ def worth_trading(own: Sequence[str], other: Sequence[str]) -> bool:
     return other.count(own[0]) < max(Counter(other).values())
 
 
-def number_for(own: int, older: Collection[int], juniors: Collection[int]) -> int:
+def number_for(own: int, older: Collection[int], taken: Collection[int]) -> int:
     """A cell keeps its number, which labels its counters, unless an older one has it."""
-    return next(n for n in count() if n not in older and n not in juniors) if own in older else own
+    return next(n for n in count() if n not in older and n not in taken) if own in older else own
 
 
 class Losses:

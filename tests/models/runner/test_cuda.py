@@ -13,7 +13,7 @@ import torch
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.interruption import Dropped
-from gcc_ray.models import onnx_models
+from gcc_ray.models.exports import onnx_models
 from gcc_ray.models.loading import load_classifier
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
 from gcc_ray.models.runner.pacing import AHEAD, MARKS, in_step

@@ -1,11 +1,11 @@
 import pytest
 
 from gcc_ray.errors import OverloadedError, QueueFullError
-from gcc_ray.service.cell.admission import Admission
+from gcc_ray.service.cell.admission import QueueLimit
 
 
 def test_admission_refuses_large_requests_before_small_ones():
-    admission = Admission(capacity=100, turn=8)
+    admission = QueueLimit(capacity=100, turn=8)
     with admission.admit(256):
         with pytest.raises(OverloadedError) as refusal:
             admission.check(256)

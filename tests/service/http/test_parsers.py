@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 
 from gcc_ray import Preprocessing
 from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.outputs import Answer, Classes
 from gcc_ray.service.http.multipart import Part, parts
-from gcc_ray.service.http.routes.tensors import parse_inference
+from gcc_ray.service.http.routes.hugging_face import parse_task
+from gcc_ray.service.http.routes.tensors import Inference, parse_inference, render_inference
 from gcc_ray.service.http.uploads import from_base64, parse_uploads
 
 names = (
@@ -137,3 +139,21 @@ def test_a_tensor_on_another_scale_is_refused_and_a_normalised_one_is_not(bright
     for scale, values in {"0 to 255": pixels, "0 to 1": pixels / 255, "-1 to 1": pixels / 127.5 - 1}.items():
         with pytest.raises(RequestError, match=f"scale from {scale};"):
             parse(values)
+
+
+def test_pixels_that_are_nested_otherwise_than_their_shape_says_are_refused():
+    tensor = {"name": "image", "datatype": "UINT8", "shape": [1, 3, 2, 2], "data": [[[[1, 2, 3]] * 2] * 2]}
+    with pytest.raises(RequestError, match=r"nested as \[1, 2, 2, 3\]"):
+        parse_inference(json.dumps({"inputs": [tensor]}).encode(), None, Preprocessing((2, 2), 2), 9)
+
+
+def test_a_recovered_tensor_is_marked_even_if_that_output_is_not_asked_for():
+    tensor = {"name": "image", "datatype": "BYTES", "shape": [1], "data": [""]}
+    inference = Inference.model_validate({"inputs": [tensor], "outputs": [{"name": "probabilities"}]})
+    body, _ = render_inference(inference, "any", [Answer(np.ones(2), "96x96")], Classes("ab"), False, "")
+    assert json.loads(body)["parameters"] == {"exact": False}
+
+
+def test_a_tasks_parameter_beside_its_inputs_is_refused():
+    with pytest.raises(RequestError, match="candidate_labels belongs in `parameters`"):
+        parse_task(b'{"inputs": "", "options": {}, "candidate_labels": ["cat"]}', "", 9)

@@ -70,11 +70,11 @@ async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
     """Gives each image's vector, or its error. They are exact unless the request has a `deadline_ms`."""
     query = parse_query(EmbedQuery, exchange.scope["query_string"])
     endpoint = endpoints.find(query.model).admit(exchange)
+    output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
     async with endpoint.bodies.read(exchange) as body:
         if (form := await _form(endpoint, exchange, body)).labels:
             raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
         result = await tasks.embed(endpoint.gateway, form.files, query, exchange.arrival)
-    output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
     await _respond(endpoint, exchange, "embeddings", form, result, output)
 
 

@@ -1,4 +1,4 @@
-"""Hugging Signature's two tasks for classifying an image, as its `InferenceClient` sends them."""
+"""Hugging Face's two tasks for classifying an image, as its `InferenceClient` sends them."""
 
 from typing import Literal
 
@@ -31,6 +31,8 @@ class TaskParameters(Urgency):
 
 
 class Task(BaseModel):
+    model_config = ConfigDict(extra="allow")  # Some clients add `options`.
+
     inputs: str = Field(description="The image, in base64.")
     parameters: TaskParameters | None = None
 
@@ -42,7 +44,7 @@ def add_routes(api: FastAPI) -> None:
 
 
 async def task(endpoints: Endpoints, exchange: Exchange) -> None:
-    """Hugging Signature's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
+    """Hugging Face's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
     endpoint = endpoints.find(path_of(exchange.scope).removeprefix("/models/")).admit(exchange)
     gateway, query = endpoint.gateway, parse_query(ModelQuery, exchange.scope["query_string"])
     async with endpoint.bodies.read(exchange) as body:
@@ -54,7 +56,7 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
             else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         )
         labels, card = asked.candidate_labels or (), gateway.card()
-        if card.labels and asked.function_to_apply not in (None, card.scoring):
+        if (card.labels or card.zero_shot) and asked.function_to_apply not in (None, card.scoring):
             raise ParameterError(
                 f"function_to_apply: this model's is {card.scoring}, which --activation sets"
             )
@@ -80,6 +82,8 @@ def parse_task(
         given = Task.model_validate(parse_json(body, 4 * most_labels + 10_000))
     except ValidationError as error:
         raise parameter_error(error) from None
+    for name in TaskParameters.model_fields.keys() & (given.model_extra or {}):
+        raise ParameterError(f"{name} belongs in `parameters`")
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 

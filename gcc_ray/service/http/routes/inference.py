@@ -1,5 +1,6 @@
 """The routes of the Open Inference Protocol, which Triton's and KServe's clients speak."""
 
+import re
 from importlib.metadata import version
 from time import monotonic
 
@@ -12,6 +13,7 @@ from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import all_answered
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.parameters import ModelQuery, parse_query
 from gcc_ray.service.http.responses import FILE, describe_post, path_of
 from gcc_ray.service.http.routes.repository import PIXELS, Json, Signature, main_output
 from gcc_ray.service.http.routes.tensors import (
@@ -117,6 +119,8 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
             inference, sources = await offloader.run(heavy, parse_inference, *form)
         urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
+        if re.search(rb"\b(exact|deadline_ms)=", query := exchange.scope["query_string"]):
+            urgency = urgency.over(parse_query(ModelQuery, query))
         inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
         names = {wanted.name for wanted in inference.outputs}
         if {"probabilities", "embedding"} <= names:

@@ -130,6 +130,10 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
     try:
         with np.errstate(all="ignore"):
             values = np.frombuffer(raw, dtype) if raw else np.array(tensor.data, np.float32)
+        if values.ndim > 2 and values.shape[-3:] != tuple(tensor.shape[1:]):
+            raise RequestError(
+                f"the data is nested as {list(values.shape)}, and the shape says {tensor.shape}"
+            )
         values = values.reshape(tensor.shape)
     except (ValueError, TypeError, OverflowError):
         raise RequestError(f"the data is not {tensor.datatype} numbers of the shape {tensor.shape}") from None
@@ -205,8 +209,9 @@ def render_inference(
             output["data"] = values.ravel().tolist()
         outputs.append(output)
     echo: dict[str, Any] = {} if inference.id is None else {"id": inference.id}
-    if late:
-        echo["parameters"] = {"late": True}
+    unmarked = not exact.all() and all(output["name"] != "exact" for output in outputs)
+    if marks := ({"late": True} if late else {}) | ({"exact": False} if unmarked else {}):
+        echo["parameters"] = marks
     head = json.dumps({"model_name": model, "model_version": "1", **echo, "outputs": outputs}).encode()
     return _response(head, raw, accepted)
 

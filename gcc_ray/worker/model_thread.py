@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 POLL = 0.005
 
 
-class Executor:
+class ModelThread:
     """Runs calls one at a time, in the order in which Ray's threads bring them.
 
     Those threads unpack the next call and send the last one's answer while the model runs. They do not take
