@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
 from benchmarks.servers import ROOT, Server
-from gcc_ray.ray_runtime.startup import private_environment
+from gcc_ray.ray_runtime.startup import LEAN, private_environment
 
 settings.register_profile(
     "seeded",
@@ -84,7 +84,7 @@ def server(tmp_path_factory):
 @pytest.fixture
 def private_ray(tmp_path, monkeypatch):
     """For a Ray that a test starts without the product: it contacts no other host either."""
-    for name, value in private_environment(tmp_path).items():
+    for name, value in (private_environment(tmp_path) | LEAN).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
 

@@ -133,7 +133,7 @@ def plot_drill(runs: Sequence[Run], path: Path) -> None:
             run.milliseconds, color=colour, linestyle="--" if run.frozen else "-", label=run.title
         )
         bar = axes[0, 1].bar(
-            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, handover="/" * run.frozen
+            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, hatch="/" * run.frozen
         )
         axes[0, 1].bar_label(bar, fmt="{:.0%}")
     axes[0, 0].set(xscale="log", xlabel="latency (ms)", ylabel="share of requests answered")

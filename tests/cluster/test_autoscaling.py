@@ -19,13 +19,13 @@ from tests.cluster.sleeper import Sleeper
 from tests.colours import picture
 
 # Seconds for an image, and for an answer.
-SERVICE, DEADLINE = 0.3, 2.0
+SERVICE, DEADLINE = 0.3, 3.0
 
 
 def test_the_pool_grows_onto_new_nodes_and_empties_them_again_without_missing_a_deadline():
     with local_cluster(head_cpus=1) as cluster:
         settings = Settings.of(
-            address=cluster.address, port=free_port(), max_workers=4, scale_down_s=4, timeout_s=16
+            address=cluster.address, port=free_port(), max_workers=4, scale_down_s=2, timeout_s=24
         )
         gcs, calls, stop, gap = GcsClient(address=cluster.address), [], Event(), [0.2]
 

@@ -19,6 +19,7 @@ def test_drill(folder, tmp_path):
     rows = dict(re.findall(r"^ (\w+, \w+) +\d+ +\d+ +(\d+ +\d+ +\d+ +\d+%)", result.stdout, re.MULTILINE))
     slowest, _, recovered, agreement = rows["mosaic, frozen"].split()
     assert int(rows["uncoded, frozen"].split()[0]) >= 1190 > int(slowest)
+    assert result.returncode == 0, result.stderr
     assert int(recovered) > 0 and agreement == "100%" and (tmp_path / "drill.png").exists()
 
 
