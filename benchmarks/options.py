@@ -31,10 +31,12 @@ def enlarged(file: Path) -> bytes:
     return jpeg.getvalue()
 
 
-def compare(name: str, plain: Work, option: Work, inputs: list[Any], model: Work = list) -> list[str]:
-    """In turns, on batches of 8. `model` takes what the two give to class probabilities."""
+def compare(
+    name: str, plain: Work, option: Work, inputs: list[Any], model: Work = list, size: int = 8
+) -> list[str]:
+    """In turns, on batches of that `size`. `model` takes what the two give to class probabilities."""
     seconds, classes = [], []
-    for batch in (inputs[i : i + 8] for i in range(0, len(inputs) - 7, 8)):
+    for batch in (inputs[i : i + size] for i in range(0, len(inputs) - size + 1, size)):
         for work in plain, option:
             start = perf_counter()
             results = work(batch)
@@ -42,7 +44,7 @@ def compare(name: str, plain: Work, option: Work, inputs: list[Any], model: Work
             classes.append(np.argmax(model(results), axis=1))
     before, after = np.reshape(seconds, (-1, 2))[1:].T  # The first batch warms up.
     agreement = np.mean(np.equal(classes[::2], classes[1::2]))
-    return [name, f"{125 * np.median(before):.1f}", spread(after / before, ".2f"), f"{agreement:.1%}"]
+    return [name, f"{1000 / size * np.median(before):.1f}", spread(after / before, ".2f"), f"{agreement:.1%}"]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -67,11 +69,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not args.quick:
         rows.append(compare("--runtime compile", plain, replace(MODEL, runtime="compile").load(), pixels))
         for name, model in {"ResNet-18": MODEL, "ResNet-50": ModelSource("resnet50.a1_in1k")}.items():
-            rows.append(
-                compare(
-                    f"--runtime onnx, {name}", model.load(), replace(model, runtime="onnx").load(), pixels
-                )
-            )
+            pair = model.load(), replace(model, runtime="onnx").load()
+            rows += [
+                compare(f"--runtime onnx, {name}, batches of {n}", *pair, pixels, size=n) for n in (1, 8)
+            ]
     write_table(
         args.out / "options.md", ["", "ms an image without", "time with / without", "agreement"], rows
     )

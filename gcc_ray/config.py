@@ -92,11 +92,11 @@ class Settings(BaseSettings):
         "How answers are recovered. mosaic reads smaller copies, and uncoded only retries. The rest are for research.",
     )
     layout: Literal["auto", "thumbnails", "strips", "squeezed"] = _setting(
-        "auto", "The mosaic code's spares. auto takes thumbnails if the model does, and otherwise strips."
+        "auto", "How the mosaic code shrinks images. auto is thumbnails, or strips for a model of fixed size."
     )
     batch_size: int = _setting(8, "K: the most images that are coded together.", ge=1, le=256)
     redundancy: float = _setting(
-        1.5, "N / K: the inputs for the model that a code makes of each image.", ge=1, le=16
+        1.5, "The most work for each image, with its spare copies, in runs of the model.", ge=1, le=16
     )
     lambda_enc: float = _setting(0.0, "The gcc code's smoothing when encoding.", ge=0)
     lambda_dec: float = _setting(0.0, "The gcc code's smoothing when decoding.", ge=0)
@@ -108,16 +108,23 @@ class Settings(BaseSettings):
 
     deadline_ms: float | None = _setting(
         None,
-        "From a request's arrival until its answer; reads shrink to meet it. Unset, it follows service times.",
+        "The time allowed for an answer. To meet it, the model may get smaller copies of the images.",
         ge=0,
     )
-    hedge_budget: float = _setting(0.1, "The share of evaluations that may repeat a late image.", ge=0, le=1)
+    hedge_budget: float = _setting(
+        0.1, "The share of extra work that may go to early second tries of late images.", ge=0, le=1
+    )
     min_agreement: float = _setting(
-        0.0, "A less certain recovered answer waits for the exact one.", ge=0, le=1
+        0.0,
+        "A recovered answer that is less likely than this to match the full model is not given.",
+        ge=0,
+        le=1,
     )
     isolate: bool = _setting(False, "Code each request alone, so that no callers' pixels are mixed.")
     timeout_s: float = _setting(30.0, "From a request's arrival until unanswered images get an error.", gt=0)
-    stall_s: float = _setting(15.0, "The least silence after which a worker is replaced.", gt=0)
+    stall_s: float = _setting(
+        15.0, "A worker that is silent for so long, or for 20 of its usual calls, is replaced.", gt=0
+    )
 
     workers: PositiveInt | Literal["auto"] = _setting(
         "auto",
@@ -126,7 +133,7 @@ class Settings(BaseSettings):
     max_workers: PositiveInt | None = _setting(
         None, "The pool grows with the load up to this many, and shrinks back to --workers, or to 1."
     )
-    scale_down_s: float = _setting(300.0, "How long a worker must have been needless before it goes.", gt=0)
+    scale_down_s: float = _setting(300.0, "How long the load must stay low before the pool shrinks.", gt=0)
     gpus_per_worker: float | None = _setting(
         None, "May be a fraction. Unset, 1 if the cluster has GPUs.", ge=0
     )
@@ -134,11 +141,11 @@ class Settings(BaseSettings):
     worker_batch: int = _setting(32, "The most images in one call to a worker.", ge=1)
     coordinators: PositiveInt | Literal["auto"] = _setting(
         "auto",
-        "Cells that have a share of the workers. auto is one for each 3 workers on GPUs, or 8 on CPUs.",
+        "How many pools the workers are split into. auto is one for each 3 workers on GPUs, or 8 on CPUs.",
     )
     replicas: PositiveInt | Literal["auto"] = _setting(
         "auto",
-        "Cells on the head, with one on every other node. auto gives each node those that its workers need.",
+        "HTTP processes on Ray's head node, with one on every other node. auto follows each node's workers.",
     )
 
     max_queue: int = _setting(512, "With this many images ahead of it, a request gets a 429.", ge=1)

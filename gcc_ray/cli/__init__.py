@@ -21,7 +21,7 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.text import printable
 
 app = typer.Typer(
-    help="Image classification on Ray that no slow or dead worker can hold up.",
+    help="Serves image models on Ray, and keeps deadlines when workers stall or die.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

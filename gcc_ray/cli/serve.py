@@ -17,11 +17,16 @@ def serve(settings: Settings) -> None:
 
     log_format = models_of(settings)[0].log_format
     with suppress(KeyboardInterrupt), running_service(settings) as service:
+
+        def pass_on_the_log() -> None:
+            for event in service.events():
+                event.write(log_format)
+
+        pass_on_the_log()
         print(f"gcc-ray is ready at {service.url}", flush=True)
         try:
             while True:
-                for event in service.events():
-                    event.write(log_format)
                 sleep(1)
+                pass_on_the_log()
         finally:
             Event("info", "stopping", "finishing the accepted requests, then stopping").write(log_format)

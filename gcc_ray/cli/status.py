@@ -67,11 +67,13 @@ def _summary(status: Status) -> list[str]:
         counters.on_time + counters.late,
         f", since {status.scaling_reason}" if status.scaling_reason else "",
     )
-    on_time = f"{_share(status.on_time_share)} of {timed} requests, with {counters.refused} refused"
+    on_time = (
+        f"{_share(status.on_time_share)} of the {timed} that had a deadline, with {counters.refused} refused"
+    )
     lines = [
         f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",
         f"on time: {on_time if timed else 'no request has had a deadline'}",
-        f"load:    {_load(status):.0%} of {status.capacity:.0f} images a second, with {status.queue_depth} queued",
+        f"load:    {_load(status):.0%} of a capacity of {status.capacity:.0f} images a second, with {status.queue_depth} queued",
         f"workers: {ready} ready, of {status.workers_wanted or len(status.workers)} wanted{why}",
         f"answers: {counters.exact} exact, {counters.recovered} recovered, {counters.failed} failed",
         *(
@@ -122,7 +124,8 @@ def _details(status: Status) -> list[str | Table]:
         "workers lost": status.workers_lost,
         "audited agreement": audited,
     }
-    del counters["on_time"]
+    del counters["on_time"], counters["refinements"]
+    counters["cancelled calls"] = counters.pop("dropped")
     reads = Table("read", "in use", "ms", "answers", "audited agreement", box=None)
     for r in status.reads:
         milliseconds = "" if r.expected_ms is None else f"{r.expected_ms:.0f}"
@@ -149,6 +152,8 @@ def _details(status: Status) -> list[str | Table]:
         _row(outcomes),
         "",
         _row(counters),
+        "",
+        "docs/glossary.md explains these words. A few stragglers and cancelled calls are normal.",
     ]
 
 

@@ -29,7 +29,7 @@ def tune(
     images: Annotated[int, typer.Option(min=1, help="The most images to use.")] = 256,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
-    """Find the best code for a model and its images.
+    """Find the best way to recover a model's answers.
 
     It writes a plan for `serve --plan`.
     """

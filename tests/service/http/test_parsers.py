@@ -53,7 +53,7 @@ def test_a_parts_names_are_those_that_the_standard_library_reads(field, filename
 
 
 def test_a_form_may_have_a_preamble_bare_parts_and_data_that_looks_like_its_boundary():
-    body = b"info\r\n--b\r\n\r\none\r\n--bb\r\n--b\r\nX-Any: 1\r\n\r\n\r\ntwo\r\n--b\r\n\r\n--b--\r\ngoodbye"
+    body = b"hello\r\n--b\r\n\r\none\r\n--bb\r\n--b\r\nX-Any: 1\r\n\r\n\r\ntwo\r\n--b\r\n\r\n--b--\r\ngoodbye"
     assert [part.data for part in parts(body, "b")] == [b"one\r\n--bb", b"\r\ntwo", b""]
     for end in range(len(body) - len(b"\r\ngoodbye")):
         with pytest.raises(RequestError, match="multipart body is"):
