@@ -35,6 +35,8 @@ SERVE_ENVIRONMENT = {
     "RAY_SERVE_FORCE_STOP_UNHEALTHY_REPLICAS": "1",
     "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
 }
+# At Ray's niceness of 15, the controller would start no cell for as long as workers keep the cores busy.
+CONTROLLER_ENVIRONMENT = SERVE_ENVIRONMENT | {"RAY_worker_niceness": "0"}
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def _start_serve() -> None:
     try:
         serve.start(
             proxy_location="Disabled",
-            controller_options={"runtime_env": {"env_vars": SERVE_ENVIRONMENT}},
+            controller_options={"runtime_env": {"env_vars": CONTROLLER_ENVIRONMENT}},
             logging_config={"log_level": "WARNING", "enable_access_log": False},
         )
     except Exception as error:

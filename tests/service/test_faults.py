@@ -255,8 +255,8 @@ def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
 
 def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service):
     niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
-    front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica", name)]
-    assert front == [service.process.nice()]
+    front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|ServeController", name)]
+    assert front == [service.process.nice()] * 2
     assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 7}
 
 
