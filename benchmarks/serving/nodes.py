@@ -10,7 +10,7 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks.servers import ROOT
-from gcc_ray.ray_runtime.startup import LEAN, private_environment, ray_runtime
+from gcc_ray.ray_runtime.startup import LEAN, private_environment, ray_runtime, without_monitoring
 
 
 @contextmanager
@@ -22,10 +22,7 @@ def local_cluster(head_cpus: int, nodes: int = 0, node_cpus: int = 1) -> Iterato
             patch.dict(os.environ, private_environment(home) | LEAN | {"PYTHONPATH": str(ROOT)})
         )
         stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        # Without the dashboard's libraries, a node's agent starts in a fraction of the time.
-        stack.enter_context(
-            patch("ray._private.utils.get_dashboard_dependency_error", return_value=ImportError())
-        )
+        stack.enter_context(without_monitoring())
         from ray.cluster_utils import Cluster
 
         cluster = Cluster()

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from secrets import token_hex
 from typing import Any
-from unittest.mock import patch
+from unittest.mock import DEFAULT, patch
 
 import psutil
 
@@ -59,6 +59,22 @@ def private_environment(home: Path) -> dict[str, str]:
 
 
 @contextmanager
+def without_monitoring() -> Iterator[None]:
+    """Nodes that start meanwhile have no autoscaler, log monitor or dashboard, and only the least of its agent.
+
+    Each is a Python process that takes a second to start and then polls, and `ray.init` has no option for them.
+    """
+    from ray._private import node, utils
+
+    unstarted = dict.fromkeys(["start_monitor", "start_log_monitor", "start_api_server"], DEFAULT)
+    with (
+        patch.multiple(node.Node, **unstarted),
+        patch.object(utils, "get_dashboard_dependency_error", ImportError),
+    ):
+        yield
+
+
+@contextmanager
 def ray_runtime(
     address: str | None = None, last_words: Callable[[str], None] | None = None
 ) -> Iterator[None]:
@@ -91,7 +107,9 @@ def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
                 ray_constants.ENABLE_RAY_CLUSTER = False
                 try:
                     # Ray rounds a container's share of the CPUs down, even to none.
-                    _init("local", include_dashboard=False, num_cpus=max(int(utils.get_num_cpus(True)), 1))
+                    cpus = max(int(utils.get_num_cpus(True)), 1)
+                    with without_monitoring():
+                        _init("local", include_dashboard=False, num_cpus=cpus)
                 except Exception as error:
                     raise UnavailableError(
                         f"Ray did not start: {one_line(error)}; {keep_logs(folder)}"
