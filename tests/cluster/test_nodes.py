@@ -17,6 +17,10 @@ from ray.cluster_utils import Cluster
 
 from benchmarks.servers import ROOT, Server, free_port, wait_for
 from gcc_ray import Client
+from gcc_ray.config import Settings
+from gcc_ray.ray_runtime.startup import without_monitoring
+from gcc_ray.service.launch import running_service
+from tests.cluster.sleeper import Sleeper
 from tests.colours import picture
 
 
@@ -28,19 +32,25 @@ def cluster(private_ray, monkeypatch):
     cluster.shutdown()
 
 
+@pytest.fixture
+def unmonitored():
+    with without_monitoring():
+        yield
+
+
 def classes(url):
     with Client(url) as client:
         return [p.top[0].index for p in client.classify([picture(i) for i in range(32)])]
 
 
-def pools(server):
+def pools(service):
     """Each coordinator's ready workers, counted by node."""
-    status = server.status()
+    status = service.status()
     nodes = {worker.id: worker.node for worker in status.workers if worker.state == "ready"}
     return [Counter(map(nodes.get, cell.workers)) for cell in status.cells if cell.workers]
 
 
-def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
+def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster, unmonitored):
     cluster.add_node(num_cpus=0, include_dashboard=False)
     nodes = [cluster.add_node(num_cpus=1, num_gpus=1) for _ in range(2)]
     command = [
@@ -77,15 +87,15 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster):
         assert classes(server.url) == list(range(32))
 
 
-def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster):
+def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster, unmonitored):
     head = cluster.add_node(num_cpus=2, num_gpus=1, include_dashboard=False)
-    with Server(model="tests.colours:on_a_logical_gpu", address=cluster.address) as server:
-        assert server.status().settings["replicas"] == 1
+    settings = Settings.of(address=cluster.address, port=free_port())
+    with running_service(settings, Sleeper(0.02)) as service, Client(service.url) as client:
+        assert client.status().settings["replicas"] == 1
         large = cluster.add_node(num_cpus=4, num_gpus=6)
-        server.whole(7)
-        wait_for(lambda: sorted(pool.total() for pool in pools(server)) == [2, 2, 3])
-        assert Counter(cell.node for cell in server.status().cells) == {head.node_id: 1, large.node_id: 2}
-        assert classes(server.url) == list(range(32))
+        wait_for(lambda: sorted(pool.total() for pool in pools(client)) == [2, 2, 3])
+        assert Counter(cell.node for cell in client.status().cells) == {head.node_id: 1, large.node_id: 2}
+        assert classes(service.url) == list(range(32))
 
 
 def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if_the_new_is_bad(
@@ -124,6 +134,9 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
     assert classes(f"http://127.0.0.1:{proxy}") == list(range(32))  # As with files that name no port.
+    offer = {"Connection": "Upgrade", "Upgrade": "h2c"}
+    refusal = httpx.post(f"http://127.0.0.1:{proxy}/v1/classify", content=picture(1), headers=offer)
+    assert refusal.status_code == 400 and "ask for HTTP/1.1" in refusal.text
 
     [old], stop = status().workers, Event()
     with ThreadPoolExecutor() as threads:

@@ -55,11 +55,14 @@ class Fleet:
         return node.all_processes["raylet"][0].process
 
     def lose(self, node_ids):
-        """The raylets go first, so that none reports its workers' deaths."""
-        raylets = [psutil.Process(self.raylet(node_id).pid) for node_id in node_ids]
-        for process in raylets + [child for raylet in raylets for child in raylet.children(recursive=True)]:
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
+        """A raylet is gone before its workers die, so it neither reports that nor still accepts connections."""
+        for raylet in map(self.raylet, node_ids):
+            children = psutil.Process(raylet.pid).children(recursive=True)
+            raylet.kill()
+            raylet.wait()
+            for child in children:
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
 
     @contextmanager
     def load(self):
@@ -127,7 +130,9 @@ def test_three_of_six_nodes_lost_at_once_cost_no_request_its_deadline(fleet):
         wait_for(lambda: {w.pid for w in fleet.client.status().workers if w.state == "ready"} == survivors)
         fleet.make_room()
         fleet.coordinators()
-    assert all("its node was lost" in message for message in fleet.logged("worker_replaced"))
+    assert [
+        message for message in fleet.logged("worker_replaced") if "its node was lost" not in message
+    ] == []
 
 
 def test_drained_nodes_cost_no_request_its_deadline(fleet):
