@@ -41,6 +41,11 @@ sys.addaudithook(watch)
 """
 
 
+def pytest_collection_modifyitems(items):
+    """The shared server starts last, since even idle it would take a quarter of a core from the other tests."""
+    items.sort(key=lambda item: "server" in item.fixturenames)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Photos and digits that are not part of the project."""

@@ -50,7 +50,8 @@ def pools(service):
     return [Counter(map(nodes.get, cell.workers)) for cell in status.cells if cell.workers]
 
 
-def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster, unmonitored):
+def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster, unmonitored, monkeypatch):
+    monkeypatch.setenv("RAY_health_check_period_ms", "500")  # Or Ray takes 15 s to notice the lost node.
     cluster.add_node(num_cpus=0, include_dashboard=False)
     nodes = [cluster.add_node(num_cpus=1, num_gpus=1) for _ in range(2)]
     command = [

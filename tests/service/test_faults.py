@@ -98,6 +98,16 @@ def backing_off(service):
     wait_for(lambda: empty() & (sleep(0.6) or empty()))
 
 
+def test_a_worker_that_is_quick_and_wrong_gets_no_work(service):
+    """It comes first, since after a burst probes wait longer for a free worker."""
+    (service.faults / str(service.pids[0])).write_text("wrong")
+    wait_for(lambda: service.status().workers[0].state == "disagreeing")
+    assert "disagrees with the majority" in service.status().workers[0].cause
+    assert classes(post(service, range(64))) == list(range(64))
+    os.kill(service.pids[0], signal.SIGKILL)
+    service.whole(WORKERS, without=service.pids[0])
+
+
 @pytest.mark.parametrize(
     "fault, cause",
     [
@@ -133,18 +143,6 @@ def test_a_batch_that_runs_out_of_memory_is_halved_and_nobody_restarts(service):
     assert wait_for(limit) <= 2 and service.ready_pids() == service.pids
     wait_for(lambda: "ran out of memory" in service.log)
     fault.unlink()
-
-
-def test_a_worker_that_is_quick_and_wrong_gets_no_work(service):
-    (service.faults / str(service.pids[0])).write_text("wrong")
-    # After a burst, probes wait longer for a free worker. Lone requests make the pool forget that.
-    wait_for(
-        lambda: [post(service, [1]) for _ in range(20)] and service.status().workers[0].state == "disagreeing"
-    )
-    assert "disagrees with the majority" in service.status().workers[0].cause
-    assert classes(post(service, range(64))) == list(range(64))
-    os.kill(service.pids[0], signal.SIGKILL)
-    service.whole(WORKERS, without=service.pids[0])
 
 
 @pytest.mark.parametrize("poison, cause", [("raise", "too red"), ("nan", "NaN")])
