@@ -73,13 +73,14 @@ async def send(client: AsyncClient, number: int, due: float) -> Reply:
     return Reply(perf_counter() - due, 200, classes, [p.exact for p in predictions])
 
 
-async def offer(client: AsyncClient, numbers: range) -> list[Reply]:
-    start, moment, tasks = perf_counter(), 0.0, []
-    for number in numbers:
-        moment += 1 / RATES[int(moment / PHASE) % 2]
-        await asyncio.sleep(start + moment - perf_counter())
-        tasks.append(asyncio.create_task(send(client, number, start + moment)))
-    return await asyncio.gather(*tasks)
+async def offer(url: str, numbers: range) -> list[Reply]:
+    async with AsyncClient(url) as client:
+        start, moment, tasks = perf_counter(), 0.0, []
+        for number in numbers:
+            moment += 1 / RATES[int(moment / PHASE) % 2]
+            await asyncio.sleep(start + moment - perf_counter())
+            tasks.append(asyncio.create_task(send(client, number, start + moment)))
+        return await asyncio.gather(*tasks)
 
 
 async def preempt(cluster: Any, rng: random.Random, faults: Counter[str]) -> None:
@@ -104,7 +105,8 @@ async def under_faults(
     The head's cell is spared, so that its memory can be followed. It meets every fault of the others.
     """
     async with AsyncClient(url) as client:
-        load = asyncio.create_task(offer(client, numbers))
+        # In a thread, since adding a node blocks the main one for seconds.
+        load = asyncio.create_task(asyncio.to_thread(asyncio.run, offer(url, numbers)))
         preempting = asyncio.create_task(preempt(cluster, rng, faults))
         while not (await asyncio.wait([load], timeout=rng.uniform(1, 5)))[0]:
             status, fault = await client.status(), rng.choice(FAULTS)
