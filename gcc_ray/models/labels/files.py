@@ -25,6 +25,14 @@ LEADING_COMMENTS = re.compile(
 )
 
 
+class _TextLoader(yaml.BaseLoader):
+    """It leaves every value but a null as text, so that a class can be called "no"."""
+
+
+_TextLoader.add_implicit_resolver("!null", re.compile(r"(null|~)$"), list("n~"))
+_TextLoader.add_constructor("!null", lambda *_: None)
+
+
 def read_labels(path: Path, classes: int | None = None) -> list[str]:
     """Without a number of `classes`, the file decides that."""
     try:
@@ -66,8 +74,7 @@ def _structure(text: str, is_yaml: bool) -> Any:
     """JSON, YAML or a Python literal. None for lines of text."""
     if is_yaml:
         try:
-            # This loader leaves every value text, so that a class can be called "no".
-            data = yaml.load(text, yaml.BaseLoader)
+            data = yaml.load(text, _TextLoader)
         except yaml.YAMLError as error:
             raise ModelError(f"it is not valid YAML: {' '.join(str(error).split())}") from None
         return None if isinstance(data, str) else data
@@ -122,7 +129,7 @@ def names_in(data: Any) -> list[str]:
 def _check_map(data: dict[Any, Any]) -> None:
     """Names the entry that keeps a map from being one between indices and names."""
     keys = [key for key in data if whole_number(key) is None]
-    if 2 * len(keys) < len(data):
+    if 2 * len(keys) <= len(data):
         for key in keys[: not all(whole_number(value) is not None for value in data.values())]:
             raise ModelError(f"the key {key!r:.60} is no index, as the others are; remove it")
         for key in [key for key, value in data.items() if value is None][:1]:

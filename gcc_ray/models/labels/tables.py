@@ -22,7 +22,12 @@ INDEX_WORDS = re.compile(r"((class|label)[ _]?)?(id|idx|index)", re.IGNORECASE)
 COUNT_HEAD = re.compile(
     r"n|(\w+[ _])?(counts?|total|freq(uency)?|support|size|images|photos|samples|examples)", re.IGNORECASE
 )
-INDEX_HEAD = re.compile(r"(\w+[ _]?)?(id|idx|index|number|no\.?)|#", re.IGNORECASE)
+INDEX_HEAD = re.compile(
+    r"(\w+[ _]|class|label|category)?(id|idx|index)|(class|label|category)[ _]?(number|num|no\.?)|#",
+    re.IGNORECASE,
+)
+# After the names, such a column may as well hold counts.
+FIRST_INDEX_HEAD = re.compile(r"number|n[or]\.?", re.IGNORECASE)
 # "0 cat", "0: cat" and "0. cat", and the other way round.
 INDEX_FIRST = re.compile(r"(?P<index>\d+)(\s*[:=)]\s*|\.?\s+(- )?)(?P<name>.+)")
 INDEX_LAST = re.compile(r"(?P<name>.+?)(\s*[:=]\s*|\s+)(?P<index>\d+)")
@@ -122,7 +127,8 @@ def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
     if any(order != by_index([(n, str(row)) for row, n in enumerate(numeric[at])]) for at in others):
         raise ModelError("two columns of indices give the classes different orders; keep one")
     title = head[index] if index < len(head) else ""
-    if not (INDEX_HEAD.fullmatch(title) or NAME_HEADS[1].search(title)) and (title or index):
+    leads = index == 0 and (not title or FIRST_INDEX_HEAD.fullmatch(title))
+    if not (leads or INDEX_HEAD.fullmatch(title) or NAME_HEADS[1].search(title)):
         _check_no_counts(numeric[index], bool(title))
 
     others = [at for at in range(width) if at != index]
@@ -165,11 +171,11 @@ def _headed(rows: Rows, classes: int) -> list[str] | None:
 def _listed(lines: list[str], classes: int) -> list[str]:
     """One class on each line, perhaps under a header, perhaps with its index or its synset id."""
     if len(lines) > classes:
-        words = [lines[-classes - 1], *lines[-classes - 1].split()[:2]]
-        is_head = any(pattern.search(word) for pattern in NAME_HEADS for word in words[:1])
-        if is_head or (len(words) == 3 and any(map(INDEX_HEAD.fullmatch, words[1:]))):
+        words = lines[-classes - 1].split()[:2]
+        of_indices = any(head.fullmatch(word) for head in (INDEX_HEAD, FIRST_INDEX_HEAD) for word in words)
+        if _has_header(lines[-classes - 1 :]) or (len(words) == 2 and of_indices):
             lines = lines[-classes:]
-    elif len(lines) == classes > 1 and _is_header(lines[0]):
+    elif len(lines) == classes > 1 and (_has_header(lines) or _may_be_header(lines)):
         raise ModelError(
             f"its first line, {lines[0]!r:.60}, looks like a header, and without it there are only {classes - 1} "
             f"labels for {classes} classes; if it is a class, write the names as a JSON list"
@@ -205,12 +211,30 @@ def count_in_table(text: str) -> int:
     ]
     if len(lines) <= 1:
         return len(re.findall(r"[^,;\t]+", "".join(lines)))
-    return len(lines) - _is_header(lines[0])
+    return len(lines) - _has_header(lines)
 
 
-def _is_header(line: str) -> bool:
-    cells = [cell.strip(' "') for cell in re.split(f"[{SEPARATORS}]", line)]
+def _has_header(lines: list[str]) -> bool:
+    first, cells = lines[0], [cell.strip(' "') for cell in re.split(f"[{SEPARATORS}]", lines[0])]
+    words = first.split() if len(cells) == 1 and len(first.split()) > 1 else cells
     named = any(pattern.search(cell) for pattern in NAME_HEADS for cell in cells)
     return (
-        line.startswith(("# ", "//")) or (named and len(cells) < 4) or all(map(INDEX_WORDS.fullmatch, cells))
+        first.startswith(("# ", "//"))
+        or (named and len(cells) < 4)
+        or all(any(head.search(word) for head in NAME_HEADS) or INDEX_WORDS.fullmatch(word) for word in words)
+        or (first.endswith(":") and not lines[-1].endswith(":"))
+        or any(_numbered(lines[1:], form) and not form.fullmatch(first) for form in (INDEX_FIRST, INDEX_LAST))
     )
+
+
+def _numbered(lines: list[str], form: re.Pattern[str]) -> bool:
+    """From 0, and with names that differ, as those of "grade 0" and "grade 1" do not."""
+    found = [match for line in lines if (match := form.fullmatch(line))]
+    in_order = [int(match["index"]) for match in found] == list(range(len(lines)))
+    return in_order and len({match["name"] for match in found}) > 1
+
+
+def _may_be_header(lines: list[str]) -> bool:
+    """pandas heads an unnamed column with 0, and some tools begin with the number of classes."""
+    first, *rest = map(whole_number, lines)
+    return first in (0, len(rest)) and len(rest) > 1 and set(rest) == {None}

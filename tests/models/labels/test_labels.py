@@ -51,7 +51,14 @@ def test_the_names_come_in_the_indices_order(read, content):
 
 @pytest.mark.parametrize(
     "names",
-    [["Tomato, healthy", "Tomato, blight", "Pepper"], ["1 euro", "2 euro", "3 euro"], ["10", "2", "1"]],
+    [
+        ["Tomato, healthy", "Tomato, blight", "Pepper"],
+        ["1 euro", "2 euro", "3 euro"],
+        ["10", "2", "1"],
+        ["healthy", "grade 0", "grade 1"],
+        ["national_id", "lid", "squid"],
+        ["0", "1", "x"],
+    ],
 )
 def test_names_stay_whole(read, names):
     assert read("\n".join(names)) == names
@@ -60,6 +67,9 @@ def test_names_stay_whole(read, names):
 def test_other_encodings_and_yaml(read):
     assert read("héron\ngrèbe\nfoulque".encode("cp1252")) == ["héron", "grèbe", "foulque"]
     assert read("nc: 3\nnames:\n  1: no\n  0: yes\n  2: 010", "data.yaml") == ["yes", "no", "010"]
+    assert read("['null', nullah, n]", "data.yaml") == ["null", "nullah", "n"]
+    with pytest.raises(ModelError, match="class 1 has null for its name"):
+        read("0: heron\n1: null\n2: coot", "data.yaml")
 
 
 @pytest.mark.parametrize(
@@ -114,6 +124,10 @@ def test_a_line_break_in_a_quoted_name_becomes_a_space(tmp_path):
     [
         "name,count\nheron,3\ngrebe,1\ncoot,2",
         "species;images\nheron;30\ngrebe;7\ncoot;12",
+        "Number,Name\n3,coot\n1,heron\n2,grebe",
+        "name,ClassId\ncoot,3\nheron,1\ngrebe,2",
+        "Our birds:\nheron\ngrebe\ncoot",
+        "id bird\n0 heron\n1 grebe\n2 coot",
         "name,count,id\ncoot,1,3\nheron,3,1\ngrebe,2,2",
         '// By index.\n/* Three birds. */\n["heron", "grebe", "coot"]',
         '# Birds\n{"0": "heron", "1": "grebe", "2": "coot"}',
@@ -129,6 +143,13 @@ def test_counts_and_comments_change_no_order(read, content):
         ("heron,3\ngrebe,1\ncoot,2", "may be counts"),
         ("heron 3\ngrebe 1\ncoot 2", "may be counts"),
         ("name,rank\nheron,2\ngrebe,0\ncoot,1", "may be counts"),
+        ("name,valid\nheron,3\ngrebe,1\ncoot,2", "may be counts"),
+        ("name,number\nheron,3\ngrebe,1\ncoot,2", "may be counts"),
+        ("Our birds:\nheron\ngrebe", "looks like a header"),
+        ("id bird\n0 heron\n1 grebe", "looks like a header"),
+        ("index label\n1 heron\n2 grebe", "looks like a header"),
+        ("0\nheron\ngrebe", "looks like a header"),
+        ("2\nheron\ngrebe", "looks like a header"),
         ("class_name\nheron\ngrebe", "looks like a header"),
         ("# birds\nheron\ngrebe", "looks like a header"),
         ("name,colour\nheron,grey\ngrebe,brown", "looks like a header"),
