@@ -20,19 +20,19 @@ from gcc_ray.wire import Status
 
 ROOT = Path(__file__).parent.parent
 # Seconds for anything to happen. On a slow disk, importing torch alone can take most of a minute.
-PATIENCE = 280
+TIMEOUT = 280
 Found = TypeVar("Found")
 
 
 def wait_for(condition: Callable[[], Found | None]) -> Found:
     """The condition's first true value. A server that cannot be reached counts as false."""
-    until = monotonic() + PATIENCE
+    until = monotonic() + TIMEOUT
     while monotonic() < until:
         with suppress(httpx.TransportError):
             if found := condition():
                 return found
         sleep(0.1)
-    raise TimeoutError(f"not within {PATIENCE} s: {condition}")
+    raise TimeoutError(f"not within {TIMEOUT} s: {condition}")
 
 
 def free_port() -> int:
@@ -115,7 +115,7 @@ class Server(Process):
         super().__init__(["-m", "gcc_ray", "serve", *flags], environment)
         token = (environment or {}).get("GCC_RAY_TOKEN")
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=PATIENCE)
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=TIMEOUT)
 
     def status(self) -> Status:
         return Status.model_validate_json(self.http.get("/v1/status").content)

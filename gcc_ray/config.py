@@ -89,7 +89,8 @@ class Settings(BaseSettings):
 
     code: Literal["mosaic", "gcc", "bacc", "replication", "uncoded"] = _setting(
         "mosaic",
-        "How answers are recovered. mosaic reads smaller copies, and uncoded only retries. The rest are for research.",
+        "How answers are recovered. mosaic reads smaller copies, replication reads twice, and uncoded only retries. "
+        "The rest are for research.",
     )
     layout: Literal["auto", "thumbnails", "strips", "squeezed"] = _setting(
         "auto", "How the mosaic code shrinks images. auto is thumbnails, or strips for a model of fixed size."
@@ -141,7 +142,8 @@ class Settings(BaseSettings):
     worker_batch: int = _setting(32, "The most images in one call to a worker.", ge=1)
     coordinators: PositiveInt | Literal["auto"] = _setting(
         "auto",
-        "How many pools the workers are split into. auto is one for each 3 workers on GPUs, or 8 on CPUs.",
+        "How many pools the workers are split into. auto is one for each 3 workers on GPUs, or 8 on CPUs, and at least "
+        "two from 4 workers on, as far as there are cells.",
     )
     replicas: PositiveInt | Literal["auto"] = _setting(
         "auto",

@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     workloads = {
         "a smooth sweep": [sweeps(batches, rng) for _, batches in halves],
         "frames of a pan": [pans(photos, files[:batches]) for files, batches in halves],
-        "photos ordered by likeness": [by_similarity(photos, files, batches) for files, batches in halves],
+        "photos ordered by similarity": [by_similarity(photos, files, batches) for files, batches in halves],
         "unrelated photos": [photos.trial(files, K, batches) for files, batches in halves],
     }
     rates = [0.3] if args.quick else [0.05, 0.1, 0.3, 0.5, 0.7]

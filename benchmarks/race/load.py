@@ -17,7 +17,7 @@ import numpy as np
 # With so many requests unanswered, later ones wait here. Their latency still counts from when they were due.
 MOST_CONNECTIONS = 900
 # Seconds after the last request until the unanswered are given up.
-PATIENCE = 10
+TIMEOUT = 10
 LENGTH, CLOSING = re.compile(rb"(?i)\ncontent-length: *(\d+)"), re.compile(rb"(?i)\nconnection: *close")
 
 
@@ -107,7 +107,7 @@ class Generator:
         try:
             self._start = monotonic()
             yield
-            until = self._now() + PATIENCE
+            until = self._now() + TIMEOUT
             while self._busy and (left := until - self._now()) > 0:
                 self._receive(left)
             for connection in [each for each in self._connections.values() if each.exchange]:

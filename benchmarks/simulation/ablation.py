@@ -16,8 +16,7 @@ from gcc_ray.scheduling import Request
 from gcc_ray.scheduling.queue import priority_queue
 from gcc_ray.scheduling.queue.batching import Due
 from gcc_ray.scheduling.queue.queue import Queue
-from gcc_ray.scheduling.recovery.retry import Retries
-from gcc_ray.scheduling.recovery.review import Review
+from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
 
@@ -51,15 +50,13 @@ class Case:
 
 
 CASES = {
-    "T4, 50 ms": Case(FAST.at(750), 0.05),
-    "T4: median ms": Case(FAST.at(750), 0.05, middle),
-    "T4, 35 ms": Case(FAST.at(225), 0.035),
-    "ViT-L, full": Case(
-        replace(FAST, device=DEVICES["A100, ViT-L/16"], fault=FAULTS["healthy"]).at(800), 0.1
-    ),
-    "slow, busy": Case(replace(SLOW, load=0.9, deadline=2)),
-    "slow, tight": Case(replace(SLOW, load=0.2, deadline=1.1)),
-    "slow, no hurry: p99 ms": Case(replace(SLOW, load=0.3, deadline=20), figure=tail),
+    "A": Case(FAST.at(750), 0.05),
+    "A: median ms": Case(FAST.at(750), 0.05, middle),
+    "B": Case(FAST.at(225), 0.035),
+    "C": Case(replace(FAST, device=DEVICES["A100, ViT-L/16"], fault=FAULTS["healthy"]).at(800), 0.1),
+    "D": Case(replace(SLOW, load=0.9, deadline=2)),
+    "E": Case(replace(SLOW, load=0.2, deadline=1.1)),
+    "F: p99 ms": Case(replace(SLOW, load=0.3, deadline=20), figure=tail),
 }
 
 
@@ -74,7 +71,7 @@ OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
     "small first reads": lambda: patch.object(priority_queue, "_due", _unshrunk),
-    "spacing shallow calls": lambda: patch.object(Queue, "held_until", lambda *_: -inf),
+    "spacing small calls": lambda: patch.object(Queue, "held_until", lambda *_: -inf),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 

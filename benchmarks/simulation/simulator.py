@@ -256,7 +256,7 @@ class Simulation:
         self.scheduler.handle(Arrived(request), self._now)
 
     def _send(self, call: Call) -> None:
-        read, inputs = call.load
+        read, inputs = call.shape
         self._work(CALL / 2 + INPUT * inputs)
         seconds = self._seconds(read, inputs)
         self._runs[call.worker][call] = _Run(seconds * (call.purpose != Purpose.PING))

@@ -11,9 +11,9 @@ WINDOW = 10.0
 # The share of its time for which a worker should be busy, at most.
 UTILISATION = 0.8
 # The shares of requests that show a shortage, and the fewest requests that do.
-TOLERATED, FEWEST = {"refused": 0.01, "late": 0.01, "recovered": 0.05}, 3
+TOLERATED, MIN_REQUESTS = {"refused": 0.01, "late": 0.01, "recovered": 0.05}, 3
 # A shortage is remembered for so many times `scale_down_s`. Otherwise the pool would shrink right back into it.
-MEMORY = 6
+SHORTAGE_COOLDOWN = 6
 SYMPTOMS = {"refused": "were refused", "late": "were late", "recovered": "got recovered answers"}
 
 
@@ -69,11 +69,11 @@ class Autoscaler:
         learnt = (ceil(s.size * min(load / s.load, 1)) for s in self._shortages)
         size, reason = max([ceil(load / UTILISATION), *learnt]), f"the load kept {load:.1f} workers busy"
         for symptom, tolerated in TOLERATED.items():
-            if usage[symptom] >= max(tolerated * usage["requests"], FEWEST) and load:
+            if usage[symptom] >= max(tolerated * usage["requests"], MIN_REQUESTS) and load:
                 share = min(usage[symptom] / usage["requests"], 1)
                 # It counts from the workers that there were, so it does not climb while nodes are on their way.
                 enough = ceil(min(ready for *_, ready in self._window) * (1 + share / 2))
-                self._remember(Shortage(now + MEMORY * self._bounds.scale_down_s, load, enough))
+                self._remember(Shortage(now + SHORTAGE_COOLDOWN * self._bounds.scale_down_s, load, enough))
                 size, reason = max(size, enough), f"{share:.0%} of requests {SYMPTOMS[symptom]}"
                 break
         return Target(min(size, self._bounds.most), reason)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from gcc_ray.scheduling import EXACT, Answer, Request, Scheduler
-from gcc_ray.scheduling.recovery.review import cushion
+from gcc_ray.scheduling.recovery.retry import deadline_margin
 from gcc_ray.scheduling.workers.latency import LEAN
 
 
@@ -38,7 +38,7 @@ class Meter:
         self._queued.remove(request)
         if request.refusal:
             self.totals["refused"] += 1
-        elif request.deadline and not request.impatient and now > request.deadline + cushion(request):
+        elif request.deadline and not request.asap and now > request.deadline + deadline_margin(request):
             self.totals["late"] += 1
         elif any(isinstance(answer, Answer) and not answer.exact for answer in request.outcomes.values()):
             self.totals["recovered"] += 1

@@ -17,9 +17,9 @@ from gcc_ray.errors import ConfigError
 from gcc_ray.wire import SILENT_CELLS
 
 # Seconds that a request waits before it asks whether its address is alive, and again for the answer.
-PATIENCE = 0.25
+PROBE_AFTER = 0.25
 # Seconds between tries of an address that has failed, and the longest that one such try may take.
-REST, LONGEST_PROBE = 1.0, 5.0
+RETRY_INTERVAL, LONGEST_PROBE = 1.0, 5.0
 
 
 class SilenceError(httpx.TransportError):
@@ -119,20 +119,20 @@ class Addresses:
         for address in self.all:
             await address.close(retired_before=monotonic() - self._timeout)
             if address.down and len(self.all) > 1:
-                address.probe(REST)
+                address.probe(RETRY_INTERVAL)
         chosen = min(self.all, key=lambda address: address.down)
         self.all.append(self.all.pop(self.all.index(chosen)))
         return chosen
 
-    async def send(self, address: Address, request: httpx.Request, patience: float) -> httpx.Response:
+    async def send(self, address: Address, request: httpx.Request, probe_after: float) -> httpx.Response:
         """Raises `SilenceError` if the process that has it seems frozen, and there is another to try."""
         http = address.http
         sending = asyncio.ensure_future(http.send(request))
         try:
-            pauses = chain([patience], repeat(patience / 2))
+            pauses = chain([probe_after], repeat(probe_after / 2))
             while not (await asyncio.wait([sending], timeout=next(pauses)))[0]:
-                probe = address.probe(PATIENCE / 4)
-                await asyncio.wait([sending, probe], timeout=patience, return_when=asyncio.FIRST_COMPLETED)
+                probe = address.probe(PROBE_AFTER / 4)
+                await asyncio.wait([sending, probe], timeout=probe_after, return_when=asyncio.FIRST_COMPLETED)
                 if sending.done():
                     break
                 silent = not (probe.done() and probe.result())

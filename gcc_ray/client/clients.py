@@ -8,8 +8,8 @@ from threading import Lock, Thread
 from typing import Any, Self, TypeVar
 
 from gcc_ray.client.addresses import Addresses
-from gcc_ray.client.conversation import Conversation
 from gcc_ray.client.files import File, ImageLike, chunks
+from gcc_ray.client.session import Session
 from gcc_ray.errors import ConfigError
 from gcc_ray.wire import Embedding, Prediction, Status
 
@@ -41,11 +41,11 @@ class _Base:
             raise ConfigError("images_per_request must be at least 1")
         urls = list(map(str, url)) if isinstance(url, Iterable) and not isinstance(url, str) else [str(url)]
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._converse: Callable[[], Conversation] = lambda: Conversation(
+        self._new_session: Callable[[], Session] = lambda: Session(
             Addresses(urls, headers, timeout), timeout, retries
         )
-        self._converse()  # A bad URL is told at once.
-        self._conversations: dict[asyncio.AbstractEventLoop, Conversation] = {}
+        self._new_session()  # A bad URL is told at once.
+        self._sessions: dict[asyncio.AbstractEventLoop, Session] = {}
         self._images_per_request, self._model = images_per_request, model
 
     def _query(self, model: str | None, **given: Any) -> dict[str, Any]:
@@ -56,14 +56,14 @@ class _Base:
         }
 
     @property
-    def _conversation(self) -> Conversation:
+    def _session(self) -> Session:
         """Connections belong to one event loop, and so to one process and one `asyncio.run`."""
         loop = _shared_loop() if isinstance(self, Client) else asyncio.get_running_loop()
         with _LOCK:
-            if loop not in self._conversations:
-                living = {other: kept for other, kept in self._conversations.items() if not other.is_closed()}
-                self._conversations = living | {loop: self._converse()}
-            return self._conversations[loop]
+            if loop not in self._sessions:
+                living = {other: kept for other, kept in self._sessions.items() if not other.is_closed()}
+                self._sessions = living | {loop: self._new_session()}
+            return self._sessions[loop]
 
 
 class Client(_Base):
@@ -114,7 +114,7 @@ class Client(_Base):
             _labels(labels),
         )
         for files in chunks(images, self._images_per_request):
-            yield from _wait(self._conversation.answers(Prediction, files, query, labels))
+            yield from _wait(self._session.answers(Prediction, files, query, labels))
 
     def embed(
         self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
@@ -127,18 +127,18 @@ class Client(_Base):
     ) -> Iterator[Embedding]:
         query = self._query(model, deadline_ms=deadline_ms, encoding_format="base64")
         for files in chunks(images, self._images_per_request):
-            yield from _wait(self._conversation.answers(Embedding, files, query))
+            yield from _wait(self._session.answers(Embedding, files, query))
 
     def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
         """For a model that has a text tower."""
-        talks = (self._conversation.embed_texts(some, self._query(model)) for some in _in_chunks(texts))
+        talks = (self._session.embed_texts(some, self._query(model)) for some in _in_chunks(texts))
         return [embedding for talk in talks for embedding in _wait(talk)]
 
     def status(self, model: str | None = None) -> Status:
-        return _wait(self._conversation.status(self._query(model)))
+        return _wait(self._session.status(self._query(model)))
 
     def close(self) -> None:
-        _wait(self._conversation.addresses.close())
+        _wait(self._session.addresses.close())
 
     def __enter__(self) -> Self:
         return self
@@ -182,7 +182,7 @@ class AsyncClient(_Base):
             _labels(labels),
         )
         async for files in self._chunks(images):
-            for prediction in await self._conversation.answers(Prediction, files, query, labels):
+            for prediction in await self._session.answers(Prediction, files, query, labels):
                 yield prediction
 
     async def embed(
@@ -190,16 +190,16 @@ class AsyncClient(_Base):
     ) -> list[Embedding]:
         query, talk = (
             self._query(model, deadline_ms=deadline_ms, encoding_format="base64"),
-            self._conversation.answers,
+            self._session.answers,
         )
         return [each async for files in self._chunks(images) for each in await talk(Embedding, files, query)]
 
     async def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
-        talk = self._conversation.embed_texts
+        talk = self._session.embed_texts
         return [each for some in _in_chunks(texts) for each in await talk(some, self._query(model))]
 
     async def status(self, model: str | None = None) -> Status:
-        return await self._conversation.status(self._query(model))
+        return await self._session.status(self._query(model))
 
     async def _chunks(self, images: Images) -> AsyncIterator[list[File]]:
         requests = chunks(images, self._images_per_request)
@@ -207,7 +207,7 @@ class AsyncClient(_Base):
             yield files
 
     async def aclose(self) -> None:
-        await self._conversation.addresses.close()
+        await self._session.addresses.close()
 
     async def __aenter__(self) -> Self:
         return self

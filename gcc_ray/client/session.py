@@ -12,7 +12,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from gcc_ray import errors
-from gcc_ray.client.addresses import PATIENCE, Address, Addresses, SilenceError
+from gcc_ray.client.addresses import PROBE_AFTER, Address, Addresses, SilenceError
 from gcc_ray.client.files import File
 from gcc_ray.wire import Classification, Embedding, Embeddings, Failure, Prediction, Problem, Status
 
@@ -25,7 +25,7 @@ ROUTES: dict[type, tuple[Any, str, str]] = {
     Embedding: (Embeddings, "/v1/embed", "embeddings"),
 }
 # Errors for which one image of a request may be the cause.
-OF_AN_IMAGE = (
+IMAGE_ERRORS = (
     errors.NotAnImageError,
     errors.DamagedImageError,
     errors.TooLargeError,
@@ -40,7 +40,7 @@ class _TextVectors(BaseModel):
 
 
 @dataclass
-class Conversation:
+class Session:
     addresses: Addresses
     timeout: float
     retries: int | None
@@ -80,7 +80,7 @@ class Conversation:
         body, path, key = ROUTES[kind]
         try:
             answer = await self._exchange(body, "POST", path, params=query, files=parts)
-        except OF_AN_IMAGE as error:
+        except IMAGE_ERRORS as error:
             if len(files) == 1:
                 problem = Problem(code=error.code, message=str(error).removeprefix("image: "))
                 return [kind(name="", error=problem)]
@@ -95,7 +95,7 @@ class Conversation:
 
         Further rounds are the `retries`, with back-off and jitter, until the timeout.
         """
-        until, patience, rounds, tried = monotonic() + self.timeout, PATIENCE, 0, set[Address]()
+        until, probe_after, rounds, tried = monotonic() + self.timeout, PROBE_AFTER, 0, set[Address]()
         while True:
             address = await self.addresses.next()
             request = address.http.build_request(
@@ -103,10 +103,10 @@ class Conversation:
             )
             reply: Reply
             try:
-                reply = await self.addresses.send(address, request, patience)
+                reply = await self.addresses.send(address, request, probe_after)
                 address.has_answered = True
             except SilenceError:
-                patience *= 2  # It may only be slow, and so may the others.
+                probe_after *= 2  # It may only be slow, and so may the others.
                 continue
             except httpx.RequestError as failure:
                 reply = failure

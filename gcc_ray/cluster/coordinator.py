@@ -30,9 +30,9 @@ from gcc_ray.scheduling import (
     Draining,
     Failed,
     Health,
-    Heard,
     Left,
     Outcome,
+    PeersVoted,
     Request,
     Resized,
     Scheduler,
@@ -50,7 +50,7 @@ TIMER_STEP = 0.001
 
 
 @dataclass(frozen=True)
-class Terms:
+class RequestOptions:
     """`arrival` is on this process's monotonic clock, and the limits are seconds from it."""
 
     arrival: float
@@ -93,48 +93,48 @@ class Coordinator:
         )
         self._pool = self._scheduler.pool
         self.meter = Meter(self._scheduler) if job.demand.most else None
-        self._executor = Executor(job, self.manager, self._tell)
+        self._executor = Executor(job, self.manager, self._on_event)
         self._trimmer = Trimmer()
         self._load_error: GCCRayError | None = None
         self._waiting: dict[Request, asyncio.Future[None]] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
-        self._troubles: set[tuple[Worker, str, str]] = set()
+        self._warnings: set[tuple[Worker, str, str]] = set()
         self._ballots: Sequence[Ballot] = ()
         self._left = self._twin_out = False
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
         # task. So steps never run in a request's context: their calls hold other requests' images too.
         self._context = copy_context()
-        self._alarm: asyncio.Handle | None = None
-        self._alarm_at, self._stepping = inf, False
+        self._timer: asyncio.Handle | None = None
+        self._timer_at, self._stepping = inf, False
         self._step_soon()
         gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
 
-    def screen(self, count: int, terms: Terms) -> None:
+    def screen(self, count: int, options: RequestOptions) -> None:
         """Raises as `run` would, for inputs that are yet to be decoded."""
         try:
-            self._scheduler.screen(terms.request(()), count, monotonic())
+            self._scheduler.screen(options.request(()), count, monotonic())
         except OverloadedError:
             if self.meter:
                 self.meter.refused(count)
             raise
 
-    async def run(self, inputs: Sequence[Array], terms: Terms) -> list[Outcome]:
+    async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
         """An outcome for each input, or none if it is given back.
 
         Raises `OverloadedError` if the queue would make it miss its deadline.
         """
-        request = terms.request(inputs)
+        request = options.request(inputs)
         done = self._waiting[request] = self._loop.create_future()
         self.inputs += len(inputs)
         if self.meter:
             self.meter.arrived(request)
-        self._tell(Arrived(request))
+        self._on_event(Arrived(request))
         try:
             await done
         finally:
             if unfinished := request in self._scheduler.requests:
-                self._tell(Left(request))
+                self._on_event(Left(request))
             if self.meter:
                 self.meter.ended(request, monotonic())
             del self._waiting[request]
@@ -163,14 +163,14 @@ class Coordinator:
             self._stop(worker)
         for worker in decisions.start:
             self._starting[worker] = asyncio.create_task(self._start(worker))
-        if decisions.wake_at != self._alarm_at:
-            if self._alarm:
-                self._alarm.cancel()
-            self._alarm_at = decisions.wake_at
-            self._alarm = self._loop.call_later(max(self._alarm_at - monotonic(), TIMER_STEP), self._ring)
+        if decisions.wake_at != self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = decisions.wake_at
+            self._timer = self._loop.call_later(max(self._timer_at - monotonic(), TIMER_STEP), self._on_timer)
 
-    def _ring(self) -> None:
-        self._alarm_at = inf
+    def _on_timer(self) -> None:
+        self._timer_at = inf
         self._step_soon()
 
     def _step_soon(self) -> None:
@@ -178,7 +178,7 @@ class Coordinator:
             self._stepping = True
             self._loop.call_soon(self._step, context=self._context)
 
-    def _tell(self, event: SchedulerEvent) -> None:
+    def _on_event(self, event: SchedulerEvent) -> None:
         self._scheduler.handle(event, monotonic())
         self._step_soon()
 
@@ -194,11 +194,11 @@ class Coordinator:
         except Exception as error:  # Of any kind, or the place would stay empty for ever.
             if isinstance(error, GCCRayError) and not isinstance(error, UnavailableError):
                 self._load_error = error
-            self._tell(Failed(worker, str(error) if isinstance(error, GCCRayError) else one_line(error)))
+            self._on_event(Failed(worker, str(error) if isinstance(error, GCCRayError) else one_line(error)))
         else:
             self._load_error = None
-            self.hear(self._ballots)  # It may just have voted in another pool.
-            self._tell(Started(worker, info.profile))
+            self.add_ballots(self._ballots)  # It may just have voted in another pool.
+            self._on_event(Started(worker, info.profile))
             ahead = self.manager.owner.first and not worker.restarts and worker.id < self.share
             how = "is ready" if ahead or self._executor.handles[worker].new else "is taken over"
             self._log(
@@ -213,7 +213,7 @@ class Coordinator:
         for assumption in card.assumptions:
             self._log("warning", "model_assumed", assumption)
 
-    def _watch(self) -> None:
+    def _log_changes(self) -> None:
         """Logs each change in what a worker is known to be limited by."""
         pool = self._pool
         limited = (w for w in pool.workers.values() if w.batch_limit)
@@ -223,9 +223,9 @@ class Coordinator:
         }
         outvoted = (w for w in pool.workers.values() if w.state == "disagreeing")
         troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
-        for worker, name, message in troubles - self._troubles:
+        for worker, name, message in troubles - self._warnings:
             self._log("warning", name, f"worker {self._id(worker)} {message}")
-        self._troubles, twin = troubles, self._scheduler.ladder.trouble
+        self._warnings, twin = troubles, self._scheduler.ladder.trouble
         if twin and not self._twin_out:
             self._log("warning", "twin_out_of_use", f"the twin is out of use: {twin}")
         self._twin_out = bool(twin)
@@ -255,10 +255,10 @@ class Coordinator:
 
     def resize(self, share: int, surplus: Collection[int] = ()) -> None:
         """The `surplus` workers end their calls, and go. While it has requests, it keeps a worker for them."""
-        self._heed_notices(surplus)
+        self._apply_drain_notices(surplus)
         self.share, self.open = share, bool(share or self._pool.draining)
-        self._tell(Resized(share if self.open else min(self.inputs, 1), self.manager.size))
-        self._watch()
+        self._on_event(Resized(share if self.open else min(self.inputs, 1), self.manager.size))
+        self._log_changes()
 
     def hand_over_one(self) -> None:
         """Leaves one more worker to the other coordinators. A worker is idle while it changes hands."""
@@ -266,7 +266,7 @@ class Coordinator:
         staying = sum(self.manager.gone_at(node) is None for node in nodes)
         self.resize(max(min(self.share, staying) - 1, 0))
 
-    def _heed_notices(self, surplus: Collection[int]) -> None:
+    def _apply_drain_notices(self, surplus: Collection[int]) -> None:
         for worker in self._executor.placed:
             handle = self._executor.handles[worker]
             handle.needless |= handle.number in surplus
@@ -283,7 +283,7 @@ class Coordinator:
                 notice = f"{max(gone_at - monotonic(), 0):.0f} s"
                 self._log("info", "worker_draining", f"worker {handle.number} loses its node in {notice}")
             handle.draining = True
-            self._tell(Draining(worker, gone_at))
+            self._on_event(Draining(worker, gone_at))
 
     @property
     def tradable(self) -> list[str]:
@@ -298,10 +298,12 @@ class Coordinator:
         self.manager.exclude_own()
         self.resize(self.share - 1)
 
-    def hear(self, ballots: Sequence[Ballot]) -> None:
+    def add_ballots(self, ballots: Sequence[Ballot]) -> None:
         """The other coordinators' `ballots`."""
         self._ballots, own = ballots, self.manager.handles
-        self._tell(Heard([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots]))
+        self._on_event(
+            PeersVoted([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots])
+        )
 
     def ballots(self) -> list[Ballot]:
         groups = (

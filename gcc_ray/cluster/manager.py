@@ -26,9 +26,9 @@ from gcc_ray.worker.job import Job
 
 NAMESPACE = "gcc-ray"
 # Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
-PATIENCE, POLL = 1.0, 0.2
+RPC_TIMEOUT, POLL = 1.0, 0.2
 # Seconds for another coordinator to take a worker that was left for it.
-TRADING = 4.0
+HANDOVER_TIMEOUT = 4.0
 # Seconds for the other coordinators to hear of a change, and for the head to forget a worker that was killed.
 PROPAGATION = 5.0
 # Seconds after which a place that is still empty is logged.
@@ -189,7 +189,7 @@ class WorkerManager:
     def exclude_own(self) -> None:
         """For a while, it will not take back any of the workers that it has now."""
         self.excluded = set(self.handles)
-        asyncio.get_running_loop().call_later(TRADING, self.excluded.clear)
+        asyncio.get_running_loop().call_later(HANDOVER_TIMEOUT, self.excluded.clear)
 
     async def settle(self) -> None:
         if self._releases:
@@ -244,7 +244,7 @@ class WorkerManager:
     async def _answers(self, handle: Handle) -> bool:
         """A silent process waits for a node, or is frozen. It is given up for a free one, or in the end."""
         answer, began, logged = asyncio.ensure_future(handle.actor.placement.remote()), monotonic(), False
-        patience = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, PROPAGATION)
+        timeout = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, PROPAGATION)
         try:
             while not (await asyncio.wait([answer], timeout=POLL))[0]:
                 if not handle.new and handle.number in self.others.numbers:
@@ -252,13 +252,13 @@ class WorkerManager:
                 if handle.new and self._one_is_free:
                     self._one_is_free = False
                     return False
-                if monotonic() > began + patience:
+                if monotonic() > began + timeout:
                     if not handle.new:
                         self._warn(
                             f"worker {handle.number} has no cell and is silent, so it is being replaced"
                         )
                     elif self.fits:
-                        raise TimeoutError(f"it gave no answer in {patience:.0f} s")
+                        raise TimeoutError(f"it gave no answer in {timeout:.0f} s")
                     return False
                 expected = self._demand.most and not self.fits  # A node takes minutes to come.
                 if not (logged or expected) and (logged := monotonic() > began + LONG_WAIT):
@@ -274,7 +274,7 @@ class WorkerManager:
         try:
             with suppress(RayError, TimeoutError):
                 release = handle.actor.release.remote(self.owner.name, for_good)
-                ours = await asyncio.wait_for(release, PATIENCE)
+                ours = await asyncio.wait_for(release, RPC_TIMEOUT)
             if ours and for_good:
                 await self._kill(handle)
         except RayError as error:  # It is then found without a holder, and taken or killed.
@@ -318,7 +318,7 @@ class WorkerManager:
         if older and self._demand.room(self._staying) < len(older) + self.size:
             with suppress(RayError, TimeoutError, ValueError):
                 old = await ask_head(ray.get_actor, older[number % len(older)], NAMESPACE)
-                placement: Placement = await asyncio.wait_for(old.placement.remote(), 5 * PATIENCE)
+                placement: Placement = await asyncio.wait_for(old.placement.remote(), 5 * RPC_TIMEOUT)
                 return replace(
                     placement,
                     gpus=placement.gpus if self._demand.gpus else (),

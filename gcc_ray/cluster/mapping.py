@@ -17,7 +17,7 @@ from gcc_ray.errors import ConfigError, GCCRayError
 from gcc_ray.interruption import Check
 
 # Seconds after which a map gets a progress bar.
-LONG = 1.0
+PROGRESS_AFTER = 1.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class CodedPool:
         from gcc_ray.terminal import progress
 
         try:
-            if not ray.wait([mapping], timeout=0 if shown else LONG)[0]:
+            if not ray.wait([mapping], timeout=0 if shown else PROGRESS_AFTER)[0]:
                 with progress(shown) as bar:
                     task = bar.add_task("Mapping", total=total)
                     while not ray.wait([mapping], timeout=0.2)[0]:

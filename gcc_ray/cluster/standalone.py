@@ -8,7 +8,7 @@ from uuid import uuid4
 
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.cluster.coordinator import Coordinator, RequestOptions
 from gcc_ray.cluster.manager import Owner
 from gcc_ray.codes.base import Array
 from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
@@ -31,7 +31,7 @@ class Standalone:
         return self._coordinator.answered
 
     async def run(self, inputs: Sequence[Array], deadline: float | None, timeout: float) -> list[Outcome]:
-        return await self._coordinator.run(inputs, Terms(monotonic(), deadline, timeout))
+        return await self._coordinator.run(inputs, RequestOptions(monotonic(), deadline, timeout))
 
     async def _follow_the_cluster(self) -> None:
         while True:

@@ -12,17 +12,19 @@ Source = bytes | Array | GCCRayError
 
 
 @dataclass(frozen=True)
-class Order:
+class DecodeRequest:
     file: bytes
     preprocessing: Preprocessing
     reading: Reading
     max_megapixels: float
 
 
-def decode(order: Order, most_pixels: float) -> Array | GCCRayError | None:
+def decode(request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
     """None if the image has more than `most_pixels`."""
     try:
-        image = open_image(order.file, order.max_megapixels)
-        return None if image.weight > most_pixels else read_pixels(image, order.preprocessing, order.reading)
+        image = open_image(request.file, request.max_megapixels)
+        return (
+            None if image.weight > most_pixels else read_pixels(image, request.preprocessing, request.reading)
+        )
     except GCCRayError as error:
         return type(error)(str(error))  # Without the traceback, whose frames hold the pixels.

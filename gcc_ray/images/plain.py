@@ -20,7 +20,7 @@ KINDS = {("YCbCr", "444"), ("YCbCr", "422"), ("YCbCr", "420"), ("Gray", "Gray")}
 # Seconds to decode, for each byte and each pixel. Then to resize, for each pixel before and after.
 A_BYTE, A_PIXEL, BY_PILLOW, BY_MATRICES = 6e-9, 1.5e-9, 7e-9, 3e-9
 # A size gets a `Resampler` once it has come so often, since making one costs as much as several images.
-OFTEN = 8
+RESAMPLER_AFTER = 8
 # The making grows with the square of a side.
 LONGEST_SIDE = 640
 
@@ -40,7 +40,7 @@ class Fitter:
         if self._crop:
             return 0
         self._seen += 1
-        if self._seen == OFTEN:
+        if self._seen == RESAMPLER_AFTER:
             self._resampler = self._checked_resampler()
         pixels = self._size[0] * self._size[1] + self._full[0] * self._full[1]
         return pixels * (BY_MATRICES if self._resampler else BY_PILLOW)

@@ -72,10 +72,10 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
     with _as_our_errors(data):
         if data.startswith(b"GIF8"):
             # Opening a GIF may already fill a canvas.
-            _weigh(_gif_extent(data), 0, max_megapixels)
+            _checked_pixels(_gif_extent(data), 0, max_megapixels)
         if data.startswith((b"II", b"MM")) and (page := deep_page(data)) is not None:
             size = page.imagewidth, page.imagelength
-            return Opened(data, page, _weigh(size, bytes_needed(page), max_megapixels))
+            return Opened(data, page, _checked_pixels(size, bytes_needed(page), max_megapixels))
         try:
             image = _open(data)
         except ValueError:
@@ -84,7 +84,7 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
             image = _open(data := whole)
         # OpenJPEG holds each sample as 32 bits, beside two copies of the result.
         needed = 6 * len(image.getbands()) * image.width * image.height if image.format == "JPEG2000" else 0
-        return Opened(data, image, _weigh(image.size, needed, max_megapixels))
+        return Opened(data, image, _checked_pixels(image.size, needed, max_megapixels))
 
 
 def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading | None = None) -> Array:
@@ -167,7 +167,7 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
     return None
 
 
-def _weigh(size: tuple[int, int], needed: int, max_megapixels: float) -> int:
+def _checked_pixels(size: tuple[int, int], needed: int, max_megapixels: float) -> int:
     """The pixels that an image counts as, if it takes so many bytes to decode. Raises beyond the limit."""
     width, height = size
     weight = max(width * height, needed // BYTES_A_PIXEL)

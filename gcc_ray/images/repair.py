@@ -11,7 +11,7 @@ MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 SCAN = 0xDA
 # Segments or chunks to look at. No real file has more, and a body could hold millions.
-MOST = 100_000
+MAX_SEGMENTS = 100_000
 
 
 def repaired(data: bytes) -> bytes | None:
@@ -26,7 +26,7 @@ def repaired(data: bytes) -> bytes | None:
 def jpeg_segments(data: bytes) -> Iterator[tuple[int, bytes]]:
     """Each marker's number and content, up to the end marker."""
     at = 2
-    for _ in range(MOST):
+    for _ in range(MAX_SEGMENTS):
         if not (marker := MARKER.search(data, at)) or marker[0] == END:
             return
         at = marker.end() + max(int.from_bytes(data[marker.end() : marker.end() + 2]), 2)
@@ -57,7 +57,7 @@ def _lacks_only_its_end(data: bytes) -> bool:
 def _without_text(data: bytes) -> bytes | None:
     """Pillow limits how far a PNG's text may swell, and editors keep their whole history there."""
     kept, at = [data[:8]], 8
-    while at < len(data) and len(kept) < MOST:
+    while at < len(data) and len(kept) < MAX_SEGMENTS:
         end = at + 12 + int.from_bytes(data[at : at + 4])
         kept.append(b"" if data[at + 4 : at + 8] in (b"iTXt", b"zTXt", b"tEXt") else data[at:end])
         at = end

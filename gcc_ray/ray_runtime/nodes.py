@@ -13,7 +13,7 @@ HEAD = "node:__internal_head__"
 # The seconds of notice that a drain without a deadline is taken to give. It is what Ray gives on SIGTERM.
 NOTICE = 30.0
 # Seconds for a node to accept a connection. Its kernel does that, however busy it is.
-REACHING = 1.0
+CONNECT_TIMEOUT = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ async def is_lost(node: Node | None) -> bool:
     if not node:
         return True
     try:
-        _, connection = await asyncio.wait_for(asyncio.open_connection(*node.raylet), REACHING)
+        _, connection = await asyncio.wait_for(asyncio.open_connection(*node.raylet), CONNECT_TIMEOUT)
     except OSError:
         return True
     connection.close()

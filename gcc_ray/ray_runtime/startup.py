@@ -76,15 +76,15 @@ def without_monitoring() -> Iterator[None]:
 
 @contextmanager
 def ray_runtime(
-    address: str | None = None, last_words: Callable[[str], None] | None = None
+    address: str | None = None, on_fatal_error: Callable[[str], None] | None = None
 ) -> Iterator[None]:
     """Ray, for the length of the block.
 
-    With `last_words`, the death of an embedded Ray ends this process, after they have been told the cause.
+    With `on_fatal_error`, the death of an embedded Ray ends this process, after they have been told the cause.
     """
     warnings.filterwarnings("ignore", module=r"ray(\.|$)")
     if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
-        _STARTED.enter_context(_joined(address) if address else _embedded(last_words))
+        _STARTED.enter_context(_joined(address) if address else _embedded(on_fatal_error))
     _USERS.append(address)
     try:
         yield
@@ -95,7 +95,7 @@ def ray_runtime(
 
 
 @contextmanager
-def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
+def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
     me = psutil.Process()
     with private_folder() as folder:
         earlier, started = set(me.children()), None
@@ -115,7 +115,7 @@ def _embedded(last_words: Callable[[str], None] | None) -> Iterator[None]:
                         f"Ray did not start: {one_line(error)}; {keep_logs(folder)}"
                     ) from error
             started = set(me.children()) - earlier
-            with watching(started, last_words, folder):
+            with watching(started, on_fatal_error, folder):
                 yield
         finally:
             _shut_down(started or set(me.children()) - earlier)

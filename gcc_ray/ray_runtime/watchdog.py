@@ -20,9 +20,9 @@ LONGEST_FREEZE = 60
 
 @contextmanager
 def watching(
-    started: Collection[psutil.Process], last_words: Callable[[str], None] | None, folder: Path
+    started: Collection[psutil.Process], on_fatal_error: Callable[[str], None] | None, folder: Path
 ) -> Iterator[None]:
-    """If one dies, Ray's logs are kept. With `last_words`, this process then exits with 1, and leaves neither
+    """If one dies, Ray's logs are kept. With `on_fatal_error`, this process then exits with 1, and leaves neither
     processes nor Ray's `folder` behind.
     """
     import ray
@@ -32,7 +32,7 @@ def watching(
     def cause(process: psutil.Process, fate: str) -> str:
         return f"the embedded Ray's {critical[process]} (pid {process.pid}) {fate}; {keep_logs(folder)}"
 
-    def watch(last_words: Callable[[str], None]) -> None:
+    def watch(on_fatal_error: Callable[[str], None]) -> None:
         family, frozen = set(started), dict.fromkeys(critical, 0)
         for second in count():
             if done.wait(1):
@@ -43,23 +43,23 @@ def watching(
                 status = _status(process)
                 frozen[process] = frozen[process] + 1 if status == psutil.STATUS_STOPPED else 0
                 if status == psutil.STATUS_ZOMBIE or frozen[process] > LONGEST_FREEZE:
-                    last_words(cause(process, "froze" if frozen[process] else "died"))
+                    on_fatal_error(cause(process, "froze" if frozen[process] else "died"))
                     kill(family | family_of(started))
                     shutil.rmtree(folder, ignore_errors=True)
                     os._exit(1)
 
-    watcher = Thread(target=watch, args=[last_words], daemon=True)
-    if last_words:
+    watcher = Thread(target=watch, args=[on_fatal_error], daemon=True)
+    if on_fatal_error:
         watcher.start()
     try:
         yield
     finally:
         done.set()
-        if last_words:
+        if on_fatal_error:
             watcher.join()
         dead = [process for process in critical if _status(process) == psutil.STATUS_ZOMBIE]
         if dead and ray.is_initialized():  # Otherwise the program has shut it down itself.
-            (last_words or _log)(cause(dead[0], "died"))
+            (on_fatal_error or _log)(cause(dead[0], "died"))
 
 
 def family_of(processes: Collection[psutil.Process]) -> set[psutil.Process]:

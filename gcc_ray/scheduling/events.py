@@ -60,13 +60,13 @@ class Resized:
 
 
 @dataclass(frozen=True)
-class Heard:
+class PeersVoted:
     """What the other pools' workers answer to the probe input."""
 
     ballots: Sequence[Ballot]
 
 
-Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | Heard
+Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | PeersVoted
 
 
 @dataclass

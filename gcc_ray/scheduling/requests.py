@@ -39,6 +39,6 @@ class Request:
     refusal: str | None = field(default=None, init=False)
 
     @property
-    def impatient(self) -> bool:
+    def asap(self) -> bool:
         """A deadline of 0 is none to meet. It only asks that no straggler be waited for."""
         return self.deadline == self.arrival

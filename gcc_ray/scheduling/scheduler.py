@@ -15,8 +15,8 @@ from gcc_ray.scheduling.events import (
     Draining,
     Event,
     Failed,
-    Heard,
     Left,
+    PeersVoted,
     Resized,
     Returned,
     Started,
@@ -40,7 +40,7 @@ from gcc_ray.scheduling.workers.quarantine import Quarantine
 # Seconds between looks at the things that are in no hurry: timeouts, health and the audit.
 TICK = 0.1
 # Without a deadline, an input waits for its exact answer until its call is late, and so many calls' time more.
-PATIENCE = 1.5
+IMPLICIT_SLACK = 1.5
 # Inputs that make a backlog, unless fewer are worth a call already. A busy coordinator waits for twice as many.
 BACKLOG = 3
 COUNTERS = {
@@ -95,8 +95,8 @@ class Scheduler:
                 self.pool.drain(worker, gone_at, now)
             case Resized(size, places):
                 self.pool.resize(size, places)
-            case Heard(ballots):
-                self.pool.hear(ballots)
+            case PeersVoted(ballots):
+                self.pool.add_ballots(ballots)
             case _:
                 assert_never(event)
 
@@ -121,7 +121,7 @@ class Scheduler:
         prefetch_at, held_until = self._prefetch(now), self.queue.held_until(self.code, now)
         decisions.drop += self.canceller.due(len(self.queue) + len(self.retries), now)
         decisions.stop += self.pool.to_stop()
-        timers = self.retries.reviews, index.lateness, self.canceller.unwanted, self.canceller.giving_way
+        timers = self.retries.reviews, index.lateness, self.canceller.unwanted, self.canceller.preempted
         decisions.wake_at = min(
             self._tick_at,
             prefetch_at,
@@ -148,7 +148,7 @@ class Scheduler:
         if not (wanted and self.canceller.delays_nobody(worker)):
             return None
         if call := self.spares.call(worker, now) or self._check(worker, now):
-            call.optional = call.interruptible and self.canceller.would_give_way(call.worker)
+            call.optional = call.interruptible and self.canceller.is_preemptible(call.worker)
         return call
 
     def _is_overdue(self, worker: Worker, now: float) -> bool:
@@ -221,7 +221,7 @@ class Scheduler:
         unsent = 1 if codeword.layout.systematic else len(required)
         items = [Item(request, at, codeword, index, unsent) for index, (request, at) in enumerate(taken)]
         for item in items:
-            item.mates = items
+            item.siblings = items
             self.requests[item.request].append(item)
         return [Piece.of(Purpose.ORIGINAL, items, shard) for shard in required]
 
@@ -241,8 +241,8 @@ class Scheduler:
     def _close(self, item: Item, now: float) -> None:
         self.sampler.answered(item, now)
         self.retries.forget(item)
-        # Without its mates, the item is in no cycle, and its pixels are freed at once.
-        item.open, item.mates = False, ()
+        # Without its siblings, the item is in no cycle, and its pixels are freed at once.
+        item.open, item.siblings = False, ()
         if item.unsent:
             self.queue.purge()
         if item.reads:
@@ -272,14 +272,14 @@ class Scheduler:
         self.pool.send(call, now)
         self._decisions.send.append(call)
         self._decisions.drop += self.canceller.sent(call)
-        patience = (
-            call.began_at + self.pool.times.late((1 + PATIENCE) * call.expected) + self.pool.times.trip.high
-        )
+        times = self.pool.times
+        wait_until = call.began_at + times.late((1 + IMPLICIT_SLACK) * call.expected) + times.trip.high
         for piece in call.pieces:
             for item in piece.serves:
                 item.reads.append((piece, call))
                 if piece.purpose == Purpose.ORIGINAL:
-                    item.unsent, item.patience = item.unsent - 1, max(item.patience, patience)
+                    item.unsent -= 1
+                    item.implicit_deadline = max(item.implicit_deadline, wait_until)
                 else:
                     self._changed[item] = None
             if piece.purpose in COUNTERS:
@@ -299,7 +299,7 @@ class Scheduler:
         most = int(min(self.pool.times.room(EXACT, len(pieces)), limit))
         if len(pieces) < most and call.purpose != Purpose.ORIGINAL and self.queue:
             pieces += self.queue.take(most - len(pieces), self.code)
-        if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.late:
+        if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.to_hedge:
             pieces += self.retries.hedges(most - len(pieces), now)
         if len(pieces) < most and not self.batcher.busy:
             pieces += self.spares.riders(call, most - len(pieces), now)
@@ -331,7 +331,7 @@ class Scheduler:
         codeword = piece.codeword
         if output is None:
             for shown in piece.items:
-                shown.spoilt = True
+                shown.needs_exact = True
             if piece.source:
                 self.quarantine.failed(piece.source, call.worker, cause or "")
             return
@@ -351,7 +351,7 @@ class Scheduler:
         if call.purpose == Purpose.AUDIT and not piece.mixture:
             self.sampler.read(piece, output)
         if codeword.has_mixture:
-            self._changed |= dict.fromkeys(piece.mates or piece.items[0].mates)
+            self._changed |= dict.fromkeys(piece.siblings or piece.items[0].siblings)
 
     def _ended(self, call: Call) -> None:
         self.canceller.ended(call)

@@ -16,7 +16,7 @@ from gcc_ray.scheduling.reports import Hardware, Profile
 from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of
 
 
-class Load(NamedTuple):
+class CallShape(NamedTuple):
     """What a call holds. It is of one read, since a second size would need a pass of its own through the model."""
 
     read: str = EXACT
@@ -48,7 +48,7 @@ class Speed:
 
     seconds: float = 1.0
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=5))
-    last: tuple[Load, float] | None = None
+    last: tuple[CallShape, float] | None = None
 
 
 @dataclass(eq=False)
@@ -92,9 +92,9 @@ class Suspicion:
 class Item:
     """The input at a `position` in a request, and at an `index` in a codeword. It is `open` while it is waited for.
 
-    `mates` are all the codeword's items, and `unsent` counts the shards that it waits for in the queue.
-    `patience` stands in for the deadline of a request that names none. `spoilt` means that the model failed
-    on a read of it, or that a small one was not sure enough, so that only the exact one will do.
+    `siblings` are all the codeword's items, and `unsent` counts the shards that it waits for in the queue.
+    `implicit_deadline` stands in for the deadline of a request that names none. It `needs_exact` if the model
+    failed on a read of it, or if a small one was not sure enough.
     """
 
     request: Request
@@ -102,13 +102,13 @@ class Item:
     codeword: Codeword
     index: int
     unsent: int
-    mates: Sequence["Item"] = ()
+    siblings: Sequence["Item"] = ()
     open: bool = True
     reads: list[tuple["Piece", "Call"]] = field(default_factory=list)
-    patience: float = -inf
+    implicit_deadline: float = -inf
     outcome: Outcome | None = None
     small: Answer | None = None
-    spoilt: bool = False
+    needs_exact: bool = False
     suspicion: Suspicion | None = None
 
     @property
@@ -117,13 +117,13 @@ class Item:
 
     @property
     def may_shrink(self) -> bool:
-        return self.request.deadline is not None and not (self.request.exact or self.spoilt)
+        return self.request.deadline is not None and not (self.request.exact or self.needs_exact)
 
     @property
     def deadline(self) -> float:
         if self.request.deadline is not None:
             return self.request.deadline
-        return inf if self.unsent else self.patience
+        return inf if self.unsent else self.implicit_deadline
 
 
 class Purpose(Enum):
@@ -141,7 +141,7 @@ class Purpose(Enum):
 class Piece:
     """One input for the model. It shows the pixels of `items`: at a `rung`'s size, or else at their own.
 
-    It is a `shard` of the codeword whose items are `mates`, or a read outside the code: of one item,
+    It is a `shard` of the codeword whose items are `siblings`, or a read outside the code: of one item,
     or of a stack of several.
     """
 
@@ -149,7 +149,7 @@ class Piece:
     items: Sequence[Item]
     rung: Rung | None = None
     shard: int | None = None
-    mates: Sequence[Item] = ()
+    siblings: Sequence[Item] = ()
     # The item that it is the exact read of.
     source: Item | None = field(init=False)
     # Whether its output has to be decoded.
@@ -163,18 +163,18 @@ class Piece:
             return
         layout = self.codeword.layout
         source = layout.sources[self.shard]
-        self.source, self.mixture = (None, True) if source < 0 else (self.mates[source], False)
-        self.serves = self.items if layout.systematic else self.mates
+        self.source, self.mixture = (None, True) if source < 0 else (self.siblings[source], False)
+        self.serves = self.items if layout.systematic else self.siblings
 
     @classmethod
-    def of(cls, purpose: Purpose, mates: Sequence[Item], shard: int) -> Self:
-        codeword = mates[0].codeword
-        items = [mates[i] for i in codeword.layout.carried[shard]]
-        return cls(purpose, items, codeword.code.rung(shard, codeword.inputs[0].shape), shard, mates)
+    def of(cls, purpose: Purpose, siblings: Sequence[Item], shard: int) -> Self:
+        codeword = siblings[0].codeword
+        items = [siblings[i] for i in codeword.layout.carried[shard]]
+        return cls(purpose, items, codeword.code.rung(shard, codeword.inputs[0].shape), shard, siblings)
 
     @property
     def codeword(self) -> Codeword:
-        return (self.items or self.mates)[0].codeword
+        return (self.items or self.siblings)[0].codeword
 
     @property
     def wanted(self) -> bool:
@@ -213,10 +213,10 @@ class Call:
         return self.pieces[0].rung if self.pieces else None
 
     @property
-    def load(self) -> Load:
+    def shape(self) -> CallShape:
         rung = self.rung
         inputs = sum(len(piece.items) for piece in self.pieces) if rung else len(self.pieces)
-        return Load(name_of(rung), inputs or 1)
+        return CallShape(name_of(rung), inputs or 1)
 
     @property
     def items(self) -> list[Item]:

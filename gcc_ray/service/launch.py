@@ -63,14 +63,14 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
         _check(model, source, several=len(models) > 1)
     settings = models[0]
 
-    def last_words(cause: str) -> None:
+    def on_fatal_error(cause: str) -> None:
         Event("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
 
     with _listen(settings) as listening, ExitStack() as stack:
         with stage(
             f"joining Ray at {settings.address}" if settings.address else "starting Ray", settings.log_format
         ):
-            stack.enter_context(ray_runtime(settings.address, last_words))
+            stack.enter_context(ray_runtime(settings.address, on_fatal_error))
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
         with stage(

@@ -29,7 +29,7 @@ from gcc_ray.service.server.shared_socket import join
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
 # Seconds without a request after which a cell that is leaving takes its callers for gone.
-LULL = 1.0
+IDLE_BEFORE_EXIT = 1.0
 # Seconds between counts of the workers, while a deployment waits for them.
 RECOUNT = 0.5
 # New objects between collections. At Python's 700, those of the requests in flight would set off several a
@@ -66,7 +66,7 @@ class Replica:
         first = config.launched and await self._status() not in HAS_RUN
         self._cells = [self._cell_for(model, first) for model in config.models]
         INBOX.expect(
-            events=lambda: [event for cell in self._cells for event in cell.news()],
+            events=lambda: [event for cell in self._cells for event in cell.take_events()],
             drain=lambda: sum(cell.drain() for cell in self._cells),
         )
         self._api = create_api(*map(Gateway, self._cells), warning=warning)
@@ -104,8 +104,8 @@ class Replica:
             cell.leaving, cell.url = True, None
         if self._listener:
             self._listener.stop_accepting()
-        quiet_since = monotonic() - LULL * cells[0].draining
-        while monotonic() < quiet_since + LULL or self._busy:
+        quiet_since = monotonic() - IDLE_BEFORE_EXIT * cells[0].draining
+        while monotonic() < quiet_since + IDLE_BEFORE_EXIT or self._busy:
             quiet_since = monotonic() if self._busy else quiet_since
             await asyncio.sleep(TICK / 10)
         await self._close(for_good=False)

@@ -14,8 +14,8 @@ FLOOR, RECOVERED = 0.7, 0.75
 LEAST_SAMPLES = 8
 # Workers in a row that may die or hang in its calls. One death is far more often the worker's own.
 MOST_DEATHS = 2
-# Seconds after which a death is forgiven. So a twin that does crash costs one worker in so long.
-FORGIVEN_AFTER = 600
+# Seconds after which a death no longer counts. So a twin that does crash costs one worker in so long.
+DEATH_EXPIRY = 600
 # Its samples for each of another read's, since it can drift. After one that disagrees, it gets the next at once.
 SHARE = 3
 
@@ -24,8 +24,8 @@ class TwinMonitor(Monitor):
     def __init__(self, pool: Pool, audit: Audit | None) -> None:
         super().__init__(pool, audit)
         self._deaths = 0
-        self._worked_at = self._forgive_at = -inf
-        self._fallen = False
+        self._worked_at = self._expires_at = -inf
+        self._disabled = False
 
     def returned(self, call: Call) -> None:
         if call.auxiliary and self._deaths < MOST_DEATHS:
@@ -34,19 +34,19 @@ class TwinMonitor(Monitor):
     def died(self, call: Call, now: float) -> None:
         """Workers that froze together are found out together, long after later calls have shown the twin sound."""
         if call.auxiliary and call.sent_at >= self._worked_at:
-            self._deaths, self._forgive_at = min(self._deaths + 1, MOST_DEATHS), now + FORGIVEN_AFTER
+            self._deaths, self._expires_at = min(self._deaths + 1, MOST_DEATHS), now + DEATH_EXPIRY
 
     def audited(self, read: str) -> None:
         if read == TWIN and self._audit:
-            self.in_doubt = not (self._fallen or self._audit.recent(TWIN)[0])
+            self.in_doubt = not (self._disabled or self._audit.recent(TWIN)[0])
 
     def priority(self, rung: Rung, samples: int) -> float:
         return samples if rung.name != TWIN else -1 if self.in_doubt else samples / SHARE
 
     def tick(self, now: float) -> None:
-        self.in_doubt = self.in_doubt and not (self._fallen or self.fault())
-        if self._deaths and now >= self._forgive_at:
-            self._deaths, self._forgive_at = self._deaths - 1, now + FORGIVEN_AFTER
+        self.in_doubt = self.in_doubt and not (self._disabled or self.fault())
+        if self._deaths and now >= self._expires_at:
+            self._deaths, self._expires_at = self._deaths - 1, now + DEATH_EXPIRY
 
     def fault(self) -> str | None:
         if self._deaths >= MOST_DEATHS:
@@ -60,9 +60,9 @@ class TwinMonitor(Monitor):
         if len(recent) < LEAST_SAMPLES:
             return None
         share = sum(recent) / len(recent)
-        self._fallen = share < RECOVERED if self._fallen else share + 0.5 / sqrt(len(recent)) < FLOOR
+        self._disabled = share < RECOVERED if self._disabled else share + 0.5 / sqrt(len(recent)) < FLOOR
         return (
             f"it agreed on only {sum(recent)} of the last {len(recent)} audited images"
-            if self._fallen
+            if self._disabled
             else None
         )

@@ -86,7 +86,7 @@ def test_a_closed_loop_keeps_one_connection_for_each_caller(server):
 
 
 def test_no_refusal_hang_up_or_silence_holds_up_later_requests(server, monkeypatch):
-    monkeypatch.setattr(load, "PATIENCE", 1)
+    monkeypatch.setattr(load, "TIMEOUT", 1)
     requests = [post(path, b"x") for path in ("/hold", "/refuse", "/drop", "/")]
     with Generator(server.server_port, requests) as generator:
         assert [each.status for each in generator.open_loop([0, 0.01, 0.02, 0.03])] == [0, 429, 0, 200]

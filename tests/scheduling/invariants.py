@@ -57,20 +57,20 @@ def _check_calls(scheduler: Scheduler) -> None:
 
 
 def _check_requests(scheduler: Scheduler) -> None:
-    retries, lines = scheduler.retries, (scheduler.queue.realtime, scheduler.queue.bulk)
-    unsent = Counter(item for line in lines for piece in line.pieces for item in piece.serves)
-    for line in lines:
-        assert line.size == sum(len(positions) for _, positions in line.requests.values())
-        assert set(line.requests) <= set(scheduler.requests)
-    assert all(item.open for item in (*retries.urgent, *retries.late))
+    retries, queues = scheduler.retries, (scheduler.queue.realtime, scheduler.queue.bulk)
+    unsent = Counter(item for queue in queues for piece in queue.pieces for item in piece.serves)
+    for queue in queues:
+        assert queue.size == sum(len(positions) for _, positions in queue.requests.values())
+        assert set(queue.requests) <= set(scheduler.requests)
+    assert all(item.open for item in (*retries.urgent, *retries.to_hedge))
     for request, items in scheduler.requests.items():
         for item in (item for item in items if item.open):
             assert item.unsent == unsent[item] and all(call.out for _, call in item.reads)
             # Something is being done for it, or will be.
             pending = item in retries or item in retries.reviews or item in scheduler._changed
             assert pending or item.unsent or item.reads or item.position in request.outcomes
-        # Each input is in one place: in a line, in an item, or refused.
-        queued = [at for line in lines if request in line.requests for at in line.requests[request][1]]
+        # Each input is in one place: in a queue, in an item, or refused.
+        queued = [at for queue in queues if request in queue.requests for at in queue.requests[request][1]]
         held = [item.position for item in items]
         assert len({*queued, *held}) == len(queued) + len(held)
         assert {*queued, *held, *request.outcomes} == set(range(len(request.inputs)))

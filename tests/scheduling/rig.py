@@ -35,6 +35,7 @@ CLASSES, SHAPE = 64, (1, 14, 14)
 # Their shares of the pixels are .73, .51, .33 and .18.
 LARGE, MEDIUM, SMALL, TINY = (rung.name for rung in Thumbnails(2, 3).ladder(SHAPE))
 REACTION = 0.003
+EIGHT = list(range(10, 18))
 
 
 def image(index):
@@ -43,6 +44,10 @@ def image(index):
 
 def model(shard):
     return softmax(-np.square(shard.mean(axis=(-3, -2, -1))[..., None] - np.arange(CLASSES)), axis=-1)
+
+
+def restarts(rig):
+    return [worker.restarts for worker in rig.pool.workers.values()]
 
 
 def inputs_of(call):

@@ -26,7 +26,7 @@ Shape = Sequence[int | None]
 # The batches to try on a trace, which may have its example's size built in.
 BATCHES = 1, 2, 4, 8, 16, 32
 # The share of the largest output by which no sound model's answer depends on its batch.
-FAR = 0.3
+MAX_BATCH_EFFECT = 0.3
 CPU = torch.device("cpu")
 
 
@@ -141,7 +141,10 @@ class Exported(torch.nn.Module):
         if _close(alone, together):
             return
         # Scales for 8 bits that are taken from the whole batch move answers too, though far less than training does.
-        far = together.shape == alone.shape and (alone - together).abs().max() > FAR * alone.abs().max()
+        far = (
+            together.shape == alone.shape
+            and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max()
+        )
         if self.least > 1 or (
             far and not any("quantize" in name for name in getattr(self, "foreign_operations", ()))
         ):

@@ -19,7 +19,7 @@ from gcc_ray.interruption import UNINTERRUPTIBLE, Check, mean_wait
 # Within it, the model calls the check. An argument of the check says where the model is.
 Watch = Callable[[Callable[..., None]], AbstractContextManager[object]]
 # Checks suffice if the mean wait for one is at most this share of a call. Four even stretches give 0.125.
-PROMPT = 0.15
+MAX_CHECK_DELAY = 0.15
 # Into how many stretches the checks cut a call that takes at least so many seconds.
 STRETCHES = {0.04: 16, 0.004: 8, 0: 4}
 # A model that calls its layers no more often than this is checked at each.
@@ -27,7 +27,7 @@ FEW_LAYERS = 20
 # A call that is quicker than this many seconds is timed four times, and any other twice.
 QUICK = 0.04
 # A call that is quicker than this many seconds ends before its cancellation could arrive.
-BRIEF = 0.0005
+MIN_CANCELLABLE = 0.0005
 # Their fused paths are off while their operations are watched.
 FUSED = torch.nn.TransformerEncoderLayer, torch.nn.MultiheadAttention
 
@@ -107,10 +107,13 @@ def choose_watch(
             layers = _spread_out(line)
             share, seen = min(mean_wait(line.stretches), share), len(line.places)
             watch, checks = partial(before_layers, layers), sum(map(line.places.count, layers))
-            others = others if line.stretches.sum() > BRIEF else []
+            others = others if line.stretches.sum() > MIN_CANCELLABLE else []
         for dearer in others:
             with suppress(Exception):
-                if share > PROMPT and len((line := _timeline(dearer, run, wait, seen)).places) > seen:
+                if (
+                    share > MAX_CHECK_DELAY
+                    and len((line := _timeline(dearer, run, wait, seen)).places) > seen
+                ):
                     seen = len(line.places)
                     if mean_wait(line.stretches) < 0.8 * share:
                         watch, share, checks = dearer, mean_wait(line.stretches), seen

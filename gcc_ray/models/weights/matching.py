@@ -15,7 +15,7 @@ AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?|shadow)(?![a-z])", re.IGNOR
 # Where a checkpoint keeps its main weights, beside an older or a better copy.
 CONVENTIONAL = re.compile(r"(state_dict_ema|state_dict|model_state_dict|model)\.")
 # A wrapper that has one of these changes the network's inputs or outputs.
-TELLING = re.compile(r"(.*[._])?(temperature|scale|mean|std)")
+TRANSFORM_TENSORS = re.compile(r"(.*[._])?(temperature|scale|mean|std)")
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def find_weights(checkpoint: Checkpoint, module: torch.nn.Module, key: str | Non
         name
         for name, tensor in beside.items()
         if tensor.is_floating_point()
-        and (tensor.ndim > 1 or TELLING.fullmatch(name))
+        and (tensor.ndim > 1 or TRANSFORM_TENSORS.fullmatch(name))
         and not AVERAGED.search(name)
     ]
     if layers and not key:

@@ -9,7 +9,7 @@ import numpy as np
 from gcc_ray.codes.base import Array
 from gcc_ray.outputs.base import Answer, Output
 
-REFIT_EVERY = 20
+WINDOW, REFIT_EVERY = 1000, 20
 # The samples in which a sudden change shows.
 RECENT = 30
 # How firmly the shared weights are held to zero, and a read's own to the shared ones.
@@ -22,12 +22,12 @@ class Audit:
     The reads share one, from which each departs as far as its own samples bear out.
     """
 
-    def __init__(self, output: Output, window: int = 1000) -> None:
+    def __init__(self, output: Output) -> None:
         self.output = output
         self._errors: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=RECENT))
         self.samples: Counter[str] = Counter()
-        self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=window))
-        self._shared: deque[Array] = deque(maxlen=window)
+        self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=WINDOW))
+        self._shared: deque[Array] = deque(maxlen=WINDOW)
         self._fits: dict[str, tuple[Array, float]] = {}
 
     def agreement(self, read: str) -> float | None:

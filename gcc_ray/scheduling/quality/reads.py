@@ -84,7 +84,7 @@ class Ladder:
     def offer(self, item: Item, rung: Rung, output: Array) -> None:
         """A small read is back. The item keeps the best that it has had."""
         answer = self.answer(rung.name, output)
-        item.spoilt |= not (answer or item.small)
+        item.needs_exact |= not (answer or item.small)
         item.small = self._best(item.small, answer)
 
     def estimate(self, item: Item) -> Answer | None:

@@ -11,9 +11,9 @@ from gcc_ray.scheduling.requests import Answer
 from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
 
 # Answers for each read that the audit asks for: while it learns, and afterwards.
-ON_IDLE_HARDWARE = 0.5, 16
+IDLE_INTERVAL = 0.5, 16
 # Answers under a deadline after which its read neither waits for idle hardware nor gives way. That costs 3% and 0.5%.
-AHEAD_OF_THE_QUEUE = 16, 100
+BUSY_INTERVAL = 16, 100
 # The least seconds between its reads. For a quick model, a call costs the coordinator more than it does the worker.
 PAUSE = 0.05, 0.5
 # Spares to decode in one tick. Other requests wait meanwhile.
@@ -35,9 +35,9 @@ class Sampler:
         self._answered_at = self._sent_at = -inf
 
     def answered(self, item: Item, now: float) -> None:
-        if self._audit and item.codeword.code.elastic and not (item.spoilt or item.suspicion):
-            self._answered.append((item, item.mates, set()))
-            self._credit = min(self._credit + 1 / ON_IDLE_HARDWARE[self._at_ease], 8)
+        if self._audit and item.codeword.code.elastic and not (item.needs_exact or item.suspicion):
+            self._answered.append((item, item.siblings, set()))
+            self._credit = min(self._credit + 1 / IDLE_INTERVAL[self._calibrated], 8)
             self._unsampled += item.may_shrink
             self._answered_at = now
 
@@ -47,14 +47,14 @@ class Sampler:
             self._spared.extend(item for item in items if item not in self._spared)
 
     def wants_sample(self, now: float) -> bool:
-        return self._credit >= 1 and bool(self._answered) and self._rested(now)
+        return self._credit >= 1 and bool(self._answered) and self._pause_is_over(now)
 
     def overdue(self, now: float) -> bool:
         """Where an unknown read may not be used, nothing is recovered until it has learnt, so every answer counts."""
         must_learn_first = self._audit and self._audit.output.least_agreement and not self._learnt
         return self._unsampled >= (
-            1 if must_learn_first else AHEAD_OF_THE_QUEUE[self._at_ease]
-        ) and self._rested(now)
+            1 if must_learn_first else BUSY_INTERVAL[self._calibrated]
+        ) and self._pause_is_over(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
         if overdue := self.overdue(now):
@@ -91,11 +91,11 @@ class Sampler:
                 )
 
     @property
-    def _at_ease(self) -> bool:
+    def _calibrated(self) -> bool:
         return self._learnt and not self._ladder.monitor.in_doubt
 
-    def _rested(self, now: float) -> bool:
-        return now >= self._sent_at + PAUSE[self._at_ease]
+    def _pause_is_over(self, now: float) -> bool:
+        return now >= self._sent_at + PAUSE[self._calibrated]
 
     def _next(self) -> Piece | None:
         while self._answered:
@@ -105,7 +105,7 @@ class Sampler:
             self._answered.pop()
         return None
 
-    def _piece(self, item: Item, mates: Sequence[Item], tried: set[str]) -> Piece | None:
+    def _piece(self, item: Item, siblings: Sequence[Item], tried: set[str]) -> Piece | None:
         """The read of this item that the audit needs most."""
         codeword = item.codeword
         if item.outcome is None:
@@ -118,7 +118,7 @@ class Sampler:
             shard = codeword.layout.mixture.get(item.index)
             if self._ladder.measured or tried or shard is None or shard in codeword.outputs:
                 return None
-            piece = Piece.of(Purpose.AUDIT, mates, shard)
+            piece = Piece.of(Purpose.AUDIT, siblings, shard)
             if not all(isinstance(other.outcome, Answer) and not other.reads for other in piece.items):
                 return None
         if piece:

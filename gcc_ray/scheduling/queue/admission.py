@@ -9,14 +9,14 @@ from gcc_ray.scheduling.requests import EXACT, Request, name_of
 from gcc_ray.scheduling.workers.latency import LEAN, Times
 
 # Seconds for which a tight deadline is expected to come again.
-MEMORY = 60.0
+TIGHTEST_WINDOW = 60.0
 # In service times: the least wait that a request may have before its reads shrink.
 GRACE = 0.15
 # A first try's margin: these shares of what a healthy call may run over, and of what a batch adds to a call.
 NOISE, BATCH = 0.5, 0.25
 # It also leaves time for the quickest retry, if that takes at most the first share of a call. That shrinks some
 # reads which would have been in time, so the largest small read must agree at least as often as the second.
-QUICK, SURE = 0.5, 0.92
+QUICK, MIN_AGREEMENT = 0.5, 0.92
 # A passing burst gets the benefit of the doubt. A flood would keep the queue at the very edge, where noise
 # makes all late. So once this share of so many requests is refused, the rest need this share of a batch's time.
 FLOOD, RECENT, FLOOD_MARGIN = 0.15, 60, 0.65
@@ -40,7 +40,7 @@ class Admission:
         if (quickest := self._quickest(request, inputs)) > budget:
             return request.arrival + quickest
         if budget <= self.tightest(now):
-            self._tightest, self._tightest_until = budget, now + MEMORY
+            self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
         slack = request.deadline - now - self._batcher.alone(inputs, None) - GRACE * times.one
         return request.deadline - min(self._margin(budget), max(slack, 0))
 
@@ -57,7 +57,7 @@ class Admission:
         weight = 2 - min(self.tightest(now) / max(budget, quickest), 1)
         weighted = (due._replace(inputs=due.inputs * weight) for due in ahead)
         own = Due(inputs=inputs, may_shrink=not request.exact)
-        if self._batcher.can_meet([*weighted, own], now, deadline - self._caution(budget)):
+        if self._batcher.can_meet([*weighted, own], now, deadline - self._flood_margin(budget)):
             return True
         if request.exact or quickest > budget:
             return False
@@ -74,10 +74,10 @@ class Admission:
         times = self._times
         batch = min(times.seconds(times.typical, EXACT, times.batch(EXACT, LEAN)), max(budget / 2, times.one))
         quickest = times.seconds(times.typical, name_of(self._ladder.rungs[-1]))
-        retry = quickest * (quickest <= QUICK * times.one and self._ladder.agreement() >= SURE)
+        retry = quickest * (quickest <= QUICK * times.one and self._ladder.agreement() >= MIN_AGREEMENT)
         return NOISE * (times.late(times.one) - times.one) + BATCH * (batch - times.one) + retry
 
-    def _caution(self, budget: float) -> float:
+    def _flood_margin(self, budget: float) -> float:
         times, read = self._times, name_of(self._ladder.rungs[-1])
         batch = max(times.seconds(times.typical, read, times.batch(read)), times.one)
         return min(self._refusing / FLOOD, 1) ** 2 * FLOOD_MARGIN * min(times.late(batch), budget / 2)

@@ -7,7 +7,7 @@ from gcc_ray.scheduling.codeword import Codeword
 from gcc_ray.scheduling.state import Piece, Worker
 
 # Free workers to choose from. Looking at all would cost more the larger the pool.
-CHOICE = 64
+CANDIDATES = 64
 
 
 def apart(pieces: Sequence[Piece], depth: int, pool: int) -> list[Piece]:
@@ -34,11 +34,11 @@ def place(batch: Sequence[Piece], workers: Iterable[Worker]) -> Worker:
     nodes: list[str] = []
     for piece in batch:
         neighbours = _neighbours(piece)
-        for item in piece.mates or piece.items:
+        for item in piece.siblings or piece.items:
             near = (call for other, call in item.reads if other.shard in neighbours or item in piece.items)
             nodes += (call.worker.profile.node for call in near)
     best: tuple[int, Worker] | None = None
-    for worker in islice(workers, CHOICE):
+    for worker in islice(workers, CANDIDATES):
         shared = nodes.count(worker.profile.node)
         if not shared:
             return worker

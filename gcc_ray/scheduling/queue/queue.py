@@ -53,7 +53,7 @@ class Queue:
     def screen(self, request: Request, inputs: int, code: Code, now: float) -> bool:
         """Whether it would be realtime. Raises as `admit` does."""
         deadline = request.deadline
-        if not code.elastic or deadline is None or deadline >= request.timeout or request.impatient:
+        if not code.elastic or deadline is None or deadline >= request.timeout or request.asap:
             return False
         # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
         if not self.realtime or self._index.can_read(
@@ -78,7 +78,7 @@ class Queue:
             batch = self._batcher.batch(worker, self._realtime_dues(), now)
         else:
             shards = len(item.codeword.layout.required) / item.codeword.code.k
-            hopeless = code.elastic and item.may_shrink and not item.request.impatient and item.deadline < now
+            hopeless = code.elastic and item.may_shrink and not item.request.asap and item.deadline < now
             due = Due(
                 inf, item.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless
             )

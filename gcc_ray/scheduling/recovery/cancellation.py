@@ -9,7 +9,7 @@ from gcc_ray.scheduling.timers import Timers
 from gcc_ray.scheduling.workers.pool import Pool
 
 # A worker that drops a call within this share of it, on average, delays nobody by doing optional work.
-NIMBLE = 0.15
+MAX_CANCEL_DELAY = 0.15
 # Requests that show how closely they follow one another.
 HISTORY = 100
 
@@ -17,7 +17,7 @@ HISTORY = 100
 class Canceller:
     def __init__(self, pool: Pool) -> None:
         self.optional: dict[Call, None] = {}  # Those that can be dropped, oldest first.
-        self.giving_way: Timers[Call] = Timers()  # Until when their workers are counted on.
+        self.preempted: Timers[Call] = Timers()  # Until when their workers are counted on.
         self.unwanted: Timers[Call] = Timers()
         self._times, self._index = pool.times, pool.index
         self._arrivals: deque[tuple[float, int]] = deque(maxlen=HISTORY)
@@ -25,10 +25,14 @@ class Canceller:
     def arrived(self, inputs: int, now: float) -> None:
         self._arrivals.append((now, inputs))
 
-    def would_give_way(self, worker: Worker) -> bool:
+    def is_preemptible(self, worker: Worker) -> bool:
         """Whether dropping a call would free its worker much sooner. A GPU's call ends before it hears."""
         reaction, seconds = worker.profile.reaction, self._times.seconds(worker.speed)
-        return reaction is not None and reaction <= NIMBLE and self._times.trip.high < NIMBLE * seconds
+        return (
+            reaction is not None
+            and reaction <= MAX_CANCEL_DELAY
+            and self._times.trip.high < MAX_CANCEL_DELAY * seconds
+        )
 
     def delays_nobody(self, worker: Worker) -> bool:
         """Whether a worker may take optional work. One that would not give way must leave enough others free
@@ -36,7 +40,7 @@ class Canceller:
         """
         if worker in self._index.crowded:
             return False
-        if self.would_give_way(worker):
+        if self.is_preemptible(worker):
             return True
         window: deque[tuple[float, int]] = deque()
         inputs = 0
@@ -59,7 +63,7 @@ class Canceller:
 
     def ended(self, call: Call) -> None:
         self.optional.pop(call, None)
-        self.giving_way.discard(call)
+        self.preempted.discard(call)
         self.unwanted.discard(call)
 
     def let_go(self, calls: Iterable[Call], now: float) -> None:
@@ -72,17 +76,17 @@ class Canceller:
 
     def due(self, workers_wanted: int, now: float) -> list[Call]:
         """The unwanted calls, and optional ones, newest first, until so many workers are about to be free."""
-        self.giving_way.take(now)
+        self.preempted.take(now)
         calls = list(map(self._drop, self.unwanted.take(now)))
         optional = (call for call in reversed(self.optional) if not _stands_in(call, now))
-        for call in list(islice(optional, max(workers_wanted - len(self.giving_way), 0))):
-            self.giving_way.put(call, now + 2 * self._delay(call))
+        for call in list(islice(optional, max(workers_wanted - len(self.preempted), 0))):
+            self.preempted.put(call, now + 2 * self._delay(call))
             calls.append(self._drop(call))
         return calls
 
     def _delay(self, call: Call) -> float:
         """From dropping a call until its worker is free."""
-        return NIMBLE * call.expected + self._times.trip.high
+        return MAX_CANCEL_DELAY * call.expected + self._times.trip.high
 
     def _drop(self, call: Call) -> Call:
         call.dropped = True

@@ -5,42 +5,129 @@ Once the input would otherwise have no answer in time, it goes ahead of the queu
 ends by its deadline.
 """
 
+from functools import cached_property
 from math import inf
 
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import place
-from gcc_ray.scheduling.recovery.review import Review, cushion
-from gcc_ray.scheduling.requests import Answer
+from gcc_ray.scheduling.requests import Answer, Request, name_of
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.timers import Timers
+from gcc_ray.scheduling.workers.latency import Times
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.scheduling.workers.quarantine import Quarantine
 
-# Hedges that may be saved up, unless there are more workers. A long calm must not pay for a storm of them.
-SAVINGS = 8
+# Hedges that may be saved up, unless there are more workers. A quiet spell must not pay for a burst of them.
+MAX_TOKENS = 8
 # With a deadline of 0, a retry has the largest read that takes at most this share of the exact one's time.
-IMPATIENT = 0.6
+ASAP_READ_SHARE = 0.6
+# Calls that one input may hold at a time, in case it is the input that makes them hang.
+MOST_TRIES = 4
+# The calls' time that a retry is given before a deadline: its own, a wait for a worker, and another retry.
+RESERVE = 3
+# The share of a deadline that is not spent waiting for an unlikely answer, and the most seconds.
+DEADLINE_MARGIN, MAX_MARGIN = 0.1, 0.1
+
+
+def deadline_margin(request: Request) -> float:
+    if request.deadline is None:
+        return 0
+    return min(DEADLINE_MARGIN * max(request.deadline - request.arrival, 0), MAX_MARGIN)
+
+
+class Review:
+    """One look at an input that has no exact answer yet: whether it needs another try, and whether a recovered
+    answer is given now. What it finds holds until an event, or until `again_at`.
+    """
+
+    def __init__(self, item: Item, ladder: Ladder, times: Times, now: float) -> None:
+        self.again_at = inf
+        self._item, self._ladder, self._now = item, ladder, now
+        self._reads = [(piece, call) for piece, call in item.reads if not call.dropped]
+        self._one, self._late = times.one, times.late(times.one)
+
+    def answer(self) -> Answer | None:
+        """The recovered answer, if there is one and no better is worth waiting for."""
+        return self._estimate if self._reached(self._worth_waiting_until()) else None
+
+    def need(self) -> Purpose | None:
+        """A retry if it would otherwise have no answer in time. Else a hedge, if all its exact tries are late and
+        another still fits.
+        """
+        item = self._item
+        if item.unsent or sum(not piece.mixture for piece, _ in self._reads) >= MOST_TRIES:
+            return None
+        carriers = [call.late_at for piece, call in self._reads if item in piece.items]
+        tries = [call.late_at for piece, call in self._reads if piece.source is item]
+        if (
+            item.codeword.layout.systematic
+            and not tries
+            and (item.needs_exact or self._lost_with_time_left())
+        ):
+            return Purpose.RETRY
+        if self._reached(max(*carriers, self._last_chance()) if carriers else -inf) and not self._estimate:
+            return Purpose.RETRY
+        if tries and self._reached(max(tries)) and not self._reached(item.deadline - self._one):
+            return Purpose.HEDGE
+        return None
+
+    def _lost_with_time_left(self) -> bool:
+        """Whether only spares are left of it, though an exact read could still end by its deadline."""
+        item = self._item
+        only_spares = not item.small and all(piece.purpose == Purpose.SPARE for piece, _ in self._reads)
+        return only_spares and self._now < item.deadline - self._one
+
+    def _last_chance(self) -> float:
+        """When a retry stops waiting for an idle worker, and for the budget."""
+        item, named = self._item, self._item.request.deadline
+        soon = item.implicit_deadline - self._late if named is None or item.codeword.code.elastic else inf
+        return soon if named is None else min(soon, named - RESERVE * self._late)
+
+    @cached_property
+    def _estimate(self) -> Answer | None:
+        return self._ladder.estimate(self._item)
+
+    def _worth_waiting_until(self) -> float:
+        item, deadline = self._item, self._item.deadline
+        if not (item.codeword.layout.systematic or item.unsent or self._reads):
+            return -inf
+        if item.request.deadline is None:
+            return deadline
+        if not (item.small or item.codeword.has_mixture):
+            return inf
+        held = self._ladder.worth(item.small.read) if item.small else -inf
+        better = [call for piece, call in self._reads if self._ladder.worth(name_of(piece.rung)) > held]
+        if not better and not item.unsent:
+            return -inf if item.small else deadline - deadline_margin(item.request) - self._late
+        in_time = (min(call.late_at, deadline) for call in better if call.due_at <= deadline)
+        return max(deadline - deadline_margin(item.request), max(in_time, default=-inf))
+
+    def _reached(self, moment: float) -> bool:
+        """Whether `moment` has come. If not, the item is reviewed again by then."""
+        if self._now < moment:
+            self.again_at = min(self.again_at, moment)
+        return self._now >= moment
 
 
 class Retries:
-    """`urgent` and `late` have the items that need a retry and a hedge. `reviews` says when to look at one again."""
+    """`urgent` and `to_hedge` have the items that need a retry and a hedge. `reviews` has when to look again."""
 
     def __init__(
         self, pool: Pool, ladder: Ladder, batcher: BatchSizer, quarantine: Quarantine, policy: Policy
     ) -> None:
         self.urgent: dict[Item, None] = {}
-        self.late: dict[Item, None] = {}
+        self.to_hedge: dict[Item, None] = {}
         self.reviews: Timers[Item] = Timers()
         self._pool, self._ladder, self._batcher, self._quarantine = pool, ladder, batcher, quarantine
-        self._budget, self._credit = policy.hedge_budget, 0.0
+        self._budget, self._tokens = policy.hedge_budget, 0.0
 
     def __len__(self) -> int:
         """The inputs that would be sent to a free worker."""
-        return len(self.urgent) + min(len(self.late), int(self._credit))
+        return len(self.urgent) + min(len(self.to_hedge), int(self._tokens))
 
     def __contains__(self, item: Item) -> bool:
-        return item in self.urgent or item in self.late
+        return item in self.urgent or item in self.to_hedge
 
     def review(self, item: Item, now: float) -> Answer | None:
         """Notes what an item needs. Gives its recovered answer, if that is to be given now."""
@@ -48,40 +135,40 @@ class Retries:
         answer, need = review.answer(), review.need()
         self.forget(item)
         if need:
-            (self.urgent if need == Purpose.RETRY else self.late)[item] = None
+            (self.urgent if need == Purpose.RETRY else self.to_hedge)[item] = None
         if review.again_at < inf:
             self.reviews.put(item, review.again_at)
         return answer
 
     def forget(self, item: Item) -> None:
         self.urgent.pop(item, None)
-        self.late.pop(item, None)
+        self.to_hedge.pop(item, None)
         self.reviews.discard(item)
 
     def earn(self, evaluations: int) -> None:
-        most = max(SAVINGS, len(self._pool.workers))
-        self._credit = min(self._credit + self._budget * evaluations, most)
+        most = max(MAX_TOKENS, len(self._pool.workers))
+        self._tokens = min(self._tokens + self._budget * evaluations, most)
 
     def call(self, worker: Worker, now: float) -> Call | None:
         items = sorted(self._quarantine.cleared(self.urgent, now), key=lambda item: item.deadline)
         if not (items and (batch := self._batcher.batch(worker, list(map(_due, items)), now))):
             return None
-        if batch.rung and items[0].request.impatient:
-            batch = Batch(self._ladder.at_most(IMPATIENT), batch.depth)
+        if batch.rung and items[0].request.asap:
+            batch = Batch(self._ladder.at_most(ASAP_READ_SHARE), batch.depth)
         pieces = [
             Piece(Purpose.RETRY, [item], batch.rung) for item in items if item.may_shrink or not batch.rung
         ]
         return self._placed(worker, pieces[: batch.depth])
 
     def hedge(self, worker: Worker, now: float) -> Call | None:
-        if not (waiting := min(len(self.late), int(self._credit))):
+        if not (waiting := min(len(self.to_hedge), int(self._tokens))):
             return None
         batch = self._batcher.batch(worker, [Due(inputs=waiting)], now)
         return self._placed(worker, self.hedges(batch.depth, now) if batch else [])
 
     def hedges(self, most: int, now: float) -> list[Piece]:
-        items = self._quarantine.cleared(self.late, now)[: min(most, int(self._credit))]
-        self._credit -= len(items)
+        items = self._quarantine.cleared(self.to_hedge, now)[: min(most, int(self._tokens))]
+        self._tokens -= len(items)
         return [Piece(Purpose.HEDGE, [item]) for item in items]
 
     def _placed(self, worker: Worker, pieces: list[Piece]) -> Call | None:
@@ -91,4 +178,4 @@ class Retries:
 
 
 def _due(item: Item) -> Due:
-    return Due(item.deadline - cushion(item.request) / 2, item.deadline, 1, item.may_shrink)
+    return Due(item.deadline - deadline_margin(item.request) / 2, item.deadline, 1, item.may_shrink)

@@ -16,7 +16,7 @@ from gcc_ray.scheduling.workers.pool import Pool
 # Codewords whose spares are kept in view, and inputs that wait for a ride. An older one's moment has long passed.
 RECENT = 64
 # A spare runs beside its originals if at least this share of it overlaps them.
-BESIDE = 0.85
+MIN_OVERLAP = 0.85
 # In calls' time: what a retry needs on a busy pool. An input whose deadline leaves less gets a rider.
 RIDER_RESERVE = 2
 
@@ -44,12 +44,12 @@ class Spares:
             tight = left < late and item.request.deadline is not None
             if (tight or not code.elastic) and not item.codeword.spared:
                 item.codeword.spared = True
-                self._unsent.append(self._shards(item.mates))
+                self._unsent.append(self._shards(item.siblings))
 
     def riders(self, call: Call, room: int, now: float) -> list[Piece]:
         """Copies of inputs that only another worker holds, for an exact call that has `room` for more."""
         ends, late = (
-            now + self._times.seconds(call.worker.speed, *call.load),
+            now + self._times.seconds(call.worker.speed, *call.shape),
             self._times.late(self._times.one),
         )
         # While other workers stay free, a retry would not have to wait for one.
@@ -83,20 +83,20 @@ class Spares:
         self._unsent = deque(filter(None, self._unsent), RECENT)
         self._exposed = deque((item for item in self._exposed if item.open), RECENT)
 
-    def _shards(self, mates: Sequence[Item]) -> list[Piece]:
-        shards = mates[0].codeword.layout.spares
-        return [self._ladder.spare(Piece.of(Purpose.SPARE, mates, shard)) for shard in shards]
+    def _shards(self, siblings: Sequence[Item]) -> list[Piece]:
+        shards = siblings[0].codeword.layout.spares
+        return [self._ladder.spare(Piece.of(Purpose.SPARE, siblings, shard)) for shard in shards]
 
     def _worth(self, spare: Piece, now: float) -> bool:
         """A spare pays while it runs beside the originals, or while it can end by the deadline."""
         if any(item.unsent and item.open for item in spare.items):
             return True
         originals, one = _originals(spare), self._times.one
-        if not originals or any(item.spoilt or item.suspicion for item in spare.items):
+        if not originals or any(item.needs_exact or item.suspicion for item in spare.items):
             return False
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
-        return tight or any(now + BESIDE * min(one, call.expected) <= call.due_at for call in originals)
+        return tight or any(now + MIN_OVERLAP * min(one, call.expected) <= call.due_at for call in originals)
 
 
 def _originals(spare: Piece) -> list[Call]:

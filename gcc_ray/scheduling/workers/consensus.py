@@ -43,7 +43,7 @@ class Consensus:
         self._join([worker], fingerprint, places)
         return self._trusted is not before
 
-    def hear(self, ballots: Sequence[Ballot], places: int) -> bool:
+    def add_ballots(self, ballots: Sequence[Ballot], places: int) -> bool:
         """`vote`, for all of the other pools' workers."""
         before, present = self._trusted, {voter for ballot in ballots for voter in ballot.voters}
         for voter in [v for v in self._group_of if isinstance(v, int) and v not in present]:

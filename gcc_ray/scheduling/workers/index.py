@@ -17,7 +17,7 @@ GRADE = 1.4
 SAMPLE = 10
 # A late call is expected to last this many times as long again. So after a pause of the whole machine, a
 # distant deadline can still count on the pool, and a frozen worker counts for ever less.
-LINGERS = 4
+LATE_CALL_FACTOR = 4
 
 
 @dataclass
@@ -135,7 +135,7 @@ class Index:
                 return True
         stride = max(1, len(self.late) // SAMPLE)
         for call in islice(self.late, stride // 2, None, stride):
-            seconds = max(by - now - LINGERS * (now - call.began_at), 0)
+            seconds = max(by - now - LATE_CALL_FACTOR * (now - call.began_at), 0)
             inputs -= stride * self._reads(call.worker, read, seconds, least)
         return inputs <= 0
 

@@ -10,7 +10,7 @@ from statistics import linear_regression, median
 
 from gcc_ray.scheduling.reports import Profile
 from gcc_ray.scheduling.requests import EXACT
-from gcc_ray.scheduling.state import Load, Speed
+from gcc_ray.scheduling.state import CallShape, Speed
 
 # Until they have been measured: a trip's seconds, and the 95th percentile of the device's time over its median.
 FIRST_TRIP, FIRST_SPREAD = 0.002, 1.3
@@ -128,14 +128,14 @@ class Times:
         _note(speed, one)
         return speed
 
-    def observe(self, speed: Speed, load: Load, seconds: float) -> None:
+    def observe(self, speed: Speed, shape: CallShape, seconds: float) -> None:
         """`seconds` on the device."""
-        seconds, size, self._warm_ups = max(seconds, 1e-6), self._size(*load), None
+        seconds, size, self._warm_ups = max(seconds, 1e-6), self._size(*shape), None
         if (ratio := seconds / size / speed.seconds) < STRAGGLER:
             self._spread.add(ratio)
-            if speed.last and speed.last[0] != load:
-                self._compare(load, seconds, *speed.last)
-        speed.last = (load, seconds) if ratio < STRAGGLER else None
+            if speed.last and speed.last[0] != shape:
+                self._compare(shape, seconds, *speed.last)
+        speed.last = (shape, seconds) if ratio < STRAGGLER else None
         for kept in speed, self.typical:
             _note(kept, seconds / size)
 
@@ -149,14 +149,14 @@ class Times:
     def _size(self, read: str, inputs: float) -> float:
         return self._curve(read)(self._pad(inputs) if self._padded else inputs)
 
-    def _compare(self, load: Load, seconds: float, earlier: Load, earlier_seconds: float) -> None:
+    def _compare(self, shape: CallShape, seconds: float, earlier: CallShape, earlier_seconds: float) -> None:
         """Corrects the curves from two calls in a row on one worker, in whose ratio its speed cancels.
 
         It is one normalised gradient step on the logarithm of that ratio.
         """
-        error = log(seconds / earlier_seconds * self._size(*earlier) / self._size(*load))
+        error = log(seconds / earlier_seconds * self._size(*earlier) / self._size(*shape))
         slopes: dict[tuple[str, str], float] = defaultdict(float)
-        for sign, (read, inputs) in (1, load), (-1, earlier):
+        for sign, (read, inputs) in (1, shape), (-1, earlier):
             curve, size = self.curves.setdefault(read, Curve()), self._size(read, inputs)
             # A batch that took clearly longer than the floor has left it.
             if size == curve.floor and (inputs == 1 or sign * error < log(CLEARLY)):

@@ -21,7 +21,7 @@ SLOW = 4
 # Calls in a row, slow or dropped when late, that take a worker off real work, and that get it replaced.
 PROBATION, REPLACEMENT = 2, 5
 # Calls that a worker's speed must rest on before it is left alone for being slow.
-PROOF = 3
+MIN_SAMPLES = 3
 
 # Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
 CHECK_EVERY = 10.0, 100
@@ -30,7 +30,7 @@ OVERDUE = 3
 # The share of a call that the next one may need to reach the device, beyond its trip.
 COPYING = 0.03
 # Seconds before its node goes by which a worker's last call should end. The notice is on another machine's clock.
-CLEARANCE = 5.0
+DRAIN_MARGIN = 5.0
 
 _RUNNING = {Health.READY, Health.PROBATION, Health.DISAGREEING}
 TRANSITIONS = {
@@ -73,7 +73,7 @@ class Pool:
         """Lets go of each worker whose node could go during its next call, which may wait behind another."""
         for worker, gone_at in self.draining.items():
             deepest = self.times.seconds(worker.speed, EXACT, self.times.batch(EXACT))
-            if now + 2 * deepest * (worker.state in _RUNNING) + CLEARANCE >= gone_at:
+            if now + 2 * deepest * (worker.state in _RUNNING) + DRAIN_MARGIN >= gone_at:
                 self._retired.add(worker)
         if self.draining:
             self._fit()
@@ -85,8 +85,8 @@ class Pool:
             nodes = Counter(w.profile.node for w in self.workers.values() if w not in self.draining)
             self._give_up(max(spare, key=lambda w: (w.state not in _RUNNING, nodes[w.profile.node], w.id)))
 
-    def hear(self, ballots: Sequence[Ballot]) -> None:
-        if self.consensus.hear(ballots, self._places):
+    def add_ballots(self, ballots: Sequence[Ballot]) -> None:
+        if self.consensus.add_ballots(ballots, self._places):
             self._resettle()
 
     def started(self, worker: Worker, profile: Profile, now: float) -> None:
@@ -185,7 +185,7 @@ class Pool:
         """
         calls = []
         for worker in (worker for worker in self.workers.values() if not worker.call):
-            silence, unproven = now - worker.heard_at, len(worker.speed.recent) < PROOF
+            silence, unproven = now - worker.heard_at, len(worker.speed.recent) < MIN_SAMPLES
             rested = silence > min(PING_AFTER, PROBE_AFTER * self.times.seconds(worker.speed))
             if (
                 worker.state == Health.PROBATION
@@ -243,7 +243,7 @@ class Pool:
         return [*self._retired, *(staying if len(staying) > self._wanted else ())]
 
     def _expect(self, call: Call, begins_at: float) -> None:
-        expected = self.times.seconds(call.worker.speed, *call.load)
+        expected = self.times.seconds(call.worker.speed, *call.shape)
         call.began_at, call.due_at = begins_at, begins_at + expected
         call.late_at = begins_at + self.times.late(expected)
 
@@ -279,8 +279,8 @@ class Pool:
 
     def _time(self, call: Call, seconds: float, on_device: float | None) -> None:
         """A call that was dropped has no time `on_device`."""
-        worker, load = call.worker, call.load
-        expected = self.times.seconds(worker.speed, *load)
+        worker, shape = call.worker, call.shape
+        expected = self.times.seconds(worker.speed, *shape)
         self._slow.discard(worker)
         if on_device is None or _is_slow(seconds, max(expected, call.expected)):
             worker.stragglers += 1
@@ -296,7 +296,7 @@ class Pool:
             worker.speed = Speed(worker.speed.seconds)  # The probe says more than the calls before it.
         worker.slow_streak = 0
         if on_device is not None:
-            self.times.observe(worker.speed, load, on_device)
+            self.times.observe(worker.speed, shape, on_device)
 
     def _everyone_is_slow(self, worker: Worker) -> bool:
         """Half of the others, and this one twice: a pause of the machine makes one call of each slow."""

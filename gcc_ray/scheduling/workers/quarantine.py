@@ -13,7 +13,7 @@ FAILURES = 3
 # Workers that must die with an input before it is tried alone. One death is far more often the worker's own.
 DEATHS = 2
 # Seconds that Ray may take to report a process's death.
-NOTICING = 1.5
+DEATH_DETECTION = 1.5
 # How long an input that killed a worker is refused, and how many such are kept.
 BANNED_FOR, MOST_BANNED = 600, 1000
 
@@ -87,7 +87,9 @@ class Quarantine:
             return list(items)
 
         def deaths(item: Item) -> int:
-            silent = {c for p, c in item.reads if item in p.items and c.late_at <= now < c.late_at + NOTICING}
+            silent = {
+                c for p, c in item.reads if item in p.items and c.late_at <= now < c.late_at + DEATH_DETECTION
+            }
             return len(silent) + (item.suspicion.deaths if item.suspicion else 0)
 
         return [item for item in items if deaths(item) < DEATHS]

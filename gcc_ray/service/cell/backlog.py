@@ -12,7 +12,7 @@ from gcc_ray.errors import OverloadedError
 # Seconds of decoding in one pass of the event loop. Results, answers and new requests are seen in between.
 SLICE = 0.002
 # A request that waited for longer than this, in seconds, has found the cell behind.
-PROMPT = 0.003
+MAX_WAIT = 0.003
 # The cell becomes busy when more than the first share of recent requests find it behind, and stays so down
 # to the second. About so many requests are recent.
 BUSY, CALM, RECENT = 0.5, 0.2, 32
@@ -21,9 +21,9 @@ FLOOD = 0.5
 # In a flood, a request may spend this share of its slack in the cell. The rest lets the workers batch.
 FLOOD_SHARE = 1 / 5
 # Seconds for which a request without a deadline lets later ones go first.
-PATIENCE = 0.25
+MAX_DEFERRAL = 0.25
 # Seconds for which the quickest answer is remembered, at least.
-MEMORY = 2.0
+FASTEST_WINDOW = 2.0
 
 
 @dataclass(slots=True)
@@ -40,7 +40,7 @@ class Ticket:
     def rank(self) -> float:
         """The lowest is decoded first. Once taken, each further file queues anew."""
         start = self.since if self.taken is None else monotonic()
-        return start + (PATIENCE if self.slack is None else min(self.slack, PATIENCE))
+        return start + (MAX_DEFERRAL if self.slack is None else min(self.slack, MAX_DEFERRAL))
 
 
 class Backlog:
@@ -57,7 +57,7 @@ class Backlog:
             return
         now = ticket.taken = self._seen_at = monotonic()
         waited = now - ticket.since
-        self._behind += ((waited > PROMPT) - self._behind) / RECENT
+        self._behind += ((waited > MAX_WAIT) - self._behind) / RECENT
         if not self.busy:
             self._busy_since = now
         self.busy = self._behind > (CALM if self.busy else BUSY)
@@ -76,15 +76,15 @@ class Backlog:
         now = monotonic()
         if now > self._seen_at + FLOOD / 2:
             self.busy, self._behind = False, 0
-        if now > self._forgot_at + MEMORY and self._quickest[1] < inf:
+        if now > self._forgot_at + FASTEST_WINDOW and self._quickest[1] < inf:
             self._quickest, self._forgot_at = [self._quickest[1], inf], now
 
     def _longest_wait(self, slack: float, now: float) -> float:
         """A deadline that not even an idle cell could meet is no reason to refuse, except in a flood."""
         spare = slack - min(self._quickest)
         if now < self._busy_since + FLOOD:
-            return max(spare, PROMPT) if spare > 0 else inf
-        return max(FLOOD_SHARE * (spare if spare > 0 else slack), 2 * PROMPT)
+            return max(spare, MAX_WAIT) if spare > 0 else inf
+        return max(FLOOD_SHARE * (spare if spare > 0 else slack), 2 * MAX_WAIT)
 
 
 class Gate:

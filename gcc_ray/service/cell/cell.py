@@ -66,7 +66,7 @@ class Cell:
         self._node_used_at, self._inherits, self.vacating = monotonic(), True, False
         self._events: deque[Event] = deque(maxlen=500)
         self._logged_at: dict[str, float] = {}
-        self._tasks = [asyncio.create_task(self._keep_up())]
+        self._tasks = [asyncio.create_task(self._control_loop())]
         channel.expect(
             heartbeat=self._heartbeat,
             card=lambda: self.card,
@@ -135,7 +135,7 @@ class Cell:
         INBOX.close()
         await self.coordinator.leave(for_good)
 
-    async def _keep_up(self) -> None:
+    async def _control_loop(self) -> None:
         while not await self._ask(self.peers.survey):
             await asyncio.sleep(SURVEY)
         while not self.peers.all_asked:  # Or it would take the workers of cells that are there.
@@ -149,7 +149,7 @@ class Cell:
         self._tasks.append(asyncio.create_task(self._survey()))
         while True:
             self._take_share()
-            self._weigh()
+            self._update_capacity()
             if not self.card and self.rate:
                 ready = [peer for peer, heartbeat in self.peers.heard_within(QUIET).items() if heartbeat.rate]
                 self._borrowed_card = next(iter(await self.peers.ask("card", ready[:1])), None)
@@ -239,7 +239,9 @@ class Cell:
             peer.doubted = True  # Workers are about to change hands.
         if not self._departing:
             self.coordinator.resize(share, self.scaling.surplus if self.scaling else ())
-        self.coordinator.hear([ballot for heartbeat in living.values() for ballot in heartbeat.ballots])
+        self.coordinator.add_ballots(
+            [ballot for heartbeat in living.values() for ballot in heartbeat.ballots]
+        )
         self._settled = True
 
     def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
@@ -266,7 +268,7 @@ class Cell:
                 self.log(Event("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}"))
         manager.size, self._inherits = scaling.target.size, False
 
-    def _weigh(self) -> None:
+    def _update_capacity(self) -> None:
         """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
         heartbeats = self.peers.heard_within(GONE).values()
         self._own_rate = self.coordinator.rate
@@ -326,7 +328,7 @@ class Cell:
         figures = dict(self.stats.latencies), self.stats.recent(), self.stats.last_served
         return Snapshot(cell, coordinates, status, workers, self._losses.count, *figures)
 
-    def news(self) -> list[Event]:
+    def take_events(self) -> list[Event]:
         """The events that have not been fetched before."""
         return [self._events.popleft() for _ in range(len(self._events))]
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gcc_ray.cluster.coordinator import Terms
+from gcc_ray.cluster.coordinator import RequestOptions
 from gcc_ray.errors import TimedOutError
 
 
@@ -29,14 +29,14 @@ class Urgency(BaseModel):
         return Urgency(deadline_ms=deadline_ms, exact=self.exact or other.exact)
 
 
-# Seconds that leave the first word to a coordinator or a decoder, which can say more.
+# Extra seconds, so that a coordinator or a decoder times out first, since its error says more.
 GRACE = 2
 
 
 @asynccontextmanager
-async def timeout_of(terms: Terms) -> AsyncIterator[None]:
+async def timeout_of(options: RequestOptions) -> AsyncIterator[None]:
     try:
-        async with asyncio.timeout(terms.arrival + terms.timeout + GRACE - monotonic()):
+        async with asyncio.timeout(options.arrival + options.timeout + GRACE - monotonic()):
             yield
     except TimeoutError:
-        raise TimedOutError(f"no answer within the timeout of {terms.timeout:g} s") from None
+        raise TimedOutError(f"no answer within the timeout of {options.timeout:g} s") from None

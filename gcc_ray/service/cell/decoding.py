@@ -13,11 +13,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 
-from gcc_ray.cluster.coordinator import Terms
+from gcc_ray.cluster.coordinator import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
-from gcc_ray.images.decoder import Order, Source, decode
+from gcc_ray.images.decoder import DecodeRequest, Source, decode
 from gcc_ray.images.plain import PlainJpeg, PlainJpegs
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading
@@ -51,8 +51,8 @@ class Decoders:
         self._loop = LoopGate()
         self._lanes = [
             _Lane(THREADS, "decode", decode, SMALL[1], lambda: _keep_to(shares.pop())),
-            _Lane(max(THREADS, 2), "decode-apart", self._apart, LARGE),
-            _Lane(1, "decode-large", self._apart, inf),
+            _Lane(max(THREADS, 2), "decode-apart", self._in_subprocess, LARGE),
+            _Lane(1, "decode-large", self._in_subprocess, inf),
         ]
 
     def open(self, sources: Sequence[Source], preprocessing: Preprocessing) -> Opened:
@@ -62,20 +62,22 @@ class Decoders:
         image = self._open(sources[0], preprocessing)
         return Opened([image], preprocessing, quick=not isinstance(image, bytes))
 
-    async def decode(self, opened: Opened, ticket: Ticket, terms: Terms) -> list[Array | GCCRayError]:
+    async def decode(
+        self, opened: Opened, ticket: Ticket, options: RequestOptions
+    ) -> list[Array | GCCRayError]:
         """A few at a time, so that other requests' images get their turn in between.
 
         Raises `OverloadedError` if the first has to wait too long.
         """
         if len(opened.images) == 1:
-            return [await self._decode(opened.images[0], opened.preprocessing, ticket, terms)]
+            return [await self._decode(opened.images[0], opened.preprocessing, ticket, options)]
         decoded: dict[int, Array | GCCRayError] = {}
         waiting = enumerate(opened.images)
 
         async def lane() -> None:
             for at, image in waiting:
                 image = self._open(image, opened.preprocessing)
-                decoded[at] = await self._decode(image, opened.preprocessing, ticket, terms)
+                decoded[at] = await self._decode(image, opened.preprocessing, ticket, options)
 
         lanes = [asyncio.create_task(lane()) for _ in range(min(THREADS, len(opened.images)))]
         try:
@@ -93,7 +95,7 @@ class Decoders:
         return self._plain.open(image) or image
 
     async def _decode(
-        self, image: Source | PlainJpeg, preprocessing: Preprocessing, ticket: Ticket, terms: Terms
+        self, image: Source | PlainJpeg, preprocessing: Preprocessing, ticket: Ticket, options: RequestOptions
     ) -> Array | GCCRayError:
         if isinstance(image, GCCRayError):
             return image
@@ -106,21 +108,21 @@ class Decoders:
         if not isinstance(image, bytes):
             self._backlog.take(ticket)
             return image
-        order = Order(image, preprocessing, self._reading, self._settings.max_megapixels)
-        async with timeout_of(terms):
+        request = DecodeRequest(image, preprocessing, self._reading, self._settings.max_megapixels)
+        async with timeout_of(options):
             for lane in self._lanes[0 if _ordinary(image) else 1 :]:
                 await lane.gate.enter(1, ticket.rank)
                 try:
                     self._backlog.take(ticket)
-                    if (result := await lane.decode(order)) is not None:
+                    if (result := await lane.decode(request)) is not None:
                         return result
                 finally:
                     lane.gate.leave(1)
         raise AssertionError("the last lane takes images of any size")
 
-    def _apart(self, order: Order, most_pixels: float) -> Array | GCCRayError | None:
+    def _in_subprocess(self, request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
         try:
-            return self._processes.call(decode, order, most_pixels)
+            return self._processes.call(decode, request, most_pixels)
         except TimeoutError:
             return TooLargeError(f"the image took over {self._settings.timeout_s:g} s to decode")
         except ChildProcessError:
@@ -134,7 +136,7 @@ class _Lane:
         self,
         threads: int,
         name: str,
-        work: Callable[[Order, float], Array | GCCRayError | None],
+        work: Callable[[DecodeRequest, float], Array | GCCRayError | None],
         most_pixels: float,
         start: Callable[[], None] | None = None,
     ) -> None:
@@ -145,9 +147,9 @@ class _Lane:
             most_pixels,
         )
 
-    async def decode(self, order: Order) -> Array | GCCRayError | None:
+    async def decode(self, request: DecodeRequest) -> Array | GCCRayError | None:
         loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._threads, self._work, order, self._most_pixels)
+        return await loop.run_in_executor(self._threads, self._work, request, self._most_pixels)
 
 
 def _ordinary(file: bytes) -> bool:

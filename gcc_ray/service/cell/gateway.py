@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from time import monotonic
 
-from gcc_ray.cluster.coordinator import Terms
+from gcc_ray.cluster.coordinator import RequestOptions
 from gcc_ray.errors import GCCRayError, OverloadedError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
@@ -18,7 +18,7 @@ from gcc_ray.service.cell.processes import ProcessPool
 from gcc_ray.service.cell.texts import TextCache, encoded
 
 # Seconds after a coordinator's refusal in which even a file that is quick to decode is screened first.
-WARY = 1.0
+EARLY_ADMISSION = 1.0
 # So many bytes of a file tell it from nearly all others.
 SAMPLE = 256
 
@@ -45,7 +45,7 @@ class Gateway:
         self.processes = ProcessPool(cell.settings.timeout_s)
         self._decoders = Decoders(cell.settings, cell.backlog, self.processes)
         self._texts, self._trimmer = TextCache(cell), Trimmer()
-        self._wary_until = 0.0
+        self._early_admission_until = 0.0
 
     def card(self) -> ModelCard:
         """Raises if a request would get no answer."""
@@ -75,17 +75,17 @@ class Gateway:
         deadline_ms = self.settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
         deadline = None if deadline_ms is None else deadline_ms / 1000
         inner = deadline and cell.margin.within(deadline, count, arrival.proxied)
-        terms = Terms(arrival.began, inner, self.settings.timeout_s, urgency.exact, task)
+        options = RequestOptions(arrival.began, inner, self.settings.timeout_s, urgency.exact, task)
         ticket = Ticket(arrival.whole, arrival.began + inner - arrival.whole if inner else None)
         encodings = self._texts.look_up(texts) if texts else ()
         try:
             with cell.admission.admit(count):
                 outcomes = (
-                    await (self._outcomes if count == 1 else self._merged)(sources, terms, ticket)
+                    await (self._outcomes if count == 1 else self._merged)(sources, options, ticket)
                     if count
                     else []
                 )
-            vectors = await encoded(encodings, terms.arrival + terms.timeout) if texts else ()
+            vectors = await encoded(encodings, options.arrival + options.timeout) if texts else ()
         except GCCRayError as error:
             cell.stats.served(arrival.began, deadline, [error] * count, late=True)
             raise
@@ -95,23 +95,27 @@ class Gateway:
         cell.stats.served(arrival.began, deadline, outcomes, late)
         return Result(outcomes, late, vectors)
 
-    async def _merged(self, sources: Sequence[Source], terms: Terms, ticket: Ticket) -> list[Outcome]:
+    async def _merged(
+        self, sources: Sequence[Source], options: RequestOptions, ticket: Ticket
+    ) -> list[Outcome]:
         """A file that is there several times is decoded and read once."""
         firsts = first_copies(sources)
         distinct = [at for at, first in enumerate(firsts) if at == first]
-        found = await self._outcomes([sources[at] for at in distinct], terms, ticket)
+        found = await self._outcomes([sources[at] for at in distinct], options, ticket)
         outcomes = dict(zip(distinct, found, strict=True))
         self.cell.stats.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
         return [outcomes[first] for first in firsts]
 
-    async def _outcomes(self, sources: Sequence[Source], terms: Terms, ticket: Ticket) -> list[Outcome]:
+    async def _outcomes(
+        self, sources: Sequence[Source], options: RequestOptions, ticket: Ticket
+    ) -> list[Outcome]:
         cell = self.cell
         assert cell.card
         opened = self._decoders.open(sources, cell.card.preprocessing)
-        if not opened.quick or ticket.since < self._wary_until:
-            cell.router.screen(len(sources), terms)
+        if not opened.quick or ticket.since < self._early_admission_until:
+            cell.router.screen(len(sources), options)
         try:
-            decoded = await self._decoders.decode(opened, ticket, terms)
+            decoded = await self._decoders.decode(opened, ticket, options)
         except OverloadedError:
             cell.stats.refused += 1
             raise
@@ -120,9 +124,9 @@ class Gateway:
         if not (inputs := [item for item in decoded if not isinstance(item, GCCRayError)]):
             return [item for item in decoded if isinstance(item, GCCRayError)]
         try:
-            outcomes = iter(await cell.router.run(inputs, terms))
+            outcomes = iter(await cell.router.run(inputs, options))
         except OverloadedError:
-            self._wary_until = monotonic() + WARY
+            self._early_admission_until = monotonic() + EARLY_ADMISSION
             raise
         cell.backlog.answered(ticket)
         return [item if isinstance(item, GCCRayError) else next(outcomes) for item in decoded]

@@ -4,11 +4,11 @@ from collections import deque
 from statistics import median
 
 # What the cell cannot see, such as the caller's own reading: a share of the deadline, within these seconds.
-UNSEEN, LEAST, MOST = 0.02, 0.001, 0.05
+FIXED_SHARE, LEAST, MOST = 0.02, 0.001, 0.05
 # The seconds that Serve's proxy adds, which the cell cannot see either.
 PROXY = 0.008
 # The measurements that are kept, and the share of them that the margin covers.
-SAMPLES, COVERED = 50, 0.9
+SAMPLES, QUANTILE = 50, 0.9
 
 
 class Margin:
@@ -38,7 +38,7 @@ class Margin:
 
     def within(self, deadline: float, images: int, proxied: bool = False) -> float:
         """The seconds in which the outcomes are needed. They grow with the deadline, and are 0 only for 0."""
-        margin = min(max(UNSEEN * deadline, LEAST), MOST) + self._delay + self.writing(images)
+        margin = min(max(FIXED_SHARE * deadline, LEAST), MOST) + self._delay + self.writing(images)
         return max(deadline - margin - PROXY * proxied, deadline / 2)
 
     def elsewhere(self, within: float) -> float:
@@ -47,4 +47,4 @@ class Margin:
 
 
 def _covering(samples: deque[float]) -> float:
-    return sorted(samples)[int(COVERED * (len(samples) - 1))] if samples else 0
+    return sorted(samples)[int(QUANTILE * (len(samples) - 1))] if samples else 0

@@ -7,7 +7,7 @@ from time import monotonic
 
 import numpy as np
 
-from gcc_ray.cluster.coordinator import Terms
+from gcc_ray.cluster.coordinator import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, TimedOutError
 from gcc_ray.models.card import TEXT
@@ -52,9 +52,9 @@ class TextCache:
     async def _encode(self, new: list[tuple[str, Array, Encoding]]) -> None:
         for at in range(0, len(new), CHUNK):
             chunk = new[at : at + CHUNK]
-            terms = Terms(monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT)
+            options = RequestOptions(monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT)
             try:
-                outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], terms)
+                outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], options)
             except GCCRayError as error:
                 outcomes = [error] * len(chunk)
             self._waiting -= len(chunk)

@@ -1,7 +1,6 @@
 """Puts the routes together."""
 
 import re
-from functools import partial
 from urllib.parse import quote
 
 from fastapi import FastAPI, Request, Response
@@ -15,18 +14,16 @@ from gcc_ray.service import page
 from gcc_ray.service.cell.gateway import Gateway
 from gcc_ray.service.http.access import OPEN, Access
 from gcc_ray.service.http.endpoints import Endpoints
-from gcc_ray.service.http.responses import error_response, path_of, route_of
+from gcc_ray.service.http.responses import error_response, path_of
 from gcc_ray.service.http.routes import classify, hugging_face, inference, monitoring, openai
 from gcc_ray.service.http.routes.tensors import HEADER_LENGTH
+from gcc_ray.service.http.routing import ModelRoutes
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 
 
 def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
-    """The routes that run a model go round FastAPI, whose layers would take longer than all their own work.
-
-    The status shows the `warning`.
-    """
+    """The status shows the `warning`."""
     api = FastAPI(
         title="gcc-ray",
         version="1",
@@ -36,18 +33,16 @@ def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
         redirect_slashes=False,
         exception_handlers={HTTPException: _no_route},
     )
-    endpoints, gateway = Endpoints(gateways), gateways[0]
-    classify.add_routes(api)
-    openai.add_routes(api, endpoints)
-    hugging_face.add_routes(api)
+    endpoints, gateway, routes = Endpoints(gateways), gateways[0], ModelRoutes(api)
+    classify.add_routes(routes)
+    openai.add_routes(api, routes, endpoints)
+    hugging_face.add_routes(routes)
     monitoring.add_routes(api, endpoints, warning)
     page.add_routes(api)
-    inference.add_routes(api, endpoints)
-    handlers = classify.classify, classify.embed, openai.embeddings, hugging_face.task, inference.infer
-    routes = {handler.__name__: partial(handler, endpoints) for handler in handlers}
+    inference.add_routes(api, routes, endpoints)
 
     def guarded(app: ASGIApp) -> ASGIApp:
-        access, origins = Access(app, gateway, routes), gateway.settings.cors_origins
+        access, origins = Access(app, endpoints, routes), gateway.settings.cors_origins
         if not origins:
             return access
         return CORSMiddleware(  # Outermost, so that a preflight needs no token.
@@ -65,7 +60,7 @@ def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
     direct = guarded(api)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        await (direct if route_of(scope) else api)(scope, receive, send)
+        await (direct if routes.find(scope) else api)(scope, receive, send)
 
     return app
 

@@ -14,7 +14,7 @@ CORES_A_CELL = 2
 # A cell does about 1,000 requests a second, and a small model about 30 on a core.
 WORKING_CORES_A_CELL = 32
 # Seconds in which Serve finds that a lost node's cells are dead. Told of fewer before that, it stops sound ones.
-NOTICING = 5.0
+FAILURE_DETECTION = 5.0
 
 
 def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
@@ -53,7 +53,7 @@ class OneForEachNode:
         cells = min(max(context.current_num_replicas, self._least), self._most)
         if context.current_num_replicas <= cells:
             self._fitted_at = monotonic()
-        elif monotonic() < self._fitted_at + NOTICING:
+        elif monotonic() < self._fitted_at + FAILURE_DETECTION:
             return max(cells, context.target_num_replicas), {}
         return cells, {}
 

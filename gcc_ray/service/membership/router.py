@@ -7,7 +7,7 @@ from itertools import count
 from math import inf
 from time import monotonic
 
-from gcc_ray.cluster.coordinator import Coordinator, Terms
+from gcc_ray.cluster.coordinator import Coordinator, RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, UnavailableError
 from gcc_ray.scheduling import Outcome
@@ -16,7 +16,7 @@ from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.membership.peers import QUIET, TICK, Peer, Peers
 
 # Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
-WORTH_IT = 1.5
+MIN_SPEEDUP = 1.5
 # So the wait must also shrink by these seconds. A fast pool's queue comes and goes between two heartbeats.
 LEAST_GAIN = 0.05
 
@@ -34,22 +34,22 @@ class Router:
         self._taken: dict[tuple[str, int], asyncio.Task[None]] = {}
         peers.channel.expect(run=self._take, cancel=self._cancel, result=self._collect)
 
-    def screen(self, inputs: int, terms: Terms) -> None:
-        if terms.deadline is not None and self._rate() and not self._better(inputs):
-            self._coordinator.screen(inputs, terms)
+    def screen(self, inputs: int, options: RequestOptions) -> None:
+        if options.deadline is not None and self._rate() and not self._better(inputs):
+            self._coordinator.screen(inputs, options)
 
-    async def run(self, inputs: Sequence[Array], terms: Terms) -> list[Outcome]:
+    async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
         """A request whose coordinator goes silent, or loses its workers, is given to another."""
         ours = self._coordinator.open and not self._better(len(inputs))
-        if ours and (outcomes := await self._coordinator.run(inputs, terms)):
+        if ours and (outcomes := await self._coordinator.run(inputs, options)):
             return outcomes
-        async with timeout_of(terms):
+        async with timeout_of(options):
             while True:
                 result: Result = None
                 if peer := self._better(len(inputs)):
-                    result = await self._hand_over(peer, inputs, terms)
+                    result = await self._hand_over(peer, inputs, options)
                 elif self._coordinator.open:
-                    result = await self._coordinator.run(inputs, terms)
+                    result = await self._coordinator.run(inputs, options)
                 if isinstance(result, GCCRayError):
                     raise result
                 if result:
@@ -63,7 +63,7 @@ class Router:
         """
         own, rate = self._coordinator, self._rate()
         to_beat = (own.inputs + inputs - own.serving) / rate if rate else inf
-        to_beat = min(to_beat / WORTH_IT, to_beat - LEAST_GAIN)
+        to_beat = min(to_beat / MIN_SPEEDUP, to_beat - LEAST_GAIN)
         if rate and (to_beat <= 0 or own.busy):
             return None
         waits = {
@@ -77,15 +77,15 @@ class Router:
         best = min(waits, key=waits.__getitem__, default=None)
         return None if best and rate and waits[best] >= (False, to_beat) else best
 
-    async def _hand_over(self, peer: Peer, inputs: Sequence[Array], terms: Terms) -> Result:
+    async def _hand_over(self, peer: Peer, inputs: Sequence[Array], options: RequestOptions) -> Result:
         ticket = next(self._tickets)
         answer = peer.pending[ticket] = asyncio.get_running_loop().create_future()
         peer.ours += len(inputs)
-        began, deadline = monotonic(), terms.deadline and self._margin.elsewhere(terms.deadline)
+        began, deadline = monotonic(), options.deadline and self._margin.elsewhere(options.deadline)
         # Clocks differ between nodes, so the arrival travels as seconds from now.
-        terms = replace(terms, arrival=terms.arrival - began, deadline=deadline)
+        options = replace(options, arrival=options.arrival - began, deadline=deadline)
         taken = asyncio.ensure_future(
-            self._peers.channel.send(peer.actor, "run", self._name, ticket, inputs, terms)
+            self._peers.channel.send(peer.actor, "run", self._name, ticket, inputs, options)
         )
         result: Result = None
         try:
@@ -108,19 +108,19 @@ class Router:
         if answer and not answer.done():
             answer.set_result(result)
 
-    def _take(self, name: str, ticket: int, inputs: Sequence[Array], terms: Terms) -> bool:
-        async def serve(peer: Peer, terms: Terms) -> None:
+    def _take(self, name: str, ticket: int, inputs: Sequence[Array], options: RequestOptions) -> bool:
+        async def serve(peer: Peer, options: RequestOptions) -> None:
             result: Result
             try:
-                result = await self._coordinator.run(inputs, terms)
+                result = await self._coordinator.run(inputs, options)
             except UnavailableError as refusal:
                 result = refusal
             self._peers.channel.send(peer.actor, "result", self._name, ticket, result)
 
         if not (name in self._peers.all and self._coordinator.open):
             return False
-        terms = replace(terms, arrival=terms.arrival + monotonic())
-        task = self._taken[name, ticket] = asyncio.create_task(serve(self._peers.all[name], terms))
+        options = replace(options, arrival=options.arrival + monotonic())
+        task = self._taken[name, ticket] = asyncio.create_task(serve(self._peers.all[name], options))
         task.add_done_callback(lambda _: self._taken.pop((name, ticket)))
         return True
 

@@ -118,7 +118,7 @@ def test_another_precision_reaches_the_weights_wherever_they_are(source, way):
 
 
 @pytest.mark.parametrize("way", ["program", "traced"])
-def test_a_graph_that_names_its_number_type_blames_the_precision(source, way):
+def test_a_graph_that_names_its_number_type_names_the_precision(source, way):
     exported(way, Makes(), source)
     with pytest.raises(ModelError, match="--precision bfloat16") as caught:
         replace(source, precision="bfloat16").load()
@@ -164,7 +164,7 @@ def test_a_factory_may_give_a_frozen_model_that_has_run(monkeypatch, finish):
         assert devices_of(replica.module.to("meta", torch.float32), example.to("meta")) == {"meta"}
 
 
-def test_a_trace_blames_image_size_only_for_its_shapes(source):
+def test_a_trace_names_image_size_only_for_its_shapes(source):
     class Fails(nn.Module):
         def forward(self, batch):
             return batch.flatten(1) @ torch.ones(3 * 32 * 32, 2, dtype=torch.float64)

@@ -194,7 +194,7 @@ class TestOnnx:
 
 
 @pytest.mark.parametrize(
-    "fault, blamed",
+    "fault, named",
     [
         (lambda batch: torch.nn.Linear(5, 2)(batch.flatten(1)), True),
         (lambda batch: batch.reshape(1, 7), True),
@@ -204,9 +204,9 @@ class TestOnnx:
         (lambda batch: {}["logits"], False),
     ],
 )
-def test_image_size_is_blamed_only_for_a_failure_of_shapes(fault, blamed):
+def test_image_size_is_named_only_for_a_failure_of_shapes(fault, named):
     module = torch.nn.Module()
     module.forward = fault
     with pytest.raises(ModelError, match="the model fails") as caught:
         ModelRunner(Classifier(module, COLOUR))
-    assert ("--image-size" in str(caught.value)) == blamed
+    assert ("--image-size" in str(caught.value)) == named

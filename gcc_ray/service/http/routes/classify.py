@@ -2,7 +2,6 @@
 
 from typing import Annotated, Any, Literal
 
-from fastapi import FastAPI
 from pydantic import Field
 
 from gcc_ray.errors import GCCRayError, InputFailedError, ParameterError, TimedOutError
@@ -13,7 +12,7 @@ from gcc_ray.service.http.answers import render_answers
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parse_query
-from gcc_ray.service.http.responses import FILE, describe_post
+from gcc_ray.service.http.routing import FILE, ModelRoutes
 from gcc_ray.service.http.uploads import Form, heavy_uploads, parse_uploads
 from gcc_ray.wire import Classification, Embeddings
 
@@ -41,9 +40,9 @@ BODY = {
 }
 
 
-def add_routes(api: FastAPI) -> None:
-    describe_post(api, "/v1/classify", classify, BODY, ClassifyQuery, Classification)
-    describe_post(api, "/v1/embed", embed, BODY, EmbedQuery, Embeddings)
+def add_routes(routes: ModelRoutes) -> None:
+    routes.post("/v1/classify", classify, BODY, ClassifyQuery, Classification)
+    routes.post("/v1/embed", embed, BODY, EmbedQuery, Embeddings)
 
 
 async def classify(endpoints: Endpoints, exchange: Exchange) -> None:

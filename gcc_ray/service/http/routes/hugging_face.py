@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-from fastapi import FastAPI
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import to_json
 
@@ -14,7 +13,8 @@ from gcc_ray.service.http.answers import all_answered, lateness, marks
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
-from gcc_ray.service.http.responses import FILE, describe_post, path_of
+from gcc_ray.service.http.responses import path_of
+from gcc_ray.service.http.routing import FILE, ModelRoutes
 from gcc_ray.service.http.uploads import from_base64, heavy_uploads, parse_json, parse_uploads
 
 # The classes that the pipeline gives for a model's own labels. It gives all of a request's.
@@ -37,10 +37,8 @@ class Task(BaseModel):
     parameters: TaskParameters | None = None
 
 
-def add_routes(api: FastAPI) -> None:
-    describe_post(
-        api, "/models/{name:path}", task, {"application/json": {"schema": {"type": "object"}}, **FILE}
-    )
+def add_routes(routes: ModelRoutes) -> None:
+    routes.post("/models/{name:path}", task, {"application/json": {"schema": {"type": "object"}}, **FILE})
 
 
 async def task(endpoints: Endpoints, exchange: Exchange) -> None:

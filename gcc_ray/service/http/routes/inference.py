@@ -14,7 +14,7 @@ from gcc_ray.service.http.answers import all_answered
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parse_query
-from gcc_ray.service.http.responses import FILE, describe_post, path_of
+from gcc_ray.service.http.responses import path_of
 from gcc_ray.service.http.routes.repository import PIXELS, Json, Signature, main_output
 from gcc_ray.service.http.routes.tensors import (
     HEADER_LENGTH,
@@ -24,6 +24,7 @@ from gcc_ray.service.http.routes.tensors import (
     render_inference,
     text_values,
 )
+from gcc_ray.service.http.routing import FILE, ModelRoutes
 from gcc_ray.service.http.uploads import HEAVY_FILES, parse_json
 
 # The most bytes of JSON to parse, and the most scores to write, on the event loop.
@@ -32,7 +33,7 @@ SMALL_JSON, FEW_VALUES = 2**16, 2000
 HEAVY_JSON, MANY_VALUES = 2**18, 8000
 
 
-def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
+def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
     router = APIRouter(
         prefix="/v2",
         tags=["Open Inference Protocol"],
@@ -94,11 +95,8 @@ def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
         return signature.metadata(endpoint.gateway.card())
 
     api.include_router(router)
-    describe_post(
-        api,
-        "/v2/models/{name:path}/infer",
-        infer,
-        {"application/json": {"schema": {"type": "object"}}, **FILE},
+    routes.post(
+        "/v2/models/{name:path}/infer", infer, {"application/json": {"schema": {"type": "object"}}, **FILE}
     )
 
 

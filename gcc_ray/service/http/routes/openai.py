@@ -16,7 +16,7 @@ from gcc_ray.service.http.answers import all_answered, lateness, marks
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
-from gcc_ray.service.http.responses import describe_post
+from gcc_ray.service.http.routing import ModelRoutes
 from gcc_ray.service.http.uploads import HEAVY_TEXT, check_count, from_base64, parse_json
 
 # The most values in a body. OpenAI's own limit is 2,048 inputs.
@@ -35,9 +35,9 @@ class EmbeddingRequest(Urgency):
     user: str | None = None
 
 
-def add_routes(api: FastAPI, endpoints: Endpoints) -> None:
+def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
     created, body = int(time()), {"application/json": {"schema": EmbeddingRequest.model_json_schema()}}
-    describe_post(api, "/v1/embeddings", embeddings, body)
+    routes.post("/v1/embeddings", embeddings, body)
 
     def entry(endpoint: Endpoint) -> dict[str, Any]:
         card = endpoint.gateway.cell.card

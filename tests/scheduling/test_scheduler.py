@@ -8,9 +8,7 @@ from pytest import approx
 
 from gcc_ray import BACC, GCC, Mosaic, Replication, Thumbnails, Uncoded
 from gcc_ray.scheduling import Failed, Hardware, Left, Purpose, Report
-from tests.scheduling.rig import MEDIUM, Rig, inputs_of, model
-
-EIGHT = list(range(10, 18))
+from tests.scheduling.rig import EIGHT, MEDIUM, Rig, inputs_of, model
 
 
 def with_lost_original(rig, **options):

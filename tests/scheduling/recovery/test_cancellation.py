@@ -7,9 +7,7 @@ from pytest import approx
 
 from gcc_ray import Replication, Uncoded
 from gcc_ray.scheduling import Hardware, Left, Purpose
-from tests.scheduling.rig import REACTION, Rig
-
-EIGHT = list(range(10, 18))
+from tests.scheduling.rig import EIGHT, REACTION, Rig
 
 
 def test_as_many_spares_give_way_as_real_work_needs():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gcc_ray.scheduling import Ballot, Failed, Fingerprint, Heard, Resized, Worker
+from gcc_ray.scheduling import Ballot, Failed, Fingerprint, PeersVoted, Resized, Worker
 from gcc_ray.scheduling.workers.consensus import Consensus
 from tests.scheduling.rig import Rig
 
@@ -59,7 +59,7 @@ def test_other_pools_outvote_a_pool_that_is_wrong_throughout_and_settle_a_tie():
     for offsets, expected in ({0: 1, 1: 1}, ["disagreeing"] * 2), ({0: 1}, ["disagreeing", "ready"]):
         rig = Rig(2, offsets=offsets)
         rig.tell(Resized(2, places=5))
-        rig.tell(Heard([Ballot(right, [2, 3, 4])]))
+        rig.tell(PeersVoted([Ballot(right, [2, 3, 4])]))
         rig.run(1)
         assert states(rig) == expected
 

@@ -1,4 +1,4 @@
-"""The ladder of small reads, and queues that would miss their deadlines."""
+"""Queues that would miss their deadlines."""
 
 from collections import Counter
 from itertools import pairwise
@@ -8,49 +8,19 @@ import pytest
 from pytest import approx
 
 from gcc_ray import GCC, Mosaic, Replication, Uncoded
-from gcc_ray.scheduling import EXACT, Hardware, Purpose, Report
-from gcc_ray.scheduling.requests import name_of
+from gcc_ray.scheduling import EXACT, Purpose
 from tests.scheduling.rig import (
+    EIGHT,
     LARGE,
     MEDIUM,
     SMALL,
     TINY,
     Rig,
-    image,
-    inputs_of,
-    model,
 )
-
-EIGHT = list(range(10, 18))
 
 
 def share(requests, what):
     return np.mean([what(request) for request in requests])
-
-
-def in_use(rig):
-    return list(map(name_of, rig.scheduler.ladder.rungs))
-
-
-@pytest.mark.parametrize(
-    "deadline, read", [(0.25, EXACT), (0.2, LARGE), (0.18, MEDIUM), (0.16, SMALL), (0.135, TINY), (0, MEDIUM)]
-)
-def test_a_late_original_is_rescued_by_the_best_read_that_is_in_time(deadline, read):
-    rig = Rig(4, hardware=lambda _: Hardware("one core"))
-    request = rig.submit([10], deadline)
-    rig.run(0)
-    rig.freeze(rig.calls[0].worker)
-    assert rig.wait(request).classes == [10]
-    assert request.reads == [read] and (request.on_time or not deadline)
-
-
-def test_a_rescue_that_straggles_is_rescued_in_turn():
-    rig = Rig(4, hardware=lambda _: Hardware("one core"))
-    request = rig.submit([10], deadline=0.3)
-    for seconds in 0, 0.12:
-        rig.run(seconds)
-        rig.freeze(rig.calls[-1].worker)
-    assert rig.wait(request).on_time and request.reads == [LARGE]
 
 
 def test_an_idle_pool_answers_exactly_whenever_that_can_be_in_time():
@@ -91,45 +61,6 @@ def test_the_papers_code_sends_all_of_its_shards_whatever_the_load():
     rig = Rig(4, GCC(8, 12))
     requests = [rig.submit(EIGHT, deadline=9), rig.submit(range(20, 60), deadline=9)]
     assert not any(rig.wait(request).refusal for request in requests) and rig.counters["evaluations"] == 72
-
-
-def test_min_agreement_keeps_a_burst_off_the_rungs_that_fall_short():
-    rig = Rig(4, min_agreement=0.9)
-    assert in_use(rig) == [EXACT]
-    rig.behave = lambda call: Report([model(x + (x.shape[-1] < 10)) for x in inputs_of(call)])
-    rig.learn()
-    assert in_use(rig) == [EXACT, LARGE, MEDIUM]
-    [requests] = rig.traffic(3, (120, 2, {"deadline": 0.3}))
-    answers = [outcome for request in requests for outcome in request.outcomes.values()]
-    assert {MEDIUM} <= {answer.read for answer in answers} <= {EXACT, LARGE, MEDIUM}
-    assert all(answer.exact or answer.expected_agreement >= 0.9 for answer in answers)
-
-
-def test_a_rung_that_saves_no_time_or_that_a_quicker_one_beats_is_not_used():
-    assert in_use(Rig(2, fixed=0.999)) == [EXACT]
-    rig = Rig(4)
-    rig.behave = lambda call: Report([model(x + (x.shape[-1] == 12)) for x in inputs_of(call)])
-    rig.learn()
-    assert in_use(rig) == [EXACT, MEDIUM, SMALL, TINY]
-
-
-def test_a_small_read_that_the_model_fails_on_is_done_again_exactly():
-    rig = Rig(1)
-    rig.behave = lambda call: Report(
-        [model(x) if x.shape[-1] == 14 else None for x in inputs_of(call)],
-        "NaN" if EXACT not in call.load else None,
-    )
-    request = rig.answer([10], deadline=0.06)
-    assert (request.classes, request.exacts, rig.pool.workers[0].restarts) == ([10], [True], 0)
-
-
-@pytest.mark.parametrize("code, reads", [(None, [LARGE, MEDIUM, SMALL, TINY]), (Mosaic(8, 12), ["strips"])])
-def test_the_audit_is_fed_on_a_pool_that_is_never_idle(code, reads):
-    rig = Rig(4, code)
-    bulk = rig.submit(list(range(64)) * 30, deadline=90, timeout=99)
-    rig.wait(bulk)
-    assert all(rig.scheduler.audit.agreement(read) is not None for read in reads)
-    assert rig.counters["spares"] < 10 and bulk.latency < 1.07 * 30 * 64 * 0.1 / 4
 
 
 @pytest.mark.parametrize("code, most", [(None, 40 / 0.184), (Mosaic(8, 12), 40)])
@@ -199,25 +130,3 @@ def test_where_a_call_costs_little_more_for_a_batch_a_burst_is_batched_and_stays
     requests = [rig.submit([i, i + 1], deadline=0.25) for i in range(0, 16, 2)]
     assert all(rig.wait(request).on_time and all(request.exacts) for request in requests)
     assert [len(call.pieces) for call in rig.sent(Purpose.ORIGINAL)] == [8, 8]
-
-
-@pytest.mark.parametrize("samples, kept", [(20, True), (200, False)])
-def test_a_smaller_size_displaces_a_larger_only_on_enough_samples(samples, kept):
-    rig = Rig(8)
-    ladder, right, wrong = rig.scheduler.ladder, model(image(1)), model(image(2))
-    for at in range(samples):
-        for read in "other", TINY, SMALL, MEDIUM, LARGE:
-            rig.scheduler.audit.observe(read, wrong if read == LARGE and at % 10 == 0 else right, right)
-    ladder.refresh()
-    assert (LARGE in [rung.name for rung in ladder.rungs[1:]]) == kept
-
-
-@pytest.mark.parametrize("wrong, shrinks", [(True, False), (False, True)])
-def test_time_is_kept_for_a_retry_only_where_small_reads_seldom_change_the_answer(wrong, shrinks):
-    rig = Rig(1)
-    rig.behave = lambda call: Report([model(x + (x.shape[-1] < 14 and wrong)) for x in inputs_of(call)])
-    rig.learn()
-    rig.run(1)
-    first, second = rig.submit([1], deadline=0.21), rig.submit([2], deadline=0.21)
-    assert rig.wait(first).on_time and rig.wait(second).on_time
-    assert all(first.exacts + second.exacts) != shrinks

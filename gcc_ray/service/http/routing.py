@@ -1,0 +1,63 @@
+"""The routes that run a model. They go round FastAPI, whose layers would take longer than all their own work."""
+
+import re
+from collections.abc import Awaitable, Callable, Mapping
+from inspect import Parameter, Signature
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Query
+from starlette.types import Scope
+
+from gcc_ray.errors import NotFoundError
+from gcc_ray.service.http.endpoints import Endpoints
+from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.responses import path_of
+from gcc_ray.wire import Failure
+
+# Its name is the route's in the metrics, and its docstring is the route's description.
+Handler = Callable[[Endpoints, Exchange], Awaitable[None]]
+
+FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+MODEL_NAME = "{name:path}"
+ERRORS = 400, 401, 404, 408, 413, 415, 422, 429, 503, 504
+
+
+class ModelRoutes:
+    def __init__(self, api: FastAPI) -> None:
+        self._api = api
+        self._handlers: dict[re.Pattern[str], Handler] = {}
+
+    def find(self, scope: Scope) -> Handler | None:
+        if scope.get("method") != "POST":
+            return None
+        path = path_of(scope)
+        return next((handler for route, handler in self._handlers.items() if route.fullmatch(path)), None)
+
+    def post(
+        self, path: str, handler: Handler, body: Mapping[str, Any], query: Any = None, response: Any = None
+    ) -> None:
+        """FastAPI is told of it too, for the OpenAPI description, and for the error that any other method gets."""
+        self._handlers[re.compile(path.replace(MODEL_NAME, ".*"), re.DOTALL)] = handler
+
+        async def described(**_: object) -> None:
+            raise NotFoundError(f"the route is POST {path}, with nothing after it")
+
+        kinds = (
+            {"name": str}
+            if MODEL_NAME in path
+            else {"parameters": Annotated[query, Query()]}
+            if query
+            else {}
+        )
+        parameters = [
+            Parameter(name, Parameter.KEYWORD_ONLY, annotation=kind) for name, kind in kinds.items()
+        ]
+        described.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        self._api.post(
+            path,
+            name=handler.__name__,
+            response_model=response,
+            responses={status: {"model": Failure} if response else {} for status in ERRORS},
+            openapi_extra={"requestBody": {"required": True, "content": body}},
+            description=handler.__doc__,
+        )(described)
