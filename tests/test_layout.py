@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+ARCHITECTURE = (ROOT / "docs/architecture.md").read_text()
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts): file
     for top in ("gcc_ray", "benchmarks")
@@ -34,6 +35,33 @@ def test_imports_point_one_way(depth):
         others = {part(other) for other in imported(file) if other in FILES or f"{other}.__init__" in FILES}
         graph.setdefault(part(name), set()).update(others - {part(name)})
     assert list(TopologicalSorter(graph).static_order())
+
+
+def test_packages_import_only_those_that_the_architecture_page_lists_before_them():
+    listed = re.findall(r"^- (`\w+/`.*)", ARCHITECTURE, re.MULTILINE)
+    layers = {name: layer for layer, text in enumerate(listed) for name in re.findall(r"`(\w+)/`", text)}
+    assert layers.keys() == {file.parent.name for file in ROOT.glob("gcc_ray/*/__init__.py")}
+    for package, layer in layers.items():
+        used = {name for file in (ROOT / "gcc_ray" / package).rglob("*.py") for name in imported(file)}
+        below = {name.split(".")[1] for name in used if name.startswith("gcc_ray.")}
+        assert {name for name in below if layers.get(name, 0) > layer} == set(), package
+
+
+def test_the_architecture_page_names_only_members_that_exist():
+    classes = [
+        node
+        for file in FILES.values()
+        for node in ast.parse(file.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    ]
+    members = {
+        f"{owner.name}.{node.name if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) else node.id}"
+        for owner in classes
+        for node in ast.walk(owner)
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Name)
+    }
+    named = set(re.findall(r"`([A-Z]\w+\.\w+)`", ARCHITECTURE))
+    assert named and named - members == set()
 
 
 def test_the_scheduler_and_the_codes_know_nothing_of_ray_torch_or_http():

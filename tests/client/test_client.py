@@ -128,8 +128,8 @@ def test_retries_back_off_with_jitter_and_end_within_the_timeout(monkeypatch):
     async def sleep(seconds):
         pauses.append(seconds)
 
-    monkeypatch.setattr("gcc_ray.client.conversation.monotonic", lambda: sum(pauses))
-    monkeypatch.setattr("gcc_ray.client.conversation.sleep", sleep)
+    monkeypatch.setattr("gcc_ray.client.session.monotonic", lambda: sum(pauses))
+    monkeypatch.setattr("gcc_ray.client.session.sleep", sleep)
     with stand_in(429) as busy, pytest.raises(errors.OverloadedError):
         Client(busy.url, timeout=20).status()
     assert (

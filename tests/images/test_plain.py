@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageCms
 
 from gcc_ray import Preprocessing
-from gcc_ray.images.plain import OFTEN, PlainJpegs
+from gcc_ray.images.plain import RESAMPLER_AFTER, PlainJpegs
 from gcc_ray.images.reading import Reading, open_image, read_pixels
 from gcc_ray.images.resampling import Resampler
 from tests.images.test_reading import SCENE, SMALL, saved
@@ -51,7 +51,7 @@ def quickly(file, preprocessing=SMALL, reading=None, max_megapixels=256, most_se
 def test_a_plain_jpeg_has_the_same_pixels_however_often_its_size_has_come(file, preprocessing):
     plain, expected = PlainJpegs(preprocessing, Reading(), 256, inf), open_image(file, 256)
     expected = read_pixels(expected, preprocessing)
-    for _ in range(OFTEN + 1):
+    for _ in range(RESAMPLER_AFTER + 1):
         assert np.array_equal(plain.open(file).read(), expected)
 
 

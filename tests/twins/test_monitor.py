@@ -7,7 +7,7 @@ import pytest
 
 from gcc_ray import Mosaic
 from gcc_ray.scheduling import Failed, Purpose, Report
-from gcc_ray.twins.monitor import FORGIVEN_AFTER
+from gcc_ray.twins.monitor import DEATH_EXPIRY
 from gcc_ray.twins.reads import TwinRead
 from tests.scheduling.rig import LARGE, MEDIUM, Rig, image, model
 
@@ -142,7 +142,7 @@ def test_a_twin_that_crashed_is_tried_again_in_time_at_the_cost_of_one_worker(re
     rig = Twinned(12, Mosaic(8, 12))
     for call in twin_call(rig), twin_call(rig):
         rig.tell(Failed(call.worker, "died"))
-    rig.run(FORGIVEN_AFTER - 1)
+    rig.run(DEATH_EXPIRY - 1)
     assert "in a row" in rig.scheduler.ladder.trouble
     rig.run(2)
     call = twin_call(rig)
