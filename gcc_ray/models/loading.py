@@ -64,7 +64,7 @@ def output_choice(source: ModelSpec, classifier: Classifier) -> OutputChoice:
     choice = OutputChoice(source.output, vectors=source.vectors or classifier.vectors)
     with suppress(ModelError):  # The file is judged later, when the number of classes is known.
         labels = read_labels(source.path(source.labels)) if source.labels else classifier.labels
-        choice.classes = len(labels) if labels else choice.classes
+        choice.classes = len(labels) if labels else None
     return choice
 
 

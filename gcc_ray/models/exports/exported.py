@@ -15,7 +15,7 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.exports.device_transfer import move_graph, moved_script, program_for_cpu, script_tensors
 from gcc_ray.models.exports.onnx_models import OnnxModule
-from gcc_ray.models.exports.training_mode import torch_in_training
+from gcc_ray.models.exports.training_mode import draws_random_numbers, torch_in_training
 from gcc_ray.models.files import CUT_OFF, Kind
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.runner.devices import first_failure, tolerance
@@ -27,6 +27,8 @@ Shape = Sequence[int | None]
 BATCHES = 1, 2, 4, 8, 16, 32
 # The share of the largest output by which no sound model's answer depends on its batch.
 MAX_BATCH_EFFECT = 0.3
+# Runs of a model that draws random numbers. Stochastic depth that changes 5% of answers escapes 1 time in 30,000.
+REPEATS = 200
 CPU = torch.device("cpu")
 
 
@@ -132,7 +134,9 @@ class Exported(torch.nn.Module):
                 "its outputs are NaN or infinite: its weights may hold such values after a training that diverged, "
                 "or it may overflow in half precision"
             )
-        if not _close(alone, outputs(1)):
+        operations = getattr(self, "foreign_operations", ())
+        repeats = REPEATS if draws_random_numbers(lambda: outputs(1), operations) else 1
+        if not all(_close(alone, outputs(1)) for _ in range(repeats)):
             raise ModelError("it answers the same input differently each time; export it after model.eval()")
         try:
             together = outputs(3)
@@ -145,9 +149,7 @@ class Exported(torch.nn.Module):
             together.shape == alone.shape
             and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max()
         )
-        if self.least > 1 or (
-            far and not any("quantize" in name for name in getattr(self, "foreign_operations", ()))
-        ):
+        if self.least > 1 or (far and not any("quantize" in name for name in operations)):
             raise ModelError("one image in its batch moves another's answer; export it after model.eval()")
         self.most = 1
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -12,17 +13,18 @@ from gcc_ray.errors import ModelError
 # The names that plainly mean scores, and vectors, the surest first.
 SCORES = "logits?", r"prob(s|ability|abilities)?|scores?|predictions?|softmax"
 VECTORS = "image_embeds", "pooler_output", "embeddings?|features?"
+FEWEST_FEATURES = 128
 
 
 @dataclass
 class OutputChoice:
     """Which of several outputs is served: the one that is `asked` for, by name or position, or else the plain one.
 
-    The model is expected to have so many `classes`, unless it gives `vectors`. The first call settles the `key`.
+    Its labels may say how many `classes` it has, unless it gives `vectors`. The first call settles the `key`.
     """
 
     asked: str | None = None
-    classes: int = 1000
+    classes: int | None = None
     vectors: bool = False
     key: Any = None
 
@@ -56,13 +58,18 @@ class OutputChoice:
             *([k for k in rows if re.fullmatch(n, str(k), re.I)] for n in names),
         ]
         if not self.vectors:
-            ways.append([key for key in rows if rows[key].shape[1] == self.classes])
+            ways.append(self._as_wide_as_its_classes({key: rows[key].shape[1] for key in rows}))
             pairs = ((a, b) for a in rows for b in rows if a != b and rows[a].shape == rows[b].shape)
             ways.append([a for a, b in pairs if torch.allclose(rows[a].softmax(1), rows[b], rtol=1e-3)])
         for keys in ways:
             if len(keys) == 1:
                 return keys[0]
         raise ModelError(f"the model has several outputs ({listed}); choose one with --model-output")
+
+    def _as_wide_as_its_classes(self, widths: dict[Any, int]) -> list[Any]:
+        """Without labels, those are ImageNet's, unless a narrow output before them may be a head's on top of them."""
+        keys = widths if self.classes else takewhile(lambda key: widths[key] >= FEWEST_FEATURES, widths)
+        return [key for key in keys if widths[key] == (self.classes or 1000)]
 
 
 def _named(output: Any) -> dict[Any, Any]:

@@ -53,6 +53,16 @@ def test_a_network_that_was_exported_in_training_mode_is_refused(tmp_path, way):
         load(path)
 
 
+@pytest.mark.parametrize("way", ["traced", "program, fixed", "ONNX, fixed"])
+def test_so_is_one_that_only_now_and_then_skips_a_layer(tmp_path, way):
+    """As stochastic depth does in a network that has no BatchNorm. Two runs would usually agree."""
+    skipping = Around(network(), lambda net, x: net(x) * (torch.rand_like(x[:, 0, 0, :1]) > 0.07))
+    WAYS[way](skipping, EXAMPLE, tmp_path / "model")
+    torch.manual_seed(0)
+    with pytest.raises(ModelError, match=r"differently each time; export it after model\.eval"):
+        load(tmp_path / "model")
+
+
 def test_a_network_that_normalises_each_image_by_itself_is_not(tmp_path):
     net = network()
     net[1] = nn.InstanceNorm2d(8, affine=True)
@@ -81,6 +91,19 @@ def test_of_several_outputs_the_plain_scores_are_served_or_else_a_flag_chooses(t
     labels.write_text("a\nb\nc\nd")
     agrees(load(path, model_output="1"), scores)
     agrees(load(path, labels=labels), scores)
+
+
+def test_imagenets_width_is_plain_beside_features_but_not_below_a_new_head(tmp_path):
+    net, head, path = (
+        network(nn.Linear(4, 1000)),
+        nn.Linear(1000, 5).requires_grad_(False),
+        tmp_path / "model",
+    )
+    WAYS["traced"](Around(net, lambda net, x: (net(x)[:, :512], net(x))), EXAMPLE, path)
+    agrees(load(path), nn.Sequential(net, nn.Softmax(1)))
+    WAYS["traced"](Around(net, lambda net, x: (head(net(x)), net(x))), EXAMPLE, path)
+    with pytest.raises(ModelError, match="choose one with --model-output"):
+        load(path)
 
 
 @pytest.mark.parametrize("script", [False, True])
