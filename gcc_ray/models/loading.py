@@ -14,6 +14,7 @@ from gcc_ray.models.classifier import UNSTATED, Classifier
 from gcc_ray.models.exports.exported import Exported, as_exported, load_exported
 from gcc_ray.models.files import Kind, kind_of
 from gcc_ray.models.labels.files import read_labels
+from gcc_ray.models.lazy_compiler import lazy_compiler
 from gcc_ray.models.loaders.sidecars import described
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.runner.output_choice import OutputChoice
@@ -73,11 +74,13 @@ def _load(
 ) -> Classifier:
     match library:
         case "timm":
-            from gcc_ray.models.loaders.timm_models import load_timm
+            with lazy_compiler():
+                from gcc_ray.models.loaders.timm_models import load_timm
 
             return load_timm(name, restorer, overrides, kwargs)
         case "torchvision":
-            from gcc_ray.models.loaders.torchvision_models import load_torchvision
+            with lazy_compiler():
+                from gcc_ray.models.loaders.torchvision_models import load_torchvision
 
             return load_torchvision(name, restorer, overrides, kwargs)
         case "hf":

@@ -84,9 +84,7 @@ def _check_hub(name: str) -> None:
     except (errors.RepositoryNotFoundError, errors.HFValidationError):
         raise ModelError(f"the hub has no such model that you may read{_nearest(name, cached)}") from None
     except Exception as error:
-        if getattr(getattr(error, "response", None), "status_code", 0) in (403, 404) and _nearest(
-            name, cached
-        ):
+        if getattr(getattr(error, "response", None), "status_code", 0) in (403, 404):
             with suppress(Exception):  # An adapter has no config.json.
                 get_hf_file_metadata(hf_hub_url(name, "adapter_config.json"), timeout=HUB_TIMEOUT)
                 return

@@ -136,8 +136,11 @@ def _check(settings: Settings, source: "Source | None", several: bool) -> None:
 
 def _start_serve() -> None:
     from ray import serve
+    from ray.serve._private import client
 
     logging.getLogger("ray.serve").disabled = True
+    # At Serve's 1 s, starting and stopping would each idle for up to that long.
+    client.CLIENT_POLLING_INTERVAL_S = 0.2  # type: ignore[attr-defined]
     try:
         serve.start(
             proxy_location="Disabled",

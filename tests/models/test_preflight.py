@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
 
 import pytest
 
@@ -29,6 +32,22 @@ def test_a_missing_file_is_told_with_the_nearest_name(tmp_path):
     (tmp_path / "labels.txt").touch()
     with pytest.raises(ModelError, match=r"--labels .*no such file; the nearest is labels\.txt"):
         check_files(ModelSource("resnet18", labels=tmp_path / "lables.txt"))
+
+
+def test_a_name_that_the_hub_does_not_give_is_told_without_a_near_one(tmp_path):
+    class Missing(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_error(404)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Missing) as hub:
+        Thread(target=hub.serve_forever, daemon=True).start()
+        environment = {"HF_ENDPOINT": f"http://127.0.0.1:{hub.server_port}", "HF_HOME": str(tmp_path)}
+        command = [sys.executable, "-m", "gcc_ray", "serve", "--model", "google/vit-bse"]
+        run = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+        hub.shutdown()
+    assert (
+        run.returncode == 1 and "the hub does not give it" in run.stderr and "starting Ray" not in run.stderr
+    )
 
 
 def test_good_names_pass_without_importing_torch():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from gcc_ray.errors import ModelError
 
@@ -16,10 +17,17 @@ def default_labels(classes: int) -> list[str]:
 
 
 def imagenet_labels(subset: str) -> list[str]:
-    from timm.data.imagenet_info import ImageNetInfo
-
-    info = ImageNetInfo(subset)
+    info = _imagenet(subset)
     return [first_name(info.index_to_description(index)) for index in range(info.num_classes())]
+
+
+def _imagenet(subset: str) -> Any:
+    from gcc_ray.models.lazy_compiler import lazy_compiler
+
+    with lazy_compiler():
+        from timm.data.imagenet_info import ImageNetInfo
+
+    return ImageNetInfo(subset)
 
 
 def first_name(synonyms: str) -> str:
@@ -30,9 +38,7 @@ def readable(names: Sequence[str]) -> list[str]:
     """ImageNet's ids and lists of synonyms become one name each. Anyone else's names stay whole."""
     if not any("," in name or SYNSET.fullmatch(name) for name in names):
         return list(names)
-    from timm.data.imagenet_info import ImageNetInfo
-
-    known = ImageNetInfo().label_descriptions(as_dict=True)
+    known = _imagenet("imagenet-1k").label_descriptions(as_dict=True)
     assert isinstance(known, dict)
     if all(name in known for name in names):
         return [first_name(known[name]) for name in names]

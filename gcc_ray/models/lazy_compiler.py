@@ -1,0 +1,53 @@
+"""Imports timm and torchvision without torch's compiler, which would take a fifth of every worker's start.
+
+Each of the two asks for it once as it is imported: torchvision for `roi_align`, and timm for one decorator.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from inspect import isfunction
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch._compile import _disable_dynamo
+
+UTILS = "torch._dynamo.utils"
+
+
+class _LazyUtils(ModuleType):
+    """It gives way to the real module as soon as that is needed."""
+
+    def is_compile_supported(self, device_type: str) -> Any:
+        return self.__getattr__("is_compile_supported")(device_type)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.withdraw()
+        return getattr(import_module(UTILS), name)
+
+    def withdraw(self) -> None:
+        if sys.modules.get(UTILS) is self:
+            del sys.modules[UTILS]
+
+
+@contextmanager
+def lazy_compiler() -> Iterator[None]:
+    """What is imported in the block gets the compiler when it first uses it."""
+    sys.modules.setdefault(UTILS, utils := _LazyUtils(UTILS))
+    disable = torch.compiler.disable
+
+    def disable_lazily(*args: Any, **kwargs: Any) -> Any:
+        """Torch has such a form for its own use, which takes a bare function."""
+        bare = len(args) == 1 and isfunction(args[0]) and not kwargs
+        return (_disable_dynamo if bare else disable)(*args, **kwargs)
+
+    torch.compiler.disable = disable_lazily
+    try:
+        yield
+    finally:
+        torch.compiler.disable = disable
+        utils.withdraw()
