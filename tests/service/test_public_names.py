@@ -79,7 +79,7 @@ def of_service(server):
                 for p in operation.get("parameters", ())
                 if p["in"] == "query"
             )
-    unlisted = "/", "/docs", "/openapi.json", "/v2/health/live", "/v2/health/ready"
+    unlisted = "/", "/docs", "/openapi.json"
     yield from (f"GET {path}" for path in unlisted if server.http.get(path).is_success)
     yield from (f"metric {name}" for name in re.findall(r"# TYPE (\w+)", server.http.get("/metrics").text))
     yield from (f"status.settings.{name}" for name in server.status().settings)

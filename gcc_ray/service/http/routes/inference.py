@@ -27,6 +27,7 @@ from gcc_ray.service.http.routes.tensors import (
 from gcc_ray.service.http.routing import FILE, ModelRoutes
 from gcc_ray.service.http.uploads import HEAVY_FILES, parse_json
 
+OPEN_INFERENCE = "Open Inference Protocol"
 # The most bytes of JSON to parse, and the most scores to write, on the event loop.
 SMALL_JSON, FEW_VALUES = 2**16, 2000
 # The same for a thread. Only the scores that are written as text count there.
@@ -36,7 +37,7 @@ HEAVY_JSON, MANY_VALUES = 2**18, 8000
 def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
     router = APIRouter(
         prefix="/v2",
-        tags=["Open Inference Protocol"],
+        tags=[OPEN_INFERENCE],
         responses={status: {} for status in (400, 401, 404, 413, 503)},
     )
     signatures = [

@@ -12,6 +12,7 @@ from gcc_ray.config import Settings
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.stats import RECENT, Snapshot
 from gcc_ray.service.http.endpoints import Endpoint, Endpoints
+from gcc_ray.service.http.routes.inference import OPEN_INFERENCE
 from gcc_ray.service.http.routes.metrics import exposition
 from gcc_ray.wire import SILENT_CELLS, Counters, Failure, ModelStatus, Status
 
@@ -78,7 +79,8 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
 
     @api.get("/livez")
     @api.head("/livez", include_in_schema=False)
-    @api.api_route("/v2/health/live", methods=["GET", "HEAD"], include_in_schema=False)
+    @api.get("/v2/health/live", tags=[OPEN_INFERENCE])
+    @api.head("/v2/health/live", include_in_schema=False)
     async def live(response: Response) -> dict[str, bool]:
         """200 while the process answers."""
         if silent := endpoints.first.gateway.cell.silent_neighbours():
@@ -87,7 +89,8 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
 
     @api.get("/readyz", responses={404: {"model": Failure}, 503: {"model": Failure}})
     @api.head("/readyz", include_in_schema=False)
-    @api.api_route("/v2/health/ready", methods=["GET", "HEAD"], include_in_schema=False)
+    @api.get("/v2/health/ready", tags=[OPEN_INFERENCE], responses={404: {}, 503: {}})
+    @api.head("/v2/health/ready", include_in_schema=False)
     async def ready(model: str | None = None) -> dict[str, bool]:
         """200 if a request sent now would be answered, by every model or by the one that is named."""
         for endpoint in endpoints if model is None else [endpoints.find(model)]:
