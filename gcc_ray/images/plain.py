@@ -54,10 +54,17 @@ class Fitter:
         return self._preprocessing.pixels(Image.fromarray(pixels))
 
     def _checked_resampler(self) -> Resampler | None:
-        """Pillow takes the columns first for some shapes, and a later version may differ in more."""
-        if not self._window or max(*self._size, *self._full) > LONGEST_SIDE:
-            return None
+        """Pillow takes the columns first for some shapes, and a later version may differ in more.
+
+        The box filter copies most pixels, so noise would not surely show that.
+        """
         resample = Image.Resampling[self._preprocessing.interpolation.upper()]
+        if (
+            not self._window
+            or max(*self._size, *self._full) > LONGEST_SIDE
+            or resample == Image.Resampling.BOX
+        ):
+            return None
         resampler = Resampler(self._size, self._full, self._window, resample)
         noise = np.random.default_rng(0).integers(0, 256, (*self._size[::-1], 3), np.uint8)
         return resampler if np.array_equal(resampler(noise).transpose(2, 0, 1), self(noise)) else None

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms
 
@@ -48,6 +48,9 @@ def quickly(file, preprocessing=SMALL, reading=None, max_megapixels=256, most_se
 
 @settings(max_examples=300)
 @given(jpegs(), preprocessings)
+@example(
+    saved(Image.fromarray(noise(9, 35)), "JPEG", quality=30, subsampling=0), Preprocessing((8, 8), 8, "box")
+)
 def test_a_plain_jpeg_has_the_same_pixels_however_often_its_size_has_come(file, preprocessing):
     plain, expected = PlainJpegs(preprocessing, Reading(), 256, inf), open_image(file, 256)
     expected = read_pixels(expected, preprocessing)
