@@ -25,6 +25,8 @@ from gcc_ray.worker.actor import WorkerActor
 from gcc_ray.worker.job import Job
 
 NAMESPACE = "gcc-ray"
+# Only the text of Ray's error tells this from any other death of an actor.
+NODE_DIED = "because its node has died"
 # Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
 RPC_TIMEOUT, POLL = 1.0, 0.2
 # Seconds for another coordinator to take a worker that was left for it.
@@ -227,7 +229,7 @@ class WorkerManager:
         return min(set(range(most)).difference(listed, self.handles, self.others.numbers), default=None)
 
     async def _claim(self, handle: Handle) -> bool:
-        """Raises if a new process fails to start."""
+        """Raises if a new process fails to start, unless Ray had sent it to a node that was lost already."""
         try:
             if await self._answers(handle):
                 claim = handle.actor.claim.remote(self.owner.name, list(self.others.names))
@@ -235,7 +237,7 @@ class WorkerManager:
             elif handle.new or handle.number not in self.others.numbers:
                 await self._let_go(handle, for_good=True)
         except (RayError, TimeoutError) as error:
-            if handle.new:
+            if handle.new and NODE_DIED not in str(error):
                 raise UnavailableError(f"its process did not start: {one_line(error)}") from None
         if not handle.placement:  # It may be serving another cell, even on the far side of a broken network.
             self._forget(handle)

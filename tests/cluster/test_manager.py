@@ -124,6 +124,16 @@ def test_an_error_at_any_step_of_a_start_is_logged_and_the_start_is_tried_again(
     asyncio.run(run())
 
 
+def test_a_worker_that_ray_sent_to_a_lost_node_is_started_again_and_counts_as_no_failure(ray):
+    async def run():
+        ray.faults["placement"] = RayError("The actor died because its node has died. Node Id: 5d8d")
+        place = one_place(ray)
+        await until(lambda: place.serving)
+        assert not ray.faults and [worker.restarts for worker in place.workers()] == [0]
+
+    asyncio.run(run())
+
+
 def test_a_worker_that_cannot_be_killed_does_not_keep_its_place_empty(ray):
     async def run():
         ray.faults = {"load": ActorDiedError(), "kill": RayError("the head is away")}

@@ -59,7 +59,7 @@ def test_traffic_meets_no_shape_that_was_not_warmed_up():
     rig.behave = lambda call: Report(batcher(inputs_of(call)))
     for rate, size in (4, 1), (8, 3), (25, 8), (50, 5):
         rig.traffic(5, (rate, size, {"deadline": 0.6}))
-    assert device.shapes == warm and len({tuple(call.load) for call in rig.calls}) > 2
+    assert device.shapes == warm and len({tuple(call.shape) for call in rig.calls}) > 2
 
 
 @pytest.mark.parametrize(
