@@ -87,11 +87,24 @@ def server(tmp_path_factory):
 
 
 @pytest.fixture
-def private_ray(tmp_path, monkeypatch):
-    """For a Ray that a test starts without the product: it contacts no other host either."""
-    for name, value in (private_environment(tmp_path) | LEAN).items():
+def cluster(tmp_path, monkeypatch):
+    """A Ray that a test starts without the product, with no node yet. It contacts no other host either."""
+    from ray._private import services
+    from ray.cluster_utils import Cluster
+
+    def start(command, kind, start=services.start_ray_process, **options):
+        """Each of the dashboard's modules is a process, and Serve's commands need only these."""
+        return start(
+            [*command, *["--modules-to-load=ServeHead,JobHead"] * (kind == "dashboard")], kind, **options
+        )
+
+    for name, value in (private_environment(tmp_path) | LEAN | {"PYTHONPATH": str(ROOT)}).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+    monkeypatch.setattr(services, "start_ray_process", start)
+    cluster = Cluster()
+    yield cluster
+    cluster.shutdown()
 
 
 @pytest.fixture

@@ -13,7 +13,6 @@ import httpx
 import psutil
 import pytest
 import yaml
-from ray.cluster_utils import Cluster
 
 from benchmarks.servers import ROOT, Server, free_port, wait_for
 from gcc_ray import Client
@@ -22,14 +21,6 @@ from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
 from tests.colours import picture
-
-
-@pytest.fixture
-def cluster(private_ray, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    cluster = Cluster()
-    yield cluster
-    cluster.shutdown()
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ from unittest.mock import Mock
 import httpx
 import pytest
 import yaml
-from ray.cluster_utils import Cluster
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import Client
@@ -49,14 +48,6 @@ def test_serve_is_asked_for_fewer_cells_only_when_it_has_missed_a_lost_nodes(mon
 
     assert [cells(100, 3, 3), cells(102, 2, 3), cells(104, 2, 2)] == [3, 3, 2]
     assert [cells(106, 1, 2), cells(120, 1, 2)] == [3, 1]
-
-
-@pytest.fixture
-def cluster(private_ray, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    cluster = Cluster()
-    yield cluster
-    cluster.shutdown()
 
 
 def test_a_deployment_runs_only_with_all_its_workers_and_no_node_takes_anothers_cell(cluster, tmp_path):
