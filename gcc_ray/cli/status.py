@@ -23,7 +23,7 @@ def status(
     urls: Urls = None,
     model: Annotated[str | None, typer.Option(help="A served name. Unset, every model is shown.")] = None,
     details: Annotated[
-        bool, typer.Option("--details", help="Add the workers, cells, reads and counters.")
+        bool, typer.Option("--details", help="Add each process, each size of image, and the counters.")
     ] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print /v1/status, on one line.")] = False,
@@ -68,7 +68,7 @@ def _summary(status: Status) -> list[str]:
         f", since {status.scaling_reason}" if status.scaling_reason else "",
     )
     on_time = (
-        f"{_share(status.on_time_share)} of the {timed} that had a deadline, with {counters.refused} refused"
+        f"{_share(status.on_time_share)} of {timed} requests with a deadline, and {counters.refused} refused"
     )
     lines = [
         f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",

@@ -179,7 +179,8 @@ class WorkerManager:
         for number in range(
             self._demand.size(self._staying) if self._demand.workers == "auto" else self._demand.workers
         ):
-            self._create(number, None).load.remote(self.owner.name, job, self.threads)
+            # A cell will meet any error again. Ray would print the traceback of one that nobody has fetched.
+            self._create(number, None).load.remote(self.owner.name, job, self.threads).future()
 
     def let_go(self, handle: Handle, for_good: bool) -> None:
         """It is killed, or else left for another coordinator, if it could be of use to one."""

@@ -139,6 +139,7 @@ def test_status(server):
             "serve --port 0 --workers 1 --model no_such_module:make",
             "cannot load the model 'no_such_module:make'",
         ),
+        ("serve --port 0 --workers 1 --model tests.colours:absent", "no attribute 'absent'"),
         ("serve --port 0 --workers 800 --gpus-per-worker 1", "800 workers need 800 GPUs"),
         ("serve --port TAKEN", "already in use"),
         ("serve --port 0 --address 127.0.0.1:1", "cannot join"),

@@ -114,7 +114,7 @@ def mismatch(checkpoint: Checkpoint, cause: str) -> ModelError:
     hint = f", which it says is {named}" if isinstance(named, str) else ""
     return ModelError(
         f"the weights in {checkpoint.path} are not this architecture's: {cause}. Give as --model the one that "
-        f"was trained{hint}, or build it in a module:factory"
+        f"was trained{hint}, or build it in a factory, as docs/own-model.md shows"
     )
 
 
