@@ -39,6 +39,7 @@ class Fault:
 DEVICES = {
     "T4": Device(0.011, 0.0035, 0.00231),
     "T4, mixed precision": Device(0.013, 0.0015, 0.00088),
+    "T4, ViT-B/16 at 384": Device(0, 0.001, 0.00825),  # With TensorRT.
     "V100": Device(0.0104, 0.0049, 0.00076),
     "A100": Device(0.0072, 0.0011, 0.0002),
     "A100, ViT-B/16": Device(0.0052, 0.0018, 0.00045),

@@ -85,7 +85,10 @@ class Settings(BaseSettings):
     runtime: Literal["torch", "compile", "onnx"] = _setting(
         "torch", "What runs a PyTorch model. The other two convert it once, and check its answers."
     )
-    fast_jpeg: bool = _setting(False, "Decode large JPEGs at reduced size. It changes answers slightly.")
+    fast_jpeg: bool = _setting(
+        False,
+        "Decode large JPEGs at reduced size, and convert colours last. It changes answers slightly.",
+    )
 
     code: Literal["mosaic", "gcc", "bacc", "replication", "uncoded"] = _setting(
         "mosaic",

@@ -1,8 +1,8 @@
-"""Races gcc-ray against Triton and mosec on emulated GPUs, with one JPEG a request.
+"""Races gcc-ray against Triton and mosec on emulated GPUs, with one photo a request.
 
 `make race-peers` installs the peers. The whole race takes a quarter of an hour, and this slice under a minute:
 
-    python -m benchmarks.race PHOTOS --only gcc-ray --measure on-time --faults neighbour --rates 250 450
+    python -m benchmarks.race PHOTOS --only gcc-ray --measure on-time --faults neighbour --rates 200 300
 """
 
 import argparse
@@ -10,9 +10,9 @@ import signal
 from collections.abc import Sequence
 from dataclasses import fields
 
-from benchmarks.devices import DEVICES, FAULTS
+from benchmarks.devices import FAULTS
 from benchmarks.race.contestants import NAMES
-from benchmarks.race.emulation import SIDE, Setting
+from benchmarks.race.emulation import MODELS, Setting
 from benchmarks.race.measures import LARGEST_SHARE, ROUNDS, SHARES, Race
 from benchmarks.race.peers.triton_server import INSTALLED
 from benchmarks.race.peers.tuning import Tuning
@@ -47,9 +47,9 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--seconds", type=float, default=4, help="of a turn; a neighbour comes and goes in 4")
     add("--rounds", type=int, help="each contestant's turns at each load; unset, 2 or 3")
-    add("--device", choices=DEVICES, default="T4")
+    add("--model", choices=MODELS, default="ViT-B", help="each is emulated on T4s")
     add("--workers", type=int, default=4)
-    add("--crop", action="store_true", help=f"all resize each image to 256, and crop it to {SIDE}")
+    add("--sized", action="store_true", help="send JPEGs that have the model's size, in place of mixed ones")
     add("--peers", nargs="+", type=_change, default=[], help=f"NAME=NUMBER, of {', '.join(TUNABLE)}")
     args = arguments.parse_args(argv)
     needs_r = "on-time" in args.measure and min(args.rates) <= LARGEST_SHARE
@@ -62,10 +62,10 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = _arguments(argv)
-    setting = Setting(args.device, args.workers, 256 if args.crop else SIDE, args.seed)
+    setting = Setting(args.model, args.sized, args.workers, args.seed)
     photos = workload(args.photos, 8 if args.quick else PHOTOS, setting, args.out)
     with Turns(setting, photos, args.seconds, dict(args.peers)) as turns:
-        race = Race(turns, args.only, args.rounds)
+        race = Race(turns, args.only, args.rounds, setting.model.deadline_ms)
         try:
             if "light" in args.measure:
                 race.light()

@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.race.emulation import FOLDER, gpus_taken
 from benchmarks.race.load import post
-from benchmarks.race.peers.stages import best_class
+from benchmarks.race.peers.stages import OUR_READER, best_class
 from benchmarks.race.peers.tuning import Tuning
 from benchmarks.servers import Process, Server, wait_for
 from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
@@ -56,10 +56,11 @@ class Peer(Process):
     target: str
     headers: Mapping[str, str] = {}
 
-    def __init__(self, tuning: Tuning, folder: Path, workers: int) -> None:
+    def __init__(self, tuning: Tuning, folder: Path, workers: int, our_reader: bool) -> None:
         self.folder, self._workers = folder, workers
         # The peers get our settings for memory too, and no idle threads that spin.
         environment = os.environ | PIXEL_ENVIRONMENT | {FOLDER: str(folder), "OMP_NUM_THREADS": "1"}
+        environment[OUR_READER] = "1" * our_reader
         super().__init__(["-m", self.module, json.dumps(asdict(tuning))], environment)
 
     def __enter__(self) -> Self:
@@ -102,7 +103,13 @@ class Mosec(Peer):
 
 
 Contestant = Ours | Peer
-PEERS: dict[str, type[Peer]] = {"Triton": Triton, "mosec": Mosec}
+# Each peer's server, and whether it reads files as we do. Otherwise it uses Pillow.
+PEERS: dict[str, tuple[type[Peer], bool]] = {
+    "Triton": (Triton, False),
+    "Triton+reader": (Triton, True),
+    "mosec": (Mosec, False),
+    "mosec+reader": (Mosec, True),
+}
 NAMES = [*OURS, *PEERS]
 
 

@@ -15,10 +15,12 @@ from random import Random
 from time import monotonic, sleep
 from typing import Self
 
-from benchmarks.devices import DEVICES, Fault
-from benchmarks.race.table import Table
+from benchmarks.devices import DEVICES, Device, Fault
+from benchmarks.race.table import Array, Table, keys_of
+from gcc_ray import Preprocessing
 
-SIDE = 224
+# The mean and the deviation of each channel, so that pixels go from -1 to 1.
+HALF = 0.5, 0.5, 0.5
 # The variable that tells a server's processes their folder.
 FOLDER = "RACE_FOLDER"
 # The moment from which episodes count, and then a fault's fields.
@@ -26,13 +28,42 @@ SWITCH = struct.Struct(f"{1 + len(astuple(Fault()))}d")
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What is the same for all contestants. An image is resized to `resize`, and then cropped to `SIDE`."""
+class Model:
+    """An emulated model, with a `device`'s timings for images of that `side`, and the `outputs_of` a real one.
 
-    device: str = "T4"
+    A photo is resized as `Preprocessing` says. Its answer is due in `deadline_ms`.
+    """
+
+    device: Device
+    side: int
+    resize: int | tuple[int, int]
+    outputs_of: str
+    deadline_ms: float
+
+
+MODELS = {
+    "ViT-B": Model(DEVICES["T4, ViT-B/16 at 384"], 384, (384, 384), "google/vit-base-patch16-224", 100),
+    "ResNet-50": Model(DEVICES["T4"], 224, 256, "resnet50.a1_in1k", 50),
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is the same for all contestants. Files that are `sized` need no resizing."""
+
+    model_name: str = "ViT-B"
+    sized: bool = False
     workers: int = 4
-    resize: int = SIDE
     seed: int = 0
+
+    @property
+    def model(self) -> Model:
+        return MODELS[self.model_name]
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        side = self.model.side
+        return Preprocessing((side, side), side if self.sized else self.model.resize, mean=HALF, std=HALF)
 
     def install(self, folder: Path, table: Table) -> None:
         (folder / "setting.json").write_text(json.dumps(asdict(self)))
@@ -66,8 +97,8 @@ class Gpu:
 
     def __init__(self) -> None:
         folder, setting = Path(os.environ[FOLDER]), Setting.installed()
-        self.table = Table.load(folder / "table.npz")
-        self._device = DEVICES[setting.device]
+        self._table = Table.load(folder / "table.npz")
+        self._model = setting.model
         with (folder / "fault").open("r+b") as file:
             self._switch = mmap(file.fileno(), SWITCH.size)
         for self.number in count():
@@ -82,7 +113,11 @@ class Gpu:
         """The length of a call that starts now."""
         origin, *fields = SWITCH.unpack(self._switch)
         factor = Fault(*fields).factor(self.number, monotonic() - origin, next(self._draws))
-        return factor * self._device.seconds(images * (side / SIDE) ** 2)
+        return factor * self._model.device.seconds(images * (side / self._model.side) ** 2)
+
+    def logits(self, batch: Array) -> Array:
+        """The real model's outputs for normalised images (images, 3, side, side)."""
+        return self._table.find(batch.shape[-1], (keys_of(batch) + 1) * 127.5)
 
 
 @cache

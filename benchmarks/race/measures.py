@@ -9,13 +9,12 @@ from benchmarks.race.turns import Turns
 
 # The measures in their order, each with its usual number of rounds.
 ROUNDS = {"light": 3, "saturated": 3, "on-time": 2, "overload": 3}
-DEADLINE_MS = 50
 # Requests a second that seldom meet one another.
-LIGHT = Load("light", DEADLINE_MS, 25)
+LIGHT = 25
 # The deadline is so far off that no read shrinks for it.
 SATURATED = Load("saturated", 10_000)
 # Shares of the reference's saturated rate. A rate above `LARGEST_SHARE` is in requests a second.
-SHARES, LARGEST_SHARE = (0.1, 0.25, 0.4, 0.5, 0.65, 0.8), 2
+SHARES, LARGEST_SHARE = (0.25, 0.4, 0.6, 0.8), 2
 # A contestant with fewer on time than this is offered no higher rate in that round.
 HOPELESS = 0.5
 # The multiple of the first contestant's saturated rate that all are offered, and the deadline there.
@@ -25,12 +24,12 @@ OVERLOAD, OVERLOAD_DEADLINE_MS = 1.5, 100
 class Race:
     """Contestants alternate at each load, so that the machine's drift falls on all alike."""
 
-    def __init__(self, turns: Turns, names: Sequence[str], rounds: int | None) -> None:
-        self._turns, self._names, self._rounds = turns, names, rounds
+    def __init__(self, turns: Turns, names: Sequence[str], rounds: int | None, deadline_ms: float) -> None:
+        self._turns, self._names, self._rounds, self._deadline_ms = turns, names, rounds, deadline_ms
         self.points: list[Point] = []
 
     def light(self) -> None:
-        self._alternate(LIGHT, self._names)
+        self._alternate(Load("light", self._deadline_ms, LIGHT), self._names)
 
     def saturated(self) -> None:
         self._alternate(SATURATED, self._names)
@@ -40,7 +39,7 @@ class Race:
         for round, fault in product(self._rounds_of("on-time"), faults):
             names = self._names
             for rate in rates:
-                load = Load("on-time", DEADLINE_MS, rate, fault)
+                load = Load("on-time", self._deadline_ms, rate, fault)
                 names = [name for name in names if self._take(name, load, round).on_time >= HOPELESS]
 
     def overload(self) -> None:

@@ -96,7 +96,7 @@ class Point:
     def __str__(self) -> str:
         offered = f"{self.load.rate:4.0f}/s" if self.load.rate else "  most"
         line = (
-            f"{self.contestant:8} {self.load.measure:9} {self.load.fault:10} {offered}: "
+            f"{self.contestant:13} {self.load.measure:9} {self.load.fault:10} {offered}: "
             f"on time {self.on_time:6.1%} ({self.goodput:4.0f}/s), refused {self.refused:5.1%}, "
             + f"lost {self.lost:.1%}, "
             * (self.lost > 0)
@@ -105,7 +105,7 @@ class Point:
             f"(generator {self.generator_cpu_ms:.2f}, lag {self.lag_ms:.1f})"
         )
         counters = ", ".join(f"{name} {change}" for name, change in self.counters.items() if change)
-        return f"{line}\n{'':9}{counters}" if counters else line
+        return f"{line}\n{'':14}{counters}" if counters else line
 
 
 def _mean(values: Sequence[bool]) -> float:

@@ -18,7 +18,11 @@ from gcc_ray.figures import COLOURS, panels, save
 ON_TIME, AGREEMENT = 0.99, 0.98
 REFERENCE = "Triton"
 LINES = {"gcc-ray": COLOURS["mosaic"], "uncoded": COLOURS["uncoded"], "Triton": "#000000", "mosec": "#d55e00"}
-LABELS = {"uncoded": "gcc-ray, uncoded"}
+LABELS = {
+    "uncoded": "gcc-ray, uncoded",
+    "Triton+reader": "Triton, our reader",
+    "mosec+reader": "mosec, our reader",
+}
 TITLES = {
     "healthy": "a healthy pool",
     "slow calls": "2% of calls ten times slower",
@@ -158,10 +162,12 @@ def _curve(axis: Any, name: str, turns: dict[Load, list[Point]]) -> None:
     """The mean of the rounds, in a band from the best to the worst."""
     rates = [load.rate for load in turns]
     missed = [[100 * (1 - point.on_time) for point in same] for same in turns.values()]
-    style = {"color": LINES[name], "lw": 2.5 if name == "gcc-ray" else 1.3, "marker": "o", "markersize": 4}
+    server, _, reader = name.partition("+")
+    style = {"color": LINES[server], "lw": 2.5 if name == "gcc-ray" else 1.3, "ls": "--" if reader else "-"}
+    style |= {"marker": "o", "markersize": 4}
     axis.plot(rates, list(map(np.mean, missed)), label=LABELS.get(name, name), **style)
     axis.fill_between(
-        rates, list(map(min, missed)), list(map(max, missed)), color=LINES[name], alpha=0.1, lw=0
+        rates, list(map(min, missed)), list(map(max, missed)), color=LINES[server], alpha=0.1, lw=0
     )
 
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-# The peers' processes import this module, and should not load gcc-ray for its `Array`.
-Array = NDArray[Any]
+from gcc_ray.codes.base import Array as Array
+
 # An image's key is a grid of so many pixels each way.
 GRID = 4
 

@@ -29,16 +29,22 @@ CALLERS = 64
 class Turns(ExitStack):
     """A server starts for its first turn, and lasts until the block ends. A peer has one for each tuning.
 
-    `changes` are fields of `Tuning`, in place of the peers' best.
+    `changes` are fields of `Tuning`, in place of the peers' best. So many `callers` saturate a server.
     """
 
     def __init__(
-        self, setting: Setting, workload: Workload, seconds: float, changes: Mapping[str, int]
+        self,
+        setting: Setting,
+        workload: Workload,
+        seconds: float,
+        changes: Mapping[str, int],
+        callers: int = 0,
     ) -> None:
         super().__init__()
         self._setting, self._workload, self._seconds, self._changes = setting, workload, seconds, changes
         self._servers: dict[tuple[str, Tuning | None], Contestant] = {}
         self._awake: Contestant | None = None
+        self._callers = callers or min(CALLERS * setting.workers, MOST_CONNECTIONS)
 
     def take(self, name: str, load: Load, round: int) -> Point:
         tuning = None
@@ -64,7 +70,7 @@ class Turns(ExitStack):
     def _offer(self, generator: Generator, load: Load, seconds: float, seed: list[int]) -> list[Exchange]:
         if load.rate:
             return generator.open_loop(poisson(load.rate, seconds, np.random.default_rng(seed)))
-        return generator.closed_loop(min(CALLERS * self._setting.workers, MOST_CONNECTIONS), seconds)
+        return generator.closed_loop(self._callers, seconds)
 
     def _wake(self, name: str, tuning: Tuning | None) -> Contestant:
         server = self._servers.get((name, tuning))
@@ -83,7 +89,12 @@ class Turns(ExitStack):
     def _start(self, name: str, tuning: Tuning | None) -> Contestant:
         folder, workers = Path(self.enter_context(TemporaryDirectory())), self._setting.workers
         self._setting.install(folder, self._workload.table)
-        server = PEERS[name](tuning, folder, workers) if tuning else Ours(name, folder, workers)
+        server: Contestant
+        if tuning:
+            kind, our_reader = PEERS[name]
+            server = kind(tuning, folder, workers, our_reader)
+        else:
+            server = Ours(name, folder, workers)
         self.enter_context(server)
         self.callback(server.signal_all, SIGCONT)
         return server

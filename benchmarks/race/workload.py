@@ -1,21 +1,19 @@
-"""The JPEGs that are sent, and the real ResNet-50's outputs for them at every size that may be read."""
+"""The JPEGs that are sent, and a real model's outputs for them at every size that may be read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
-from io import BytesIO
 from pathlib import Path
+from random import Random
 
 import numpy as np
-from PIL import Image, ImageOps
 
-from benchmarks.race.emulation import SIDE, Setting
-from benchmarks.race.table import Table, keys_of
-from benchmarks.reads import RUNGS
-from gcc_ray import Preprocessing
+from benchmarks.race.emulation import Setting
+from benchmarks.race.files import mixed, sized
+from benchmarks.race.peers.stages import with_pillow
+from benchmarks.race.table import Array, Table, keys_of
+from benchmarks.reads import SHAPE
+from gcc_ray import Preprocessing, Thumbnails
 from gcc_ray.images.files import find_images
-
-MODEL = "resnet50.a1_in1k"
-QUALITY = 90
 
 
 @dataclass(frozen=True)
@@ -25,33 +23,41 @@ class Workload:
 
 
 def workload(photos: Path, count: int, setting: Setting, out: Path) -> Workload:
-    """Of at most `count` photos. The table is cached, so that later runs need not load the model."""
-    found = list(find_images([photos]))
+    """At most `count` photos. The table is cached, so that later runs need not load the model."""
+    found, random = list(find_images([photos])), Random(setting.seed)
     # The half that `Photos` reports on, without the seconds that it takes to load its model.
     reporting = np.random.default_rng(setting.seed).permutation(len(found))[len(found) // 2 :]
-    files = [_jpeg(found[index]) for index in reporting[:count]]
-    digest = sha256(b"".join([*files, repr((MODEL, setting.resize, RUNGS)).encode()])).hexdigest()
-    path = out / "cache" / f"race-{digest[:16]}.npz"
+    files = [
+        sized(found[index], setting.model.side) if setting.sized else mixed(found[index], random)
+        for index in reporting[:count]
+    ]
+    digest = sha256(b"".join([*files, repr((setting.model.outputs_of, setting.preprocessing)).encode()]))
+    path = out / "cache" / f"race-{digest.hexdigest()[:16]}.npz"
     if not path.exists():
-        print(f"Running {MODEL} on {len(files)} photos at {1 + len(RUNGS)} sizes, for {path}", flush=True)
-        _table(photos, files, setting.resize, out).save(partial := path.with_name("race-partial.npz"))
+        print(f"Running {setting.model.outputs_of} on {len(files)} photos, for {path}", flush=True)
+        _table(photos, files, setting, out).save(partial := path.with_name("race-partial.npz"))
         partial.replace(path)
     return Workload(files, Table.load(path))
 
 
-def _jpeg(photo: Path) -> bytes:
-    with Image.open(photo) as image:
-        ImageOps.fit(image.convert("RGB"), (SIDE, SIDE)).save(file := BytesIO(), "JPEG", quality=QUALITY)
-    return file.getvalue()
-
-
-def _table(photos: Path, files: list[bytes], resize: int, out: Path) -> Table:
+def _table(photos: Path, files: list[bytes], setting: Setting, out: Path) -> Table:
+    """The real model takes 224 pixels. Where the emulated one takes more, their rungs stand for one another."""
     from benchmarks.photos import Photos
 
-    model = Photos(photos, MODEL, out).model
-    whole = [Preprocessing(resize=resize).pixels(Image.open(BytesIO(file))) for file in files]
-    reads = {SIDE: whole} | {rung.size[0]: list(map(rung, whole)) for rung in RUNGS}
+    model, served = Photos(photos, setting.model.outputs_of, out).model, setting.preprocessing
+    real = served if served.shape == SHAPE else replace(served, size=SHAPE[1:], resize=SHAPE[1:])
+    seen, given = _reads(files, served), _reads(files, real)
     return Table(
-        {side: keys_of(np.array(images)) for side, images in reads.items()},
-        {side: np.log(np.array(model(images)).clip(1e-30)) for side, images in reads.items()},
+        {images.shape[-1]: keys_of(images) for images in seen},
+        {
+            images.shape[-1]: np.log(np.array(model(list(inputs))).clip(1e-30))
+            for images, inputs in zip(seen, given, strict=True)
+        },
     )
+
+
+def _reads(files: list[bytes], preprocessing: Preprocessing) -> list[Array]:
+    """The photos at full size, and on each rung."""
+    whole = [with_pillow(file, preprocessing).transpose(2, 0, 1) for file in files]
+    rungs = Thumbnails(2, 3).ladder(preprocessing.shape)
+    return [np.array(whole), *(np.array(list(map(rung, whole))) for rung in rungs)]

@@ -14,7 +14,7 @@ from benchmarks.simulation.simulator import SCHEMES, Result, Simulation, World
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import Request
 from gcc_ray.scheduling.queue import priority_queue
-from gcc_ray.scheduling.queue.batching import Due
+from gcc_ray.scheduling.queue.batching import BatchSizer, Due
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
@@ -57,6 +57,7 @@ CASES = {
     "D": Case(replace(SLOW, load=0.9, deadline=2)),
     "E": Case(replace(SLOW, load=0.2, deadline=1.1)),
     "F: p99 ms": Case(replace(SLOW, load=0.3, deadline=20), figure=tail),
+    "G": Case(replace(FAST, workers=16, device=DEVICES["T4, ViT-B/16 at 384"]).at(1100), 0.1),
 }
 
 
@@ -72,6 +73,7 @@ OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
     "small first reads": lambda: patch.object(priority_queue, "_due", _unshrunk),
     "spacing small calls": lambda: patch.object(Queue, "held_until", lambda *_: -inf),
+    "weighing the CPU": lambda: patch.object(BatchSizer, "weigh", lambda *_: None),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 

@@ -15,6 +15,7 @@ from benchmarks.reads import COSTS, SHAPE, Reads
 from gcc_ray import Code, Mosaic, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import Arrivals, even
+from gcc_ray.errors import OverloadedError
 from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
     EXACT,
@@ -44,8 +45,8 @@ REQUEST, IMAGE, CALL, INPUT = 0.0002, 0.0003, 0.0006, 0.00003
 THUMBNAIL = 0.0003
 # Seconds that take none of it: a message to or from a worker, and to or from a caller.
 MESSAGE, NETWORK = 0.0008, 0.0002
-# The cell is busy above this share of its time, over about so many seconds.
-BUSY, RECENTLY = 0.85, 0.1
+# The cell's load is its share of about so many seconds.
+RECENTLY = 0.3
 # How often a call looks for its cancellation.
 CHECKS = 6
 
@@ -164,6 +165,8 @@ class Simulation:
         self._down_until: dict[int, float] = {}
         self._runs: dict[Worker, dict[Call, _Run]] = {}
         self._sent: dict[Request, float] = {}
+        self._finished: dict[Request, float] = {}
+        self._refused: set[Request] = set()
 
     def run(self, requests: int, warm_up: int = 100) -> Result:
         world = self._world
@@ -179,9 +182,9 @@ class Simulation:
             self._at(moment + self._delay(NETWORK), partial(self._arrive, moment, photos))
         outages = self._plan_outages(moments[-1])
 
-        finished: dict[Request, float] = {}
+        finished = self._finished
         while len(finished) < len(moments):
-            decisions = scheduler.decide(self._now, self._utilisation > BUSY)
+            decisions = scheduler.decide(self._now, self._utilisation)
             for call in decisions.send:
                 self._send(call)
             for call in decisions.drop:
@@ -203,7 +206,7 @@ class Simulation:
             answers = {at: o for at, o in request.outcomes.items() if isinstance(o, Answer)}
             whole = len(answers) == len(request.inputs)
             seconds.append(end + self._delay(NETWORK) - self._sent[request] if whole else inf)
-            counts["refused"] += request.refusal is not None
+            counts["refused"] += request in self._refused
             for at, answer in answers.items():
                 counts["answers"] += 1
                 counts["exact"] += answer.exact and self._scheme.read == EXACT
@@ -250,7 +253,16 @@ class Simulation:
         request = Request(inputs, moment, moment + told - way_back, moment + 30)
         self._sent[request] = sent
         self._work(REQUEST + IMAGE * len(photos))
-        self._admit(request)
+        try:
+            self.scheduler.screen(request, len(photos), self._now)
+        except OverloadedError:
+            self._refuse(request)
+        else:
+            self._admit(request)
+
+    def _refuse(self, request: Request) -> None:
+        self._refused.add(request)
+        self._finished[request] = self._now
 
     def _admit(self, request: Request) -> None:
         self.scheduler.handle(Arrived(request), self._now)

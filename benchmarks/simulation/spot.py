@@ -90,6 +90,10 @@ class SpotSimulation(Simulation):
         """An idle scheduler's ticks are left out, or they would take most of the time."""
         super()._wait(wake_at if self.scheduler.requests else inf)
 
+    def _refuse(self, request: Request) -> None:
+        self._meter.refused(len(request.inputs))
+        super()._refuse(request)
+
     def _admit(self, request: Request) -> None:
         self._meter.arrived(request)
         super()._admit(request)

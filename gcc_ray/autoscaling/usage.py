@@ -28,7 +28,7 @@ class Meter:
             self._queued.add(request)
 
     def refused(self, inputs: int) -> None:
-        """A request that never got as far as arriving."""
+        """Counts a request that was refused, and so never arrived."""
         self._offer(inputs)
         self.totals["refused"] += 1
 
@@ -36,9 +36,7 @@ class Meter:
         if request not in self._queued:
             return
         self._queued.remove(request)
-        if request.refusal:
-            self.totals["refused"] += 1
-        elif request.deadline and not request.asap and now > request.deadline + deadline_margin(request):
+        if request.deadline and not request.asap and now > request.deadline + deadline_margin(request):
             self.totals["late"] += 1
         elif any(isinstance(answer, Answer) and not answer.exact for answer in request.outcomes.values()):
             self.totals["recovered"] += 1

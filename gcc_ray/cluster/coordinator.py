@@ -22,11 +22,15 @@ from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, Unavailable
 from gcc_ray.logs import Event
 from gcc_ray.models.card import TEXT, ModelCard
 from gcc_ray.outputs import Classes
+from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import (
+    BUSY,
+    DECODED,
     Arrived,
     Audit,
     Ballot,
+    Decoding,
     Draining,
     Failed,
     Health,
@@ -78,12 +82,14 @@ class Coordinator:
     It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice.
     """
 
-    def __init__(self, job: Job, owner: Owner, log: Callable[[Event], None]) -> None:
+    def __init__(
+        self, job: Job, owner: Owner, log: Callable[[Event], None], cpu: CpuGauge | None = None
+    ) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.card: ModelCard | None = None
         self.inputs = self.share = 0
-        self.busy = self.open = False
+        self.open, self._cpu = False, cpu or CpuGauge()
         self._job, self._record = job, log
         self._scheduler = Scheduler(
             job.code_for(None),
@@ -110,20 +116,19 @@ class Coordinator:
         self._step_soon()
         gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
 
-    def screen(self, count: int, options: RequestOptions) -> None:
-        """Raises as `run` would, for inputs that are yet to be decoded."""
+    def screen(
+        self, count: int, options: RequestOptions, decoding: Decoding = DECODED, elsewhere: bool = False
+    ) -> bool:
+        """Applies the scheduler's rule for admission, which comes before `run`."""
         try:
-            self._scheduler.screen(options.request(()), count, monotonic())
+            return self._scheduler.screen(options.request(()), count, monotonic(), decoding, elsewhere)
         except OverloadedError:
             if self.meter:
                 self.meter.refused(count)
             raise
 
     async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
-        """An outcome for each input, or none if it is given back.
-
-        Raises `OverloadedError` if the queue would make it miss its deadline.
-        """
+        """An outcome for each input, or none if it is given back."""
         request = options.request(inputs)
         done = self._waiting[request] = self._loop.create_future()
         self.inputs += len(inputs)
@@ -140,8 +145,6 @@ class Coordinator:
             del self._waiting[request]
             self.inputs -= len(inputs)
             self._trimmer.postpone()
-        if request.refusal:
-            raise OverloadedError(request.refusal)
         return [] if unfinished else [request.outcomes[at] for at in range(len(inputs))]
 
     def give_back(self) -> None:
@@ -154,7 +157,7 @@ class Coordinator:
         self._stepping = False
         if self._left:
             return
-        decisions = self._scheduler.decide(monotonic(), self.busy)
+        decisions = self._scheduler.decide(monotonic(), self._cpu.load, self._cpu.contended)
         self._executor.send(decisions.send)
         self._executor.drop(decisions.drop)
         for request in decisions.finished:
@@ -326,6 +329,11 @@ class Coordinator:
     def answered(self) -> int:
         """Of its `inputs`."""
         return sum(len(request.outcomes) for request in self._waiting)
+
+    @property
+    def busy(self) -> bool:
+        """Whether its process is short of CPU."""
+        return self._cpu.load > BUSY
 
     @property
     def serving(self) -> int:

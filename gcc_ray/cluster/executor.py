@@ -102,7 +102,7 @@ class Executor:
             self._writers.get(call.worker),
         )
         if message := writer and writer.pack(arguments, call):
-            return actor.run_shared.remote(self._name, message)
+            return actor.run_shared.remote(pickle.dumps((self._name, message)))
         return actor.run.remote(self._name, *arguments)
 
     async def _share_memory(self, worker: Worker) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
 from typing import Self
 
@@ -15,10 +16,12 @@ from tifffile import TiffPage
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, NotAnImageError, TooLargeError, one_line
-from gcc_ray.images.colour import to_srgb
+from gcc_ray.images.colour import needs_conversion, to_srgb
 from gcc_ray.images.depth import eight_bits
+from gcc_ray.images.jpeg import Jpeg, ordinary_jpeg
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.repair import repaired
+from gcc_ray.images.resizing import TURNS, Decoded, Turn, model_pixels
 from gcc_ray.images.tiffs import bytes_needed, deep_page, read_page
 from gcc_ray.images.unsupported import unsupported_kind
 
@@ -28,19 +31,17 @@ Image.MAX_IMAGE_PIXELS = None
 
 # Pillow knows many more, some of which run other programs. MPO opens as JPEG.
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "HEIF", "PPM", "JPEG2000")
-UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
+JPEGS = "JPEG", "MPO"
+# A JPEG can be decoded at 1/2, 1/4 or 1/8 of its size, which moves sharp edges between saturated colours by a few
+# levels. So by default that only saves memory: it must leave this many times the model's side, and so many pixels.
+OVERSAMPLING, LEAST_REDUCED_SIDE = 8, 2500
 # Pillow keeps a pointer for each row and a filter for each column, so a long line costs more than its pixels.
 LONGEST_SIDE = 2**20
 # What a pixel of the usual formats may take to decode. A dearer one counts as more than one against the limit.
 BYTES_A_PIXEL = 8
+
+
+Header = Jpeg | ImageFile.ImageFile | TiffPage
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Opened:
     """A file of which only the header has been read. Decoding it will cost as much as `weight` pixels."""
 
     data: bytes
-    header: ImageFile.ImageFile | TiffPage
+    header: Header
     weight: int
 
 
@@ -69,6 +70,8 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
     """Reads the header only, so the size is known before any memory is spent on pixels."""
     if not data:
         raise NotAnImageError("the file is empty")
+    if jpeg := ordinary_jpeg(data):
+        return Opened(data, jpeg, _checked_pixels(jpeg.size, 0, max_megapixels))
     with _as_our_errors(data):
         if data.startswith(b"GIF8"):
             # Opening a GIF may already fill a canvas.
@@ -90,29 +93,38 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
 def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading | None = None) -> Array:
     """The first frame, upright, in sRGB, at the model's size: uint8 (channels, height, width)."""
     reading = reading or Reading()
-    side = draft_side(preprocessing, reading)
+    needed = max(preprocessing.box)
+    side = needed if reading.fast_jpeg else max(OVERSAMPLING * needed, LEAST_REDUCED_SIDE)
     with _as_our_errors(opened.data):
-        if isinstance(opened.header, TiffPage):
-            image = read_page(opened.header, reading.bit_depth)
-        else:
-            try:
-                image = _decode(opened.header, opened.data, side, reading.bit_depth)
-            except (OSError, ValueError):
-                opened.header.close()
-                if not (whole := repaired(opened.data)):
-                    raise
-                image = _decode(_open(whole), whole, side, reading.bit_depth)
-        turn = _turn(image)
-        image = to_srgb(image, not reading.ignore_colour_profiles)
-        return preprocessing.pixels(image if turn is None else image.transpose(turn))
+        decoded = _decoded(opened.header, opened.data, side, reading.bit_depth)
+        profile = None if reading.ignore_colour_profiles else decoded.image.info.get("icc_profile")
+        convert = partial(to_srgb, profile=profile) if needs_conversion(decoded.image, profile) else None
+        # Converting colours after the resize is far quicker, and moves saturated edges by ten levels or more.
+        late = reading.fast_jpeg and isinstance(opened.header, Jpeg) and opened.header.mode == "RGB"
+        return model_pixels(decoded, preprocessing, convert, late)
 
 
-def draft_side(preprocessing: Preprocessing, reading: Reading) -> int:
-    """A JPEG is decoded at 1/2, 1/4 or 1/8 of its size, if that leaves so many pixels each way.
-
-    With eight times those that are needed, the difference is lost in rounding.
-    """
-    return max(preprocessing.box) * (1 if reading.fast_jpeg else 8)
+def _decoded(header: Header, data: bytes, side: int, bit_depth: int | None) -> Decoded:
+    if isinstance(header, TiffPage):
+        image = read_page(header, bit_depth)
+        return Decoded(image, image.size, _turn(image))
+    if isinstance(header, Jpeg):
+        # Pillow opens a file that it must reduce or invert, or say what is wrong with.
+        if header.mode != "CMYK" and min(header.size) < 2 * side:
+            with suppress(ValueError):
+                image = header.decode(data)
+                image.info["icc_profile"] = header.profile
+                return Decoded(image, image.size, TURNS.get(header.orientation, TURNS[1]))
+        header = _open(data)
+    size = header.size
+    try:
+        image = _decode(header, data, side, bit_depth)
+    except (OSError, ValueError):
+        header.close()
+        if not (whole := repaired(data)):
+            raise
+        image = _decode(_open(whole), whole, side, bit_depth)
+    return Decoded(image, size if image.format in JPEGS else image.size, _turn(image))
 
 
 def _open(data: bytes) -> ImageFile.ImageFile:
@@ -120,8 +132,8 @@ def _open(data: bytes) -> ImageFile.ImageFile:
 
 
 def _decode(image: ImageFile.ImageFile, data: bytes, side: int, bit_depth: int | None) -> Image.Image:
-    """With 8 bits a sample."""
-    if image.format in ("JPEG", "MPO"):
+    """Decodes to 8 bits a sample. A JPEG is reduced, as far as leaves `side` pixels each way."""
+    if image.format in JPEGS:
         image.draft(None, (side, side))
     elif image.format == "PPM" and image.mode != "F" and data[1] in b"56":
         return _netpbm(image, data, bit_depth)
@@ -160,11 +172,11 @@ def _like(image: Image.Image, pixels: Array) -> Image.Image:
     return other
 
 
-def _turn(image: Image.Image) -> Image.Transpose | None:
+def _turn(image: Image.Image) -> Turn:
     # Damaged EXIF is common, and no reason to refuse the pixels.
     with suppress(Exception):
-        return UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    return None
+        return TURNS[image.getexif().get(ExifTags.Base.Orientation, 1)]
+    return TURNS[1]
 
 
 def _checked_pixels(size: tuple[int, int], needed: int, max_megapixels: float) -> int:

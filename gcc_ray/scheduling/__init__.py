@@ -16,6 +16,9 @@ from gcc_ray.scheduling.events import (
     Started,
 )
 from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.queue.admission import DECODED, Decoding
+from gcc_ray.scheduling.queue.batching import BUSY
+from gcc_ray.scheduling.queue.queue import BULK_SHARE
 from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request
 from gcc_ray.scheduling.scheduler import Scheduler
@@ -23,6 +26,9 @@ from gcc_ray.scheduling.state import Call, Health, Policy, Purpose, Worker
 from gcc_ray.scheduling.workers.consensus import Ballot
 
 __all__ = [
+    "BULK_SHARE",
+    "BUSY",
+    "DECODED",
     "EXACT",
     "Answer",
     "Arrived",
@@ -30,6 +36,7 @@ __all__ = [
     "Ballot",
     "Call",
     "Decisions",
+    "Decoding",
     "Draining",
     "Event",
     "Failed",

@@ -22,7 +22,7 @@ class Request:
     """One caller's inputs. With no `deadline`, service times set one.
 
     A request that is queued by its deadline has a `target`: when its first tries should be back. When it
-    is finished, it has an outcome for each input, or a `refusal`.
+    is finished, it has an outcome for each input.
 
     An exact one may be for another `task` of the workers. Unless that is `timed`, it says nothing of their speed.
     """
@@ -36,7 +36,6 @@ class Request:
     timed: bool = True
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
-    refusal: str | None = field(default=None, init=False)
 
     @property
     def asap(self) -> bool:

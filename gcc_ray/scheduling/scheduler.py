@@ -25,6 +25,7 @@ from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.sampling import Sampler
+from gcc_ray.scheduling.queue.admission import DECODED, Decoding
 from gcc_ray.scheduling.queue.batching import BatchSizer
 from gcc_ray.scheduling.queue.priority_queue import Taken
 from gcc_ray.scheduling.queue.queue import Queue
@@ -78,7 +79,7 @@ class Scheduler:
     def handle(self, event: Event, now: float) -> None:
         match event:
             case Arrived(request):
-                self._admit(request, now)
+                self._arrived(request, now)
             case Returned(call, report):
                 if call.out:
                     self._returned(call, report, now)
@@ -100,17 +101,26 @@ class Scheduler:
             case _:
                 assert_never(event)
 
-    def screen(self, request: Request, inputs: int, now: float) -> None:
-        """Raises `OverloadedError` if a request would be refused once its inputs have been decoded."""
+    def screen(
+        self, request: Request, inputs: int, now: float, decoding: Decoding = DECODED, elsewhere: bool = False
+    ) -> bool:
+        """Raises `OverloadedError` if the work ahead of a request would make it late. Ask before it has `Arrived`.
+
+        It may still need `decoding`, and be read `elsewhere`. Gives whether it has a deadline that can be met.
+        """
         try:
-            self.queue.screen(request, inputs, self.code, now)
+            return self.queue.screen(request, inputs, decoding, None if elsewhere else self.code, now)
         except OverloadedError:
             self.counters["refused"] += 1
             raise
 
-    def decide(self, now: float, busy: bool = False) -> Decisions:
-        """While whoever runs this is `busy`, no optional work is sent, and calls are fewer and fuller."""
-        decisions, index, self.batcher.busy = self._decisions, self.pool.index, busy
+    def decide(self, now: float, cpu_load: float = 0, contended: bool = False) -> Decisions:
+        """What to do now. The higher the `cpu_load` of whoever runs this, from 0 to 1, the fewer its calls.
+
+        The CPU is `contended` while more inputs are being decoded on all the cores that are to spare.
+        """
+        decisions, index = self._decisions, self.pool.index
+        self.batcher.weigh(cpu_load, contended, self.queue.admission.tightest(now))
         for late in index.advance(now):
             self._changed |= dict.fromkeys(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
@@ -195,7 +205,7 @@ class Scheduler:
 
     # Requests
 
-    def _admit(self, request: Request, now: float) -> None:
+    def _arrived(self, request: Request, now: float) -> None:
         positions: range | list[int] = range(len(request.inputs))
         if refusals := self.quarantine.refusals(request.inputs, now):
             request.outcomes.update(refusals)
@@ -203,15 +213,9 @@ class Scheduler:
         if not positions:
             self._finish(request, now)
             return
-        try:
-            self.queue.admit(request, positions, self.code, now)
-        except OverloadedError as refusal:
-            request.refusal = str(refusal)
-            self.counters["refused"] += 1
-            self._decisions.finished.append(request)
-        else:
-            self.requests[request] = []
-            self.canceller.arrived(len(positions), now)
+        self.queue.add(request, positions, self.code, now)
+        self.requests[request] = []
+        self.canceller.arrived(len(positions), now)
 
     def _encode(self, taken: Taken) -> list[Piece]:
         """Makes a codeword. Gives the shards that must be sent."""

@@ -84,8 +84,9 @@ class WorkerActor:
             return True
         return False
 
-    def run_shared(self, holder: str, message: bytes) -> bytes:
-        """`run`. The report is pickled here, since Ray takes longer over anything but bytes."""
+    def run_shared(self, request: bytes) -> bytes:
+        """Does `run` on shards in shared memory. Both ways are pickled, since Ray is quickest with plain bytes."""
+        holder, message = pickle.loads(request)
         with self._lease.serving(holder):
             arguments = self._readers[holder].unpack(message)
         return pickle.dumps(self.run(holder, *arguments), pickle.HIGHEST_PROTOCOL)

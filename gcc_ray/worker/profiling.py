@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from time import perf_counter, process_time
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import ray
 from gcc_ray.codes.base import Rung
 from gcc_ray.interruption import UNINTERRUPTIBLE, reaction
 from gcc_ray.models.batching import Batcher, Runner, few_sizes
+from gcc_ray.ray_runtime.cpu import waited_for_a_core
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 
 # A model that takes more seconds than this for one image is timed sparingly, or it would be slow to start.
@@ -129,18 +129,11 @@ def _hardware(node: str, gpus: Sequence[str], cores_used: float) -> Hardware:
 
 def timed(call: Callable[[], object]) -> Timing:
     """As it would be with the cores to itself: other workers are loading meanwhile."""
-    waited, cpu, start = _waited(), process_time(), perf_counter()
+    waited, cpu, start = waited_for_a_core(), process_time(), perf_counter()
     call()
     seconds, cpu = perf_counter() - start, process_time() - cpu
-    seconds = max(seconds - (_waited() - waited), 1e-6)
+    seconds = max(seconds - (waited_for_a_core() - waited), 1e-6)
     return Timing(seconds, cpu / (seconds + BETWEEN_CALLS))
-
-
-def _waited() -> float:
-    """The seconds that this thread has spent waiting for a core."""
-    with suppress(OSError, IndexError):
-        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
-    return 0
 
 
 # A first call is slow if it takes this many times as long as the second, and so many seconds more.

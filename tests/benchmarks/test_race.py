@@ -5,17 +5,19 @@ from contextlib import suppress
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
+from random import Random
 from threading import Event, Thread
 from time import monotonic, sleep
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from benchmarks.devices import DEVICES, Fault
 from benchmarks.race import emulation, load
 from benchmarks.race.contestants import Answer
-from benchmarks.race.emulation import FOLDER, SIDE, Gpu, Setting, own_gpu, set_fault
+from benchmarks.race.emulation import FOLDER, Gpu, Setting, own_gpu, set_fault
+from benchmarks.race.files import mixed
 from benchmarks.race.load import Exchange, Generator, poisson, post
 from benchmarks.race.model import classifier
 from benchmarks.race.peers import stages
@@ -23,10 +25,12 @@ from benchmarks.race.points import Costs, Load, Point
 from benchmarks.race.results import highest_rate, write_results
 from benchmarks.race.table import Table, keys_of
 from benchmarks.reads import RUNGS
-from gcc_ray import Preprocessing
+from gcc_ray.images.jpeg import ordinary_jpeg
+from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.runner.runner import ModelRunner
 
+SETTING, SIDE = Setting("ResNet-50", sized=True), 224
 IMAGES = scenes(6, 3, SIDE, SIDE)
 READS = {SIDE: IMAGES} | {rung.size[0]: rung(IMAGES) for rung in RUNGS}
 # Each image has a class of its own at each size.
@@ -108,7 +112,7 @@ def test_arrivals_have_exponential_gaps():
 def folder(tmp_path, monkeypatch):
     keys = {side: keys_of(images) for side, images in READS.items()}
     logits = {side: 9 * np.eye(40, dtype=np.float32)[classes] - 10 for side, classes in CLASSES.items()}
-    Setting().install(tmp_path, Table(keys, logits))
+    SETTING.install(tmp_path, Table(keys, logits))
     monkeypatch.setenv(FOLDER, str(tmp_path))
     yield tmp_path
     own_gpu.cache_clear()
@@ -147,7 +151,7 @@ def test_our_model_answers_from_the_table_at_every_size_despite_rounding(folder)
         start, (scores,) = monotonic(), replica([(images + noise).clip(0, 255).astype(np.uint8)])
         assert monotonic() - start >= DEVICES["T4"].seconds(len(images) * (side / SIDE) ** 2)
         assert scores.argmax(axis=1).tolist() == CLASSES[side].tolist()
-    assert own_gpu().table.find(50, keys_of(IMAGES[:2, :, :50, :50])).shape == (2, 40)
+    assert own_gpu().logits(IMAGES[:2, :, :50, :50] / 255).shape == (2, 40)
 
 
 def jpeg(image):
@@ -155,17 +159,25 @@ def jpeg(image):
     return file.getvalue()
 
 
-def test_the_peers_give_the_same_answers(folder):
-    start, answers = monotonic(), stages.classify([stages.decode(jpeg(image), SIDE) for image in IMAGES])
+@pytest.mark.parametrize("our_reader", [False, True])
+def test_the_peers_give_the_same_answers(folder, our_reader):
+    peer = stages.Stages(our_reader)
+    start, answers = monotonic(), peer.classify([peer.decode(jpeg(image)) for image in IMAGES])
     assert monotonic() - start >= DEVICES["T4"].seconds(len(IMAGES))
     assert [stages.best_class(b"{}" + row.tobytes()) for row in answers] == CLASSES[SIDE].tolist()
 
 
-@pytest.mark.parametrize("resize", [SIDE, 256])
-def test_the_peers_see_the_same_pixels(resize):
-    file = jpeg(IMAGES[0])
-    ours = Preprocessing(resize=resize).pixels(Image.open(BytesIO(file))).astype(int)
-    assert np.abs(stages.decode(file, resize).transpose(2, 0, 1) - ours).max() <= 1
+@pytest.mark.parametrize("model", ["ViT-B", "ResNet-50"])
+def test_the_photos_are_mixed_and_upright_and_the_peers_see_the_same_pixels(sample_photos, model):
+    random, preprocessing = Random(0), Setting(model).preprocessing
+    files = [mixed(sample_photos[0], random) for _ in range(40)]
+    headers, upright = list(map(ordinary_jpeg, files)), ImageOps.exif_transpose(Image.open(sample_photos[0]))
+    assert len({header.size for header in headers}) > 30
+    assert {header.orientation for header in headers} == {1, 3, 6, 8}
+    for file in files:
+        ours = read_pixels(open_image(file, 1), preprocessing).astype(int)
+        assert np.abs(stages.with_pillow(file, preprocessing).transpose(2, 0, 1) - ours).max() <= 2
+        assert np.abs(preprocessing.pixels(upright) - ours).mean() < 8
 
 
 @pytest.fixture

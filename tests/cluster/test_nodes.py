@@ -2,10 +2,12 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPResponse
 from pathlib import Path
 from threading import Event
 
@@ -14,6 +16,7 @@ import psutil
 import pytest
 import yaml
 
+from benchmarks.race.load import post
 from benchmarks.servers import ROOT, Server, free_port, wait_for
 from gcc_ray import Client
 from gcc_ray.config import Settings
@@ -126,9 +129,11 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
     assert classes(f"http://127.0.0.1:{proxy}") == list(range(32))  # As with files that name no port.
-    offer = {"Connection": "Upgrade", "Upgrade": "h2c"}
-    refusal = httpx.post(f"http://127.0.0.1:{proxy}/v1/classify", content=picture(1), headers=offer)
-    assert refusal.status_code == 400 and "ask for HTTP/1.1" in refusal.text
+    # In one write. The proxy's server takes a body that comes apart for a second request, and refuses that itself.
+    with socket.create_connection(("127.0.0.1", proxy)) as connection:
+        connection.sendall(post("/v1/classify", picture(1), {"Connection": "Upgrade", "Upgrade": "h2c"}))
+        (refusal := HTTPResponse(connection)).begin()
+        assert refusal.status == 400 and b"ask for HTTP/1.1" in refusal.read()
 
     [old], stop = status().workers, Event()
     with ThreadPoolExecutor() as threads:

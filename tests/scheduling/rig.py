@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from gcc_ray import Thumbnails
+from gcc_ray.errors import OverloadedError
 from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
     EXACT,
@@ -84,7 +85,7 @@ class Rig:
             drops,
             fixed,
         )
-        self.floor, self.busy = floor, False
+        self.floor, self.cpu_load, self.contended = floor, 0, False
         self.kinds = kinds or {}  # How much slower a worker's card is, by its id.
         self.offsets = offsets  # How far a worker's logits are off, by its id. With None, none is checked.
         self.slowdown = {}  # By worker id. A new process is healthy again.
@@ -108,7 +109,13 @@ class Rig:
     def submit(self, indices, deadline=None, timeout=60, exact=False):
         due = None if deadline is None else self.now + deadline
         request = Request([image(index) for index in indices], self.now, due, self.now + timeout, exact)
-        self.tell(Arrived(request))
+        request.refusal = None
+        try:
+            self.scheduler.screen(request, len(request.inputs), self.now)
+        except OverloadedError as refusal:
+            request.refusal, self.finished[request] = str(refusal), self.now
+        else:
+            self.tell(Arrived(request))
         return request
 
     def answer(self, indices, **options):
@@ -166,7 +173,7 @@ class Rig:
     def run(self, seconds, done=lambda: False):
         until = self.now + seconds
         while True:
-            decisions = self.scheduler.decide(self.now, self.busy)
+            decisions = self.scheduler.decide(self.now, self.cpu_load, self.contended)
             check_invariants(self.scheduler)
             self._carry_out(decisions)
             ends = (end for end, _ in self._ends.values())

@@ -1,5 +1,6 @@
 """Real processes, stopped and killed under load. The tests share one service, and each leaves it whole."""
 
+import base64
 import os
 import random
 import re
@@ -20,6 +21,7 @@ from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
 from gcc_ray.drill.freezing import frozen
 from tests.colours import picture
+from tests.images.test_reading import saved
 
 WORKERS = 4
 
@@ -256,6 +258,15 @@ def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service)
     front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|ServeController", name)]
     assert front == [service.process.nice()] * 2
     assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 7}
+
+
+def test_a_lone_caller_of_large_photos_is_never_refused_in_any_lane(service):
+    photo = Image.open(BytesIO(picture(9, (1400, 1000))))
+    sizes = (48, 40), (500, 375), (1400, 1000), (4000, 3000), (5000, 3400)
+    files = [saved(photo.resize(size), "JPEG", quality=99) for size in sizes]
+    for file in [files[2]] * 40 + files:
+        body = {"image": base64.b64encode(file).decode()}
+        assert classes(service.http.post("/v1/classify?deadline_ms=60", json=body)) == [9]
 
 
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):

@@ -10,11 +10,12 @@ import pytest
 import timm
 import torch
 import tritonclient.http as triton
-from PIL import Image
+from PIL import Image, ImageOps
 
 from benchmarks.servers import ROOT, Server
 from gcc_ray import Client
 from gcc_ray.drill.freezing import frozen
+from tests.images.test_resizing import SRGB, turned
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +33,14 @@ def photos(sample_photos, tmp_path_factory):
     for cut in 0, 15, 30, 45:
         for photo in map(Image.open, sample_photos):
             files.append(folder / f"{len(files)}.jpg")
-            photo.crop((cut, cut, *photo.size)).convert("RGB").save(files[-1], icc_profile=None)
-    tensors = torch.stack([transform(Image.open(file)) for file in files])
+            photo = photo.crop((cut, cut, *photo.size)).convert("RGB")
+            if cut == 15:
+                options = {"exif": turned(6), "icc_profile": SRGB}
+                photo = photo.transpose(Image.Transpose.ROTATE_90)
+            else:
+                options = {"progressive": cut == 30, "icc_profile": None}
+            photo.save(files[-1], **options)
+    tensors = torch.stack([transform(ImageOps.exif_transpose(Image.open(file))) for file in files])
     with torch.no_grad():
         return files, tensors.numpy(), model(tensors).softmax(1).numpy()
 
@@ -43,7 +50,8 @@ def test_exact_answers_are_the_bare_models(default, photos):
     with Client(default.url) as client:
         tops = [prediction.top[0] for prediction in client.classify(files, exact=True)]
     assert [top.index for top in tops] == bare.argmax(axis=1).tolist()
-    np.testing.assert_allclose([top.score for top in tops], bare.max(axis=1), atol=1e-4)
+    # The resize rounds differently from Pillow's. Tensors, which need none, are held to more below.
+    np.testing.assert_allclose([top.score for top in tops], bare.max(axis=1), atol=5e-3)
     status = default.status()
     assert (status.code, status.settings["layout"], status.settings["redundancy"]) == (
         "mosaic",
@@ -56,9 +64,9 @@ def test_exact_answers_are_the_bare_models(default, photos):
 def test_a_triton_client_gets_the_bare_models_classes(default, photos, compression):
     files, tensors, bare = photos
     with triton.InferenceServerClient(f"127.0.0.1:{default.port}") as client:
-        for datatype, array in (
-            ("BYTES", np.array([f.read_bytes() for f in files[:6]], object)),
-            ("FP32", tensors[:6]),
+        for datatype, array, atol in (
+            ("BYTES", np.array([f.read_bytes() for f in files[:6]], object), 5e-3),
+            ("FP32", tensors[:6], 1e-4),
         ):
             tensor = triton.InferInput("image", array.shape, datatype).set_data_from_numpy(array)
             result = client.infer(
@@ -67,7 +75,7 @@ def test_a_triton_client_gets_the_bare_models_classes(default, photos, compressi
                 request_compression_algorithm=compression,
                 parameters={"exact": True},
             )
-            np.testing.assert_allclose(result.as_numpy("probabilities"), bare[:6], atol=1e-4)
+            np.testing.assert_allclose(result.as_numpy("probabilities"), bare[:6], atol=atol)
 
 
 def test_a_frozen_workers_images_are_recovered_and_marked(default, photos):

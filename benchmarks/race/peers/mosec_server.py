@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mosec import Server, Worker
 
-from benchmarks.race.emulation import FOLDER, SIDE, Setting, own_gpu
-from benchmarks.race.peers.stages import classify, decode
+from benchmarks.race.emulation import FOLDER, Setting, own_gpu
+from benchmarks.race.peers.stages import own_stages
 from benchmarks.race.peers.tuning import from_command_line
 from benchmarks.race.table import Array
 
@@ -19,7 +19,7 @@ class Stage(Worker):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__()
-        self.resize = Setting.installed().resize
+        self.stages = own_stages()
 
     def deserialize(self, data: bytes) -> bytes:
         return data
@@ -37,7 +37,7 @@ class Stage(Worker):  # type: ignore[misc]
 
 class Decoder(Stage):
     def run(self, batch: list[bytes]) -> list[Array]:
-        return [decode(file, self.resize) for file in batch]
+        return [self.stages.decode(file) for file in batch]
 
 
 class Device(Stage):
@@ -46,12 +46,12 @@ class Device(Stage):
         own_gpu()
 
     def run(self, batch: list[bytes]) -> Array:
-        return classify([np.frombuffer(pixels, np.uint8).reshape(SIDE, SIDE, 3) for pixels in batch])
+        return self.stages.classify([np.frombuffer(pixels, np.uint8) for pixels in batch])
 
 
 class DecodingDevice(Device):
     def run(self, batch: list[bytes]) -> Array:
-        return classify([decode(file, self.resize) for file in batch])
+        return self.stages.classify([self.stages.decode(file) for file in batch])
 
 
 def main() -> None:

@@ -1,46 +1,76 @@
-"""The two stages of a peer's pipeline, with no work that a peer could do without.
+"""The two stages of a peer's pipeline.
 
-Pixels are neither transposed nor normalised, which a GPU would do. A call is one sleep, since no peer cancels one.
+A call is one sleep, since no peer cancels one. Its pixels are normalised as ours are, but within the call's time.
 """
 
+import os
 from collections.abc import Sequence
+from io import BytesIO
 from time import monotonic
 
 import numpy as np
-import simplejpeg
-from PIL import Image
+from PIL import Image, ImageOps
 
-from benchmarks.race.emulation import SIDE, own_gpu, sleep_until
-from benchmarks.race.table import Array, keys_of
+from benchmarks.race.emulation import Setting, own_gpu, sleep_until
+from benchmarks.race.table import Array
+from gcc_ray import Preprocessing
+from gcc_ray.images.reading import open_image, read_pixels
 
+# The variable that tells a peer's processes to read files as gcc-ray does.
+OUR_READER = "RACE_OUR_READER"
 TOP = 5
 # An answer is the best classes and then their scores, all as float32.
 ANSWER_BYTES = 2 * TOP * 4
 
 
-def decode(file: bytes, resize: int) -> Array:
-    """uint8 (SIDE, SIDE, 3), of a square JPEG. Only the part that the crop keeps is resized."""
-    pixels: Array = simplejpeg.decode_jpeg(file)
-    if resize == len(pixels) == SIDE:
-        return pixels
-    margin = len(pixels) * (1 - SIDE / resize) / 2
-    box = margin, margin, len(pixels) - margin, len(pixels) - margin
-    return np.asarray(Image.fromarray(pixels).resize((SIDE, SIDE), Image.Resampling.BILINEAR, box))
+def with_pillow(file: bytes, preprocessing: Preprocessing) -> Array:
+    """A photo as a peer's users read it, with no needless copy: uint8 (side, side, 3)."""
+    image: Image.Image = Image.open(BytesIO(file))
+    ImageOps.exif_transpose(image, in_place=True)
+    image = image if image.mode == "RGB" else image.convert("RGB")
+    full, window = preprocessing.resized(*image.size), preprocessing.window(*image.size)
+    assert window
+    return np.asarray(image if full == image.size else image.resize(full, Image.Resampling.BILINEAR))[window]
 
 
-def classify(images: Sequence[Array]) -> Array:
-    """float32 (images, 2 * TOP). The best classes are found within the call's time."""
-    start, gpu = monotonic(), own_gpu()
-    seconds = gpu.seconds(len(images), SIDE)
-    logits = gpu.table.find(SIDE, np.array([keys_of(image.transpose(2, 0, 1)) for image in images]))
-    rows = np.arange(len(images))[:, None]
-    best = np.argpartition(logits, -TOP)[:, -TOP:]
-    best = best[rows, np.argsort(-logits[rows, best])]
-    answers = np.hstack([best, np.exp(logits[rows, best])], dtype=np.float32)
-    sleep_until(start + seconds)
-    return answers
+class Stages:
+    """A peer's pipeline, with Pillow or with `our_reader`. Between the stages, an image is a flat array of bytes."""
+
+    def __init__(self, our_reader: bool) -> None:
+        self._our_reader, self._preprocessing = our_reader, Setting.installed().preprocessing
+
+    def decode(self, file: bytes) -> Array:
+        if self._our_reader:
+            return read_pixels(open_image(file, 256), self._preprocessing).ravel()
+        return with_pillow(file, self._preprocessing).ravel()
+
+    def classify(self, images: Sequence[Array]) -> Array:
+        """The answers, as float32 (images, 2 * TOP)."""
+        start, gpu, side = monotonic(), own_gpu(), self._preprocessing.size[0]
+        seconds = gpu.seconds(len(images), side)
+        batch = np.empty((len(images), 3 * side * side), np.float32)
+        for image, row in zip(images, batch, strict=True):
+            row[...] = image
+            row *= 2 / 255
+            row -= 1
+        planes = (
+            batch.reshape(-1, 3, side, side)
+            if self._our_reader
+            else batch.reshape(-1, side, side, 3).transpose(0, 3, 1, 2)
+        )
+        logits = gpu.logits(planes)
+        rows = np.arange(len(images))[:, None]
+        best = np.argpartition(logits, -TOP)[:, -TOP:]
+        best = best[rows, np.argsort(-logits[rows, best])]
+        answers = np.hstack([best, np.exp(logits[rows, best])], dtype=np.float32)
+        sleep_until(start + seconds)
+        return answers
+
+
+def own_stages() -> Stages:
+    return Stages(bool(os.environ.get(OUR_READER)))
 
 
 def best_class(body: bytes) -> int:
-    """Of the answer that a response ends in."""
+    """The best class of the answer that a response ends in."""
     return int(np.frombuffer(body[-ANSWER_BYTES:], np.float32)[0])

@@ -4,11 +4,11 @@ from typing import Any
 
 import triton_python_backend_utils as backend
 
-from benchmarks.race.emulation import Setting, own_gpu
-from benchmarks.race.peers.stages import classify, decode
+from benchmarks.race.emulation import own_gpu
+from benchmarks.race.peers.stages import own_stages
 from benchmarks.race.table import Array
 
-RESIZE = Setting.installed().resize
+STAGES = own_stages()
 
 
 def _input(request: Any) -> Any:
@@ -21,7 +21,7 @@ def _responses(name: str, rows: Array | list[Array]) -> list[Any]:
 
 class Decoder:
     def execute(self, requests: list[Any]) -> list[Any]:
-        return _responses("pixels", [decode(_input(request)[0], RESIZE) for request in requests])
+        return _responses("pixels", [STAGES.decode(_input(request)[0]) for request in requests])
 
 
 class Device:
@@ -29,9 +29,9 @@ class Device:
         own_gpu()
 
     def execute(self, requests: list[Any]) -> list[Any]:
-        return _responses("top", classify([_input(request) for request in requests]))
+        return _responses("top", STAGES.classify([_input(request) for request in requests]))
 
 
 class DecodingDevice(Device):
     def execute(self, requests: list[Any]) -> list[Any]:
-        return _responses("top", classify([decode(_input(request)[0], RESIZE) for request in requests]))
+        return _responses("top", STAGES.classify([STAGES.decode(_input(request)[0]) for request in requests]))

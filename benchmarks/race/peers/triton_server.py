@@ -5,7 +5,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from benchmarks.race.emulation import FOLDER, SIDE, Setting
+from benchmarks.race.emulation import FOLDER, Setting
 from benchmarks.race.peers.stages import TOP
 from benchmarks.race.peers.tuning import Tuning, from_command_line
 from benchmarks.servers import ROOT
@@ -14,7 +14,7 @@ INSTALLED = ROOT / "build" / "triton"
 SERVER = INSTALLED / "pytriton" / "tritonserver"
 
 FILE = '{ name: "file" data_type: TYPE_STRING dims: [1] }'
-PIXELS = f'{{ name: "pixels" data_type: TYPE_UINT8 dims: [{SIDE}, {SIDE}, 3] }}'
+PIXELS = '{ name: "pixels" data_type: TYPE_UINT8 dims: [-1] }'
 ANSWER = f'{{ name: "top" data_type: TYPE_FP32 dims: [{2 * TOP}] }}'
 # The backend ignores PYTHONPATH. It needs NumPy 1, so the folder that has that goes first.
 MODEL = """

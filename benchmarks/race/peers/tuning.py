@@ -5,8 +5,7 @@ import json
 from dataclasses import dataclass
 from math import ceil
 
-from benchmarks.devices import DEVICES
-from benchmarks.race.emulation import SIDE, Setting
+from benchmarks.race.emulation import Setting
 
 # The most images in a call, for us too. At 64, Triton was slower and mosec gained 1%.
 DEEPEST = 32
@@ -36,7 +35,7 @@ def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tunin
     The trials had 0 to 2 decoders, batches of 1 to 64, delays of 0 to 20 ms, and timeouts against queue limits.
     `--peers` repeats one. Batches are given by their call's time, so that they carry over to other devices.
     """
-    device, triton = DEVICES[setting.device], peer == "Triton"
+    device, triton = setting.model.device, peer.startswith("Triton")
 
     def within(seconds: float) -> int:
         return max(
@@ -44,7 +43,7 @@ def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tunin
         )
 
     # A second decoder only adds switches between processes, unless there is resizing to do.
-    resizing = setting.resize != SIDE
+    resizing = not setting.sized
     decoders = ceil(setting.workers / 4) * (2 if resizing else 1)
     free = within(device.floor)
     if measure == "light":

@@ -14,6 +14,8 @@ from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
 IDLE_INTERVAL = 0.5, 16
 # Answers under a deadline after which its read neither waits for idle hardware nor gives way. That costs 3% and 0.5%.
 BUSY_INTERVAL = 16, 100
+# Only answers that were small, or took this share of their time, count. With more room, no read is about to shrink.
+PRESSED = 0.25
 # The least seconds between its reads. For a quick model, a call costs the coordinator more than it does the worker.
 PAUSE = 0.05, 0.5
 # Spares to decode in one tick. Other requests wait meanwhile.
@@ -38,7 +40,7 @@ class Sampler:
         if self._audit and item.codeword.code.elastic and not (item.needs_exact or item.suspicion):
             self._answered.append((item, item.siblings, set()))
             self._credit = min(self._credit + 1 / IDLE_INTERVAL[self._calibrated], 8)
-            self._unsampled += item.may_shrink
+            self._unsampled += item.may_shrink and (self._must_learn_first or _was_pressed(item, now))
             self._answered_at = now
 
     def spared(self, items: Sequence[Item]) -> None:
@@ -50,11 +52,8 @@ class Sampler:
         return self._credit >= 1 and bool(self._answered) and self._pause_is_over(now)
 
     def overdue(self, now: float) -> bool:
-        """Where an unknown read may not be used, nothing is recovered until it has learnt, so every answer counts."""
-        must_learn_first = self._audit and self._audit.output.least_agreement and not self._learnt
-        return self._unsampled >= (
-            1 if must_learn_first else BUSY_INTERVAL[self._calibrated]
-        ) and self._pause_is_over(now)
+        interval = 1 if self._must_learn_first else BUSY_INTERVAL[self._calibrated]
+        return self._unsampled >= interval and self._pause_is_over(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
         if overdue := self.overdue(now):
@@ -89,6 +88,11 @@ class Sampler:
                 self._observe(
                     item.codeword.source_of_estimate(item.index), estimate, answer.output, free=True
                 )
+
+    @property
+    def _must_learn_first(self) -> bool:
+        """Whether nothing can be recovered yet, since a read of unknown agreement may not be used."""
+        return bool(self._audit and self._audit.output.least_agreement and not self._learnt)
 
     @property
     def _calibrated(self) -> bool:
@@ -136,3 +140,8 @@ class Sampler:
         # Spares are all of one size, so the other rungs need samples as much as before.
         if not (free and self._ladder.measured):
             self._unsampled = 0
+
+
+def _was_pressed(item: Item, now: float) -> bool:
+    arrival = item.request.arrival
+    return bool(item.small) or now - arrival >= PRESSED * (item.deadline - arrival)

@@ -18,6 +18,10 @@ CHECKPOINTS = 6
 CLEARLY_SOONER = 0.85
 # A queue is long if each worker needs so many calls for it.
 ROUNDS = 2
+# Above this load on its CPU, a coordinator sends no optional work.
+BUSY = 0.85
+# A call's price, in trips, is 0 up to the CALM load. Beyond, it grows as a queue's wait does, up to the DEAREST.
+CALM, WEIGHT, DEAREST = 0.35, 4, 16
 
 
 class Due(NamedTuple):
@@ -35,11 +39,24 @@ class Batch(NamedTuple):
 
 
 class BatchSizer:
-    """While the coordinator is `busy`, each call costs what is scarcest, so batches are not split among workers."""
+    """Sizes calls by the deadlines, the devices' times and the coordinator's CPU, of which it may be `busy`.
+
+    A call's `price` is the seconds that inputs may wait in order to save it. It is 0 while CPU is ample.
+    """
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
-        self.busy = False
+        self.busy, self.price = False, 0.0
         self._times, self._index, self._ladder = pool.times, pool.index, ladder
+
+    def weigh(self, cpu_load: float, contended: bool, tightest: float) -> None:
+        """Sets the price of a call, which uses about as much CPU as its trip takes.
+
+        Until the coordinator is busy, the `tightest` deadline must still hold a late call and its retry.
+        """
+        times, self.busy = self._times, cpu_load > BUSY
+        trips = DEAREST if contended else WEIGHT * max(cpu_load - CALM, 0) / max(1 - cpu_load, 0.01)
+        slack = inf if self.busy else max(tightest / 2 - times.late(times.one), 0)
+        self.price = min(min(trips, DEAREST) * times.trip.median, slack)
 
     def batch(self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf) -> Batch | None:
         """What a worker takes from the head of a queue, for a call that should end `by` then. It may pass."""
@@ -84,7 +101,8 @@ class BatchSizer:
     def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Rung | None:
         """For the head of the queue: the largest read at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
-        if not head.may_shrink or len(rungs) == 1:
+        # With workers to spare, a busy coordinator is late for want of CPU, and a small read takes more of that.
+        if not head.may_shrink or len(rungs) == 1 or (self.busy and len(self._index.free) > 1):
             return None
         soonest = begins + self._times.seconds(worker.speed, name_of(rungs[-1]))
         if head.deadline < soonest:
@@ -115,7 +133,7 @@ class BatchSizer:
             almost_another = times.seconds(worker.speed, read, depth + 0.9)
             return self._index.can_read(waiting, read, now, begins + almost_another)
 
-        least = most if self.busy else max(least, min(times.shallow(read), most))
+        least = max(least, min(times.shallow(read, self.price), most))
         return least + bisect_left(range(least, most), True, key=enough)
 
     def _least(self, read: str, waiting: float) -> int:

@@ -9,7 +9,7 @@ from math import ceil, inf
 
 from gcc_ray.codes import Code
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.admission import Admission
+from gcc_ray.scheduling.queue.admission import Admission, Decoding
 from gcc_ray.scheduling.queue.batching import BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
@@ -19,8 +19,8 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 # The pool's time that bulk requests get while realtime ones wait too.
 BULK_SHARE = 0.25
-# The trips between calls that are shallow, and the calls' time that a deadline must leave after such a wait.
-SPACING, KEPT = 2, 1.5
+# The trips between calls that are shallow, and the calls' time that a target must leave after any wait for a batch.
+SPACING, KEPT = 2, 1.3
 
 
 class Queue:
@@ -37,30 +37,36 @@ class Queue:
             PriorityQueue(encode, policy.isolate),
         )
         self._times, self._index, self._batcher = pool.times, pool.index, batcher
-        self._admission = Admission(pool.times, ladder, batcher)
+        self.admission = Admission(pool, ladder, batcher)
         self._sent_at = -inf
         self._owed = 0.0  # Seconds of work, to bulk requests.
 
     def __len__(self) -> int:
         return len(self.realtime) + len(self.bulk)
 
-    def admit(self, request: Request, positions: range | list[int], code: Code, now: float) -> None:
-        """Raises `OverloadedError` if the inputs ahead of it leave no read that would be in time."""
-        if realtime := self.screen(request, len(positions), code, now):
-            request.target = self._admission.target(request, len(positions), now)
-        (self.realtime if realtime else self.bulk).add(request, positions)
-
-    def screen(self, request: Request, inputs: int, code: Code, now: float) -> bool:
-        """Whether it would be realtime. Raises as `admit` does."""
-        deadline = request.deadline
-        if not code.elastic or deadline is None or deadline >= request.timeout or request.asap:
+    def screen(
+        self, request: Request, inputs: int, decoding: Decoding, code: Code | None, now: float
+    ) -> bool:
+        """Applies the rule for admission. Without a `code`, the request is bound for another pool's queue."""
+        if request.deadline is None or request.asap:
             return False
-        # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
-        if not self.realtime or self._index.can_read(
-            2 * len(self) + inputs, name_of(None), now, (now + deadline) / 2
-        ):
-            return True
-        return self._admission.admits(request, inputs, self._realtime_dues(), now)
+        queue = None
+        if code and _by_deadline(request, code) and not request.exact:
+            waiting, halfway = len(self) + decoding.ahead, (now + request.deadline) / 2
+            # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
+            if waiting and not self._index.can_read(2 * waiting + inputs, EXACT, now, halfway):
+                decoded = Due(request.deadline, request.deadline, decoding.ahead, may_shrink=True)
+                queue = self._realtime_dues() + [decoded] * bool(decoding.ahead)
+        return self.admission.screen(request, inputs, decoding, queue, now)
+
+    def add(self, request: Request, positions: range | list[int], code: Code, now: float) -> None:
+        inputs = len(positions)
+        realtime = _by_deadline(request, code) and self.admission.is_realtime(
+            request, inputs, self._realtime_dues, now
+        )
+        if realtime:
+            request.target = self.admission.target(request, inputs, now)
+        (self.realtime if realtime else self.bulk).add(request, positions)
 
     def remove(self, request: Request) -> None:
         self.realtime.remove(request)
@@ -83,7 +89,7 @@ class Queue:
                 inf, item.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless
             )
             # A long call would keep the next realtime request waiting.
-            by = now + (self._admission.tightest(now) - self._times.one) / 2
+            by = now + (self.admission.tightest(now) - self._times.one) / 2
             batch = self._batcher.batch(worker, [due], now, by)
         if not batch:
             return None
@@ -107,16 +113,26 @@ class Queue:
         return Call(place(taken, self._index.peers(worker)), Purpose.ORIGINAL, pieces)
 
     def held_until(self, code: Code, now: float) -> float:
-        """Until when inputs that would make a shallow call wait for more, if another call has only just left.
+        """Until when the inputs wait for more to share their call, if another call has only just left.
 
-        A call of a quick model costs the machines about its trip, however little it holds.
+        They wait for the price of a call, as far as their deadline allows. A shallow call of a quick model is worth
+        a short wait even while CPU is ample.
         """
         times, queue = self._times, self._queue()
-        if not queue or len(self) >= times.shallow(EXACT) or not self._index.busy or now == self._sent_at:
+        if (
+            not queue
+            or not self._index.busy
+            or now == self._sent_at
+            or (waiting := len(self)) >= times.batch(EXACT)
+        ):
             return -inf
-        deadline = queue.front(1, code)[0].serves[0].deadline
-        spaced = self._sent_at + min(SPACING * times.trip.median, times.one / 2)
-        return min(spaced, deadline - KEPT * times.late(times.one))
+        spacing = self._batcher.price
+        if waiting < times.shallow(EXACT):
+            spacing = max(spacing, min(SPACING * times.trip.median, times.one / 2))
+        request = queue.front(1, code)[0].serves[0].request
+        target = min(request.target, request.deadline or inf)
+        fuller = times.seconds(times.typical, EXACT, waiting + 1)
+        return min(self._sent_at + spacing, target - KEPT * fuller)
 
     def take(self, room: int, code: Code) -> list[Piece]:
         """The next few, for the free room of a call."""
@@ -143,3 +159,13 @@ class Queue:
         if not self.bulk or len(self.realtime) * BULK_SHARE < 2:
             return dues
         return [due._replace(inputs=due.inputs / (1 - BULK_SHARE)) for due in dues]
+
+
+def _by_deadline(request: Request, code: Code) -> bool:
+    """Whether a request has a deadline that the code can trade reads for."""
+    return (
+        code.elastic
+        and request.deadline is not None
+        and request.deadline < request.timeout
+        and not request.asap
+    )

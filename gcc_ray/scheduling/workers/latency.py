@@ -89,9 +89,9 @@ class Times:
         seconds = self.trip.median + ALIKE * self.typical.seconds * self._size(read, inputs)
         return max(self.inputs(self.typical, read, seconds), inputs)
 
-    def shallow(self, read: str) -> int:
-        """Up to so many inputs, a second call would save less time than its trip costs."""
-        seconds = self.trip.median + self.seconds(self.typical, read)
+    def shallow(self, read: str, price: float = 0) -> int:
+        """Up to so many inputs, a second call would save less time than its trip and its `price` come to."""
+        seconds = price + self.trip.median + self.seconds(self.typical, read)
         return max(self.inputs(self.typical, read, seconds), self.room(read, 1))
 
     def batch(self, read: str, cost: float = FULL) -> int:

@@ -1,138 +1,164 @@
-"""The cell's own queue: requests that wait for its event loop, or for a decoder."""
+"""The files that wait for a decoder: in what order they go, and how long a new request would wait."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, islice, repeat
 from math import inf
 from time import monotonic
 
-from gcc_ray.errors import OverloadedError
+from gcc_ray.scheduling import BULK_SHARE, Decoding
 
 # Seconds of decoding in one pass of the event loop. Results, answers and new requests are seen in between.
 SLICE = 0.002
-# A request that waited for longer than this, in seconds, has found the cell behind.
-MAX_WAIT = 0.003
-# The cell becomes busy when more than the first share of recent requests find it behind, and stays so down
-# to the second. About so many requests are recent.
-BUSY, CALM, RECENT = 0.5, 0.2, 32
-# Seconds of being busy after which it is no burst, but a flood.
-FLOOD = 0.5
-# In a flood, a request may spend this share of its slack in the cell. The rest lets the workers batch.
-FLOOD_SHARE = 1 / 5
-# Seconds for which a request without a deadline lets later ones go first.
-MAX_DEFERRAL = 0.25
-# Seconds for which the quickest answer is remembered, at least.
-FASTEST_WINDOW = 2.0
+# The decoders' pace is that of about so many files. None counts as taking over so many times its predicted time.
+RECENT, SLOWEST = 32, 20
+# A file without a deadline lets cheaper ones go first for this many times its own time.
+DEFERRAL = 10
+# Requests to look at for a forecast. In a longer backlog each stands for several.
+SAMPLE = 32
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Ticket:
-    """A request has been the cell's to work on `since` it was all there. It has `slack` seconds from then
-    to its deadline, if it has one. It is `taken` when the first of its files reaches a decoder.
+    """A request's `images`, of which some are `left` to decode, and of those some are `running`.
+
+    Each is predicted to take so many `seconds`. A request with no deadline that could be met is never `due`.
     """
 
-    since: float
-    slack: float | None
-    taken: float | None = None
-
-    @property
-    def rank(self) -> float:
-        """The lowest is decoded first. Once taken, each further file queues anew."""
-        start = self.since if self.taken is None else monotonic()
-        return start + (MAX_DEFERRAL if self.slack is None else min(self.slack, MAX_DEFERRAL))
+    images: int
+    seconds: float
+    due: float = inf
+    left: int = 0
+    running: int = 0
 
 
 class Backlog:
-    """The cell is `busy` while most requests have to wait for it. Only then does it refuse any."""
+    """The requests at some decoders, which work on so many files `at_once`, and the pace of that work.
 
-    def __init__(self) -> None:
-        self.busy = False
-        self._behind = self._busy_since = self._seen_at = self._forgot_at = 0.0
-        self._quickest = [inf, inf]
+    It has so many `images` left. The pace is measured, so it allows for slow cores and for cores that have other work.
+    """
 
-    def take(self, ticket: Ticket) -> None:
-        """Raises if the request has waited too long to be worth decoding."""
-        if ticket.taken is not None:
-            return
-        now = ticket.taken = self._seen_at = monotonic()
-        waited = now - ticket.since
-        self._behind += ((waited > MAX_WAIT) - self._behind) / RECENT
-        if not self.busy:
-            self._busy_since = now
-        self.busy = self._behind > (CALM if self.busy else BUSY)
-        if self.busy and ticket.slack is not None and waited > self._longest_wait(ticket.slack, now):
-            raise OverloadedError(
-                f"the service is short of CPU, and this request would miss its deadline: "
-                f"it waited {1000 * waited:.0f} ms to be read; try again shortly"
-            )
+    def __init__(self, at_once: int) -> None:
+        self._at_once, self.images = at_once, 0
+        self._tickets: dict[Ticket, None] = {}
+        self._taken = self._predicted = SLICE  # Seconds of the recent files.
+        self._occupied = self._counted_at = 0.0  # The decoders' seconds since the last file ended.
 
-    def answered(self, ticket: Ticket) -> None:
-        if ticket.taken is not None:
-            self._quickest[1] = min(self._quickest[1], monotonic() - ticket.taken)
+    def forecast(self, ticket: Ticket) -> Decoding:
+        """What a request that came now would meet. The files that are running are taken to be half done."""
+        pace, files, seconds, share = self._taken / self._predicted, 0, 0.0, 1.0
+        for stride, other in self._sample():
+            if other.due <= ticket.due:
+                files += stride * other.left
+                seconds += stride * other.seconds * (other.left - other.running / 2)
+            else:
+                files += other.running
+                seconds += other.seconds * other.running / 2
+                share = 1 - BULK_SHARE if other.due == inf and other.left > other.running else share
+        own = ticket.seconds * max(ticket.images / self._at_once, 1)
+        # A slow pace counts as waiting, or a flood would make every deadline look impossible, and refuse none.
+        wait = pace * seconds / share / self._at_once + max(pace - 1, 0) * own
+        # With less than a file at hand for each decoder, a refusal would only leave them idle.
+        return Decoding(wait if files >= 2 * self._at_once else 0, min(pace, 1) * own)
 
-    def tick(self) -> None:
-        """Forgets what is no longer so."""
+    def ahead(self, ticket: Ticket) -> int:
+        """The images here that will be ahead of a request's in the workers' queue."""
+        return sum(stride * other.images for stride, other in self._sample() if other.due <= ticket.due)
+
+    @contextmanager
+    def holding(self, ticket: Ticket) -> Iterator[None]:
+        self._tickets[ticket], ticket.left = None, ticket.images
+        self._count(ticket.left)
+        try:
+            yield
+        finally:
+            del self._tickets[ticket]
+            self._count(-ticket.left)
+            ticket.left = 0
+
+    def decoded(self, ticket: Ticket) -> None:
+        """Notes that one of a request's images is done."""
+        if ticket.left:
+            ticket.left -= 1
+            self._count(-1)
+            self._taken += min(self._occupied, SLOWEST * ticket.seconds) - self._taken / RECENT
+            self._predicted += ticket.seconds - self._predicted / RECENT
+            self._occupied = 0
+
+    def _sample(self) -> Iterator[tuple[int, Ticket]]:
+        """Some of the requests, each with the number that it stands for."""
+        stride = len(self._tickets) // SAMPLE + 1
+        return zip(repeat(stride), islice(self._tickets, 0, None, stride))
+
+    def _count(self, images: int) -> None:
         now = monotonic()
-        if now > self._seen_at + FLOOD / 2:
-            self.busy, self._behind = False, 0
-        if now > self._forgot_at + FASTEST_WINDOW and self._quickest[1] < inf:
-            self._quickest, self._forgot_at = [self._quickest[1], inf], now
+        self._occupied += (now - self._counted_at) * min(self.images, self._at_once)
+        self.images, self._counted_at = self.images + images, now
 
-    def _longest_wait(self, slack: float, now: float) -> float:
-        """A deadline that not even an idle cell could meet is no reason to refuse, except in a flood."""
-        spare = slack - min(self._quickest)
-        if now < self._busy_since + FLOOD:
-            return max(spare, MAX_WAIT) if spare > 0 else inf
-        return max(FLOOD_SHARE * (spare if spare > 0 else slack), 2 * MAX_WAIT)
+
+# A place in a gate's line: its rank, its number, its file's seconds, and what lets it in.
+Place = tuple[float, int, float, asyncio.Future[None]]
 
 
 class Gate:
-    """Lets tasks through, lowest rank first, while less than `room` is taken."""
+    """Lets `room` files through at a time: by their deadlines, with a share of the time for those that have none."""
 
     def __init__(self, room: float) -> None:
         self._room, self._taken = room, 0.0
-        self._waiting: list[tuple[float, int, float, asyncio.Future[None]]] = []
+        self._realtime: list[Place] = []
+        self._bulk: list[Place] = []
+        self._owed = 0.0  # Seconds, to the files without a deadline.
         self._order = count()
 
-    async def enter(self, size: float, rank: float) -> None:
+    async def enter(self, seconds: float, due: float) -> None:
         if self._taken < self._room:
-            self._take(size)
+            self._take(seconds)
             return
         turn = asyncio.get_running_loop().create_future()
-        heappush(self._waiting, (rank, next(self._order), size, turn))
+        line, rank = (self._realtime, due) if due < inf else (self._bulk, monotonic() + DEFERRAL * seconds)
+        heappush(line, (rank, next(self._order), seconds, turn))
         try:
             await turn
         except asyncio.CancelledError:
             if not turn.cancelled():
-                self.leave(size)
+                self.leave()
             raise
 
-    def leave(self, size: float) -> None:
-        self._taken = max(self._taken - size, 0)
-        while self._waiting and self._taken < self._room:
-            *_, size, turn = heappop(self._waiting)
-            if not turn.cancelled():
-                turn.set_result(None)
-                self._take(size)
+    def leave(self) -> None:
+        self._taken -= 1
+        self._let_in()
 
-    def _take(self, size: float) -> None:
-        self._taken += size
+    def _let_in(self) -> None:
+        while (self._realtime or self._bulk) and self._taken < self._room:
+            bulk = self._bulk and (not self._realtime or self._owed >= self._bulk[0][2])
+            *_, seconds, turn = heappop(self._bulk if bulk else self._realtime)
+            if not turn.cancelled():
+                earned = -seconds if bulk else seconds * BULK_SHARE / (1 - BULK_SHARE)
+                self._owed = max(self._owed + earned, 0) if self._bulk else 0
+                turn.set_result(None)
+                self._take(seconds)
+
+    def _take(self, seconds: float) -> None:
+        self._taken += 1
 
 
 class LoopGate(Gate):
-    """For work on the event loop, whose size is its seconds. Each pass of the loop has room for a slice."""
+    """A gate for work on the event loop. Each pass of the loop has room for a slice of seconds."""
 
     def __init__(self) -> None:
         super().__init__(SLICE)
-        self._in_pass = False
 
-    def _take(self, size: float) -> None:
-        super()._take(size)
-        if not self._in_pass:
-            self._in_pass = True
+    def leave(self) -> None:
+        """Does nothing, since room comes only with the next pass."""
+
+    def _take(self, seconds: float) -> None:
+        if not self._taken:
             asyncio.get_running_loop().call_soon(self._next_pass)
+        self._taken += seconds
 
     def _next_pass(self) -> None:
-        self._in_pass = False
-        self.leave(inf)
+        self._taken = 0
+        self._let_in()

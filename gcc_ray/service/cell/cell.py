@@ -18,9 +18,9 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, one_line
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.cell.admission import QueueLimit
-from gcc_ray.service.cell.backlog import Backlog
+from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.service.cell.margin import Margin
+from gcc_ray.service.cell.queue_limit import QueueLimit
 from gcc_ray.service.cell.stats import Snapshot, Stats
 from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peers
 from gcc_ray.service.membership.router import Router
@@ -48,9 +48,9 @@ class Cell:
         self.settings, self.stats = settings, Stats()
         self.url: str | None = None
         self.leaving = False
-        self.admission = QueueLimit(settings.max_queue, settings.batch_size)
-        self.backlog, self.margin = Backlog(), Margin()
-        self.coordinator = Coordinator(job, owner, self.log)
+        self.queue_limit = QueueLimit(settings.max_queue, settings.batch_size)
+        self.margin, self.cpu = Margin(), CpuGauge()
+        self.coordinator = Coordinator(job, owner, self.log, self.cpu)
         self.peers = Peers(
             channel, owner.name, owner.generation, self._lost, self.coordinator.manager.is_lost
         )
@@ -160,8 +160,7 @@ class Cell:
         due = monotonic() + TICK
         await asyncio.sleep(TICK)
         self.margin.woke(monotonic() - due)
-        self.backlog.tick()
-        self.coordinator.busy = self.backlog.busy
+        self.cpu.update()
 
     async def _survey(self) -> None:
         """Apart from the rest, which goes on while the head is away."""
@@ -280,7 +279,7 @@ class Cell:
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
         capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)
         elsewhere = sum(heartbeat.admitted for heartbeat in heartbeats)
-        self.admission.capacity = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
+        self.queue_limit.capacity = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
 
     def _lost(self, heartbeat: Heartbeat) -> None:
         first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
@@ -299,11 +298,11 @@ class Cell:
             self.url,
             self._departing,
             self._own_rate,
-            self.backlog.busy,
+            coordinator.busy,
             coordinator.cause,
             coordinator.serving,
             coordinator.inputs,
-            self.admission.ahead(),
+            self.queue_limit.ahead(),
             list(coordinator.manager.handles),
             coordinator.manager.draining,
             coordinator.ballots(),
@@ -335,4 +334,4 @@ class Cell:
     def drain(self) -> bool:
         """Turns new requests away. Gives whether any are still in flight."""
         self._draining = True
-        return bool(self.admission.ahead() or self.coordinator.inputs)
+        return bool(self.queue_limit.ahead() or self.coordinator.inputs)

@@ -1,8 +1,8 @@
 """Files to pixels, without holding up the cell.
 
-A small plain JPEG is decoded on the event loop, in less time than a thread takes to wake. An ordinary photo
-is decoded in a thread, which is quicker than sending it anywhere. Any other file may take seconds, hold the
-interpreter's lock or crash its decoder, so it goes to a process of its own.
+Every file is read by the same code, and its cost decides where. A tiny JPEG is decoded on the event loop, which
+saves waking a thread. An ordinary photo is decoded in a thread, which is quicker than sending it anywhere. Any
+other file may take seconds, hold the interpreter's lock or crash its decoder, so it goes to a process of its own.
 """
 
 import asyncio
@@ -12,112 +12,124 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from gcc_ray.cluster.coordinator import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
+from gcc_ray.images.cost import A_FILE, decoding_cost
 from gcc_ray.images.decoder import DecodeRequest, Source, decode
-from gcc_ray.images.plain import PlainJpeg, PlainJpegs
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading
-from gcc_ray.service.cell.backlog import SLICE, Backlog, Gate, LoopGate, Ticket
+from gcc_ray.ray_runtime.cpu import CORES, CpuGauge
+from gcc_ray.scheduling import Decoding
+from gcc_ray.service.cell.backlog import Backlog, Gate, LoopGate, Ticket
 from gcc_ray.service.cell.deadlines import timeout_of
 from gcc_ray.service.cell.processes import ProcessPool
 
-CORES = sorted(os.sched_getaffinity(0))
 THREADS = min(len(CORES), 8)
-# The most bytes, pixels and JPEG scans of a file for the cell's threads. It then takes about 20 ms at worst.
-SMALL = 2**20, 2_500_000, 32
+# The most seconds of an ordinary JPEG for the event loop, and for the cell's threads.
+ON_LOOP, QUICK = 0.0007, 0.03
+# The most bytes and pixels of a PNG or WebP for those. It then takes about as long at worst.
+SMALL = 2**20, 2_500_000
 # Images with more pixels are decoded one at a time, in a process that others never wait for.
 LARGE = 16_000_000
+# The files of a request whose costs stand for all. Looking at a thousand would hold up the event loop.
+SAMPLES = 4
+LOOP, THREAD, PROCESS, LARGE_PROCESS = range(4)
+
+
+class Route(NamedTuple):
+    """The first `lane` that a file is tried in, its predicted `seconds`, and the most pixels for the cell itself."""
+
+    lane: int
+    seconds: float
+    most_pixels: float = LARGE
 
 
 @dataclass(slots=True)
-class Opened:
-    """A request's images. They are `quick` if there is just one, and the event loop can deal with it."""
+class Files:
+    """A request's `sources`, with the `routes` of the first few, and its `ticket` for their `backlog`."""
 
-    images: list[Source | PlainJpeg]
-    preprocessing: Preprocessing
-    quick: bool
+    sources: Sequence[Source]
+    routes: list[Route]
+    ticket: Ticket
+    backlog: Backlog
 
 
 class Decoders:
-    def __init__(self, settings: Settings, backlog: Backlog, processes: ProcessPool) -> None:
-        self._settings, self._reading, self._backlog = settings, Reading.of(settings), backlog
-        shares = [CORES[i::THREADS] for i in range(THREADS)]
-        self._processes = processes
-        self._plain: PlainJpegs | None = None
-        self._loop = LoopGate()
+    def __init__(self, settings: Settings, processes: ProcessPool, cpu: CpuGauge) -> None:
+        self._cpu = cpu
+        self._settings, self._reading, self._processes = settings, Reading.of(settings), processes
+        apart = max(THREADS, 2)
+        # Each of the cell's own threads has its next file at hand.
         self._lanes = [
-            _Lane(THREADS, "decode", decode, SMALL[1], lambda: _keep_to(shares.pop())),
-            _Lane(max(THREADS, 2), "decode-apart", self._in_subprocess, LARGE),
-            _Lane(1, "decode-large", self._in_subprocess, inf),
+            _Lane(LoopGate(), 1, decode),
+            _Lane(Gate(2 * THREADS), THREADS, decode, "decode", _defer_to_the_loop),
+            _Lane(Gate(apart), apart, self._in_subprocess, "decode-apart"),
+            _Lane(Gate(1), 1, self._in_subprocess, "decode-large"),
         ]
 
-    def open(self, sources: Sequence[Source], preprocessing: Preprocessing) -> Opened:
-        """Looks at a lone file's header. Those of several files are left until each has its turn."""
-        if len(sources) > 1:
-            return Opened(list(sources), preprocessing, quick=False)
-        image = self._open(sources[0], preprocessing)
-        return Opened([image], preprocessing, quick=not isinstance(image, bytes))
+    def survey(self, sources: Sequence[Source], due: float) -> Files:
+        """Predicts what a request's files will cost, from the first few headers."""
+        routes = [_route(source) for source in sources[:SAMPLES]]
+        ticket = Ticket(len(sources), sum(route.seconds for route in routes) / len(routes), due)
+        return Files(sources, routes, ticket, self._lanes[max(routes).lane].backlog)
+
+    def forecast(self, files: Files) -> Decoding:
+        ahead = sum(lane.backlog.ahead(files.ticket) for lane in self._lanes if lane.backlog.images)
+        return files.backlog.forecast(files.ticket)._replace(ahead=ahead)
 
     async def decode(
-        self, opened: Opened, ticket: Ticket, options: RequestOptions
+        self, files: Files, preprocessing: Preprocessing, options: RequestOptions
     ) -> list[Array | GCCRayError]:
-        """A few at a time, so that other requests' images get their turn in between.
-
-        Raises `OverloadedError` if the first has to wait too long.
-        """
-        if len(opened.images) == 1:
-            return [await self._decode(opened.images[0], opened.preprocessing, ticket, options)]
+        """Decodes a few files at a time, so that other requests' get their turn in between."""
         decoded: dict[int, Array | GCCRayError] = {}
-        waiting = enumerate(opened.images)
+        waiting, count = enumerate(files.sources), len(files.sources)
 
-        async def lane() -> None:
-            for at, image in waiting:
-                image = self._open(image, opened.preprocessing)
-                decoded[at] = await self._decode(image, opened.preprocessing, ticket, options)
+        async def decode_waiting() -> None:
+            for at, source in waiting:
+                route = files.routes[at] if at < SAMPLES else _route(source)
+                self._cpu.tasks += (short := route.lane <= THREAD)
+                try:
+                    decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
+                finally:
+                    self._cpu.tasks -= short
+                files.backlog.decoded(files.ticket)
 
-        lanes = [asyncio.create_task(lane()) for _ in range(min(THREADS, len(opened.images)))]
-        try:
-            await asyncio.gather(*lanes)
-        finally:
-            for task in lanes:
-                task.cancel()
-        return [decoded[at] for at in range(len(opened.images))]
-
-    def _open(self, image: Source | PlainJpeg, preprocessing: Preprocessing) -> Source | PlainJpeg:
-        if not isinstance(image, bytes):
-            return image
-        if not (self._plain and self._plain.preprocessing is preprocessing):
-            self._plain = PlainJpegs(preprocessing, self._reading, self._settings.max_megapixels, SLICE)
-        return self._plain.open(image) or image
+        with files.backlog.holding(files.ticket):
+            if count == 1:
+                await decode_waiting()
+            else:
+                tasks = [asyncio.create_task(decode_waiting()) for _ in range(min(THREADS, count))]
+                try:
+                    await asyncio.gather(*tasks)
+                finally:
+                    for task in tasks:
+                        task.cancel()
+        return [decoded[at] for at in range(count)]
 
     async def _decode(
-        self, image: Source | PlainJpeg, preprocessing: Preprocessing, ticket: Ticket, options: RequestOptions
+        self,
+        source: Source,
+        route: Route,
+        ticket: Ticket,
+        preprocessing: Preprocessing,
+        options: RequestOptions,
     ) -> Array | GCCRayError:
-        if isinstance(image, GCCRayError):
-            return image
-        if isinstance(image, PlainJpeg):
-            await self._loop.enter(image.seconds, ticket.rank)
-            self._backlog.take(ticket)
-            if (pixels := image.read()) is not None:
-                return pixels
-            image = image.file
-        if not isinstance(image, bytes):
-            self._backlog.take(ticket)
-            return image
-        request = DecodeRequest(image, preprocessing, self._reading, self._settings.max_megapixels)
-        async with timeout_of(options):
-            for lane in self._lanes[0 if _ordinary(image) else 1 :]:
-                await lane.gate.enter(1, ticket.rank)
-                try:
-                    self._backlog.take(ticket)
-                    if (result := await lane.decode(request)) is not None:
-                        return result
-                finally:
-                    lane.gate.leave(1)
+        """A file that turns out to have too many pixels for its lane goes on to the next."""
+        if not isinstance(source, bytes):
+            # It has its turn all the same, so that a flood of tensors shows in the backlog.
+            await self._lanes[LOOP].gate.enter(route.seconds, ticket.due)
+            return source
+        request = DecodeRequest(source, preprocessing, self._reading, self._settings.max_megapixels)
+        limits = route.most_pixels, route.most_pixels, LARGE, inf
+        for lane, most_pixels in zip(self._lanes[route.lane :], limits[route.lane :], strict=True):
+            if (
+                result := await lane.decode(request, most_pixels, route.seconds, ticket, options)
+            ) is not None:
+                return result
         raise AssertionError("the last lane takes images of any size")
 
     def _in_subprocess(self, request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
@@ -130,38 +142,54 @@ class Decoders:
 
 
 class _Lane:
-    """Threads for images of up to `most_pixels`. Each has its next file at hand, and the rest wait at the `gate`."""
+    """Runs the `work` on files that have passed its `gate`: in threads of that `name`, or else on the event loop."""
 
     def __init__(
         self,
+        gate: Gate,
         threads: int,
-        name: str,
         work: Callable[[DecodeRequest, float], Array | GCCRayError | None],
-        most_pixels: float,
+        name: str | None = None,
         start: Callable[[], None] | None = None,
     ) -> None:
-        self.gate = Gate(2 * threads)
-        self._threads, self._work, self._most_pixels = (
-            ThreadPoolExecutor(threads, name, start),
-            work,
-            most_pixels,
-        )
+        self.gate, self.backlog, self._work = gate, Backlog(threads), work
+        self._threads = ThreadPoolExecutor(threads, name, start) if name else None
 
-    async def decode(self, request: DecodeRequest) -> Array | GCCRayError | None:
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._threads, self._work, request, self._most_pixels)
+    async def decode(
+        self,
+        request: DecodeRequest,
+        most_pixels: float,
+        seconds: float,
+        ticket: Ticket,
+        options: RequestOptions,
+    ) -> Array | GCCRayError | None:
+        if not self._threads:
+            await self.gate.enter(seconds, ticket.due)
+            return self._work(request, most_pixels)
+        async with timeout_of(options):
+            await self.gate.enter(seconds, ticket.due)
+            ticket.running += 1
+            try:
+                loop = asyncio.get_running_loop()
+                return await loop.run_in_executor(self._threads, self._work, request, most_pixels)
+            finally:
+                ticket.running -= 1
+                self.gate.leave()
 
 
-def _ordinary(file: bytes) -> bool:
-    """Whether its size and its header bound the time that it takes."""
-    if len(file) > SMALL[0]:
-        return False
-    if file.startswith(b"\xff\xd8"):
-        return file.count(b"\xff\xda") <= SMALL[2]
-    return file.startswith(b"\x89PNG") or file[8:12] == b"WEBP"
+def _route(source: Source) -> Route:
+    if not isinstance(source, bytes):
+        return Route(LOOP, A_FILE)
+    seconds, pixels, certain = decoding_cost(source)
+    if certain and seconds <= QUICK:
+        return Route(LOOP if seconds <= ON_LOOP else THREAD, seconds)
+    small = len(source) <= SMALL[0] and pixels <= SMALL[1]
+    if small and (source.startswith(b"\x89PNG") or source[8:12] == b"WEBP"):
+        return Route(THREAD, seconds, SMALL[1])
+    return Route(PROCESS if pixels <= LARGE else LARGE_PROCESS, seconds)
 
 
-def _keep_to(cores: list[int]) -> None:
-    """Linux tends to wake a thread on the waker's core, where short tasks would run one after another."""
-    with suppress(OSError):  # A container's cores can change while it runs.
-        os.sched_setaffinity(0, cores)
+def _defer_to_the_loop() -> None:
+    """Keeps this thread from taking the core of the event loop that wakes it, where it would hold up answers."""
+    with suppress(OSError):  # A sandbox may not allow it.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

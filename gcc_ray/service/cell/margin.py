@@ -1,6 +1,6 @@
 """The part of a deadline that is kept for the answer's way back."""
 
-from collections import deque
+from collections import defaultdict, deque
 from statistics import median
 
 # What the cell cannot see, such as the caller's own reading: a share of the deadline, within these seconds.
@@ -9,32 +9,38 @@ FIXED_SHARE, LEAST, MOST = 0.02, 0.001, 0.05
 PROXY = 0.008
 # The measurements that are kept, and the share of them that the margin covers.
 SAMPLES, QUANTILE = 50, 0.9
+# The seconds to write one image's answer, until a request of about that many images has been timed.
+AN_IMAGE = 5e-5
 
 
 class Margin:
-    """An answer that is due waits for the event loop, and is then written out."""
+    """An answer that is due waits for the event loop, and is then written out.
+
+    Writing is timed apart for each power of two of images. A lone image's time is mostly that of sending at all,
+    and says nothing of a thousand's.
+    """
 
     def __init__(self) -> None:
         self._delays: deque[float] = deque(maxlen=SAMPLES)
-        self._writings: deque[float] = deque(maxlen=SAMPLES)
+        self._writings = defaultdict[int, deque[float]](lambda: deque(maxlen=SAMPLES))
         self._round_trips: deque[float] = deque(maxlen=SAMPLES)
-        self._delay = self._an_image = 0.0
+        self._delay, self._an_image = 0.0, dict[int, float]()
 
     def woke(self, seconds_late: float) -> None:
         """A task was woken so long after its time."""
         self._delays.append(max(seconds_late, 0))
         self._delay = _covering(self._delays)
-        self._an_image = median(self._writings or [0])
+        self._an_image = {power: median(seconds) for power, seconds in self._writings.items()}
 
     def wrote(self, images: int, seconds: float) -> None:
-        self._writings.append(seconds / images)
+        self._writings[images.bit_length()].append(seconds / images)
 
     def handed_over(self, seconds: float) -> None:
         """Another cell took so long to say that it has a request."""
         self._round_trips.append(seconds)
 
     def writing(self, images: int) -> float:
-        return images * self._an_image
+        return images * self._an_image.get(images.bit_length(), AN_IMAGE)
 
     def within(self, deadline: float, images: int, proxied: bool = False) -> float:
         """The seconds in which the outcomes are needed. They grow with the deadline, and are 0 only for 0."""

@@ -18,13 +18,12 @@ RECENT = RECENT_REQUESTS, 60
 class Stats:
     """Latencies by route and status, and named deadlines that were met (True) and missed.
 
-    No coordinator counts the requests that the cell itself `refused`, or the `repeats` of a file in a request.
+    No coordinator counts the `repeats` of a file in a request.
     """
 
     latencies: dict[tuple[str, int], Histogram] = field(default_factory=lambda: defaultdict(Histogram))
     deadlines: Counter[bool] = field(default_factory=Counter)
     repeats: Counter[bool | None] = field(default_factory=Counter)
-    refused: int = 0
     last_served: float = 0
     _recent: deque[tuple[float, float, float | None, list[bool | None]]] = field(
         default_factory=lambda: deque(maxlen=RECENT[0])
@@ -44,7 +43,6 @@ class Stats:
 
     def add_to(self, counters: Counters) -> None:
         counters.on_time, counters.late = self.deadlines[True], self.deadlines[False]
-        counters.refused += self.refused
         counters.exact += self.repeats[True]
         counters.recovered += self.repeats[False]
         counters.failed += self.repeats[None]

@@ -25,9 +25,9 @@ class Endpoint:
         self.offloader = Offloader(gateway.processes)
 
     def admit(self, exchange: Exchange) -> "Endpoint":
-        """Raises if the request would be turned away. From here on, it counts as this model's."""
+        """Raises if the model cannot answer. From here on, it counts as this model's."""
         exchange.gateway = self.gateway
-        self.gateway.admit()
+        self.gateway.card()
         return self
 
     async def respond(

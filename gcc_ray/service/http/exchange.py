@@ -19,7 +19,7 @@ class Exchange:
         self._headers: dict[bytes, bytes] = dict(reversed(scope["headers"]))
         # Neither of these comes through Serve's proxy.
         self._connection: Connection | None = scope.get("connection")
-        self.arrival: Arrival = scope.get("arrival") or Arrival(monotonic(), monotonic(), proxied=True)
+        self.arrival: Arrival = scope.get("arrival") or Arrival(monotonic(), proxied=True)
         self.id = self.header(b"x-request-id") or randbytes(16).hex()
         self.status = 499  # Until there is an answer: the caller has gone.
         self.abandoned = False
@@ -42,7 +42,7 @@ class Exchange:
             if self._connection:
                 self._connection.watch(self._abandon)
             else:
-                self.arrival.whole, self._watcher = monotonic(), asyncio.create_task(self._watch())
+                self._watcher = asyncio.create_task(self._watch())
         return message
 
     async def send(self, message: Message) -> None:

@@ -10,7 +10,7 @@ from time import monotonic
 from gcc_ray.cluster.coordinator import Coordinator, RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, UnavailableError
-from gcc_ray.scheduling import Outcome
+from gcc_ray.scheduling import Decoding, Outcome
 from gcc_ray.service.cell.deadlines import timeout_of
 from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.membership.peers import QUIET, TICK, Peer, Peers
@@ -34,9 +34,10 @@ class Router:
         self._taken: dict[tuple[str, int], asyncio.Task[None]] = {}
         peers.channel.expect(run=self._take, cancel=self._cancel, result=self._collect)
 
-    def screen(self, inputs: int, options: RequestOptions) -> None:
-        if options.deadline is not None and self._rate() and not self._better(inputs):
-            self._coordinator.screen(inputs, options)
+    def screen(self, inputs: int, options: RequestOptions, decoding: Decoding) -> bool:
+        """Applies the rule for admission. A coordinator that is handed the request applies it to its own queue."""
+        elsewhere = not self._rate() or bool(self._better(inputs))
+        return self._coordinator.screen(inputs, options, decoding, elsewhere)
 
     async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
         """A request whose coordinator goes silent, or loses its workers, is given to another."""
@@ -112,6 +113,7 @@ class Router:
         async def serve(peer: Peer, options: RequestOptions) -> None:
             result: Result
             try:
+                self._coordinator.screen(len(inputs), options)
                 result = await self._coordinator.run(inputs, options)
             except UnavailableError as refusal:
                 result = refusal

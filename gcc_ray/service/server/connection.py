@@ -48,7 +48,6 @@ class Connection(HttpToolsProtocol):
             self.on_lost()
 
     def data_received(self, data: bytes) -> None:
-        self._data_came = monotonic() - self._unread_for()
         self._data = data
         super().data_received(data)
         self._data = b""
@@ -72,12 +71,10 @@ class Connection(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
-        self._arrival = Arrival(self._data_came, self._data_came)
-        self.scope.update(connection=self, arrival=self._arrival)  # type: ignore[call-arg]
+        self.scope.update(connection=self, arrival=Arrival(monotonic() - self._unread_for()))  # type: ignore[call-arg]
 
     def on_message_complete(self) -> None:
         super().on_message_complete()
-        self._arrival.whole = self._data_came
         self.scope.update(whole=True)  # type: ignore[call-arg]
 
     def _unread_for(self) -> float:

@@ -75,10 +75,12 @@ def test_a_small_read_that_the_model_fails_on_is_done_again_exactly():
 @pytest.mark.parametrize("code, reads", [(None, [LARGE, MEDIUM, SMALL, TINY]), (Mosaic(8, 12), ["strips"])])
 def test_the_audit_is_fed_on_a_pool_that_is_never_idle(code, reads):
     rig = Rig(4, code)
-    bulk = rig.submit(list(range(64)) * 30, deadline=90, timeout=99)
+    rig.wait(rig.submit(list(range(64)) * 2, deadline=50))
+    assert rig.counters["audits"] <= 4  # With so much room, only the workers that fall idle at the end.
+    bulk = rig.submit(list(range(64)) * 45, deadline=90, timeout=99)
     rig.wait(bulk)
     assert all(rig.scheduler.audit.agreement(read) is not None for read in reads)
-    assert rig.counters["spares"] < 10 and bulk.latency < 1.07 * 30 * 64 * 0.1 / 4
+    assert rig.counters["spares"] < 10 and bulk.latency < 1.07 * 45 * 64 * 0.1 / 4
 
 
 @pytest.mark.parametrize("samples, kept", [(20, True), (200, False)])

@@ -57,7 +57,7 @@ def test_images_that_fit_the_floor_share_a_call_and_are_never_shrunk():
 )
 def test_an_exact_copy_rides_in_the_next_call_and_answers_for_a_frozen_worker(code, busy, rides):
     rig = Rig(2, code, **GPU)
-    rig.busy, first = busy, rig.submit([1], deadline=0.25)
+    rig.cpu_load, first = float(busy), rig.submit([1], deadline=0.25)
     rig.freeze(rig.holder(1))
     rig.run(0.02)
     assert rig.answer([2], deadline=0.25).latency == approx(0.1)
@@ -93,11 +93,29 @@ def test_a_busy_coordinator_makes_fewer_calls_and_no_optional_ones():
     calls = []
     for busy in False, True:
         rig = Rig(4, **GPU)
-        rig.busy = busy
+        rig.cpu_load, rig.pool.times.trip.median = float(busy), 0.02
         assert rig.answer(range(10), deadline=1).on_time
         rig.run(1)
         calls.append([call.purpose for call in rig.calls])
     assert calls[0].count(Purpose.ORIGINAL) == 4 < len(calls[0]) and calls[1] == [Purpose.ORIGINAL]
+
+
+def calls_of(cpu_load, deadline, contended=False):
+    """Four images that come 20 ms apart, for workers that take 100 ms for each and have no floor."""
+    rig = Rig(4, floor=0)
+    rig.pool.times.trip.median = rig.pool.times.trip.high = 0.02
+    rig.cpu_load, rig.contended, requests = cpu_load, contended, []
+    for index in range(4):
+        requests.append(rig.submit([index], deadline=deadline))
+        rig.run(0.02)
+    assert all(rig.wait(request).on_time and request.exacts == [True] for request in requests)
+    assert rig.sent(Purpose.ORIGINAL)[0].sent_at == requests[0].arrival
+    return [held(call) for call in rig.sent(Purpose.ORIGINAL)]
+
+
+def test_on_a_device_with_no_floor_calls_are_fuller_only_while_cpu_is_short_and_deadlines_allow():
+    assert calls_of(0.2, deadline=5) == calls_of(0.95, deadline=0.2) == [[0], [1], [2], [3]]
+    assert calls_of(0.95, deadline=5) == calls_of(0.2, 5, contended=True) == [[0], [1, 2, 3]]
 
 
 def test_a_batch_is_as_deep_as_its_deadline_allows():

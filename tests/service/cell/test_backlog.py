@@ -1,6 +1,9 @@
-"""The cell's own queue and its margin, on a clock that the tests move."""
+"""The decoders' queue with the rule for admission, and the cell's margin, on a clock that the tests move."""
 
 import asyncio
+from collections import deque
+from contextlib import ExitStack
+from math import inf
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,42 +12,43 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray.errors import OverloadedError
+from gcc_ray.scheduling import Request
 from gcc_ray.service.cell import backlog
 from gcc_ray.service.cell.backlog import SLICE, Backlog, Gate, LoopGate, Ticket
 from gcc_ray.service.cell.gateway import first_copies
 from gcc_ray.service.cell.margin import Margin
+from tests.scheduling.rig import Rig
 
-# Seconds of the cell for a request that it serves and one that it refuses, and of the workers.
-SERVING, REFUSING, READING = 0.001, 0.0001, 0.015
+# Seconds that a file really takes to decode, which is thrice what its header predicts, and the rig's for a read.
+DECODING, READING = 0.006, 0.1
 
 
 @pytest.fixture
 def play(monkeypatch):
-    """Gives each request's latency, or NaN if it was refused, and whether the cell was busy by then."""
+    """One decoder before an idle pool. Gives each request's latency, or NaN if it was refused."""
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(backlog, "monotonic", lambda: clock.now)
 
-    def play(arrivals, deadline, pause=(0, 0)):
-        cell, latencies, busy, ticked = Backlog(), [], [], 0
+    def play(arrivals, deadline, parsing=0):
+        rig, decoder, line, latencies, free_at = Rig(4), Backlog(1), deque(), [], 0
         for arrival in arrivals:
-            clock.now = max(clock.now, arrival)
-            clock.now = pause[1] if pause[0] < clock.now < pause[1] else clock.now
-            if clock.now > ticked + 0.1:
-                cell.tick()
-                ticked = clock.now
-            ticket = Ticket(arrival, deadline)
+            now = arrival + parsing
+            while line and line[0][0] <= now:
+                clock.now, done, holding = line.popleft()
+                decoder.decoded(done)
+                holding.close()
+            clock.now, ticket = now, Ticket(1, DECODING / 3, arrival + deadline)
             try:
-                cell.take(ticket)
+                request = Request((), arrival, arrival + deadline, exact=True)
+                rig.scheduler.screen(request, 1, now, decoder.forecast(ticket))
             except OverloadedError:
                 latencies.append(np.nan)
-                clock.now += REFUSING
-            else:
-                clock.now += READING
-                cell.answered(ticket)
-                latencies.append(clock.now - arrival)
-                clock.now += SERVING - READING
-            busy.append(cell.busy)
-        return np.array(latencies), np.array(busy)
+                continue
+            free_at, holding = max(free_at, now) + DECODING, ExitStack()
+            holding.enter_context(decoder.holding(ticket))
+            line.append((free_at, ticket, holding))
+            latencies.append(free_at + READING - arrival)
+        return np.array(latencies)
 
     return play
 
@@ -53,29 +57,46 @@ def poisson(rate, seconds):
     return np.random.default_rng(0).exponential(1 / rate, int(rate * seconds)).cumsum()
 
 
-def test_a_flooded_cell_is_busy_before_it_refuses_and_keeps_most_of_its_peak_on_time(play):
-    latencies, busy = play([*poisson(1.5 / SERVING, 5), 6], 0.1)
-    assert busy.argmax() < np.isnan(latencies).argmax() and not busy[-1]
-    assert (latencies <= 0.1).sum() > 0.9 * 5 / SERVING and np.nanmedian(latencies) < 0.05
+@pytest.mark.parametrize("load", [1.5, 10])
+def test_in_a_flood_the_decoder_stays_full_and_what_it_takes_is_well_on_time(play, load):
+    latencies = play(poisson(load / DECODING, 5), 0.3)
+    assert (latencies <= 0.3).sum() > 0.9 * 5 / DECODING and np.nanmedian(latencies) < 0.2
 
 
-@pytest.mark.parametrize("deadline", [None, 60])
-def test_nothing_is_refused_that_has_no_deadline_or_a_distant_one(play, deadline):
-    latencies, busy = play(poisson(1.5 / SERVING, 5), deadline)
-    assert busy[-1] and not np.isnan(latencies).any()
+@pytest.mark.parametrize("load, deadline", [(1.5, 60), (0.8, 0.3), (0.5, 0.005)])
+def test_nothing_is_refused_that_is_on_time_or_never_could_be(play, load, deadline):
+    assert not np.isnan(play(poisson(load / DECODING, 5), deadline)).any()
 
 
-def test_a_cell_at_half_of_its_peak_is_not_busy_and_refuses_not_even_a_hopeless_deadline(play):
-    latencies, busy = play(poisson(0.5 / SERVING, 5), 0.005)
-    assert not busy.any() and not np.isnan(latencies).any()
+def test_a_lone_caller_is_never_refused_however_long_its_body_took(play):
+    assert not np.isnan(play(np.arange(100.0), 0.15, parsing=0.1)).any()
 
 
-def test_a_pause_or_a_burst_refuses_only_what_would_be_late(play):
-    steady = poisson(0.5 / SERVING, 3)
-    assert not np.isnan(play(sorted([*steady, *[1] * 70]), 0.1)[0]).any()
-    arrivals = 10 + steady
-    refused = arrivals[np.isnan(play(arrivals, 0.1, pause=(11, 11.2))[0])]
-    assert 0 < len(refused) < 0.2 * 0.5 / SERVING and refused.max() < 11.2 - 0.05
+def test_a_burst_loses_only_what_would_be_late_and_leaves_no_mark(play):
+    steady, fitting = list(poisson(0.2 / DECODING, 3)), int((0.3 - READING) / DECODING)
+    latencies = play([*steady, *[5] * 2 * fitting, *[7] * (fitting - 2)], 0.3)[len(steady) :]
+    first, second = latencies[: 2 * fitting], latencies[2 * fitting :]
+    assert (first <= 0.3).sum() >= fitting - 2 and not (first > 0.31).any() and (second <= 0.3).all()
+
+
+def test_files_without_a_deadline_get_their_share_and_the_dearest_of_them_go_last():
+    async def run():
+        gate, order = Gate(1), []
+
+        async def decode(name, seconds, due):
+            await gate.enter(seconds, due)
+            order.append(name)
+            gate.leave()
+
+        await gate.enter(1, 0)
+        files = [("H", 2, inf), ("b", 0.1, inf), ("b", 0.1, inf), *[("r", 0.11, 1e9)] * 8]
+        tasks = [asyncio.create_task(decode(*file)) for file in files]
+        await asyncio.sleep(0)
+        gate.leave()
+        await asyncio.gather(*tasks)
+        return "".join(order)
+
+    assert asyncio.run(run()) == "rrrbrrrbrrH"
 
 
 def test_the_loop_runs_between_slices_and_the_urgent_go_first():
@@ -102,7 +123,7 @@ def test_a_caller_who_leaves_the_line_keeps_no_place(let_in_first):
         await gate.enter(1, 0)
         leaver, stayer = (asyncio.create_task(gate.enter(1, rank)) for rank in (1, 2))
         await asyncio.sleep(0)
-        steps = [leaver.cancel, lambda: gate.leave(1)]
+        steps = [leaver.cancel, gate.leave]
         for step in reversed(steps) if let_in_first else steps:
             step()
         await asyncio.wait([stayer], timeout=10)
@@ -128,6 +149,16 @@ def test_a_longer_deadline_never_leaves_the_workers_less_time(deadline, more, la
     margin.woke(late)
     assert margin.within(0, 1) == 0 < margin.within(deadline, 1) < deadline
     assert margin.within(deadline, 1) <= margin.within(deadline + more, 1) + 1e-12
+
+
+def test_slow_answers_of_one_image_say_nothing_of_a_thousand():
+    margin = Margin()
+    margin.wrote(900, 0.09)
+    for _ in range(60):
+        margin.wrote(1, 0.004)
+    margin.woke(0)
+    assert (margin.writing(1), margin.writing(1000)) == pytest.approx((0.004, 0.1))
+    assert margin.writing(200) < 0.02
 
 
 def test_only_files_that_are_the_same_throughout_are_merged():

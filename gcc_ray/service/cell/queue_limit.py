@@ -1,4 +1,4 @@
-"""Turns requests away while there is more work than can be done in time."""
+"""The limit on the images that wait, which `--max-queue` and the timeout set."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -22,14 +22,12 @@ class QueueLimit:
     def ahead(self, size: int = 1) -> int:
         return sum(count * min(other, max(size, self._turn)) for other, count in self._sizes.items())
 
-    def check(self, size: int = 1) -> None:
+    @contextmanager
+    def holding(self, size: int) -> Iterator[None]:
+        """Counts a request's images until the block ends. Raises if there is no room for them."""
         if self._total >= self.capacity and (ahead := self.ahead(size)) >= max(self.capacity, 1):
             kind = QueueFullError if size <= self._turn else OverloadedError
             raise kind(f"{ahead} images are ahead of this request; try again shortly")
-
-    @contextmanager
-    def admit(self, size: int) -> Iterator[None]:
-        self.check(size)
         self._sizes[size] += 1
         self._total += size
         try:

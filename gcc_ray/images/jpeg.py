@@ -1,0 +1,108 @@
+"""Reads an ordinary JPEG's header, in a bounded time and in a fraction of Pillow's."""
+
+import re
+import struct
+from typing import NamedTuple
+
+from PIL import Image
+
+from gcc_ray.images.repair import SCAN
+
+# What no camera or editor exceeds: the segments and the bytes before the first scan, and a directory's tags.
+MOST_SEGMENTS, MOST_HEADER, MOST_TAGS = 64, 2**18, 256
+# The frames of baseline, extended and progressive JPEGs.
+FRAMES = 0xC0, 0xC1, (PROGRESSIVE := 0xC2)
+APP1, APP2 = 0xE1, 0xE2
+# The other segments that may come: metadata, a comment, the tables and the restart interval.
+OTHERS = {*range(0xE0, 0xF0), 0xFE, 0xC4, 0xDB, 0xDD}
+EXIF, PICTURES, PROFILE, XMP = b"Exif\0\0", b"MPF\0", b"ICC_PROFILE\0", b"http://ns.adobe.com/xap/1.0/\0"
+ORIENTATION, SHORT = 0x0112, 3
+XMP_ORIENTATION = re.compile(rb'tiff:Orientation(?:="|>)([0-9])')
+MODES = {1: "L", 3: "RGB", 4: "CMYK"}
+
+
+class Jpeg(NamedTuple):
+    """What a header says. If the file has `one_scan`, no other can follow, and its size bounds its time."""
+
+    size: tuple[int, int]
+    mode: str
+    progressive: bool
+    one_scan: bool
+    orientation: int
+    profile: bytes | None
+
+    def decode(self, file: bytes) -> Image.Image:
+        """Runs Pillow's own decoder on a file that is not CMYK. Raises `ValueError` if the file is damaged."""
+        image = Image.new(self.mode, self.size, None)
+        image.frombytes(file, "jpeg", self.mode, "")
+        return image
+
+
+def ordinary_jpeg(file: bytes) -> Jpeg | None:
+    """The header of a JPEG. It is None for any other file, and wherever the header is damaged or unusual."""
+    try:
+        return _header(file) if file.startswith(b"\xff\xd8") else None
+    except (LookupError, ValueError, struct.error):
+        return None
+
+
+def _header(file: bytes) -> Jpeg:
+    at, frame, tags, xmp, pieces = 2, b"", None, None, list[bytes]()
+    for _ in range(MOST_SEGMENTS):
+        mark, kind, length = struct.unpack_from(">BBH", file, at)
+        if mark != 0xFF or length < 2 or at > MOST_HEADER:
+            break
+        content, at = file[at + 4 : at + 2 + length], at + 2 + length
+        if kind == SCAN:
+            return _described(frame, content[0], _orientation(tags or {}, xmp), _profile(pieces))
+        if kind in FRAMES and not frame:
+            frame = bytes([kind]) + content
+        elif kind == APP1 and content.startswith(EXIF):
+            if tags is not None:
+                break
+            tags = _directory(content[len(EXIF) :])
+        elif kind == APP1 and content.startswith(XMP):
+            xmp = content
+        elif kind == APP2 and content.startswith(PICTURES):
+            _directory(content[len(PICTURES) :])  # Pillow reads it if the file turns out to be damaged.
+        elif kind == APP2 and content.startswith(PROFILE) and not frame:
+            pieces.append(content[len(PROFILE) :])
+        elif kind not in OTHERS:
+            break
+    raise ValueError("no ordinary header")
+
+
+def _described(frame: bytes, in_first_scan: int, orientation: int, profile: bytes | None) -> Jpeg:
+    kind, bits, height, width, components = struct.unpack_from(">BBHHB", frame)
+    if bits != 8 or not (height and width):
+        raise ValueError("no ordinary frame")
+    one_scan = kind != PROGRESSIVE and in_first_scan == components
+    return Jpeg((width, height), MODES[components], kind == PROGRESSIVE, one_scan, orientation, profile)
+
+
+def _directory(tiff: bytes) -> dict[int, tuple[int, int, int]]:
+    """The first directory of a TIFF structure: each tag's type, its count, and its value if that is one short."""
+    order = {b"II*\0": "<", b"MM\0*": ">"}[tiff[:4]]
+    (start,) = struct.unpack_from(f"{order}I", tiff, 4)
+    (count,) = struct.unpack_from(f"{order}H", tiff, start)
+    if count > MOST_TAGS:
+        raise ValueError("too many tags")
+    entries = struct.iter_unpack(f"{order}HHIH2x", tiff[start + 2 : start + 2 + 12 * count])
+    return {tag: (kind, values, short) for tag, kind, values, short in entries}
+
+
+def _orientation(tags: dict[int, tuple[int, int, int]], xmp: bytes | None) -> int:
+    """EXIF's orientation, or else XMP's."""
+    if ORIENTATION not in tags:
+        return int(found[1]) if xmp and (found := XMP_ORIENTATION.search(xmp)) else 1
+    kind, values, orientation = tags[ORIENTATION]
+    if (kind, values) != (SHORT, 1):
+        raise ValueError("no ordinary orientation")
+    return orientation
+
+
+def _profile(pieces: list[bytes]) -> bytes | None:
+    """Joins a colour profile's pieces. Each begins with its number and their count."""
+    if any(tuple(piece[:2]) != (number, len(pieces)) for number, piece in enumerate(pieces, 1)):
+        raise ValueError("no ordinary profile")
+    return b"".join(piece[2:] for piece in pieces) or None
