@@ -57,7 +57,7 @@ CASES = {
     "D": Case(replace(SLOW, load=0.9, deadline=2)),
     "E": Case(replace(SLOW, load=0.2, deadline=1.1)),
     "F: p99 ms": Case(replace(SLOW, load=0.3, deadline=20), figure=tail),
-    "G": Case(replace(FAST, workers=16, device=DEVICES["T4, ViT-B/16 at 384"]).at(1100), 0.1),
+    "G": Case(replace(FAST, device=DEVICES["T4, ViT-B/16 at 384"], overhead=4).at(290), 0.1),
 }
 
 

@@ -223,7 +223,7 @@ def test_a_cell_that_is_behind_refuses_only_requests_whose_deadline_it_would_mis
         time.sleep(0.4)
     bodies = [connection.getresponse().read() for connection in realtime]
     refusals = [body for body in bodies if b'"overloaded"' in body]
-    assert any(b"short of CPU" in body for body in refusals)
+    assert len(refusals) > 50 and all(b"would miss its deadline" in body for body in refusals)
     assert all(body in refusals or body.endswith(b'"late":true}') for body in bodies)
     assert all(b'"top":[{"index":3,' in connection.getresponse().read() for connection in bulk)
     assert service.status().counters.refused == before.counters.refused + len(refusals)

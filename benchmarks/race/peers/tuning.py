@@ -32,7 +32,7 @@ class Tuning:
 def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tuning:
     """Each is the best of those that were tried at that load, on four T4s and two cores.
 
-    The trials had 0 to 2 decoders, batches of 1 to 64, delays of 0 to 20 ms, and timeouts against queue limits.
+    The trials had 0 to 3 decoders, batches of 1 to 64, delays of 0 to 20 ms, and timeouts against queue limits.
     `--peers` repeats one. Batches are given by their call's time, so that they carry over to other devices.
     """
     device, triton = setting.model.device, peer.startswith("Triton")
@@ -50,14 +50,18 @@ def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tunin
         # A stage of decoders costs a millisecond, and so does mosec's shortest wait for a batch.
         return Tuning(decoders=0, batch=free if triton else 1)
     if measure == "saturated":
-        # Without decoders, either peer takes a third less CPU and answers 4% fewer requests.
+        # Without decoders, either peer takes less CPU and answers fewer requests.
         return Tuning(decoders)
     if measure == "overload":
         # Triton did best with a timeout. mosec still runs a request that has timed out, and needs a short queue.
         if triton:
             return Tuning(decoders, batch=within(0.032), timeout_ms=30)
         return Tuning(decoders * resizing, batch=within(0.05), queue=32)
-    if (rate or 0) <= SHALLOW * setting.workers * free / device.seconds(free):
+    shallow = (rate or 0) <= SHALLOW * setting.workers * free / device.seconds(free)
+    if not device.floor:
+        # Nothing is gained by waiting. mosec's shortest wait between stages costs more than an idle device does.
+        return Tuning(0, batch=1) if shallow and not triton else Tuning(decoders, batch=within(0.022))
+    if shallow:
         # No call is longer than the floor, so even a worker that is four times slower is just on time.
         return Tuning(decoders * resizing, batch=free, delay_ms=2)
     # A short delay keeps a device from leaving with one image, when three take no longer.
