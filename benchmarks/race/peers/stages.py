@@ -41,7 +41,7 @@ class Stages:
 
     def decode(self, file: bytes) -> Array:
         if self._our_reader:
-            return read_pixels(open_image(file, 256), self._preprocessing).ravel()
+            return read_pixels(open_image(bytes(file), 256), self._preprocessing).ravel()
         return with_pillow(file, self._preprocessing).ravel()
 
     def classify(self, images: Sequence[Array]) -> Array:
