@@ -59,6 +59,16 @@ class TooLargeError(RequestError):
     status = 413
 
 
+class TargetTooLongError(TooLargeError):
+    """The path and the query, in the request's first line."""
+
+    status = 414
+
+
+class HeadersTooLargeError(TooLargeError):
+    status = 431
+
+
 class NotAnImageError(RequestError):
     code = "not_an_image"
     status = 415

@@ -1,5 +1,6 @@
 """Opens the formats that people send, by their content."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from tifffile import TiffPage
 
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
-from gcc_ray.errors import DamagedImageError, GCCRayError, NotAnImageError, TooLargeError, one_line
+from gcc_ray.errors import DamagedImageError, GCCRayError, NotAnImageError, TooLargeError, UnavailableError, one_line
 from gcc_ray.images.colour import needs_conversion, to_srgb
 from gcc_ray.images.depth import eight_bits
 from gcc_ray.images.jpeg import Jpeg, ordinary_jpeg
@@ -26,6 +27,8 @@ from gcc_ray.images.tiffs import bytes_needed, deep_page, read_page
 from gcc_ray.images.unsupported import unsupported_kind
 
 pi_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
+# Or Pillow would open each format's module for the first such file, and might be out of files by then.
+Image.init()
 # `open_image` applies the limit that is configured, in place of Pillow's lower one.
 Image.MAX_IMAGE_PIXELS = None
 
@@ -40,6 +43,9 @@ LONGEST_SIDE = 2**20
 # What a pixel of the usual formats may take to decode. A dearer one counts as more than one against the limit.
 BYTES_A_PIXEL = 8
 
+
+# The errors of a system call that say nothing of the file.
+SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.EAGAIN
 
 Header = Jpeg | ImageFile.ImageFile | TiffPage
 
@@ -214,6 +220,8 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
     except MemoryError:
         raise TooLargeError("there is not enough memory to decode the image") from None
     except Exception as error:  # Decoders raise anything from SyntaxError to struct.error.
+        if isinstance(error, OSError) and error.errno in SHORTAGES:
+            raise UnavailableError(f"the server cannot decode now ({error.strerror}); try again shortly") from None
         if kind := unsupported_kind(data):
             raise NotAnImageError(
                 f"the file is {kind}, which is not read; send a JPEG, PNG or TIFF"

@@ -1,3 +1,4 @@
+import errno
 import struct
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps
 
 from gcc_ray import Preprocessing
-from gcc_ray.errors import DamagedImageError, NotAnImageError, RequestError, TooLargeError
+from gcc_ray.errors import DamagedImageError, NotAnImageError, RequestError, TooLargeError, UnavailableError
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import open_image, read_pixels
 
@@ -145,6 +146,16 @@ def test_a_damaged_file_gives_pixels_or_a_callers_error(kind, random):
         assert read_pixels(open_image(bytes(data), 1), SMALL).shape == (3, 32, 32)
     except RequestError as error:
         assert str(error)
+
+
+def test_the_servers_own_shortage_is_not_blamed_on_the_file(monkeypatch):
+    def exhausted(*_, **__):
+        raise OSError(errno.EMFILE, "Too many open files", "/a/path/of/the/server")
+
+    file = saved(SCENE, "PNG")
+    monkeypatch.setattr(Image, "open", exhausted)
+    with pytest.raises(UnavailableError, match=r"^[^/]*Too many open files[^/]*$"):
+        read(file)
 
 
 def test_extreme_sizes_are_read_under_a_cap_on_memory(tmp_path):

@@ -18,7 +18,7 @@ from threading import Timer
 from time import monotonic
 from typing import Any, TypeVar, cast
 
-from gcc_ray.errors import GCCRayError
+from gcc_ray.errors import GCCRayError, UnavailableError
 
 Result = TypeVar("Result")
 # Behind the cell, which keeps the deadlines, and ahead of the workers.
@@ -58,7 +58,10 @@ class ProcessPool:
             while (process := self._idle.pop()).popen.poll() is not None:
                 process.close()
             return process
-        return _Process()
+        try:
+            return _Process()
+        except OSError as error:
+            raise UnavailableError(f"the server cannot start a process ({error.strerror}); try again shortly") from None
 
 
 class _Process:

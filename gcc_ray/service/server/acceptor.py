@@ -20,14 +20,19 @@ TURN, SHORTAGE = 0.002, 0.1
 
 
 class Acceptor:
-    """`neighbours` gives the number of other cells at the socket."""
+    """`neighbours` gives the number of other cells at the socket.
+
+    `make_room` is told how many more connections are wanted, and gives how many there are files for.
+    """
 
     def __init__(
         self,
         listening: socket.socket,
         protocol: Callable[[], asyncio.Protocol],
         neighbours: Callable[[], int],
+        make_room: Callable[[int], int] = lambda wanted: wanted,
     ) -> None:
+        self._make_room = make_room
         self._socket, self._protocol, self._neighbours = listening, protocol, neighbours
         self._loop = asyncio.get_running_loop()
         self._opening: set[asyncio.Task[object]] = set()
@@ -49,8 +54,12 @@ class Acceptor:
 
     def _accept(self) -> None:
         neighbours, before = self._neighbours(), len(self._opening)
+        share = min(ceil(self._waiting() / (neighbours + 1)), AT_ONCE)
+        if (room := self._make_room(before + share) - before) <= 0:
+            self._rest(TURN)  # The connections that are being closed give their files back in the next pass.
+            return
         try:
-            for _ in range(min(ceil(self._waiting() / (neighbours + 1)), AT_ONCE) if neighbours else AT_ONCE):
+            for _ in range(min(share if neighbours else AT_ONCE, room)):
                 self._open(self._socket.accept()[0])
         except (BlockingIOError, ConnectionError):
             pass

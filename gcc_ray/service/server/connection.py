@@ -6,14 +6,24 @@ import struct
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
 from time import clock_getres, monotonic
 from typing import Any, cast
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
+from gcc_ray.errors import HeadersTooLargeError, TargetTooLongError, TooLargeError
 from gcc_ray.service.cell.gateway import Arrival
+from gcc_ray.service.http.responses import error_parts
 
+# The most bytes of a request's path and query, and of its headers. Uvicorn has no limit on either.
+MOST_TARGET = MOST_HEADERS = 60 * 2**10
+# Seconds for a caller to send a request's head, and to stop sending once it has its answer.
+PATIENCE = 20
+# Seconds between requests. It is longer than load balancers keep an idle connection, so that they never send into
+# one that is closing.
+KEEP_ALIVE = 90
 # Linux's `tcp_info`, as far as the milliseconds since data last came.
 LAST_DATA = struct.Struct("52xI")
 # It counts in ticks of the kernel, which are the resolution of CLOCK_MONOTONIC_COARSE.
@@ -25,14 +35,29 @@ class Connection(HttpToolsProtocol):
 
     ASGI has no word for the first, and would take a task for each request to learn the second. A request's
     scope gets its `connection`, its `arrival`, and `whole` once the body is all there.
+
+    It limits a request's head. While it waits for its caller, it has so many `seconds_left`, which its listener
+    counts down. It was last `heard_at` a moment.
     """
 
     on_lost: Callable[[], None] | None = None
+    seconds_left: float = PATIENCE
+    _unparsed, _refused = 0, False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self._joining = _Joining(transport)
         super().connection_made(cast(asyncio.Transport, self._joining))
-        self._socket = transport.get_extra_info("socket")
+        self._socket, self.heard_at = transport.get_extra_info("socket"), monotonic()
+
+    @property
+    def owed_an_answer(self) -> bool:
+        """Whether a whole request of its caller's is being served."""
+        return bool(self.pipeline or (self.cycle and not (self.cycle.more_body or self.cycle.response_complete)))
+
+    @property
+    def withholds_its_body(self) -> bool:
+        """Whether its caller awaits leave to send the body. After an answer, nobody can tell if that will come."""
+        return bool(self.cycle.waiting_for_100_continue)
 
     def watch(self, on_lost: Callable[[], None]) -> None:
         self.on_lost = on_lost
@@ -48,9 +73,13 @@ class Connection(HttpToolsProtocol):
             self.on_lost()
 
     def data_received(self, data: bytes) -> None:
-        self._data = data
+        if self._refused:
+            return
+        self._data, self._unparsed, self.heard_at = data, self._unparsed + len(data), monotonic()
         super().data_received(data)
         self._data = b""
+        if self._unparsed > MOST_TARGET + MOST_HEADERS:  # The parser keeps all of it, and that of trailers too.
+            self._refuse(_excess(self.scope and self.url, inf))
 
     def _should_upgrade(self) -> bool:
         """Java's client and `curl --http2` offer an upgrade, and the parser then stops before the body."""
@@ -71,11 +100,56 @@ class Connection(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
+        self.seconds_left = min(self.seconds_left, PATIENCE) if self._answered else inf
         self.scope.update(connection=self, arrival=Arrival(monotonic() - self._unread_for()))  # type: ignore[call-arg]
 
+    def on_headers_complete(self) -> None:
+        self._unparsed = 0
+        if self._refused or self._refuse(_excess(self.url, sum(len(a) + len(b) + 4 for a, b in self.headers))):
+            return
+        self.seconds_left = inf  # The body has a timeout of its own.
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._unparsed = 0
+        if not self._refused:
+            super().on_body(body)
+
+    def on_response_complete(self) -> None:
+        if not self.pipeline:
+            self.seconds_left = KEEP_ALIVE if "whole" in self.scope and not self._refused else PATIENCE
+        super().on_response_complete()
+
     def on_message_complete(self) -> None:
+        self._unparsed = 0
+        if self._refused:
+            return
+        if self._answered:
+            self.seconds_left = KEEP_ALIVE
         super().on_message_complete()
         self.scope.update(whole=True)  # type: ignore[call-arg]
+
+    @property
+    def _answered(self) -> bool:
+        return not self.cycle or self.cycle.response_complete
+
+    def _refuse(self, error: TooLargeError | None) -> bool:
+        """Answers with the error, if there is one, and ignores all that follows.
+
+        Closing at once would reset the connection, and a caller that is still sending would never see the answer.
+        """
+        if not error:
+            return False
+        self._refused, self.seconds_left = True, PATIENCE
+        if self._answered:
+            body, headers, status = error_parts({"path": ""}, error)
+            fields = [*headers, (b"content-length", b"%d" % len(body)), (b"connection", b"close")]
+            lines = b"".join(b"%s: %s\r\n" % field for field in fields)
+            self.transport.write(STATUS_LINE[status] + lines + b"\r\n" + body)
+            self.transport.write_eof()
+        else:
+            self.transport.abort()
+        return True
 
     def _unread_for(self) -> float:
         """The seconds, at least, for which the data has lain in the kernel. A flooded cell reads it late."""
@@ -83,6 +157,17 @@ class Connection(HttpToolsProtocol):
             info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, LAST_DATA.size)
             return float(max(LAST_DATA.unpack(info)[0] / 1000 - KERNEL_TICK, 0))
         return 0
+
+
+def _excess(target: bytes | None, headers: float) -> TooLargeError | None:
+    """The error for a request whose path and query are the `target`, and whose `headers` have so many bytes."""
+    if len(target or b"") > MOST_TARGET:
+        return TargetTooLongError(
+            f"a request's path and query may hold at most {MOST_TARGET >> 10} KiB; send labels in the body"
+        )
+    if headers > MOST_HEADERS:
+        return HeadersTooLargeError(f"a request's headers may hold at most {MOST_HEADERS >> 10} KiB")
+    return None
 
 
 class _Joining:

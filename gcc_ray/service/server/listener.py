@@ -5,9 +5,12 @@ process in every request's way, with ports of its own on all interfaces.
 """
 
 import asyncio
+import resource
 import socket
 from collections.abc import Callable
 from functools import partial
+from heapq import nsmallest
+from typing import cast
 
 import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -15,11 +18,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.ray_runtime.nodes import own_node_is_draining
 from gcc_ray.service.server.acceptor import Acceptor
-from gcc_ray.service.server.connection import Connection
+from gcc_ray.service.server.connection import KEEP_ALIVE, Connection
 from gcc_ray.service.server.shared_socket import url_of
 
-# Longer than load balancers keep an idle connection, so that they never send into one that is closing.
-KEEP_ALIVE = 90
+# The files that connections leave to Ray, the decoders and the log: this share of the limit, up to so many.
+RESERVED_SHARE, MOST_RESERVED = 0.4, 2048
+# Seconds between looks for connections whose callers have run out of time.
+SWEEP = 1.0
 
 
 class Listener:
@@ -43,6 +48,7 @@ class Listener:
             timeout_keep_alive=KEEP_ALIVE,
         )
         self._server = uvicorn.Server(config)
+        self._connections = cast(set[Connection], self._server.server_state.connections)
 
     async def start(self) -> str:
         self._serving = asyncio.create_task(self._server.serve([]))  # It keeps the Date header fresh.
@@ -51,7 +57,8 @@ class Listener:
             if self._serving.done():
                 self._serving.result()
         protocol = partial(Connection, self._server.config, self._server.server_state, {})
-        self._acceptor = Acceptor(self._socket, protocol, self._neighbours)
+        self._acceptor = Acceptor(self._socket, protocol, self._neighbours, self._make_room)
+        self._sweeping = asyncio.create_task(self._sweep())
         return self.url
 
     def stop_accepting(self) -> None:
@@ -66,9 +73,29 @@ class Listener:
         if await ask_head(own_node_is_draining):
             self._socket.close()
 
+    async def _sweep(self) -> None:
+        """Closes the connections whose callers are overdue. Time in which this process was frozen does not count."""
+        while True:
+            await asyncio.sleep(SWEEP)
+            for connection in list(self._connections):
+                connection.seconds_left -= SWEEP
+                if connection.seconds_left <= 0:
+                    connection.transport.abort()
+
+    def _make_room(self, wanted: int) -> int:
+        """How many more connections the limit on files allows now. The idlest are closed if that is too few."""
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        room = limit - min(int(RESERVED_SHARE * limit), MOST_RESERVED) - len(self._connections)
+        if room < wanted:
+            idle = (connection for connection in self._connections if not connection.owed_an_answer)
+            for connection in nsmallest(wanted - room, idle, key=lambda each: each.heard_at):
+                connection.transport.abort()
+        return room
+
     async def _handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def sending(message: Message) -> None:
-            if self._closing and message["type"] == "http.response.start":
+            starts = message["type"] == "http.response.start"
+            if starts and (self._closing or scope["connection"].withholds_its_body):
                 message["headers"] = [*message["headers"], (b"connection", b"close")]
             await send(message)
 
