@@ -76,6 +76,19 @@ def test_a_model_that_cannot_load_costs_the_others_nothing(service):
     assert service.client.classify(picture(1))[0].exact and service.http.get("/readyz?model=plain").is_success
 
 
+@pytest.mark.parametrize("route", ["classify", "embed"])
+def test_a_model_that_the_body_names_answers(service, route):
+    def ask(name, query=""):
+        url, image = f"/v1/{route}{query}", base64.b64encode(picture(1)).decode()
+        by_json = service.http.post(url, json={"image": image, "model": name})
+        by_form = service.http.post(url, data={"model": name}, files={"image": picture(1)})
+        [told] = {(each.status_code, each.json().get("model")) for each in (by_json, by_form)}
+        return told
+
+    assert ask("team/open") == ask("team/open", "?model=team/open") == (200, "team/open")
+    assert (ask("absent"), ask("team/open", "?model=plain")) == ((404, None), (422, None))
+
+
 def test_a_requests_labels_score_as_in_the_pipeline_through_every_client(service, cat):
     template = "a drawing of {}"
     theirs = towers.pipeline_scores(service.folder / "siglip", str(cat), LABELS, hypothesis_template=template)

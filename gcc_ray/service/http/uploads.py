@@ -24,6 +24,8 @@ HEAVY_TEXT, HEAVY_FILES = 2**21, 2**24
 DIGITS = np.array([b"0123456789abcdef".find(bytes([byte]).lower()) for byte in range(256)], np.int16)
 # The highest that --max-labels can be.
 MOST_LABELS = 10_000
+# The marks in JSON that so many labels or texts may take: quotes, a comma, and some punctuation of their own.
+LABEL_MARKS = 8 * MOST_LABELS
 WHAT_TO_SEND = (
     'send the file as the body, multipart files, or JSON: {"images": ["<base64 or data URL>", ...]}'
 )
@@ -36,9 +38,10 @@ class Upload:
 
 
 class Form(list[Upload]):
-    """A body's images, and the `labels` that came with them."""
+    """A body's images, and the `labels` and the name of the `model` that came with them."""
 
     labels: Sequence[str] = ()
+    model: str | None = None
 
     @property
     def files(self) -> list[bytes | GCCRayError]:
@@ -152,7 +155,7 @@ def _unquoted(data: bytes) -> bytes:
 
 
 def _json(body: bytes, limit: int) -> Form:
-    document = parse_json(body, 4 * limit + 10_000)
+    document = parse_json(body, 4 * limit + LABEL_MARKS)
     if isinstance(document, str) and document.lstrip()[:1] in ("{", "["):
         raise ParameterError("the JSON is encoded twice, so it is one string; send the object itself")
     given = (
@@ -164,6 +167,8 @@ def _json(body: bytes, limit: int) -> Form:
         raise ParameterError('the JSON must be {"images": ["<base64 or data URL>", ...]} or {"image": "..."}')
     for name in document:
         _refuse_parameter(name)
+        if name not in ("images", "image", "labels", "model"):
+            raise ParameterError(f"{name[:100]!r} is no field of the JSON, which has images, labels and model")
     images = [image for value in given for image in (value if isinstance(value, list) else [value])]
     check_count(len(images), limit)
     wrong = NotAnImageError("an image must be a string of base64, or a data URL")
@@ -173,6 +178,9 @@ def _json(body: bytes, limit: int) -> Form:
     form.labels = labels = document.get("labels", [])
     if not (isinstance(labels, list) and all(isinstance(label, str) for label in labels)):
         raise ParameterError("labels must be a list of strings")
+    form.model = document.get("model")
+    if not isinstance(form.model, str | None):
+        raise ParameterError("model must be a string: the name that it is served under")
     return form
 
 
@@ -181,6 +189,9 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
     for part in parts(body, boundary):
         if part.field == "labels" and not has_image_signature(part.data):
             labels += _labels(part, len(labels))
+            continue
+        if part.field == "model" and not (part.filename or has_image_signature(part.data)):
+            uploads.model = one_model(uploads.model, part.data[:1000].decode(errors="replace").strip())
             continue
         name = (part.filename or part.field or f"image-{len(uploads)}").encode(errors="replace").decode()
         file = part.data if has_image_signature(part.data) else _encoded_image(part.data)
@@ -205,6 +216,13 @@ def _labels(part: Part, earlier: int) -> list[str]:
     return [line.strip() for line in text.splitlines() if line.strip()] if part.filename else [text]
 
 
+def one_model(first: str | None, second: str | None) -> str | None:
+    """The model of a request that has two places to name it. Raises if they differ."""
+    if None not in (first, second) and first != second:
+        raise ParameterError(f"the request names two models, {first!r:.200} and {second!r:.200}; keep one")
+    return second if first is None else first
+
+
 def _refuse_parameter(name: str) -> None:
-    if name in ("top_k", "deadline_ms", "exact", "template"):
+    if name in ("top_k", "deadline_ms", "exact", "template", "encoding_format"):
         raise ParameterError(f"{name} belongs in the query, not in the body")

@@ -90,6 +90,19 @@ def test_a_header_of_endless_parameters_is_refused_unparsed():
         parse_uploads(b"text", f"multipart/{header}", 5)
 
 
+def test_no_field_of_the_json_is_passed_over_and_the_most_labels_fit():
+    def parsed(**fields):
+        return parse_uploads(json.dumps({"images": ["aGk"], **fields}).encode(), "", 1)
+
+    labels = [f"label, {number}" for number in range(10_000)]
+    assert (parsed(model="b").model, parsed().model, parsed(labels=labels).labels) == ("b", None, labels)
+    for fields in {"topk": 1}, {"encoding_format": "base64"}, {"model": 1}:
+        with pytest.raises(RequestError, match=next(iter(fields))):
+            parsed(**fields)
+    with pytest.raises(RequestError, match="'model' is no field"):
+        parse_task(b'{"inputs": "aGk", "model": "b", "options": {}}', "", 5)
+
+
 def test_json_that_would_swell_is_refused_unparsed():
     with pytest.raises(TooLargeError):
         parse_uploads(b'{"images": [], "x": [' + b"{}," * 10**6, "", 256)

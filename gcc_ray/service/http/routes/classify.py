@@ -1,5 +1,7 @@
 """Our own two routes, POST /v1/classify and POST /v1/embed, which take the same bodies."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -13,7 +15,7 @@ from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parse_query
 from gcc_ray.service.http.routing import FILE, ModelRoutes
-from gcc_ray.service.http.uploads import Form, heavy_uploads, parse_uploads
+from gcc_ray.service.http.uploads import Form, check_count, heavy_uploads, one_model, parse_uploads
 from gcc_ray.wire import Classification, Embeddings
 
 
@@ -48,9 +50,7 @@ def add_routes(routes: ModelRoutes) -> None:
 async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
     """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
     query = parse_query(ClassifyQuery, exchange.scope["query_string"])
-    endpoint = endpoints.find(query.model).admit(exchange)
-    async with endpoint.bodies.read(exchange) as body:
-        form = await _form(endpoint, exchange, body)
+    async with _received(endpoints, exchange, query.model) as (endpoint, form):
         if form.labels and query.labels:
             raise ParameterError("there are labels in the query and in the body; keep one of the two")
         result, output = await tasks.classify(
@@ -68,20 +68,31 @@ async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
 async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
     """Gives each image's vector, or its error. They are exact unless the request has a `deadline_ms`."""
     query = parse_query(EmbedQuery, exchange.scope["query_string"])
-    endpoint = endpoints.find(query.model).admit(exchange)
-    output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
-    async with endpoint.bodies.read(exchange) as body:
-        if (form := await _form(endpoint, exchange, body)).labels:
+    async with _received(endpoints, exchange, query.model) as (endpoint, form):
+        output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
+        if form.labels:
             raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
         result = await tasks.embed(endpoint.gateway, form.files, query, exchange.arrival)
     await _respond(endpoint, exchange, "embeddings", form, result, output)
 
 
-async def _form(endpoint: Endpoint, exchange: Exchange, body: bytes) -> Form:
-    given = body, exchange.header(b"content-type") or "", endpoint.gateway.settings.max_images
-    if len(body) < SMALL_BODY:
-        return parse_uploads(*given)
-    return await endpoint.offloader.run(heavy_uploads(body), parse_uploads, *given)
+@asynccontextmanager
+async def _received(
+    endpoints: Endpoints, exchange: Exchange, named: str | None
+) -> AsyncIterator[tuple[Endpoint, Form]]:
+    """The body's form, and the model that it or the query has `named`. The body is held until the block ends."""
+    candidates = list(endpoints) if named is None else [endpoints.find(named)]
+    reader = candidates[0].admit(exchange) if len(candidates) == 1 else endpoints.unnamed
+    async with reader.bodies.read(exchange) as body:
+        most = max(each.gateway.settings.max_images for each in candidates)
+        given = body, exchange.header(b"content-type") or "", most
+        if len(body) < SMALL_BODY:
+            form = parse_uploads(*given)
+        else:
+            form = await reader.offloader.run(heavy_uploads(body), parse_uploads, *given)
+        endpoint = endpoints.find(one_model(named, form.model)).admit(exchange)
+        check_count(len(form), endpoint.gateway.settings.max_images)
+        yield endpoint, form
 
 
 async def _respond(

@@ -31,7 +31,7 @@ class TaskParameters(Urgency):
 
 
 class Task(BaseModel):
-    model_config = ConfigDict(extra="allow")  # Some clients add `options`.
+    model_config = ConfigDict(extra="allow")  # Some clients add `options`, which are for the hub's own cache.
 
     inputs: str = Field(description="The image, in base64.")
     parameters: TaskParameters | None = None
@@ -71,7 +71,7 @@ def parse_task(
 ) -> tuple[bytes | GCCRayError, TaskParameters]:
     if not body[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         form = parse_uploads(body, content_type, 1)
-        if not form or form.labels:
+        if not form or form.labels or form.model is not None:
             raise RequestError(
                 'send one file as the body, or JSON: {"inputs": "<base64>", "parameters": {...}}'
             )
@@ -80,8 +80,9 @@ def parse_task(
         given = Task.model_validate(parse_json(body, 4 * most_labels + 10_000))
     except ValidationError as error:
         raise parameter_error(error) from None
-    for name in TaskParameters.model_fields.keys() & (given.model_extra or {}):
-        raise ParameterError(f"{name} belongs in `parameters`")
+    for name in (given.model_extra or {}).keys() - {"options"}:
+        known = name in TaskParameters.model_fields
+        raise ParameterError(f"{name} belongs in `parameters`" if known else f"{name!r:.100} is no field of the JSON")
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 

@@ -17,10 +17,8 @@ from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
 from gcc_ray.service.http.routing import ModelRoutes
-from gcc_ray.service.http.uploads import HEAVY_TEXT, check_count, from_base64, parse_json
+from gcc_ray.service.http.uploads import HEAVY_TEXT, LABEL_MARKS, check_count, from_base64, one_model, parse_json
 
-# The most values in a body. OpenAI's own limit is 2,048 inputs.
-MOST_VALUES = 10_000
 
 
 class EmbeddingRequest(Urgency):
@@ -62,7 +60,7 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
             asked, inputs = parse_embedding_request(body)
         else:
             asked, inputs = await unnamed.offloader.run(len(body) > HEAVY_TEXT, parse_embedding_request, body)
-        endpoint = endpoints.find(asked.model or query.model).admit(exchange)
+        endpoint = endpoints.find(one_model(query.model, asked.model or None)).admit(exchange)
         gateway, size = endpoint.gateway, endpoint.gateway.card().dimensions
         if size and asked.dimensions not in (None, size):
             raise ParameterError(f"dimensions: this model's vectors have {size}, and cannot be shortened")
@@ -81,7 +79,7 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
 def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | bytes | GCCRayError]]:
     """The request without its input, and that input as texts and files."""
     try:
-        asked = EmbeddingRequest.model_validate(parse_json(body, MOST_VALUES))
+        asked = EmbeddingRequest.model_validate(parse_json(body, LABEL_MARKS))
     except ValidationError as error:
         if error.errors()[0]["loc"][:1] == ("input",):
             raise ParameterError(
