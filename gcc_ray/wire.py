@@ -101,7 +101,7 @@ class WorkerStatus(BaseModel):
     disagreeing, or else why it last restarted.
 
     `expected_ms` is its time for one image. If it is `interruptible`, its calls can be dropped. It has a
-    `batch_limit` once it has run out of memory.
+    `batch_limit` while it is short of memory.
     """
 
     id: int

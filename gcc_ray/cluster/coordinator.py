@@ -221,7 +221,7 @@ class Coordinator:
         pool = self._pool
         limited = (w for w in pool.workers.values() if w.batch_limit)
         troubles = {
-            (w, "batch_halved", f"ran out of memory, and now takes {w.batch_limit} shards at a time")
+            (w, "batch_halved", "ran out of memory, and takes smaller batches until there is room again")
             for w in limited
         }
         outvoted = (w for w in pool.workers.values() if w.state == "disagreeing")

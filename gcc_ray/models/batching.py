@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import inf
+from time import monotonic
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +19,10 @@ OUT_OF_MEMORY = re.compile(
     r"|is smaller than requested bytes",
     re.IGNORECASE,
 )
+
+# Seconds after which a limit that memory has set is doubled, so that it is 32 again within a minute. The wait
+# doubles, up to the second figure, each time that memory runs out again within so many seconds of a rise.
+FIRST_WAIT, LONGEST_WAIT, RELAPSE = 8.0, 512.0, 60.0
 
 # A call whose inputs are ready, and which has yet to run.
 Staged = Callable[[Check | None], list[Array]]
@@ -57,14 +63,17 @@ def few_sizes(largest: int, fewer: bool = False) -> tuple[int, ...]:
 
 
 class Batcher:
-    """`most` is how many shards fit at once. It is None until some have not.
+    """`most` is how many shards fit at once. It is None until some have not, and grows back towards a `full` batch,
+    since a neighbour on the device may have given its memory up.
 
     If it has `sizes`, the runner gets only batches of so many images, all of one shape.
     """
 
-    def __init__(self, runner: Runner, sizes: tuple[int, ...] = ()) -> None:
+    def __init__(self, runner: Runner, sizes: tuple[int, ...] = (), full: int = 32) -> None:
         self.runner, self.sizes = runner, sizes
         self.most: int | None = None
+        self._full, self._largest_run = full, 1
+        self._wait, self._changed_at, self._rose_at = FIRST_WAIT, -inf, -inf
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         return self._run(shards, self._batches(shards), {}, check)
@@ -104,13 +113,34 @@ class Batcher:
         if len(batch) > (self.most or len(batch)):
             return None  # It was staged before the limit was found.
         try:
-            return staged(check) if staged else self.runner(batch, check)
+            outputs = staged(check) if staged else self.runner(batch, check)
         except Exception as error:
             if len(batch) == 1 or not out_of_memory(error):
                 raise
-        self.sizes = tuple(size for size in self.sizes if size <= len(batch) // 2)
-        self.most = max(self.sizes, default=len(batch) // 2)
-        return None
+            self._halve(len(batch))
+            return None
+        self._largest_run = max(self._largest_run, len(batch))
+        return outputs
+
+    def _halve(self, failed: int) -> None:
+        now = monotonic()
+        if now < self._rose_at + RELAPSE:
+            self._wait = min(2 * self._wait, LONGEST_WAIT)
+        elif self.most is None:
+            self._wait = FIRST_WAIT
+        self._changed_at, self._rose_at = now, -inf
+        self.sizes = tuple(size for size in self.sizes if size <= failed // 2)
+        self.most = max(self.sizes, default=failed // 2)
+
+    def regrow(self) -> None:
+        """Doubles the limit for each wait that has passed. A model of few shapes gets none that it must compile."""
+        fewer = getattr(self.runner, "few_shapes", False)
+        ceiling, now = min(self._largest_run, self._full) if fewer else self._full, monotonic()
+        if not self.most or self.most >= ceiling or now < self._changed_at + self._wait:
+            return
+        most = min(self.most << min(int((now - self._changed_at) / self._wait), ceiling.bit_length()), ceiling)
+        self.sizes, self.most = self.sizes and few_sizes(most, fewer), None if most == self._full else most
+        self._changed_at = self._rose_at = now
 
     def _batches(self, shards: Sequence[Array]) -> list[tuple[Sequence[int], Sequence[Array]]]:
         """Each with the shard that each of its members comes from."""

@@ -32,7 +32,7 @@ class Report:
 
     A `cause` with every output in place means that the model failed once for no fault of the inputs.
     A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, once more have not fitted. An `auxiliary_fault`
+    the most shards that the worker's memory holds, while that is under a full batch. An `auxiliary_fault`
     says why it has lost its auxiliary model.
 
     `seconds` is how long the call had the device, after it had `waited` behind the call before it.

@@ -113,6 +113,8 @@ class WorkerActor:
             staged = None if auxiliary or any(tasks) else self._batcher.stage(inputs())
 
         def work(check: Check) -> tuple[Sequence[Array | None], str | None]:
+            for batcher in self._batchers.values():
+                batcher.regrow()
             if auxiliary:
                 return self._twin(inputs(), check), None
             if any(tasks):
@@ -150,9 +152,9 @@ class WorkerActor:
             runner = job.source.load(bool(gpus), threads)
         finally:
             gc.enable()
-        batcher = self._batcher = Batcher(runner)
+        batcher = self._batcher = Batcher(runner, full=worker_batch)
         self._batchers = {"": batcher} | {
-            name: Batcher(task) for name, task in getattr(runner, "tasks", {}).items()
+            name: Batcher(task, full=worker_batch) for name, task in getattr(runner, "tasks", {}).items()
         }
         fingerprint = self._fingerprint()
         gc.collect()

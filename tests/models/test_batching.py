@@ -8,7 +8,7 @@ from gcc_ray import Thumbnails
 from gcc_ray.errors import ModelError
 from gcc_ray.models.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.source import ModelSource
-from gcc_ray.scheduling import Report
+from gcc_ray.scheduling import Purpose, Report
 from gcc_ray.worker.profiling import warm_up
 from tests.scheduling.rig import SHAPE, Rig, image, inputs_of, model
 
@@ -45,6 +45,33 @@ def test_a_batch_that_does_not_fit_is_halved_once_and_restarts_nobody():
     assert all(1 <= device.overflows <= 2 for device in devices)
     assert all(len(call.pieces) <= call.worker.batch_limit <= 12 for call in rig.calls)
     assert not any(worker.restarts for worker in rig.pool.workers.values())
+
+
+@pytest.mark.parametrize("padded", [False, True])
+def test_the_limit_grows_back_and_ever_more_slowly_while_memory_stays_short(monkeypatch, padded):
+    rig, device = Rig(1, floor=32, worker_batch=32), Device(99)
+    monkeypatch.setattr("gcc_ray.models.batching.monotonic", lambda: rig.now)
+    batcher, [worker] = Batcher(device), rig.pool.workers.values()
+    if padded:
+        warm_up(batcher, (), 32)
+
+    def behave(call):
+        batcher.regrow()
+        return Report(batcher(inputs_of(call)), batch_limit=batcher.most)
+
+    def load(seconds, room):
+        device.room, device.overflows, until = room, 0, rig.now + seconds
+        while rig.now < until:
+            assert rig.answer(range(32), exact=True).classes == list(range(32))
+            rig.run(1)
+
+    rig.behave = behave
+    load(1, room=1)
+    assert worker.batch_limit == 1
+    load(55, room=99)
+    assert worker.batch_limit is None and len(rig.sent(Purpose.ORIGINAL)[-1].pieces) > 16
+    load(300, room=8)
+    assert worker.batch_limit <= 16 and 3 <= device.overflows <= 7
 
 
 def test_one_shard_that_does_not_fit_is_an_error():

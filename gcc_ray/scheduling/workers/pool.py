@@ -113,7 +113,7 @@ class Pool:
         self.index.release(running)
         worker.calls.remove(call)
         worker.heard_at = now
-        worker.batch_limit = report.batch_limit or worker.batch_limit
+        worker.batch_limit = report.batch_limit if report.outputs else worker.batch_limit
         worker.auxiliary_fault = report.auxiliary_fault or worker.auxiliary_fault
         if call.purpose == Purpose.PROBE and not report.dropped:
             self._check(worker, report.fingerprint, now)

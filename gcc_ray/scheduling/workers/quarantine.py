@@ -5,7 +5,7 @@ from hashlib import sha256
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import InputFailedError
-from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Suspicion, Worker
+from gcc_ray.scheduling.state import Call, Health, Item, Piece, Purpose, Suspicion, Worker
 from gcc_ray.scheduling.workers.pool import Pool
 
 # Workers that must each fail on an input, and on nothing else, before the input is given up.
@@ -50,7 +50,10 @@ class Quarantine:
         """The model failed on this input alone."""
         item.suspicion = item.suspicion or Suspicion()
         item.suspicion.failures[worker] = cause
-        if not item.outcome and len(item.suspicion.failures) >= min(FAILURES, len(self._pool.workers)):
+        # A worker that is starting may take minutes, or for ever, so its opinion is not waited for.
+        ready = {other for other in self._pool.workers.values() if other.state == Health.READY}
+        failures = item.suspicion.failures
+        if not item.outcome and (len(failures) >= FAILURES or ready <= failures.keys()):
             item.outcome = InputFailedError(f"the model fails on this input: {cause}")
 
     def succeeded(self, item: Item) -> dict[Worker, str]:

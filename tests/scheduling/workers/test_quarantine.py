@@ -1,5 +1,7 @@
 """Inputs that break the model, told from workers that broke by themselves."""
 
+from math import inf
+
 import pytest
 
 from gcc_ray.scheduling import Draining, Failed, Report
@@ -59,13 +61,18 @@ def test_an_input_that_kills_workers_is_contained_though_nodes_are_lost_too():
     assert rig.wait(request).classes == ["input_failed"] and sum(restarts(rig)) == 1 + 3
 
 
-def test_an_input_that_raises_fails_alone_and_costs_no_worker():
-    rig = Rig(4)
+@pytest.mark.parametrize("workers, absent", [(4, 0), (3, 1)])
+def test_an_input_that_raises_fails_alone_and_costs_no_worker(workers, absent):
+    rig = Rig(workers)
+    for worker in list(rig.pool.workers.values())[:absent]:
+        rig.tell(Failed(worker, "the model does not load"))
+        worker.start_at = inf
 
     def behave(call):
         outputs = [None if (x == 13).any() else model(x) for x in inputs_of(call)]
         return Report(outputs, "too odd" if any(output is None for output in outputs) else None)
 
     rig.behave = behave
-    assert rig.answer([12, 13, 14]).classes == [12, "input_failed", 14]
-    assert restarts(rig) == [0] * 4
+    request = rig.answer([12, 13, 14])
+    assert request.classes == [12, "input_failed", 14] and request.latency < 1
+    assert sum(restarts(rig)) == absent
