@@ -1,5 +1,5 @@
 # gcc-ray on AWS: an on-demand head that holds no model, and spot GPU workers.
-# Fill in the three REPLACE values, then run `ray up ray_cluster.yaml` from the checkout: see docs/deploying.md.
+# Fill in the four REPLACE values, then run `ray up ray_cluster.yaml` from the checkout: see docs/deploying.md.
 # This file has been validated against Ray's schema, and has not been launched.
 cluster_name: gcc-ray
 max_workers: 12
@@ -39,6 +39,8 @@ available_node_types:
     node_config:
       InstanceType: g5.xlarge
       InstanceMarketOptions: {MarketType: spot}
+      # With the policy AmazonSSMManagedInstanceCore, so that a spot notice can drain the node. Ray gives workers none.
+      IamInstanceProfile: {Name: profile-REPLACE}
       <<: *every_node
 
 file_mounts:

@@ -16,6 +16,8 @@ set -a
 source ~/.gcc-ray/env
 set +a
 : "${GCC_RAY_TOKEN:?must be set in ~/.gcc-ray/env}" "${RAY_AUTH_TOKEN:?must be set in ~/.gcc-ray/env}"
+# Each connection and each of Ray's workers takes a file. Many systems allow 1,024 unless asked for more.
+ulimit -Sn 65536 2> /dev/null || ulimit -Sn "$(ulimit -Hn)"
 
 case ${1:-} in
   setup)

@@ -62,6 +62,8 @@ spec:
                   # The task that builds the application may run on any node, and reads the token there.
                   - name: GCC_RAY_TOKEN
                     valueFrom: {secretKeyRef: {name: gcc-ray, key: token}}
+                  # GKE gives a pre-empted pod 15 s. Where the grace period is longer, raise this with it.
+                  - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: "13"}
                 # A pod is ready while its cell would answer a request.
                 readinessProbe:
                   httpGet: {path: /readyz, port: 8000}

@@ -2,9 +2,12 @@
 
 import json
 import sys
+import traceback
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 
+from gcc_ray.errors import one_line
 from gcc_ray.text import printable
 
 
@@ -23,4 +26,13 @@ class Event:
         else:
             request = f" (request {self.request_id})" if self.request_id else ""
             line = printable(f"{self.time} {self.level.upper():7} {self.message}{request}")
-        print(line, file=sys.stderr, flush=True)
+        with suppress(OSError):  # The terminal may have been closed.
+            print(line, file=sys.stderr, flush=True)
+
+
+def fault_event(error: BaseException) -> Event:
+    """The event for an exception that gcc-ray's own code should not have raised. Prints its traceback too."""
+    traceback.print_exception(error)
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    where = f"{frame.filename.rpartition('/')[2]}:{frame.lineno}"
+    return Event("error", "internal_error", f"a fault in gcc-ray: {one_line(error)}, at {where}")

@@ -46,9 +46,17 @@ def _options(
     pass
 
 
+def _hang_up(*_: object) -> None:
+    """Stops the command as Ctrl-C does. A closing terminal may send a second SIGHUP, which is ignored."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
 def main() -> None:
     for number in signal.SIGINT, signal.SIGTERM:  # A shell starts background jobs with SIGINT ignored.
         signal.signal(number, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As it is under nohup.
+        signal.signal(signal.SIGHUP, _hang_up)
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     try:
         app(prog_name="gcc-ray")

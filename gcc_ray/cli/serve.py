@@ -11,7 +11,7 @@ from gcc_ray.logs import Event
 def serve(settings: Settings) -> None:
     """Serve a model over HTTP.
 
-    It runs until SIGINT or SIGTERM. Each flag is also a variable, such as GCC_RAY_MODEL.
+    It runs until SIGINT, SIGTERM or SIGHUP. Each flag is also a variable, such as GCC_RAY_MODEL.
     """
     from gcc_ray.service.launch import running_service
 

@@ -6,7 +6,6 @@ import os
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from contextvars import copy_context
-from dataclasses import dataclass
 from math import inf
 from time import monotonic
 
@@ -15,12 +14,14 @@ from threadpoolctl import threadpool_limits
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.manager import Owner, WorkerManager
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.cluster.reporting import audited_agreement, read_statuses, worker_status
+from gcc_ray.cluster.worker_log import WorkerLog
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, UnavailableError, one_line
-from gcc_ray.logs import Event
-from gcc_ray.models.card import TEXT, ModelCard
+from gcc_ray.logs import Event, fault_event
+from gcc_ray.models.card import ModelCard
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.memory import Trimmer
@@ -36,10 +37,12 @@ from gcc_ray.scheduling import (
     Health,
     Left,
     Outcome,
+    PeersRecorded,
     PeersVoted,
     Request,
     Resized,
     Scheduler,
+    SharedRecords,
     Started,
     Worker,
 )
@@ -51,35 +54,15 @@ from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
 TIMER_STEP = 0.001
-
-
-@dataclass(frozen=True)
-class RequestOptions:
-    """`arrival` is on this process's monotonic clock, and the limits are seconds from it."""
-
-    arrival: float
-    deadline: float | None
-    timeout: float
-    exact: bool = False
-    task: str = ""
-
-    def request(self, inputs: Sequence[Array]) -> Request:
-        deadline = None if self.deadline is None else self.arrival + self.deadline
-        return Request(
-            inputs,
-            self.arrival,
-            deadline,
-            self.arrival + self.timeout,
-            self.exact,
-            self.task,
-            self.task != TEXT,
-        )
+# Seconds after a request for which the service counts as in use.
+IN_USE = 5.0
 
 
 class Coordinator:
     """It lives on the event loop that makes it. It is to have a `share` of the workers, and has `inputs` to answer.
 
-    It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice.
+    It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice. After a
+    `fault` in its own code it does nothing more, since its books may be wrong.
     """
 
     def __init__(
@@ -88,6 +71,7 @@ class Coordinator:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.card: ModelCard | None = None
+        self.fault: str | None = None
         self.inputs = self.share = 0
         self.open, self._cpu = False, cpu or CpuGauge()
         self._job, self._record = job, log
@@ -104,9 +88,9 @@ class Coordinator:
         self._load_error: GCCRayError | None = None
         self._waiting: dict[Request, asyncio.Future[None]] = {}
         self._starting: dict[Worker, asyncio.Task[None]] = {}
-        self._warnings: set[tuple[Worker, str, str]] = set()
+        self._log = WorkerLog(self._scheduler, self._id, log)
         self._ballots: Sequence[Ballot] = ()
-        self._left = self._twin_out = False
+        self._left, self._asked_at = False, -inf
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
         # task. So steps never run in a request's context: their calls hold other requests' images too.
@@ -129,7 +113,9 @@ class Coordinator:
 
     async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
         """An outcome for each input, or none if it is given back."""
-        request = options.request(inputs)
+        if self.fault:
+            raise UnavailableError(self.fault)
+        request, self._asked_at = options.request(inputs), options.arrival
         done = self._waiting[request] = self._loop.create_future()
         self.inputs += len(inputs)
         if self.meter:
@@ -152,11 +138,27 @@ class Coordinator:
         for request in self._waiting:
             self._wake(request)
 
+    def fail(self, error: Exception) -> None:
+        """Reports a fault in gcc-ray. Requests that are finished get their outcomes, and the others an error."""
+        self._record(event := fault_event(error))
+        self.fault, self.open = event.message, False
+        for request, done in self._waiting.items():
+            if len(request.outcomes) == len(request.inputs):
+                self._scheduler.requests.pop(request, None)
+                self._wake(request)
+            elif not done.done():
+                done.set_exception(GCCRayError(self.fault))
+
     def _step(self) -> None:
         """Decide, dispatch and answer, once for all that has happened. The executor wakes this with each result."""
         self._stepping = False
-        if self._left:
-            return
+        try:
+            if not (self._left or self.fault):
+                self._carry_out_decisions()
+        except Exception as error:
+            self.fail(error)
+
+    def _carry_out_decisions(self) -> None:
         decisions = self._scheduler.decide(monotonic(), self._cpu.load, self._cpu.contended)
         self._executor.send(decisions.send)
         self._executor.drop(decisions.drop)
@@ -182,8 +184,12 @@ class Coordinator:
             self._loop.call_soon(self._step, context=self._context)
 
     def _on_event(self, event: SchedulerEvent) -> None:
-        self._scheduler.handle(event, monotonic())
-        self._step_soon()
+        try:
+            if not self.fault:
+                self._scheduler.handle(event, monotonic())
+                self._step_soon()
+        except Exception as error:
+            self.fail(error)
 
     def _wake(self, request: Request) -> None:
         if (done := self._waiting.get(request)) and not done.done():
@@ -191,7 +197,7 @@ class Coordinator:
 
     async def _start(self, worker: Worker) -> None:
         try:
-            info = await self._executor.start(worker)
+            info = await self._executor.start(worker, lambda: self._is_answering)
             if info.card and not self.card:
                 self._adopt(info.card)
         except Exception as error:  # Of any kind, or the place would stay empty for ever.
@@ -203,65 +209,42 @@ class Coordinator:
             self.add_ballots(self._ballots)  # It may just have voted in another pool.
             self._on_event(Started(worker, info.profile))
             ahead = self.manager.owner.first and not worker.restarts and worker.id < self.share
-            how = "is ready" if ahead or self._executor.handles[worker].new else "is taken over"
-            self._log(
-                "info", "worker_ready", f"worker {self._id(worker)} {how}: pid {info.pid}, {info.device}"
-            )
+            handle = self._executor.handles[worker]
+            self._log.ready(handle, info, new=ahead or handle.new)
 
     def _adopt(self, card: ModelCard) -> None:
         self._scheduler.code, self.card = self._job.code_for(card), card
         if self._scheduler.audit:
             self._scheduler.audit.output = card.output
-        self._log("info", "model_loaded", f"the model has {card}")
-        for assumption in card.assumptions:
-            self._log("warning", "model_assumed", assumption)
-
-    def _log_changes(self) -> None:
-        """Logs each change in what a worker is known to be limited by."""
-        pool = self._pool
-        limited = (w for w in pool.workers.values() if w.batch_limit)
-        troubles = {
-            (w, "batch_halved", "ran out of memory, and takes smaller batches until there is room again")
-            for w in limited
-        }
-        outvoted = (w for w in pool.workers.values() if w.state == "disagreeing")
-        troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
-        for worker, name, message in troubles - self._warnings:
-            self._log("warning", name, f"worker {self._id(worker)} {message}")
-        self._warnings, twin = troubles, self._scheduler.ladder.trouble
-        if twin and not self._twin_out:
-            self._log("warning", "twin_out_of_use", f"the twin is out of use: {twin}")
-        self._twin_out = bool(twin)
+        self._log.loaded(card)
 
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
             task.cancel()
-        last, vacant = self._executor.handles.get(worker), worker not in self._executor.placed
-        name, replaced = f"worker {last.number}" if last else "a worker", worker.id in self._pool.workers
+        vacant, replaced = worker not in self._executor.placed, worker.id in self._pool.workers
         self._executor.stop(worker, for_good=replaced)
         if replaced:
-            self._log("warning", "worker_replaced", f"{name} is being replaced: {worker.cause}")
-            return
-        self._executor.handles.pop(worker, None)
-        if last and last.needless:
-            self._log("info", "worker_released", f"{name} has left, since the load no longer needs it")
-        elif last and last.draining:
-            self._log("info", "worker_drained", f"{name} has left its node, which is being drained")
-        elif last and vacant and not self.meter:
-            self._log("warning", "worker_removed", f"{name} is gone: no node has room for it")
+            self._log.replaced(self._executor.handles.get(worker), worker.cause)
+        elif last := self._executor.handles.pop(worker, None):
+            self._log.left(last, for_lack_of_room=vacant and not self.meter)
 
     def _id(self, worker: Worker) -> int:
         return self._executor.handles[worker].number
 
-    def _log(self, level: str, name: str, message: str) -> None:
-        self._record(Event(level, name, message))
-
     def resize(self, share: int, surplus: Collection[int] = ()) -> None:
         """The `surplus` workers end their calls, and go. While it has requests, it keeps a worker for them."""
         self._apply_drain_notices(surplus)
-        self.share, self.open = share, bool(share or self._pool.draining)
-        self._on_event(Resized(share if self.open else min(self.inputs, 1), self.manager.size))
-        self._log_changes()
+        self.share, self.open = share, bool(share or self._pool.draining) and not self.fault
+        size = share if self.open else min(self.inputs, 1)
+        self._on_event(Resized(size, self.manager.size, self.manager.others.serving))
+        self._log.changes()
+
+    def sees_out_notices(self, until: float) -> bool:
+        """Whether it has workers on nodes that are being drained. Their notice ends by `until` at the latest."""
+        self._apply_drain_notices(())
+        for worker in list(self._pool.draining):
+            self._on_event(Draining(worker, until))
+        return bool(self._pool.draining and not self.fault)
 
     def hand_over_one(self) -> None:
         """Leaves one more worker to the other coordinators. A worker is idle while it changes hands."""
@@ -283,8 +266,7 @@ class Coordinator:
             if gone_at is None or worker.state == Health.RESTARTING:
                 continue
             if not (handle.draining or handle.needless):
-                notice = f"{max(gone_at - monotonic(), 0):.0f} s"
-                self._log("info", "worker_draining", f"worker {handle.number} loses its node in {notice}")
+                self._log.draining(handle, gone_at)
             handle.draining = True
             self._on_event(Draining(worker, gone_at))
 
@@ -315,6 +297,15 @@ class Coordinator:
         )
         return [ballot for ballot in groups if ballot.voters]
 
+    def add_records(self, records: SharedRecords) -> None:
+        """Takes in another coordinator's `records`."""
+        if records:
+            self._on_event(PeersRecorded(records))
+
+    def records(self) -> SharedRecords:
+        """The inputs that workers have died with."""
+        return self._scheduler.quarantine.records.shared(monotonic())
+
     async def leave(self, for_good: bool) -> None:
         """Kills its workers, or else leaves them for another coordinator."""
         for task in self._starting.values():
@@ -331,6 +322,11 @@ class Coordinator:
         return sum(len(request.outcomes) for request in self._waiting)
 
     @property
+    def _is_answering(self) -> bool:
+        """Whether requests are coming, and the service has workers for them."""
+        return monotonic() < self._asked_at + IN_USE and bool(self.serving or self.manager.others.serving)
+
+    @property
     def busy(self) -> bool:
         """Whether its process is short of CPU."""
         return self._cpu.load > BUSY
@@ -342,7 +338,7 @@ class Coordinator:
     @property
     def rate(self) -> float:
         """The inputs a second that its workers can do. It is 0 if a request would get no answer."""
-        return self._pool.rate(monotonic())
+        return 0 if self.fault else self._pool.rate(monotonic())
 
     @property
     def cause(self) -> str | None:
@@ -359,6 +355,8 @@ class Coordinator:
     def started(self) -> bool:
         """Whether every worker that has room has tried to load the model. Raises if none can serve."""
         pool = self._pool
+        if self.fault:
+            raise GCCRayError(self.fault)
         if self._load_error and not self._executor.infos:
             raise self._load_error
         outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]

@@ -39,14 +39,17 @@ class Executor:
         # Threads are made as they are needed, and there is never more than one for each call.
         self._collectors = ThreadPoolExecutor(10_000, "collect")
 
-    async def start(self, worker: Worker) -> WorkerInfo:
-        """Raises `ModelError` only if the model may be at fault."""
+    async def start(self, worker: Worker, gently: Callable[[], bool]) -> WorkerInfo:
+        """Finds a process and has it load the model. Raises `ModelError` only if the model may be at fault.
+
+        Once it has a node, `gently` says whether its loading should give way to the other workers.
+        """
         handle = self.handles[worker] = await self._manager.acquire(self.handles.get(worker))
         self.placed.add(worker)
         try:
             async with asyncio.timeout(LOAD_TIMEOUT):
                 info: WorkerInfo = await handle.actor.load.remote(
-                    self._name, self._job, self._manager.threads
+                    self._name, self._job, self._manager.threads, gently()
                 )
                 if info.profile.node == ray.get_runtime_context().get_node_id():
                     await self._share_memory(worker)

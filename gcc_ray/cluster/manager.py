@@ -62,11 +62,15 @@ class Owner:
 
 @dataclass(frozen=True)
 class OtherCells:
-    """The generation's other coordinators that answer, and the numbers of their workers. Some are `draining`."""
+    """The generation's other coordinators that answer, and the numbers of their workers. Some are `draining`.
+
+    So many of those workers are `serving`.
+    """
 
     names: Collection[str] = ()
     numbers: Collection[int] = ()
     draining: Collection[int] = ()
+    serving: int = 0
 
 
 @dataclass(eq=False)

@@ -8,8 +8,9 @@ from uuid import uuid4
 
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.coordinator import Coordinator, RequestOptions
+from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.manager import Owner
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
 from gcc_ray.scheduling import Outcome
@@ -34,8 +35,11 @@ class Standalone:
         return await self._coordinator.run(inputs, RequestOptions(monotonic(), deadline, timeout))
 
     async def _follow_the_cluster(self) -> None:
-        while True:
-            with suppress(RayError):  # The head is away.
-                await self._coordinator.manager.survey()
-            self._coordinator.resize(self._coordinator.manager.size)
-            await asyncio.sleep(1)
+        try:
+            while True:
+                with suppress(RayError):  # The head is away.
+                    await self._coordinator.manager.survey()
+                self._coordinator.resize(self._coordinator.manager.size)
+                await asyncio.sleep(1)
+        except Exception as error:
+            self._coordinator.fail(error)

@@ -16,7 +16,14 @@ from tifffile import TiffPage
 
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
-from gcc_ray.errors import DamagedImageError, GCCRayError, NotAnImageError, TooLargeError, UnavailableError, one_line
+from gcc_ray.errors import (
+    DamagedImageError,
+    GCCRayError,
+    NotAnImageError,
+    TooLargeError,
+    UnavailableError,
+    one_line,
+)
 from gcc_ray.images.colour import needs_conversion, to_srgb
 from gcc_ray.images.depth import eight_bits
 from gcc_ray.images.jpeg import Jpeg, ordinary_jpeg
@@ -221,7 +228,9 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
         raise TooLargeError("there is not enough memory to decode the image") from None
     except Exception as error:  # Decoders raise anything from SyntaxError to struct.error.
         if isinstance(error, OSError) and error.errno in SHORTAGES:
-            raise UnavailableError(f"the server cannot decode now ({error.strerror}); try again shortly") from None
+            raise UnavailableError(
+                f"the server cannot decode now ({error.strerror}); try again shortly"
+            ) from None
         if kind := unsupported_kind(data):
             raise NotAnImageError(
                 f"the file is {kind}, which is not read; send a JPEG, PNG or TIFF"

@@ -138,7 +138,9 @@ class Batcher:
         ceiling, now = min(self._largest_run, self._full) if fewer else self._full, monotonic()
         if not self.most or self.most >= ceiling or now < self._changed_at + self._wait:
             return
-        most = min(self.most << min(int((now - self._changed_at) / self._wait), ceiling.bit_length()), ceiling)
+        most = min(
+            self.most << min(int((now - self._changed_at) / self._wait), ceiling.bit_length()), ceiling
+        )
         self.sizes, self.most = self.sizes and few_sizes(most, fewer), None if most == self._full else most
         self._changed_at = self._rose_at = now
 

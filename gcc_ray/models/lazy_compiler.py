@@ -12,7 +12,6 @@ from types import ModuleType
 from typing import Any
 
 import torch
-from torch._compile import _disable_dynamo
 
 UTILS = "torch._dynamo.utils"
 
@@ -37,6 +36,11 @@ class _LazyUtils(ModuleType):
 @contextmanager
 def lazy_compiler() -> Iterator[None]:
     """What is imported in the block gets the compiler when it first uses it."""
+    try:
+        from torch._compile import _disable_dynamo
+    except ImportError:  # The compiler is then imported at once, which only takes longer.
+        yield
+        return
     sys.modules.setdefault(UTILS, utils := _LazyUtils(UTILS))
     disable = torch.compiler.disable
 

@@ -23,18 +23,25 @@ class ZeroShot:
     scoring: Scoring
     texts: Array = field(default_factory=lambda: np.empty((0, 0)), compare=False)
 
+    def expected_agreement(self, answer: Answer, texts: Array) -> float | None:
+        """How often a recovered answer's best label survives the errors that its read made when audited."""
+        return _survival(texts @ unit(answer.output), answer, texts)
+
     def scores(self, answer: Answer, texts: Array) -> Answer:
-        """A recovered answer is expected to agree as often as its best label survives its read's audited errors."""
-        cosines, expected = texts @ unit(answer.output), None
-        if answer.errors:
-            others = top_classes(cosines, CANDIDATES)
-            moved = cosines[others] + np.array(answer.errors, np.float32) @ texts[others].T
-            expected = float((np.sum(moved.argmax(axis=1) == 0) + 0.5) / (len(moved) + 1))
+        cosines = texts @ unit(answer.output)
         logits = self.scale * cosines.astype(np.float64) + self.bias
         # Far below 0, where SigLIP's logits often are, this form of the sigmoid keeps its digits.
         sigmoid = self.scoring == Scoring.SIGMOID
         return Answer(
             np.exp(-np.logaddexp(0, -logits)) if sigmoid else self.scoring.scores(logits),
             answer.read,
-            expected,
+            _survival(cosines, answer, texts),
         )
+
+
+def _survival(cosines: Array, answer: Answer, texts: Array) -> float | None:
+    if not answer.errors:
+        return None
+    others = top_classes(cosines, CANDIDATES)
+    moved = cosines[others] + np.array(answer.errors, np.float32) @ texts[others].T
+    return float((np.sum(moved.argmax(axis=1) == 0) + 0.5) / (len(moved) + 1))

@@ -27,8 +27,8 @@ PIXEL_ENVIRONMENT = {
 # A batch's activations can exceed the highest threshold that glibc allows, and a thread's own arena maps them anew.
 MODEL_ENVIRONMENT = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": str(2**29)}
 # Where cores are shared, the short work of routing and answering goes before the model's. At Ray's 15,
-# any other busy process on the machine would leave a worker 3% of its core.
-WORKER_ENVIRONMENT = MODEL_ENVIRONMENT | {"RAY_worker_niceness": "7"}
+# any other busy process on the machine would leave a worker 3% of its core. This leaves it 39%.
+WORKER_ENVIRONMENT = MODEL_ENVIRONMENT | {"RAY_worker_niceness": "2"}
 
 
 def free_resources() -> Nodes:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import socket
 import sys
 import warnings
@@ -63,13 +64,14 @@ def without_monitoring() -> Iterator[None]:
     """Nodes that start meanwhile have no autoscaler, log monitor or dashboard, and only the least of its agent.
 
     Each is a Python process that takes a second to start and then polls, and `ray.init` has no option for them.
+    If Ray renames one of these functions, its process is started after all.
     """
     from ray._private import node, utils
 
     unstarted = dict.fromkeys(["start_monitor", "start_log_monitor", "start_api_server"], DEFAULT)
     with (
-        patch.multiple(node.Node, **unstarted),
-        patch.object(utils, "get_dashboard_dependency_error", ImportError),
+        patch.multiple(node.Node, create=True, **unstarted),
+        patch.object(utils, "get_dashboard_dependency_error", ImportError, create=True),
     ):
         yield
 
@@ -108,7 +110,7 @@ def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
                 try:
                     # Ray rounds a container's share of the CPUs down, even to none.
                     cpus = max(int(utils.get_num_cpus(True)), 1)
-                    with without_monitoring():
+                    with without_monitoring(), _without_sighup():
                         _init("local", include_dashboard=False, num_cpus=cpus)
                 except Exception as error:
                     raise UnavailableError(
@@ -121,11 +123,21 @@ def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
             _shut_down(started or set(me.children()) - earlier)
 
 
+@contextmanager
+def _without_sighup() -> Iterator[None]:
+    """Processes that start meanwhile outlast a terminal that closes, so that accepted requests can be finished."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _init(address: str, **options: Any) -> None:
     import ray
 
     # Even with `log_to_driver` off, this thread prints a paragraph for each worker that dies.
-    with patch("ray._private.worker.listen_error_messages"):
+    with patch("ray._private.worker.listen_error_messages", create=True):
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR, **options)
 
 

@@ -10,6 +10,7 @@ from gcc_ray.scheduling.events import (
     Event,
     Failed,
     Left,
+    PeersRecorded,
     PeersVoted,
     Resized,
     Returned,
@@ -20,10 +21,11 @@ from gcc_ray.scheduling.queue.admission import DECODED, Decoding
 from gcc_ray.scheduling.queue.batching import BUSY
 from gcc_ray.scheduling.queue.queue import BULK_SHARE
 from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
-from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request
+from gcc_ray.scheduling.requests import EXACT, Answer, Judge, Outcome, Request
 from gcc_ray.scheduling.scheduler import Scheduler
 from gcc_ray.scheduling.state import Call, Health, Policy, Purpose, Worker
 from gcc_ray.scheduling.workers.consensus import Ballot
+from gcc_ray.scheduling.workers.deaths import SharedRecords
 
 __all__ = [
     "BULK_SHARE",
@@ -43,8 +45,10 @@ __all__ = [
     "Fingerprint",
     "Hardware",
     "Health",
+    "Judge",
     "Left",
     "Outcome",
+    "PeersRecorded",
     "PeersVoted",
     "Policy",
     "Profile",
@@ -54,6 +58,7 @@ __all__ = [
     "Resized",
     "Returned",
     "Scheduler",
+    "SharedRecords",
     "Started",
     "Worker",
 ]

@@ -8,6 +8,7 @@ from gcc_ray.scheduling.reports import Profile, Report
 from gcc_ray.scheduling.requests import Request
 from gcc_ray.scheduling.state import Call, Worker
 from gcc_ray.scheduling.workers.consensus import Ballot
+from gcc_ray.scheduling.workers.deaths import SharedRecords
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,11 @@ class Draining:
 
 @dataclass(frozen=True)
 class Resized:
-    """This pool is to have `size` of the service's `places` for workers."""
+    """This pool is to have `size` of the service's `places` for workers. So many are serving `elsewhere`."""
 
     size: int
     places: int = 0
+    elsewhere: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,14 @@ class PeersVoted:
     ballots: Sequence[Ballot]
 
 
-Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | PeersVoted
+@dataclass(frozen=True)
+class PeersRecorded:
+    """The inputs that another pool's workers died with."""
+
+    records: SharedRecords
+
+
+Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | PeersVoted | PeersRecorded
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What callers ask for, and the answers that they get."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 
@@ -15,6 +15,8 @@ def name_of(rung: Rung | None) -> str:
 
 
 Outcome = Answer | GCCRayError
+# Gives the chance that what a caller makes of a recovered answer is what it would make of the exact one.
+Judge = Callable[[Answer], float | None]
 
 
 @dataclass(eq=False)
@@ -25,6 +27,7 @@ class Request:
     is finished, it has an outcome for each input.
 
     An exact one may be for another `task` of the workers. Unless that is `timed`, it says nothing of their speed.
+    With a `judge`, a recovered answer must reach the policy's least agreement by that too.
     """
 
     inputs: Sequence[Array]
@@ -34,6 +37,7 @@ class Request:
     exact: bool = False
     task: str = ""
     timed: bool = True
+    judge: Judge | None = None
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
 

@@ -16,6 +16,7 @@ from gcc_ray.scheduling.events import (
     Event,
     Failed,
     Left,
+    PeersRecorded,
     PeersVoted,
     Resized,
     Returned,
@@ -34,7 +35,7 @@ from gcc_ray.scheduling.recovery.retry import Retries
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.reports import Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Request
-from gcc_ray.scheduling.state import Call, Health, Item, Piece, Policy, Purpose, Worker
+from gcc_ray.scheduling.state import Call, Health, Item, Piece, Policy, Purpose, Suspicion, Worker
 from gcc_ray.scheduling.workers.pool import OVERDUE, Pool
 from gcc_ray.scheduling.workers.quarantine import Quarantine
 
@@ -94,10 +95,13 @@ class Scheduler:
                 self._failed(worker, cause, now, with_node)
             case Draining(worker, gone_at):
                 self.pool.drain(worker, gone_at, now)
-            case Resized(size, places):
-                self.pool.resize(size, places)
+            case Resized(size, places, elsewhere):
+                self.pool.resize(size, places, elsewhere)
             case PeersVoted(ballots):
                 self.pool.add_ballots(ballots)
+            case PeersRecorded(records):
+                if self.quarantine.records.merge(records, now):
+                    self._changed |= self.retries.urgent
             case _:
                 assert_never(event)
 
@@ -145,7 +149,7 @@ class Scheduler:
         """The first of these that there is. It may go to another worker that is as free, and better placed."""
         queue, retries = self.queue, self.retries
         call = (
-            (retries.urgent and (self.quarantine.trial(retries.urgent, now) or retries.call(worker, now)))
+            (retries.urgent and (retries.trial(now) or retries.call(worker, now)))
             or (self._is_overdue(worker, now) and queue.can_afford_a_call(now) and self._check(worker, now))
             or queue.call(worker, self.code, now)
             or retries.hedge(worker, now)
@@ -197,6 +201,7 @@ class Scheduler:
         for call in self.pool.checks(now):
             self.pool.send(call, now)
             self._decisions.send.append(call)
+        self.quarantine.tick(now)
         self.spares.prune(now)
         self.sampler.tick(now)
         self.monitor.tick(now)
@@ -206,16 +211,22 @@ class Scheduler:
     # Requests
 
     def _arrived(self, request: Request, now: float) -> None:
-        positions: range | list[int] = range(len(request.inputs))
-        if refusals := self.quarantine.refusals(request.inputs, now):
-            request.outcomes.update(refusals)
-            positions = [at for at in positions if at not in refusals]
-        if not positions:
+        digests = list(map(self.quarantine.records.find, request.inputs))
+        self.requests[request] = [
+            self._suspect(request, at, own, now) for at, own in enumerate(digests) if own
+        ]
+        if positions := [at for at, digest in enumerate(digests) if not digest]:
+            self.queue.add(request, positions, self.code, now)
+            self.canceller.arrived(len(positions), now)
+        elif not digests:
             self._finish(request, now)
-            return
-        self.queue.add(request, positions, self.code, now)
-        self.requests[request] = []
-        self.canceller.arrived(len(positions), now)
+
+    def _suspect(self, request: Request, position: int, digest: bytes, now: float) -> Item:
+        """An input that workers have died with skips the queue, and is taken up where its last try left off."""
+        codeword = Codeword(self._code_for(self.code, 1, True), [request.inputs[position]])
+        item = Item(request, position, codeword, 0, 0, implicit_deadline=now, needs_exact=True)
+        item.suspicion, item.siblings, self._changed[item] = Suspicion(digest), [item], None
+        return item
 
     def _encode(self, taken: Taken) -> list[Piece]:
         """Makes a codeword. Gives the shards that must be sent."""
@@ -234,13 +245,20 @@ class Scheduler:
         # Every outcome is in place before any request is finished, so that none misses an exact one.
         answered: dict[Request, None] = {}
         for item in items:
+            if item.open and item.suspicion:
+                self.quarantine.convict(item)
             if item.open and (outcome := item.outcome or self.retries.review(item, now)):
                 item.request.outcomes[item.position], answered[item.request] = outcome, None
                 if item.outcome:
                     self._close(item, now)
         for request in answered:
-            if len(request.outcomes) == len(request.inputs):
+            if len(request.outcomes) == len(request.inputs) and self._is_settled(request):
                 self._finish(request, now)
+
+    def _is_settled(self, request: Request) -> bool:
+        """A suspect's error is given before its trial only if it would otherwise hold up another's answer."""
+        answers = (isinstance(outcome, Answer) for outcome in request.outcomes.values())
+        return any(answers) or not any(item.open for item in self.requests[request])
 
     def _close(self, item: Item, now: float) -> None:
         self.sampler.answered(item, now)
@@ -304,7 +322,7 @@ class Scheduler:
         if len(pieces) < most and call.purpose != Purpose.ORIGINAL and self.queue:
             pieces += self.queue.take(most - len(pieces), self.code)
         if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.to_hedge:
-            pieces += self.retries.hedges(most - len(pieces), now)
+            pieces += self.retries.hedges(most - len(pieces))
         if len(pieces) < most and not self.batcher.busy:
             pieces += self.spares.riders(call, most - len(pieces), now)
 
@@ -343,7 +361,7 @@ class Scheduler:
             item.outcome = Answer(output)
             if item.index in codeword.layout.original:
                 codeword.put(codeword.layout.original[item.index], output)
-            for worker, fault in self.quarantine.succeeded(item).items():
+            for worker, fault in self.quarantine.succeeded(item, now).items():
                 self._replace(worker, fault, now)
         elif piece.shard is not None:
             codeword.put(piece.shard, output)
@@ -370,8 +388,11 @@ class Scheduler:
             worker.failure_streak = 0
         elif worker.call:
             self.monitor.died(worker.call, now)
-            cause = self.quarantine.died(worker.call, cause, now)
+            cause = self.quarantine.died(worker, cause, now)
         self._replace(worker, cause, now)
+        self._changed |= (
+            self.retries.urgent
+        )  # They may have waited for its opinion, or be copies of its input.
 
     def _replace(self, worker: Worker, cause: str, now: float) -> None:
         worker.stragglers += bool(worker.calls)

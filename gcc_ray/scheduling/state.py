@@ -80,12 +80,10 @@ class Worker:
 
 @dataclass
 class Suspicion:
-    """The failures in which an input had a part."""
+    """The workers that failed on an input, with the causes. If any died with it, its `digest` is on record."""
 
-    since: float = -inf
-    deaths: int = 0
+    digest: bytes = b""
     failures: dict[Worker, str] = field(default_factory=dict)
-    probed_until: float = -inf
 
 
 @dataclass(eq=False, slots=True)

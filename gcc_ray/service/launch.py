@@ -21,6 +21,7 @@ from gcc_ray.models.source import ModelSource
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.progress import stage
+from gcc_ray.service.server.occupant import stop_command
 from gcc_ray.service.server.shared_socket import bind, share, url_of
 from gcc_ray.tuning.plan import code_in_force
 
@@ -106,7 +107,8 @@ def _deployed(models: list[Settings], source: "Source | None", listening: socket
     _start_serve()
     if name in serve.status().applications:
         raise ConfigError(
-            f"this cluster runs gcc-ray on port {port} already; stop that, or choose another --port"
+            f"this cluster runs gcc-ray on port {port} already; "
+            f"stop that with {stop_command(name, models[0].address)}, or choose another --port"
         )
     try:
         with share(listening, cluster_name()):
@@ -169,7 +171,7 @@ def _deploy(application: Any, name: str) -> None:
 
 def _listen(settings: Settings) -> socket.socket:
     """Held here too, so that callers wait in its backlog while a cell is replaced."""
-    listening = bind(settings.host, settings.port)
+    listening = bind(settings.host, settings.port, settings.address)
     if warning := exposure(settings, [listening.getsockname()[0]]):
         Event("warning", "no_token", warning).write(settings.log_format)
     return listening

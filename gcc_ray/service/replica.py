@@ -30,6 +30,10 @@ from gcc_ray.service.server.shared_socket import join
 TAKING_OVER = 2.0
 # Seconds without a request after which a cell that is leaving takes its callers for gone.
 IDLE_BEFORE_EXIT = 1.0
+# Seconds in which a load balancer sees two probes fail, a second apart, and stops sending connections.
+PROBES_FAIL = 4.0
+# Seconds in which `gcc-ray serve` fetches a cell's log. It asks every second.
+LOG_FETCHED = 1.5
 # Seconds between counts of the workers, while a deployment waits for them.
 RECOUNT = 0.5
 # New objects between collections. At Python's 700, those of the requests in flight would set off several a
@@ -72,6 +76,7 @@ class Replica:
         self._api = create_api(*map(Gateway, self._cells), warning=warning)
         self._listener = Listener(listening, address, self._api, self._neighbours) if listening else None
         self._rollouts = {cell: Rollout(cell) for cell in self._cells}
+        self._exiting = asyncio.create_task(self._exit_on_a_fault())
         await self._start()
         gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # A full collection over what is here to stay would make requests late.
@@ -101,9 +106,8 @@ class Replica:
         if not (cells := getattr(self, "_cells", None)) or cells[0].leaving:
             return
         for cell in cells:
-            cell.leaving, cell.url = True, None
-        if self._listener:
-            self._listener.stop_accepting()
+            cell.leaving = True
+        await asyncio.gather(self._stop_accepting(), *(cell.see_out_notices() for cell in cells))
         quiet_since = monotonic() - IDLE_BEFORE_EXIT * cells[0].draining
         while monotonic() < quiet_since + IDLE_BEFORE_EXIT or self._busy:
             quiet_since = monotonic() if self._busy else quiet_since
@@ -111,6 +115,34 @@ class Replica:
         await self._close(for_good=False)
         if await self._status() in (ApplicationStatus.DELETING, None):
             await ask_head(dismiss_all, f"{self._application}/")
+
+    async def _stop_accepting(self) -> None:
+        """A load balancer goes on sending connections until its probes have failed, so those fail first.
+
+        That is needless if the service is shutting down, or if a cell that stays shares the socket.
+        """
+        first = self._cells[0]
+        if (
+            self._listener
+            and first.url
+            and not (first.draining or first.has_staying_neighbour or first.faulty)
+        ):
+            first.turning_away = True
+            await asyncio.sleep(PROBES_FAIL)
+        for cell in self._cells:
+            cell.url = None
+        if self._listener:
+            self._listener.stop_accepting()
+
+    async def _exit_on_a_fault(self) -> None:
+        """Serve then starts a sound cell, which takes over the workers."""
+        while not any(cell.faulty for cell in self._cells):
+            await asyncio.sleep(TICK)
+        try:
+            await asyncio.sleep(LOG_FETCHED)
+            await self.__del__()
+        finally:
+            os._exit(1)
 
     def _cell_for(self, model: ServedModel, first: bool) -> Cell:
         owner = model.owner(self._application, ray.get_runtime_context().get_actor_name() or "")

@@ -4,7 +4,7 @@ import gc
 import os
 import pickle
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from time import perf_counter
 
@@ -25,6 +25,7 @@ from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.model_thread import ModelThread
 from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_auxiliary
 from gcc_ray.worker.shared_memory import Address, Reader
+from gcc_ray.worker.throttle import throttled
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,10 @@ class WorkerActor:
     def release(self, holder: str, for_good: bool) -> bool:
         return self._lease.release(holder, for_good)
 
-    def load(self, holder: str, job: Job, threads: int) -> WorkerInfo:
-        """It loads once, however many coordinators come to ask."""
+    def load(self, holder: str, job: Job, threads: int, gently: bool = False) -> WorkerInfo:
+        """Loads the model once, however many coordinators ask. If `gently`, it gives way to busy processes."""
         with self._lease.serving(holder):
-            return self._thread.run(lambda _: self._describe(job, threads))[0]
+            return self._thread.run(lambda _: self._describe(job, threads, gently))[0]
 
     def ping(self, holder: str) -> Report:
         """It waits for the model's thread, so a worker that hangs in a call does not answer."""
@@ -133,8 +134,8 @@ class WorkerActor:
             )
         return Report(dropped=True)
 
-    def _describe(self, job: Job, threads: int) -> WorkerInfo:
-        info = self._info = self._info or self._load(job, threads)
+    def _describe(self, job: Job, threads: int, gently: bool) -> WorkerInfo:
+        info = self._info = self._info or self._load(job, threads, gently)
         current = replace(
             info.profile,
             fingerprint=self._fingerprint() if self._repeats else None,
@@ -144,12 +145,13 @@ class WorkerActor:
         )
         return replace(info, profile=current)
 
-    def _load(self, job: Job, threads: int) -> WorkerInfo:
+    def _load(self, job: Job, threads: int, gently: bool) -> WorkerInfo:
         gpus = self._placement.gpus  # Ray does not hide the GPUs from an actor that was given none.
         worker_batch = job.policy.worker_batch
         gc.disable()  # Collections would take a fifth of the time of importing torch, and find next to nothing.
         try:
-            runner = job.source.load(bool(gpus), threads)
+            with throttled() if gently else nullcontext():
+                runner = job.source.load(bool(gpus), threads)
         finally:
             gc.enable()
         batcher = self._batcher = Batcher(runner, full=worker_batch)

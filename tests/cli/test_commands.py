@@ -6,11 +6,12 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from benchmarks.servers import ROOT, Server
+from benchmarks.servers import ROOT, Server, wait_for
 from gcc_ray import Client
 from gcc_ray.config import Settings
 from gcc_ray.tuning.plan import Plan
@@ -126,8 +127,10 @@ def test_status(server):
     assert summary.startswith(f"{MODEL}: ready") and "2 ready, of 2 wanted" in summary
     assert str(server.ready_pids()[0]) in shown and "--image-size 32x32" in shown
     command = [sys.executable, "-m", "gcc_ray", *arguments, "--json", "--watch"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as watching:
-        assert [json.loads(watching.stdout.readline())["ready"] for _ in range(2)] == [True, True]
+    with subprocess.Popen(["nohup", *command], stdout=subprocess.PIPE) as watching:
+        for _ in range(3):
+            assert json.loads(watching.stdout.readline())["ready"]
+            watching.send_signal(signal.SIGHUP)
         watching.send_signal(signal.SIGINT)
     assert watching.returncode == 0
 
@@ -141,7 +144,7 @@ def test_status(server):
         ),
         ("serve --port 0 --workers 1 --model tests.colours:absent", "no attribute 'absent'"),
         ("serve --port 0 --workers 800 --gpus-per-worker 1", "800 workers need 800 GPUs"),
-        ("serve --port TAKEN", "already in use"),
+        ("serve --port TAKEN", "already in use; "),
         ("serve --port 0 --address 127.0.0.1:1", "cannot join"),
         ("serve --cors-origins localhost:3000", "a scheme and a host"),
         ("serve --code gcc --twin twin.onnx", "no use for --twin"),
@@ -157,7 +160,7 @@ def test_a_mistake_gives_one_line(arguments, cause):
         result = run(*arguments.replace("TAKEN", str(taken.getsockname()[1])).split())
     assert result.returncode == 1 and result.stdout == ""
     [line] = (line for line in result.stderr.splitlines() if " INFO " not in line)
-    assert cause in line
+    assert cause in line and (f"(pid {os.getpid()}) listens there" in line) == ("TAKEN" in arguments)
 
 
 def test_binding_beyond_loopback_without_a_token_warns(capsys):
@@ -177,6 +180,20 @@ def test_the_port_is_held_while_ray_starts():
 
     with _listen(Settings(port=0)) as claim, socket.socket() as other, pytest.raises(OSError, match="in use"):
         other.bind(claim.getsockname())
+
+
+def test_a_terminal_that_closes_stops_the_service_as_sigterm_does():
+    with Server(model=MODEL, workers=1) as server, ThreadPoolExecutor() as threads:
+        rays_folder = next(p for p in server.family() if p.name() == "raylet").environ()["RAY_TMPDIR"]
+        accepted = threads.submit(
+            server.http.post, "/v1/classify", files=[("f", picture(i)) for i in range(64)]
+        )
+        wait_for(lambda: server.status().queue_depth)
+        server.signal_all(signal.SIGHUP)
+        wait_for(lambda: "finishing the accepted requests" in server.log)
+        assert [p["top"][0]["index"] for p in accepted.result().json()["predictions"]] == list(range(64))
+        assert server.stop(signal.SIGHUP) == [] and server.process.returncode == 0
+    assert not Path(rays_folder).exists()
 
 
 HALF_A_CPU = """

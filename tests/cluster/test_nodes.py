@@ -1,6 +1,7 @@
 """Several nodes on this machine, with Ray's logical GPUs."""
 
 import os
+import shlex
 import signal
 import socket
 import subprocess
@@ -22,6 +23,7 @@ from gcc_ray import Client
 from gcc_ray.config import Settings
 from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
+from gcc_ray.service.server.occupant import occupant
 from tests.cluster.sleeper import Sleeper
 from tests.colours import picture
 
@@ -80,6 +82,14 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster, unmonitored, 
         server.whole(4)
         wait_for(lambda: pools(server) == [{nodes[1].node_id: 1, fresh.node_id: 1}] * 2)
         assert classes(server.url) == list(range(32))
+
+        server.process.kill()  # Its service stays on the cluster.
+        server.process.wait()
+        command[4:6] = [f"--port={server.port}"]
+        refusal = subprocess.run(command, capture_output=True, text=True).stderr
+        assert "a gcc-ray service runs there" in refusal
+        subprocess.run(shlex.split(refusal.split("`")[3]), check=True)
+        wait_for(lambda: not occupant(server.port, None))
 
 
 def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster, unmonitored):
@@ -151,6 +161,10 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
         caller.result()
     assert [worker.pid for worker in status().workers] == [new.pid]
     wait_for(lambda: not psutil.pid_exists(old.pid))
-    os.kill(new.pid, signal.SIGSTOP)
-    httpx.delete(f"{api}/api/serve/applications/", headers=token, timeout=120)
+    with ThreadPoolExecutor() as threads:
+        threads.submit(httpx.delete, f"{api}/api/serve/applications/", headers=token, timeout=120)
+        # A cell that leaves fails its probes first, and answers whoever still comes.
+        wait_for(lambda: "is leaving" in httpx.get(f"{url}/readyz").text)
+        assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
+        os.kill(new.pid, signal.SIGSTOP)
     wait_for(lambda: not psutil.pid_exists(new.pid))

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from threading import Event
-from time import monotonic
+from time import monotonic, sleep
 
 import psutil
 import pytest
@@ -111,7 +111,7 @@ def fleet():
             port=free_port(),
             workers=WORKERS,
             cpus_per_worker=1,
-            timeout_s=2 * DEADLINE,
+            timeout_s=5 * DEADLINE,
         )
         service = stack.enter_context(running_service(settings, Sleeper(SERVICE)))
         yield Fleet(cluster, reserve, service, stack.enter_context(Client(service.url)))
@@ -136,14 +136,17 @@ def test_three_of_six_nodes_lost_at_once_cost_no_request_its_deadline(fleet):
 
 
 def test_drained_nodes_cost_no_request_its_deadline(fleet):
-    """All but the head are drained, and at least one of them has a coordinator."""
+    """All but the head are drained. One of them has a coordinator, whose workers work on as the others do."""
     fleet.make_room()
     fleet.coordinators()
+    workers = fleet.ready()
     drained = set(fleet.ready().values()) - {fleet.head}
     failures = fleet.logged("worker_replaced")
     with fleet.load():
         for node in drained:
             drain(fleet.cluster.address, node, 600)
+        sleep(6)
+        assert fleet.ready().items() >= workers.items()
         wait_for(lambda: list(fleet.ready().values()).count(fleet.head) == WORKERS)
         for node in drained:
             drain(fleet.cluster.address, node, 7)

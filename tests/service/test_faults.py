@@ -257,7 +257,7 @@ def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service)
     niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
     front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|ServeController", name)]
     assert front == [service.process.nice()] * 2
-    assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 7}
+    assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 2}
 
 
 def test_a_lone_caller_of_large_photos_is_never_refused_in_any_lane(service):

@@ -50,7 +50,7 @@ def before_layers(layers: Sequence[torch.nn.Module], check: Callable[..., None])
 
     wrapped = []
     for layer in layers:
-        name = "_compiled_call_impl" if layer._compiled_call_impl else "forward"
+        name = "_compiled_call_impl" if _compiled_in_place(layer) else "forward"
         method = getattr(layer, name)
         wrapped.append((vars(layer), name, vars(layer).get(name)))
         vars(layer)[name] = partial(checked, layer, method)
@@ -120,9 +120,13 @@ def choose_watch(
     return watch, checks
 
 
+def _compiled_in_place(layer: torch.nn.Module) -> bool:
+    return bool(getattr(layer, "_compiled_call_impl", None))
+
+
 def _layers(model: torch.nn.Module) -> list[torch.nn.Module]:
     """The model and those of its parts that Python calls: not those within compiled or scripted ones."""
-    closed = model._compiled_call_impl or isinstance(model, torch.jit.ScriptModule)
+    closed = _compiled_in_place(model) or isinstance(model, torch.jit.ScriptModule)
     children = [] if closed or "_orig_mod" in model._modules else model.children()
     return list({id(layer): layer for layer in [model, *(x for c in children for x in _layers(c))]}.values())
 

@@ -76,24 +76,24 @@ class Ladder:
         own = shard.rung in self.rungs[1:] and not (best and best.auxiliary)
         return shard if own or not best else Piece(shard.purpose, shard.items, best)
 
-    def answer(self, read: str, output: Array) -> Answer | None:
-        """None if it is not sure enough to be given."""
+    def answer(self, item: Item, read: str, output: Array) -> Answer | None:
+        """The item's answer from that read, or None if it is not sure enough to be given."""
         answer = self._audit.answer(read, output) if self._audit else Answer(output, read)
+        if (judge := item.request.judge) and (judge(answer) or 0) < self._policy.min_agreement:
+            return None
         return answer if (answer.expected_agreement or 0) >= self._least_agreement else None
 
     def offer(self, item: Item, rung: Rung, output: Array) -> None:
         """A small read is back. The item keeps the best that it has had."""
-        answer = self.answer(rung.name, output)
+        answer = self.answer(item, rung.name, output)
         item.needs_exact |= not (answer or item.small)
         item.small = self._best(item.small, answer)
 
     def estimate(self, item: Item) -> Answer | None:
         """The best recovered answer that there is for an item."""
-        output = item.codeword.estimate(item.index)
-        decoded = (
-            None if output is None else self.answer(item.codeword.source_of_estimate(item.index), output)
-        )
-        return self._best(item.small, decoded)
+        if (output := item.codeword.estimate(item.index)) is None:
+            return item.small
+        return self._best(item.small, self.answer(item, item.codeword.source_of_estimate(item.index), output))
 
     def worth(self, read: str) -> float:
         """Orders reads: one that is used and takes longer is better."""

@@ -11,7 +11,7 @@ from math import inf
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import place
-from gcc_ray.scheduling.requests import Answer, Request, name_of
+from gcc_ray.scheduling.requests import Answer, Outcome, Request, name_of
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.timers import Timers
 from gcc_ray.scheduling.workers.latency import Times
@@ -22,8 +22,6 @@ from gcc_ray.scheduling.workers.quarantine import Quarantine
 MAX_TOKENS = 8
 # With a deadline of 0, a retry has the largest read that takes at most this share of the exact one's time.
 ASAP_READ_SHARE = 0.6
-# Calls that one input may hold at a time, in case it is the input that makes them hang.
-MOST_TRIES = 4
 # The calls' time that a retry is given before a deadline: its own, a wait for a worker, and another retry.
 RESERVE = 3
 # The share of a deadline that is not spent waiting for an unlikely answer, and the most seconds.
@@ -51,12 +49,19 @@ class Review:
         """The recovered answer, if there is one and no better is worth waiting for."""
         return self._estimate if self._reached(self._worth_waiting_until()) else None
 
+    def is_out_of_time(self) -> bool:
+        """Whether its request's deadline has come, and it has no answer."""
+        request = self._item.request
+        if request.deadline is None or request.asap:
+            return False
+        return self._reached(request.deadline - deadline_margin(request) / 2) and not self._estimate
+
     def need(self) -> Purpose | None:
         """A retry if it would otherwise have no answer in time. Else a hedge, if all its exact tries are late and
         another still fits.
         """
         item = self._item
-        if item.unsent or sum(not piece.mixture for piece, _ in self._reads) >= MOST_TRIES:
+        if item.unsent:
             return None
         carriers = [call.late_at for piece, call in self._reads if item in piece.items]
         tries = [call.late_at for piece, call in self._reads if piece.source is item]
@@ -129,16 +134,21 @@ class Retries:
     def __contains__(self, item: Item) -> bool:
         return item in self.urgent or item in self.to_hedge
 
-    def review(self, item: Item, now: float) -> Answer | None:
-        """Notes what an item needs. Gives its recovered answer, if that is to be given now."""
-        review = Review(item, self._ladder, self._pool.times, now)
-        answer, need = review.answer(), review.need()
+    def review(self, item: Item, now: float) -> Outcome | None:
+        """Notes what an item needs. Gives what it gets if its request ends now: a recovered answer, or an error."""
+        review, quarantine = Review(item, self._ladder, self._pool.times, now), self._quarantine
+        outcome: Outcome | None = review.answer()
+        if not outcome and (charge := quarantine.charge(item)) and review.is_out_of_time():
+            outcome = charge
+        need = review.need()
         self.forget(item)
-        if need:
-            (self.urgent if need == Purpose.RETRY else self.to_hedge)[item] = None
+        if need == Purpose.RETRY and not quarantine.exhausted(item):
+            self.urgent[item] = None
+        elif need == Purpose.HEDGE and quarantine.may_share(item):
+            self.to_hedge[item] = None
         if review.again_at < inf:
             self.reviews.put(item, review.again_at)
-        return answer
+        return outcome
 
     def forget(self, item: Item) -> None:
         self.urgent.pop(item, None)
@@ -149,8 +159,16 @@ class Retries:
         most = max(MAX_TOKENS, len(self._pool.workers))
         self._tokens = min(self._tokens + self._budget * evaluations, most)
 
+    def trial(self, now: float) -> Call | None:
+        """The quarantine's next call. An input whose workers are only silent gets a read that ends in time."""
+        call = self._quarantine.trial(self.urgent, now)
+        if call and call.pieces and not (item := call.items[0]).suspicion:
+            batch = self._batcher.batch(call.worker, [_due(item)], now)
+            call.pieces = [Piece(Purpose.TRIAL, [item], batch.rung if batch else None)]
+        return call
+
     def call(self, worker: Worker, now: float) -> Call | None:
-        items = sorted(self._quarantine.cleared(self.urgent, now), key=lambda item: item.deadline)
+        items = sorted(filter(self._quarantine.may_share, self.urgent), key=lambda item: item.deadline)
         if not (items and (batch := self._batcher.batch(worker, list(map(_due, items)), now))):
             return None
         if batch.rung and items[0].request.asap:
@@ -164,10 +182,10 @@ class Retries:
         if not (waiting := min(len(self.to_hedge), int(self._tokens))):
             return None
         batch = self._batcher.batch(worker, [Due(inputs=waiting)], now)
-        return self._placed(worker, self.hedges(batch.depth, now) if batch else [])
+        return self._placed(worker, self.hedges(batch.depth) if batch else [])
 
-    def hedges(self, most: int, now: float) -> list[Piece]:
-        items = self._quarantine.cleared(self.to_hedge, now)[: min(most, int(self._tokens))]
+    def hedges(self, most: int) -> list[Piece]:
+        items = list(self.to_hedge)[: min(most, int(self._tokens))]
         self._tokens -= len(items)
         return [Piece(Purpose.HEDGE, [item]) for item in items]
 

@@ -92,11 +92,17 @@ class Spares:
         if any(item.unsent and item.open for item in spare.items):
             return True
         originals, one = _originals(spare), self._times.one
-        if not originals or any(item.needs_exact or item.suspicion for item in spare.items):
+        if not originals or any(map(_is_retried, spare.items)):
             return False
         deadline = min(item.deadline for item in spare.items)
         tight = now + one <= deadline < max(call.late_at for call in originals) + one
         return tight or any(now + MIN_OVERLAP * min(one, call.expected) <= call.due_at for call in originals)
+
+
+def _is_retried(item: Item) -> bool:
+    """Whether an input has a second read of its own already, or is to get one."""
+    second = any(piece.shard is None for piece, _ in item.reads[1:])
+    return second or item.needs_exact or bool(item.suspicion)
 
 
 def _originals(spare: Piece) -> list[Call]:

@@ -51,17 +51,17 @@ class Pool:
         self.times = Times(policy.worker_batch)
         self.index = Index(self.times)
         self.consensus = Consensus()
-        self.serving = 0
+        self.serving = self.serving_elsewhere = self.places = 0
         self.draining: dict[Worker, float] = {}
         self._retired: set[Worker] = set()  # Of those, the ones that get no further call.
-        self._wanted = self._size = self._places = 0
+        self._wanted = self._size = 0
         self._policy = policy
         self._stopped: list[Worker] = []
         self._ids = count()
         self._slow: set[Worker] = set()
 
-    def resize(self, size: int, places: int) -> None:
-        self._wanted, self._places = size, max(size, places)
+    def resize(self, size: int, places: int, elsewhere: int) -> None:
+        self._wanted, self.places, self.serving_elsewhere = size, max(size, places), elsewhere
         self._fit()
 
     def drain(self, worker: Worker, gone_at: float, now: float) -> None:
@@ -86,7 +86,7 @@ class Pool:
             self._give_up(max(spare, key=lambda w: (w.state not in _RUNNING, nodes[w.profile.node], w.id)))
 
     def add_ballots(self, ballots: Sequence[Ballot]) -> None:
-        if self.consensus.add_ballots(ballots, self._places):
+        if self.consensus.add_ballots(ballots, self.places):
             self._resettle()
 
     def started(self, worker: Worker, profile: Profile, now: float) -> None:
@@ -149,7 +149,8 @@ class Pool:
             return None
         *_, worker = self.index.busy[0]
         running = worker.calls[0]
-        if len(worker.calls) > 1 or running.optional or running.dropped or not running.pieces:
+        alone = running.optional or running.dropped or running.purpose == Purpose.TRIAL
+        if len(worker.calls) > 1 or alone or not running.pieces:
             return None
         return worker, running.due_at - min(
             2 * self.times.trip.high + COPYING * running.expected, running.expected / 2
@@ -254,7 +255,7 @@ class Pool:
 
     def _check(self, worker: Worker, fingerprint: Fingerprint | None, now: float) -> None:
         worker.checked_at = now
-        if fingerprint and self.consensus.vote(worker, fingerprint, self._places):
+        if fingerprint and self.consensus.vote(worker, fingerprint, self.places):
             self._resettle(but=worker)
 
     def _resettle(self, but: Worker | None = None) -> None:

@@ -1,106 +1,145 @@
-"""Tells an input that breaks the model from a worker that broke by itself."""
+"""Tells an input that breaks the model from a worker that broke by itself.
+
+An input's *exposure* is the number of workers that it may have cost: those that died with it, and those that hold it
+now. Its first two tries are like any other's. The third is a *trial*: it goes alone to a worker that has worked
+since, so that a death there is the input's doing.
+"""
 
 from collections.abc import Iterable
-from hashlib import sha256
+from math import inf
 
-from gcc_ray.codes.base import Array
-from gcc_ray.errors import InputFailedError
+from gcc_ray.errors import GCCRayError, InputFailedError, TimedOutError
+from gcc_ray.scheduling.requests import Answer
 from gcc_ray.scheduling.state import Call, Health, Item, Piece, Purpose, Suspicion, Worker
+from gcc_ray.scheduling.workers.deaths import DeathRecords, Record, digest_of
 from gcc_ray.scheduling.workers.pool import Pool
 
-# Workers that must each fail on an input, and on nothing else, before the input is given up.
+# Workers that must each fail on an input, or die with it, before the input is given up.
 FAILURES = 3
-# Workers that must die with an input before it is tried alone. One death is far more often the worker's own.
-DEATHS = 2
-# Seconds that Ray may take to report a process's death.
-DEATH_DETECTION = 1.5
-# How long an input that killed a worker is refused, and how many such are kept.
-BANNED_FOR, MOST_BANNED = 600, 1000
+# The exposure from which an input is only tried alone. One death is far more often the worker's own.
+ISOLATED = 2
+# Seconds that Ray may take to report a process's death, and in which the other pools then say what they have left.
+DEATH_DETECTION, PEERS_REPORT = 1.5, 2.0
 
 
 class Quarantine:
     def __init__(self, pool: Pool) -> None:
+        self.records = DeathRecords()
         self._pool = pool
-        self._banned: dict[bytes, tuple[InputFailedError, float]] = {}
+        self._probed_until = -inf
+        self._trials: dict[bytes, Call] = {}  # By digest, since several requests may hold one input.
 
-    def refusals(self, inputs: Iterable[Array], now: float) -> dict[int, InputFailedError]:
-        """Of those that killed a worker when tried alone, by position. Sent again, they kill no more."""
-        while self._banned and next(iter(self._banned.values()))[1] <= now:
-            del self._banned[next(iter(self._banned))]
-        if not self._banned:
-            return {}
-        bans = (self._banned.get(_digest(pixels)) for pixels in inputs)
-        return {at: ban[0] for at, ban in enumerate(bans) if ban}
+    def died(self, worker: Worker, cause: str, now: float) -> str:
+        """Puts what the worker held under suspicion. Gives the cause, as it is known now.
 
-    def died(self, call: Call, cause: str, now: float) -> str:
-        """What the call held comes under suspicion. Gives the cause, as it is known now."""
-        for item in {item for piece in call.pieces for item in piece.items if item.open}:
+        Its next call counts too, since that may have begun before the first one's answer was sent.
+        """
+        on_trial = any(call.purpose == Purpose.TRIAL for call in worker.calls)
+        held = {item for call in worker.calls for piece in call.pieces for item in piece.items}
+        digests = set()
+        for item in (item for item in held if not isinstance(item.outcome, Answer)):
             item.suspicion = item.suspicion or Suspicion()
-            item.suspicion.since = now
-            item.suspicion.deaths += 1
-            if call.purpose == Purpose.TRIAL:
-                item.outcome = error = InputFailedError(f"this input crashes the model's process: {cause}")
-                self._banned[_digest(item.input)] = error, now + BANNED_FOR
-                if len(self._banned) > MOST_BANNED:
-                    del self._banned[next(iter(self._banned))]
-                return f"an input crashed it: {cause}"
-        return cause
+            item.suspicion.digest = item.suspicion.digest or digest_of(item.input)
+            digests.add(item.suspicion.digest)
+        for digest in digests:
+            self.records.add_death(digest, cause if on_trial else "", now)
+        return f"an input crashed it: {cause}" if on_trial and digests else cause
 
     def failed(self, item: Item, worker: Worker, cause: str) -> None:
-        """The model failed on this input alone."""
+        """Notes that the model failed on this input alone."""
         item.suspicion = item.suspicion or Suspicion()
         item.suspicion.failures[worker] = cause
+
+    def succeeded(self, item: Item, now: float) -> dict[Worker, str]:
+        """Acquits an input that has worked. Gives the workers that failed on it, with whom the fault lies."""
+        suspicion, item.suspicion = item.suspicion, None
+        if not suspicion:
+            return {}
+        self.records.acquit(suspicion.digest, now)
+        return suspicion.failures
+
+    def convict(self, item: Item) -> None:
+        """Gives an input its error, if enough is known against it."""
+        if item.outcome or not item.suspicion:
+            return
+        record, failures = self._record(item), item.suspicion.failures
         # A worker that is starting may take minutes, or for ever, so its opinion is not waited for.
-        ready = {other for other in self._pool.workers.values() if other.state == Health.READY}
-        failures = item.suspicion.failures
-        if not item.outcome and (len(failures) >= FAILURES or ready <= failures.keys()):
-            item.outcome = InputFailedError(f"the model fails on this input: {cause}")
+        ready = {worker for worker in self._pool.workers.values() if worker.state == Health.READY}
+        if record.trial and record.deaths >= FAILURES:
+            item.outcome = InputFailedError(f"this input crashes the model's process: {record.trial}")
+        elif failures and (len(failures) >= FAILURES or (ready and ready <= failures.keys())):
+            item.outcome = self.charge(item)
 
-    def succeeded(self, item: Item) -> dict[Worker, str]:
-        """The input has worked, so the fault lies with those who failed on it."""
-        failures = item.suspicion.failures if item.suspicion else {}
-        item.suspicion = None
-        return failures
-
-    def cleared(self, items: Iterable[Item], now: float) -> list[Item]:
-        """Those that may share a call with others."""
-        return self._safe((item for item in items if not _isolated(item)), now)
-
-    def trial(self, lost: Iterable[Item], now: float) -> Call | None:
-        """A suspect goes alone to a worker that has worked since: a failure there cannot be an older one."""
-        for item in self._safe(filter(_isolated, lost), now):
-            suspicion = item.suspicion
-            assert suspicion
-            others = [worker for worker in self._pool.index.idle if worker not in suspicion.failures]
-            if worker := next((worker for worker in others if worker.worked_at >= suspicion.since), None):
-                return Call(worker, Purpose.TRIAL, [Piece(Purpose.TRIAL, [item])])
-            if others and now >= suspicion.probed_until:
-                times = self._pool.times
-                suspicion.probed_until = now + times.late(times.seconds(others[0].speed))
-                return Call(others[0], Purpose.PROBE)
+    def charge(self, item: Item) -> GCCRayError | None:
+        """The error for a suspect whose request can wait for no further opinion."""
+        if item.suspicion and item.suspicion.failures:
+            return InputFailedError(
+                f"the model fails on this input: {[*item.suspicion.failures.values()][-1]}"
+            )
+        if (deaths := self._record(item).deaths) >= ISOLATED:
+            return TimedOutError(
+                f"{deaths} workers died with this input, and its deadline came before another try"
+            )
         return None
 
-    def _safe(self, items: Iterable[Item], now: float) -> list[Item]:
-        """Without those that could take the pool's last worker down.
+    def may_share(self, item: Item) -> bool:
+        """Whether its next try may share a call with others."""
+        return not (item.suspicion and item.suspicion.failures) and self._exposure(item) < ISOLATED
 
-        An input could if two workers died of it, or may have done so without Ray having noticed yet.
+    def exhausted(self, item: Item) -> bool:
+        """Whether it must wait for one of the calls that hold it to end."""
+        return self._exposure(item) >= FAILURES and bool(_holders(item))
+
+    def trial(self, urgent: Iterable[Item], now: float) -> Call | None:
+        """A suspect's trial, or else a call that finds a worker for one.
+
+        While its workers are only silent, any sign of life will do, and so a ping takes the place of a probe.
         """
-        index = self._pool.index
-        if len(self._pool.workers) == 1 or len(index.idle) + len(index.busy) > 1:
-            return list(items)
+        for item in (item for item in urgent if not self.may_share(item)):
+            suspicion = item.suspicion or Suspicion()
+            since = max([self.records.noted_at(suspicion.digest), *(call.late_at for call in _holders(item))])
+            if since > now or self._on_trial(suspicion.digest) or self._endangers_the_last(item, now):
+                continue
+            others = [worker for worker in self._pool.index.idle if worker not in suspicion.failures]
+            proven = (w for w in others if (w.worked_at if item.suspicion else w.heard_at) >= since)
+            if worker := next(proven, None):
+                call = Call(worker, Purpose.TRIAL, [Piece(Purpose.TRIAL, [item])])
+                self._trials |= {suspicion.digest: call} if suspicion.digest else {}
+                return call
+            if others and now >= self._probed_until:
+                times = self._pool.times
+                seconds = times.late(times.seconds(others[0].speed)) if item.suspicion else times.trip.high
+                self._probed_until = now + seconds
+                return Call(others[0], Purpose.PROBE if item.suspicion else Purpose.PING)
+        return None
 
-        def deaths(item: Item) -> int:
-            silent = {
-                c for p, c in item.reads if item in p.items and c.late_at <= now < c.late_at + DEATH_DETECTION
-            }
-            return len(silent) + (item.suspicion.deaths if item.suspicion else 0)
+    def tick(self, now: float) -> None:
+        self.records.expire(now)
+        self._trials = {digest: call for digest, call in self._trials.items() if call.out}
 
-        return [item for item in items if deaths(item) < DEATHS]
+    def _record(self, item: Item) -> Record:
+        return self.records[item.suspicion.digest] if item.suspicion else Record()
+
+    def _exposure(self, item: Item) -> int:
+        return self._record(item).deaths + len(_holders(item))
+
+    def _on_trial(self, digest: bytes) -> bool:
+        return digest in self._trials and self._trials[digest].out
+
+    def _endangers_the_last(self, item: Item, now: float) -> bool:
+        """Whether its trial could take the service's last worker down.
+
+        It could if two workers died with it, or may have done so without Ray having noticed yet.
+        """
+        pool, noted_at = self._pool, self.records.noted_at(item.suspicion.digest if item.suspicion else b"")
+        elsewhere = pool.serving_elsewhere if now >= noted_at + PEERS_REPORT else 0
+        if pool.places == 1 or len(pool.index.idle) + len(pool.index.busy) + elsewhere > 1:
+            return False
+        silent = sum(now < call.late_at + DEATH_DETECTION for call in _holders(item))
+        return silent + self._record(item).deaths >= ISOLATED
 
 
-def _isolated(item: Item) -> bool:
-    return bool(item.suspicion and (item.suspicion.failures or item.suspicion.deaths >= DEATHS))
-
-
-def _digest(pixels: Array) -> bytes:
-    return sha256(pixels.tobytes()).digest()
+def _holders(item: Item) -> set[Call]:
+    """The calls that hold an input. Mixtures that every input has a part in say nothing of any one."""
+    systematic = item.codeword.layout.systematic
+    return {call for piece, call in item.reads if systematic or not piece.mixture}

@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections import deque
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from random import choice
@@ -16,7 +17,7 @@ from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.manager import OtherCells, Owner
 from gcc_ray.config import Settings
 from gcc_ray.errors import GCCRayError, one_line
-from gcc_ray.logs import Event
+from gcc_ray.logs import Event, fault_event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.service.cell.margin import Margin
@@ -41,13 +42,14 @@ VACANT_FOR = 3.0
 class Cell:
     """It has a `url` while it takes connections. `rate` is the images a second that all cells' workers can do.
 
-    It is `vacating` once its node has no worker left, in a pool that follows the load.
+    It is `vacating` once its node has no worker left, in a pool that follows the load. It is `turning_away`
+    while it asks load balancers to send no more.
     """
 
     def __init__(self, settings: Settings, job: Job, owner: Owner, channel: Channel) -> None:
         self.settings, self.stats = settings, Stats()
         self.url: str | None = None
-        self.leaving = False
+        self.leaving = self.turning_away = self._loop_failed = False
         self.queue_limit = QueueLimit(settings.max_queue, settings.batch_size)
         self.margin, self.cpu = Margin(), CpuGauge()
         self.coordinator = Coordinator(job, owner, self.log, self.cpu)
@@ -66,7 +68,7 @@ class Cell:
         self._node_used_at, self._inherits, self.vacating = monotonic(), True, False
         self._events: deque[Event] = deque(maxlen=500)
         self._logged_at: dict[str, float] = {}
-        self._tasks = [asyncio.create_task(self._control_loop())]
+        self._tasks = [asyncio.create_task(self._reporting_faults(self._control_loop))]
         channel.expect(
             heartbeat=self._heartbeat,
             card=lambda: self.card,
@@ -83,6 +85,8 @@ class Cell:
         """Why a request would get no answer."""
         if self._draining:
             return "the service is shutting down"
+        if self.coordinator.fault:
+            return self.coordinator.fault
         if self.rate and self.card:
             return None
         causes = [
@@ -95,6 +99,11 @@ class Cell:
     def draining(self) -> bool:
         return self._draining
 
+    @property
+    def faulty(self) -> bool:
+        """Whether gcc-ray's own code has failed here, so that the process must be replaced."""
+        return self._loop_failed or bool(self.coordinator.fault)
+
     def started(self) -> bool:
         """Raises if the model cannot be loaded."""
         return self._settled and self.coordinator.started() and not self.cause
@@ -104,6 +113,11 @@ class Cell:
         return sum(
             p.heartbeat.url == url and p.silence < QUIET for p in self.peers.all.values() if p.heartbeat
         )
+
+    @property
+    def has_staying_neighbour(self) -> bool:
+        heartbeats = (p.heartbeat for p in self.peers.all.values() if p.heartbeat and p.silence < QUIET)
+        return any(heartbeat.url == self.url and not heartbeat.leaving for heartbeat in heartbeats)
 
     def silent_neighbours(self) -> str:
         """Of those that share its socket, or may have begun to since their last heartbeat."""
@@ -135,6 +149,21 @@ class Cell:
         INBOX.close()
         await self.coordinator.leave(for_good)
 
+    async def see_out_notices(self) -> None:
+        """Waits while it has workers on nodes that are being drained, since no other cell takes those over."""
+        with suppress(TimeoutError):  # Serve may have heard of the drain first.
+            await asyncio.wait_for(self._ask(self.coordinator.manager.survey), SURVEY)
+        until = monotonic() + self.settings.timeout_s
+        while not self._draining and monotonic() < until and self.coordinator.sees_out_notices(until):
+            await asyncio.sleep(TICK)
+
+    async def _reporting_faults(self, loop: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await loop()
+        except Exception as error:
+            self._loop_failed = True
+            self.log(fault_event(error))
+
     async def _control_loop(self) -> None:
         while not await self._ask(self.peers.survey):
             await asyncio.sleep(SURVEY)
@@ -146,7 +175,7 @@ class Cell:
             self.log(
                 Event("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
             )
-        self._tasks.append(asyncio.create_task(self._survey()))
+        self._tasks.append(asyncio.create_task(self._reporting_faults(self._survey)))
         while True:
             self._take_share()
             self._update_capacity()
@@ -223,7 +252,8 @@ class Cell:
         living, manager = self.peers.heard_within(GONE), self.coordinator.manager
         numbers = {number for heartbeat in living.values() for number in heartbeat.numbers}
         draining = {number for heartbeat in living.values() for number in heartbeat.draining}
-        manager.others = OtherCells([peer.name for peer in living], numbers, draining)
+        serving = sum(heartbeat.serving for peer, heartbeat in living.items() if peer.silence < QUIET)
+        manager.others = OtherCells([peer.name for peer in living], numbers, draining, serving)
         staying = {peer: heartbeat for peer, heartbeat in living.items() if not heartbeat.leaving}
         older = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._owner.name)]
         self._number = number_for(
@@ -241,6 +271,8 @@ class Cell:
         self.coordinator.add_ballots(
             [ballot for heartbeat in living.values() for ballot in heartbeat.ballots]
         )
+        for heartbeat in living.values():
+            self.coordinator.add_records(heartbeat.records)
         self._settled = True
 
     def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
@@ -307,6 +339,7 @@ class Cell:
             coordinator.manager.draining,
             coordinator.ballots(),
             self._tradable(),
+            coordinator.records(),
             dict(coordinator.meter.totals) if coordinator.meter else {},
             coordinator.manager.nodes if self.scaling else {},
             self.scaling.target if self.scaling else None,

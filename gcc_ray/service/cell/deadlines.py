@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gcc_ray.cluster.coordinator import RequestOptions
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.errors import TimedOutError
 
 

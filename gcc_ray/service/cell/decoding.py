@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from gcc_ray.cluster.coordinator import RequestOptions
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
@@ -91,11 +91,11 @@ class Decoders:
         async def decode_waiting() -> None:
             for at, source in waiting:
                 route = files.routes[at] if at < SAMPLES else _route(source)
-                self._cpu.tasks += (short := route.lane <= THREAD)
+                self._cpu.count(short := route.lane <= THREAD)
                 try:
                     decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
                 finally:
-                    self._cpu.tasks -= short
+                    self._cpu.count(-short)
                 files.backlog.decoded(files.ticket)
 
         with files.backlog.holding(files.ticket):

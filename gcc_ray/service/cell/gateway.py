@@ -1,16 +1,16 @@
 """From a request's files to their outcomes, whatever the protocol: admit, decode, hand to a coordinator."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
 
-from gcc_ray.cluster.coordinator import RequestOptions
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.errors import GCCRayError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.memory import Trimmer
-from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.scheduling import Answer, Judge, Outcome
 from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.decoding import Decoders
@@ -57,8 +57,12 @@ class Gateway:
         arrival: Arrival,
         task: str = "",
         texts: Sequence[str] = (),
+        judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
     ) -> Result:
-        """The `texts` are encoded meanwhile. A deadline of 0 only means "soon", and is neither met nor missed."""
+        """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
+
+        The `texts` are encoded meanwhile, or first if --min-agreement needs a judge that is made from them.
+        """
         if not (sources or texts):
             raise RequestError("the request holds no image")
         cell, count = self.cell, len(sources)
@@ -69,6 +73,9 @@ class Gateway:
         encodings = self._texts.look_up(texts) if texts else ()
         try:
             with cell.queue_limit.holding(count):
+                if judge_by and self.settings.min_agreement and not urgency.exact:
+                    judge = judge_by(await encoded(encodings, options.arrival + options.timeout))
+                    options = replace(options, judge=judge)
                 outcomes = (
                     await (self._outcomes if count == 1 else self._merged)(sources, options) if count else []
                 )

@@ -22,7 +22,7 @@ from gcc_ray.errors import GCCRayError, UnavailableError
 
 Result = TypeVar("Result")
 # Behind the cell, which keeps the deadlines, and ahead of the workers.
-NICENESS = 4
+NICENESS = 1
 # Imported ahead, so that the first large request does not wait for them.
 MODULES = "gcc_ray.images.decoder", "gcc_ray.service.http.routes.tensors"
 
@@ -61,7 +61,9 @@ class ProcessPool:
         try:
             return _Process()
         except OSError as error:
-            raise UnavailableError(f"the server cannot start a process ({error.strerror}); try again shortly") from None
+            raise UnavailableError(
+                f"the server cannot start a process ({error.strerror}); try again shortly"
+            ) from None
 
 
 class _Process:

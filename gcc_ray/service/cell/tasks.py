@@ -1,16 +1,19 @@
 """What a caller can ask of a model, whatever the protocol: classes, or vectors."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
 
+from gcc_ray.codes.base import Array
 from gcc_ray.config import check_template
 from gcc_ray.errors import ParameterError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import FEATURES
 from gcc_ray.outputs import Answer, Classes
 from gcc_ray.outputs.vectors import unit
+from gcc_ray.scheduling import Judge
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
 
@@ -45,8 +48,15 @@ async def classify(
         except ValueError as error:
             raise ParameterError(f"the template {error}") from None
         texts = [template.replace("{}", label) for label in labels or card.labels]
-    result = await gateway.answer(sources, urgency, arrival, texts=texts)
-    vectors = unit(np.array([text.output for text in result.texts])) if texts else zero_shot.texts
+
+    def vectors_of(encoded: Sequence[Answer]) -> Array:
+        return unit(np.array([text.output for text in encoded])) if texts else zero_shot.texts
+
+    def judge_by(encoded: Sequence[Answer]) -> Judge:
+        return partial(zero_shot.expected_agreement, texts=vectors_of(encoded))
+
+    result = await gateway.answer(sources, urgency, arrival, texts=texts, judge_by=judge_by)
+    vectors = vectors_of(result.texts)
     result.outcomes = [zero_shot.scores(o, vectors) if isinstance(o, Answer) else o for o in result.outcomes]
     return result, Classes(labels or card.labels, zero_shot.scoring, top_k)
 

@@ -7,7 +7,7 @@ from time import monotonic
 
 import numpy as np
 
-from gcc_ray.cluster.coordinator import RequestOptions
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, TimedOutError
 from gcc_ray.models.card import TEXT

@@ -168,7 +168,9 @@ def _json(body: bytes, limit: int) -> Form:
     for name in document:
         _refuse_parameter(name)
         if name not in ("images", "image", "labels", "model"):
-            raise ParameterError(f"{name[:100]!r} is no field of the JSON, which has images, labels and model")
+            raise ParameterError(
+                f"{name[:100]!r} is no field of the JSON, which has images, labels and model"
+            )
     images = [image for value in given for image in (value if isinstance(value, list) else [value])]
     check_count(len(images), limit)
     wrong = NotAnImageError("an image must be a string of base64, or a data URL")

@@ -10,7 +10,7 @@ from ray.exceptions import ActorDiedError, RayError
 
 from gcc_ray.autoscaling.autoscaler import Target
 from gcc_ray.ray_runtime.head import ask_head
-from gcc_ray.scheduling import Ballot
+from gcc_ray.scheduling import Ballot, SharedRecords
 from gcc_ray.service.membership.rpc import Channel, find_cells
 
 # Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
@@ -29,6 +29,7 @@ class Heartbeat:
     `rate` is the inputs a second that its `serving` workers can do. It coordinates `inputs`, and has
     `admitted` so many from its own callers. It holds the workers with these `numbers`, of which some are
     `draining`. If it could trade one now, `tradable` has their nodes. It is `busy` while it is short of CPU itself.
+    It has `records` of the inputs that workers died with.
     """
 
     generation: str
@@ -47,6 +48,7 @@ class Heartbeat:
     draining: Sequence[int]
     ballots: Sequence[Ballot]
     tradable: Sequence[str]
+    records: SharedRecords = field(default_factory=dict)
     # Only in a pool that follows the load, as in `Scaling`.
     usage: Mapping[str, float] = field(default_factory=dict)
     nodes: Mapping[int, str] = field(default_factory=dict)
@@ -112,9 +114,9 @@ class Peers:
             peer = self.all[name] = Peer(name, self._actors[name])
             self._watchers[name] = asyncio.create_task(self._watch(peer))
 
-    async def ask(self, subject: str, peers: Sequence[Peer]) -> list[Any]:
-        """The answers that come within a second."""
-        calls = (asyncio.wait_for(self.channel.send(peer.actor, subject), 1) for peer in peers)
+    async def ask(self, subject: str, peers: Sequence[Peer], *args: object, seconds: float = 1) -> list[Any]:
+        """The answers that come within so many seconds."""
+        calls = (asyncio.wait_for(self.channel.send(peer.actor, subject, *args), seconds) for peer in peers)
         answers = await asyncio.gather(*calls, return_exceptions=True)
         return [answer for answer in answers if answer and not isinstance(answer, BaseException)]
 

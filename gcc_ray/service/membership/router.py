@@ -7,9 +7,10 @@ from itertools import count
 from math import inf
 from time import monotonic
 
-from gcc_ray.cluster.coordinator import Coordinator, RequestOptions
+from gcc_ray.cluster.coordinator import Coordinator
+from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import GCCRayError, UnavailableError
+from gcc_ray.errors import GCCRayError
 from gcc_ray.scheduling import Decoding, Outcome
 from gcc_ray.service.cell.deadlines import timeout_of
 from gcc_ray.service.cell.margin import Margin
@@ -32,7 +33,9 @@ class Router:
         self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
         self._margin, self._tickets = margin, count()
         self._taken: dict[tuple[str, int], asyncio.Task[None]] = {}
-        peers.channel.expect(run=self._take, cancel=self._cancel, result=self._collect)
+        peers.channel.expect(
+            run=self._take, cancel=self._cancel, result=self._collect, records=coordinator.add_records
+        )
 
     def screen(self, inputs: int, options: RequestOptions, decoding: Decoding) -> bool:
         """Applies the rule for admission. A coordinator that is handed the request applies it to its own queue."""
@@ -42,23 +45,31 @@ class Router:
     async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
         """A request whose coordinator goes silent, or loses its workers, is given to another."""
         ours = self._coordinator.open and not self._better(len(inputs))
-        if ours and (outcomes := await self._coordinator.run(inputs, options)):
+        if ours and (outcomes := await self._run_here(inputs, options)):
             return outcomes
         async with timeout_of(options):
             while True:
                 result: Result = None
                 if peer := self._better(len(inputs)):
                     result = await self._hand_over(peer, inputs, options)
-                elif self._coordinator.open:
-                    result = await self._coordinator.run(inputs, options)
+                elif self._coordinator.open or self._coordinator.fault:
+                    result = await self._run_here(inputs, options)
                 if isinstance(result, GCCRayError):
                     raise result
                 if result:
                     return result
                 await asyncio.sleep(TICK / 4)
 
+    async def _run_here(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
+        """An input that gets no answer may be sent to another cell next, so all first hear what it has cost."""
+        outcomes = await self._coordinator.run(inputs, options)
+        unanswered = not outcomes or any(isinstance(outcome, GCCRayError) for outcome in outcomes)
+        if unanswered and (records := self._coordinator.records()):
+            await self._peers.ask("records", list(self._peers.heard_within(QUIET)), records, seconds=TICK)
+        return outcomes
+
     def _better(self, inputs: int) -> Peer | None:
-        """By the wait for a worker. A cell that is leaving is the last resort.
+        """By the wait for a worker. A cell that is leaving is the last resort, unless it is seeing out a notice.
 
         Between cells that are short of CPU, handing over would only add to that.
         """
@@ -69,7 +80,7 @@ class Router:
             return None
         waits = {
             peer: (
-                heartbeat.leaving,
+                heartbeat.leaving and not heartbeat.draining,
                 max(peer.others + peer.ours + inputs - heartbeat.serving, 0) / heartbeat.rate,
             )
             for peer, heartbeat in self._peers.heard_within(QUIET).items()
@@ -114,8 +125,8 @@ class Router:
             result: Result
             try:
                 self._coordinator.screen(len(inputs), options)
-                result = await self._coordinator.run(inputs, options)
-            except UnavailableError as refusal:
+                result = await self._run_here(inputs, options)
+            except GCCRayError as refusal:
                 result = refusal
             self._peers.channel.send(peer.actor, "result", self._name, ticket, result)
 

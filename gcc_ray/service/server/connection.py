@@ -52,7 +52,9 @@ class Connection(HttpToolsProtocol):
     @property
     def owed_an_answer(self) -> bool:
         """Whether a whole request of its caller's is being served."""
-        return bool(self.pipeline or (self.cycle and not (self.cycle.more_body or self.cycle.response_complete)))
+        return bool(
+            self.pipeline or (self.cycle and not (self.cycle.more_body or self.cycle.response_complete))
+        )
 
     @property
     def withholds_its_body(self) -> bool:
@@ -78,7 +80,9 @@ class Connection(HttpToolsProtocol):
         self._data, self._unparsed, self.heard_at = data, self._unparsed + len(data), monotonic()
         super().data_received(data)
         self._data = b""
-        if self._unparsed > MOST_TARGET + MOST_HEADERS:  # The parser keeps all of it, and that of trailers too.
+        if (
+            self._unparsed > MOST_TARGET + MOST_HEADERS
+        ):  # The parser keeps all of it, and that of trailers too.
             self._refuse(_excess(self.scope and self.url, inf))
 
     def _should_upgrade(self) -> bool:
@@ -105,7 +109,9 @@ class Connection(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._unparsed = 0
-        if self._refused or self._refuse(_excess(self.url, sum(len(a) + len(b) + 4 for a, b in self.headers))):
+        if self._refused or self._refuse(
+            _excess(self.url, sum(len(a) + len(b) + 4 for a, b in self.headers))
+        ):
             return
         self.seconds_left = inf  # The body has a timeout of its own.
         super().on_headers_complete()

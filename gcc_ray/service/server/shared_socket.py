@@ -16,19 +16,22 @@ from threading import Thread
 from time import sleep
 
 from gcc_ray.errors import ConfigError
+from gcc_ray.service.server.occupant import occupant
 
 BACKLOG = 2048
 # Tries at joining. Another cell may have bound the port, and be about to offer it.
 TRIES = 20
 
 
-def bind(host: str, port: int) -> socket.socket:
+def bind(host: str, port: int, ray_address: str | None = None) -> socket.socket:
     try:
         return _bind(host, port)
     except (OSError, UnicodeError) as error:
         reason = str(getattr(error, "strerror", error)).partition(" (")[0]
+        advice = occupant(port, ray_address) if getattr(error, "errno", 0) == errno.EADDRINUSE else ""
         raise ConfigError(
-            f"cannot listen on {host} port {port}: {reason}; choose another --host or --port"
+            f"cannot listen on {host} port {port}: {reason}{f'{advice}, or' if advice else ';'} "
+            "choose another --host or --port"
         ) from None
 
 

@@ -54,6 +54,15 @@ def test_min_agreement_keeps_a_burst_off_the_rungs_that_fall_short():
     assert all(answer.exact or answer.expected_agreement >= 0.9 for answer in answers)
 
 
+@pytest.mark.parametrize("judged, exact", [(0.76, True), (None, True), (0.95, False)])
+def test_min_agreement_holds_for_what_the_caller_makes_of_an_answer_too(judged, exact):
+    rig = Rig(4, min_agreement=0.9)
+    rig.learn()
+    request = rig.submit([10], deadline=0.08)
+    request.judge = lambda _: judged
+    assert rig.wait(request).exacts == [exact]
+
+
 def test_a_rung_that_saves_no_time_or_that_a_quicker_one_beats_is_not_used():
     assert in_use(Rig(2, fixed=0.999)) == [EXACT]
     rig = Rig(4)

@@ -66,6 +66,7 @@ def test_each_kind_of_tensor(infer, array, binary, compression):
     result = infer(array, binary, request_id="7", parameters={"exact": True}, timeout=10**7, **options)
     assert result.as_numpy("probabilities").argmax(axis=1).tolist() == [5, 40]
     assert result.as_numpy("exact").tolist() == [True, True] and result.get_response()["id"] == "7"
+    assert result.get_response()["parameters"] == {"ignored": "timeout"}
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -84,6 +85,8 @@ def test_the_classification_extension(infer, binary):
         (PIXELS.astype(np.float32), {}, "400", "must be normalised"),
         (np.zeros((1, 3, 9, 9), np.uint8), {}, "400", "the shape must be"),
         (np.zeros(1, np.int64), {}, "400", "datatype"),
+        (PIXELS.astype(np.uint8), {"parameters": {"deadline": 5}}, "400", "parameters.deadline"),
+        (PIXELS.astype(np.uint8), {"sequence_id": 3}, "400", "parameters.sequence_id"),
         (PIXELS.astype(np.uint8), {"model": "other"}, "404", "no model"),
     ],
 )
@@ -91,6 +94,21 @@ def test_errors_reach_the_client_as_text(infer, array, options, status, cause):
     with pytest.raises(InferenceServerException, match=cause) as raised:
         infer(array, **options)
     assert raised.value.status() == status
+
+
+@pytest.mark.parametrize(
+    "fields, status", [({"model_name": MODEL}, 200), ({"model_name": "other"}, 400), ({"model": MODEL}, 400)]
+)
+def test_no_field_of_the_body_is_ignored(server, fields, status):
+    image = {
+        "name": "image",
+        "datatype": "BYTES",
+        "shape": [1],
+        "data": [base64.b64encode(picture(5)).decode()],
+    }
+    assert (
+        server.http.post(f"/v2/models/{MODEL}/infer", json=fields | {"inputs": [image]}).status_code == status
+    )
 
 
 @pytest.mark.parametrize("binary", [True, False])

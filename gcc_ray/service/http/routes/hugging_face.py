@@ -82,7 +82,9 @@ def parse_task(
         raise parameter_error(error) from None
     for name in (given.model_extra or {}).keys() - {"options"}:
         known = name in TaskParameters.model_fields
-        raise ParameterError(f"{name} belongs in `parameters`" if known else f"{name!r:.100} is no field of the JSON")
+        raise ParameterError(
+            f"{name} belongs in `parameters`" if known else f"{name!r:.100} is no field of the JSON"
+        )
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 

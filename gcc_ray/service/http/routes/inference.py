@@ -25,7 +25,7 @@ from gcc_ray.service.http.routes.tensors import (
     text_values,
 )
 from gcc_ray.service.http.routing import FILE, ModelRoutes
-from gcc_ray.service.http.uploads import HEAVY_FILES, parse_json
+from gcc_ray.service.http.uploads import HEAVY_FILES, one_model, parse_json
 
 OPEN_INFERENCE = "Open Inference Protocol"
 # The most bytes of JSON to parse, and the most scores to write, on the event loop.
@@ -117,6 +117,7 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
         else:
             heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
             inference, sources = await offloader.run(heavy, parse_inference, *form)
+        one_model(signature.name, inference.model_name or None)
         urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
         if re.search(rb"\b(exact|deadline_ms)=", query := exchange.scope["query_string"]):
             urgency = urgency.over(parse_query(ModelQuery, query))

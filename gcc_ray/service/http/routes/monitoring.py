@@ -9,6 +9,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from gcc_ray.cluster.reporting import audited_agreement, merged
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
+from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.stats import RECENT, Snapshot
 from gcc_ray.service.http.endpoints import Endpoint, Endpoints
@@ -93,6 +94,8 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.head("/v2/health/ready", include_in_schema=False)
     async def ready(model: str | None = None) -> dict[str, bool]:
         """200 if a request sent now would be answered, by every model or by the one that is named."""
+        if endpoints.first.gateway.cell.turning_away:
+            raise UnavailableError("this cell is leaving; send requests to another")
         for endpoint in endpoints if model is None else [endpoints.find(model)]:
             endpoint.gateway.card()
         return {"live": True, "ready": True}

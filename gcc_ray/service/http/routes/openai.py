@@ -17,8 +17,14 @@ from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
 from gcc_ray.service.http.routing import ModelRoutes
-from gcc_ray.service.http.uploads import HEAVY_TEXT, LABEL_MARKS, check_count, from_base64, one_model, parse_json
-
+from gcc_ray.service.http.uploads import (
+    HEAVY_TEXT,
+    LABEL_MARKS,
+    check_count,
+    from_base64,
+    one_model,
+    parse_json,
+)
 
 
 class EmbeddingRequest(Urgency):

@@ -8,7 +8,7 @@ from math import prod
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError
@@ -28,11 +28,25 @@ WILDEST_PIXEL = 2550
 SCALES, LEVELS = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}, 8
 
 
-class _InputParameters(BaseModel):
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class _Parameters(_Strict):
+    """What other servers' clients add by themselves is taken, and the response names it as `ignored`."""
+
+    content_type: Any = None
+
+    @property
+    def ignored(self) -> set[str]:
+        return self.model_fields_set & {"content_type", "headers", "priority", "timeout"}
+
+
+class _InputParameters(_Parameters):
     binary_data_size: NonNegativeInt | None = None
 
 
-class _Input(BaseModel):
+class _Input(_Strict):
     name: Literal["image"]
     datatype: Literal["BYTES", "FP32", "UINT8"]
     shape: list[PositiveInt] = Field(min_length=1, max_length=4)
@@ -40,25 +54,39 @@ class _Input(BaseModel):
     data: Any = None
 
 
-class _OutputParameters(BaseModel):
+class _OutputParameters(_Parameters):
     binary_data: bool | None = None
     classification: NonNegativeInt = 0
 
 
-class Wanted(BaseModel):
+class Wanted(_Strict):
     name: Literal["probabilities", "embedding", "exact"]
     parameters: _OutputParameters | None = None
 
 
-class Parameters(Urgency):
+class Parameters(Urgency, _Parameters):
     binary_data_output: bool = False
+    headers: Any = None
+    priority: Any = None
+    timeout: Any = None
 
 
-class Inference(BaseModel):
+class Inference(_Strict):
     id: str | None = None
+    model_name: str | None = None
+    model_version: Literal["", "1"] | None = None
     parameters: Parameters | None = None
     inputs: list[_Input] = Field(min_length=1, max_length=1)
     outputs: list[Wanted] | None = Field(None, max_length=2)
+
+    @property
+    def ignored(self) -> list[str]:
+        given = [
+            self.parameters,
+            self.inputs[0].parameters,
+            *(each.parameters for each in self.outputs or ()),
+        ]
+        return sorted({name for parameters in given if parameters for name in parameters.ignored})
 
 
 def json_length(body: bytes, header_length: str | None) -> int:
@@ -210,7 +238,8 @@ def render_inference(
         outputs.append(output)
     echo: dict[str, Any] = {} if inference.id is None else {"id": inference.id}
     unmarked = not exact.all() and all(output["name"] != "exact" for output in outputs)
-    if marks := ({"late": True} if late else {}) | ({"exact": False} if unmarked else {}):
+    marks: dict[str, Any] = {"ignored": ", ".join(ignored)} if (ignored := inference.ignored) else {}
+    if marks := marks | ({"late": True} if late else {}) | ({"exact": False} if unmarked else {}):
         echo["parameters"] = marks
     head = json.dumps({"model_name": model, "model_version": "1", **echo, "outputs": outputs}).encode()
     return _response(head, raw, accepted)

@@ -1,0 +1,27 @@
+"""What a coordinator is told of a request, beside its inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gcc_ray.codes.base import Array
+from gcc_ray.models.card import TEXT
+from gcc_ray.scheduling import Judge, Request
+
+
+@dataclass(frozen=True)
+class RequestOptions:
+    """A request's limits, in seconds from its `arrival` on this process's monotonic clock, and its kind."""
+
+    arrival: float
+    deadline: float | None
+    timeout: float
+    exact: bool = False
+    task: str = ""
+    judge: Judge | None = None
+
+    def request(self, inputs: Sequence[Array]) -> Request:
+        deadline = None if self.deadline is None else self.arrival + self.deadline
+        timeout = self.arrival + self.timeout
+        return Request(
+            inputs, self.arrival, deadline, timeout, self.exact, self.task, self.task != TEXT, self.judge
+        )

@@ -1,0 +1,98 @@
+"""The inputs that workers died with, known by their pixels. Every pool of a service keeps a copy of these records."""
+
+from collections.abc import Mapping
+from hashlib import sha256
+from math import inf
+from typing import NamedTuple
+from zlib import crc32
+
+from gcc_ray.codes.base import Array
+
+# Seconds for which a record is kept: of an input that killed a worker in its trial, and of any other.
+CONVICTED_FOR, SUSPECTED_FOR = 600, 60
+# In its last seconds a record is not passed on, or the pools would give it back to one another for ever.
+UNSHARED = 10
+MOST_RECORDS = 256
+# A digest begins with so many bytes from a sample of so many values, which rules out most inputs at no cost.
+PREFIX, SAMPLE = 4, 251
+
+
+class Record(NamedTuple):
+    """The `deaths` in which an input had a part. `trial` is the cause of one in which it was alone.
+
+    Of two records of one input, the greater is the later. An input that has worked since has no deaths.
+    """
+
+    version: int = 0
+    deaths: int = 0
+    trial: str = ""
+
+
+# By digest: each record, and the seconds that it has left.
+SharedRecords = Mapping[bytes, tuple[Record, float]]
+
+
+class _Entry(NamedTuple):
+    record: Record = Record()
+    noted_at: float = -inf
+    expires_at: float = -inf
+
+
+class DeathRecords:
+    def __init__(self) -> None:
+        self._entries: dict[bytes, _Entry] = {}
+        self._prefixes: set[bytes] = set()
+
+    def __getitem__(self, digest: bytes) -> Record:
+        return self._entries.get(digest, _Entry()).record
+
+    def noted_at(self, digest: bytes) -> float:
+        """When this pool last heard of a death with that input."""
+        return self._entries[digest].noted_at if self[digest].deaths else -inf
+
+    def find(self, pixels: Array) -> bytes | None:
+        """Gives the digest of an input that has deaths on record."""
+        if not self._prefixes or _prefix(pixels) not in self._prefixes:
+            return None
+        return digest if self[digest := digest_of(pixels)].deaths else None
+
+    def add_death(self, digest: bytes, trial: str, now: float) -> None:
+        earlier = self[digest]
+        record = Record(earlier.version + 1, earlier.deaths + 1, earlier.trial or trial)
+        self._put(digest, record, CONVICTED_FOR if record.trial else SUSPECTED_FOR, now)
+
+    def acquit(self, digest: bytes, now: float) -> None:
+        if (earlier := self[digest]).deaths:
+            self._put(digest, Record(earlier.version + 1), SUSPECTED_FOR, now)
+
+    def shared(self, now: float) -> SharedRecords:
+        return {
+            digest: (entry.record, entry.expires_at - now)
+            for digest, entry in self._entries.items()
+            if entry.expires_at > now + UNSHARED
+        }
+
+    def merge(self, records: SharedRecords, now: float) -> bool:
+        """Takes in another pool's. Gives whether any was news."""
+        news = [digest for digest, (record, _) in records.items() if record > self[digest]]
+        for digest in news:
+            self._put(digest, *records[digest], now)
+        return bool(news)
+
+    def expire(self, now: float) -> None:
+        """Forgets those whose time is up, and those that are due first if there are too many."""
+        kept = sorted(self._entries.items(), key=lambda pair: (pair[1].expires_at, pair[0]))[-MOST_RECORDS:]
+        self._entries = {digest: entry for digest, entry in kept if entry.expires_at > now}
+        self._prefixes = {digest[:PREFIX] for digest, entry in self._entries.items() if entry.record.deaths}
+
+    def _put(self, digest: bytes, record: Record, seconds: float, now: float) -> None:
+        self._entries[digest] = _Entry(record, now, now + seconds)
+        self._prefixes.add(digest[:PREFIX])
+
+
+def digest_of(pixels: Array) -> bytes:
+    return _prefix(pixels) + sha256(pixels.tobytes()).digest()
+
+
+def _prefix(pixels: Array) -> bytes:
+    return crc32(pixels.flat[:: pixels.size // SAMPLE + 1].tobytes()).to_bytes(PREFIX)

@@ -1,0 +1,125 @@
+"""Two cells with two workers each, against an image that ends a worker's process and against faults of their own."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+import pytest
+import ray
+
+from benchmarks.servers import free_port, wait_for
+from benchmarks.serving.nodes import local_cluster
+from gcc_ray import Client
+from gcc_ray.config import Settings
+from gcc_ray.service.launch import running_service
+from gcc_ray.service.membership.rpc import find_cells
+from tests.cluster.sleeper import Sleeper
+from tests.colours import POISONS, picture
+
+
+@dataclass(frozen=True)
+class Fragile(Sleeper):
+    """Notes its death in a file."""
+
+    deaths: Path
+
+    def __call__(self, shards, check=None):
+        if any((shard[..., 0, 0] == POISONS["exit"]).all(-1).any() for shard in shards):
+            with self.deaths.open("a") as file:
+                print(os.getpid(), file=file)
+            os._exit(1)
+        return super().__call__(shards, check)
+
+
+class Pair:
+    def __init__(self, service, client, deaths):
+        self.service, self.client, self.deaths, self.log = service, client, deaths, ""
+
+    def whole(self):
+        def settled():
+            status = self.client.status()
+            ready = [worker.pid for worker in status.workers if worker.state == "ready"]
+            return [len(cell.workers) for cell in status.cells] == [2, 2] and len(ready) == 4 and set(ready)
+
+        return wait_for(settled)
+
+    def post(self, index, query=""):
+        """On a connection of its own, so that either cell may get it."""
+        return httpx.post(f"{self.service.url}/v1/classify{query}", content=picture(index), timeout=60)
+
+    def actors(self):
+        return list(find_cells(f"gcc-ray-{self.service.url.rpartition(':')[2]}", {}).values())
+
+    def logged(self, text):
+        self.log += "\n".join(event.message for event in self.service.events())
+        return text in self.log
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    deaths = tmp_path_factory.mktemp("deaths") / "pids"
+    with local_cluster(head_cpus=4) as cluster:
+        settings = Settings.of(
+            address=cluster.address, port=free_port(), workers=4, replicas=2, coordinators=2
+        )
+        with running_service(settings, Fragile(0.05, deaths)) as service, Client(service.url) as client:
+            yield Pair(service, client, deaths)
+
+
+def test_an_image_that_ends_workers_costs_three_in_all_and_then_every_cell_refuses_it(pair):
+    pair.whole()
+    with ThreadPoolExecutor(2) as threads:
+        others = threads.map(pair.post, range(64))
+        refusals = [pair.post("exit") for _ in range(12)]
+        assert [r.json()["predictions"][0]["top"][0]["index"] for r in others] == list(range(64))
+    assert all(r.status_code == 422 and "crashes the model's process" in r.text for r in refusals)
+    pair.whole()
+    assert all(pair.post("exit", "?deadline_ms=100").status_code == 422 for _ in range(12))
+    assert len(pair.deaths.read_text().split()) == 3
+
+
+def break_scheduler(_):
+    """From now on, it raises in the step in which it finishes a request."""
+    from gcc_ray.scheduling import Scheduler
+
+    def decide(*arguments, plain=Scheduler.decide):
+        if (decisions := plain(*arguments)).finished:
+            raise ZeroDivisionError("in a step")
+        return decisions
+
+    Scheduler.decide = decide
+
+
+def break_control_loop(_):
+    from gcc_ray.service.cell.cell import Cell
+
+    Cell._update_capacity = lambda _: {}["in the loop"]
+
+
+def test_a_fault_in_a_step_is_logged_and_answered_and_the_cell_is_replaced(pair):
+    workers, cells = pair.whole(), {cell.pid for cell in pair.client.status().cells}
+    ray.get([actor.__ray_call__.remote(break_scheduler) for actor in pair.actors()])
+    files = [("f", picture(index)) for index in range(64)]
+    with ThreadPoolExecutor() as threads:
+        long = threads.submit(httpx.post, f"{pair.service.url}/v1/classify", files=files, timeout=60)
+        wait_for(lambda: pair.client.status().queue_depth)
+        assert '"top":[{"index":7,' in pair.post(7).text
+        assert long.result().status_code == 200 or "ZeroDivisionError: in a step" in long.result().text
+    wait_for(lambda: pair.logged("a fault in gcc-ray: ZeroDivisionError: in a step, at test_two_cells.py"))
+    wait_for(lambda: pair.post(1) and not cells & {cell.pid for cell in pair.client.status().cells})
+    assert pair.whole() == workers and pair.post(9).is_success
+
+
+def test_a_fault_in_the_control_loop_is_logged_and_costs_no_answer(pair):
+    workers, cells = pair.whole(), {cell.pid for cell in pair.client.status().cells}
+    ray.get(pair.actors()[0].__ray_call__.remote(break_control_loop))
+
+    def replaced():
+        pair.logged("")
+        assert pair.client.classify(picture(3))[0].top[0].index == 3
+        return {cell.pid for cell in pair.client.status().cells} - cells
+
+    wait_for(replaced)
+    assert pair.logged("a fault in gcc-ray: KeyError: 'in the loop'") and pair.whole() == workers
