@@ -67,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.add_argument("--only", choices=["pixels", "cpu"])
     args = arguments.parse_args(argv)
     if args.only != "pixels":
-        rows = cpu(args.photos, *((0.5, 2) if args.quick else (3, 5)), args.out, args.seed)
+        seconds, rounds = (0.5, 2) if args.quick else (3, 5)
+        rows = cpu(args.photos, seconds, rounds, args.out, args.seed)
         write_table(args.out / "reading_cpu.md", ["", "MB", "the service, ms", "Pillow, ms", "ratio"], rows)
     if args.only != "cpu":
         names, count = (["ResNet-18"], 4) if args.quick else (["ResNet-50", "ViT-B/16"], 500)

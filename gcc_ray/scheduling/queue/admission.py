@@ -57,6 +57,8 @@ class Admission:
             return request.arrival + quickest
         if budget <= self.tightest(now):
             self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
+        if self._batcher.is_cpu_bound(inputs):  # The margin is better spent on fuller calls.
+            return request.deadline
         slack = request.deadline - now - self._batcher.alone(inputs, None) - GRACE * times.one
         return request.deadline - min(self._margin(budget), max(slack, 0))
 

@@ -86,6 +86,14 @@ class BatchSizer:
         seconds = times.seconds(times.typical, read, rest) if rest else 0
         return seconds + batches * times.seconds(times.typical, read, batch) if batches else seconds
 
+    def is_cpu_bound(self, inputs: int) -> bool:
+        """Whether a busy coordinator's messages take longer than the quickest reads of so many inputs would save.
+
+        Small reads and retries then only take more of the CPU that is lacking.
+        """
+        saving = self.alone(inputs, None) - self.alone(inputs, self._ladder.rungs[-1]) if self.busy else inf
+        return saving < self._times.trip.high
+
     def _should_pass(self, worker: Worker, head: Due, waiting: float, now: float, begins: float) -> bool:
         """Whether a slow worker leaves the queue to those that are about to be free, and would do better."""
         if self._index.grade(worker) <= 0:
@@ -101,13 +109,13 @@ class BatchSizer:
     def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Rung | None:
         """For the head of the queue: the largest read at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
-        # With workers to spare, a busy coordinator is late for want of CPU, and a small read takes more of that.
-        if not head.may_shrink or len(rungs) == 1 or (self.busy and len(self._index.free) > 1):
+        waiting = sum(due.inputs for due in queue)
+        if not head.may_shrink or len(rungs) == 1 or self.is_cpu_bound(ceil(waiting)):
             return None
         soonest = begins + self._times.seconds(worker.speed, name_of(rungs[-1]))
         if head.deadline < soonest:
             return rungs[-1]
-        checks, waiting = _checkpoints(queue, soonest), sum(due.inputs for due in queue)
+        checks = _checkpoints(queue, soonest)
         for rung in rungs[:-1]:
             read = name_of(rung)
             dearer, least = self._dearer(read) if rung else 1, self._least(read, waiting)
