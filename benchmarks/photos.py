@@ -1,15 +1,17 @@
 """Photos in two halves, one to choose on and one to report on, and a model whose outputs are cached."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from timm.data.imagenet_info import ImageNetInfo
 
-from gcc_ray.codes.base import Array
+from gcc_ray import Thumbnails
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.source import ModelSource
-from gcc_ray.tuning.trial import Memo, Trial
+from gcc_ray.tuning.trial import Memo, Model, Trial
 
 MODELS = {
     "ResNet-18": "resnet18.a1_in1k",
@@ -25,11 +27,22 @@ class Photos:
         self, folder: Path, model: str, out: Path, seed: int = 0, precision: str = "float32"
     ) -> None:
         self.replica = ModelSource(model, precision=precision).load()
-        self.model = Memo(self.replica, out / "cache" / f"{model}-{precision}".replace("/", "-"))
+        self._cache = out / "cache" / f"{model}-{precision}".replace("/", "-")
+        self.model = Memo(self.replica, self._cache)
         files = list(find_images([folder]))
         files = [files[i] for i in np.random.default_rng(seed).permutation(len(files))]
         self.choosing, self.reporting = files[: len(files) // 2], files[len(files) // 2 :]
         self._seed = seed
+
+    @cached_property
+    def runners(self) -> dict[Read, Model]:
+        """Each of the model's cheap reads, with what runs it."""
+        thumbnails = Thumbnails(2, 3).ladder(self.replica.sample.shape)
+        return {**self.replica.merged(), **dict.fromkeys(thumbnails, self.replica)}
+
+    def outputs(self, read: Read, pixels: Array) -> Array:
+        """That read's outputs for these photos, from the cache if they are there."""
+        return np.array(Memo(self.runners[read], self._cache / read.variant)(list(map(read, pixels))))
 
     def pixels(self, files: list[Path]) -> Array:
         preprocessing = self.replica.card.preprocessing

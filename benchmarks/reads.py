@@ -1,14 +1,14 @@
 """A real model's outputs for photos, at full size and on every rung, for emulated workers to answer from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gcc_ray import Thumbnails
-from gcc_ray.codes.base import Array
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling import EXACT
 
 if TYPE_CHECKING:
@@ -28,10 +28,15 @@ def signatures(shard: Array) -> Array:
 
 @dataclass(frozen=True)
 class Reads:
-    """`outputs` (photos, classes) and `signatures` (photos, 48), by the name of the read."""
+    """`outputs` (photos, classes) and `signatures` (photos, 48), by the name of the read.
+
+    `costs` are the reads' times over the exact one's. The model may have `variants`, beside the thumbnails.
+    """
 
     outputs: dict[str, Array]
     signatures: dict[str, Array]
+    costs: dict[str, float] = field(default_factory=COSTS.copy)
+    variants: Sequence[Read] = ()
 
     @classmethod
     def of(cls, photos: "Photos", files: Sequence[Path]) -> Self:

@@ -12,7 +12,6 @@ from benchmarks.photos import Photos
 from benchmarks.report import parser, spread, write_table
 from benchmarks.servers import Server
 from benchmarks.serving.load import session
-from gcc_ray import Thumbnails
 from gcc_ray.codes.base import Array
 from gcc_ray.models.card import TEXT
 from gcc_ray.models.labels.names import imagenet_labels
@@ -40,8 +39,8 @@ def quality(name: str, photos: Photos, count: int, labels: int) -> list[list[str
         names = np.random.default_rng(0).choice(imagenet_labels("imagenet-1k"), labels, replace=False)
         sentences = [np.frombuffer(ModelSource.template.format(n).encode(), np.uint8) for n in names]
         texts = unit(np.array(photos.replica.tasks[TEXT](sentences)))
-    for rung in Thumbnails(2, 3).ladder(pixels.shape):
-        small = unit(np.array(photos.model(list(map(rung, pixels)))))
+    for rung in photos.runners:
+        small = unit(photos.outputs(rung, pixels))
         cosines, audit, agreed, expected = (small * exact).sum(axis=1), Audit(card.output), [], []
         for recovered, truth in zip(small, exact, strict=True) if head else ():
             assert head
@@ -52,7 +51,7 @@ def quality(name: str, photos: Photos, count: int, labels: int) -> list[list[str
         used = "yes" if cosines.mean() >= Vectors.least_agreement else "no"
         figures = cosines.mean(), np.percentile(cosines, 5), recall(small, exact)
         shares = (f"{np.mean(each):.0%}" if each else "" for each in (agreed, expected))
-        rows.append([name, rung.name, used, *(f"{figure:.2f}" for figure in figures), *shares])
+        rows.append([name, rung.name, used, *(f"{figure:.3f}" for figure in figures), *shares])
     return rows
 
 
@@ -100,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         each = (quality(name, Photos(args.photos, model, args.out), *sizes) for name, model in MODELS.items())
         header = [
             "model",
-            "size",
+            "read",
             "used",
             "cosine",
             "5th percentile",

@@ -92,11 +92,13 @@ class Settings(BaseSettings):
 
     code: Literal["mosaic", "gcc", "bacc", "replication", "uncoded"] = _setting(
         "mosaic",
-        "How answers are recovered. mosaic reads smaller copies, replication reads twice, and uncoded only retries. "
+        "How answers are recovered. mosaic uses cheaper reads, replication reads twice, and uncoded only retries. "
         "The rest are for research.",
     )
     layout: Literal["auto", "thumbnails", "strips", "squeezed"] = _setting(
-        "auto", "How the mosaic code shrinks images. auto is thumbnails, or strips for a model of fixed size."
+        "auto",
+        "How the mosaic code shrinks images. auto is thumbnails, or strips for a model of fixed size, "
+        "and also merges a transformer's tokens.",
     )
     batch_size: int = _setting(8, "K: the most images that are coded together.", ge=1, le=256)
     redundancy: float = _setting(
@@ -112,7 +114,7 @@ class Settings(BaseSettings):
 
     deadline_ms: float | None = _setting(
         None,
-        "The time allowed for an answer. To meet it, the model may get smaller copies of the images.",
+        "The time allowed for an answer. To meet it, images may be read more cheaply.",
         ge=0,
     )
     hedge_budget: float = _setting(

@@ -119,8 +119,8 @@ class WorkerStatus(BaseModel):
 
 
 class ReadStatus(BaseModel):
-    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, `twin` with or without such a size, or
-    the code's own decoding. `cause` says why a twin was put out of use.
+    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, `merged` with the tokens that each block
+    merges, `twin` with or without a size, or the code's own decoding. `cause` says why it was put out of use.
     """
 
     name: str
@@ -130,6 +130,23 @@ class ReadStatus(BaseModel):
     audit_samples: int
     audited_agreement: float | None
     cause: str | None = None
+
+
+class AgreementStatus(BaseModel):
+    """An agreement that callers have `asked` one coordinator for, and the answers that they got.
+
+    Images are now first given the `read`, which is `exact` until enough is known, and each takes so much `work`
+    in exact reads. On the audit's samples, that gives the `audited_agreement`. Each set of labels has its own.
+    """
+
+    coordinator: int
+    asked: float
+    exact: int
+    recovered: int
+    read: str
+    work: float
+    audit_samples: int
+    audited_agreement: float | None
 
 
 class Counters(BaseModel):
@@ -163,6 +180,7 @@ class CoordinatorStatus(BaseModel):
     audit_samples: int
     audited_agreement: float | None
     reads: list[ReadStatus] = []
+    agreements: list[AgreementStatus] = []
 
 
 class CellStatus(BaseModel):
@@ -221,3 +239,4 @@ class Status(BaseModel):
     scaling_reason: str | None = None
     # All of the service's models. The rest is about one of them.
     models: list[ModelStatus] = []
+    agreements: list[AgreementStatus] = []

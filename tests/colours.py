@@ -95,6 +95,12 @@ def bare():
     return torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(2), torch.nn.Flatten(), torch.nn.Linear(12, 7))
 
 
+def transformer():
+    import timm
+
+    return timm.create_model("vit_tiny_patch16_224")
+
+
 def _flag(name):
     """The text of a file in the folder that TEST_FAULTS names."""
     try:

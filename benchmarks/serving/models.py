@@ -25,7 +25,7 @@ LEVELS = np.array(list(product(range(10, 252, 11), repeat=3)), np.uint8)
 
 @dataclass(frozen=True)
 class Benchmarked:
-    """`kind` is real, emulated or colours. The workers of one server share `folder`."""
+    """`kind` is emulated, colours, real for ResNet-18, or a model's name. One server's workers share `folder`."""
 
     kind: str
     folder: Path
@@ -37,7 +37,7 @@ class Benchmarked:
         return (
             _Accelerator(self.folder, number)
             if self.kind == "emulated"
-            else ModelSource("resnet18.a1_in1k").load(gpu, threads)
+            else ModelSource("resnet18.a1_in1k" if self.kind == "real" else self.kind).load(gpu, threads)
         )
 
     def _enrol(self) -> int:

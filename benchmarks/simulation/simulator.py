@@ -11,7 +11,7 @@ from math import ceil, exp, inf
 import numpy as np
 
 from benchmarks.devices import FAULTS, Device, Fault
-from benchmarks.reads import COSTS, SHAPE, Reads
+from benchmarks.reads import SHAPE, Reads
 from gcc_ray import Code, Mosaic, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import Arrivals, even
@@ -157,7 +157,7 @@ class Simulation:
         """`deadline` is in seconds, and saves finding the world's."""
         self._world, self._scheme, self._reads = world, scheme, reads or Reads.invented()
         self._deadline = deadline or world.deadline * world.idle_median()
-        self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit(Classes()))
+        self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit(Classes(), _photo))
         # Apart, so that every scheme meets the same arrivals, photos and outages.
         self._rng, self._fate = np.random.default_rng(seed).spawn(2)
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
@@ -168,12 +168,13 @@ class Simulation:
         self._finished: dict[Request, float] = {}
         self._refused: set[Request] = set()
 
-    def run(self, requests: int, warm_up: int = 100) -> Result:
+    def run(self, requests: int, warm_up: int = 100, ignored: int = 0) -> Result:
+        """After a `warm_up` at a light load. So many of the first `requests` are `ignored` too."""
         world = self._world
         self.scheduler.handle(Resized(world.workers), 0)
         lead = even(warm_up + 1, min(world.rate, 0.3 * world.rate / world.load), self._fate)
         moments = 1 + np.concatenate([lead[:-1], lead[-1] + world.arrivals(requests, world.rate, self._fate)])
-        return self.replay(moments, warm_up)
+        return self.replay(moments, warm_up + ignored)
 
     def replay(self, moments: Array, warm_up: int) -> Result:
         scheduler = self.scheduler
@@ -294,8 +295,8 @@ class Simulation:
         return worker.id // self._world.node_size
 
     def _seconds(self, read: str, inputs: int) -> float:
-        thumbnails = self._world.overhead * THUMBNAIL * inputs * (read != EXACT)
-        return thumbnails + self._world.device.seconds(COSTS[read] * COSTS[self._scheme.read] * inputs)
+        costs, thumbnails = self._reads.costs, self._world.overhead * THUMBNAIL * inputs * (read != EXACT)
+        return thumbnails + self._world.device.seconds(costs[read] * costs[self._scheme.read] * inputs)
 
     def _deliver(self, call: Call, moment: float) -> None:
         if run := self._runs[call.worker].get(call):
@@ -330,7 +331,8 @@ class Simulation:
         if (until := self._down_until.get(self._node(worker), 0)) > moment:
             self._at(until, partial(self._start, worker))
             return
-        rungs = self._scheme.code.ladder(SHAPE)
+        rungs = list(self._scheme.code.ladder(SHAPE))
+        rungs += self._reads.variants if rungs else ()
         reads = EXACT, *(rung.name for rung in rungs)
         seconds = {(read, n): self._seconds(read, n) for read in reads for n in (1, 2, 4, 8, 16, 32)}
         reaction = 0.5 / CHECKS if self._scheme.drops else None

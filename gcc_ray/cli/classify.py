@@ -35,6 +35,12 @@ def classify(
         list[str] | None, typer.Option("--label", metavar="TEXT", help="A zero-shot class. Repeat it.")
     ] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
+    agreement: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE", help="Do the least work at which this share, such as 0.98, matches the model."
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
 ) -> None:
@@ -44,6 +50,8 @@ def classify(
     """
     if as_json and as_csv:
         raise ConfigError("choose --json or --csv, not both")
+    if agreement is not None and (exact or not 0 < agreement <= 1):
+        raise ConfigError("--agreement must be above 0 and at most 1, and cannot go with --exact")
     total, failures = count_images(paths), 0
     with connected(settings, urls) as (client, status), progress() as bar:
         offers = [offer for model in status.models if model.name == status.model for offer in model.offers]
@@ -54,7 +62,7 @@ def classify(
             labels = labels or (read_labels(settings.labels) if settings.labels else None)
             template = settings.template if "template" in settings.model_fields_set else None
         # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
-        in_bulk = settings.deadline_ms is None and any(path.is_dir() for path in paths)
+        in_bulk = settings.deadline_ms is None and not agreement and any(path.is_dir() for path in paths)
         exact = exact or (in_bulk and status.code == "mosaic")
 
         def predictions() -> Iterator[FilePrediction]:
@@ -67,6 +75,7 @@ def classify(
                 exact=exact,
                 labels=labels,
                 template=template,
+                agreement=agreement,
             )
             for (file, name), answer in zip(
                 names, bar.track(answers, total, description="Classifying"), strict=True

@@ -11,7 +11,7 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
-from gcc_ray.wire import RECENT_REQUESTS, Status
+from gcc_ray.wire import RECENT_REQUESTS, AgreementStatus, Status
 
 # The seconds over which the load is measured.
 LOAD_SPAN = 10
@@ -77,6 +77,7 @@ def _summary(status: Status) -> list[str]:
         f"with {status.queue_depth} queued",
         f"workers: {ready} ready, of {status.workers_wanted or len(status.workers)} wanted{why}",
         f"answers: {counters.exact} exact, {counters.recovered} recovered, {counters.failed} failed",
+        *map(_agreement, status.agreements),
         *(
             f"worker {w.id} is {w.state}" + f": {w.cause}" * bool(w.cause)
             for w in status.workers
@@ -85,6 +86,16 @@ def _summary(status: Status) -> list[str]:
         *(f"warning: {warning}" for warning in (status.warning, *status.assumptions) if warning),
     ]
     return list(map(printable, lines))
+
+
+def _agreement(given: AgreementStatus) -> str:
+    asked = f"asked:   {100 * given.asked:g}% agreement, for {given.exact + given.recovered} images"
+    if given.audited_agreement is None:
+        return f"{asked}; they are read exactly, since no cheaper way is known to keep that"
+    return (
+        f"{asked}; the audit measures {given.audited_agreement:.1%} on {given.audit_samples}, "
+        f"with {given.read} first, at {given.work:.0%} of the work"
+    )
 
 
 def _load(status: Status) -> float:
@@ -125,7 +136,7 @@ def _details(status: Status) -> list[str | Table]:
         "workers lost": status.workers_lost,
         "audited agreement": audited,
     }
-    del counters["on_time"], counters["refinements"]
+    del counters["on_time"]
     counters["cancelled calls"] = counters.pop("dropped")
     reads = Table("read", "in use", "ms", "answers", "audited agreement", box=None)
     for r in status.reads:

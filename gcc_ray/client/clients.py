@@ -78,10 +78,12 @@ class Client(_Base):
         exact: bool = False,
         labels: Sequence[str] | None = None,
         template: str | None = None,
+        agreement: float | None = None,
         model: str | None = None,
     ) -> list[Prediction]:
         """One prediction for each path, bytes, PIL image or array, in order. A zero-shot model takes `labels`.
 
+        An `agreement` such as 0.98 asks for the least work at which that share of answers matches the exact model.
         An image that cannot be classified has an `error`. Anything else that goes wrong raises a
         `GCCRayError`. A long list takes several requests, each with its own deadline.
         """
@@ -93,6 +95,7 @@ class Client(_Base):
                 exact=exact,
                 labels=labels,
                 template=template,
+                agreement=agreement,
                 model=model,
             )
         )
@@ -106,11 +109,19 @@ class Client(_Base):
         exact: bool = False,
         labels: Sequence[str] | None = None,
         template: str | None = None,
+        agreement: float | None = None,
         model: str | None = None,
     ) -> Iterator[Prediction]:
         """`classify`, holding one request's images in memory at a time."""
         query, labels = (
-            self._query(model, top_k=top_k, deadline_ms=deadline_ms, exact=exact, template=template),
+            self._query(
+                model,
+                top_k=top_k,
+                deadline_ms=deadline_ms,
+                exact=exact,
+                template=template,
+                agreement=agreement,
+            ),
             _labels(labels),
         )
         for files in chunks(images, self._images_per_request):
@@ -159,10 +170,18 @@ class AsyncClient(_Base):
         exact: bool = False,
         labels: Sequence[str] | None = None,
         template: str | None = None,
+        agreement: float | None = None,
         model: str | None = None,
     ) -> list[Prediction]:
         answers = self.stream(
-            images, top_k, deadline_ms=deadline_ms, exact=exact, labels=labels, template=template, model=model
+            images,
+            top_k,
+            deadline_ms=deadline_ms,
+            exact=exact,
+            labels=labels,
+            template=template,
+            agreement=agreement,
+            model=model,
         )
         return [answer async for answer in answers]
 
@@ -175,10 +194,18 @@ class AsyncClient(_Base):
         exact: bool = False,
         labels: Sequence[str] | None = None,
         template: str | None = None,
+        agreement: float | None = None,
         model: str | None = None,
     ) -> AsyncIterator[Prediction]:
         query, labels = (
-            self._query(model, top_k=top_k, deadline_ms=deadline_ms, exact=exact, template=template),
+            self._query(
+                model,
+                top_k=top_k,
+                deadline_ms=deadline_ms,
+                exact=exact,
+                template=template,
+                agreement=agreement,
+            ),
             _labels(labels),
         )
         async for files in self._chunks(images):

@@ -15,7 +15,7 @@ from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.manager import Owner, WorkerManager
 from gcc_ray.cluster.options import RequestOptions
-from gcc_ray.cluster.reporting import audited_agreement, read_statuses, worker_status
+from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, read_statuses, worker_status
 from gcc_ray.cluster.worker_log import WorkerLog
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
@@ -376,6 +376,7 @@ class Coordinator:
             audit_samples=sum(read.audit_samples for read in reads),
             audited_agreement=audited_agreement(reads),
             reads=reads,
+            agreements=agreement_statuses(scheduler, number),
         )
 
     def workers(self) -> list[WorkerStatus]:

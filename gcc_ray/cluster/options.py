@@ -18,10 +18,19 @@ class RequestOptions:
     exact: bool = False
     task: str = ""
     judge: Judge | None = None
+    agreement: float = 0
 
     def request(self, inputs: Sequence[Array]) -> Request:
         deadline = None if self.deadline is None else self.arrival + self.deadline
         timeout = self.arrival + self.timeout
         return Request(
-            inputs, self.arrival, deadline, timeout, self.exact, self.task, self.task != TEXT, self.judge
+            inputs,
+            self.arrival,
+            deadline,
+            timeout,
+            self.exact,
+            self.task,
+            self.task != TEXT,
+            self.judge,
+            self.agreement,
         )

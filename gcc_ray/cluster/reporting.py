@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.workers.pool import Pool
-from gcc_ray.twins.reads import TWIN
-from gcc_ray.wire import ReadStatus, WorkerStatus
+from gcc_ray.wire import AgreementStatus, ReadStatus, WorkerStatus
 from gcc_ray.worker.actor import WorkerInfo
 
 
@@ -33,25 +32,42 @@ def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
     """The exact read, the ladder, and whatever else the code has recovered by."""
     ladder, times, audit = scheduler.ladder, scheduler.pool.times, scheduler.audit
     timed = [EXACT, *(rung.name for rung in ladder.measured)]
-    twin = [TWIN, *filter(_of_twin, times.curves)] if ladder.trouble else []
-    unused = {*timed, *twin} - set(map(name_of, ladder.rungs))
+    causes = {
+        name: cause
+        for variant, cause in ladder.troubles.items()
+        for name in (variant, *times.curves)
+        if f"{name} ".startswith(f"{variant} ")
+    }
+    unused = {*timed, *causes} - set(map(name_of, ladder.rungs))
 
     return [
         ReadStatus(
             name=name,
             in_use=name not in unused,
-            cause=ladder.trouble if _of_twin(name) else None,
+            cause=causes.get(name),
             answers=scheduler.answers[name],
             expected_ms=1000 * times.seconds(times.typical, name) if name in timed else None,
             audit_samples=audit.samples[name] if audit else 0,
             audited_agreement=audit.agreement(name) if audit else None,
         )
-        for name in dict.fromkeys([*timed, *twin, *scheduler.answers, *(audit.samples if audit else ())])
+        for name in dict.fromkeys([*timed, *causes, *scheduler.answers, *(audit.samples if audit else ())])
     ]
 
 
-def _of_twin(read: str) -> bool:
-    return read.startswith(TWIN)
+def agreement_statuses(scheduler: Scheduler, coordinator: int) -> list[AgreementStatus]:
+    return [
+        AgreementStatus(
+            coordinator=coordinator,
+            asked=agreement,
+            exact=asked.answers[True],
+            recovered=asked.answers[False],
+            read=cutoff.read.name if cutoff else EXACT,
+            work=cutoff.work if cutoff else 1,
+            audit_samples=cutoff.samples if cutoff else 0,
+            audited_agreement=cutoff.agreement if cutoff else None,
+        )
+        for agreement, asked, cutoff in scheduler.agreements
+    ]
 
 
 def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:

@@ -7,6 +7,7 @@ from gcc_ray.cluster.manager import Handle
 from gcc_ray.logs import Event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Health, Scheduler, Worker
+from gcc_ray.twins.reads import TWIN
 from gcc_ray.worker.actor import WorkerInfo
 
 
@@ -18,7 +19,7 @@ class WorkerLog:
     ) -> None:
         self._scheduler, self._number, self._record = scheduler, number, record
         self._troubles: set[tuple[Worker, str, str]] = set()
-        self._twin_out = False
+        self._unused_variants: set[str] = set()
 
     def loaded(self, card: ModelCard) -> None:
         self._log("info", "model_loaded", f"the model has {card}")
@@ -59,10 +60,11 @@ class WorkerLog:
         troubles |= {(w, "worker_disagrees", f"gets no work: {pool.cause(w)}") for w in outvoted}
         for worker, name, message in troubles - self._troubles:
             self._log("warning", name, f"worker {self._number(worker)} {message}")
-        self._troubles, twin = troubles, self._scheduler.ladder.trouble
-        if twin and not self._twin_out:
-            self._log("warning", "twin_out_of_use", f"the twin is out of use: {twin}")
-        self._twin_out = bool(twin)
+        self._troubles, variants = troubles, self._scheduler.ladder.troubles
+        for name in variants.keys() - self._unused_variants:
+            event, subject = ("twin", "the twin") if name == TWIN else ("read", f"the read {name!r}")
+            self._log("warning", f"{event}_out_of_use", f"{subject} is out of use: {variants[name]}")
+        self._unused_variants = set(variants)
 
     def _log(self, level: str, name: str, message: str) -> None:
         self._record(Event(level, name, message))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,18 +26,44 @@ class Decoded:
     missing: Mask
 
 
-class Rung(Protocol):
+class Read(ABC):
     """A cheaper way to read one input, whose output stands in for the exact one.
 
-    An `auxiliary` one is by another model, such as a twin, which can fail or drift by itself.
+    It is a change to the input, which calling it makes, or a `variant` of the model, or both. Where the audit cannot
+    tell two reads apart, the one of the higher `rank` is taken to agree more often.
     """
 
-    auxiliary: ClassVar[bool]
-
     @property
+    @abstractmethod
     def name(self) -> str: ...
 
+    @property
+    def variant(self) -> str:
+        """The name of the variant of the model that makes it, or nothing for the model itself."""
+        return ""
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    @abstractmethod
     def __call__(self, inputs: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class VariantRead(Read):
+    """A read by a variant of the model, of the input itself or of a `change` to it."""
+
+    variant: str = ""
+    rank: int = 1
+    change: Read | None = None
+
+    @cached_property
+    def name(self) -> str:
+        return f"{self.variant} {self.change.name}" if self.change else self.variant
+
+    def __call__(self, inputs: Array) -> Array:
+        return self.change(inputs) if self.change else inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +116,11 @@ class Code(ABC):
         """From a shard's index to that shard, for those who may not need them all."""
         return self.encode(np.stack(inputs)).__getitem__
 
-    def ladder(self, shape: Sequence[int]) -> Sequence[Rung]:
+    def ladder(self, shape: Sequence[int]) -> Sequence[Read]:
         """The small reads that may take the place of an input of this shape, largest first."""
         return ()
 
-    def rung(self, shard: int, shape: Sequence[int]) -> Rung | None:
+    def rung(self, shard: int, shape: Sequence[int]) -> Read | None:
         """The small read that a shard holds of each of its inputs. None if it costs one whole evaluation."""
         return None
 

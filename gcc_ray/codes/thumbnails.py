@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, Decoded, Indices
+from gcc_ray.codes.base import Array, Decoded, Indices, Read
 from gcc_ray.codes.grouped import GroupedCode, resized_centre
 from gcc_ray.errors import ConfigError
 
@@ -18,12 +18,11 @@ CROPS = {4 / 3: 0.92, 2: 0.85, 3: 0.85, 5.5: 0.75}
 
 
 @dataclass(frozen=True)
-class Thumbnail:
+class Thumbnail(Read):
     """The central `crop` of an image, at a smaller `size` (height, width)."""
 
     size: tuple[int, int]
     crop: float
-    auxiliary: ClassVar[bool] = False
 
     @classmethod
     def of(cls, shape: Sequence[int], tiles: float) -> Self:

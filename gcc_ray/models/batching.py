@@ -33,7 +33,7 @@ class Runner(Protocol):
 
     It may also have `stage(shards)`, which gets the inputs ready while another call runs, and returns the
     rest of the call as a function of the check. With `few_shapes`, it is padded to fewer sizes of batch.
-    Its `tasks` are its other functions, by name.
+    Its `tasks` are its other functions, by name, and `merged()` gives its variants with merged tokens, by read.
     """
 
     @property

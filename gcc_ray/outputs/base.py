@@ -1,7 +1,7 @@
 """All that the service knows of a model's output: how it is finished, how two are compared, and how it is reported."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,11 +25,32 @@ class Answer:
         return self.read == EXACT
 
 
-class Output(ABC):
+class Judge(ABC):
+    """Says how well a cheap read's output agrees with the exact one. Judges with the same `key` are alike."""
+
+    @property
+    def key(self) -> Hashable:
+        return None
+
+    @abstractmethod
+    def agreement(self, recovered: Array, exact: Array) -> float:
+        """From 0 to 1."""
+
+    def lead(self, recovered: Array) -> float:
+        """How far an answer is from being another, in logits."""
+        return 0
+
+    def expected_agreement(self, answer: Answer) -> float | None:
+        return answer.expected_agreement
+
+
+class Output(Judge):
     # A read that agrees less than this is never used.
     least_agreement: ClassVar[float] = 0
     # The audit's samples before it predicts: of all reads together, and of the one in question.
     samples_needed: ClassVar[tuple[int, int]] = 100, 20
+    # Two reads' agreements from n samples may be in the wrong order by chance if they are nearer than this over √n.
+    noise: ClassVar[float] = 0.6
 
     def finish(self, answer: Answer) -> Array:
         """The numbers that a caller gets."""
@@ -38,10 +59,6 @@ class Output(ABC):
     def fingerprint(self, output: Array) -> Array:
         """On a scale on which two sound workers' outputs differ only by rounding."""
         return output
-
-    @abstractmethod
-    def agreement(self, recovered: Array, exact: Array) -> float:
-        """From 0 to 1."""
 
     def decidedness(self, recovered: Array) -> tuple[float, ...]:
         """Whatever about one recovered output foretells its agreement."""

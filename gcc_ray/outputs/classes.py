@@ -29,6 +29,9 @@ class Classes(Output):
     def agreement(self, recovered: Array, exact: Array) -> float:
         return float(self.scoring.agree(recovered, exact))
 
+    def lead(self, recovered: Array) -> float:
+        return self.scoring.decidedness(recovered)[0]
+
     def decidedness(self, recovered: Array) -> tuple[float, ...]:
         margin, confidence = self.scoring.decidedness(recovered)
         return min(margin, WIDEST_MARGIN), confidence

@@ -23,7 +23,7 @@ class Vectors(Output):
     # Sizes that work have mean cosines above 0.9, and those that fail are far below.
     least_agreement = 0.85
     # A cosine says far more than a yes or no.
-    samples_needed = 8, 8
+    samples_needed, noise = (8, 8), 0.06
 
     def agreement(self, recovered: Array, exact: Array) -> float:
         return float(np.clip(unit(recovered) @ unit(exact), 0, 1))

@@ -1,12 +1,13 @@
 """Classes from an image's vector and those of some texts. Workers give only the vector, so any labels share a batch."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.outputs.base import Answer
+from gcc_ray.outputs.base import Answer, Judge
 from gcc_ray.outputs.classes import top_classes
 from gcc_ray.outputs.vectors import unit
 
@@ -23,10 +24,6 @@ class ZeroShot:
     scoring: Scoring
     texts: Array = field(default_factory=lambda: np.empty((0, 0)), compare=False)
 
-    def expected_agreement(self, answer: Answer, texts: Array) -> float | None:
-        """How often a recovered answer's best label survives the errors that its read made when audited."""
-        return _survival(texts @ unit(answer.output), answer, texts)
-
     def scores(self, answer: Answer, texts: Array) -> Answer:
         cosines = texts @ unit(answer.output)
         logits = self.scale * cosines.astype(np.float64) + self.bias
@@ -39,7 +36,27 @@ class ZeroShot:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class BestLabel(Judge):
+    """Judges images' vectors by which of these `texts` is nearest. Its `key` is a digest of the labels."""
+
+    texts: Array
+    scale: float
+    key: Hashable = None
+
+    def agreement(self, recovered: Array, exact: Array) -> float:
+        return float(np.argmax(self.texts @ recovered) == np.argmax(self.texts @ exact))
+
+    def lead(self, recovered: Array) -> float:
+        best = np.sort(self.texts @ unit(recovered))[-2:]
+        return self.scale * float(best[-1] - best[0])
+
+    def expected_agreement(self, answer: Answer) -> float | None:
+        return _survival(self.texts @ unit(answer.output), answer, self.texts)
+
+
 def _survival(cosines: Array, answer: Answer, texts: Array) -> float | None:
+    """How often a recovered answer's best label survives the errors that its read made when audited."""
     if not answer.errors:
         return None
     others = top_classes(cosines, CANDIDATES)

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,8 @@ class Report:
 
     A `cause` with every output in place means that the model failed once for no fault of the inputs.
     A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, while that is under a full batch. An `auxiliary_fault`
-    says why it has lost its auxiliary model.
+    the most shards that the worker's memory holds, while that is under a full batch. Its `faults` say why it
+    has lost variants of the model, by their names.
 
     `seconds` is how long the call had the device, after it had `waited` behind the call before it.
     """
@@ -43,7 +43,7 @@ class Report:
     dropped: bool = False
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
-    auxiliary_fault: str | None = None
+    faults: Mapping[str, str] = field(default_factory=dict)
     seconds: float = 0
     waited: float = 0
 
@@ -72,10 +72,10 @@ class Profile:
     node: str
     hardware: Hardware
     seconds: Mapping[tuple[str, int], float]
-    rungs: Sequence[Rung] = ()
+    rungs: Sequence[Read] = ()
     reaction: float | None = None
     fingerprint: Fingerprint | None = None
     batch_limit: int | None = None
-    auxiliary_reaction: float | None = None
-    auxiliary_fault: str | None = None
+    variant_reactions: Mapping[str, float | None] = field(default_factory=dict)
+    faults: Mapping[str, str] = field(default_factory=dict)
     batch_sizes: tuple[int, ...] = ()

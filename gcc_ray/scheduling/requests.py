@@ -1,22 +1,21 @@
 """What callers ask for, and the answers that they get."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs.base import EXACT as EXACT
 from gcc_ray.outputs.base import Answer as Answer
+from gcc_ray.outputs.base import Judge as Judge
 
 
-def name_of(rung: Rung | None) -> str:
+def name_of(rung: Read | None) -> str:
     return rung.name if rung else EXACT
 
 
 Outcome = Answer | GCCRayError
-# Gives the chance that what a caller makes of a recovered answer is what it would make of the exact one.
-Judge = Callable[[Answer], float | None]
 
 
 @dataclass(eq=False)
@@ -27,7 +26,9 @@ class Request:
     is finished, it has an outcome for each input.
 
     An exact one may be for another `task` of the workers. Unless that is `timed`, it says nothing of their speed.
-    With a `judge`, a recovered answer must reach the policy's least agreement by that too.
+
+    With an `agreement`, it asks for the least work at which that share of answers agrees with the exact ones. If the
+    caller makes other answers of the outputs, as zero-shot classes are, its `judge` says what agrees.
     """
 
     inputs: Sequence[Array]
@@ -38,6 +39,7 @@ class Request:
     task: str = ""
     timed: bool = True
     judge: Judge | None = None
+    agreement: float = 0
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
 

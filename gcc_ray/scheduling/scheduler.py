@@ -1,14 +1,13 @@
 """Events update the state, and `decide` acts on it. The coordinator, the simulator and the tests all drive this."""
 
 from collections import Counter
-from functools import lru_cache
 from math import inf
 from typing import assert_never
 
-from gcc_ray.codes import Code, Uncoded
+from gcc_ray.codes import Code
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import OverloadedError, TimedOutError
-from gcc_ray.scheduling.codeword import Codeword, layout_of
+from gcc_ray.errors import OverloadedError
+from gcc_ray.scheduling.codeword import layout_of
 from gcc_ray.scheduling.events import (
     Arrived,
     Decisions,
@@ -22,20 +21,22 @@ from gcc_ray.scheduling.events import (
     Returned,
     Started,
 )
+from gcc_ray.scheduling.open_requests import OpenRequests
+from gcc_ray.scheduling.quality.agreements import Agreements
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.sampling import Sampler
 from gcc_ray.scheduling.queue.admission import DECODED, Decoding
 from gcc_ray.scheduling.queue.batching import BatchSizer
-from gcc_ray.scheduling.queue.priority_queue import Taken
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.cancellation import Canceller
 from gcc_ray.scheduling.recovery.retry import Retries
+from gcc_ray.scheduling.recovery.second_reads import SecondReads
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.reports import Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Request
-from gcc_ray.scheduling.state import Call, Health, Item, Piece, Policy, Purpose, Suspicion, Worker
+from gcc_ray.scheduling.state import Call, Health, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.workers.pool import OVERDUE, Pool
 from gcc_ray.scheduling.workers.quarantine import Quarantine
 
@@ -51,8 +52,8 @@ COUNTERS = {
     Purpose.HEDGE: "hedges",
     Purpose.SPARE: "spares",
     Purpose.AUDIT: "audits",
+    Purpose.REFINEMENT: "refinements",
 }
-_TIMED_OUT = TimedOutError("no worker answered for this input within the request's timeout")
 
 
 class Scheduler:
@@ -65,28 +66,40 @@ class Scheduler:
         self.monitor = monitor(pool, audit)
         ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
         self.batcher, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
-        self.queue = Queue(pool, ladder, self.batcher, policy, self._encode)
+        self.agreements, self.second_reads = (
+            Agreements(pool.times, ladder, audit),
+            SecondReads(pool, ladder, audit),
+        )
+        self.queue = Queue(
+            pool,
+            ladder,
+            self.batcher,
+            self.agreements,
+            self.second_reads,
+            policy,
+            lambda taken: self.open.encode(taken, self.code),
+        )
         self.retries = Retries(pool, ladder, self.batcher, self.quarantine, policy)
         self.spares, self.canceller = Spares(pool, ladder), Canceller(pool)
-        self.sampler = Sampler(audit, ladder)
-        self.requests: dict[Request, list[Item]] = {}
+        self.sampler = Sampler(audit, ladder, pool.times)
+        self.open = OpenRequests(self.queue, self.retries, self.quarantine, self._closed, self._finished)
+        self.requests = self.open.items
         self.counters: Counter[str] = Counter()
         self.answers: Counter[str] = Counter()  # By the name of the read.
-        self._changed: dict[Item, None] = {}
         self._decisions = Decisions()
-        self._code_for = lru_cache(None)(lambda code, k, exact: Uncoded(k) if exact else code.resized(k))
         self._tick_at = -inf
 
     def handle(self, event: Event, now: float) -> None:
         match event:
             case Arrived(request):
-                self._arrived(request, now)
+                self.open.add(request, self.code, now)
+                self.canceller.arrived(len(request.inputs), now)
             case Returned(call, report):
                 if call.out:
                     self._returned(call, report, now)
                     self.pool.shed()
             case Left(request):
-                self._forget(request, now)
+                self.open.forget(request, now)
             case Started(worker, profile):
                 if self.pool.workers.get(worker.id) is worker:  # Its place may have been given up meanwhile.
                     self.pool.started(worker, profile, now)
@@ -101,7 +114,7 @@ class Scheduler:
                 self.pool.add_ballots(ballots)
             case PeersRecorded(records):
                 if self.quarantine.records.merge(records, now):
-                    self._changed |= self.retries.urgent
+                    self.open.touch(self.retries.urgent)
             case _:
                 assert_never(event)
 
@@ -126,10 +139,10 @@ class Scheduler:
         decisions, index = self._decisions, self.pool.index
         self.batcher.weigh(cpu_load, contended, self.queue.admission.tightest(now))
         for late in index.advance(now):
-            self._changed |= dict.fromkeys(item for each in late.worker.calls for item in each.items)
+            self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
             self._tick(now)
-        self._review(now)
+        self.open.review(now)
         while (worker := index.first()) and (call := self._next_call(worker, now)):
             self._send(call, now)
         prefetch_at, held_until = self._prefetch(now), self.queue.held_until(self.code, now)
@@ -192,8 +205,7 @@ class Scheduler:
 
     def _tick(self, now: float) -> None:
         self._tick_at = now + TICK
-        for request in [request for request in self.requests if now >= request.timeout]:
-            self._finish(request, now)
+        self.open.time_out(now)
         for call in self.pool.stuck(now):
             self._failed(call.worker, f"it gave no answer in {now - call.began_at:.0f} s", now)
         self.pool.retire(now)
@@ -202,6 +214,7 @@ class Scheduler:
             self.pool.send(call, now)
             self._decisions.send.append(call)
         self.quarantine.tick(now)
+        self.second_reads.tick(bool(self.queue.realtime), now)
         self.spares.prune(now)
         self.sampler.tick(now)
         self.monitor.tick(now)
@@ -210,82 +223,21 @@ class Scheduler:
 
     # Requests
 
-    def _arrived(self, request: Request, now: float) -> None:
-        digests = list(map(self.quarantine.records.find, request.inputs))
-        self.requests[request] = [
-            self._suspect(request, at, own, now) for at, own in enumerate(digests) if own
-        ]
-        if positions := [at for at, digest in enumerate(digests) if not digest]:
-            self.queue.add(request, positions, self.code, now)
-            self.canceller.arrived(len(positions), now)
-        elif not digests:
-            self._finish(request, now)
-
-    def _suspect(self, request: Request, position: int, digest: bytes, now: float) -> Item:
-        """An input that workers have died with skips the queue, and is taken up where its last try left off."""
-        codeword = Codeword(self._code_for(self.code, 1, True), [request.inputs[position]])
-        item = Item(request, position, codeword, 0, 0, implicit_deadline=now, needs_exact=True)
-        item.suspicion, item.siblings, self._changed[item] = Suspicion(digest), [item], None
-        return item
-
-    def _encode(self, taken: Taken) -> list[Piece]:
-        """Makes a codeword. Gives the shards that must be sent."""
-        code = self._code_for(self.code, len(taken), taken[0][0].exact)
-        codeword = Codeword(code, [request.inputs[at] for request, at in taken])
-        required = codeword.layout.required
-        unsent = 1 if codeword.layout.systematic else len(required)
-        items = [Item(request, at, codeword, index, unsent) for index, (request, at) in enumerate(taken)]
-        for item in items:
-            item.siblings = items
-            self.requests[item.request].append(item)
-        return [Piece.of(Purpose.ORIGINAL, items, shard) for shard in required]
-
-    def _review(self, now: float) -> None:
-        items, self._changed = [*self._changed, *self.retries.reviews.take(now)], {}
-        # Every outcome is in place before any request is finished, so that none misses an exact one.
-        answered: dict[Request, None] = {}
-        for item in items:
-            if item.open and item.suspicion:
-                self.quarantine.convict(item)
-            if item.open and (outcome := item.outcome or self.retries.review(item, now)):
-                item.request.outcomes[item.position], answered[item.request] = outcome, None
-                if item.outcome:
-                    self._close(item, now)
-        for request in answered:
-            if len(request.outcomes) == len(request.inputs) and self._is_settled(request):
-                self._finish(request, now)
-
-    def _is_settled(self, request: Request) -> bool:
-        """A suspect's error is given before its trial only if it would otherwise hold up another's answer."""
-        answers = (isinstance(outcome, Answer) for outcome in request.outcomes.values())
-        return any(answers) or not any(item.open for item in self.requests[request])
-
-    def _close(self, item: Item, now: float) -> None:
-        self.sampler.answered(item, now)
-        self.retries.forget(item)
-        # Without its siblings, the item is in no cycle, and its pixels are freed at once.
-        item.open, item.siblings = False, ()
-        if item.unsent:
-            self.queue.purge()
+    def _closed(self, item: Item, now: float) -> None:
+        self.sampler.answered(item, self.queue.admission.tightest(now), now)
+        self.second_reads.forget(item)
         if item.reads:
             self.canceller.let_go((call for _, call in item.reads), now)
 
-    def _finish(self, request: Request, now: float) -> None:
-        self._forget(request, now)
-        for at in range(len(request.inputs)):
-            outcome = request.outcomes.setdefault(at, _TIMED_OUT)
+    def _finished(self, request: Request) -> None:
+        for outcome in request.outcomes.values():
             if isinstance(outcome, Answer):
                 self.counters["exact" if outcome.exact else "recovered"] += 1
                 self.answers[outcome.read] += 1
             else:
                 self.counters["failed"] += 1
+        self.agreements.finished(request)
         self._decisions.finished.append(request)
-
-    def _forget(self, request: Request, now: float) -> None:
-        self.queue.remove(request)
-        for item in self.requests.pop(request, ()):
-            if item.open:
-                self._close(item, now)
 
     # Calls
 
@@ -303,19 +255,22 @@ class Scheduler:
                     item.unsent -= 1
                     item.implicit_deadline = max(item.implicit_deadline, wait_until)
                 else:
-                    self._changed[item] = None
+                    self.open.changed[item] = None
             if piece.purpose in COUNTERS:
                 self.counters[COUNTERS[piece.purpose]] += 1
         if call.purpose != Purpose.AUDIT:
             self.counters["evaluations"] += len(call.pieces)
             self.retries.earn(len(call.pieces))
         self.spares.sent(call)
-        if self._changed:
-            self._review(now)
+        if self.open.changed:
+            self.open.review(now)
 
     def _fill(self, call: Call, now: float) -> None:
         """Uses the room in which more inputs take an exact call no longer."""
-        if call.purpose not in (Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE) or call.rung:
+        if (
+            call.purpose not in (Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE, Purpose.REFINEMENT)
+            or call.rung
+        ):
             return
         pieces, limit = call.pieces, call.worker.batch_limit or inf
         most = int(min(self.pool.times.room(EXACT, len(pieces)), limit))
@@ -332,8 +287,8 @@ class Scheduler:
         worker = call.worker
         if worker.call:
             # It was late for as long as the one before it was.
-            self._changed |= dict.fromkeys(item for item in worker.call.items if item in self.retries)
-        if report.auxiliary_fault:
+            self.open.touch(item for item in worker.call.items if item in self.retries)
+        if report.faults:
             self.ladder.refresh()
         cause = self.pool.too_slow(call, now)
         if report.dropped:
@@ -359,6 +314,10 @@ class Scheduler:
             return
         if item := piece.source:
             item.outcome = Answer(output)
+            if item.first_read:
+                self.agreements.read_exactly(item, output)
+            elif piece.purpose == Purpose.REFINEMENT:
+                self.second_reads.read_again(item, output)
             if item.index in codeword.layout.original:
                 codeword.put(codeword.layout.original[item.index], output)
             for worker, fault in self.quarantine.succeeded(item, now).items():
@@ -369,18 +328,26 @@ class Scheduler:
         elif piece.rung:
             for item, row in zip(piece.items, output if len(piece.items) > 1 else [output], strict=True):
                 if item.open:
-                    self.ladder.offer(item, piece.rung, row)
+                    self._read_cheaply(item, piece, row, now)
         if call.purpose == Purpose.AUDIT and not piece.mixture:
             self.sampler.read(piece, output)
         if codeword.has_mixture:
-            self._changed |= dict.fromkeys(piece.siblings or piece.items[0].siblings)
+            self.open.touch(piece.siblings or piece.items[0].siblings)
+
+    def _read_cheaply(self, item: Item, piece: Piece, output: Array, now: float) -> None:
+        assert piece.rung
+        self.ladder.offer(item, piece.rung, output)
+        if item.first_read and piece.purpose == Purpose.ORIGINAL:
+            self.agreements.read_cheaply(item, piece.rung, output, now)
+        elif piece.purpose == Purpose.ORIGINAL:
+            self.second_reads.hold(item, now)
 
     def _ended(self, call: Call) -> None:
         self.canceller.ended(call)
         for piece in call.pieces:
             for item in piece.serves:
                 item.reads.remove((piece, call))
-                self._changed[item] = None
+                self.open.changed[item] = None
 
     def _failed(self, worker: Worker, cause: str, now: float, with_node: bool = False) -> None:
         # A machine that shuts down may end its workers before Ray's own processes.
@@ -390,9 +357,8 @@ class Scheduler:
             self.monitor.died(worker.call, now)
             cause = self.quarantine.died(worker, cause, now)
         self._replace(worker, cause, now)
-        self._changed |= (
-            self.retries.urgent
-        )  # They may have waited for its opinion, or be copies of its input.
+        # They may have waited for its opinion, or be copies of its input.
+        self.open.touch(self.retries.urgent)
 
     def _replace(self, worker: Worker, cause: str, now: float) -> None:
         worker.stragglers += bool(worker.calls)

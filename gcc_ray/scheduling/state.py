@@ -1,7 +1,7 @@
 """The scheduler's records of workers, inputs and calls. Times are seconds on the caller's clock."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from math import inf
@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling.codeword import Codeword
 from gcc_ray.scheduling.reports import Hardware, Profile
@@ -65,7 +65,7 @@ class Worker:
     worked_at: float = -inf
     checked_at: float = -inf
     batch_limit: int | None = None
-    auxiliary_fault: str | None = None
+    faults: Mapping[str, str] = field(default_factory=dict)
     slow_streak: int = 0
     failure_streak: int = 0
     cause: str | None = None
@@ -86,13 +86,21 @@ class Suspicion:
     failures: dict[Worker, str] = field(default_factory=dict)
 
 
+class FirstRead(NamedTuple):
+    """A cheap read for a stated agreement, which stands if its lead is above the `threshold`. A sample's never is."""
+
+    threshold: float
+    result: tuple[Read, Array] | None = None
+
+
 @dataclass(eq=False, slots=True)
 class Item:
     """The input at a `position` in a request, and at an `index` in a codeword. It is `open` while it is waited for.
 
     `siblings` are all the codeword's items, and `unsent` counts the shards that it waits for in the queue.
     `implicit_deadline` stands in for the deadline of a request that names none. It `needs_exact` if the model
-    failed on a read of it, or if a small one was not sure enough.
+    failed on a read of it, or if a small one was not sure enough. Its `small` answer is not given before it is
+    `held_until`, in case an exact one can be had.
     """
 
     request: Request
@@ -108,6 +116,8 @@ class Item:
     small: Answer | None = None
     needs_exact: bool = False
     suspicion: Suspicion | None = None
+    first_read: FirstRead | None = None
+    held_until: float = -inf
 
     @property
     def input(self) -> Array:
@@ -128,7 +138,8 @@ class Purpose(Enum):
     ORIGINAL = auto()  # A first try, exact or small.
     RETRY = auto()  # Another try, which can wait no longer.
     HEDGE = auto()  # Another try, sooner than that.
-    SPARE = auto()  # A second read, before any sign of trouble.
+    SPARE = auto()  # Another read, before any sign of trouble.
+    REFINEMENT = auto()  # An exact read of an input whose cheap answer is unsure.
     TRIAL = auto()  # A suspect alone, on a worker that has worked since it came under suspicion.
     AUDIT = auto()
     PROBE = auto()  # The model, on a fixed input.
@@ -145,7 +156,7 @@ class Piece:
 
     purpose: Purpose
     items: Sequence[Item]
-    rung: Rung | None = None
+    rung: Read | None = None
     shard: int | None = None
     siblings: Sequence[Item] = ()
     # The item that it is the exact read of.
@@ -207,7 +218,7 @@ class Call:
     dropped: bool = False
 
     @property
-    def rung(self) -> Rung | None:
+    def rung(self) -> Read | None:
         return self.pieces[0].rung if self.pieces else None
 
     @property
@@ -233,13 +244,13 @@ class Call:
         return self.due_at - self.began_at
 
     @property
-    def auxiliary(self) -> bool:
-        return bool((rung := self.rung) and rung.auxiliary)
+    def variant(self) -> str:
+        return rung.variant if (rung := self.rung) else ""
 
     @property
     def interruptible(self) -> bool:
         profile = self.worker.profile
-        return (profile.auxiliary_reaction if self.auxiliary else profile.reaction) is not None
+        return profile.variant_reactions.get(self.variant, profile.reaction) is not None
 
     @property
     def out(self) -> bool:

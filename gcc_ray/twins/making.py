@@ -15,7 +15,7 @@ import torch
 from onnxruntime.quantization.shape_inference import quant_pre_process
 
 from gcc_ray.codes import Thumbnails
-from gcc_ray.codes.base import Array, Mask, Rung
+from gcc_ray.codes.base import Array, Mask, Read
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.exports.to_onnx import export, weights_sha256
@@ -25,7 +25,7 @@ from gcc_ray.models.source import ModelSource
 from gcc_ray.twins.checks import Run
 from gcc_ray.twins.loading import Twin, stand_in
 from gcc_ray.twins.provenance import KEY, Provenance, probe_logits
-from gcc_ray.twins.reads import TWIN, TwinRead
+from gcc_ray.twins.reads import TWIN, twin_read
 from gcc_ray.twins.recipes import Recipes
 
 Step = TypeVar("Step")
@@ -55,7 +55,7 @@ class Bench:
         self._model, self._photos, self._track = model, photos, track
         self._truths = self._outputs(model, title)
 
-    def measure(self, name: str, run: Run, rung: Rung | None = None, timings: int = TIMINGS) -> Measure:
+    def measure(self, name: str, run: Run, rung: Read | None = None, timings: int = TIMINGS) -> Measure:
         def read(images: Sequence[Array]) -> list[Array]:
             return run([rung(image) for image in images] if rung else images)
 
@@ -84,8 +84,8 @@ class Made:
 
     def measure(self, bench: Bench, only: Collection[str] | None = None) -> list[Measure]:
         rungs = Thumbnails(2, 3).ladder(self.model.sample.shape)
-        reads: dict[str, tuple[Run, Rung | None]] = {TWIN: (self.twin, None)}
-        reads |= {TwinRead(rung).name: (self.twin, rung) for rung in rungs if self.twin.card.any_size}
+        reads: dict[str, tuple[Run, Read | None]] = {TWIN: (self.twin, None)}
+        reads |= {twin_read(rung).name: (self.twin, rung) for rung in rungs if self.twin.card.any_size}
         reads |= {rung.name: (self.model, rung) for rung in rungs if self.model.card.any_size}
         measures = [bench.measure(name, *read) for name, read in reads.items() if not only or name in only]
         return [*measures, bench.measure(FLOATS, self.in_floats)]

@@ -2,7 +2,7 @@
 
 from math import inf, sqrt
 
-from gcc_ray.codes.base import Rung
+from gcc_ray.codes.base import Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.state import Call
@@ -28,41 +28,35 @@ class TwinMonitor(Monitor):
         self._disabled = False
 
     def returned(self, call: Call) -> None:
-        if call.auxiliary and self._deaths < MOST_DEATHS:
+        if call.variant == TWIN and self._deaths < MOST_DEATHS:
             self._deaths, self._worked_at = 0, max(self._worked_at, call.sent_at)
 
     def died(self, call: Call, now: float) -> None:
         """Workers that froze together are found out together, long after later calls have shown the twin sound."""
-        if call.auxiliary and call.sent_at >= self._worked_at:
+        if call.variant == TWIN and call.sent_at >= self._worked_at:
             self._deaths, self._expires_at = min(self._deaths + 1, MOST_DEATHS), now + DEATH_EXPIRY
 
     def audited(self, read: str) -> None:
         if read == TWIN and self._audit:
             self.in_doubt = not (self._disabled or self._audit.recent(TWIN)[0])
 
-    def priority(self, rung: Rung, samples: int) -> float:
+    def priority(self, rung: Read, samples: int) -> float:
         return samples if rung.name != TWIN else -1 if self.in_doubt else samples / SHARE
 
     def tick(self, now: float) -> None:
-        self.in_doubt = self.in_doubt and not (self._disabled or self.fault())
+        self.in_doubt = self.in_doubt and not (self._disabled or TWIN in self.faults())
         if self._deaths and now >= self._expires_at:
             self._deaths, self._expires_at = self._deaths - 1, now + DEATH_EXPIRY
 
-    def fault(self) -> str | None:
-        if self._deaths >= MOST_DEATHS:
-            return f"{MOST_DEATHS} workers in a row died or hung while running it"
-        return next(
-            (worker.auxiliary_fault for worker in self._pool.workers.values() if worker.auxiliary_fault), None
-        )
+    def faults(self) -> dict[str, str]:
+        deaths = {TWIN: f"{MOST_DEATHS} workers in a row died or hung while running it"}
+        return super().faults() | (deaths if self._deaths >= MOST_DEATHS else {})
 
-    def disagreement(self) -> str | None:
+    def disagreements(self) -> dict[str, str]:
         recent = self._audit.recent(TWIN) if self._audit else ()
         if len(recent) < LEAST_SAMPLES:
-            return None
+            return {}
         share = sum(recent) / len(recent)
         self._disabled = share < RECOVERED if self._disabled else share + 0.5 / sqrt(len(recent)) < FLOOR
-        return (
-            f"it agreed on only {sum(recent)} of the last {len(recent)} audited images"
-            if self._disabled
-            else None
-        )
+        cause = f"it agreed on only {sum(recent)} of the last {len(recent)} audited images"
+        return {TWIN: cause} if self._disabled else {}

@@ -1,30 +1,17 @@
 """Reads by a cheaper twin of the model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Read, VariantRead
 from gcc_ray.codes.thumbnails import Thumbnails
 
 TWIN = "twin"
 
 
-@dataclass(frozen=True)
-class TwinRead:
-    """Of the input itself, or of a `thumbnail` of it."""
-
-    thumbnail: Rung | None = None
-    auxiliary: ClassVar[bool] = True
-
-    @cached_property
-    def name(self) -> str:
-        return f"{TWIN} {self.thumbnail.name}" if self.thumbnail else TWIN
-
-    def __call__(self, inputs: Array) -> Array:
-        return self.thumbnail(inputs) if self.thumbnail else inputs
+def twin_read(thumbnail: Read | None = None) -> Read:
+    """The twin's read of the input itself, or of a thumbnail of it. A twin is made to agree, so it ranks highest."""
+    return VariantRead(TWIN, rank=2, change=thumbnail)
 
 
-def twin_reads(shape: Sequence[int]) -> list[TwinRead]:
-    return [TwinRead(), *map(TwinRead, Thumbnails(2, 3).ladder(shape))]
+def twin_reads(shape: Sequence[int]) -> list[Read]:
+    return [twin_read(), *map(twin_read, Thumbnails(2, 3).ladder(shape))]

@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from time import perf_counter
 
 import ray
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.interruption import Check, Dropped
 from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
@@ -18,14 +19,14 @@ from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.ray_runtime.placement import Placement, take_placement
 from gcc_ray.scheduling import Fingerprint, Profile, Report
-from gcc_ray.twins.reads import twin_reads
-from gcc_ray.twins.runner import TwinRunner
+from gcc_ray.twins.reads import TWIN
 from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.model_thread import ModelThread
-from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_auxiliary
+from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_variant
 from gcc_ray.worker.shared_memory import Address, Reader
 from gcc_ray.worker.throttle import throttled
+from gcc_ray.worker.variant import Variant, load_twin
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class WorkerActor:
         self._lease, self._placement = Lease(holder), take_placement(beside)
         self._info: WorkerInfo | None = None
         self._readers: dict[str, Reader] = {}
-        self._twin, self._thread = TwinRunner(), ModelThread()
+        self._variants: dict[str, Variant] = defaultdict(lambda: Variant(fault="a worker goes without it"))
+        self._thread = ModelThread()
 
     @ray.method(concurrency_group="aside")
     def placement(self) -> Placement:
@@ -93,7 +95,7 @@ class WorkerActor:
         return pickle.dumps(self.run(holder, *arguments), pickle.HIGHEST_PROTOCOL)
 
     def run(
-        self, holder: str, shards: list[Array], rung: Rung | None = None, tasks: Sequence[str] = ()
+        self, holder: str, shards: list[Array], rung: Read | None = None, tasks: Sequence[str] = ()
     ) -> Report:
         """Raises if the model is broken. If it fails only on some shards, the others are answered.
 
@@ -102,7 +104,7 @@ class WorkerActor:
         arrived = perf_counter()
         staged: Staged | None = None
         small: list[Array] = []
-        auxiliary = rung and rung.auxiliary
+        variant = rung and rung.variant
 
         def inputs() -> list[Array]:
             if rung and not small:
@@ -111,13 +113,13 @@ class WorkerActor:
 
         def stage() -> None:
             nonlocal staged
-            staged = None if auxiliary or any(tasks) else self._batcher.stage(inputs())
+            staged = None if variant or any(tasks) else self._batcher.stage(inputs())
 
         def work(check: Check) -> tuple[Sequence[Array | None], str | None]:
             for batcher in self._batchers.values():
                 batcher.regrow()
-            if auxiliary:
-                return self._twin(inputs(), check), None
+            if variant:
+                return self._variants[variant](inputs(), check), None
             if any(tasks):
                 return self._answer_each(shards, tasks, check)
             outputs, cause = self._answer(inputs(), check, staged)
@@ -128,11 +130,15 @@ class WorkerActor:
 
         with self._lease.serving(holder), suppress(Dropped):
             (outputs, cause), began, seconds = self._thread.run(work, stage)
-            limit, fault, waited = self._batcher.most, self._twin.fault, began - arrived
+            limit, waited = self._batcher.most, began - arrived
             return Report(
-                outputs, cause, batch_limit=limit, auxiliary_fault=fault, seconds=seconds, waited=waited
+                outputs, cause, batch_limit=limit, faults=self._faults, seconds=seconds, waited=waited
             )
         return Report(dropped=True)
+
+    @property
+    def _faults(self) -> dict[str, str]:
+        return {name: variant.fault for name, variant in list(self._variants.items()) if variant.fault}
 
     def _describe(self, job: Job, threads: int, gently: bool) -> WorkerInfo:
         info = self._info = self._info or self._load(job, threads, gently)
@@ -141,7 +147,7 @@ class WorkerActor:
             fingerprint=self._fingerprint() if self._repeats else None,
             batch_limit=self._batcher.most,
             batch_sizes=self._batcher.sizes,
-            auxiliary_fault=self._twin.fault,
+            faults=self._faults,
         )
         return replace(info, profile=current)
 
@@ -167,16 +173,19 @@ class WorkerActor:
         measured = profile(batcher, rungs, worker_batch, threads, gpus)
         self._repeats = bool(fingerprint and (again := self._fingerprint()) and again.matches(fingerprint))
         # Last, so that the model's own batches have found their memory.
-        twin = self._twin
-        twin.load(job.twin, runner)
-        if twin.batcher:
-            reads = twin_reads(runner.sample.shape)
-            if cold and slow_at_first(twin.batcher):
-                warm_up(twin.batcher, reads, worker_batch)
-            measured = with_auxiliary(measured, twin.batcher, reads, worker_batch)
+        if job.twin:
+            self._variants[TWIN] = load_twin(job.twin, runner, worker_batch)
+        for read, merged in getattr(runner, "merged", dict)().items() if job.merges else ():
+            self._variants[read.variant] = Variant(Batcher(merged, full=worker_batch), [read])
+        for variant in self._variants.values():
+            if variant.batcher:
+                if cold and slow_at_first(variant.batcher):
+                    warm_up(variant.batcher, variant.reads, worker_batch)
+                measured = with_variant(measured, variant.batcher, variant.reads, worker_batch)
         trim()  # What loading has left behind.
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
-        return WorkerInfo(os.getpid(), device, measured, runner.card, twin.fault if twin.refusal else None)
+        refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
+        return WorkerInfo(os.getpid(), device, measured, runner.card, refusal)
 
     def _answer_each(
         self, shards: list[Array], tasks: Sequence[str], check: Check
@@ -217,7 +226,7 @@ class WorkerActor:
             cause, full = one_line(error), out_of_memory(error)
         else:
             return outputs, "its output holds NaN or infinity" if any(o is None for o in outputs) else None
-        if full and self._twin.batcher:
-            self._twin.evict("the model needs its memory")
+        if full and (twin := self._variants.get(TWIN)) and twin.batcher:
+            twin.evict("the model needs its memory")
             return self._attempt(shards, check, None, task)
         return [None] * len(shards), cause

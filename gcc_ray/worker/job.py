@@ -27,6 +27,11 @@ class Job:
     log_format: str = "text"
     twin: TwinOf | None = None
 
+    @property
+    def merges(self) -> bool:
+        """Whether tokens may be merged. A layout that the user has named is the only cheap read."""
+        return isinstance(self.code, CodeSpec) and (self.code.name, self.code.layout) == ("mosaic", "auto")
+
     def code_for(self, card: ModelCard | None) -> Code:
         if not isinstance(self.code, CodeSpec):
             return self.code

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import ray
 
-from gcc_ray.codes.base import Rung
+from gcc_ray.codes.base import Read
 from gcc_ray.interruption import UNINTERRUPTIBLE, reaction
 from gcc_ray.models.batching import Batcher, Runner, few_sizes
 from gcc_ray.ray_runtime.cpu import waited_for_a_core
@@ -35,7 +35,7 @@ class Timing(NamedTuple):
 
 
 def profile(
-    batcher: Batcher, rungs: Sequence[Rung], worker_batch: int, threads: int, gpus: Sequence[str]
+    batcher: Batcher, rungs: Sequence[Read], worker_batch: int, threads: int, gpus: Sequence[str]
 ) -> Profile:
     """A function that is no model may be slow, and has neither batches nor layers: it is run once."""
     runner = batcher.runner
@@ -52,7 +52,7 @@ def profile(
     )
 
 
-def model_times(batcher: Batcher, rungs: Sequence[Rung], worker_batch: int, first: float) -> Times:
+def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, first: float) -> Times:
     """`first` is a time for one image that is known already."""
     quick = first < QUICK
     one = min(first, _seconds(batcher, None, 1, tries=2 if quick else 1))
@@ -72,18 +72,18 @@ def model_times(batcher: Batcher, rungs: Sequence[Rung], worker_batch: int, firs
     return seconds | small
 
 
-def with_auxiliary(profile: Profile, other: Batcher, reads: Sequence[Rung], worker_batch: int) -> Profile:
-    """Another model has a floor and a fixed cost of its own, so each of its reads gets a deep point."""
+def with_variant(profile: Profile, other: Batcher, reads: Sequence[Read], worker_batch: int) -> Profile:
+    """Adds the reads of one variant. It has a floor and a fixed cost of its own, so each read gets a deep point."""
     seconds = _read_times(other, reads, 1)
     taken = [read for read in reads if (read.name, 1) in seconds]
-    deepest = max(count for _, count in profile.seconds)
+    deepest = max(count for read, count in profile.seconds if read == EXACT)
     quick = profile.seconds[EXACT, 1] < QUICK
     count = worker_batch if quick or deepest > 3 else min(2, worker_batch)
     return replace(
         profile,
         seconds={**profile.seconds, **_read_times(other, taken, count, tries=2 if quick else 1), **seconds},
         rungs=[*profile.rungs, *taken],
-        auxiliary_reaction=_reaction(other.runner),
+        variant_reactions={**profile.variant_reactions, reads[0].variant: _reaction(other.runner)},
     )
 
 
@@ -91,7 +91,7 @@ def _deepest(batcher: Batcher, wanted: int) -> int:
     return min(wanted, batcher.most or wanted)
 
 
-def _read_times(batcher: Batcher, rungs: Sequence[Rung], count: int, tries: int = 2) -> Times:
+def _read_times(batcher: Batcher, rungs: Sequence[Read], count: int, tries: int = 2) -> Times:
     seconds = {}
     for rung in rungs:
         with suppress(Exception):  # A size that the model refuses is no rung.
@@ -102,7 +102,7 @@ def _read_times(batcher: Batcher, rungs: Sequence[Rung], count: int, tries: int 
     return seconds
 
 
-def _seconds(batcher: Batcher, rung: Rung | None, count: int, tries: int = 2) -> float:
+def _seconds(batcher: Batcher, rung: Read | None, count: int, tries: int = 2) -> float:
     """With the making of each thumbnail. The best try counts, since the first at a new shape is slow."""
     sample = batcher.runner.sample
 
@@ -151,7 +151,7 @@ def slow_at_first(batcher: Batcher) -> bool:
     return False
 
 
-def warm_up(batcher: Batcher, rungs: Sequence[Rung], worker_batch: int) -> None:
+def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
     """From now on the batcher pads to a few sizes, and it has met each of them with each read.
 
     The deepest go first, and find the limit of memory.

@@ -61,6 +61,24 @@ def test_classify_with_an_embedded_service_prints_only_json(folder):
     assert body["predictions"][2]["name"] == "sub/c.png" and "error" not in body["predictions"][2]
 
 
+def test_a_transformer_of_fixed_size_is_recovered_by_merged_tokens(folder):
+    flags = "--json", "--model", "tests.colours:transformer", "--workers", 1, "--deadline-ms", 1
+    predictions = json.loads(run("classify", folder, *flags).stdout)["predictions"]
+    assert all(p["recovered_by"].startswith("merged ") for p in predictions)
+
+
+def test_a_stated_agreement_is_exact_until_it_is_learnt_and_shows_in_the_status(server, tmp_path):
+    for seed in range(400):
+        (tmp_path / f"{seed:03}.png").write_bytes(picture(seed, seed=seed))
+    address = "--url", server.url, "--token", server.token
+    predictions = json.loads(run("classify", tmp_path, "--agreement", 0.8, "--json", *address).stdout)[
+        "predictions"
+    ]
+    assert [p["top"][0]["index"] for p in predictions] == [seed % 64 for seed in range(400)]
+    assert all(p["exact"] for p in predictions[:32]) and not all(p["exact"] for p in predictions)
+    assert re.search(r"asked: +80% agreement, .* the audit measures 100.0%", run("status", *address).stdout)
+
+
 def test_names_stay_text_and_a_failed_file_fails_the_command(server, folder):
     (folder / "sub" / "d.jpg").write_text("notes")
     table, sheet = (

@@ -5,6 +5,7 @@ from gcc_ray import Thumbnails
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.outputs import Answer, Vectors, ZeroShot
 from gcc_ray.outputs.vectors import unit
+from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Audit, Policy, Scheduler
 
 SIZE = 64
@@ -15,6 +16,13 @@ def pair(rng, cosine):
     exact, noise = unit(rng.normal(size=(2, SIZE)))
     across = unit(noise - noise @ exact * exact)
     return 3 * (cosine * exact + np.sqrt(1 - cosine**2) * across), 5 * exact
+
+
+def test_zero_shot_answers_are_judged_by_their_best_label():
+    judge = BestLabel(np.eye(3), scale=10)
+    near, far, exact = np.array([[0, 4, 3], [0, 3, 4], [1, 9, 0]], float)
+    assert (judge.agreement(near, exact), judge.agreement(far, exact)) == (1, 0)
+    assert judge.lead(near) == pytest.approx(2) and BestLabel(np.eye(3)[:1], 10).lead(near) == 0
 
 
 def test_a_size_is_used_only_once_its_vectors_are_known_to_be_good():

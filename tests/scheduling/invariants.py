@@ -67,7 +67,7 @@ def _check_requests(scheduler: Scheduler) -> None:
         for item in (item for item in items if item.open):
             assert item.unsent == unsent[item] and all(call.out for _, call in item.reads)
             # Something is being done for it, or will be.
-            pending = item in retries or item in retries.reviews or item in scheduler._changed
+            pending = item in retries or item in retries.reviews or item in scheduler.open.changed
             assert pending or item.unsent or item.reads or item.position in request.outcomes
         # Each input is in one place: in a queue, in an item, or refused.
         queued = [at for queue in queues if request in queue.requests for at in queue.requests[request][1]]

@@ -73,7 +73,10 @@ class Rig:
         offsets=None,
         **policy,
     ):
-        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), Audit(Classes()), TwinMonitor)
+        audit = Audit(
+            Classes(), identify=lambda _: object()
+        )  # Each image stands for a new photo of its class.
+        self.scheduler = Scheduler(code or Thumbnails(8, 12), Policy(**policy), audit, TwinMonitor)
         self.pool, self.counters, self.nodes, self.now = (
             self.scheduler.pool,
             self.scheduler.counters,

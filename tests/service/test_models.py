@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
 import numpy as np
 import openai
@@ -178,10 +179,22 @@ def test_a_model_says_what_it_can_give_instead(whole, cat):
     assert whole.http.post("/v1/classify?model=other", content=picture(1)).status_code == 404
 
 
+def test_an_agreement_is_for_classes_and_is_kept_apart_for_each_set_of_labels(service, cat):
+    for labels in LABELS, LABELS[:2]:
+        assert service.client.classify(cat, labels=labels, agreement=0.9, model="team/open")[0].exact
+    status = service.client.status("team/open")
+    assert [(each.asked, each.exact, each.read) for each in status.agreements] == [(0.9, 1, "exact")] * 2
+    assert sum(read.name.startswith("merged") for read in status.reads) == 4
+    for route in "embed?agreement=0.9", "classify?agreement=0.9&exact=true", "classify?agreement=98":
+        refusal = service.http.post(f"/v1/{route}", content=picture(1))
+        assert refusal.status_code == 422 and "agreement" in refusal.text
+
+
 def test_a_vector_is_recovered_only_for_a_request_that_names_a_deadline(whole):
     def embed(**options):
-        return whole.client.embed(picture(7), model="slow", **options)[0]
+        return whole.client.embed(picture(7, seed=next(seeds)), model="slow", **options)[0]
 
+    seeds = count()
     rough, exact = wait_for(lambda: (found := embed(deadline_ms=120)).recovered_by and found), embed()
     cosine = torch.cosine_similarity(torch.tensor(rough.embedding), torch.tensor(exact.embedding), dim=0)
     assert not rough.exact and rough.expected_cosine == pytest.approx(float(cosine), abs=0.02)

@@ -8,7 +8,7 @@ import pytest
 from gcc_ray import Mosaic
 from gcc_ray.scheduling import Failed, Purpose, Report
 from gcc_ray.twins.monitor import DEATH_EXPIRY
-from gcc_ray.twins.reads import TwinRead
+from gcc_ray.twins.reads import twin_read
 from tests.scheduling.rig import LARGE, MEDIUM, Rig, image, model
 
 
@@ -32,12 +32,14 @@ class Twinned(Rig):
         return np.array(rows) if piece.pixels().ndim == 4 else rows[0]
 
     def cost(self, call):
-        return 0.4 if call.auxiliary else 1
+        return 0.4 if call.variant else 1
 
     def _profile(self, worker):
         profile = super()._profile(worker)
         seconds = profile.seconds | {("twin", 1): 0.04}
-        return replace(profile, seconds=seconds, rungs=[*profile.rungs, TwinRead()], auxiliary_reaction=0.03)
+        return replace(
+            profile, seconds=seconds, rungs=[*profile.rungs, twin_read()], variant_reactions={"twin": 0.03}
+        )
 
     def teach(self, rounds=120):
         for at in range(rounds):
@@ -89,10 +91,10 @@ def test_a_twin_whose_agreement_falls_is_put_out_of_use_until_it_recovers():
     rig.teach()
     rig.twin_errs = lambda index: True
     rig.teach(50)
-    assert "twin" not in rig.in_use and "agreed on only" in rig.scheduler.ladder.trouble
+    assert "twin" not in rig.in_use and "agreed on only" in rig.scheduler.ladder.troubles["twin"]
     rig.twin_errs = lambda index: False
     rig.teach(400)
-    assert not rig.scheduler.ladder.trouble
+    assert not rig.scheduler.ladder.troubles
 
 
 @pytest.mark.parametrize("failure, restarts", [("fault", 0), ("death", 2)])
@@ -100,22 +102,22 @@ def test_a_twin_that_fails_costs_no_answer(failure, restarts):
     rig = Twinned(6, Mosaic(8, 12))
     sound = rig.behave
     broken = {
-        "fault": lambda call: Report([None] * len(call.pieces), auxiliary_fault="it fails"),
+        "fault": lambda call: Report([None] * len(call.pieces), faults={"twin": "it fails"}),
         "death": lambda _: "died",
     }
-    rig.behave = lambda call: broken[failure](call) if call.auxiliary else sound(call)
+    rig.behave = lambda call: broken[failure](call) if call.variant else sound(call)
     for at in range(6):
         request = rig.answer([at, at + 9], deadline=0.5)
         assert request.classes == [at, at + 9] and all(request.exacts)
         rig.run(0.3)
-    assert rig.scheduler.ladder.trouble and not rig.in_use
+    assert rig.scheduler.ladder.troubles and not rig.in_use
     assert sum(worker.restarts for worker in rig.pool.workers.values()) <= restarts + (restarts > 0)
 
 
 def twin_call(rig):
     rig.submit([1, 2], deadline=0.13)
     rig.run(0)
-    return next(c.worker.call for c in reversed(rig.calls) if c.auxiliary and c.out and c.sent_at == rig.now)
+    return next(c.worker.call for c in reversed(rig.calls) if c.variant and c.out and c.sent_at == rig.now)
 
 
 @pytest.mark.parametrize("with_node", [True, False])
@@ -143,7 +145,7 @@ def test_a_twin_that_crashed_is_tried_again_in_time_at_the_cost_of_one_worker(re
     for call in twin_call(rig), twin_call(rig):
         rig.tell(Failed(call.worker, "died"))
     rig.run(DEATH_EXPIRY - 1)
-    assert "in a row" in rig.scheduler.ladder.trouble
+    assert "in a row" in rig.scheduler.ladder.troubles["twin"]
     rig.run(2)
     call = twin_call(rig)
     if not repaired:

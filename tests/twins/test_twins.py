@@ -17,8 +17,8 @@ from gcc_ray.errors import ModelError
 from gcc_ray.interruption import Dropped
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.source import ModelSource
-from gcc_ray.twins.runner import TwinRunner
 from gcc_ray.twins.source import TwinOf
+from gcc_ray.worker.variant import load_twin
 
 SMALL = Preprocessing((48, 48), 48)
 nn = torch.nn
@@ -127,13 +127,13 @@ def test_one_image_never_moves_anothers_answer(pair):
 
 def test_a_twin_that_does_not_fit_or_breaks_is_let_go(named):
     source = ModelSource(named(Classifier(network(), SMALL)))
-    model, huge, breaking = source.load(), TwinRunner(), TwinRunner()
-    huge.load(
+    model = source.load()
+    huge = load_twin(
         TwinOf(named(Around(network(), before=lambda x: torch.empty(2**60, dtype=torch.uint8))), source),
         model,
     )
     assert "does not fit" in huge.fault and not huge.refusal
-    breaking.load(TwinOf(named(twin := Around(network())), source), model)
+    breaking = load_twin(TwinOf(named(twin := Around(network())), source), model)
     assert breaking([model.sample], lambda: None)[0] is not None
     twin.after = lambda y: y / 0 * 0
     assert breaking([model.sample], lambda: None) == [None] and "NaN" in breaking.fault

@@ -6,7 +6,7 @@ import pytest
 from gcc_ray import Thumbnails
 from gcc_ray.models.batching import Batcher
 from gcc_ray.scheduling import EXACT, Hardware, Profile
-from gcc_ray.twins.reads import TwinRead
+from gcc_ray.twins.reads import twin_read
 from gcc_ray.worker import profiling
 
 SAMPLE = np.zeros((3, 224, 224), np.uint8)
@@ -66,6 +66,6 @@ def test_a_call_that_ran_in_parts_gives_no_time(device):
 
 @pytest.mark.parametrize("one, deep", [(0.011, 32), (0.4, 2)])
 def test_each_read_of_the_twin_gets_a_deep_point(device, one, deep):
-    reads, own = [TwinRead(), TwinRead(RUNGS[0])], Profile("node", Hardware("node"), {(EXACT, 1): one})
-    measured = profiling.with_auxiliary(own, Batcher(device(5, 1, 1)), reads, 32)
+    reads, own = [twin_read(), twin_read(RUNGS[0])], Profile("node", Hardware("node"), {(EXACT, 1): one})
+    measured = profiling.with_variant(own, Batcher(device(5, 1, 1)), reads, 32)
     assert measured.rungs == reads and all(depths(measured.seconds, read.name) == [1, deep] for read in reads)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from gcc_ray.codes.base import Array
+from gcc_ray.codes.base import Array, Read, VariantRead
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError
@@ -23,6 +23,7 @@ from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
 from gcc_ray.models.labels.files import read_labels
 from gcc_ray.models.labels.names import default_labels, fitting
+from gcc_ray.models.merging import Merged, layout_of
 from gcc_ray.models.runner.devices import first_failure, tolerance
 from gcc_ray.models.runner.hooks import choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
@@ -99,6 +100,22 @@ class ModelRunner:
         other([self.sample])  # It may compile now.
         other._choose_watch()
         return other
+
+    def merged(self) -> dict[Read, "ModelRunner"]:
+        """The model with its tokens merged, at each strength. There are none unless merging nothing is exact."""
+        with suppress(Exception):
+            if not (layout := layout_of(self.module)):
+                return {}
+            runners, images = {}, [self.sample, 255 - self.sample]
+            for tokens in 0, *layout.strengths(lambda: self(images[:1])):
+                other = runners[tokens] = copy(self)
+                other.module = Merged(self.module, layout, tokens)
+            exact, unmerged = (
+                self.card.output.fingerprint(np.array(run(images))) for run in (self, runners.pop(0))
+            )
+            if np.abs(unmerged - exact).max() <= self.card.tolerance * max(np.abs(exact).max(), 1):
+                return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
+        return {}
 
     def _feed(self, preprocessing: Preprocessing) -> None:
         """A runtime other than torch copies its own input, and keeps its own queue."""

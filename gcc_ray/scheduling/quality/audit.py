@@ -1,8 +1,9 @@
 """Learns from traffic, without labels, how often each read's answer agrees with the exact one."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable
 from itertools import islice
+from zlib import crc32
 
 import numpy as np
 
@@ -16,68 +17,113 @@ RECENT = 30
 SHARED_RIDGE, OWN_RIDGE = 0.1, 2.0
 
 
+def checksum(pixels: Array) -> int:
+    return crc32(np.ascontiguousarray(pixels).data)
+
+
 class Audit:
     """Logistic regressions of agreement on how decided the recovered answer is, over sliding windows.
 
-    The reads share one, from which each departs as far as its own samples bear out.
+    The reads share one, from which each departs as far as its own samples bear out. `identify` tells one input
+    from another, since a repeated one is no new evidence: it counts among a read's `tries`, and not its `samples`.
     """
 
-    def __init__(self, output: Output) -> None:
-        self.output = output
-        self._errors: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=RECENT))
+    def __init__(self, output: Output, identify: Callable[[Array], Hashable] = checksum) -> None:
+        self.output, self.identify = output, identify
+        self.tries: Counter[str] = Counter()
         self.samples: Counter[str] = Counter()
-        self._seen: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=WINDOW))
-        self._shared: deque[Array] = deque(maxlen=WINDOW)
+        self._errors: dict[str, dict[Hashable, Array]] = defaultdict(dict)
+        self._seen: dict[str, dict[Hashable, Array]] = defaultdict(dict)
+        self._unsure: dict[str, dict[Hashable, Array]] = defaultdict(dict)
+        self._unsure_tries: Counter[str] = Counter()
+        self._answers: dict[str, deque[Array]] = defaultdict(lambda: deque(maxlen=WINDOW))  # Their features.
+        self._shared: dict[Hashable, Array] = {}
         self._fits: dict[str, tuple[Array, float]] = {}
+        self._doubts: dict[str, Array] = {}
 
     def agreement(self, read: str) -> float | None:
         return self._fits[read][1] if read in self._fits else None
 
     def recent(self, read: str) -> list[bool]:
         """Whether each of its last samples agreed, the latest first."""
-        return [bool(row[-1]) for row in islice(reversed(self._seen.get(read, ())), RECENT)]
+        return [bool(row[-1]) for row in islice(reversed(self._seen[read].values()), RECENT)]
+
+    def disagreement_left(self, read: str, reread: float) -> float:
+        """The share of a known read's answers that would still disagree if that share, the least sure, were exact."""
+        doubts = self._doubts[read]
+        return float(np.interp(1 - reread, np.linspace(0, 1, len(doubts)), doubts))
 
     def expected_agreement(self, read: str, recovered: Array) -> float | None:
         if read not in self._fits:
             return None
         weights, mean = self._fits[read]
-        return float(_logistic(self._features(recovered) @ weights)) if len(weights) > 1 else mean
+        self._answers[read].append(features := self._features(recovered))
+        return float(_logistic(features @ weights)) if len(weights) > 1 else mean
 
     def answer(self, read: str, recovered: Array) -> Answer:
         return Answer(
-            recovered, read, self.expected_agreement(read, recovered), [*self._errors.get(read, ())]
+            recovered, read, self.expected_agreement(read, recovered), [*self._errors[read].values()]
         )
 
-    def observe(self, read: str, recovered: Array, exact: Array) -> None:
-        row = np.append(self._features(recovered), self.output.agreement(recovered, exact))
+    def observe_unsure(self, read: str, recovered: Array, exact: Array, key: Hashable) -> None:
+        """Takes an answer that was picked for being unsure. It counts for the regression, and not for the mean."""
+        _put(self._unsure[read], key, self._row(recovered, exact), WINDOW)
+        self._unsure_tries[read] += 1
+        if (
+            read in self._fits
+            and self._unsure_tries[read] % (REFIT_EVERY + len(self._unsure[read]) // 200 * 20) == 0
+        ):
+            self._refit([read])
+
+    def observe(self, read: str, recovered: Array, exact: Array, key: Hashable = None) -> None:
+        """Takes a sample. If the input with that `key` was sampled before, this one replaces it."""
+        key = object() if key is None else key
+        row = self._row(recovered, exact)
         if (error := self.output.error(recovered, exact)) is not None:
-            self._errors[read].append(error)
-        self._seen[read].append(row)
-        self._shared.append(row)
-        self.samples[read] += 1
+            _put(self._errors[read], key, error, RECENT)
+        self.tries[read] += 1
+        self.samples[read] += key not in self._seen[read]
+        _put(self._seen[read], key, row, WINDOW)
+        _put(self._shared, (read, key), row, WINDOW)
         in_all, own = self.output.samples_needed
         if self.samples.total() < in_all:
             return
-        due = [name for name, count in self.samples.items() if count >= own and name not in self._fits]
-        if self.samples[read] % max(REFIT_EVERY, len(self._seen[read]) // 250 * 25) == 0 and read not in due:
-            due.append(read)
-        if due:
-            shared = _fit(self._shared, np.zeros(len(row) - 1), SHARED_RIDGE)
-            for name in due:
-                agreement = float(np.mean([row[-1] for row in self._seen[name]]))
-                self._fits[name] = _fit(self._seen[name], shared, OWN_RIDGE), agreement
+        every = max(REFIT_EVERY, len(self._seen[read]) // 250 * 25)
+        known = (name for name, count in self.samples.items() if count >= own)
+        if due := [n for n in known if n not in self._fits or (n == read and self.tries[n] % every == 0)]:
+            self._refit(due)
+
+    def _refit(self, reads: list[str]) -> None:
+        table = np.array([*self._shared.values()])
+        shared = _fit(table, np.zeros(table.shape[1] - 1), SHARED_RIDGE)
+        for read in reads:
+            fair = np.array([*self._seen[read].values()])
+            weights = _fit(np.array([*(self._unsure[read] | self._seen[read]).values()]), shared, OWN_RIDGE)
+            self._fits[read] = weights, float(fair[:, -1].mean())
+            doubts = np.sort(1 - _logistic(np.array([*fair[:, :-1], *self._answers[read]]) @ weights))
+            self._doubts[read] = np.append(0, doubts.cumsum() / len(doubts))
+
+    def _row(self, recovered: Array, exact: Array) -> Array:
+        return np.append(self._features(recovered), self.output.agreement(recovered, exact))
 
     def _features(self, recovered: Array) -> Array:
         return np.array([1.0, *self.output.decidedness(recovered)])
+
+
+def _put(window: dict[Hashable, Array], key: Hashable, value: Array, most: int) -> None:
+    window.pop(key, None)
+    window[key] = value
+    if len(window) > most:
+        del window[next(iter(window))]
 
 
 def _logistic(x: Array) -> Array:
     return np.asarray((1 + np.tanh(x / 2)) / 2)
 
 
-def _fit(rows: Iterable[Array], prior: Array, ridge: float) -> Array:
+def _fit(table: Array, prior: Array, ridge: float) -> Array:
     """Newton's method. The ridge keeps the weights finite when every sample agrees."""
-    table, weights = np.array(rows), np.zeros_like(prior)
+    weights = np.zeros_like(prior)
     features, agreed = table[:, :-1], table[:, -1]
     for _ in range(10):
         p = _logistic(features @ weights)

@@ -1,13 +1,13 @@
-"""What the scheduler asks about reads by an auxiliary model. This one is for a pool that has none."""
+"""Says which variants of the model are out of use. A variant that needs closer watching brings a subclass."""
 
-from gcc_ray.codes.base import Rung
+from gcc_ray.codes.base import Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.state import Call
 from gcc_ray.scheduling.workers.pool import Pool
 
 
 class Monitor:
-    """While it is `in_doubt`, the audit takes samples as quickly as it did at first."""
+    """Watches the variants. While it is `in_doubt`, the audit takes samples as quickly as it did at first."""
 
     def __init__(self, pool: Pool, audit: Audit | None) -> None:
         self._pool, self._audit, self.in_doubt = pool, audit, False
@@ -20,14 +20,16 @@ class Monitor:
 
     def tick(self, now: float) -> None: ...
 
-    def fault(self) -> str | None:
-        """Why those reads cannot even be audited."""
-        return None
+    def faults(self) -> dict[str, str]:
+        """The variants that cannot even be audited, with the causes."""
+        return {
+            name: fault for worker in self._pool.workers.values() for name, fault in worker.faults.items()
+        }
 
-    def disagreement(self) -> str | None:
-        """Why they are audited, and not used."""
-        return None
+    def disagreements(self) -> dict[str, str]:
+        """The variants that are audited and not used, with the causes."""
+        return {}
 
-    def priority(self, rung: Rung, samples: int) -> float:
-        """The lowest is audited next."""
+    def priority(self, rung: Read, samples: int) -> float:
+        """Orders the reads for the audit, which takes the lowest next."""
         return samples

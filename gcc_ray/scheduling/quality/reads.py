@@ -3,45 +3,43 @@
 from collections.abc import Sequence
 from math import sqrt
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
-from gcc_ray.scheduling.requests import EXACT, Answer, name_of
+from gcc_ray.scheduling.requests import EXACT, Answer, Judge, name_of
 from gcc_ray.scheduling.state import Item, Piece, Policy
 from gcc_ray.scheduling.workers.latency import Times
 
 # A rung must take less than this share of the time of every better one, in a full batch.
 SAVING = 0.9
-# Two agreements from n samples may be in the wrong order by chance if they are nearer than this over √n.
-NOISE = 0.6
 # A spare may take this many times as long as an exact read.
 SPARE = 1.25
 
 
 class Ladder:
-    """`trouble` says why the auxiliary rungs are out of use."""
+    """The reads in use, from the best to the quickest. `troubles` say why variants of the model are out of use."""
 
     def __init__(self, times: Times, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
-        self.measured: Sequence[Rung] = ()  # Those that every worker can read.
-        self.rungs: list[Rung | None] = [None]  # In use, from the exact read to the quickest.
-        self.trouble: str | None = None
+        self.measured: Sequence[Read] = ()  # Those that every worker can read.
+        self.rungs: list[Read | None] = [None]  # In use, from the exact read to the quickest.
+        self.troubles: dict[str, str] = {}
         self._times, self._audit, self._policy, self.monitor = times, audit, policy, monitor
-        self._known: dict[Rung, None] = {}
+        self._known: dict[Read, None] = {}
 
-    def learn(self, rungs: Sequence[Rung]) -> None:
+    def learn(self, rungs: Sequence[Read]) -> None:
         self._known |= dict.fromkeys(rungs)
         self.refresh()
 
     def refresh(self) -> None:
         """Leaves out a rung that saves no time, that a quicker one beats, or that is not sure enough."""
 
-        def seconds(rung: Rung | None) -> float:
+        def seconds(rung: Read | None) -> float:
             return self._times.seconds(self._times.typical, name_of(rung), self._policy.worker_batch)
 
-        fault = self.monitor.fault()
-        self.trouble = fault or self.monitor.disagreement()
-        self.measured = [rung for rung in self._known if not (fault and rung.auxiliary)]
-        sound = (rung for rung in self.measured if not (self.trouble and rung.auxiliary))
+        faults = self.monitor.faults()
+        self.troubles = self.monitor.disagreements() | faults
+        self.measured = [rung for rung in self._known if rung.variant not in faults]
+        sound = (rung for rung in self.measured if rung.variant not in self.troubles)
         sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._least_agreement]
         sure.sort(key=seconds, reverse=True)
         self.rungs = [None]
@@ -54,7 +52,7 @@ class Ladder:
         """Of the largest small read, or 0 until the audit knows it."""
         return next((self._agreement(rung) or 0 for rung in self.rungs if rung), 0)
 
-    def at_most(self, share: float) -> Rung | None:
+    def at_most(self, share: float) -> Read | None:
         """The largest read that takes no more than this share of the exact one's time, or else the quickest."""
         times = self._times
         quick = (
@@ -63,29 +61,27 @@ class Ladder:
         return next(quick, self.rungs[-1])
 
     def spare(self, shard: Piece) -> Piece:
-        """A spare shard's images, by the best read that costs no more. Only an auxiliary one beats the code's own."""
+        """A spare shard's images by the best read that costs no more, which may be the code's own."""
         count, times = len(shard.items), self._times
         affordable = (
             rung
             for rung in self.rungs
             if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.one
         )
-        best = (
-            next(affordable, None) if shard.mixture and any(r and r.auxiliary for r in self.rungs) else None
-        )
-        own = shard.rung in self.rungs[1:] and not (best and best.auxiliary)
-        return shard if own or not best else Piece(shard.purpose, shard.items, best)
+        best = next(affordable, None) if shard.mixture else None
+        better = best and (not shard.rung or self._agrees_more(best, shard.rung))
+        return Piece(shard.purpose, shard.items, best) if better else shard
 
-    def answer(self, item: Item, read: str, output: Array) -> Answer | None:
-        """The item's answer from that read, or None if it is not sure enough to be given."""
+    def answer(self, read: str, output: Array, judge: Judge | None = None) -> Answer | None:
+        """The answer from that read, or None if it is not sure enough to be given."""
         answer = self._audit.answer(read, output) if self._audit else Answer(output, read)
-        if (judge := item.request.judge) and (judge(answer) or 0) < self._policy.min_agreement:
+        if judge and (judge.expected_agreement(answer) or 0) < self._policy.min_agreement:
             return None
         return answer if (answer.expected_agreement or 0) >= self._least_agreement else None
 
-    def offer(self, item: Item, rung: Rung, output: Array) -> None:
+    def offer(self, item: Item, rung: Read, output: Array) -> None:
         """A small read is back. The item keeps the best that it has had."""
-        answer = self.answer(item, rung.name, output)
+        answer = self.answer(rung.name, output, item.request.judge)
         item.needs_exact |= not (answer or item.small)
         item.small = self._best(item.small, answer)
 
@@ -93,7 +89,9 @@ class Ladder:
         """The best recovered answer that there is for an item."""
         if (output := item.codeword.estimate(item.index)) is None:
             return item.small
-        return self._best(item.small, self.answer(item, item.codeword.source_of_estimate(item.index), output))
+        return self._best(
+            item.small, self.answer(item.codeword.source_of_estimate(item.index), output, item.request.judge)
+        )
 
     def worth(self, read: str) -> float:
         """Orders reads: one that is used and takes longer is better."""
@@ -110,14 +108,14 @@ class Ladder:
     def _best(self, *answers: Answer | None) -> Answer | None:
         return max(filter(None, answers), key=lambda answer: self.worth(answer.read), default=None)
 
-    def _agreement(self, rung: Rung) -> float | None:
+    def _agreement(self, rung: Read) -> float | None:
         return self._audit.agreement(rung.name) if self._audit else None
 
-    def _agrees_more(self, rung: Rung, other: Rung) -> bool:
-        """In doubt, an auxiliary read is better than a thumbnail, and otherwise the slower read is."""
+    def _agrees_more(self, rung: Read, other: Read) -> bool:
+        """Whether a read is the better one: clearly by the audit, or else by its rank."""
         own, others = self._agreement(rung), self._agreement(other)
-        favoured = rung.auxiliary and not other.auxiliary
+        favoured = rung.rank > other.rank
         if not self._audit or own is None or others is None:
             return favoured
-        doubt = NOISE / sqrt(min(self._audit.samples[read.name] for read in (rung, other)))
+        doubt = self._audit.output.noise / sqrt(min(self._audit.samples[read.name] for read in (rung, other)))
         return own >= others - doubt if favoured else own > others + doubt

@@ -4,16 +4,21 @@ from collections import deque
 from collections.abc import Sequence
 from math import inf
 
-from gcc_ray.codes.base import Array, Rung
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.requests import Answer
 from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
+from gcc_ray.scheduling.workers.latency import Times
 
 # Answers for each read that the audit asks for: while it learns, and afterwards.
 IDLE_INTERVAL = 0.5, 16
 # Answers under a deadline after which its read neither waits for idle hardware nor gives way. That costs 3% and 0.5%.
 BUSY_INTERVAL = 16, 100
+# A pool that is never idle makes only some of the reads, so it takes the second interval after so many samples.
+ENOUGH = 200
+# Until then, if all deadlines are so many calls long, a small answer counts as several: second reads would help.
+ROOMY, EAGER = 5, 4
 # Only answers that were small, or took this share of their time, count. With more room, no read is about to shrink.
 PRESSED = 0.25
 # The least seconds between its reads. For a quick model, a call costs the coordinator more than it does the worker.
@@ -27,8 +32,8 @@ KEPT_FOR = 2.0
 class Sampler:
     """Samples come free from spares whose originals are back too, and otherwise from reads of their own."""
 
-    def __init__(self, audit: Audit | None, ladder: Ladder) -> None:
-        self._audit, self._ladder = audit, ladder
+    def __init__(self, audit: Audit | None, ladder: Ladder, times: Times) -> None:
+        self._audit, self._ladder, self._times = audit, ladder, times
         self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=32)
         self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
         self._credit = 0.0
@@ -36,11 +41,14 @@ class Sampler:
         self._learnt = False
         self._answered_at = self._sent_at = -inf
 
-    def answered(self, item: Item, now: float) -> None:
-        if self._audit and item.codeword.code.elastic and not (item.needs_exact or item.suspicion):
+    def answered(self, item: Item, tightest: float, now: float) -> None:
+        """Notes an input that may be sampled. `tightest` is the shortest of the recent deadlines."""
+        # Where an input was singled out, the rest would be no fair sample.
+        singled_out = item.needs_exact or item.suspicion or item.first_read
+        if self._audit and item.codeword.code.elastic and not singled_out:
             self._answered.append((item, item.siblings, set()))
             self._credit = min(self._credit + 1 / IDLE_INTERVAL[self._calibrated], 8)
-            self._unsampled += item.may_shrink and (self._must_learn_first or _was_pressed(item, now))
+            self._unsampled += self._weight(item, tightest, now)
             self._answered_at = now
 
     def spared(self, items: Sequence[Item]) -> None:
@@ -52,7 +60,8 @@ class Sampler:
         return self._credit >= 1 and bool(self._answered) and self._pause_is_over(now)
 
     def overdue(self, now: float) -> bool:
-        interval = 1 if self._must_learn_first else BUSY_INTERVAL[self._calibrated]
+        settled = self._calibrated or (self._tries >= ENOUGH and not self._ladder.monitor.in_doubt)
+        interval = 1 if self._must_learn_first else BUSY_INTERVAL[settled]
         return self._unsampled >= interval and self._pause_is_over(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
@@ -61,22 +70,25 @@ class Sampler:
         if not (overdue or self.wants_sample(now)) or not (piece := self._next()):
             return None
         self._credit, self._sent_at = self._credit - (not overdue), now
+        if piece.source and isinstance(known := piece.source.outcome, Answer):  # It has had a second read.
+            self.read(piece, known.output)
+            return None
         return Call(worker, Purpose.AUDIT, [piece])
 
     def read(self, piece: Piece, output: Array) -> None:
         """One of its own reads is back. A mixture comes by way of `spared`."""
         item = piece.items[0]
         if piece.source and item.small:
-            self._observe(item.small.read, item.small.output, output)
+            self._observe(item, item.small.read, item.small.output, output)
         elif piece.rung and isinstance(item.outcome, Answer):
-            self._observe(piece.rung.name, output, item.outcome.output)
+            self._observe(item, piece.rung.name, output, item.outcome.output)
 
     def tick(self, now: float) -> None:
         """Decodes inputs whose exact output is known as if their own shards had been lost."""
         if not self._audit:
             return
         reads = [rung.name for rung in self._ladder.measured] or list(self._audit.samples)
-        self._learnt = bool(reads) and all(self._audit.agreement(read) is not None for read in reads)
+        self._learnt = bool(reads) and all(map(self._is_sampled_enough, reads))
         if now > self._answered_at + KEPT_FOR:
             self._answered.clear()
         closed = [item for item in self._spared if not (item.open or item.reads)]
@@ -86,8 +98,27 @@ class Sampler:
         for item, answer in exact[: DECODINGS[self._learnt]]:
             if (estimate := item.codeword.estimate_without_original(item.index)) is not None:
                 self._observe(
-                    item.codeword.source_of_estimate(item.index), estimate, answer.output, free=True
+                    item, item.codeword.source_of_estimate(item.index), estimate, answer.output, free=True
                 )
+
+    def _weight(self, item: Item, tightest: float, now: float) -> int:
+        """How many answers an item counts as, towards a read that does not wait for idle hardware."""
+        if self._must_learn_first:
+            return item.may_shrink or bool(item.request.agreement)
+        if not (item.may_shrink and _was_pressed(item, now)):
+            return 0
+        roomy = tightest > ROOMY * self._times.one
+        return EAGER if item.small and roomy and self._tries < ENOUGH else 1
+
+    @property
+    def _tries(self) -> int:
+        return self._audit.tries.total() if self._audit else 0
+
+    def _is_sampled_enough(self, read: str) -> bool:
+        """Whether a read is known, or else the traffic repeats itself so much that more tries would not help."""
+        assert self._audit
+        repeats = self._audit.tries[read] - self._audit.samples[read]
+        return self._audit.agreement(read) is not None or repeats >= self._audit.output.samples_needed[0]
 
     @property
     def _must_learn_first(self) -> bool:
@@ -112,7 +143,7 @@ class Sampler:
     def _piece(self, item: Item, siblings: Sequence[Item], tried: set[str]) -> Piece | None:
         """The read of this item that the audit needs most."""
         codeword = item.codeword
-        if item.outcome is None:
+        if item.outcome is None or (item.small and isinstance(item.outcome, Answer)):
             piece = Piece(Purpose.AUDIT, [item]) if item.small and not tried else None
         elif self._ladder.measured and not item.small:
             untried = (rung for rung in self._ladder.measured if rung.name not in tried)
@@ -129,13 +160,13 @@ class Sampler:
             tried.add(piece.rung.name if piece.rung else "")
         return piece
 
-    def _priority(self, rung: Rung) -> float:
+    def _priority(self, rung: Read) -> float:
         assert self._audit
-        return self._ladder.monitor.priority(rung, self._audit.samples[rung.name])
+        return self._ladder.monitor.priority(rung, self._audit.tries[rung.name])
 
-    def _observe(self, read: str, recovered: Array, exact: Array, free: bool = False) -> None:
+    def _observe(self, item: Item, read: str, recovered: Array, exact: Array, free: bool = False) -> None:
         assert self._audit
-        self._audit.observe(read, recovered, exact)
+        self._audit.observe(read, recovered, exact, self._audit.identify(item.input))
         self._ladder.monitor.audited(read)
         # Spares are all of one size, so the other rungs need samples as much as before.
         if not (free and self._ladder.measured):

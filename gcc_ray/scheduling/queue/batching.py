@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from math import ceil, inf
 from typing import NamedTuple
 
-from gcc_ray.codes.base import Rung
+from gcc_ray.codes.base import Read
 from gcc_ray.scheduling.quality.reads import SAVING, Ladder
 from gcc_ray.scheduling.requests import EXACT, name_of
 from gcc_ray.scheduling.state import Worker
@@ -34,7 +34,7 @@ class Due(NamedTuple):
 
 
 class Batch(NamedTuple):
-    rung: Rung | None
+    rung: Read | None
     depth: int
 
 
@@ -76,10 +76,10 @@ class BatchSizer:
     def can_meet(self, queue: Iterable[Due], now: float, by: float) -> bool:
         """Whether the quickest reads would get through a queue `by` then."""
         read = name_of(self._ladder.rungs[-1])
-        inputs = sum(due.inputs * (1 if due.may_shrink else self._dearer(read)) for due in queue)
+        inputs = sum(due.inputs * (1 if due.may_shrink else 1 / self._times.work(read)) for due in queue)
         return self._index.can_read(inputs, read, now, by, self._least(read, inputs))
 
-    def alone(self, inputs: int, rung: Rung | None) -> float:
+    def alone(self, inputs: int, rung: Read | None) -> float:
         """The seconds that so many inputs would take on an idle pool."""
         times, read = self._times, name_of(rung)
         batches, rest = divmod(ceil(inputs / max(len(self._index), 1)), batch := times.batch(read))
@@ -106,7 +106,7 @@ class BatchSizer:
             )
         return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
 
-    def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Rung | None:
+    def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Read | None:
         """For the head of the queue: the largest read at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
         waiting = sum(due.inputs for due in queue)
@@ -118,7 +118,7 @@ class BatchSizer:
         checks = _checkpoints(queue, soonest)
         for rung in rungs[:-1]:
             read = name_of(rung)
-            dearer, least = self._dearer(read) if rung else 1, self._least(read, waiting)
+            dearer, least = 1 / self._times.work(read), self._least(read, waiting)
             if begins + self._times.seconds(worker.speed, read, least) <= head.target and all(
                 self._index.can_read(small + exact * dearer, read, now, target, least)
                 for small, exact, target in checks
@@ -147,15 +147,6 @@ class BatchSizer:
     def _least(self, read: str, waiting: float) -> int:
         """The longer the queue, the less a deadline may cut a batch short: the pool would never catch up."""
         return max(1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._index), 1) / ROUNDS)))
-
-    def _dearer(self, read: str) -> float:
-        """How many such reads an exact one counts as."""
-        times = self._times
-        exact, small = (
-            times.seconds(times.typical, each, times.batch(each)) / times.batch(each)
-            for each in (EXACT, read)
-        )
-        return exact / small
 
 
 def _checkpoints(queue: Sequence[Due], soonest: float) -> list[tuple[float, float, float]]:

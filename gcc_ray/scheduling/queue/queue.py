@@ -8,13 +8,15 @@ from collections.abc import Callable
 from math import ceil, inf
 
 from gcc_ray.codes import Code
+from gcc_ray.scheduling.quality.agreements import Agreements
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.admission import Admission, Decoding
-from gcc_ray.scheduling.queue.batching import BatchSizer, Due
+from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
-from gcc_ray.scheduling.requests import EXACT, Request, name_of
-from gcc_ray.scheduling.state import Call, Piece, Policy, Purpose, Worker
+from gcc_ray.scheduling.recovery.second_reads import SecondReads
+from gcc_ray.scheduling.requests import EXACT, Request
+from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.workers.pool import Pool
 
 # The pool's time that bulk requests get while realtime ones wait too.
@@ -29,6 +31,8 @@ class Queue:
         pool: Pool,
         ladder: Ladder,
         batcher: BatchSizer,
+        agreements: Agreements,
+        second_reads: SecondReads,
         policy: Policy,
         encode: Callable[[Taken], list[Piece]],
     ) -> None:
@@ -37,6 +41,7 @@ class Queue:
             PriorityQueue(encode, policy.isolate),
         )
         self._times, self._index, self._batcher = pool.times, pool.index, batcher
+        self._agreements, self._second_reads = agreements, second_reads
         self.admission = Admission(pool, ladder, batcher)
         self._sent_at = -inf
         self._owed = 0.0  # Seconds of work, to bulk requests.
@@ -66,6 +71,7 @@ class Queue:
         )
         if realtime:
             request.target = self.admission.target(request, inputs, now)
+            self._second_reads.arrived(inputs, now)
         (self.realtime if realtime else self.bulk).add(request, positions)
 
     def remove(self, request: Request) -> None:
@@ -77,40 +83,65 @@ class Queue:
         self.bulk.purge()
 
     def call(self, worker: Worker, code: Code, now: float) -> Call | None:
+        """First tries, or else second reads while the head of the queue can wait for them."""
+        call = self._second_read(worker, code, now) or self._first_tries(worker, code, now)
+        if call:
+            seconds = self._times.seconds(worker.speed, *call.shape)
+            bulk = call.pieces[0].serves[0].request.target == inf
+            earned = -seconds if bulk else seconds * BULK_SHARE / (1 - BULK_SHARE)
+            self._owed = self._owed + earned if self.realtime and self.bulk else 0
+        return call
+
+    def _second_read(self, worker: Worker, code: Code, now: float) -> Call | None:
+        if not self._second_reads or ((queue := self._queue()) is self.bulk):
+            return None
+        head = queue.front(1, code)[0].serves[0].request if queue else None
+        return self._second_reads.call(worker, head, now)
+
+    def _first_tries(self, worker: Worker, code: Code, now: float) -> Call | None:
         if not (queue := self._queue()) or now < self.held_until(code, now):
             return None
-        item = queue.front(1, code)[0].serves[0]
-        if queue is self.realtime:
-            batch = self._batcher.batch(worker, self._realtime_dues(), now)
-        else:
-            shards = len(item.codeword.layout.required) / item.codeword.code.k
-            hopeless = code.elastic and item.may_shrink and not item.request.asap and item.deadline < now
-            due = Due(
-                inf, item.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless
-            )
-            # A long call would keep the next realtime request waiting.
-            by = now + (self.admission.tightest(now) - self._times.one) / 2
-            batch = self._batcher.batch(worker, [due], now, by)
-        if not batch:
+        head = queue.front(1, code)[0].serves[0]
+        if not (batch := self._batch(worker, queue, head, code, now)):
             return None
-        (rung, depth), self._sent_at = batch, now
+        self._sent_at = now
+        if twice := queue is self.realtime and self._second_reads.batch(head, batch, now):
+            batch = twice
+        first_read = None
+        if code.elastic and not batch.rung:
+            batch, first_read = self._agreements.batch(head, batch, now)
+        rung, depth = batch
         if code.n > code.k and not code.elastic:  # It was chosen so that no one call holds up a codeword.
             depth = min(depth, ceil(len(queue) / max(len(self._index.free), 1)))
-        if rung:
-            # Of the bulk queue, only a request whose deadline has passed shrinks.
-            allowed = (
-                p
-                for p in queue.front(depth, code)
-                if queue is self.realtime or p.items[0].request is item.request
-            )
-            taken = queue.take([piece for piece in allowed if piece.items[0].may_shrink][:depth])
+
+        def may_share(piece: Piece) -> bool:
+            """Of the bulk queue, only a request whose deadline has passed shrinks."""
+            if first_read:
+                return self._agreements.suits(piece, head)
+            item = piece.items[0]
+            return item.may_shrink and (queue is self.realtime or item.request is head.request)
+
+        if not rung:
+            pieces = taken = self._take(queue, depth, code)
         else:
-            taken = self._take(queue, depth, code)
-        seconds = self._times.seconds(worker.speed, name_of(rung), len(taken))
-        earned = seconds * BULK_SHARE / (1 - BULK_SHARE) if queue is self.realtime else -seconds
-        self._owed = self._owed + earned if self.realtime and self.bulk else 0
-        pieces = [Piece(Purpose.ORIGINAL, piece.items, rung) for piece in taken] if rung else taken
+            taken = queue.take(list(filter(may_share, queue.front(depth, code)))[:depth])
+            pieces = [Piece(Purpose.ORIGINAL, piece.items, rung) for piece in taken]
+            for item in (item for piece in taken for item in piece.items):
+                item.first_read = first_read
         return Call(place(taken, self._index.peers(worker)), Purpose.ORIGINAL, pieces)
+
+    def _batch(
+        self, worker: Worker, queue: PriorityQueue, head: Item, code: Code, now: float
+    ) -> Batch | None:
+        """The largest read, and the depth, at which the queue meets its deadlines."""
+        if queue is self.realtime:
+            return self._batcher.batch(worker, self._realtime_dues(), now)
+        shards = len(head.codeword.layout.required) / head.codeword.code.k
+        hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
+        due = Due(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
+        # A long call would keep the next realtime request waiting.
+        by = now + (self.admission.tightest(now) - self._times.one) / 2
+        return self._batcher.batch(worker, [due], now, by)
 
     def held_until(self, code: Code, now: float) -> float:
         """Until when the inputs wait for more to share their call, if another call has only just left.

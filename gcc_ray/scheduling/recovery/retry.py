@@ -103,8 +103,8 @@ class Review:
             return inf
         held = self._ladder.worth(item.small.read) if item.small else -inf
         better = [call for piece, call in self._reads if self._ladder.worth(name_of(piece.rung)) > held]
-        if not better and not item.unsent:
-            return -inf if item.small else deadline - deadline_margin(item.request) - self._late
+        if not (better or item.unsent or (item.small and item.needs_exact)):
+            return item.held_until if item.small else deadline - deadline_margin(item.request) - self._late
         in_time = (min(call.late_at, deadline) for call in better if call.due_at <= deadline)
         return max(deadline - deadline_margin(item.request), max(in_time, default=-inf))
 
@@ -174,7 +174,7 @@ class Retries:
         if batch.rung and items[0].request.asap:
             batch = Batch(self._ladder.at_most(ASAP_READ_SHARE), batch.depth)
         pieces = [
-            Piece(Purpose.RETRY, [item], batch.rung) for item in items if item.may_shrink or not batch.rung
+            Piece(_purpose(item), [item], batch.rung) for item in items if item.may_shrink or not batch.rung
         ]
         return self._placed(worker, pieces[: batch.depth])
 
@@ -193,6 +193,10 @@ class Retries:
         return (
             Call(place(pieces, self._pool.index.peers(worker)), pieces[0].purpose, pieces) if pieces else None
         )
+
+
+def _purpose(item: Item) -> Purpose:
+    return Purpose.REFINEMENT if item.first_read and item.first_read.result else Purpose.RETRY
 
 
 def _due(item: Item) -> Due:

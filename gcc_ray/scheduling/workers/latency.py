@@ -102,6 +102,11 @@ class Times:
             self._batches[read, cost] = next(n for n, seconds in enumerate(each, 1) if seconds <= enough)
         return self._batches[read, cost]
 
+    def work(self, read: str) -> float:
+        """The time that such a read takes, over an exact one's, each in a full batch."""
+        cheap, exact = (self.seconds(self.typical, r, self.batch(r)) / self.batch(r) for r in (read, EXACT))
+        return cheap / exact
+
     def late(self, expected: float) -> float:
         """A little above the 95th percentile of healthy calls."""
         spread = min(max(self._spread.high, 1), WIDEST_SPREAD)

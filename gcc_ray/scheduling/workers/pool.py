@@ -95,7 +95,7 @@ class Pool:
             self.times.seed(profile),
             profile.batch_limit,
         )
-        worker.heard_at, worker.worked_at, worker.auxiliary_fault = now, now, profile.auxiliary_fault
+        worker.heard_at, worker.worked_at, worker.faults = now, now, profile.faults
         self._check(worker, profile.fingerprint, now)
         self._settle(worker)
 
@@ -114,7 +114,7 @@ class Pool:
         worker.calls.remove(call)
         worker.heard_at = now
         worker.batch_limit = report.batch_limit if report.outputs else worker.batch_limit
-        worker.auxiliary_fault = report.auxiliary_fault or worker.auxiliary_fault
+        worker.faults = report.faults or worker.faults
         if call.purpose == Purpose.PROBE and not report.dropped:
             self._check(worker, report.fingerprint, now)
         if report.dropped:

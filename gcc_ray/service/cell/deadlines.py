@@ -22,11 +22,21 @@ class Urgency(BaseModel):
         ),
     ] = None
     exact: Annotated[bool, Field(description="Never approximate.")] = False
+    agreement: Annotated[
+        float | None,
+        Field(
+            gt=0, le=1, description="For classes: do the least work at which this share matches the model."
+        ),
+    ] = None
 
     def over(self, other: "Urgency") -> "Urgency":
         """For a protocol that has them in its body, and in the query too."""
         deadline_ms = other.deadline_ms if self.deadline_ms is None else self.deadline_ms
-        return Urgency(deadline_ms=deadline_ms, exact=self.exact or other.exact)
+        return Urgency(
+            deadline_ms=deadline_ms,
+            exact=self.exact or other.exact,
+            agreement=self.agreement or other.agreement,
+        )
 
 
 # Extra seconds, so that a coordinator or a decoder times out first, since its error says more.

@@ -61,19 +61,24 @@ class Gateway:
     ) -> Result:
         """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
 
-        The `texts` are encoded meanwhile, or first if --min-agreement needs a judge that is made from them.
+        The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them.
         """
         if not (sources or texts):
             raise RequestError("the request holds no image")
         cell, count = self.cell, len(sources)
-        deadline_ms = self.settings.deadline_ms if urgency.deadline_ms is None else urgency.deadline_ms
+        # The service's own deadline would shrink reads beyond what a stated agreement allows.
+        default = None if urgency.agreement else self.settings.deadline_ms
+        deadline_ms = default if urgency.deadline_ms is None else urgency.deadline_ms
         deadline = None if deadline_ms is None else deadline_ms / 1000
         inner = deadline and cell.margin.within(deadline, count, arrival.proxied)
-        options = RequestOptions(arrival.began, inner, self.settings.timeout_s, urgency.exact, task)
+        agreement = 0 if urgency.exact else urgency.agreement or 0
+        options = RequestOptions(
+            arrival.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
+        )
         encodings = self._texts.look_up(texts) if texts else ()
         try:
             with cell.queue_limit.holding(count):
-                if judge_by and self.settings.min_agreement and not urgency.exact:
+                if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
                     judge = judge_by(await encoded(encodings, options.arrival + options.timeout))
                     options = replace(options, judge=judge)
                 outcomes = (

@@ -1,7 +1,7 @@
 """What a caller can ask of a model, whatever the protocol: classes, or vectors."""
 
 from collections.abc import Sequence
-from functools import partial
+from hashlib import sha256
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +13,7 @@ from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import FEATURES
 from gcc_ray.outputs import Answer, Classes
 from gcc_ray.outputs.vectors import unit
+from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
@@ -31,6 +32,10 @@ async def classify(
 ) -> tuple[Result, Classes]:
     """By the request's `labels`, or else by the service's."""
     card = gateway.card()
+    if urgency.exact and urgency.agreement:
+        raise ParameterError("exact and agreement contradict each other; keep one of the two")
+    if urgency.agreement == 1:
+        urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=True)
     if not (zero_shot := card.zero_shot):
         if labels or template or card.vectors:
             _refuse(
@@ -53,7 +58,7 @@ async def classify(
         return unit(np.array([text.output for text in encoded])) if texts else zero_shot.texts
 
     def judge_by(encoded: Sequence[Answer]) -> Judge:
-        return partial(zero_shot.expected_agreement, texts=vectors_of(encoded))
+        return BestLabel(vectors_of(encoded), zero_shot.scale, sha256(repr(texts).encode()).digest())
 
     result = await gateway.answer(sources, urgency, arrival, texts=texts, judge_by=judge_by)
     vectors = vectors_of(result.texts)
@@ -69,6 +74,8 @@ async def embed(
     The audit of a classifier says nothing of its features, so those are always exact.
     """
     card = gateway.card()
+    if urgency.agreement:
+        raise ParameterError("agreement is for classes; a vector is recovered only to meet a deadline_ms")
     if not card.dimensions:
         _refuse(gateway, "gives no vectors, unless it is started with --vectors")
     if texts and not card.zero_shot:

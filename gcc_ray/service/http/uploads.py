@@ -226,5 +226,5 @@ def one_model(first: str | None, second: str | None) -> str | None:
 
 
 def _refuse_parameter(name: str) -> None:
-    if name in ("top_k", "deadline_ms", "exact", "template", "encoding_format"):
+    if name in ("top_k", "deadline_ms", "exact", "agreement", "template", "encoding_format"):
         raise ParameterError(f"{name} belongs in the query, not in the body")

@@ -1,5 +1,7 @@
 """The ladder of small reads."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from gcc_ray import Mosaic
@@ -59,7 +61,7 @@ def test_min_agreement_holds_for_what_the_caller_makes_of_an_answer_too(judged, 
     rig = Rig(4, min_agreement=0.9)
     rig.learn()
     request = rig.submit([10], deadline=0.08)
-    request.judge = lambda _: judged
+    request.judge = SimpleNamespace(expected_agreement=lambda _: judged)
     assert rig.wait(request).exacts == [exact]
 
 

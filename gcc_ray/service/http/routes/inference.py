@@ -119,13 +119,15 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             inference, sources = await offloader.run(heavy, parse_inference, *form)
         one_model(signature.name, inference.model_name or None)
         urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
-        if re.search(rb"\b(exact|deadline_ms)=", query := exchange.scope["query_string"]):
+        if re.search(rb"\b(exact|deadline_ms|agreement)=", query := exchange.scope["query_string"]):
             urgency = urgency.over(parse_query(ModelQuery, query))
         inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
         names = {wanted.name for wanted in inference.outputs}
         if {"probabilities", "embedding"} <= names:
             raise RequestError("ask for probabilities or for embedding, not for both")
-        urgency.exact |= "exact" not in names and (signature.pixels or "embedding" in names)
+        urgency.exact |= (
+            not urgency.agreement and "exact" not in names and (signature.pixels or "embedding" in names)
+        )
         output: Output = Vectors(card.dimensions)
         if "embedding" in names:
             result = await tasks.embed(gateway, sources, urgency, exchange.arrival)

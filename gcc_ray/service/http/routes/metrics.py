@@ -72,7 +72,7 @@ class _Figures(Collector):
             "spares": "Spare shards and riders sent.",
             "hedges": "Late images sent again within the hedge budget.",
             "retries": "Missing images sent again.",
-            "refinements": "Always 0: a small read is not done again.",
+            "refinements": "Exact reads of images whose cheap answer was unsure, or was sampled.",
             "audits": "Shards sent for the audit alone.",
             "dropped": "Calls that a worker abandoned when it was told to.",
             "refused": "Requests turned away because they would have missed their deadline.",

@@ -57,6 +57,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
             coordinators=coordinators,
             on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
             reads=reads,
+            agreements=[each for part in parts for each in part.agreements],
             scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
             workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
             preprocessing=str(cell.card.preprocessing) if cell.card else None,

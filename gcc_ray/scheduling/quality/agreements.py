@@ -1,0 +1,150 @@
+"""Serves requests that state an agreement: chooses their first reads, and which of those need an exact one."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from math import inf
+from random import Random
+from typing import TypeVar
+
+from gcc_ray.codes.base import Array, Read
+from gcc_ray.outputs.base import Judge
+from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.reads import Ladder
+from gcc_ray.scheduling.quality.thresholds import WORTHWHILE, Cutoff, Thresholds
+from gcc_ray.scheduling.queue.batching import Batch
+from gcc_ray.scheduling.requests import EXACT, Answer, Request
+from gcc_ray.scheduling.state import FirstRead, Item, Piece
+from gcc_ray.scheduling.workers.latency import Times
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+# The most sets of labels that are remembered, and the most agreements for each.
+MOST_KINDS, MOST_ASKED = 32, 8
+# Inputs that a set of labels must have had before any is sampled, since one that never comes again would gain nothing.
+FAMILIAR = 16
+# The inputs of a call that is sampled, unless all are. Small calls spread the samples over the traffic.
+SAMPLED_AT_ONCE = 4
+
+
+@dataclass
+class Asked:
+    """What has become of one stated agreement. It has earned `credit` for so many samples."""
+
+    answers: Counter[bool] = field(default_factory=Counter)  # By whether they were exact.
+    credit: float = 0
+
+
+@dataclass
+class _Kind:
+    """Answers that are judged alike: the model's own classes, or those of one set of labels."""
+
+    thresholds: Thresholds = field(default_factory=Thresholds)
+    asked: OrderedDict[float, Asked] = field(default_factory=OrderedDict)
+    inputs: int = 0
+
+
+class Agreements:
+    def __init__(self, times: Times, ladder: Ladder, audit: Audit | None) -> None:
+        self._times, self._ladder, self._audit = times, ladder, audit
+        self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
+        self._random = Random(0)
+
+    def batch(self, head: Item, exact: Batch, now: float) -> tuple[Batch, FirstRead | None]:
+        """What to read in place of an `exact` batch that begins with that item, and what to do with the answers."""
+        request, costs = head.request, self._costs()
+        if not (request.agreement and costs):
+            return exact, None
+        kind, asked = self._find(request)
+        rate = kind.thresholds.rate(costs, request.agreement) * (kind.inputs >= FAMILIAR)
+        few = exact.depth if rate >= 1 else min(exact.depth, SAMPLED_AT_ONCE)
+        if rate >= 1 or asked.credit >= few:
+            read = kind.thresholds.next_to_sample(costs, request.agreement)
+            if self._has_time(request, read, few, now):
+                asked.credit = max(asked.credit - few, 0)
+                return Batch(read, few), FirstRead(inf)
+        # At random, so that no rhythm of the traffic can keep some inputs out of the samples.
+        asked.credit = min(
+            asked.credit + self._random.uniform(0, 2 * rate) * exact.depth, 4 * SAMPLED_AT_ONCE
+        )
+        cutoff = kind.thresholds.cutoff(costs, request.agreement)
+        if (
+            cutoff
+            and self._saves(cutoff, exact.depth)
+            and self._has_time(request, cutoff.read, exact.depth, now)
+        ):
+            return Batch(cutoff.read, exact.depth), FirstRead(cutoff.lead)
+        return exact, None
+
+    def suits(self, piece: Piece, head: Item) -> bool:
+        """Whether a piece may have the first read that was chosen for the head of its queue."""
+        own, other = piece.items[0].request, head.request
+        return own.agreement == other.agreement and _key(own) == _key(other)
+
+    def read_cheaply(self, item: Item, read: Read, output: Array, now: float) -> None:
+        """An item's first read is back. It is given now, unless it needs an exact one."""
+        assert item.first_read
+        item.first_read = FirstRead(item.first_read.threshold, (read, output))
+        if item.small and self._judge(item.request).lead(output) > item.first_read.threshold:
+            item.implicit_deadline = now
+        else:
+            item.needs_exact = True
+            item.small = item.small if item.request.deadline is not None else None
+
+    def read_exactly(self, item: Item, exact: Array) -> None:
+        """Takes the two reads of an item as a sample, if it was chosen for one before its lead was known."""
+        if not (self._audit and (first := item.first_read) and first.result and first.threshold == inf):
+            return
+        (read, output), request, item.first_read = first.result, item.request, FirstRead(inf)
+        judge, key = self._judge(request), self._audit.identify(item.input)
+        agreed = judge.agreement(output, exact) == 1
+        self._find(request)[0].thresholds.observe(read, key, judge.lead(output), agreed, request.agreement)
+        self._audit.observe(read.name, output, exact, key)
+
+    def finished(self, request: Request) -> None:
+        if request.agreement:
+            kind, asked = self._find(request)
+            kind.inputs += len(request.inputs)
+            asked.answers.update(each.exact for each in request.outcomes.values() if isinstance(each, Answer))
+
+    def __iter__(self) -> Iterator[tuple[float, Asked, Cutoff | None]]:
+        """Each agreement that was asked for lately, and the cutoff that serves it."""
+        for kind in self._kinds.values():
+            for agreement, asked in kind.asked.items():
+                yield agreement, asked, kind.thresholds.cutoff(self._costs(), agreement)
+
+    def _find(self, request: Request) -> tuple[_Kind, Asked]:
+        kind = _recall(self._kinds, _key(request), _Kind, MOST_KINDS)
+        return kind, _recall(kind.asked, request.agreement, Asked, MOST_ASKED)
+
+    def _judge(self, request: Request) -> Judge:
+        assert self._audit
+        return request.judge or self._audit.output
+
+    def _costs(self) -> dict[Read, float]:
+        return {read: self._times.work(read.name) for read in self._ladder.rungs if read and self._audit}
+
+    def _saves(self, cutoff: Cutoff, depth: int) -> bool:
+        """On a GPU's floor, a cheaper read is no quicker."""
+        cheap, exact = (self._times.seconds(self._times.typical, r, depth) for r in (cutoff.read.name, EXACT))
+        return cheap / exact + cutoff.rereads < (1 + WORTHWHILE) / 2
+
+    def _has_time(self, request: Request, read: Read, depth: int, now: float) -> bool:
+        """Whether an exact read could follow by the deadline."""
+        times = self._times
+        both = sum(times.late(times.seconds(times.typical, each, depth)) for each in (read.name, EXACT))
+        return request.deadline is None or now + both + times.one <= request.deadline
+
+
+def _key(request: Request) -> Hashable:
+    return request.judge and request.judge.key
+
+
+def _recall(entries: OrderedDict[Key, Value], key: Key, new: Callable[[], Value], most: int) -> Value:
+    """Finds or makes an entry, and forgets the one that was used longest ago if there are too many."""
+    if key not in entries:
+        entries[key] = new()
+    entries.move_to_end(key)
+    if len(entries) > most:
+        entries.popitem(last=False)
+    return entries[key]

@@ -1,0 +1,144 @@
+"""Spends a short pool's exact reads on the answers that are least likely to agree.
+
+While the pool cannot read everything exactly, each input is first read cheaply. Its answer then waits, for as long as
+its deadline allows, and the time that the first reads leave goes to the least sure of those that wait.
+"""
+
+from heapq import nsmallest
+from math import exp, inf
+
+import numpy as np
+
+from gcc_ray.codes.base import Array, Read
+from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.reads import Ladder
+from gcc_ray.scheduling.queue.batching import Batch
+from gcc_ray.scheduling.requests import EXACT, Request, name_of
+from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
+from gcc_ray.scheduling.workers.latency import LEAN
+from gcc_ray.scheduling.workers.pool import Pool
+
+# The load is averaged over so many calls' time. Up to the second figure, a queue comes and goes by chance.
+HORIZON, FULL = 30, 1.08
+# A deadline leaves time for two reads if it is this many times as long as both.
+ROOM = 2.2
+# A burst shows in that reads must shrink though the head of the queue has waited under this share of its time.
+SUDDEN = 0.3
+# Reading twice must be expected to leave at most this share of the disagreements that shrinking blindly would.
+GAIN = 0.9
+# The share of the time that is left which is counted on. Calls do not fit perfectly, and the choice is among few.
+USABLE = 0.9
+
+
+class SecondReads:
+    """`read` is the first read of every input while the pool is short, if reading twice pays."""
+
+    def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None) -> None:
+        self.read: Read | None = None
+        self._times, self._index, self._ladder, self._audit = pool.times, pool.index, ladder, audit
+        self._waiting: dict[Item, float] = {}  # With the chance that each agrees.
+        self._arrivals, self._arrived_at = 0.0, -inf
+        # Once reads have had to shrink, the work that there is time for in a burst, for each input.
+        self._allowance: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def arrived(self, inputs: int, now: float) -> None:
+        self._arrivals, self._arrived_at = self._recent_arrivals(now) + inputs, now
+
+    def batch(self, head: Item, blind: Batch, now: float) -> Batch | None:
+        """The first read to make in place of a `blind` one, or None if that input is to be read only once."""
+        if blind.rung and self._allowance is None:
+            better = self._ladder.rungs[max(self._ladder.rungs.index(blind.rung) - 1, 0)]
+            work = sum(self._times.work(name_of(rung)) for rung in (blind.rung, better)) / 2
+            self._allowance = work if _waited(head.request, now) < SUDDEN else 1
+            self._choose(now)
+        if not (self.read and head.may_shrink and self._has_room(head.request, self.read)):
+            return None
+        return Batch(
+            min(self.read, blind.rung, key=lambda rung: self._times.work(name_of(rung))), blind.depth
+        )
+
+    def hold(self, item: Item, now: float) -> None:
+        """Keeps the answer of a cheap first read back, until an exact read could no longer begin in time."""
+        if self.read and item.small and self._has_room(item.request, self.read):
+            item.held_until = item.request.target - self._times.late(self._times.one)
+            self._waiting[item] = item.small.expected_agreement or 0
+
+    def read_again(self, item: Item, exact: Array) -> None:
+        """Shows the audit how an unsure answer turned out."""
+        if self._audit and item.small:
+            key = self._audit.identify(item.input)
+            self._audit.observe_unsure(item.small.read, item.small.output, exact, key)
+
+    def forget(self, item: Item) -> None:
+        self._waiting.pop(item, None)
+
+    def call(self, worker: Worker, head: Request | None, now: float) -> Call | None:
+        """Exact reads of the least sure answers that can still wait for them.
+
+        An answer goes ahead of the queue's `head` only if its chance of disagreeing is above the share of its time
+        that the head has waited. So a burst of arrivals holds up only the second reads that are worth least.
+        """
+        if head and not self._has_room(head, self._ladder.rungs[-1]):
+            return None
+        times, waited = self._times, _waited(head, now) if head else 0
+        worthy = [item for item, chance in self._waiting.items() if 1 - chance >= waited]
+        begins = worker.calls[0].due_at - times.trip.median if worker.calls else now
+        share = -(-len(worthy) // max(len(self._index), 1))
+        depth = min(max(share, times.room(EXACT, 1)), times.batch(EXACT, LEAN), worker.batch_limit or inf)
+        while worthy and depth >= 1:
+            ends = begins + times.late(times.seconds(worker.speed, EXACT, depth))
+            able = (item for item in worthy if now < item.held_until and ends <= item.request.target)
+            if items := nsmallest(int(depth), able, key=self._waiting.__getitem__):
+                for item in items:
+                    del self._waiting[item]
+                    item.held_until = -inf
+                return Call(worker, Purpose.REFINEMENT, [Piece(Purpose.REFINEMENT, [item]) for item in items])
+            depth //= 2
+        return None
+
+    def tick(self, queued: bool, now: float) -> None:
+        self._waiting = {item: chance for item, chance in self._waiting.items() if now < item.held_until}
+        if not queued:
+            self._allowance = 1 if self._allowance and self._load(now) > 1 else None
+        self._choose(now)
+
+    def _choose(self, now: float) -> None:
+        """Compares the disagreements that the audit expects of reading twice with those of shrinking blindly."""
+        self.read = None
+        if self._allowance is None or not (audit := self._audit):
+            return
+        load = self._load(now)
+        work = min(1 / load if load > FULL else 1, self._allowance)
+        known = [
+            rung for rung in reversed(self._ladder.rungs) if rung and audit.agreement(rung.name) is not None
+        ]
+        costs = [self._times.work(rung.name) for rung in known]
+        blind = np.interp(work, [*costs, 1], [*(audit.disagreement_left(rung.name, 0) for rung in known), 0])
+        left = {
+            rung: audit.disagreement_left(rung.name, USABLE * (work - cost))
+            for rung, cost in zip(known, costs, strict=True)
+            if cost < work
+        }
+        if left and min(left.values()) < GAIN * blind:
+            self.read = min(left, key=left.__getitem__)
+
+    def _has_room(self, request: Request, read: Read | None) -> bool:
+        both = self._times.one + self._times.seconds(self._times.typical, name_of(read))
+        return request.arrival + ROOM * both <= request.target < inf
+
+    def _load(self, now: float) -> float:
+        """The realtime inputs that have lately arrived, over those that the pool could have read exactly."""
+        times, batch = self._times, self._times.batch(EXACT, LEAN)
+        capacity = max(len(self._index), 1) * batch / times.seconds(times.typical, EXACT, batch)
+        return self._recent_arrivals(now) / (HORIZON * times.one) / capacity
+
+    def _recent_arrivals(self, now: float) -> float:
+        return self._arrivals * exp((self._arrived_at - now) / (HORIZON * self._times.one))
+
+
+def _waited(request: Request, now: float) -> float:
+    """The share of its time that a realtime request has used."""
+    return (now - request.arrival) / max(request.target - request.arrival, 1e-9)
