@@ -60,7 +60,7 @@ def shares(replies: Sequence[Reply], truths: Iterable[int], deadline: float = np
 
 def tight(url: str, learning: list[bytes], reporting: list[bytes], truths: Array) -> Row:
     """One caller, whose deadline is 0.7 of the time that an exact answer takes."""
-    exact = asyncio.run(each_once(f"{url}?exact=true", learning[:40], 1))
+    exact = asyncio.run(each_once(f"{url}?exact=true", learning[:20], 1))
     deadline = 0.7 * float(np.median([reply.seconds for reply in exact]))
     replies = asyncio.run(each_once(f"{url}?deadline_ms={1000 * deadline}", reporting, 1))
     return [
@@ -70,20 +70,21 @@ def tight(url: str, learning: list[bytes], reporting: list[bytes], truths: Array
     ]
 
 
-def stated(ours: str, learning: list[bytes], reporting: list[bytes], truths: Array, turn: Turn) -> Row:
-    """Throughput at a stated agreement, in turns with LitServe's exact answers to the same photos."""
-    ours, callers, replies, ratios = f"{ours}?agreement={AGREEMENT}", 16 * WORKERS, list[Reply](), []
-    asyncio.run(each_once(ours, learning, callers))
+def stated(learning: list[bytes], reporting: list[bytes], truths: Array, turn: Turn) -> Row:
+    """Throughput at a stated agreement, in turns with LitServe's exact answers.
+
+    LitServe's turns are short, since a service that is stopped for long replaces its own processes.
+    """
+    query, callers, replies, ratios = f"?agreement={AGREEMENT}", 16 * WORKERS, list[Reply](), []
+    asyncio.run(each_once(turn("mosaic") + query, learning, callers))
     for part in np.array_split(np.arange(len(reporting)), min(TURNS, len(reporting))):
-        seconds = []
-        for name in "LitServe", "mosaic":
-            url, start = turn(name), perf_counter()
-            given = asyncio.run(
-                each_once(ours if name == "mosaic" else url, [reporting[i] for i in part], callers)
-            )
-            seconds.append(perf_counter() - start)
+        rates, sent = [], [reporting[at] for at in part]
+        for name, suffix, some in ("LitServe", "", sent[:callers]), ("mosaic", query, sent):
+            url, start = turn(name) + suffix, perf_counter()
+            given = asyncio.run(each_once(url, some, callers))
+            rates.append(sum(reply.status == 200 for reply in given) / (perf_counter() - start))
         replies += given
-        ratios.append(seconds[0] / seconds[1])
+        ratios.append(rates[1] / rates[0])
     return [f"ViT-B, agreement={AGREEMENT}", *shares(replies, truths), spread(ratios, ".2f")]
 
 
@@ -105,12 +106,13 @@ def real(photos: Photos, count: int, measures: Sequence[str]) -> list[Row]:
             return f"{servers[name].url}/v1/classify"
 
         if "stated" in measures:
-            asyncio.run(each_once(turn("LitServe"), learning[:32], 32))
-            rows.append(stated(turn("mosaic"), learning, reporting, truths, turn))
+            asyncio.run(each_once(turn("LitServe"), learning[:16], 16))
+            rows.append(stated(learning, reporting, truths, turn))
+            print(rows[-1], flush=True)
             with Client(servers["mosaic"].url) as client:
                 print(*client.status().agreements, *client.status().reads, sep="\n")
         if "tight" in measures:
-            rows.append(tight(turn("mosaic"), learning, reporting, truths))
+            rows.append(tight(turn("mosaic"), learning, reporting[: count // 2], truths))
     return rows
 
 
