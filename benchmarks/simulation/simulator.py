@@ -284,7 +284,7 @@ class Simulation:
     def _output(self, piece: Piece) -> Array:
         """A strip's is invented, as the geometric mean of its photos'."""
         table = self._reads.outputs[piece.rung.name if piece.rung else self._scheme.read]
-        if not piece.mixture:
+        if len(piece.items) == 1 and not piece.mixture:
             return np.asarray(table[_photo(piece.items[0].input)])
         rows = table[[_photo(item.input) for item in piece.items]]
         return np.asarray(rows if piece.rung else np.exp(np.log(rows + 1e-30).mean(axis=0)))

@@ -45,6 +45,8 @@ class _Kind:
 
 
 class Agreements:
+    """Keeps the thresholds for each kind of answer, and applies them to the requests that state an agreement."""
+
     def __init__(self, times: Times, ladder: Ladder, audit: Audit | None) -> None:
         self._times, self._ladder, self._audit = times, ladder, audit
         self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
@@ -52,11 +54,11 @@ class Agreements:
 
     def batch(self, head: Item, exact: Batch, now: float) -> tuple[Batch, FirstRead | None]:
         """What to read in place of an `exact` batch that begins with that item, and what to do with the answers."""
-        request, costs = head.request, self._costs()
-        if not (request.agreement and costs):
+        if not ((request := head.request).agreement and (costs := self._costs())):
             return exact, None
         kind, asked = self._find(request)
-        rate = kind.thresholds.rate(costs, request.agreement) * (kind.inputs >= FAMILIAR)
+        kind.inputs += exact.depth
+        rate = kind.thresholds.rate(costs, request.agreement) * (kind.inputs > FAMILIAR)
         few = exact.depth if rate >= 1 else min(exact.depth, SAMPLED_AT_ONCE)
         if rate >= 1 or asked.credit >= few:
             read = kind.thresholds.next_to_sample(costs, request.agreement)
@@ -103,8 +105,7 @@ class Agreements:
 
     def finished(self, request: Request) -> None:
         if request.agreement:
-            kind, asked = self._find(request)
-            kind.inputs += len(request.inputs)
+            _, asked = self._find(request)
             asked.answers.update(each.exact for each in request.outcomes.values() if isinstance(each, Answer))
 
     def __iter__(self) -> Iterator[tuple[float, Asked, Cutoff | None]]:

@@ -115,7 +115,7 @@ class Queue:
             depth = min(depth, ceil(len(queue) / max(len(self._index.free), 1)))
 
         def may_share(piece: Piece) -> bool:
-            """Of the bulk queue, only a request whose deadline has passed shrinks."""
+            """Whether it may have the head's cheap read. A bulk request shrinks only once its deadline has passed."""
             if first_read:
                 return self._agreements.suits(piece, head)
             item = piece.items[0]

@@ -31,7 +31,7 @@ USABLE = 0.9
 
 
 class SecondReads:
-    """`read` is the first read of every input while the pool is short, if reading twice pays."""
+    """Chooses the answers to read again. While that pays, `read` is the first read of every input."""
 
     def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None) -> None:
         self.read: Read | None = None

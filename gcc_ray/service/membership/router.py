@@ -69,8 +69,9 @@ class Router:
         return outcomes
 
     def _better(self, inputs: int) -> Peer | None:
-        """By the wait for a worker. A cell that is leaving is the last resort, unless it is seeing out a notice.
+        """The cell in which so many inputs would wait far less for a worker, if there is one.
 
+        A cell that is leaving is the last resort, unless it is seeing out a notice.
         Between cells that are short of CPU, handing over would only add to that.
         """
         own, rate = self._coordinator, self._rate()
