@@ -29,7 +29,7 @@ def device(monkeypatch):
             return shards
 
     monkeypatch.setattr(profiling, "perf_counter", lambda: Device.now)
-    monkeypatch.setattr(profiling, "_waited", lambda: 0)
+    monkeypatch.setattr(profiling, "waited_for_a_core", lambda: 0)
     monkeypatch.setattr(profiling, "_reaction", lambda _: None)
     return Device
 
