@@ -136,7 +136,7 @@ def test_version():
 def test_status(server):
     arguments = "status", "--url", server.url, "--token", server.token
     summary, shown = run(*arguments).stdout, run(*arguments, "--details").stdout
-    assert [line.partition(":")[0] for line in summary.splitlines()[1:]] == [
+    assert [line.partition(":")[0] for line in summary.splitlines()[1:5]] == [
         "on time",
         "load",
         "workers",

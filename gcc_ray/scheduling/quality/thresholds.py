@@ -162,11 +162,11 @@ def allowed_errors(samples: int, share: float) -> int:
     This is the one-sided Clopper-Pearson bound. Errors only grow as a threshold falls, so choosing the lowest
     threshold that passes it adds no risk.
     """
-    return int(np.searchsorted(_at_most(samples, share), RISK, "right")) - 1 if share > 0 else -1
+    return int(np.searchsorted(_at_most(samples, share), RISK, "right")) - 1
 
 
 def _at_most(trials: int, chance: float) -> Array:
     """The binomial distribution's chances of at most 0, 1, 2, ... successes."""
-    counts = np.arange(trials)
+    counts, chance = np.arange(trials), min(max(chance, 1e-12), 1 - 1e-12)
     steps = np.log((trials - counts) / (counts + 1)) + log(chance) - log1p(-chance)
     return np.asarray(np.exp(trials * log1p(-chance) + np.append(0, steps.cumsum())).cumsum())

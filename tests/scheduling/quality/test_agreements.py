@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.stats import beta
 
@@ -23,6 +23,16 @@ def test_the_errors_allowed_are_those_of_clopper_and_pearsons_bound(samples, sha
 
     allowed = allowed_errors(samples, share)
     assert (allowed < 0 or bound(allowed) <= share + 1e-9) and bound(allowed + 1) > share - 1e-9
+
+
+@given(st.floats(0, 1, exclude_min=True), st.lists(st.tuples(st.floats(0, 70), st.booleans()), max_size=60))
+@example(1e-300, [(1, False)] * 30)
+def test_any_agreement_and_any_samples_give_a_rate_and_a_read(agreement, samples):
+    thresholds, costs = Thresholds(), {READ: 0.5}
+    for key, (lead, agreed) in enumerate(samples):
+        thresholds.observe(READ, key, lead, agreed, agreement)
+    assert 0 <= thresholds.rate(costs, agreement) <= 1 and thresholds.next_to_sample(costs, agreement) == READ
+    assert not (cutoff := thresholds.cutoff(costs, agreement)) or cutoff.agreement >= agreement
 
 
 def test_a_threshold_keeps_its_agreement_in_nine_of_ten_audits():
