@@ -71,8 +71,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         rows = cpu(args.photos, seconds, rounds, args.out, args.seed)
         write_table(args.out / "reading_cpu.md", ["", "MB", "the service, ms", "Pillow, ms", "ratio"], rows)
     if args.only != "cpu":
-        names, count = (["ResNet-18"], 4) if args.quick else (["ResNet-50", "ViT-B/16"], 500)
-        rows = [fidelity(args.photos, name, count, args.out, args.seed) for name in names]
+        counts = {"ResNet-18": 4} if args.quick else {"ResNet-50": 500, "ViT-B/16": 200}
+        rows = [fidelity(args.photos, name, count, args.out, args.seed) for name, count in counts.items()]
         write_table(args.out / "reading.md", ["", "photos", "mean levels off", "most", "same class"], rows)
 
 

@@ -5,6 +5,7 @@ Each service first gets one half of the photos, from which its audit learns. The
 
 import asyncio
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from itertools import cycle, islice
@@ -85,6 +86,7 @@ def stated(learning: list[bytes], reporting: list[bytes], truths: Array, turn: T
             rates.append(sum(reply.status == 200 for reply in given) / (perf_counter() - start))
         replies += given
         ratios.append(rates[1] / rates[0])
+    print("statuses:", Counter(reply.status for reply in replies))
     return [f"ViT-B, agreement={AGREEMENT}", *shares(replies, truths), spread(ratios, ".2f")]
 
 

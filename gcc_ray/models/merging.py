@@ -26,8 +26,10 @@ TOWERS: dict[tuple[str, str], Callable[[Any], int]] = {
 }
 # What those libraries call the layer that gives a block's keys, and the argument that is added to its attention.
 KEYS, MASKS = ("k_proj", "k_norm"), ("attention_mask", "attn_mask")
-# The tokens that all blocks together are to merge, as shares of the patches. None merges over half of its own.
+# The tokens that all blocks together are to merge, as shares of the patches.
 STRENGTHS = 0.45, 0.67, 0.9, 1.12
+# No block merges more than this share of its own. With the paper's half, the last ones leave too few to tell by.
+MOST_MERGED = 0.25
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class _Pass:
     def merge(self, tokens: Tensor) -> Tensor:
         """Averages each merged token into its match, by their sizes."""
         images, count, width = tokens.shape
-        merged = min(self._tokens, (count - self._layout.protected) // 2)
+        merged = min(self._tokens, int(MOST_MERGED * (count - self._layout.protected)))
         targets = destinations(self._keys, merged, self._layout.protected)
         sizes = self._sizes.new_zeros(images, count - merged).scatter_add_(1, targets, self._sizes)
         weighted = tokens * (self._sizes / sizes.gather(1, targets)).to(tokens.dtype)[..., None]

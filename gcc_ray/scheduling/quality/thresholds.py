@@ -16,8 +16,9 @@ from gcc_ray.codes.base import Array, Read
 
 # The most samples that are kept of one read.
 WINDOW = 4000
-# The chance that a threshold gives less agreement than was asked for, since its sample was lucky.
-RISK = 0.1
+# The chance that one read's threshold gives less agreement than was asked for, since its sample was lucky. The
+# cheapest of about five reads is taken, which favours a lucky one, so the risk in all is up to five times this.
+RISK = 0.02
 # The latest samples are looked at in runs of these lengths. If a run would be so unlikely, the traffic has drifted.
 RUNS, UNLIKELY = (10, 30, 100, 300), 0.01
 # Samples that each read gets before the most promising one gets most of them.

@@ -35,7 +35,7 @@ def test_any_agreement_and_any_samples_give_a_rate_and_a_read(agreement, samples
     assert not (cutoff := thresholds.cutoff(costs, agreement)) or cutoff.agreement >= agreement
 
 
-def test_a_threshold_keeps_its_agreement_in_nine_of_ten_audits():
+def test_a_threshold_keeps_its_agreement_in_nearly_all_audits():
     """Leads are even from 0 to 1, and an answer with the lead x disagrees with the chance (1 - x) / 4."""
     rng, left = np.random.default_rng(0), []
     for _ in range(100):
@@ -44,7 +44,7 @@ def test_a_threshold_keeps_its_agreement_in_nine_of_ten_audits():
             thresholds.observe(READ, key, lead, luck > (1 - lead) / 4, 0.95)
         cutoff = thresholds.cutoff({READ: 0.1}, 0.95)
         left.append((1 - max(cutoff.lead, 0)) ** 2 / 8 if cutoff else 0)
-    assert np.mean(np.array(left) > 0.05) <= 0.15 and np.median(left) > 0.025
+    assert np.mean(np.array(left) > 0.05) <= 0.06 and np.median(left) > 0.02
 
 
 def bulk(rig, requests, agreement=0.95, **options):
