@@ -19,6 +19,7 @@ import numpy as np
 from benchmarks.photos import MODELS, Photos
 from benchmarks.reads import Reads
 from benchmarks.report import parser, spread, write_table
+from benchmarks.servers import wait_for
 from benchmarks.serving.contestants import contestant
 from benchmarks.serving.load import Reply, body_of, open_loop, send, session
 from gcc_ray import Client
@@ -76,17 +77,17 @@ def stated(learning: list[bytes], reporting: list[bytes], truths: Array, turn: T
 
     LitServe's turns are short, since a service that is stopped for long replaces its own processes.
     """
-    query, callers, replies, ratios = f"?agreement={AGREEMENT}", 16 * WORKERS, list[Reply](), []
+    query, callers, replies, ratios = f"?agreement={AGREEMENT}", 8 * WORKERS, list[Reply](), []
     asyncio.run(each_once(turn("mosaic") + query, learning, callers))
     for part in np.array_split(np.arange(len(reporting)), min(TURNS, len(reporting))):
         rates, sent = [], [reporting[at] for at in part]
-        for name, suffix, some in ("LitServe", "", sent[:callers]), ("mosaic", query, sent):
+        for name, suffix, some in ("LitServe", "", sent[: 2 * callers]), ("mosaic", query, sent):
             url, start = turn(name) + suffix, perf_counter()
             given = asyncio.run(each_once(url, some, callers))
             rates.append(sum(reply.status == 200 for reply in given) / (perf_counter() - start))
         replies += given
         ratios.append(rates[1] / rates[0])
-    print("statuses:", Counter(reply.status for reply in replies))
+    print("replies by status:", Counter(reply.status for reply in replies))
     return [f"ViT-B, agreement={AGREEMENT}", *shares(replies, truths), spread(ratios, ".2f")]
 
 
@@ -102,9 +103,14 @@ def real(photos: Photos, count: int, measures: Sequence[str]) -> list[Row]:
 
         def turn(name: str) -> str:
             """Stops the other server, since even an idle one takes CPU."""
+            sleep(2)  # For the audit's last reads to end.
             for other, server in servers.items():
                 server.signal_all(SIGCONT if other == name else SIGSTOP)
             sleep(0.5)
+            if name == "mosaic":  # Calls that it had out look like stalls, until they are back.
+                with Client(servers[name].url) as client:
+                    wait_for(lambda: [each.state for each in client.status().workers] == ["ready"] * WORKERS)
+                    sleep(0.5)
             return f"{servers[name].url}/v1/classify"
 
         if "stated" in measures:

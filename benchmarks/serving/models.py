@@ -86,12 +86,12 @@ class _Accelerator:
 
 class _Colours:
     """Tells over 10,000 colours apart, so that every request can have an answer of its own. An image
-    takes it 150 ms.
+    takes it 100 ms.
     """
 
     device, sample = "cpu", np.zeros((3, 224, 224), np.uint8)
     card = ModelCard(tuple(map(str, range(len(LEVELS)))), Preprocessing(resize=224), True)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
-        sleep(0.15 * sum(shard.size for shard in shards) / self.sample.size)
+        sleep(0.1 * sum(shard.size for shard in shards) / self.sample.size)
         return [(x[..., None, :, 0, 0] == LEVELS).all(axis=-1).astype(np.float32) for x in shards]

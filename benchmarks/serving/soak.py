@@ -1,4 +1,4 @@
-"""3,500 requests, each with its own image, through our client, on a cluster of three nodes on this machine.
+"""5,000 requests, each with its own image, through our client, on a cluster of three nodes on this machine.
 
 Meanwhile workers and cells are killed and frozen, nodes are drained, and the load makes the pool grow and shrink.
 """
@@ -32,7 +32,7 @@ from gcc_ray.wire import Status
 
 LEAST, MOST, DEADLINE_MS = 4, 7, 500
 # Requests a second, which take turns for so many seconds each.
-RATES, PHASE = (8, 26), 20
+RATES, PHASE = (12, 40), 20
 # The CPUs of each node, the seconds between drains, and their notice.
 NODE, DRAIN_EVERY, NOTICE = 3, 40, 20
 FAULTS = "killed", "frozen for good", "frozen for a second"
@@ -129,7 +129,7 @@ async def under_faults(
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
-    count, rng, faults = 300 if args.quick else 3500, random.Random(args.seed), Counter[str]()
+    count, rng, faults = 300 if args.quick else 5000, random.Random(args.seed), Counter[str]()
     pool: dict[str, Any] = {"workers": LEAST, "max_workers": MOST, "scale_down_s": 5, "stall_s": 5}
     with (
         local_cluster(NODE, nodes=2, node_cpus=NODE) as cluster,

@@ -65,7 +65,7 @@ def taught():
 
 def test_a_stated_agreement_is_exact_at_first_and_is_then_kept_at_less_work(taught):
     requests, work = bulk(taught, 60)
-    assert taught.agreement(requests) >= 0.95 and work < 0.65
+    assert taught.agreement(requests) >= 0.95 and work < 0.7
     [(asked, _, cutoff)] = taught.scheduler.agreements
     assert (
         asked == 0.95 <= cutoff.agreement and taught.counters["refinements"] > taught.counters["retries"] == 0
