@@ -27,6 +27,8 @@ SHARED = {
 }
 # A relative path in these is looked for beside the file first.
 PATHS = {"model", "weights", "labels", "plan", "twin"}
+# The variables were read with the flags. A reload runs in another process, whose own must not count.
+ONLY_GIVEN = {"_env_prefix": "no variable="}
 NAME = re.compile(r"\w[\w.:/-]*", re.ASCII)
 
 
@@ -83,9 +85,9 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
         raise ConfigError(f"version: this gcc-ray reads format {FORMAT}, not {version}")
     models, common = top.pop("models", None), _checked(top, "", folder, {"config"})
     common = _set(common)
-    Settings.named(lambda name: name, **{"workers": 1} | common)
+    Settings.named(lambda name: name, **{"workers": 1} | common | ONLY_GIVEN)
     if models is None:
-        return [Settings.of(**common | given)]
+        return [Settings.of(**common | given | ONLY_GIVEN)]
     if not (isinstance(models, Mapping) and models):
         raise ConfigError(
             "models: must map each served name to that model's settings, as in `plain: {model: NAME}`"
@@ -102,7 +104,7 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
             raise ConfigError(f"{where}model: is missing; it says what to load, as --model does")
         if len(models) > 1 and own.get("workers", "auto") == "auto":  # Each would take the whole cluster.
             own["workers"] = 1
-        served.append(Settings.named(lambda key, where=where: where + key, **own))  # type: ignore[misc]
+        served.append(Settings.named(lambda key, where=where: where + key, **own | ONLY_GIVEN))  # type: ignore[misc]
     return served
 
 

@@ -22,6 +22,13 @@ class ModelError(GCCRayError):
     code = "model_error"
 
 
+class ReloadError(GCCRayError):
+    """A reload has failed, and the service serves what it served before."""
+
+    code = "reload_failed"
+    status = 409
+
+
 class RequestError(GCCRayError):
     """The caller's mistake: sending the same again cannot help."""
 

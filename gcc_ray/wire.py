@@ -2,7 +2,7 @@
 
 from base64 import b64decode
 from struct import iter_unpack
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator
 from pydantic.json_schema import SkipJsonSchema
@@ -12,6 +12,10 @@ from gcc_ray.histogram import Histogram
 
 # A header of /livez. It names the cells behind the same address that have just gone silent.
 SILENT_CELLS = "X-Silent-Cells"
+# A header of every model route.
+MODEL_VERSION = "X-Model-Version"
+# A response of one JSON object on each line.
+NDJSON = "application/x-ndjson"
 # The most requests that the status lists.
 RECENT_REQUESTS = 200
 
@@ -54,16 +58,18 @@ class Prediction(BaseModel):
     recovered_by: str | None = None
     top: list[Score] = []
     error: Problem | None = None
-    # The client copies it from the response, since it may join several into one list.
+    # The client copies these from the response, since it may join several into one list.
     late: SkipJsonSchema[bool] = False
+    model_version: SkipJsonSchema[str | None] = None
 
 
 class Classification(BaseModel):
-    """`late` is there only if the request missed its deadline."""
+    """The answers to one request, which all come from one `model_version`. `late` is there only if it was."""
 
     model: str
     predictions: list[Prediction]
     late: bool = False
+    model_version: str | None = None
 
 
 class Embedding(BaseModel):
@@ -79,12 +85,35 @@ class Embedding(BaseModel):
     embedding: Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=list[float] | str)] = []
     error: Problem | None = None
     late: SkipJsonSchema[bool] = False
+    model_version: SkipJsonSchema[str | None] = None
 
 
 class Embeddings(BaseModel):
     model: str
     embeddings: list[Embedding]
     late: bool = False
+    model_version: str | None = None
+
+
+class ReloadStep(BaseModel):
+    step: str
+
+
+class ModelChange(BaseModel):
+    """What a reload did to one model. An `updated` one has new settings, and has kept its workers."""
+
+    model: str
+    change: Literal["unchanged", "updated", "replaced", "added", "removed"]
+    model_version: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.model} is {self.change}" + f", at version {self.model_version}" * bool(
+            self.model_version
+        )
+
+
+class Reloaded(BaseModel):
+    models: list[ModelChange]
 
 
 class ModelStatus(BaseModel):
@@ -94,6 +123,7 @@ class ModelStatus(BaseModel):
     ready: bool
     cause: str | None
     offers: list[str]
+    model_version: str | None = None
 
 
 class WorkerStatus(BaseModel):
@@ -240,3 +270,5 @@ class Status(BaseModel):
     # All of the service's models. The rest is about one of them.
     models: list[ModelStatus] = []
     agreements: list[AgreementStatus] = []
+    # A digest of the weights, the preprocessing and the labels, once the model is loaded.
+    model_version: str | None = None

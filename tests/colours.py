@@ -68,6 +68,29 @@ def model(seconds=0.02, flag=None):
     return Classifier(Colours(), preprocessing, [f"colour {i}" for i in range(len(LEVELS))], any_size=True)
 
 
+def shifted():
+    """Its weights say by how many classes it moves each answer."""
+    import torch
+
+    made = model()
+    made.module.register_buffer("shift", torch.zeros(()))
+    made.module.register_forward_hook(lambda module, _, logits: logits.roll(int(module.shift), 1))
+    return made
+
+
+def save_shift(path, shift):
+    from safetensors.numpy import save_file
+
+    save_file({"shift": np.array(shift, np.float32)}, path)
+
+
+def shifted_on_a_logical_gpu():
+    """It notes which device it was given."""
+    on_a_logical_gpu()
+    Path(os.environ["TEST_FAULTS"], f"{os.getpid()}.gpu").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+    return shifted()
+
+
 def on_a_logical_gpu():
     """Ray can declare GPUs that are not there."""
     from gcc_ray.models.runner import devices

@@ -16,6 +16,7 @@ from benchmarks.servers import ROOT
 
 NAMES = [
     "ray._common.tls_utils:add_port_to_grpc_server",
+    "ray._common.utils:get_system_memory",
     "ray._private.node:Node.start_api_server",
     "ray._private.node:Node.start_log_monitor",
     "ray._private.node:Node.start_monitor",
@@ -24,10 +25,12 @@ NAMES = [
     "ray._private.state:state.get_draining_nodes",
     "ray._private.utils:get_dashboard_dependency_error",
     "ray._private.utils:get_num_cpus",
+    "ray._private.utils:get_used_memory",
     "ray._private.worker:listen_error_messages",
     "ray._raylet:CoreWorker.get_current_task_id",
     "ray._raylet:IMPLICIT_RESOURCE_PREFIX",
     "ray._raylet:async_task_id.set",
+    *(f"ray.experimental.internal_kv:_internal_kv_{verb}" for verb in ("del", "get", "list", "put")),
     "ray.serve._private.client:CLIENT_POLLING_INTERVAL_S",
     "ray.serve._private.replica:add_port_to_grpc_server",
     "ray.serve.context:_get_global_client",

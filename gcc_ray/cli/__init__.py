@@ -12,6 +12,7 @@ from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
 from gcc_ray.cli.embed import embed
 from gcc_ray.cli.help import GroupedCommand
+from gcc_ray.cli.reload import reload
 from gcc_ray.cli.samples import samples
 from gcc_ray.cli.serve import serve
 from gcc_ray.cli.status import status
@@ -27,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, embed, status, tune, twin, drill, samples:
+for command in serve, classify, embed, status, reload, tune, twin, drill, samples:
     app.command(cls=GroupedCommand)(command)
 
 

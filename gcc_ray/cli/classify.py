@@ -16,7 +16,7 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.terminal import progress, terminal
 from gcc_ray.text import printable
-from gcc_ray.wire import Prediction
+from gcc_ray.wire import Prediction, Status
 
 
 class FilePrediction(Prediction):
@@ -87,7 +87,7 @@ def classify(
             bar.stop()
 
         if as_json:
-            _print_json(status.model, predictions())
+            _print_json(status, predictions())
         elif as_csv:
             _print_csv(predictions(), top_k)
         else:
@@ -98,13 +98,15 @@ def classify(
         sys.exit(f"gcc-ray: {failures} of {total} files failed")
 
 
-def _print_json(model: str, predictions: Iterable[FilePrediction]) -> None:
-    print(f'{{"model": {json.dumps(model)}, "predictions": [', end="")
-    late = False
+def _print_json(status: Status, predictions: Iterable[FilePrediction]) -> None:
+    print(f'{{"model": {json.dumps(status.model)}, "predictions": [', end="")
+    late, versions = False, set()
     for index, prediction in enumerate(predictions):
         late |= prediction.late
+        versions |= {prediction.model_version} - {None}
         print("," * (index > 0) + "\n  " + json.dumps(prediction.model_dump(exclude_unset=True)), end="")
-    print("\n]" + ', "late": true' * late + "}")
+    version = f', "model_version": {json.dumps(versions.pop())}' if len(versions) == 1 else ""
+    print("\n]" + ', "late": true' * late + version + "}")
 
 
 def _print_csv(predictions: Iterable[FilePrediction], top_k: int) -> None:
@@ -114,14 +116,14 @@ def _print_csv(predictions: Iterable[FilePrediction], top_k: int) -> None:
         for rank in range(1, top_k + 1)
         for part in ("index", "label", "score")
     ]
-    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late"])
+    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late", "model_version"])
     for p in predictions:
         error = _defused(f"{p.error.code}: {p.error.message}") if p.error else ""
         top = [cell for s in p.top for cell in (s.index, _defused(s.label), f"{s.score:.6f}")]
         exact = "" if p.error else str(p.exact).lower()
         top += [""] * (len(ranks) - len(top))
         row = [_defused(p.name), exact, p.expected_agreement, error, *top, _defused(p.path)]
-        writer.writerow([*row, str(p.late).lower()])
+        writer.writerow([*row, str(p.late).lower(), p.model_version])
 
 
 def _defused(cell: str) -> str:

@@ -24,6 +24,7 @@ POOL = (
     "min_agreement",
     "timeout_s",
 )
+LOCAL_URL = "http://127.0.0.1:8000"
 Urls = Annotated[
     list[str] | None,
     typer.Option(

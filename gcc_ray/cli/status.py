@@ -6,7 +6,7 @@ import typer
 from rich.console import Group
 from rich.table import Table
 
-from gcc_ray.cli.options import Urls, addresses, with_settings
+from gcc_ray.cli.options import LOCAL_URL, Urls, addresses, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.terminal import terminal
@@ -34,7 +34,7 @@ def status(
     """
     from gcc_ray.client import Client
 
-    console, urls = terminal(), addresses(urls or ["http://127.0.0.1:8000"])
+    console, urls = terminal(), addresses(urls or [LOCAL_URL])
     with Client(urls, settings.secret, timeout=10, retries=0) as client, suppress(KeyboardInterrupt):
         while True:
             try:
@@ -72,6 +72,7 @@ def _summary(status: Status) -> list[str]:
     )
     lines = [
         f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",
+        *[f"version: {status.model_version}"] * bool(status.model_version),
         f"on time: {on_time if timed else 'no request has had a deadline'}",
         f"load:    {_load(status):.0%} of a capacity of {status.capacity:.0f} images a second, "
         f"with {status.queue_depth} queued",

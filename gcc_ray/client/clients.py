@@ -11,7 +11,7 @@ from gcc_ray.client.addresses import Addresses
 from gcc_ray.client.files import File, ImageLike, chunks
 from gcc_ray.client.session import Session
 from gcc_ray.errors import ConfigError
-from gcc_ray.wire import Embedding, Prediction, Status
+from gcc_ray.wire import Embedding, ModelChange, Prediction, Status
 
 Images = ImageLike | Iterable[ImageLike]
 Result = TypeVar("Result")
@@ -148,6 +148,12 @@ class Client(_Base):
     def status(self, model: str | None = None) -> Status:
         return _wait(self._session.status(self._query(model)))
 
+    def reload(
+        self, *, force: bool = False, progress: Callable[[str], None] | None = None
+    ) -> list[ModelChange]:
+        """Has the service read its files again, and waits until it serves them. `progress` is told of each step."""
+        return _wait(self._session.reload(force, progress))
+
     def close(self) -> None:
         _wait(self._session.addresses.close())
 
@@ -227,6 +233,11 @@ class AsyncClient(_Base):
 
     async def status(self, model: str | None = None) -> Status:
         return await self._session.status(self._query(model))
+
+    async def reload(
+        self, *, force: bool = False, progress: Callable[[str], None] | None = None
+    ) -> list[ModelChange]:
+        return await self._session.reload(force, progress)
 
     async def _chunks(self, images: Images) -> AsyncIterator[list[File]]:
         requests = chunks(images, self._images_per_request)

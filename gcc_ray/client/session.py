@@ -2,19 +2,31 @@
 
 import random
 from asyncio import sleep
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, TypeVar
 
 import httpx
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from gcc_ray import errors
 from gcc_ray.client.addresses import PROBE_AFTER, Address, Addresses, SilenceError
 from gcc_ray.client.files import File
-from gcc_ray.wire import Classification, Embedding, Embeddings, Failure, Prediction, Problem, Status
+from gcc_ray.wire import (
+    NDJSON,
+    Classification,
+    Embedding,
+    Embeddings,
+    Failure,
+    ModelChange,
+    Prediction,
+    Problem,
+    Reloaded,
+    ReloadStep,
+    Status,
+)
 
 Reply = httpx.Response | httpx.RequestError
 Body = TypeVar("Body", bound=BaseModel)
@@ -33,10 +45,12 @@ IMAGE_ERRORS = (
 )
 # Where nobody has ever answered, a refused connection is more often a wrong URL than a restart.
 CONNECT_RETRIES = 3
+_RELOAD_LINE = TypeAdapter[ReloadStep | Reloaded | Failure](ReloadStep | Reloaded | Failure)
 
 
 class _TextVectors(BaseModel):
     data: list[dict[str, Any]]
+    model_version: str | None = None
 
 
 @dataclass
@@ -48,11 +62,44 @@ class Session:
     async def status(self, query: dict[str, Any]) -> Status:
         return await self._exchange(Status, "GET", "/v1/status", params=query)
 
+    async def reload(self, force: bool, progress: Callable[[str], None] | None) -> list[ModelChange]:
+        """Only an address that cannot be reached is tried again, since a reload may have begun at any other."""
+        for tries_left in reversed(range(len(self.addresses.all))):
+            address, last = await self.addresses.next(), ""
+            query, accept = {"force": True} if force else {}, {"Accept": NDJSON}
+            try:
+                async with address.http.stream(
+                    "POST", "/v1/reload", params=query, headers=accept, timeout=self.timeout
+                ) as reply:
+                    if not reply.is_success:
+                        await reply.aread()
+                        raise self._error(address, reply)
+                    async for line in reply.aiter_lines():
+                        match _RELOAD_LINE.validate_json(line):
+                            case Reloaded(models=changes):
+                                return changes
+                            case Failure(error=problem):
+                                raise errors.error_for(problem.code, problem.message)
+                            case ReloadStep(step=step) if progress and step != last:
+                                progress(last := step)
+            except httpx.ConnectError as failure:
+                if tries_left:
+                    continue
+                raise self._error(address, failure) from None
+            except ValidationError:
+                raise errors.GCCRayError(f"{address.name} does not answer as gcc-ray does") from None
+            except httpx.RequestError:
+                pass
+            break
+        raise errors.UnavailableError(
+            "the connection broke during the reload; `gcc-ray status` shows what is served"
+        )
+
     async def embed_texts(self, texts: list[str], query: dict[str, Any]) -> list[Embedding]:
         body = {"input": texts, "encoding_format": "base64"}
         answer = await self._exchange(_TextVectors, "POST", "/v1/embeddings", params=query, json=body)
         return [
-            Embedding.model_validate(entry | {"name": text})
+            Embedding.model_validate(entry | {"name": text, "model_version": answer.model_version})
             for text, entry in zip(texts, answer.data, strict=True)
         ]
 
@@ -86,9 +133,8 @@ class Session:
                 return [kind(name="", error=problem)]
             halves = files[: len(files) // 2], files[len(files) // 2 :]
             return [each for half in halves for each in await self._upload(kind, half, query, labels)]
-        return [
-            each.model_copy(update={"late": True}) if answer.late else each for each in getattr(answer, key)
-        ]
+        shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True)
+        return [each.model_copy(update=shared) for each in getattr(answer, key)]
 
     async def _exchange(self, body: type[Body], method: str, path: str, **content: Any) -> Body:
         """After a 429, a 503, a broken connection or silence, each other address is tried at once.

@@ -50,6 +50,8 @@ from gcc_ray.scheduling import Event as SchedulerEvent
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.twins.monitor import TwinMonitor
 from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
+from gcc_ray.worker.actor import WorkerInfo
+from gcc_ray.worker.identity import Identity
 from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
@@ -63,6 +65,9 @@ class Coordinator:
 
     It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice. After a
     `fault` in its own code it does nothing more, since its books may be wrong.
+
+    Once it is `pinned` to a version of the model, it keeps out every worker that has loaded another. New workers
+    load `gently` while that says that requests need the CPU.
     """
 
     def __init__(
@@ -71,6 +76,9 @@ class Coordinator:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.card: ModelCard | None = None
+        self.pinned: Identity | None = None
+        self.gently: Callable[[], bool] = lambda: self.in_use
+        self._kept_out: dict[Worker, str] = {}
         self.fault: str | None = None
         self.inputs = self.share = 0
         self.open, self._cpu = False, cpu or CpuGauge()
@@ -197,9 +205,12 @@ class Coordinator:
 
     async def _start(self, worker: Worker) -> None:
         try:
-            info = await self._executor.start(worker, lambda: self._is_answering)
-            if info.card and not self.card:
-                self._adopt(info.card)
+            info = await self._executor.start(worker, self.gently)
+            if objection := self._objection(info):
+                await self._keep_out(worker, objection)
+            if info.identity and not self.card:
+                self._adopt(info.identity.card)
+                self._log.loaded(info.identity.card)
         except Exception as error:  # Of any kind, or the place would stay empty for ever.
             if isinstance(error, GCCRayError) and not isinstance(error, UnavailableError):
                 self._load_error = error
@@ -216,7 +227,38 @@ class Coordinator:
         self._scheduler.code, self.card = self._job.code_for(card), card
         if self._scheduler.audit:
             self._scheduler.audit.output = card.output
-        self._log.loaded(card)
+
+    def _objection(self, info: WorkerInfo) -> str | None:
+        if not (self.pinned and info.identity and (what := info.identity.difference(self.pinned))):
+            return None
+        return (
+            f"it has loaded other {what} than the version that is being served; "
+            "put that version's files back on its node, or run `gcc-ray reload` to serve the new ones"
+        )
+
+    async def _keep_out(self, worker: Worker, objection: str) -> None:
+        """Gives a worker no work until its files change again, and then raises, so that it is replaced."""
+        self._kept_out[worker] = objection
+        self._log.kept_out(self._executor.handles[worker], objection)
+        try:
+            await self._executor.until_files_change(worker)
+        finally:
+            del self._kept_out[worker]
+        raise UnavailableError("its files have changed since it was kept out")
+
+    def pin(self, identity: Identity) -> None:
+        """Settles the version that it serves. A worker that the vote has put aside is left to the vote."""
+        self.pinned = identity
+        if self.card != identity.card:
+            self._adopt(identity.card)
+        for worker, info in list(self._executor.infos.items()):
+            if worker.state != Health.DISAGREEING and (objection := self._objection(info)):
+                self._on_event(Failed(worker, objection))
+
+    def update(self, job: Job) -> None:
+        """Takes on a job's policy and number of workers. It must load the same as the job before."""
+        self.manager.update(job.demand, job.policy.stall_s)
+        self._scheduler.retune(job.policy)
 
     def _stop(self, worker: Worker) -> None:
         if task := self._starting.pop(worker, None):
@@ -322,7 +364,13 @@ class Coordinator:
         return sum(len(request.outcomes) for request in self._waiting)
 
     @property
-    def _is_answering(self) -> bool:
+    def ready(self) -> dict[int, Identity | None]:
+        """What each of its ready workers has loaded, by their numbers."""
+        infos = self._executor.infos.items()
+        return {self._id(worker): info.identity for worker, info in infos if worker.state == Health.READY}
+
+    @property
+    def in_use(self) -> bool:
         """Whether requests are coming, and the service has workers for them."""
         return monotonic() < self._asked_at + IN_USE and bool(self.serving or self.manager.others.serving)
 
@@ -343,7 +391,9 @@ class Coordinator:
     @property
     def cause(self) -> str | None:
         """The commonest of its workers' troubles."""
-        causes = Counter(filter(None, map(self._pool.cause, self._pool.workers.values())))
+        causes = Counter(
+            filter(None, (self._kept_out.get(w) or self._pool.cause(w) for w in self._pool.workers.values()))
+        )
         return causes.most_common(1)[0][0] if causes else None
 
     def check_twin(self) -> None:
@@ -351,6 +401,17 @@ class Coordinator:
             (info.twin_refusal for info in self._executor.infos.values() if info.twin_refusal), None
         ):
             raise ModelError(refusal)
+
+    def check_all(self) -> None:
+        """Raises if any worker has failed to load the model, or has loaded something else than the others."""
+        self.check_twin()
+        if self._load_error:
+            raise self._load_error
+        for worker in self._pool.workers.values():
+            if worker in self._kept_out or worker.state == Health.DISAGREEING:
+                raise ModelError(
+                    "its workers have loaded different models; check that every node has the same files"
+                )
 
     def started(self) -> bool:
         """Whether every worker that has room has tried to load the model. Raises if none can serve."""
@@ -389,5 +450,6 @@ class Coordinator:
         )
         waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
         return [
-            worker_status(n, w, executor.infos.get(w), self._pool, now) for n, w in (waiting | known).items()
+            worker_status(n, w, executor.infos.get(w), self._pool, now, self._kept_out.get(w))
+            for n, w in (waiting | known).items()
         ]

@@ -5,7 +5,7 @@ its coordinators can take them over.
 """
 
 import asyncio
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import monotonic
@@ -39,7 +39,7 @@ LONG_WAIT = 15.0
 # A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
 # One thread is for the call that runs, and one for the next.
 _OPTIONS: Any = {
-    "concurrency_groups": {"aside": 1},
+    "concurrency_groups": {"aside": 1, "files": 1},
     "allow_out_of_order_execution": True,
     "max_concurrency": 2,
 }
@@ -58,6 +58,11 @@ class Owner:
     name: str
     shared: bool = True
     first: bool = False
+
+    @property
+    def prefix(self) -> str:
+        """How its workers' names begin."""
+        return f"{self.service}/{self.generation}/"
 
 
 @dataclass(frozen=True)
@@ -83,12 +88,14 @@ class Handle:
     placement: Placement | None = None
     draining: bool = False
     needless: bool = False
+    reserved: bool = False
 
 
 class WorkerManager:
     """`size` is how many workers the whole generation should have, beside any on nodes that are being drained.
 
     A pool that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node.
+    `planned` has the placements of the workers, by number, that Ray is not to place.
     """
 
     def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[Event], None]) -> None:
@@ -99,8 +106,9 @@ class WorkerManager:
         self.excluded: set[int] = set()
         self._one_is_free = False
         self._asked, self._demand, self._stall_s = demand, demand, stall_s
+        self.planned: Mapping[int, Placement] = {}
         self._nodes = list_nodes()
-        self._prefix = f"{owner.service}/{owner.generation}/"
+        self._prefix = owner.prefix
         self._turn = asyncio.Lock()
         self._releases: set[asyncio.Task[None]] = set()
 
@@ -113,8 +121,13 @@ class WorkerManager:
         return bool(self._demand.gpus)
 
     @property
+    def room(self) -> int:
+        """How many of its workers the nodes that stay could hold."""
+        return self._demand.room(self._staying)
+
+    @property
     def fits(self) -> bool:
-        return self._demand.room(self._staying) >= self.size
+        return self.room >= self.size
 
     @property
     def draining(self) -> list[int]:
@@ -145,6 +158,18 @@ class WorkerManager:
             if handle.placement and not handle.draining
         }
 
+    def update(self, demand: Demand, stall_s: float) -> None:
+        """Takes a new number of workers, from the next survey on. The workers stay of the same kind."""
+        self._asked, self._stall_s = demand, stall_s
+        self._demand = replace(demand, gpus=self._demand.gpus).settled(self._staying)
+
+    def reserve(self) -> None:
+        """Has each colocated worker ask for its resources. Until all are placed, it could take another's."""
+        for handle in self.handles.values():
+            if handle.placement and handle.placement.colocated and not handle.reserved:
+                handle.reserved = True
+                handle.actor.reserve.remote().future()  # Ray would print an error that nobody has fetched.
+
     async def is_lost(self, node: str) -> bool:
         return await is_lost(self._nodes.get(node))
 
@@ -174,7 +199,6 @@ class WorkerManager:
                 raise
             if not (handle or logged) and (logged := monotonic() > began + LONG_WAIT):
                 self._warn(f"a place has been empty for {LONG_WAIT:.0f} s: other cells hold all the workers")
-            last = last and replace(last, placement=None)
             await asyncio.sleep(POLL)
 
     def start_ahead(self, job: Job) -> None:
@@ -204,8 +228,7 @@ class WorkerManager:
 
     async def _find(self, last: Handle | None) -> Handle | None:
         async with self._turn:
-            names = await ask_head(actor_names, NAMESPACE, f"{self.owner.service}/")
-            listed, handle = self._numbers(names), None
+            listed, handle = self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)), None
             with suppress(ValueError):  # The name has gone meanwhile, or another coordinator has taken it.
                 if free := self._unheld(listed):
                     number = last.number if last and last.number in free else min(free)
@@ -213,10 +236,9 @@ class WorkerManager:
                         number, await ask_head(ray.get_actor, f"{self._prefix}{number}", NAMESPACE), False
                     )
                 elif (unused := self._unused(listed, last)) is not None:
-                    number = unused
-                    older = sorted(name for name in names if not name.startswith(self._prefix))
-                    beside = await self._shared_placement(number, older, last)
-                    handle = Handle(number, await ask_head(self._create, number, beside), True)
+                    planned = self.planned.get(unused)
+                    planned = planned if planned and self._stays(planned.node) else None
+                    handle = Handle(unused, await ask_head(self._create, unused, planned), True)
             if handle:
                 self.handles[handle.number] = handle
             return handle
@@ -318,38 +340,27 @@ class WorkerManager:
     def _unheld(self, listed: set[int]) -> set[int]:
         return listed.difference(self.handles, self.others.numbers, self.excluded)
 
-    async def _shared_placement(self, number: int, older: list[str], last: Handle | None) -> Placement | None:
-        """The old generation serves until the new one can, so a full cluster has to hold both."""
-        if last and last.placement and last.placement.colocated and self._stays(last.placement.node):
-            return last.placement
-        if older and self._demand.room(self._staying) < len(older) + self.size:
-            with suppress(RayError, TimeoutError, ValueError):
-                old = await ask_head(ray.get_actor, older[number % len(older)], NAMESPACE)
-                placement: Placement = await asyncio.wait_for(old.placement.remote(), 5 * RPC_TIMEOUT)
-                return replace(
-                    placement,
-                    gpus=placement.gpus if self._demand.gpus else (),
-                    resources=self._demand.resources,
-                )
-        return None
-
-    def _create(self, number: int, beside: Placement | None) -> Any:
+    def _create(self, number: int, planned: Placement | None) -> Any:
         return Actor.options(
             name=f"{self._prefix}{number}",
             namespace=NAMESPACE,
             lifetime="detached" if self.owner.shared else None,
-            num_cpus=0 if beside else self._demand.cpus,
-            num_gpus=0 if beside else self._demand.gpus,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(beside.node, soft=False)
-            if beside
+            num_cpus=0 if planned else self._demand.cpus,
+            num_gpus=0 if planned else self._demand.gpus,
+            scheduling_strategy=NodeAffinitySchedulingStrategy(planned.node, soft=False)
+            if planned
             else "SPREAD",
             enable_task_events=False,
             runtime_env={"env_vars": PIXEL_ENVIRONMENT | WORKER_ENVIRONMENT},
-        ).remote(self.owner.name, beside)
+        ).remote(self.owner.name, planned)
 
 
 def dismiss_all(prefix: str) -> None:
     """Kills the workers whose names begin so, whoever holds them."""
-    for name in actor_names(NAMESPACE, prefix):
+    dismiss(actor_names(NAMESPACE, prefix))
+
+
+def dismiss(names: Collection[str]) -> None:
+    for name in names:
         with suppress(ValueError):
             ray.kill(ray.get_actor(name, NAMESPACE))

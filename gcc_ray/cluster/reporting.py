@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gcc_ray.scheduling import EXACT, Scheduler, Worker
+from gcc_ray.scheduling import EXACT, Health, Scheduler, Worker
 from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.wire import AgreementStatus, ReadStatus, WorkerStatus
@@ -10,18 +10,19 @@ from gcc_ray.worker.actor import WorkerInfo
 
 
 def worker_status(
-    number: int, worker: Worker, info: WorkerInfo | None, pool: Pool, now: float
+    number: int, worker: Worker, info: WorkerInfo | None, pool: Pool, now: float, objection: str | None = None
 ) -> WorkerStatus:
+    """A worker's status. One that is kept out for an `objection` shows as disagreeing."""
     return WorkerStatus(
         id=number,
         pid=info.pid if info else None,
         node=info.profile.node if info else None,
         device=info.device if info else None,
-        state=pool.state(worker, now),
+        state=Health.DISAGREEING.value if objection else pool.state(worker, now),
         restarts=worker.restarts,
         stragglers=worker.stragglers,
         service_times=worker.service_times,
-        cause=pool.cause(worker),
+        cause=objection or pool.cause(worker),
         expected_ms=1000 * pool.times.seconds(worker.speed) if info else None,
         interruptible=info.profile.reaction is not None if info else None,
         batch_limit=worker.batch_limit if info else None,

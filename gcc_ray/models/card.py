@@ -17,6 +17,7 @@ class ModelCard:
     `notes` tell the operator what was chosen for them, and `assumptions` what may make the answers wrong. Another
     replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have
     so many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features.
+    `network` is a digest of the weights, and of how they are run.
     """
 
     labels: tuple[str, ...]
@@ -30,6 +31,7 @@ class ModelCard:
     vectors: bool = False
     zero_shot: ZeroShot | None = None
     assumptions: tuple[str, ...] = ()
+    network: str = ""
 
     @property
     def output(self) -> Output:

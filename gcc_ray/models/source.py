@@ -2,11 +2,15 @@
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gcc_ray.digests import digest
+from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.spec import ModelSpec
 
 if TYPE_CHECKING:
+    from gcc_ray.models.classifier import Classifier
     from gcc_ray.models.runner.runner import ModelRunner
 
 
@@ -18,17 +22,24 @@ class ModelSource(ModelSpec):
         from gcc_ray.models.loading import load_classifier, output_choice
         from gcc_ray.models.runner import devices
         from gcc_ray.models.runner.runner import ModelRunner
+        from gcc_ray.models.weights.tensors import unmap
 
         if threads:
             torch.set_num_threads(threads)
         if str(self.folder) not in sys.path:
             sys.path.append(str(self.folder))
-        classifier = load_classifier(self)
+        files = FileRecord(self.files())
+        with files.recording():
+            classifier = load_classifier(self)
+        for module in filter(None, (classifier.module, classifier.features)):
+            unmap(module)
+        network = self._network_digest(classifier, files)
         device = devices.given_gpu() if gpu else "cpu"
         labels = self.labels and self.path(self.labels)
         replica = ModelRunner(
             classifier, device, self.precision, labels, self.template, output_choice(self, classifier)
         )
+        replica.card, replica.files = replace(replica.card, network=network), files
         if classifier.assumptions and not ((self.overrides.mean and self.overrides.std) or self.weights):
             replica.card = replace(
                 replica.card, assumptions=classifier.assumptions + scale_warning(replica, replica.card)
@@ -38,3 +49,21 @@ class ModelSource(ModelSpec):
         from gcc_ray.models.runtimes import converted
 
         return converted(replica, self.runtime)
+
+    def _network_digest(self, classifier: "Classifier", files: FileRecord) -> str:
+        """A digest of the tensors, and of what they do not show: an export's graph, or a factory's code.
+
+        The `files` stand in for the weights of a network that has no tensors of torch's.
+        """
+        from gcc_ray.models.weights.tensors import tensors_digest
+
+        library, name = self.library()
+        if library == "file":
+            return digest(FileRecord(ModelSpec(name).files()).digest, self.precision, self.output)
+        code = None
+        if library == "factory":
+            module, _, function = name.partition(":")
+            source = FileRecord(map(Path, filter(None, [sys.modules[module].__file__])))
+            code = source.digest, function
+        weights = tensors_digest(classifier.module) or files.digest
+        return digest(weights, code, sorted(self.options), self.precision, self.output)

@@ -1,6 +1,7 @@
 """Which model is meant, and how it is to be run. It is plain data, and needs no torch."""
 
 import ast
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -64,6 +65,18 @@ class ModelSpec:
 
     def path(self, given: str | Path) -> Path:
         return self.folder / Path(given).expanduser()
+
+    def files(self) -> list[Path]:
+        """The files and folders that it names. An ONNX model may keep its weights in a file beside it."""
+        named = [self.path(given) for given in (self.weights, self.labels) if given]
+        with suppress(ModelError):  # Loading reports it.
+            library, name = self.library()
+            if (path := Path(name.removeprefix("local-dir:"))).is_absolute():
+                named += [
+                    path,
+                    *(path.with_name(path.name + end) for end in (".data", "_data") if library == "file"),
+                ]
+        return named
 
     @property
     def kwargs(self) -> dict[str, Any]:

@@ -1,8 +1,10 @@
-"""Processes keep their freed buffers for the next request, and give them back when none comes."""
+"""A process's memory: how much it uses, and giving back its freed buffers when no request comes."""
 
 import asyncio
 import ctypes
 from time import monotonic
+
+import psutil
 
 
 class Trimmer:
@@ -22,6 +24,19 @@ class Trimmer:
         else:
             self._due = None
             trim()
+
+
+def used_and_free(on_gpu: bool) -> tuple[int, int]:
+    """The bytes that this process has to itself, and those that are free: on its GPU, or else on its node."""
+    if on_gpu:
+        import torch
+
+        return torch.cuda.memory_reserved(), torch.cuda.mem_get_info()[0]
+    # Unlike psutil's, these know a container's limit.
+    from ray._common.utils import get_system_memory
+    from ray._private.utils import get_used_memory
+
+    return psutil.Process().memory_full_info().uss, get_system_memory() - get_used_memory()
 
 
 def trim() -> None:

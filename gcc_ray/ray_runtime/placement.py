@@ -1,8 +1,8 @@
-"""Where a worker runs. In an upgrade, a new one may have to be colocated with an old one."""
+"""Where a worker runs. When a model is replaced, a new worker may have to be colocated with an old one."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import ray
 from ray.util.placement_group import placement_group
@@ -10,7 +10,10 @@ from ray.util.placement_group import placement_group
 
 @dataclass(frozen=True)
 class Placement:
-    """A node, its GPUs that the worker uses, and what the worker counts as in Ray's books."""
+    """A node, its GPUs that the worker uses, and what the worker counts as in Ray's books.
+
+    Ray has given a `colocated` worker nothing, so it must `reserve` those resources itself.
+    """
 
     node: str
     gpus: tuple[str, ...]
@@ -18,15 +21,21 @@ class Placement:
     colocated: bool = False
 
 
-def take_placement(beside: Placement | None) -> Placement:
-    """In a worker. Ray has given a colocated one nothing, so it asks for what the old worker will leave."""
+def take_placement(planned: Placement | None) -> Placement:
+    """Has this worker use the devices that were `planned` for it, or else those that Ray has given it."""
     context = ray.get_runtime_context()
-    if not beside:
+    if not planned:
         return Placement(
             context.get_node_id(), tuple(map(str, ray.get_gpu_ids())), context.get_assigned_resources()
         )
-    if beside.gpus:
-        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(beside.gpus)
-    # The group ends with this process, and until then keeps other work off those resources.
-    placement_group([dict(beside.resources)], bundle_label_selector=[{"ray.io/node-id": beside.node}])
-    return replace(beside, colocated=True)
+    if planned.gpus:
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(planned.gpus)
+    return planned
+
+
+def reserve(placement: Placement) -> None:
+    """Asks for a colocated worker's resources as soon as they are free, for as long as this process lives."""
+    if placement.colocated and placement.resources:
+        placement_group(
+            [dict(placement.resources)], bundle_label_selector=[{"ray.io/node-id": placement.node}]
+        )

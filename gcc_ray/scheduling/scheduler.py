@@ -118,6 +118,11 @@ class Scheduler:
             case _:
                 assert_never(event)
 
+    def retune(self, policy: Policy) -> None:
+        """Takes a new hedge budget, least agreement and stall time. The policy's other fields cannot change."""
+        self.pool.policy = self.ladder.policy = policy
+        self.retries.budget = policy.hedge_budget
+
     def screen(
         self, request: Request, inputs: int, now: float, decoding: Decoding = DECODED, elsewhere: bool = False
     ) -> bool:

@@ -1,8 +1,11 @@
 """The Ray Serve application: cells on the head, one on every other node, and more on large ones."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import asdict, replace
+import json
+from collections.abc import Collection
+from dataclasses import asdict
+from importlib.metadata import version
 from typing import Any
+from uuid import uuid4
 
 import ray
 from ray import serve
@@ -10,13 +13,14 @@ from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
 from gcc_ray.config import Settings
-from gcc_ray.config_file import models_of
+from gcc_ray.digests import digest
 from gcc_ray.ray_runtime.nodes import HEAD
 from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
+from gcc_ray.service.changes.change import Deployment
+from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for
 from gcc_ray.service.membership.rpc import DEPLOYMENT
-from gcc_ray.service.replica import Replica, ReplicaConfig
-from gcc_ray.service.served import ServedModel, digest, served_models
+from gcc_ray.service.replica import Replica
 
 POLICIES = "gcc_ray.service.membership.replica_counts"
 # Cells of one deployment, on a node whose size is not known yet.
@@ -36,23 +40,20 @@ def build(args: dict[str, Any]) -> serve.Application:
     With a `port` among them, each cell listens there itself. Otherwise requests come through Serve's proxy.
     """
     settings = Settings.of(**{name: value for name, value in args.items() if name != "models"})
-    models = models_of(settings, args.get("models"))
+    origin = Origin(settings, args.get("models"))
+    models = origin.read()
     listens = "port" in args or bool(settings.config and "port" in models[0].model_fields_set)
-    return application(served_models(models), listens=listens, revision=repr(sorted(args.items())))
+    # For a configuration file, Serve builds the application in a task, and may do that again while it runs.
+    in_a_task = ray.is_initialized() and (context := ray.get_runtime_context()).get_task_id()
+    runtime = digest(context.runtime_env if in_a_task else None, version("gcc-ray"))
+    name = digest(json.dumps(args, sort_keys=True, default=str), runtime) if in_a_task else uuid4().hex
+    return application(Deployment(name, runtime, origin, origin.served(models, name), models[0], listens))
 
 
-def application(
-    served: Sequence[ServedModel],
-    launched: bool = False,
-    listens: bool = True,
-    revision: str = "",
-) -> serve.Application:
-    """One that is `launched` is never upgraded.
-
-    `revision` is anything besides the settings whose change makes Serve replace the cells.
-    """
+def application(deployment: Deployment) -> serve.Application:
+    served, launched = deployment.models, deployment.origin.launched
     models = [model.settings for model in served]
-    settings, nodes = served[0].settings, _nodes()
+    settings, nodes = deployment.settings, _nodes()
     # The cells follow the largest pool. One that follows the load comes first, so that its nodes are released.
     demands = (model.job.demand for model in served)
     demand = max(demands, key=lambda each: (each.most or 0, 0 if each.workers == "auto" else each.workers))
@@ -60,10 +61,7 @@ def application(
     heads = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD in node["Resources"]}
     rest = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD not in node["Resources"]}
     replicas = max(heads.values(), default=1) if settings.replicas == "auto" else settings.replicas
-    served = [
-        replace(model, settings=model.settings.model_copy(update={"replicas": replicas})) for model in served
-    ]
-    config = ReplicaConfig(tuple(served), listens, launched)
+    config = deployment.choosing(replicas=replicas)
     coordinators = max(1 if model.coordinators == "auto" else model.coordinators for model in models)
     # A cell takes no CPU, or workers that took all would keep it waiting for ever.
     actor = {"num_cpus": 0, "runtime_env": {"env_vars": CELL_ENVIRONMENT}}
@@ -85,10 +83,10 @@ def application(
         """Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions,
         and room for an upgrade there would let two cells share a node while another has none.
         """
-        version = digest(*(model.generation for model in served), revision, name, most_a_node, sorted(but))
-        room = {"resources": {f"{IMPLICIT_RESOURCE_PREFIX}{DEPLOYMENT}-{version}": 1 / most_a_node}}
+        kind = digest(deployment.id, name, most_a_node, sorted(but))
+        room = {"resources": {f"{IMPLICIT_RESOURCE_PREFIX}{DEPLOYMENT}-{kind}": 1 / most_a_node}}
         selector = {"label_selector": {"ray.io/node-id": f"!in({','.join(sorted(but))})"}} if but else {}
-        deployment = cells(Replica).options(
+        replicas = cells(Replica).options(
             name=f"{DEPLOYMENT}-{name}",
             ray_actor_options=actor | selector | room,
             autoscaling_config=AutoscalingConfig(
@@ -101,7 +99,7 @@ def application(
                 ),
             ),
         )
-        return deployment.bind(config)
+        return replicas.bind(config)
 
     others = []
     if settings.address or not launched:

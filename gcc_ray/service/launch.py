@@ -7,23 +7,21 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from gcc_ray import errors
 from gcc_ray.config import Settings
-from gcc_ray.config_file import models_of
-from gcc_ray.errors import ConfigError, GCCRayError, UnavailableError, one_line
+from gcc_ray.errors import ConfigError, UnavailableError, one_line
 from gcc_ray.logs import Event
-from gcc_ray.models.preflight import check_files, check_name
-from gcc_ray.models.source import ModelSource
 from gcc_ray.ray_runtime.startup import ray_runtime
+from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.progress import stage
 from gcc_ray.service.server.occupant import stop_command
 from gcc_ray.service.server.shared_socket import bind, share, url_of
-from gcc_ray.tuning.plan import code_in_force
 
 if TYPE_CHECKING:
     from gcc_ray.worker.job import Source
@@ -59,9 +57,8 @@ class Service:
 @contextmanager
 def running_service(settings: Settings, source: "Source | None" = None) -> Iterator[Service]:
     """The service, ready, for the length of the block."""
-    models = models_of(settings)
-    for model in models:
-        _check(model, source, several=len(models) > 1)
+    origin = Origin(settings, launched=True, source=source)
+    models = origin.read()  # What will be refused is refused before Ray takes its time.
     settings = models[0]
 
     def on_fatal_error(cause: str) -> None:
@@ -77,7 +74,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
         with stage(
             f"loading {', '.join(model.model for model in models)} on the workers", settings.log_format
         ):
-            service = stack.enter_context(_deployed(models, source, listening))
+            service = stack.enter_context(_deployed(origin, models, listening))
         try:
             yield service
         finally:
@@ -85,15 +82,15 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
 
 
 @contextmanager
-def _deployed(models: list[Settings], source: "Source | None", listening: socket.socket) -> Iterator[Service]:
+def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) -> Iterator[Service]:
     """On a cluster, a worker that was started ahead would outlive a launch that fails."""
     from gcc_ray.cluster.manager import WorkerManager, dismiss_all
-    from gcc_ray.service.fitting import fitted
-    from gcc_ray.service.served import served_models
+    from gcc_ray.service.changes.fitting import check_free
 
     port = listening.getsockname()[1]
     name = f"{APPLICATION}-{port}"
-    served = served_models([model.model_copy(update={"port": port}) for model in fitted(models)], source)
+    served = origin.served(models, launch := uuid4().hex)
+    check_free([model.settings for model in served])
     for model in served if not models[0].address else ():
         WorkerManager(model.owner(name, "launcher"), model.job.demand, 0, lambda _: None).start_ahead(
             model.job
@@ -102,6 +99,8 @@ def _deployed(models: list[Settings], source: "Source | None", listening: socket
     from ray import serve
 
     from gcc_ray.service.app import application
+    from gcc_ray.service.changes.catalog import Store
+    from gcc_ray.service.changes.change import Deployment
     from gcc_ray.service.membership.rpc import Everyone, cluster_name
 
     _start_serve()
@@ -112,28 +111,15 @@ def _deployed(models: list[Settings], source: "Source | None", listening: socket
         )
     try:
         with share(listening, cluster_name()):
-            _deploy(application(served, launched=True), name)
+            deployment = Deployment(launch, launch, origin, served, models[0], listens=True)
+            _deploy(application(deployment.choosing(port=port)), name)
             yield Service(url_of(listening, "127.0.0.1"), Everyone(name).ask)
     finally:
         serve.delete(name)
         dismiss_all(f"{name}/")
+        Store(name).clear()
         if not serve.status().applications:
             serve.shutdown()
-
-
-def _check(settings: Settings, source: "Source | None", several: bool) -> None:
-    """What will be refused is refused before Ray takes its time. A cluster's nodes may have files that this lacks.
-
-    Among several models, one whose own code fails to load does not hold up the others.
-    """
-    try:
-        code_in_force(settings)
-        if not (source or settings.address):
-            check_files(own := ModelSource.of(settings))
-            for name in filter(None, (settings.model, settings.twin)):
-                check_name(replace(own, name=name), factories=not several)
-    except GCCRayError as error:
-        raise type(error)(f"models.{settings.name}: {error}" if several else str(error)) from None
 
 
 def _start_serve() -> None:

@@ -1,30 +1,35 @@
-"""The cell as Serve sees it. Serve takes it for running only while a request would be answered."""
+"""A process of the service, as Serve sees it. Serve takes it for running only while a request would be answered."""
 
 import asyncio
 import gc
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
 from time import monotonic
 
 import ray
 from ray import serve
+from ray.exceptions import RayError
 from ray.serve.schema import ApplicationStatus
 from starlette.types import ASGIApp
 
 from gcc_ray.cluster.manager import dismiss_all
 from gcc_ray.errors import GCCRayError, UnavailableError
-from gcc_ray.logs import Event
+from gcc_ray.logs import Event, fault_event
 from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.service.cell.cell import Cell
-from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.cell.process import Process
+from gcc_ray.service.cells import Cells
+from gcc_ray.service.changes.catalog import Catalog, Store
+from gcc_ray.service.changes.change import Changer, Deployment, ProcessReport, Say
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
-from gcc_ray.service.membership.peers import TICK
-from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Channel, cluster_name
-from gcc_ray.service.rollout import Rollout
-from gcc_ray.service.served import ServedModel
+from gcc_ray.service.membership.peers import GONE, TICK
+from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
 from gcc_ray.service.server.listener import Listener
 from gcc_ray.service.server.shared_socket import join
+from gcc_ray.wire import ModelChange
 
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
@@ -34,140 +39,285 @@ IDLE_BEFORE_EXIT = 1.0
 PROBES_FAIL = 4.0
 # Seconds in which `gcc-ray serve` fetches a cell's log. It asks every second.
 LOG_FETCHED = 1.5
-# Seconds between counts of the workers, while a deployment waits for them.
-RECOUNT = 0.5
+# Seconds between counts of the workers while a deployment waits for them, and between looks at the catalog.
+RECOUNT, REREAD = 0.5, 2.0
 # New objects between collections. At Python's 700, those of the requests in flight would set off several a
 # second, which pause the loop and find nothing.
 YOUNG_OBJECTS = 5000
 HAS_RUN = ApplicationStatus.RUNNING, ApplicationStatus.UNHEALTHY
 
 
-@dataclass(frozen=True)
-class ReplicaConfig:
-    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
-
-    models: tuple[ServedModel, ...]
-    listens: bool
-    launched: bool
-
-
 class Replica:
-    """One process, with a cell for each model. They share only the event loop and the listening socket."""
+    """One process, with a cell for each model. They share only the event loop and the listening socket.
 
-    async def __init__(self, config: ReplicaConfig, *_other_deployments: object) -> None:  # type: ignore[misc]
+    It first joins the service as that is. If its deployment is new, it then changes the models, as a reload does.
+    """
+
+    async def __init__(self, deployment: Deployment, *_other_deployments: object) -> None:  # type: ignore[misc]
         _confine_replica_port()
-        settings, self._application = config.models[0].settings, serve.get_replica_context().app_name
-        self._listener: Listener | None = None
-        listening = None
-        if config.listens:
-            address = ray.util.get_node_ip_address()
+        settings, launched = deployment.settings, deployment.origin.launched
+        self._deployment, self._store = (
+            deployment,
+            Store(serve.get_replica_context().app_name, deployment.runtime),
+        )
+        self._process = Process(ray.get_runtime_context().get_actor_name() or "", settings.log_format)
+        self._processes = Processes(self._store.application)
+        self._changer = Changer(deployment, self._store, self._processes, self._process.name)
+        self._started = self._failed = False
+        self._last_step = ""
+        address, listening = ray.util.get_node_ip_address(), None
+        if deployment.listens:
             listening = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
         hosts = [listening.getsockname()[0]] if listening else []
-        if not (config.launched or settings.token):
+        if not (launched or settings.token):
             hosts += await ask_head(_proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
-        first = config.launched and await self._status() not in HAS_RUN
-        self._cells = [self._cell_for(model, first) for model in config.models]
-        INBOX.expect(
-            events=lambda: [event for cell in self._cells for event in cell.take_events()],
-            drain=lambda: sum(cell.drain() for cell in self._cells),
+        catalog, first = await self._changer.first_catalog(), await self._status() not in HAS_RUN
+        make_api = partial(create_api, warning=warning, reloader=self._reload)
+        self._cells = Cells(self._process, self._store, catalog, make_api, first and launched)
+        self._listener = (
+            Listener(listening, address, self._cells.serve, self._neighbours) if listening else None
         )
-        self._api = create_api(*map(Gateway, self._cells), warning=warning)
-        self._listener = Listener(listening, address, self._api, self._neighbours) if listening else None
-        self._rollouts = {cell: Rollout(cell) for cell in self._cells}
-        self._exiting = asyncio.create_task(self._exit_on_a_fault())
-        await self._start()
+        INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
+        INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
+        loops = self._cells.run, self._watch_the_catalog, self._listen, self._exit_when_due
+        self._tasks = [asyncio.create_task(self._reporting_faults(loop)) for loop in loops]
+        await self._start(new_service=first and not catalog.number and catalog.deployment == deployment.id)
         gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # A full collection over what is here to stay would make requests late.
-        # Serve's proxy would pass no request on meanwhile, so only cells with a port of their own can wait.
-        if listening and not (config.launched or any(rollout.upgrade for rollout in self._rollouts.values())):
-            await self._fill()
         self._answering_at = monotonic()
-        self._vacating = (
-            asyncio.create_task(self._vacate()) if any(cell.scaling for cell in self._cells) else None
-        )
 
     def __serve_build_asgi_app__(self) -> ASGIApp:
-        return self._api
+        return self._cells.serve
 
     async def check_health(self) -> None:
-        """Its successor then waits for a worker, and until then Serve says that the service is unhealthy.
-
-        While any model answers, the process stays.
-        """
-        if any(not cell.cause or cell.draining for cell in self._cells):
+        """Raises once no model has answered for the timeout, so that Serve says that the service is unhealthy."""
+        cells = self._cells.routed
+        if self._process.draining or any(not cell.cause for cell in cells):
             self._answering_at = monotonic()
-        elif monotonic() > self._answering_at + self._cells[0].settings.timeout_s:
-            raise UnavailableError(self._cells[0].cause)
+        elif monotonic() > self._answering_at + cells[0].settings.timeout_s:
+            raise UnavailableError(cells[0].cause)
 
     async def __del__(self) -> None:
-        """Serve calls this when it stops the replica."""
-        if not (cells := getattr(self, "_cells", None)) or cells[0].leaving:
+        """Answers what it has accepted, and leaves its workers to the other cells. Serve calls this to stop it."""
+        if not hasattr(self, "_tasks") or self._process.leaving:
             return
-        for cell in cells:
-            cell.leaving = True
-        await asyncio.gather(self._stop_accepting(), *(cell.see_out_notices() for cell in cells))
-        quiet_since = monotonic() - IDLE_BEFORE_EXIT * cells[0].draining
+        self._process.leaving = True
+        await asyncio.gather(self._stop_accepting(), *(cell.see_out_notices() for cell in self._cells))
+        quiet_since = monotonic() - IDLE_BEFORE_EXIT * self._process.draining
         while monotonic() < quiet_since + IDLE_BEFORE_EXIT or self._busy:
             quiet_since = monotonic() if self._busy else quiet_since
             await asyncio.sleep(TICK / 10)
         await self._close(for_good=False)
         if await self._status() in (ApplicationStatus.DELETING, None):
-            await ask_head(dismiss_all, f"{self._application}/")
+            await ask_head(dismiss_all, f"{self._store.application}/")
+            await ask_head(Store(self._store.application).clear)
+
+    # Starting
+
+    async def _start(self, new_service: bool) -> None:
+        """Returns when it can answer with its own deployment's models. If it raises, any older deployment serves on."""
+        try:
+            if self._cells.catalog.deployment != self._deployment.id:
+                await self._changer.deploy(self._cells.catalog, self._say)
+            await self._until_started(new_service)
+        except GCCRayError:
+            await self._close(for_good=new_service)
+            if new_service:
+                await ask_head(self._store.clear)
+            raise
+        self._started = True
+        while self._listener and not (self._process.url or self._failed):
+            await asyncio.sleep(TICK / 10)
+        if new_service and not self._deployment.origin.launched:
+            await self._until_whole()
+            await ask_head(self._store.clear_other_runtimes)
+
+    async def _until_started(self, new_service: bool) -> None:
+        """Waits for a model to load. The others may fail, unless they replace one that older code serves.
+
+        A new service in which every model fails raises. In one that has run, the workers go on trying.
+        """
+        failed: dict[Cell, GCCRayError] = {}
+        while True:
+            cells, started = self._cells.routed, set()
+            for cell in cells:
+                try:
+                    cell.coordinator.check_twin()
+                    if cell.started() and (
+                        not new_service or await self._has_ready(cell, cell.model.room.needed)
+                    ):
+                        started.add(cell)
+                except GCCRayError as error:
+                    failed[cell] = error
+            failed = {cell: error for cell, error in failed.items() if cell in cells and cell not in started}
+            fatal = [
+                error for cell, error in failed.items() if len(failed) == len(cells) or cell.model.room.needed
+            ]
+            if fatal and new_service:
+                raise fatal[0]
+            if started and len(started) + len(failed) == len(cells):
+                for cell, problem in failed.items():
+                    cell.log(Event("error", "model_failed", f"the other models start without it: {problem}"))
+                return
+            await asyncio.sleep(TICK / 2)
+
+    async def _until_whole(self) -> None:
+        """Keeps Serve from saying RUNNING until every worker is ready, while the head's cells answer already.
+
+        KubeRay takes that word as leave to delete the old cluster, which cannot be seen from here. Serve's proxy
+        would pass no request on meanwhile, so only cells with a port of their own can wait.
+        """
+        waits = self._listener and serve.get_replica_context().deployment == DEPLOYMENT
+        for cell in (cell for cell in self._cells.routed if waits and not cell.cause):
+            while not (self._process.leaving or await self._status() in HAS_RUN):
+                if not cell.needed or await self._has_ready(cell, cell.coordinator.manager.size):
+                    break
+                await asyncio.sleep(RECOUNT)
+
+    async def _has_ready(self, cell: Cell, needed: int) -> bool:
+        """Whether the whole service has so many of a cell's workers ready."""
+        snapshots = await cell.snapshots() if needed else ()
+        ready = len({w.id for snapshot in snapshots for w in snapshot.workers if w.state == "ready"})
+        if ready < needed:
+            self._say(f"the deployment waits for {needed} workers of {cell.model.name}, and has {ready}")
+        return ready >= needed
+
+    async def _listen(self) -> None:
+        """Takes connections once it has started, and can answer for every model that a neighbour can.
+
+        With no neighbour, it begins sooner, so that callers learn why there is no answer.
+        """
+        began = monotonic()
+        while self._listener and not self._process.leaving:
+            if self._started or monotonic() > began + TAKING_OVER:
+                neighbours, own = await self._listening_neighbours(), self._report()
+                if not neighbours or (
+                    self._started and all(each.answers <= own.answers for each in neighbours)
+                ):
+                    self._process.url = await self._listener.start()
+                    return
+                await asyncio.sleep(TICK)
+            await asyncio.sleep(TICK / 2)
+
+    async def _listening_neighbours(self) -> list[ProcessReport]:
+        """The other processes that take connections at its socket."""
+        url, reports = self._listener and self._listener.url, []
+        with suppress(RayError):
+            reports = await self._processes.ask("report")
+        return [report for report in reports if report.url == url and report.name != self._process.name]
+
+    # Changing models
+
+    async def _reload(self, say: Say, force: bool) -> list[ModelChange]:
+        if self._process.leaving or self._cells.catalog.deployment != self._deployment.id:
+            raise UnavailableError("this cell is being replaced; try again")
+        self._last_step = ""
+        try:
+            changes = await self._changer.reload(self._cells.catalog, partial(self._say, to=say), force)
+        except Exception as error:
+            cause = str(error) if isinstance(error, GCCRayError) else fault_event(error).message
+            self._process.log(Event("error", "reload_failed", f"the reload has failed: {cause}"))
+            raise GCCRayError(cause) from None
+        said = "; ".join(map(str, changes))
+        self._process.log(Event("info", "reloaded", f"the reload is done: {said}"))
+        return changes
+
+    def _say(self, step: str, to: Say | None = None) -> None:
+        if step != self._last_step:
+            self._last_step = step
+            self._process.log(Event("info", "reloading" if to else "starting", step))
+            if to:
+                to(step)
+
+    def _follow(self, catalog: Catalog) -> ProcessReport:
+        self._cells.follow(catalog)
+        return self._report()
+
+    def _report(self) -> ProcessReport:
+        return self._cells.report(self._deployment.id)
+
+    async def _watch_the_catalog(self) -> None:
+        """Catches up on a change that it missed, and undoes one whose leader or whose whole deployment has gone."""
+        while True:
+            await asyncio.sleep(REREAD)
+            with suppress(
+                RayError, GCCRayError
+            ):  # The head is away, or the change has failed. It is tried again.
+                if stored := await ask_head(self._store.read):
+                    self._cells.follow(stored)
+                catalog = self._cells.catalog
+                if self._process.leaving:
+                    return
+                if catalog.loading:
+                    await self._changer.take_back()
+                elif self._started and catalog.deployment != self._deployment.id:
+                    reports = await self._processes.ask_each("report")
+                    if all(
+                        isinstance(r, ProcessReport) and r.deployment != catalog.deployment for r in reports
+                    ):
+                        await self._changer.deploy(catalog, self._say)
+
+    # Leaving
+
+    def _drain(self) -> bool:
+        """Turns new requests away. Gives whether any are still in flight."""
+        self._process.draining = True
+        return any(cell.busy for cell in self._cells)
 
     async def _stop_accepting(self) -> None:
         """A load balancer goes on sending connections until its probes have failed, so those fail first.
 
         That is needless if the service is shutting down, or if a cell that stays shares the socket.
         """
-        first = self._cells[0]
-        if (
-            self._listener
-            and first.url
-            and not (first.draining or first.has_staying_neighbour or first.faulty)
-        ):
-            first.turning_away = True
-            await asyncio.sleep(PROBES_FAIL)
-        for cell in self._cells:
-            cell.url = None
+        process = self._process
+        if process.url and not (process.draining or self._faulty):
+            heartbeats = self._cells.routed[0].peers.heard_within(GONE).values()
+            if not any(heartbeat.url == process.url and not heartbeat.leaving for heartbeat in heartbeats):
+                process.turning_away = not [
+                    each for each in await self._listening_neighbours() if not each.leaving
+                ]
+                await asyncio.sleep(PROBES_FAIL * process.turning_away)
+        process.url = None
         if self._listener:
             self._listener.stop_accepting()
 
-    async def _exit_on_a_fault(self) -> None:
-        """Serve then starts a sound cell, which takes over the workers."""
-        while not any(cell.faulty for cell in self._cells):
+    async def _exit_when_due(self) -> None:
+        """Exits after a fault, so that Serve starts a sound process, or so that the autoscaler can release its node."""
+        while not (self._faulty or (self._process.vacating and self._started and not self._has_workers)):
             await asyncio.sleep(TICK)
         try:
-            await asyncio.sleep(LOG_FETCHED)
+            await asyncio.sleep(LOG_FETCHED * self._faulty)
             await self.__del__()
         finally:
-            os._exit(1)
+            os._exit(self._faulty)
 
-    def _cell_for(self, model: ServedModel, first: bool) -> Cell:
-        owner = model.owner(self._application, ray.get_runtime_context().get_actor_name() or "")
-        return Cell(
-            model.settings, model.job, replace(owner, first=first), Channel(self._application, model.key)
-        )
+    async def _reporting_faults(self, loop: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await loop()
+        except Exception as error:
+            self._failed = True
+            self._process.log(fault_event(error))
 
     async def _close(self, for_good: bool) -> None:
-        for cell in self._cells:
-            cell.leaving = True
+        self._process.leaving = True
+        for task in self._tasks:
+            if task is not asyncio.current_task():
+                task.cancel()
+        INBOX.forget()
         await asyncio.gather(*(cell.close(for_good) for cell in self._cells))
 
-    async def _vacate(self) -> None:
-        """Ray's autoscaler releases no node on which an actor runs."""
-        while not any(cell.vacating for cell in self._cells):
-            await asyncio.sleep(RECOUNT)
-        for cell in self._cells:
-            cell.vacating = True
-        while any(cell.coordinator.manager.handles for cell in self._cells):
-            await asyncio.sleep(RECOUNT)
-        await self.__del__()
-        os._exit(0)
-
     def _neighbours(self) -> int:
-        return self._cells[0].neighbours_at(self._listener.url) if self._listener else 0
+        return self._cells.routed[0].peers.neighbours_at(self._listener.url) if self._listener else 0
+
+    @property
+    def _faulty(self) -> bool:
+        return self._failed or any(cell.faulty for cell in self._cells)
+
+    @property
+    def _has_workers(self) -> bool:
+        return any(cell.coordinator.manager.handles for cell in self._cells)
 
     @property
     def _busy(self) -> bool:
@@ -175,60 +325,8 @@ class Replica:
             self._listener and self._listener.requests
         )
 
-    async def _start(self) -> None:
-        """A deployment fails if no model loads, or if one that the old deployment serves does not.
-
-        Otherwise the rest start without it, and its workers go on trying. So they do in a service that has run.
-        """
-        cells, listener, began, fatal = self._cells, self._listener, monotonic(), True
-        failed: dict[Cell, GCCRayError] = {}
-        while True:
-            started = set()
-            for cell, rollout in self._rollouts.items():
-                try:
-                    caught_up, loaded = rollout.caught_up(), cell.started()
-                    cell.coordinator.check_twin()
-                    started |= {cell} if caught_up and loaded else set()
-                    failed = {other: error for other, error in failed.items() if other not in started}
-                except GCCRayError as error:
-                    failed[cell] = error
-            stoppers = [
-                error
-                for cell, error in failed.items()
-                if len(failed) == len(cells) or self._rollouts[cell].upgrade
-            ]
-            if stoppers and (fatal := fatal and await self._status() not in HAS_RUN):
-                await self._close(for_good=True)
-                raise stoppers[0]
-            done = started and len(started) + len(failed) == len(cells)
-            if (
-                listener
-                and not cells[0].url
-                and (done or (not self._neighbours() and monotonic() > began + TAKING_OVER))
-            ):
-                url = await listener.start()
-                for cell in cells:
-                    cell.url = url
-            if done:
-                for cell, problem in failed.items():
-                    cell.log(Event("error", "model_failed", f"the other models start without it: {problem}"))
-                    del self._rollouts[cell]
-                return
-            await asyncio.sleep(TICK / 2)
-
-    async def _fill(self) -> None:
-        """The head's cells answer, but keep Serve from saying RUNNING until every worker is ready.
-
-        KubeRay takes that word as leave to delete the old cluster, which cannot be seen from here.
-        """
-        for cell, rollout in (
-            self._rollouts.items() if serve.get_replica_context().deployment == DEPLOYMENT else ()
-        ):
-            while not (cell.leaving or await self._status() in HAS_RUN or await rollout.whole()):
-                await asyncio.sleep(RECOUNT)
-
     async def _status(self) -> ApplicationStatus | None:
-        application = (await ask_head(serve.status)).applications.get(self._application)
+        application = (await ask_head(serve.status)).applications.get(self._store.application)
         return application.status if application else None
 
 

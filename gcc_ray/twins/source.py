@@ -16,9 +16,11 @@ class TwinOf:
     name: str
     source: ModelSource
 
+    @property
+    def own(self) -> ModelSource:
+        return ModelSource(self.name, folder=self.source.folder, overrides=self.source.overrides)
+
     def load(self, model: Any) -> "Twin":
         from gcc_ray.twins.loading import load_twin
 
-        return load_twin(
-            ModelSource(self.name, folder=self.source.folder, overrides=self.source.overrides), model
-        )
+        return load_twin(self.own, model)

@@ -15,11 +15,12 @@ from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.interruption import Check, Dropped
 from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
-from gcc_ray.models.card import ModelCard
-from gcc_ray.ray_runtime.memory import trim
-from gcc_ray.ray_runtime.placement import Placement, take_placement
+from gcc_ray.models.file_record import FileRecord
+from gcc_ray.ray_runtime.memory import trim, used_and_free
+from gcc_ray.ray_runtime.placement import Placement, reserve, take_placement
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
+from gcc_ray.worker.identity import Identity
 from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.model_thread import ModelThread
@@ -34,18 +35,28 @@ class WorkerInfo:
     pid: int
     device: str
     profile: Profile
-    card: ModelCard | None
+    identity: Identity | None
     twin_refusal: str | None = None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Whether a worker's files have `changed`, the bytes of `memory` that it uses, and those `free` beside it."""
+
+    changed: bool
+    memory: int
+    free: int
 
 
 class WorkerActor:
     """Every call names the coordinator that makes it, and only the one that holds the worker is obeyed.
 
-    It takes two calls at once: one runs, and the next waits. The methods of the group `aside` answer meanwhile.
+    It takes two calls at once: one runs, and the next waits. The methods of the other groups answer meanwhile.
     """
 
-    def __init__(self, holder: str, beside: Placement | None) -> None:
-        self._lease, self._placement = Lease(holder), take_placement(beside)
+    def __init__(self, holder: str, planned: Placement | None) -> None:
+        self._lease, self._placement = Lease(holder), take_placement(planned)
+        self._reserved = False
         self._info: WorkerInfo | None = None
         self._readers: dict[str, Reader] = {}
         self._variants: dict[str, Variant] = defaultdict(lambda: Variant(fault="a worker goes without it"))
@@ -62,6 +73,19 @@ class WorkerActor:
     @ray.method(concurrency_group="aside")
     def release(self, holder: str, for_good: bool) -> bool:
         return self._lease.release(holder, for_good)
+
+    @ray.method(concurrency_group="aside")
+    def reserve(self) -> None:
+        if not self._reserved:
+            self._reserved = True
+            reserve(self._placement)
+
+    @ray.method(concurrency_group="files")
+    def inspect(self) -> Inspection | None:
+        """Looks at its files and its memory, once it has loaded the model. Reading the files may take seconds."""
+        if not self._info:
+            return None
+        return Inspection(self._files.changed(), *used_and_free(self._info.device.startswith("cuda")))
 
     def load(self, holder: str, job: Job, threads: int, gently: bool = False) -> WorkerInfo:
         """Loads the model once, however many coordinators ask. If `gently`, it gives way to busy processes."""
@@ -173,7 +197,9 @@ class WorkerActor:
         measured = profile(batcher, rungs, worker_batch, threads, gpus)
         self._repeats = bool(fingerprint and (again := self._fingerprint()) and again.matches(fingerprint))
         # Last, so that the model's own batches have found their memory.
+        self._files: FileRecord = getattr(runner, "files", None) or FileRecord()
         if job.twin:
+            self._files.add(job.twin.own.files())
             self._variants[TWIN] = load_twin(job.twin, runner, worker_batch)
         for read, merged in getattr(runner, "merged", dict)().items() if job.merges else ():
             self._variants[read.variant] = Variant(Batcher(merged, full=worker_batch), [read])
@@ -185,7 +211,9 @@ class WorkerActor:
         trim()  # What loading has left behind.
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
-        return WorkerInfo(os.getpid(), device, measured, runner.card, refusal)
+        probe = fingerprint if self._repeats else None
+        identity = Identity(runner.card, self._files.digest, probe) if runner.card else None
+        return WorkerInfo(os.getpid(), device, measured, identity, refusal)
 
     def _answer_each(
         self, shards: list[Array], tasks: Sequence[str], check: Check

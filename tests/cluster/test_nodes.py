@@ -10,7 +10,6 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPResponse
 from pathlib import Path
-from threading import Event
 
 import httpx
 import psutil
@@ -19,13 +18,14 @@ import yaml
 
 from benchmarks.race.load import post
 from benchmarks.servers import ROOT, Server, free_port, wait_for
-from gcc_ray import Client
+from gcc_ray import Client, GCCRayError
 from gcc_ray.config import Settings
 from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
 from gcc_ray.service.server.occupant import occupant
 from tests.cluster.sleeper import Sleeper
-from tests.colours import picture
+from tests.cluster.traffic import traffic
+from tests.colours import picture, save_shift
 
 
 @pytest.fixture
@@ -103,6 +103,41 @@ def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster, unm
         assert classes(service.url) == list(range(32))
 
 
+def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
+    cluster, unmonitored, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TEST_FAULTS", str(tmp_path))
+    cluster.add_node(num_cpus=2, num_gpus=4, include_dashboard=False)
+    config, weights = tmp_path / "models.yaml", tmp_path / "weights.safetensors"
+
+    def write(shift, **workers):
+        save_shift(weights, shift)
+        a = {"model": "tests.colours:shifted_on_a_logical_gpu", "weights": weights.name}
+        config.write_text(
+            yaml.safe_dump({"models": {name: a | {"workers": n} for name, n in workers.items()}})
+        )
+
+    def devices():
+        pids = [w.pid for model in client.status().models for w in client.status(model.name).workers]
+        return sorted((tmp_path / f"{pid}.gpu").read_text() for pid in pids)
+
+    write(0, a=2)
+    with Server(config=config, address=cluster.address, replicas=2) as server, Client(server.url) as client:
+        with traffic(server.url, "a") as seen:
+            write(1, a=4)
+            client.reload()
+            assert devices() == list("0123")
+            write(1, a=4, b=1)
+            with pytest.raises(GCCRayError, match="b needs room for 1 worker of 1 GPU, and has room for 0"):
+                client.reload()
+            write(2, a=2)
+            client.reload()
+            write(2, a=2, b=2)
+            client.reload()
+            assert devices() == list("0123")
+        assert sorted(shift for _, shift in seen["a"]) == [0, 1, 2]
+
+
 def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if_the_new_is_bad(
     cluster, tmp_path
 ):
@@ -126,16 +161,13 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
         ]
         return found["status"] == state and found
 
-    def status():
+    def status(model=None):
         with Client(url) as client:
-            return client.status()
+            return client.status(model)
 
-    def call(stop):
-        with httpx.Client(timeout=60) as http:
-            while not stop.wait(0.05):
-                assert '"top":[{"index":7,' in http.post(f"{url}/v1/classify", content=picture(7)).text
-
-    serve("run", "--non-blocking", "--address", cluster.address, model="tests.colours:model", port=port)
+    save_shift(weights := tmp_path / "weights.safetensors", 0)
+    models = {"a": {"model": "tests.colours:shifted", "weights": str(weights)}}
+    serve("run", "--non-blocking", "--address", cluster.address, models=models, port=port, replicas=2)
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
     assert classes(f"http://127.0.0.1:{proxy}") == list(range(32))  # As with files that name no port.
@@ -145,21 +177,31 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
         (refusal := HTTPResponse(connection)).begin()
         assert refusal.status == 400 and b"ask for HTTP/1.1" in refusal.read()
 
-    [old], stop = status().workers, Event()
-    with ThreadPoolExecutor() as threads:
-        caller = threads.submit(call, stop)
-        try:
-            serve(
-                "deploy", "--address", api, redundancy=2
-            )  # The one CPU is taken, so the new worker is colocated.
-            wait_for(lambda: status().settings["redundancy"] == 2 and reached("RUNNING"))
+    def deploy(state="RUNNING", **models):
+        """Gives the workers' pids by model, once the cells have been replaced or the deployment has failed."""
+        cells = {cell.pid for cell in status().cells}
+        serve("deploy", "--address", api, models=args["models"] | models)
+        wait_for(lambda: state != "RUNNING" or not any(map(psutil.pid_exists, cells)))
+        found = wait_for(lambda: reached(state))["deployments"]["gcc-ray"]["message"]
+        wait_for(lambda: all(status(model.name).workers for model in status().models))
+        return {model.name: [w.pid for w in status(model.name).workers] for model in status().models}, found
+
+    [old] = status().workers
+    with traffic(url, "a") as seen:
+        exact = wait_for(lambda: status().counters.exact)
+        added, _ = deploy(b={"model": "tests.colours:model"})  # The one CPU is taken.
+        assert added["a"] == [old.pid] and len(added["b"]) == 1 and status().counters.exact > exact
+        with traffic(url, "b"):
+            save_shift(weights, 1)
+            swapped, _ = deploy(a=args["models"]["a"] | {"max_images": 9})
+            assert swapped["b"] == added["b"] and swapped["a"] != added["a"]
+            save_shift(weights, 0)
+            with Client(url) as client:
+                assert [each.change for each in client.reload()] == ["replaced", "unchanged"]
             [new] = status().workers
-            serve("deploy", "--address", api, model="tests.colours:absent")
-            assert "absent" in wait_for(lambda: reached("DEPLOY_FAILED"))["deployments"]["gcc-ray"]["message"]
-        finally:
-            stop.set()
-        caller.result()
-    assert [worker.pid for worker in status().workers] == [new.pid]
+            after, message = deploy("DEPLOY_FAILED", a={"model": "tests.colours:absent"})
+            assert "absent" in message and after == {"a": [new.pid], "b": added["b"]}
+    assert sorted(shift for _, shift in seen["a"]) == [0, 1]
     wait_for(lambda: not psutil.pid_exists(old.pid))
     with ThreadPoolExecutor() as threads:
         threads.submit(httpx.delete, f"{api}/api/serve/applications/", headers=token, timeout=120)

@@ -1,39 +1,15 @@
 """Deployments and upgrades through Serve's REST API, which is how `serve deploy` and KubeRay make them."""
 
 from types import SimpleNamespace
-from unittest.mock import Mock
 
 import httpx
-import pytest
 import yaml
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import Client
 from gcc_ray.ray_runtime.nodes import Node
 from gcc_ray.service.membership import replica_counts
-from gcc_ray.service.membership.peers import GONE, Peer, Peers
-from gcc_ray.service.rollout import Rollout
 from tests.colours import picture
-
-
-@pytest.mark.parametrize(
-    "old, new, size, expected",
-    [
-        ([3, 3], [1, 0], 6, False),
-        ([3, 3], [3, 2], 6, False),
-        ([3, 3], [3, 3], 6, True),
-        ([3, 2], [3, 2], 6, True),
-        ([3, 3], [1, 1], 2, True),
-        ([], [1, 0], 6, True),
-    ],
-)
-def test_new_cells_wait_for_as_many_workers_as_the_old_have(old, new, size, expected):
-    peers = Peers(Mock(), "cell", "new", Mock(), Mock())
-    heard = [*(("old", serving, 0) for serving in old), ("new", new[1], 0), ("old", 9, GONE)]
-    for name, (generation, serving, silence) in enumerate(heard):
-        peers.all[name] = Peer(name, None, Mock(generation=generation, serving=serving), silence)
-    rollout = Rollout(Mock(peers=peers, coordinator=Mock(serving=new[0], manager=Mock(size=size))))
-    assert (rollout.caught_up(), rollout.upgrade) == (expected, bool(old))
 
 
 def test_serve_is_asked_for_fewer_cells_only_when_it_has_missed_a_lost_nodes(monkeypatch):

@@ -18,6 +18,7 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.card import FEATURES, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.inspection.activation import choose_activation
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
@@ -41,7 +42,7 @@ ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
 class ModelRunner:
     """A classifier on one device: pixels from 0 to 255 in, scores out.
 
-    With `few_shapes`, each shape of batch that it meets costs memory for good.
+    With `few_shapes`, each shape of batch that it meets costs memory for good. It was loaded from `files`.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class ModelRunner:
         choice: OutputChoice | None = None,
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
-        self.choice = choice or OutputChoice()
+        self.choice, self.files = choice or OutputChoice(), FileRecord()
         self.dtype = getattr(torch, precision)
         module = self.module = classifier.module.eval().to(device, self.dtype)
         if classifier.channels_last:

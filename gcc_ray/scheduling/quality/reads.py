@@ -23,7 +23,7 @@ class Ladder:
         self.measured: Sequence[Read] = ()  # Those that every worker can read.
         self.rungs: list[Read | None] = [None]  # In use, from the exact read to the quickest.
         self.troubles: dict[str, str] = {}
-        self._times, self._audit, self._policy, self.monitor = times, audit, policy, monitor
+        self._times, self._audit, self.policy, self.monitor = times, audit, policy, monitor
         self._known: dict[Read, None] = {}
 
     def learn(self, rungs: Sequence[Read]) -> None:
@@ -34,7 +34,7 @@ class Ladder:
         """Leaves out a rung that saves no time, that a quicker one beats, or that is not sure enough."""
 
         def seconds(rung: Read | None) -> float:
-            return self._times.seconds(self._times.typical, name_of(rung), self._policy.worker_batch)
+            return self._times.seconds(self._times.typical, name_of(rung), self.policy.worker_batch)
 
         faults = self.monitor.faults()
         self.troubles = self.monitor.disagreements() | faults
@@ -75,7 +75,7 @@ class Ladder:
     def answer(self, read: str, output: Array, judge: Judge | None = None) -> Answer | None:
         """The answer from that read, or None if it is not sure enough to be given."""
         answer = self._audit.answer(read, output) if self._audit else Answer(output, read)
-        if judge and (judge.expected_agreement(answer) or 0) < self._policy.min_agreement:
+        if judge and (judge.expected_agreement(answer) or 0) < self.policy.min_agreement:
             return None
         return answer if (answer.expected_agreement or 0) >= self._least_agreement else None
 
@@ -98,12 +98,12 @@ class Ladder:
         return (
             float("inf")
             if read == EXACT
-            else self._times.seconds(self._times.typical, read, self._policy.worker_batch)
+            else self._times.seconds(self._times.typical, read, self.policy.worker_batch)
         )
 
     @property
     def _least_agreement(self) -> float:
-        return max(self._policy.min_agreement, self._audit.output.least_agreement if self._audit else 0)
+        return max(self.policy.min_agreement, self._audit.output.least_agreement if self._audit else 0)
 
     def _best(self, *answers: Answer | None) -> Answer | None:
         return max(filter(None, answers), key=lambda answer: self.worth(answer.read), default=None)

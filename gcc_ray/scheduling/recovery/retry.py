@@ -125,7 +125,7 @@ class Retries:
         self.to_hedge: dict[Item, None] = {}
         self.reviews: Timers[Item] = Timers()
         self._pool, self._ladder, self._batcher, self._quarantine = pool, ladder, batcher, quarantine
-        self._budget, self._tokens = policy.hedge_budget, 0.0
+        self.budget, self._tokens = policy.hedge_budget, 0.0
 
     def __len__(self) -> int:
         """The inputs that would be sent to a free worker."""
@@ -157,7 +157,7 @@ class Retries:
 
     def earn(self, evaluations: int) -> None:
         most = max(MAX_TOKENS, len(self._pool.workers))
-        self._tokens = min(self._tokens + self._budget * evaluations, most)
+        self._tokens = min(self._tokens + self.budget * evaluations, most)
 
     def trial(self, now: float) -> Call | None:
         """The quarantine's next call. An input whose workers are only silent gets a read that ends in time."""

@@ -55,7 +55,7 @@ class Pool:
         self.draining: dict[Worker, float] = {}
         self._retired: set[Worker] = set()  # Of those, the ones that get no further call.
         self._wanted = self._size = 0
-        self._policy = policy
+        self.policy = policy
         self._stopped: list[Worker] = []
         self._ids = count()
         self._slow: set[Worker] = set()
@@ -177,7 +177,7 @@ class Pool:
     def stuck(self, now: float) -> list[Call]:
         """The watchdog. To Ray, a frozen process is alive for ever."""
         calls = (worker.call for worker in self.workers.values() if worker.call)
-        return [call for call in calls if now - call.began_at > max(self._policy.stall_s, 20 * call.expected)]
+        return [call for call in calls if now - call.began_at > max(self.policy.stall_s, 20 * call.expected)]
 
     def checks(self, now: float) -> list[Call]:
         """Probes for workers whose speed or answers are in doubt, and pings for those that have long been idle.

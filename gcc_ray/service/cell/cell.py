@@ -2,10 +2,10 @@
 
 import asyncio
 import os
-from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import inf
 from random import choice
 from time import monotonic, time
@@ -14,22 +14,26 @@ import ray
 
 from gcc_ray.autoscaling.autoscaler import Bounds
 from gcc_ray.cluster.coordinator import Coordinator
-from gcc_ray.cluster.manager import OtherCells, Owner
-from gcc_ray.config import Settings
+from gcc_ray.cluster.manager import OtherCells
+from gcc_ray.digests import digest
 from gcc_ray.errors import GCCRayError, one_line
+from gcc_ray.images.reading import Reading
 from gcc_ray.logs import Event, fault_event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.cpu import CpuGauge
+from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.service.cell.margin import Margin
+from gcc_ray.service.cell.process import Process
 from gcc_ray.service.cell.queue_limit import QueueLimit
 from gcc_ray.service.cell.stats import Snapshot, Stats
-from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peers
+from gcc_ray.service.changes.catalog import Store
+from gcc_ray.service.changes.served import ServedModel
+from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peer, Peers
 from gcc_ray.service.membership.router import Router
-from gcc_ray.service.membership.rpc import INBOX, Channel
+from gcc_ray.service.membership.rpc import Channel
 from gcc_ray.service.membership.scaling import Scaling
 from gcc_ray.service.membership.shares import Losses, number_for, share_of, worth_trading
 from gcc_ray.wire import CellStatus
-from gcc_ray.worker.job import Job
 
 # Seconds between questions to the head about nodes, cells and workers.
 SURVEY = 1.0
@@ -37,57 +41,61 @@ SURVEY = 1.0
 REMINDER = 30.0
 # Seconds for which a node must have been idle before its cells leave it. A worker's replacement comes sooner.
 VACANT_FOR = 3.0
+# Seconds for which requests wait, and are not refused, while the only workers go from one cell to another.
+CHANGING_HANDS = 15.0
 
 
 class Cell:
-    """It has a `url` while it takes connections. `rate` is the images a second that all cells' workers can do.
+    """One model in one process. `rate` is the images a second that all cells' workers can do.
 
-    It is `vacating` once its node has no worker left, in a pool that follows the load. It is `turning_away`
-    while it asks load balancers to send no more.
+    It has a `version` once the cells have agreed which one they serve. It is `needed` until its model has been
+    replaced or removed, and its process has no more requests for it.
     """
 
-    def __init__(self, settings: Settings, job: Job, owner: Owner, channel: Channel) -> None:
-        self.settings, self.stats = settings, Stats()
-        self.url: str | None = None
-        self.leaving = self.turning_away = self._loop_failed = False
-        self.queue_limit = QueueLimit(settings.max_queue, settings.batch_size)
+    def __init__(self, model: ServedModel, process: Process, store: Store, first: bool, delay: float) -> None:
+        self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats()
+        self.version: str | None = None
+        self.needed, self.settled, self._loop_failed = True, False, False
+        self.queue_limit = QueueLimit(self.settings.max_queue, self.settings.batch_size)
         self.margin, self.cpu = Margin(), CpuGauge()
-        self.coordinator = Coordinator(job, owner, self.log, self.cpu)
-        self.peers = Peers(
-            channel, owner.name, owner.generation, self._lost, self.coordinator.manager.is_lost
-        )
-        self.router = Router(owner.name, self.coordinator, self.peers, self.margin, lambda: self._own_rate)
-        self._owner, self._born, self._number = owner, time(), 0
+        self._owner = replace(model.owner(store.application, process.name), first=first)
+        coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log, self.cpu)
+        coordinator.gently, coordinator.manager.planned = lambda: process.in_use(), model.room.placements
+        channel = Channel(store.application, model.generation)
+        self.peers = Peers(channel, process.name, self._lost, coordinator.manager.is_lost)
+        self.router = Router(process.name, coordinator, self.peers, self.margin, lambda: self._own_rate)
+        self.scaling = _scaling(model, model.room.size)
+        self._store, self._born, self._number = store, time(), 0
         self._node: str = ray.get_runtime_context().get_node_id()
-        self._borrowed_card: ModelCard | None = None
         self._own_rate = self.rate = 0.0
-        self._draining = self._settled = False
         self._losses = Losses()
-        least, most = job.demand.workers, job.demand.most
-        self.scaling = Scaling(Bounds(int(least), most, settings.scale_down_s)) if most else None
-        self._node_used_at, self._inherits, self.vacating = monotonic(), True, False
-        self._events: deque[Event] = deque(maxlen=500)
+        self._node_used_at, self._changing_hands_until = monotonic(), -inf
         self._logged_at: dict[str, float] = {}
-        self._tasks = [asyncio.create_task(self._reporting_faults(self._control_loop))]
+        self._tasks = [asyncio.create_task(self._reporting_faults(partial(self._control_loop, delay)))]
         channel.expect(
-            heartbeat=self._heartbeat,
-            card=lambda: self.card,
-            snapshot=self._snapshot,
-            trade=self._trade,
+            heartbeat=self._heartbeat, snapshot=self._snapshot, trade=self._trade, inherit=self.stats.inherit
         )
+
+    def update(self, model: ServedModel) -> None:
+        """Takes the settings of a model of the same generation."""
+        if _bounds(model) != _bounds(self.model):
+            self.scaling = _scaling(model, self.coordinator.manager.size)
+        self.model, self.settings = model, model.settings
+        self.coordinator.manager.planned = model.room.placements
+        self.coordinator.update(model.job)
 
     @property
     def card(self) -> ModelCard | None:
-        return self.coordinator.card or self._borrowed_card
+        return self.coordinator.pinned.card if self.coordinator.pinned else None
 
     @property
     def cause(self) -> str | None:
         """Why a request would get no answer."""
-        if self._draining:
+        if self.process.draining:
             return "the service is shutting down"
         if self.coordinator.fault:
             return self.coordinator.fault
-        if self.rate and self.card:
+        if self.card and (self.rate or monotonic() < self._changing_hands_until):
             return None
         causes = [
             self.coordinator.cause,
@@ -96,8 +104,14 @@ class Cell:
         return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
 
     @property
-    def draining(self) -> bool:
-        return self._draining
+    def in_use(self) -> bool:
+        return self.coordinator.in_use or any(beat.in_use for beat in self.peers.heard_within(GONE).values())
+
+    @property
+    def finished(self) -> bool:
+        """Whether no process has any more requests for its workers."""
+        others = self.peers.heard_within(GONE).values()
+        return not (self.needed or self.coordinator.inputs or any(heartbeat.needed for heartbeat in others))
 
     @property
     def faulty(self) -> bool:
@@ -105,32 +119,12 @@ class Cell:
         return self._loop_failed or bool(self.coordinator.fault)
 
     def started(self) -> bool:
-        """Raises if the model cannot be loaded."""
-        return self._settled and self.coordinator.started() and not self.cause
-
-    def neighbours_at(self, url: str) -> int:
-        """The other cells, of any generation, that answer there."""
-        return sum(
-            p.heartbeat.url == url and p.silence < QUIET for p in self.peers.all.values() if p.heartbeat
-        )
-
-    @property
-    def has_staying_neighbour(self) -> bool:
-        heartbeats = (p.heartbeat for p in self.peers.all.values() if p.heartbeat and p.silence < QUIET)
-        return any(heartbeat.url == self.url and not heartbeat.leaving for heartbeat in heartbeats)
-
-    def silent_neighbours(self) -> str:
-        """Of those that share its socket, or may have begun to since their last heartbeat."""
-        near = [p for p in self.peers.all.values() if p.heartbeat and p.heartbeat.url in (self.url, None)]
-        for peer in near:
-            peer.doubted = True  # Whoever asks may be waiting for it, and will ask again.
-        return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
+        """Whether its workers have all tried to load the model, and it can answer. Raises if none can serve."""
+        return self.settled and self.coordinator.started() and not self.cause
 
     def log(self, event: Event) -> None:
-        if self.peers.channel.model:
-            event = replace(event, message=f"{self.settings.served_name}: {event.message}")
-        event.write(self.settings.log_format)
-        self._events.append(event)
+        several = self.model.job.demand.others
+        self.process.log(replace(event, message=f"{self.model.name}: {event.message}") if several else event)
 
     def warn_rarely(self, error: GCCRayError, request_id: str) -> None:
         """At most one of a kind a second, since trouble comes in floods."""
@@ -144,17 +138,22 @@ class Cell:
         return sorted([self._snapshot(), *others], key=lambda snapshot: snapshot.cell.id)
 
     async def close(self, for_good: bool) -> None:
+        """Kills its workers, or else leaves them, and its counts, to the cells that stay."""
         for task in self._tasks:
             task.cancel()
-        INBOX.close()
+        self.peers.channel.close()
+        counters, heirs = self._snapshot().totals, self._staying()
         await self.coordinator.leave(for_good)
+        if self.needed:
+            await self.peers.ask("inherit", list(heirs)[:1], counters)
+        self.peers.close()
 
     async def see_out_notices(self) -> None:
         """Waits while it has workers on nodes that are being drained, since no other cell takes those over."""
         with suppress(TimeoutError):  # Serve may have heard of the drain first.
             await asyncio.wait_for(self._ask(self.coordinator.manager.survey), SURVEY)
         until = monotonic() + self.settings.timeout_s
-        while not self._draining and monotonic() < until and self.coordinator.sees_out_notices(until):
+        while not self.process.draining and monotonic() < until and self.coordinator.sees_out_notices(until):
             await asyncio.sleep(TICK)
 
     async def _reporting_faults(self, loop: Callable[[], Awaitable[None]]) -> None:
@@ -164,12 +163,13 @@ class Cell:
             self._loop_failed = True
             self.log(fault_event(error))
 
-    async def _control_loop(self) -> None:
+    async def _control_loop(self, delay: float) -> None:
+        await asyncio.sleep(delay)
         while not await self._ask(self.peers.survey):
             await asyncio.sleep(SURVEY)
         while not self.peers.all_asked:  # Or it would take the workers of cells that are there.
             await asyncio.sleep(TICK / 4)
-        while not await self._ask(self.coordinator.manager.survey):
+        while not (await self._ask(self.coordinator.manager.survey) and await self._ask(self._pin)):
             await asyncio.sleep(SURVEY)
         if self.coordinator.manager.unheld and not (self._owner.first or self.peers.heard_within(GONE)):
             self.log(
@@ -177,12 +177,36 @@ class Cell:
             )
         self._tasks.append(asyncio.create_task(self._reporting_faults(self._survey)))
         while True:
-            self._take_share()
+            if self.needed:
+                self._take_share()
             self._update_capacity()
-            if not self.card and self.rate:
-                ready = [peer for peer, heartbeat in self.peers.heard_within(QUIET).items() if heartbeat.rate]
-                self._borrowed_card = next(iter(await self.peers.ask("card", ready[:1])), None)
+            if self.rate and not self.version:
+                await self._ask(self._pin)
             await self._tick()
+
+    async def _pin(self) -> None:
+        """Learns which version the cells serve, or offers that of its own workers once the vote is clear."""
+        own = next(iter(self.coordinator.ready.values()), None) if self._vote_is_clear() else None
+        if identity := await ask_head(self._store.pin, self.model.generation, own):
+            self.coordinator.pin(identity)
+            template = identity.card.zero_shot and self.settings.template
+            self.version = digest(identity.version, Reading.of(self.settings), template)
+            if self._number == 0:
+                self.log(Event("info", "model_version", f"the model's version is {self.version}"))
+
+    def _vote_is_clear(self) -> bool:
+        """Whether most workers agree, or no more will come for now. The first to load may be the odd one out."""
+        manager = self.coordinator.manager
+        agreeing = self.coordinator.serving + manager.others.serving
+        return 2 * agreeing > (self.model.room.needed or manager.size) or self._all_started()
+
+    def _all_started(self) -> bool:
+        return self._has_started() and all(beat.started for beat in self.peers.heard_within(GONE).values())
+
+    def _has_started(self) -> bool:
+        with suppress(GCCRayError):
+            return self.settled and self.coordinator.started()
+        return True
 
     async def _tick(self) -> None:
         """Its sleep ends as an answer at its deadline does: by a timer, and then one more pass of the loop."""
@@ -202,10 +226,12 @@ class Cell:
                 self._losses.note(self.coordinator.manager.size, monotonic())
             if not (self.scaling and self.coordinator.manager.is_idle(self._node)):
                 self._node_used_at = monotonic()
-            self.vacating |= monotonic() > self._node_used_at + VACANT_FOR
-            if not all(answered):  # Without the head, a worker that was given up could not be taken over.
+            self.process.vacating |= monotonic() > self._node_used_at + VACANT_FOR
+            if not (all(answered) and self.needed):  # Without the head, no worker could change hands.
                 continue
-            if self._is_evicted():
+            if self._all_started():
+                self.coordinator.manager.reserve()
+            if self._is_relieved():
                 self.coordinator.hand_over_one()
             else:
                 await self._spread()
@@ -221,17 +247,20 @@ class Cell:
             return False
         return True
 
-    def _is_evicted(self) -> bool:
-        """Whether its node is being drained or vacated, and a cell on a node that stays can take its workers."""
-        gone_at = self.coordinator.manager.gone_at
-        return (self.vacating or gone_at(self._node) is not None) and any(
-            not heartbeat.leaving and gone_at(heartbeat.node) is None
-            for heartbeat in self.peers.heard_within(GONE).values()
+    def _staying(self) -> dict[Peer, Heartbeat]:
+        return {peer: beat for peer, beat in self.peers.heard_within(GONE).items() if not beat.leaving}
+
+    def _is_relieved(self) -> bool:
+        """Whether its process or its node is going, and a cell on a node that stays can take its workers."""
+        gone_at, process = self.coordinator.manager.gone_at, self.process
+        going = (
+            process.vacating or (process.leaving and not process.draining) or gone_at(self._node) is not None
         )
+        return going and any(gone_at(heartbeat.node) is None for heartbeat in self._staying().values())
 
     @property
     def _departing(self) -> bool:
-        return self.leaving or self._is_evicted()
+        return self.process.leaving or self._is_relieved()
 
     async def _spread(self) -> None:
         """Nodes that join one by one leave each cell with one node's workers, which would all stall together."""
@@ -254,7 +283,7 @@ class Cell:
         draining = {number for heartbeat in living.values() for number in heartbeat.draining}
         serving = sum(heartbeat.serving for peer, heartbeat in living.items() if peer.silence < QUIET)
         manager.others = OtherCells([peer.name for peer in living], numbers, draining, serving)
-        staying = {peer: heartbeat for peer, heartbeat in living.items() if not heartbeat.leaving}
+        staying = self._staying()
         older = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._owner.name)]
         self._number = number_for(
             self._number, {p.number for p in older}, {p.number for p in staying.values()}
@@ -273,13 +302,13 @@ class Cell:
         )
         for heartbeat in living.values():
             self.coordinator.add_records(heartbeat.records)
-        self._settled = True
+        self.settled = True
 
     def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
-        """An upgrade starts at the size that the generation before it has."""
+        """Follows the target of the `leader`, which is the oldest cell, or else decides it."""
         manager, earlier = self.coordinator.manager, scaling.target
-        known = (peer.heartbeat for peer in self.peers.all.values() if peer.heartbeat and self._inherits)
-        if followed := leader or next((heartbeat for heartbeat in known if heartbeat.target), None):
+        known = (beat for beat in self.peers.heard_within(GONE).values() if beat.target and not self.settled)
+        if followed := leader or next(known, None):
             scaling.follow(followed.target or earlier, followed.surplus if leader else ())
         elif not self._departing:
             others = {peer.name: heartbeat for peer, heartbeat in self.peers.heard_within(GONE).items()}
@@ -297,17 +326,22 @@ class Cell:
             if (size := scaling.target.size) != earlier.size:
                 why = scaling.target.reason
                 self.log(Event("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}"))
-        manager.size, self._inherits = scaling.target.size, False
+        manager.size = scaling.target.size
 
     def _update_capacity(self) -> None:
         """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
         heartbeats = self.peers.heard_within(GONE).values()
         self._own_rate = self.coordinator.rate
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
+        handing_over = any(heartbeat.leaving and heartbeat.rate for heartbeat in heartbeats)
+        if handing_over or (self._own_rate and self._is_relieved()):
+            self._changing_hands_until = monotonic() + CHANGING_HANDS
         if not self._own_rate and any(
             heartbeat.rate for heartbeat in self.peers.heard_within(QUIET).values()
         ):
             self.coordinator.give_back()
+        if not (self.rate or self.cause):  # Its workers are changing hands, and will be as quick as before.
+            return
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
         capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)
         elsewhere = sum(heartbeat.admitted for heartbeat in heartbeats)
@@ -315,7 +349,7 @@ class Cell:
 
     def _lost(self, heartbeat: Heartbeat) -> None:
         first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
-        if first and not self._draining and heartbeat.generation == self._owner.generation:
+        if first and self.needed and not self.process.draining:
             self.log(
                 Event("error", "coordinator_lost", f"cell {heartbeat.number} was lost, and is being replaced")
             )
@@ -323,11 +357,10 @@ class Cell:
     def _heartbeat(self) -> Heartbeat:
         coordinator = self.coordinator
         return Heartbeat(
-            self._owner.generation,
             self._born,
             self._number,
             self._node,
-            self.url,
+            self.process.url,
             self._departing,
             self._own_rate,
             coordinator.busy,
@@ -339,6 +372,9 @@ class Cell:
             coordinator.manager.draining,
             coordinator.ballots(),
             self._tradable(),
+            self._has_started(),
+            coordinator.in_use,
+            self.needed,
             coordinator.records(),
             dict(coordinator.meter.totals) if coordinator.meter else {},
             coordinator.manager.nodes if self.scaling else {},
@@ -353,18 +389,25 @@ class Cell:
             id=self._number,
             pid=os.getpid(),
             node=self._node,
-            url=self.url,
+            url=self.process.url,
             workers=sorted(w.id for w in workers),
         )
         coordinates = bool(self.coordinator.share or workers)
         figures = dict(self.stats.latencies), self.stats.recent(), self.stats.last_served
-        return Snapshot(cell, coordinates, status, workers, self._losses.count, *figures)
+        return Snapshot(
+            cell, coordinates, status, workers, self._losses.count, self.stats.inherited, *figures
+        )
 
-    def take_events(self) -> list[Event]:
-        """The events that have not been fetched before."""
-        return [self._events.popleft() for _ in range(len(self._events))]
-
-    def drain(self) -> bool:
-        """Turns new requests away. Gives whether any are still in flight."""
-        self._draining = True
+    @property
+    def busy(self) -> bool:
+        """Whether it has requests in flight."""
         return bool(self.queue_limit.ahead() or self.coordinator.inputs)
+
+
+def _bounds(model: ServedModel) -> Bounds | None:
+    demand = model.job.demand
+    return Bounds(int(demand.workers), demand.most, model.settings.scale_down_s) if demand.most else None
+
+
+def _scaling(model: ServedModel, size: int) -> Scaling | None:
+    return Scaling(bounds, size) if (bounds := _bounds(model)) else None

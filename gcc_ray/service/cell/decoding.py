@@ -61,7 +61,7 @@ class Files:
 class Decoders:
     def __init__(self, settings: Settings, processes: ProcessPool, cpu: CpuGauge) -> None:
         self._cpu = cpu
-        self._settings, self._reading, self._processes = settings, Reading.of(settings), processes
+        self.settings, self._reading, self._processes = settings, Reading.of(settings), processes
         apart = max(THREADS, 2)
         # Each of the cell's own threads has its next file at hand.
         self._lanes = [
@@ -70,6 +70,10 @@ class Decoders:
             _Lane(Gate(apart), apart, self._in_subprocess, "decode-apart"),
             _Lane(Gate(1), 1, self._in_subprocess, "decode-large"),
         ]
+
+    def close(self) -> None:
+        for lane in self._lanes:
+            lane.close()
 
     def survey(self, sources: Sequence[Source], due: float) -> Files:
         """Predicts what a request's files will cost, from the first few headers."""
@@ -123,7 +127,7 @@ class Decoders:
             # It has its turn all the same, so that a flood of tensors shows in the backlog.
             await self._lanes[LOOP].gate.enter(route.seconds, ticket.due)
             return source
-        request = DecodeRequest(source, preprocessing, self._reading, self._settings.max_megapixels)
+        request = DecodeRequest(source, preprocessing, self._reading, self.settings.max_megapixels)
         limits = route.most_pixels, route.most_pixels, LARGE, inf
         for lane, most_pixels in zip(self._lanes[route.lane :], limits[route.lane :], strict=True):
             if (
@@ -136,7 +140,7 @@ class Decoders:
         try:
             return self._processes.call(decode, request, most_pixels)
         except TimeoutError:
-            return TooLargeError(f"the image took over {self._settings.timeout_s:g} s to decode")
+            return TooLargeError(f"the image took over {self.settings.timeout_s:g} s to decode")
         except ChildProcessError:
             return DamagedImageError("the image's decoder crashed, or ran out of memory")
 
@@ -154,6 +158,10 @@ class _Lane:
     ) -> None:
         self.gate, self.backlog, self._work = gate, Backlog(threads), work
         self._threads = ThreadPoolExecutor(threads, name, start) if name else None
+
+    def close(self) -> None:
+        if self._threads:
+            self._threads.shutdown(wait=False)
 
     async def decode(
         self,

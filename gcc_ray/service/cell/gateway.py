@@ -1,5 +1,6 @@
 """From a request's files to their outcomes, whatever the protocol: admit, decode, hand to a coordinator."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import inf
@@ -16,6 +17,7 @@ from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.decoding import Decoders
 from gcc_ray.service.cell.processes import ProcessPool
 from gcc_ray.service.cell.texts import TextCache, encoded
+from gcc_ray.service.changes.served import ServedModel
 
 # So many bytes of a file tell it from nearly all others.
 SAMPLE = 256
@@ -42,6 +44,18 @@ class Gateway:
         self.processes = ProcessPool(cell.settings.timeout_s)
         self._decoders = Decoders(cell.settings, self.processes, cell.cpu)
         self._texts, self._trimmer = TextCache(cell), Trimmer()
+
+    def update(self, model: ServedModel) -> None:
+        """Takes the settings of a model of the same generation."""
+        self.cell.update(model)
+        self.settings = self._decoders.settings = model.settings
+        self.processes.timeout_s = model.settings.timeout_s
+
+    async def close(self) -> None:
+        """Ends a model that no request needs any more. Whoever changed the models stops its workers."""
+        await self.cell.close(for_good=False)
+        self._decoders.close()
+        await asyncio.to_thread(self.processes.close)
 
     def card(self) -> ModelCard:
         """Raises if a request would get no answer."""

@@ -31,27 +31,31 @@ class ProcessPool:
     """It has one process ready, and starts another whenever all are in use. Its callers limit how many."""
 
     def __init__(self, timeout_s: float) -> None:
-        self._timeout_s, self._idle = timeout_s, [_Process()]
+        self.timeout_s, self._idle = timeout_s, [_Process()]
 
     def call(self, function: Callable[..., Result], *args: object) -> Result:
         """Blocks, so it is for a thread. Raises the function's own `GCCRayError`, or `ChildProcessError` if
         the process died, or `TimeoutError` if it had to be killed.
         """
         process = self._take()
-        start, watchdog = monotonic(), Timer(self._timeout_s, process.popen.kill)
+        start, watchdog = monotonic(), Timer(self.timeout_s, process.popen.kill)
         watchdog.start()
         try:
             _send(process.stream, (function, args))
             result, error = pickle.load(process.stream)
         except (EOFError, OSError, pickle.UnpicklingError):
             process.close()
-            raise (TimeoutError if monotonic() >= start + self._timeout_s else ChildProcessError) from None
+            raise (TimeoutError if monotonic() >= start + self.timeout_s else ChildProcessError) from None
         finally:
             watchdog.cancel()
         self._idle.append(process)
         if error:
             raise type(error)(str(error))  # A copy, or this frame and the error would hold each other.
         return cast(Result, result)
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
 
     def _take(self) -> "_Process":
         with suppress(IndexError):

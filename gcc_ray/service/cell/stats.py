@@ -18,13 +18,14 @@ RECENT = RECENT_REQUESTS, 60
 class Stats:
     """Latencies by route and status, and named deadlines that were met (True) and missed.
 
-    No coordinator counts the `repeats` of a file in a request.
+    No coordinator counts the `repeats` of a file in a request. It has `inherited` the counts of cells that left.
     """
 
     latencies: dict[tuple[str, int], Histogram] = field(default_factory=lambda: defaultdict(Histogram))
     deadlines: Counter[bool] = field(default_factory=Counter)
     repeats: Counter[bool | None] = field(default_factory=Counter)
     last_served: float = 0
+    inherited: Counters = field(default_factory=Counters)
     _recent: deque[tuple[float, float, float | None, list[bool | None]]] = field(
         default_factory=lambda: deque(maxlen=RECENT[0])
     )
@@ -40,6 +41,9 @@ class Stats:
         self.repeats.update(
             _kinds([o for o in outcomes if isinstance(o, Answer | InputFailedError | TimedOutError)])
         )
+
+    def inherit(self, counters: Counters) -> None:
+        self.inherited = total([self.inherited, counters])
 
     def add_to(self, counters: Counters) -> None:
         counters.on_time, counters.late = self.deadlines[True], self.deadlines[False]
@@ -63,6 +67,10 @@ class Stats:
         ]
 
 
+def total(parts: Sequence[Counters]) -> Counters:
+    return Counters(**{name: sum(getattr(part, name) for part in parts) for name in Counters.model_fields})
+
+
 def _kinds(outcomes: Sequence[Outcome]) -> list[bool | None]:
     """Exact (True), recovered (False) or failed."""
     return [outcome.exact if isinstance(outcome, Answer) else None for outcome in outcomes]
@@ -75,6 +83,11 @@ class Snapshot:
     status: CoordinatorStatus
     workers: list[WorkerStatus]
     workers_lost: int
+    inherited: Counters
     latencies: dict[tuple[str, int], Histogram]
     recent: list[Served]
     last_served: float
+
+    @property
+    def totals(self) -> Counters:
+        return total([self.status.counters, self.inherited])

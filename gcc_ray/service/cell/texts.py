@@ -24,16 +24,16 @@ Encoding = asyncio.Future[Outcome]
 
 class TextCache:
     def __init__(self, cell: Cell) -> None:
-        self._cell, self._most, self._waiting = cell, cell.settings.max_labels, 0
+        self._cell, self._waiting = cell, 0
         self._cache: OrderedDict[str, Encoding] = OrderedDict()
         self._tasks: set[asyncio.Task[None]] = set()
 
     def look_up(self, texts: Sequence[str]) -> list[Encoding]:
         """Those that are new are encoded even if their caller leaves, so that its next try finds them."""
-        if len(texts) > self._most:
-            raise ParameterError(f"a request may hold at most {self._most} labels or texts, not {len(texts)}")
+        if len(texts) > (most := self._cell.settings.max_labels):
+            raise ParameterError(f"a request may hold at most {most} labels or texts, not {len(texts)}")
         new = {text: _utf8(text) for text in texts if text not in self._cache}
-        if self._waiting + len(new) > WAITING * self._most:
+        if self._waiting + len(new) > WAITING * most:
             raise OverloadedError(f"{self._waiting} texts are waiting to be encoded; try again shortly")
         for text in texts:
             if text not in self._cache:

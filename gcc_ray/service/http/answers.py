@@ -1,6 +1,6 @@
 """The JSON of answers, without the time that it takes to make the types in `wire`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic_core import to_json
@@ -9,9 +9,12 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs import Answer, Output
 from gcc_ray.scheduling import Outcome
 
+# The model's name and version.
+Heading = Mapping[str, str | None]
+
 
 def render_answers(
-    model: str, key: str, names: Sequence[str], outcomes: Sequence[Outcome], late: bool, output: Output
+    heading: Heading, key: str, names: Sequence[str], outcomes: Sequence[Outcome], late: bool, output: Output
 ) -> bytes:
     entries = [
         {"name": name, "error": {"code": outcome.code, "message": str(outcome)}}
@@ -19,7 +22,7 @@ def render_answers(
         else {"name": name, **marks(outcome), **output.report(outcome)}
         for name, outcome in zip(names, outcomes, strict=True)
     ]
-    return to_json({"model": model, key: entries, **lateness(late)}, inf_nan_mode="null")
+    return to_json({**heading, key: entries, **lateness(late)}, inf_nan_mode="null")
 
 
 def marks(answer: Answer) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Puts the routes together."""
 
 import re
+from dataclasses import dataclass
 from urllib.parse import quote
 
 from fastapi import FastAPI, Request, Response
@@ -15,15 +16,38 @@ from gcc_ray.service.cell.gateway import Gateway
 from gcc_ray.service.http.access import OPEN, Access
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.responses import error_response, path_of
-from gcc_ray.service.http.routes import classify, hugging_face, inference, monitoring, openai
+from gcc_ray.service.http.routes import classify, hugging_face, inference, monitoring, openai, reload
 from gcc_ray.service.http.routes.tensors import HEADER_LENGTH
 from gcc_ray.service.http.routing import ModelRoutes
+from gcc_ray.wire import MODEL_VERSION
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 
 
-def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
-    """The status shows the `warning`."""
+@dataclass
+class Api:
+    """The ASGI application for one set of models. It counts the `requests` that are running a model."""
+
+    _routes: ModelRoutes
+    _direct: ASGIApp
+    _others: ASGIApp
+    requests: int = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if not self._routes.find(scope):
+            await self._others(scope, receive, send)
+            return
+        self.requests += 1
+        try:
+            await self._direct(scope, receive, send)
+        finally:
+            self.requests -= 1
+
+
+def create_api(
+    *gateways: Gateway, warning: str | None = None, reloader: reload.Reloader | None = None
+) -> Api:
+    """Makes the API for these models. The status shows the `warning`."""
     api = FastAPI(
         title="gcc-ray",
         version="1",
@@ -39,6 +63,8 @@ def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
     hugging_face.add_routes(routes)
     monitoring.add_routes(api, endpoints, warning)
     page.add_routes(api)
+    if reloader:
+        reload.add_routes(api, reloader)
     inference.add_routes(api, routes, endpoints)
 
     def guarded(app: ASGIApp) -> ASGIApp:
@@ -50,19 +76,14 @@ def create_api(*gateways: Gateway, warning: str | None = None) -> ASGIApp:
             allow_origins=origins,
             allow_methods=["GET", "HEAD", "POST"],
             allow_headers=["*"],
-            expose_headers=["Retry-After", "X-Request-ID", HEADER_LENGTH],
+            expose_headers=["Retry-After", "X-Request-ID", MODEL_VERSION, HEADER_LENGTH],
         )
 
     # Inside FastAPI's outermost layer, which would make a bare 500 of our errors.
     api.add_middleware(guarded)
     if gateway.settings.token:
         _describe_the_token(api)
-    direct = guarded(api)
-
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        await (direct if routes.find(scope) else api)(scope, receive, send)
-
-    return app
+    return Api(routes, guarded(api), api)
 
 
 def _describe_the_token(api: FastAPI) -> None:

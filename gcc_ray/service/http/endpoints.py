@@ -24,6 +24,11 @@ class Endpoint:
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self.offloader = Offloader(gateway.processes)
 
+    @property
+    def heading(self) -> dict[str, str | None]:
+        """The fields by which an answer names what gave it."""
+        return {"model": self.name, "model_version": self.gateway.cell.version}
+
     def admit(self, exchange: Exchange) -> "Endpoint":
         """Raises if the model cannot answer. From here on, it counts as this model's."""
         exchange.gateway = self.gateway

@@ -49,8 +49,11 @@ class Exchange:
         if message["type"] == "http.response.start":
             self.close()
             self.status = message["status"]
+            headers = message["headers"] = list(message["headers"])
             if self._connection:  # Serve's proxy adds its own.
-                message["headers"] = [*message["headers"], (b"x-request-id", self.id.encode("latin-1"))]
+                headers.append((b"x-request-id", self.id.encode("latin-1")))
+            if self.gateway and (version := self.gateway.cell.version):
+                headers.append((b"x-model-version", version.encode()))
         await self._send(message)
 
     async def respond(self, body: bytes, headers: Headers = (JSON,), status: int = 200) -> None:

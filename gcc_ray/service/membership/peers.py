@@ -29,10 +29,10 @@ class Heartbeat:
     `rate` is the inputs a second that its `serving` workers can do. It coordinates `inputs`, and has
     `admitted` so many from its own callers. It holds the workers with these `numbers`, of which some are
     `draining`. If it could trade one now, `tradable` has their nodes. It is `busy` while it is short of CPU itself.
-    It has `records` of the inputs that workers died with.
+    It has `records` of the inputs that workers died with. It has `started` once its workers have all tried to
+    load, is `in_use` while requests are coming, and is `needed` until its model has been replaced and has no more.
     """
 
-    generation: str
     born: float
     number: int
     node: str
@@ -48,6 +48,9 @@ class Heartbeat:
     draining: Sequence[int]
     ballots: Sequence[Ballot]
     tradable: Sequence[str]
+    started: bool
+    in_use: bool
+    needed: bool
     records: SharedRecords = field(default_factory=dict)
     # Only in a pool that follows the load, as in `Scaling`.
     usage: Mapping[str, float] = field(default_factory=dict)
@@ -84,27 +87,38 @@ class Peers:
         self,
         channel: Channel,
         name: str,
-        generation: str,
         on_loss: Callable[[Heartbeat], None],
         is_lost: Callable[[str], Awaitable[bool]],
     ) -> None:
         self.all: dict[str, Peer] = {}
-        self.channel, self._name, self._generation = channel, name, generation
+        self.channel, self._name = channel, name
         self._on_loss, self._is_lost = on_loss, is_lost
         self._actors: dict[str, Any] = {}
         self._watchers: dict[str, asyncio.Task[None]] = {}
 
     def heard_within(self, ticks: int) -> dict[Peer, Heartbeat]:
-        """Those of this generation."""
-        return {
-            peer: peer.heartbeat
-            for peer in self.all.values()
-            if peer.heartbeat and peer.silence < ticks and peer.heartbeat.generation == self._generation
-        }
+        """The peers that have been silent for fewer ticks, with their last heartbeats."""
+        return {peer: peer.heartbeat for peer in self.all.values() if peer.heartbeat and peer.silence < ticks}
 
     @property
     def all_asked(self) -> bool:
         return all(peer.asked or peer.silence >= 5 * QUIET for peer in self.all.values())
+
+    def neighbours_at(self, url: str) -> int:
+        """The other cells that answer at this address."""
+        return sum(heartbeat.url == url for heartbeat in self.heard_within(QUIET).values())
+
+    def silent_neighbours(self, url: str | None) -> str:
+        """The names of the silent cells that share this address, or may have begun to since their last heartbeat."""
+        near = [p for p in self.all.values() if p.heartbeat and p.heartbeat.url in (url, None)]
+        for peer in near:
+            peer.doubted = True  # Whoever asks may be waiting for it, and will ask again.
+        return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
+
+    def close(self) -> None:
+        self._on_loss = lambda _: None
+        for watcher in self._watchers.values():
+            watcher.cancel()
 
     async def survey(self) -> None:
         self._actors = await ask_head(find_cells, self.channel.application, self._actors)

@@ -12,23 +12,28 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from gcc_ray.ray_runtime.head import actor_names
+from gcc_ray.ray_runtime.head import actor_names, ask_head
 
 DEPLOYMENT = "gcc-ray"
+# Seconds for a process to answer another, on a busy machine too.
+PATIENCE = 5
 
 
 @dataclass(frozen=True)
 class Channel:
-    """The cells of one model, in one Serve application. Each process has a cell for each model."""
+    """The cells of one generation of a model, in one Serve application. Each process has one of them."""
 
     application: str
-    model: str = ""
+    generation: str
 
     def expect(self, **handlers: Callable[..., Any]) -> None:
-        INBOX.expect(**{self.model + subject: handler for subject, handler in handlers.items()})
+        INBOX.expect(**{self.generation + subject: handler for subject, handler in handlers.items()})
 
     def send(self, actor: Any, subject: str, *args: Any) -> Any:
-        return send(actor, self.model + subject, *args)
+        return send(actor, self.generation + subject, *args)
+
+    def close(self) -> None:
+        INBOX.forget(self.generation)
 
 
 class Inbox:
@@ -41,8 +46,8 @@ class Inbox:
         self._loop = asyncio.get_running_loop()
         self._handlers |= handlers
 
-    def close(self) -> None:
-        self._handlers = {}
+    def forget(self, prefix: str = "") -> None:
+        self._handlers = {s: handler for s, handler in self._handlers.items() if not s.startswith(prefix)}
 
     def deliver(self, subject: str, args: tuple[Any, ...]) -> Any:
         """Ray calls this in a thread of its own."""
@@ -58,7 +63,7 @@ INBOX = Inbox()
 
 
 def send(actor: Any, subject: str, *args: Any) -> Any:
-    """The reference to the answer, which is None from a process that has no cell yet."""
+    """The reference to the answer, which is None from a process that does not expect the subject."""
     return actor.__ray_call__.remote(_deliver, subject, *args)
 
 
@@ -77,6 +82,32 @@ def find_cells(application: str, known: dict[str, Any]) -> dict[str, Any]:
 
 def cluster_name() -> str:
     return str(ray.get_runtime_context().get_session_name())
+
+
+class Processes:
+    """An application's processes, for one of them to ask. It is among them itself."""
+
+    def __init__(self, application: str) -> None:
+        self._application = application
+        self._actors: dict[str, Any] = {}
+
+    async def names(self) -> list[str]:
+        self._actors = await ask_head(find_cells, self._application, self._actors)
+        return list(self._actors)
+
+    async def ask(self, subject: str, *args: object) -> list[Any]:
+        """The answers that come within `PATIENCE`."""
+        return [
+            answer
+            for answer in await self.ask_each(subject, *args)
+            if not isinstance(answer, Exception | None)
+        ]
+
+    async def ask_each(self, subject: str, *args: object) -> list[Any]:
+        """For each process, its answer, or the error that came in its place."""
+        await self.names()
+        calls = (asyncio.wait_for(send(actor, subject, *args), PATIENCE) for actor in self._actors.values())
+        return await asyncio.gather(*calls, return_exceptions=True)
 
 
 class Everyone:

@@ -11,17 +11,19 @@ PERIOD = 1.0
 
 
 class Scaling:
-    """`surplus` has the numbers of the workers that are to go."""
+    """The target for a pool that starts at `size`. `surplus` has the numbers of the workers that are to go."""
 
-    def __init__(self, bounds: Bounds) -> None:
+    def __init__(self, bounds: Bounds, size: int) -> None:
         self.target = Autoscaler(bounds, 0).decide(0, {}, 0)
         self.surplus: Sequence[int] = ()
         self._bounds, self._decided_at = bounds, 0.0
         self._autoscaler: Autoscaler | None = None
         self._totals: Mapping[str, Mapping[str, float]] = {}
+        if size > bounds.least:
+            self.follow(Target(size, "the load needed that many before the last change"))
 
     def follow(self, target: Target, surplus: Sequence[int] = ()) -> None:
-        """An older generation's target may be out of these bounds."""
+        """Takes another's target, as far as it is within the bounds."""
         size = min(max(target.size, self._bounds.least), self._bounds.most)
         self.target, self.surplus, self._autoscaler = Target(size, target.reason), surplus, None
 

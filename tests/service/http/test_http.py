@@ -234,8 +234,8 @@ def test_only_the_probes_and_the_pages_are_open_and_the_token_is_never_shown(ser
 @pytest.mark.parametrize("kind, status", [(UnavailableError, 503), (OSError, 500)])
 @pytest.mark.parametrize("path", ["/readyz", "/v2/health/ready", "/livez", "/v2/health/live"])
 def test_an_open_route_tells_the_cause_only_to_a_caller_with_the_token(path, kind, status):
-    gateway = Mock(settings=Settings(token="right"), cell=Mock(turning_away=False))
-    gateway.card.side_effect = gateway.cell.silent_neighbours.side_effect = kind("no /srv/private.pt")
+    gateway = Mock(settings=Settings(token="right"), cell=Mock(process=Mock(turning_away=False)))
+    gateway.card.side_effect = gateway.cell.peers.silent_neighbours.side_effect = kind("no /srv/private.pt")
 
     async def ask():
         async with httpx.AsyncClient(transport=httpx.ASGITransport(create_api(gateway))) as client:

@@ -42,7 +42,7 @@ def post():
             return response, time.process_time() - began
 
     gateway = MagicMock(settings=Settings(model="any"), processes=ProcessPool(120), answer=classify)
-    gateway.card.return_value = CARD
+    gateway.card.return_value, gateway.cell.version = CARD, "0"
     api = create_api(gateway)
     return lambda path, body: asyncio.run(post(path, body))
 

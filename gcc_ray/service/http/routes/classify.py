@@ -106,5 +106,5 @@ async def _respond(
             endpoint.gateway.cell.warn_rarely(error, exchange.id)
     if len(errors) == len(names):
         raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
-    answers = endpoint.name, key, names, result.outcomes, result.late, output
+    answers = endpoint.heading, key, names, result.outcomes, result.late, output
     await endpoint.respond(exchange, len(names), output.effort, render_answers, *answers)

@@ -63,7 +63,9 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
             gateway, [image], asked.over(query), exchange.arrival, top_k, labels, asked.hypothesis_template
         )
     [answer] = all_answered(result.outcomes)
-    await endpoint.respond(exchange, 1, output.effort, render, answer, result.late, output)
+    await endpoint.respond(
+        exchange, 1, output.effort, render, answer, result.late, output, gateway.cell.version
+    )
 
 
 def parse_task(
@@ -88,8 +90,8 @@ def parse_task(
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 
-def render(answer: Answer, late: bool, output: Classes) -> bytes:
+def render(answer: Answer, late: bool, output: Classes, version: str) -> bytes:
     """The answer is a bare list, so each entry carries the marks."""
     report = output.report(answer)
-    top = report.pop("top")
+    top, report["model_version"] = report.pop("top"), version
     return to_json([entry | marks(answer) | report | lateness(late) for entry in top], inf_nan_mode="null")

@@ -28,6 +28,8 @@ from gcc_ray.service.http.routing import FILE, ModelRoutes
 from gcc_ray.service.http.uploads import HEAVY_FILES, one_model, parse_json
 
 OPEN_INFERENCE = "Open Inference Protocol"
+# The version that the protocol's metadata lists. It stands for whichever is being served.
+ANY_VERSION = "1"
 # The most bytes of JSON to parse, and the most scores to write, on the event loop.
 SMALL_JSON, FEW_VALUES = 2**16, 2000
 # The same for a thread. Only the scores that are written as text count there.
@@ -103,9 +105,8 @@ def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
 
 async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
     """The Open Inference Protocol. From `image` to `probabilities` or `embedding`, and `exact`."""
-    endpoint, signature = _find(
-        endpoints, path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
-    )
+    name = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
+    endpoint, signature = _find(endpoints, name)
     gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
     card = gateway.card()
     async with endpoint.bodies.read(exchange) as body:
@@ -118,6 +119,11 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
             inference, sources = await offloader.run(heavy, parse_inference, *form)
         one_model(signature.name, inference.model_name or None)
+        if inference.model_version:
+            _find(endpoints, f"{signature.name}/versions/{inference.model_version}")
+        elif name == f"{signature.name}/versions/{ANY_VERSION}":
+            inference.model_version = ANY_VERSION
+        inference.model_version = inference.model_version or gateway.cell.version
         urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
         if re.search(rb"\b(exact|deadline_ms|agreement)=", query := exchange.scope["query_string"]):
             urgency = urgency.over(parse_query(ModelQuery, query))
@@ -158,6 +164,7 @@ def _find(endpoints: Endpoints, name: str) -> tuple[Endpoint, Signature]:
     """A model's name may hold slashes, so the version is part of the same path."""
     for endpoint in endpoints:
         for signature in _signatures(endpoint):
-            if name in (signature.name, f"{signature.name}/versions/1"):
+            versions = ANY_VERSION, endpoint.gateway.cell.version
+            if name in (signature.name, *(f"{signature.name}/versions/{each}" for each in versions if each)):
                 return endpoint, signature
     raise endpoints.unknown(name)

@@ -97,6 +97,8 @@ class _Figures(Collector):
         wanted = [((reason_label(status.scaling_reason),), status.workers_wanted)]
         yield _gauge("workers_wanted", "The size that the pool is to have, and why.", "reason", wanted)
 
+        versions = [((status.model_version,), 1)] if status.model_version else []
+        yield _gauge("model_info", "1 for the version that is being served.", "model_version", versions)
         yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
         yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])
         answered = status.counters.exact + status.counters.recovered

@@ -11,11 +11,11 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import Settings
 from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.cell.stats import RECENT, Snapshot
+from gcc_ray.service.cell.stats import RECENT, Snapshot, total
 from gcc_ray.service.http.endpoints import Endpoint, Endpoints
 from gcc_ray.service.http.routes.inference import OPEN_INFERENCE
 from gcc_ray.service.http.routes.metrics import exposition
-from gcc_ray.wire import SILENT_CELLS, Counters, Failure, ModelStatus, Status
+from gcc_ray.wire import SILENT_CELLS, Failure, ModelStatus, Status
 
 
 def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
@@ -40,11 +40,10 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
         parts = [snapshot.status for snapshot in snapshots]
         coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
         reads = merged([read for part in coordinators for read in part.reads])
-        counters = Counters(
-            **{name: sum(getattr(part.counters, name) for part in parts) for name in Counters.model_fields}
-        )
+        counters = total([snapshot.totals for snapshot in snapshots])
         status = Status(
             model=endpoint.name,
+            model_version=cell.version,
             code=settings.code,
             ready=not cell.cause,
             cause=cell.cause,
@@ -73,6 +72,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
                     ready=not each.cause,
                     cause=each.cause,
                     offers=each.card.offers if each.card else [],
+                    model_version=each.version,
                 )
                 for name, each in cells.items()
             ],
@@ -85,7 +85,8 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.head("/v2/health/live", include_in_schema=False)
     async def live(response: Response) -> dict[str, bool]:
         """200 while the process answers."""
-        if silent := endpoints.first.gateway.cell.silent_neighbours():
+        first = endpoints.first.gateway.cell
+        if silent := first.peers.silent_neighbours(first.process.url):
             response.headers[SILENT_CELLS] = silent
         return {"live": True, "ready": not any(cell.cause for cell in cells.values())}
 
@@ -95,7 +96,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.head("/v2/health/ready", include_in_schema=False)
     async def ready(model: str | None = None) -> dict[str, bool]:
         """200 if a request sent now would be answered, by every model or by the one that is named."""
-        if endpoints.first.gateway.cell.turning_away:
+        if endpoints.first.gateway.cell.process.turning_away:
             raise UnavailableError("this cell is leaving; send requests to another")
         for endpoint in endpoints if model is None else [endpoints.find(model)]:
             endpoint.gateway.card()

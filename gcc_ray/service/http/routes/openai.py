@@ -12,7 +12,7 @@ from gcc_ray.errors import GCCRayError, ParameterError
 from gcc_ray.outputs import Answer, Vectors
 from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.deadlines import Urgency
-from gcc_ray.service.http.answers import all_answered, lateness, marks
+from gcc_ray.service.http.answers import Heading, all_answered, lateness, marks
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
@@ -45,7 +45,11 @@ def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
 
     def entry(endpoint: Endpoint) -> dict[str, Any]:
         card = endpoint.gateway.cell.card
-        known = {"ready": not endpoint.gateway.cell.cause, "offers": card.offers if card else []}
+        known: dict[str, Any] = {
+            "ready": not endpoint.gateway.cell.cause,
+            "offers": card.offers if card else [],
+        }
+        known["model_version"] = endpoint.gateway.cell.version
         return {"id": endpoint.name, "object": "model", "created": created, "owned_by": "gcc-ray", **known}
 
     @api.get("/v1/models")
@@ -78,7 +82,7 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
     answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
     output = Vectors(size, asked.encoding_format == "base64")
     await endpoint.respond(
-        exchange, len(answers), output.effort, render, endpoint.name, answers, result.late, output
+        exchange, len(answers), output.effort, render, endpoint.heading, answers, result.late, output
     )
 
 
@@ -96,13 +100,13 @@ def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | b
     return asked, [from_base64(text) if _is_data_url(text) else text for text in inputs]
 
 
-def render(model: str, answers: Sequence[Answer], late: bool, output: Vectors) -> bytes:
+def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Vectors) -> bytes:
     data = [
         {"object": "embedding", "index": index, **output.report(answer), **marks(answer)}
         for index, answer in enumerate(answers)
     ]
     usage = {"prompt_tokens": 0, "total_tokens": 0}
-    return to_json({"object": "list", "data": data, "model": model, "usage": usage, **lateness(late)})
+    return to_json({"object": "list", "data": data, **heading, "usage": usage, **lateness(late)})
 
 
 def _is_data_url(text: str) -> bool:

@@ -74,7 +74,7 @@ class Parameters(Urgency, _Parameters):
 class Inference(_Strict):
     id: str | None = None
     model_name: str | None = None
-    model_version: Literal["", "1"] | None = None
+    model_version: str | None = None
     parameters: Parameters | None = None
     inputs: list[_Input] = Field(min_length=1, max_length=1)
     outputs: list[Wanted] | None = Field(None, max_length=2)
@@ -241,7 +241,9 @@ def render_inference(
     marks: dict[str, Any] = {"ignored": ", ".join(ignored)} if (ignored := inference.ignored) else {}
     if marks := marks | ({"late": True} if late else {}) | ({"exact": False} if unmarked else {}):
         echo["parameters"] = marks
-    head = json.dumps({"model_name": model, "model_version": "1", **echo, "outputs": outputs}).encode()
+    head = json.dumps(
+        {"model_name": model, "model_version": inference.model_version, **echo, "outputs": outputs}
+    ).encode()
     return _response(head, raw, accepted)
 
 

@@ -1,4 +1,4 @@
-"""Fits a service's workers to the cluster before it starts. Ray would wait for ever for one that does not."""
+"""Fits a service's workers to the cluster. Ray would wait for ever for one that does not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,12 @@ EMBEDDED_CPU_WORKERS = 4
 
 def fitted(models: Sequence[Settings]) -> list[Settings]:
     nodes = live_nodes()
-    models = [_fitted(settings, Demand.of(settings, models), nodes) for settings in models]
+    return [_fitted(settings, Demand.of(settings, models), nodes) for settings in models]
+
+
+def check_free(models: Sequence[Settings]) -> None:
+    """Raises unless the free resources hold the fitted workers of a new service's models, all together."""
+    nodes = live_nodes()
     fixed = [m for m in models if m.workers != "auto" and not (m.address and m.max_workers)]
     demands = [Demand.of(settings, models).settled(nodes) for settings in fixed]
     free = free_resources() if models[0].address else nodes
@@ -24,7 +29,6 @@ def fitted(models: Sequence[Settings]) -> list[Settings]:
                 f"the workers need {needed:g} {name}s in all, and {left:g} of the cluster's {have:g} are free; lower "
                 f"--workers, or share with a fraction for --{name.lower()}s-per-worker, in every model and service"
             )
-    return models
 
 
 def _fitted(settings: Settings, asked: Demand, nodes: Nodes) -> Settings:

@@ -1,0 +1,139 @@
+"""One process's cells. They follow the service's catalog, and requests are routed to them."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from starlette.types import Receive, Scope, Send
+
+from gcc_ray.errors import GCCRayError
+from gcc_ray.service.cell.cell import Cell
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.cell.process import Process
+from gcc_ray.service.changes.catalog import Catalog, Store
+from gcc_ray.service.changes.change import ProcessReport, Progress
+from gcc_ray.service.changes.served import ServedModel
+from gcc_ray.service.http.api import Api
+from gcc_ray.service.membership.peers import QUIET, TICK
+
+
+@dataclass(frozen=True)
+class Routes:
+    """An API, and the models that it was made for. A request stays with the one that it arrived at."""
+
+    api: Api
+    models: tuple[ServedModel, ...]
+
+
+class Cells:
+    """A cell for each generation that is serving or loading, or that requests still need.
+
+    The `first` cells of a launched service find workers that were started ahead of them.
+    """
+
+    def __init__(
+        self, process: Process, store: Store, catalog: Catalog, make_api: Callable[..., Api], first: bool
+    ) -> None:
+        self.catalog, self._process, self._store, self._make_api = catalog, process, store, make_api
+        self._gateways: dict[str, Gateway] = {}
+        self._open(first)
+        self._routes = [self._routes_for(catalog.serving)]  # The last is in force.
+        process.in_use = lambda: any(cell.in_use for cell in self.routed)
+
+    def __iter__(self) -> Iterator[Cell]:
+        return iter([gateway.cell for gateway in self._gateways.values()])
+
+    @property
+    def routed(self) -> list[Cell]:
+        """The cells that new requests go to."""
+        return [self._gateways[model.generation].cell for model in self._routes[-1].models]
+
+    @property
+    def api(self) -> Api:
+        return self._routes[-1].api
+
+    async def serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self.api(scope, receive, send)
+
+    def follow(self, catalog: Catalog) -> None:
+        if catalog.number > self.catalog.number and not self._process.leaving:
+            self.catalog = catalog
+            self._open(first=False)
+
+    def report(self, deployment: str) -> ProcessReport:
+        process, routed = self._process, self.routed
+        return ProcessReport(
+            process.name,
+            deployment,
+            process.url,
+            process.leaving,
+            {cell.model.generation: _progress(cell) for cell in self},
+            frozenset(model.generation for model in self._routes[-1].models if model in self.catalog.serving),
+            frozenset(cell.model.name for cell in routed if not cell.cause),
+        )
+
+    async def run(self) -> None:
+        """Routes requests to each new cell once it can answer, and closes the cells that no request needs."""
+        while True:
+            if (wanted := self._wanted()) != self._routes[-1].models:
+                # In a thread, since FastAPI takes longer over its routes than a request may.
+                self._routes.append(await asyncio.to_thread(self._routes_for, wanted))
+            self._routes[:-1] = [routes for routes in self._routes[:-1] if routes.api.requests]
+            models = (
+                *self.catalog.serving,
+                *self.catalog.loading,
+                *(m for r in self._routes for m in r.models),
+            )
+            needed = {model.generation for model in models}
+            for generation, gateway in list(self._gateways.items()):
+                gateway.cell.needed = generation in needed
+                if gateway.cell.finished:
+                    await self._gateways.pop(generation).close()
+            await asyncio.sleep(TICK)
+
+    def _wanted(self) -> tuple[ServedModel, ...]:
+        """The serving models. A process that has heard of a change late keeps to the old cell while that is better."""
+        current = {model.name: model for model in self._routes[-1].models}
+
+        def better(new: ServedModel) -> ServedModel:
+            old = current.get(new.name, new)
+            only_the_old_answers = self._cause(new) and not self._cause(old)
+            return old if only_the_old_answers else new
+
+        return tuple(map(better, self.catalog.serving))
+
+    def _cause(self, model: ServedModel) -> str | None:
+        return self._gateways[model.generation].cell.cause
+
+    def _routes_for(self, models: tuple[ServedModel, ...]) -> Routes:
+        return Routes(self._make_api(*(self._gateways[model.generation] for model in models)), models)
+
+    def _open(self, first: bool) -> None:
+        """Opens the catalog's new cells, and updates the others. A pool grows while a change is still loading."""
+        models = {model.generation: model for model in self.catalog.serving}
+        for model in self.catalog.loading:
+            if not (serving := models.get(model.generation)):
+                models[model.generation] = model
+            elif model.room.needed:
+                models[model.generation] = replace(serving, job=model.job, room=model.room)
+        for generation, model in models.items():
+            if gateway := self._gateways.get(generation):
+                gateway.update(model)
+            else:
+                # The other processes open theirs at the same moment, and would each start all the workers.
+                delay = QUIET * TICK * (model in self.catalog.loading)
+                self._gateways[generation] = Gateway(Cell(model, self._process, self._store, first, delay))
+
+
+def _progress(cell: Cell) -> Progress:
+    coordinator, problem = cell.coordinator, None
+    try:
+        coordinator.check_all()
+    except GCCRayError as error:
+        problem = type(error)(str(error))
+    room = (
+        min(coordinator.manager.room, coordinator.manager.size or cell.model.room.size)
+        if cell.settled
+        else cell.model.room.size
+    )
+    return Progress(frozenset(coordinator.ready), room, None if cell.cause else cell.version, problem)

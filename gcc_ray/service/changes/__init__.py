@@ -1,0 +1,1 @@
+"""Which models a service has, and how they are changed while it serves."""

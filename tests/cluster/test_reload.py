@@ -1,0 +1,235 @@
+"""`gcc-ray reload`, on an embedded service with two cells, under traffic. The tests follow on from one another."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPResponse
+
+import httpx
+import psutil
+import pytest
+import yaml
+
+from benchmarks.race.load import post
+from benchmarks.servers import Server, wait_for
+from gcc_ray import Client, GCCRayError
+from tests.cluster.traffic import answer, traffic
+from tests.colours import picture, save_shift
+
+TOKEN = "open-sesame"
+HEADERS = {"Authorization": f"Bearer {TOKEN}"}
+
+
+class Service:
+    def __init__(self, folder):
+        self.folder, self.weights = folder, folder / "a.safetensors"
+        self.models = {
+            "a": {
+                "model": "tests.colours:shifted",
+                "weights": self.weights.name,
+                "workers": 2,
+                "coordinators": 2,
+            },
+            "b": {"model": "tests.colours:model"},
+        }
+        self.top = {"replicas": 2}
+        save_shift(self.weights, 0)
+        self.save()
+
+    def save(self):
+        (self.folder / "models.yaml").write_text(yaml.safe_dump(self.top | {"models": self.models}))
+
+    def reload(self):
+        self.save()
+        command = [sys.executable, "-m", "gcc_ray", "reload", "--url", self.server.url, "--token", TOKEN]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    def pids(self, model):
+        return {worker.pid for worker in self.client.status(model).workers if worker.state == "ready"}
+
+    def version(self, model):
+        return self.client.status(model).model_version
+
+    def traffic(self, *models):
+        return traffic(self.server.url, *models, headers=HEADERS)
+
+    def answer(self, model):
+        return answer(self.server.http, self.server.url, model)
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    made = Service(tmp_path_factory.mktemp("reload"))
+    environment = os.environ | {"GCC_RAY_TOKEN": TOKEN, "TEST_FAULTS": str(made.folder)}
+    with (
+        Server(environment, config=made.folder / "models.yaml") as server,
+        Client(server.url, TOKEN) as client,
+    ):
+        made.server, made.client = server, client
+        yield made
+
+
+def gone(pids):
+    return wait_for(lambda: not any(map(psutil.pid_exists, pids)))
+
+
+def test_the_route_needs_the_token_and_takes_nothing_from_the_caller(service):
+    assert httpx.post(f"{service.server.url}/v1/reload").status_code == 401
+    for given in {"params": {"weights": "x.pt"}}, {"json": {"model": "resnet50"}}:
+        assert service.server.http.post("/v1/reload", **given).status_code == 422
+
+
+def test_a_limit_or_a_file_that_is_written_again_loads_nothing(service):
+    pids, version = service.pids("a"), service.version("a")
+    service.answer("a")
+    save_shift(service.weights, 0)
+    service.models["b"] |= {"max_images": 2, "deadline_ms": 4000}
+    done = service.reload()
+    assert done.returncode == 0 and f"a is unchanged, at version {version}\nb is updated" in done.stdout
+    assert service.pids("a") == pids and service.client.status("a").counters.exact == 3
+    for _ in range(6):
+        with pytest.raises(AssertionError, match="at most 2"), httpx.Client(headers=HEADERS) as http:
+            answer(http, service.server.url, "b")
+    del service.models["b"]["max_images"]
+    service.save()
+    assert service.server.http.post("/v1/reload").json()["models"][1]["change"] == "updated"
+
+
+def test_new_weights_at_the_same_path_take_over_and_the_other_model_is_left_alone(service):
+    old, kept, before = service.pids("a"), service.pids("b"), service.version("a")
+    with service.traffic("a", "b") as seen:
+        save_shift(service.weights, 1)
+        done = service.reload()
+        after = service.version("a")
+        assert service.answer("a") == (after, 1)
+    assert (
+        f"a is replaced, at version {after}\nb is unchanged" in done.stdout
+        and "0 of 2 workers" in done.stderr
+    )
+    assert seen["a"] == {(before, 0), (after, 1)} and len(seen["b"]) == 1 and before != after
+    assert service.pids("b") == kept and len(service.pids("a")) == 2 and gone(old)
+    assert (
+        f'gcc_ray_model_info{{model="a",model_version="{after}"}} 1'
+        in service.server.http.get("/metrics").text
+    )
+    wait_for(lambda: f"a: the model's version is {after}" in service.server.log)
+
+
+@pytest.mark.parametrize(
+    "top, own, cause",
+    [
+        ({"host": "localhost"}, {}, "host needs a restart"),
+        ({}, {"labels": "absent.txt"}, "absent.txt"),
+        ({}, {"wokers": 3}, "is it workers?"),
+        ({}, {"cpus_per_worker": 64}, "128 CPUs"),
+        ({}, {"model": "tests.colours:absent"}, "models.a: cannot load the model"),
+    ],
+)
+def test_a_change_that_fails_names_its_cause_and_the_old_model_serves_on(
+    service, monkeypatch, top, own, cause
+):
+    pids, family = service.pids("a"), len(service.server.family())
+    with service.traffic("a") as seen, monkeypatch.context() as patch:
+        patch.setattr(service, "top", service.top | top)
+        patch.setitem(service.models, "a", service.models["a"] | own)
+        done = service.reload()
+    assert done.returncode == 1 and cause in done.stderr
+    assert len(seen["a"]) == 1 and service.pids("a") == pids
+    wait_for(lambda: len(service.server.family()) <= family + 1)
+
+
+def test_a_model_is_added_on_full_cpus_and_a_removed_one_answers_what_it_had_accepted(service):
+    pids, removed = service.pids("a"), service.pids("b")
+    service.models["c"] = service.models["a"] | {"workers": 1, "coordinators": 1}
+    with service.traffic("a", "b"):
+        assert "c is added" in service.reload().stdout
+    assert service.answer("c") == service.answer("a")  # Equal weights give an equal version.
+
+    request = post("/v1/classify?model=b", picture(5), HEADERS)
+    with (
+        socket.create_connection(("127.0.0.1", service.server.port)) as slow,
+        ThreadPoolExecutor() as threads,
+    ):
+        slow.sendall(request[:-10])
+        del service.models["b"]
+        with service.traffic("a", "c"):
+            reloading = threads.submit(service.reload)
+            wait_for(lambda: len(service.client.status().models) == 2)
+            slow.sendall(request[-10:])
+            (response := HTTPResponse(slow)).begin()
+            assert b'"index":5,' in response.read() and "b is removed" in reloading.result().stdout
+    assert service.pids("a") == pids and gone(removed)
+    with pytest.raises(GCCRayError, match="there is no model 'b'"):
+        service.client.status("b")
+
+
+def test_a_replaced_worker_never_serves_what_now_lies_at_the_path(service):
+    served, [pid] = service.answer("c"), service.pids("c")
+    save_shift(service.weights, 2)
+    for cell in service.client.status().cells:  # The version outlives the cells too.
+        os.kill(cell.pid, signal.SIGKILL)
+    os.kill(pid, signal.SIGKILL)
+
+    def kept_out():
+        status = service.server.http.get("/v1/status?model=c").json()
+        return [worker["state"] for worker in status["workers"]] == ["disagreeing"] and status
+
+    assert "other weights than the version that is being served" in wait_for(kept_out)["workers"][0]["cause"]
+    assert service.server.http.post("/v1/classify?model=c", content=picture(1)).status_code == 503
+    save_shift(service.weights, 1)
+    wait_for(lambda: service.pids("c"))
+    wait_for(lambda: len(service.client.status().cells) == 2 and len(service.pids("a")) == 2)
+    assert service.answer("c") == served
+
+
+def test_a_change_whose_leader_dies_is_taken_back_and_a_pool_grows_without_reloading(service):
+    del service.models["c"]
+    assert service.reload().returncode == 0
+    pids, served = service.pids("a"), service.answer("a")
+    save_shift(service.weights, 3)
+    with service.server.http.stream(
+        "POST", "/v1/reload", headers={"Accept": "application/x-ndjson"}
+    ) as steps:
+        lines = steps.iter_lines()
+        next(line for line in lines if "0 of 2" in line)
+        own_port = steps.extensions["network_stream"].get_extra_info("client_addr")[1]
+        [leader] = [c.pid for c in psutil.net_connections() if c.raddr and c.raddr.port == own_port]
+        os.kill(leader, signal.SIGKILL)
+    save_shift(service.weights, 1)
+    wait_for(lambda: len(cells := service.client.status().cells) == 2 and all(cell.url for cell in cells))
+    service.models["a"]["workers"] = 3
+    with service.traffic("a") as seen:
+        assert "a is updated" in service.reload().stdout
+    assert seen["a"] == {served} and pids < service.pids("a")
+
+
+def test_embed_stops_when_the_version_changes(service, tmp_path):
+    photos = tmp_path / "photos"
+    photos.mkdir()
+    for index in range(32):
+        (photos / f"{index:02}.png").write_bytes(picture(index))
+    os.mkfifo(pause := tmp_path / "last.png")
+    command = [
+        sys.executable,
+        "-m",
+        "gcc_ray",
+        "embed",
+        photos,
+        photos / "00.png",
+        pause,
+        "--out",
+        tmp_path / "v.npz",
+    ]
+    service.models["a"] |= {"workers": 1, "coordinators": 1, "vectors": True}
+    assert service.reload().returncode == 0
+    embedding = subprocess.Popen(
+        [*command, "--url", service.server.url, "--token", TOKEN], stderr=subprocess.PIPE, text=True
+    )
+    with pause.open("wb") as file:
+        save_shift(service.weights, 4)
+        assert service.reload().returncode == 0
+        file.write(picture(1))
+    assert "version has changed" in embedding.communicate()[1] and embedding.returncode == 1
