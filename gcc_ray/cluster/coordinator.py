@@ -56,7 +56,7 @@ from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
 TIMER_STEP = 0.001
-# Seconds after a request for which the service counts as in use.
+# Seconds after a request with a deadline for which the service counts as in use.
 IN_USE = 5.0
 
 
@@ -123,7 +123,9 @@ class Coordinator:
         """An outcome for each input, or none if it is given back."""
         if self.fault:
             raise UnavailableError(self.fault)
-        request, self._asked_at = options.request(inputs), options.arrival
+        request = options.request(inputs)
+        if options.deadline is not None:
+            self._asked_at = options.arrival
         done = self._waiting[request] = self._loop.create_future()
         self.inputs += len(inputs)
         if self.meter:
@@ -371,7 +373,7 @@ class Coordinator:
 
     @property
     def in_use(self) -> bool:
-        """Whether requests are coming, and the service has workers for them."""
+        """Whether requests with deadlines are coming, and the service has workers for them."""
         return monotonic() < self._asked_at + IN_USE and bool(self.serving or self.manager.others.serving)
 
     @property

@@ -52,7 +52,7 @@ class Cells:
     def api(self) -> Api:
         return self._routes[-1].api
 
-    async def serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self.api(scope, receive, send)
 
     def follow(self, catalog: Catalog) -> None:
@@ -131,9 +131,6 @@ def _progress(cell: Cell) -> Progress:
         coordinator.check_all()
     except GCCRayError as error:
         problem = type(error)(str(error))
-    room = (
-        min(coordinator.manager.room, coordinator.manager.size or cell.model.room.size)
-        if cell.settled
-        else cell.model.room.size
-    )
+    room = cell.scaling.target.size if cell.scaling else cell.model.room.size
+    room = min(room, coordinator.manager.room) if cell.settled else room
     return Progress(frozenset(coordinator.ready), room, None if cell.cause else cell.version, problem)

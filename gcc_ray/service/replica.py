@@ -77,7 +77,7 @@ class Replica:
         make_api = partial(create_api, warning=warning, reloader=self._reload)
         self._cells = Cells(self._process, self._store, catalog, make_api, first and launched)
         self._listener = (
-            Listener(listening, address, self._cells.serve, self._neighbours) if listening else None
+            Listener(listening, address, self._cells, self._neighbours) if listening else None
         )
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
         INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
@@ -89,7 +89,7 @@ class Replica:
         self._answering_at = monotonic()
 
     def __serve_build_asgi_app__(self) -> ASGIApp:
-        return self._cells.serve
+        return self._cells
 
     async def check_health(self) -> None:
         """Raises once no model has answered for the timeout, so that Serve says that the service is unhealthy."""

@@ -27,8 +27,9 @@ FIRST_SAMPLES = 24
 SPENDABLE = 0.6
 # The share of inputs that are sampled, until so many disagreements would have been allowed in the samples.
 RATES, STEADY_RATE = {5: 1.0, 20: 1 / 8}, 1 / 32
-# After a sample that the threshold would have got wrong, so many are taken at this rate, to see a drift soon.
-ALERT_FOR, ALERT_RATE = 5, 1 / 4
+# After a sample that the threshold would have got wrong, sampling is quicker, to see a drift soon. That lasts
+# for as many samples as would allow this share of a disagreement.
+ALERT_FOR, ALERT_RATE = 0.6, 1 / 2
 # A way to answer is used only if it takes under this share of the exact reads' work.
 WORTHWHILE = 0.95
 # Samples after which the thresholds are chosen anew, unless one disagrees sooner.
@@ -86,7 +87,7 @@ class Thresholds:
         self._tries[read.name] = self._tries.get(read.name, 0) + 1
         self._alert = max(self._alert - 1, 0)
         if sample.missed:
-            self._alert = ALERT_FOR
+            self._alert = round(ALERT_FOR / (1 - agreement))
             self._forget_before_a_drift(read.name, 1 - agreement)
         if not agreed or self._tries[read.name] % REFIT_EVERY == 0:
             self._fits.clear()
@@ -108,19 +109,22 @@ class Thresholds:
         favourite = self.cutoff(costs, agreement, proven=False)
         allowed = favourite.samples * (1 - agreement) if favourite else inf
         learning = next((rate for most, rate in RATES.items() if allowed < most), 0)
+        if learning and not self.cutoff(costs, agreement):  # Until the bound allows it, a promising read saves nothing.
+            learning = 1
         full = bool(favourite and favourite.samples >= WINDOW - REFIT_EVERY)
         novelty = sum(self._novel) / len(self._novel) * (not full)
         return max(learning * novelty, ALERT_RATE if self._alert else STEADY_RATE)
 
     def next_to_sample(self, costs: Mapping[Read, float], agreement: float) -> Read:
-        """Mostly the read that is in use and the one that promises most, and now and then the least tried."""
+        """Mostly the read that is in use and the one that promises most, and now and then another that might do."""
         least = min(costs, key=lambda read: self._tries.get(read.name, 0))
         favourite = self.cutoff(costs, agreement, proven=False)
         in_use = self.cutoff(costs, agreement) or favourite
         if not (favourite and in_use) or self._tries.get(least.name, 0) < FIRST_SAMPLES:
             return least
         self._turn += 1
-        turns = [least, *[in_use.read, favourite.read] * 3]
+        hopeful = (read for read in costs if self.cutoff({read: costs[read]}, agreement, proven=False))
+        turns = [min(hopeful, key=lambda read: self._tries[read.name]), *[in_use.read, favourite.read] * 3]
         return in_use.read if self._alert else turns[self._turn % len(turns)]
 
     def _fit(self, read: Read, agreement: float, proven: bool) -> _Fit | None:

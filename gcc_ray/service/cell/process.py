@@ -13,7 +13,7 @@ class Process:
 
     It is `leaving` once Serve has told it to stop, and `turning_away` while it asks load balancers to send no more.
     It is `draining` while the whole service shuts down, and `vacating` once its node has no worker left in a pool
-    that follows the load. `in_use` says whether requests are coming for any of the service's models.
+    that follows the load. `in_use` says whether deadlines are coming for any of the service's models.
     """
 
     name: str
