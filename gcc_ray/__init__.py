@@ -4,6 +4,7 @@ Each name is imported when it is first used, so the codes and the client need ne
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ _MODULES = dict.fromkeys(__all__, "codes") | {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'gcc_ray' has no attribute {name!r}")
+    if not find_spec(f"gcc_ray.{_MODULES[name].partition('.')[0]}"):
+        raise ImportError(f"{name} is not part of the client; install gcc-ray in place of gcc-ray-client")
     return getattr(import_module(f"gcc_ray.{_MODULES[name]}"), name)
 
 

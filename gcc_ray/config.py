@@ -165,11 +165,15 @@ class Settings(BaseSettings):
     name: str | None = _setting(None, "What callers call the model. Unset, it is --model.")
     host: str = _setting("127.0.0.1", "The address to listen on.")
     port: int = _setting(8000, "The port to listen on; 0 takes a free one.", ge=0, le=65535)
+    grpc_port: int | None = _setting(
+        None, "A port for the Open Inference Protocol over gRPC.", ge=1, le=65535
+    )
     address: str | None = _setting(None, "A Ray cluster to join, such as auto. Unset, Ray is embedded.")
     token: Annotated[SecretStr | None, Field(exclude=True)] = _setting(
         None,
         "The bearer token that callers must send. Prefer the variable: a flag shows in the process list.",
     )
+    tokens: Path | None = _setting(None, "A YAML file of named tokens, which a reload reads again.")
     cors_origins: Annotated[tuple[str, ...], NoDecode] = _setting(
         (), "The web pages that may call the service, such as http://localhost:3000, with commas between."
     )

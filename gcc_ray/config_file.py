@@ -1,5 +1,6 @@
 """Several models behind one address: from a YAML file, or from a Serve configuration's `args`."""
 
+import os
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -17,8 +18,10 @@ FORMAT = "1"
 SHARED = {
     "host",
     "port",
+    "grpc_port",
     "address",
     "token",
+    "tokens",
     "cors_origins",
     "log_format",
     "replicas",
@@ -26,14 +29,34 @@ SHARED = {
     "config",
 }
 # A relative path in these is looked for beside the file first.
-PATHS = {"model", "weights", "labels", "plan", "twin"}
+PATHS = {"model", "weights", "labels", "plan", "twin", "tokens"}
 # The variables were read with the flags. A reload runs in another process, whose own must not count.
 ONLY_GIVEN = {"_env_prefix": "no variable="}
+REFERENCE = re.compile(r"(?P<escape>\$)?\$\{(?P<inside>[^}]*)\}")
+VARIABLE = re.compile(r"([A-Za-z_]\w*)(?::-(.*))?", re.ASCII)
 NAME = re.compile(r"\w[\w.:/-]*", re.ASCII)
 
 
 class _Loader(yaml.BaseLoader):
     """It leaves every value text, as a flag's is, so that a model can be called `no` or `1.10`."""
+
+    def construct_scalar(self, node: Any) -> str:
+        def expand(found: re.Match[str]) -> str:
+            if found["escape"]:
+                return found[0][1:]
+            where = f"on line {node.start_mark.line + 1}"
+            if not (variable := VARIABLE.fullmatch(found["inside"])):
+                raise ConfigError(
+                    f"${{...}} {where} must be ${{NAME}} or ${{NAME:-default}}; write $${{ for the text itself"
+                )
+            if not (value := os.environ.get(variable[1]) or variable[2]) and variable[2] is None:
+                raise ConfigError(
+                    f"the variable {variable[1]}, {where}, is not set, or is empty; "
+                    f"write $${{{variable[1]}}} for the text itself"
+                )
+            return value
+
+        return REFERENCE.sub(expand, str(super().construct_scalar(node)))
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -58,12 +81,13 @@ def models_of(settings: Settings, models: Any = None) -> list[Settings]:
     try:
         if models is not None:
             raise ConfigError("args has models of its own; keep one of the two")
-        return _models(_read(settings.config), given, settings.config.parent)
+        return _models(read_yaml(settings.config), given, settings.config.parent)
     except ConfigError as error:
         raise ConfigError(f"--config {settings.config}: {error}") from None
 
 
-def _read(path: Path) -> Any:
+def read_yaml(path: Path, secret: bool = False) -> Any:
+    """Reads a file whose values all stay text, with their variables expanded. No error quotes a `secret` one."""
     try:
         text = decode_text(path.read_bytes())
         return yaml.load(re.sub(r"\A\s*```\w*|```\s*\Z", "", text.replace("\xa0", " ")), _Loader)
@@ -72,6 +96,11 @@ def _read(path: Path) -> Any:
     except UnicodeError:
         raise ConfigError("it is not text in Unicode; save it as UTF-8") from None
     except (yaml.YAMLError, TypeError, RecursionError) as error:
+        if secret:
+            mark = getattr(error, "problem_mark", None)
+            raise ConfigError(
+                "it is not valid YAML" + (f", at line {mark.line + 1}" if mark else "")
+            ) from None
         raise ConfigError(
             f"it is not valid YAML: {' '.join(str(error).split()) or one_line(error)}"
         ) from None

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 
 class GCCRayError(Exception):
-    """The root of the tree."""
+    """The root of the tree. One that the service has sent to the client has its `request_id`."""
 
+    request_id: str | None = None
     code: ClassVar[str] = "error"
     status: ClassVar[int] = 500
 
@@ -39,6 +40,13 @@ class RequestError(GCCRayError):
 class UnauthorizedError(RequestError):
     code = "unauthorized"
     status = 401
+
+
+class ForbiddenError(RequestError):
+    """The token is known, and its role does not allow this."""
+
+    code = "forbidden"
+    status = 403
 
 
 class NotFoundError(RequestError):

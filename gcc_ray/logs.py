@@ -6,6 +6,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
+from typing import Any
 
 from gcc_ray.errors import one_line
 from gcc_ray.text import printable
@@ -17,6 +18,7 @@ class Event:
     event: str
     message: str
     request_id: str | None = None
+    request: dict[str, Any] | None = None  # Only JSON has it, since the message says the same.
     time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="milliseconds"))
 
     def write(self, log_format: str) -> None:

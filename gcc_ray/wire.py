@@ -4,7 +4,7 @@ from base64 import b64decode
 from struct import iter_unpack
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator
+from pydantic import BaseModel, BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
 from gcc_ray.errors import GCCRayError
@@ -30,7 +30,7 @@ class Problem(BaseModel):
 
     @classmethod
     def of(cls, error: GCCRayError) -> "Problem":
-        return cls(code=error.code, message=str(error))
+        return cls(code=error.code, message=str(error).encode(errors="replace").decode())
 
 
 class Failure(BaseModel):
@@ -45,7 +45,23 @@ class Score(BaseModel):
     score: float
 
 
-class Prediction(BaseModel):
+class _Result(BaseModel):
+    """One input's answer. The client adds the `request_id`, and the milliseconds of that request's stages.
+
+    Those two are left out of dumps and comparisons, since they are not part of the answer.
+    """
+
+    request_id: SkipJsonSchema[str | None] = Field(None, exclude=True)
+    timings: SkipJsonSchema[dict[str, float]] = Field({}, exclude=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.model_dump() == other.model_dump()
+
+
+Vector = Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=list[float] | str)]
+
+
+class Prediction(_Result):
     """One image's answer, or its `error`. Fields that were never set are left out of the JSON.
 
     `exact` says that it is the model's own output. Otherwise it was `recovered_by` some other read, and
@@ -57,6 +73,7 @@ class Prediction(BaseModel):
     expected_agreement: float | None = None
     recovered_by: str | None = None
     top: list[Score] = []
+    embedding: Vector = []
     error: Problem | None = None
     # The client copies these from the response, since it may join several into one list.
     late: SkipJsonSchema[bool] = False
@@ -72,7 +89,7 @@ class Classification(BaseModel):
     model_version: str | None = None
 
 
-class Embedding(BaseModel):
+class Embedding(_Result):
     """One input's vector, which is not normalised, or its `error`.
 
     Unless it is `exact`, it was `recovered_by` some other read, with the `expected_cosine` to the exact one.
@@ -82,7 +99,7 @@ class Embedding(BaseModel):
     exact: bool = False
     expected_cosine: float | None = None
     recovered_by: str | None = None
-    embedding: Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=list[float] | str)] = []
+    embedding: Vector = []
     error: Problem | None = None
     late: SkipJsonSchema[bool] = False
     model_version: SkipJsonSchema[str | None] = None
@@ -183,7 +200,7 @@ class Counters(BaseModel):
     """Images by outcome. Then shards sent to the model for requests: all, and those beyond the first try.
 
     `audits` are the audit's own shards, and `dropped` are calls. The rest are requests that had a deadline.
-    The `refused` are among the `late`.
+    The `refused` are among the `late`. Last come the requests that got a 503, and those left out of the log.
     """
 
     exact: int = 0
@@ -199,6 +216,8 @@ class Counters(BaseModel):
     on_time: int = 0
     late: int = 0
     refused: int = 0
+    unavailable: int = 0
+    unlogged: int = 0
 
 
 class CoordinatorStatus(BaseModel):
@@ -223,8 +242,26 @@ class CellStatus(BaseModel):
     workers: list[int]
 
 
+class WorkerCall(BaseModel):
+    """A call that held some of a request's images. It was sent `sent_ms` after the request arrived, and took `ms`.
+
+    Its `purpose` is original, retry, hedge, spare, refinement or trial. Its `result` is answered, dropped or lost,
+    or unfinished if the request ended first.
+    """
+
+    worker: int
+    purpose: str
+    read: str
+    sent_ms: float
+    ms: float
+    result: str
+
+
 class Served(BaseModel):
-    """A request that ended `age_s` ago after `ms`, with its images by outcome."""
+    """A request that ended `age_s` ago after `ms`, with its images by outcome.
+
+    One that failed before its images were counted has 1 `failed`. `timings` are the milliseconds of its stages.
+    """
 
     age_s: float
     ms: float
@@ -232,6 +269,14 @@ class Served(BaseModel):
     exact: int
     recovered: int
     failed: int
+    id: str = ""
+    status: int = 200
+    late: bool = False
+    caller: str | None = None
+    error: Problem | None = None
+    timings: dict[str, float] = {}
+    calls: list[WorkerCall] = []
+    recovered_by: list[str] = []
 
 
 class Status(BaseModel):

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
-from benchmarks.servers import ROOT, Server
+from benchmarks.servers import ROOT, Server, free_port
 from gcc_ray.ray_runtime.startup import LEAN, private_environment
+from tests.otlp import OtlpReceiver
 
 settings.register_profile(
     "seeded",
@@ -64,13 +65,29 @@ def sample_photos():
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
-    """For tests that harm no process. It has three cells, two of which coordinate, a token and small limits."""
+def spans():
+    with OtlpReceiver() as receiver:
+        yield receiver
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory, spans):
+    """For tests that do no lasting harm. It has three cells, two of which coordinate, tokens and small limits.
+
+    It serves gRPC too, and traces the requests that ask for that.
+    """
     home = tmp_path_factory.mktemp("home")
     watch = tmp_path_factory.mktemp("watch")
     (watch / "sitecustomize.py").write_text(WATCH_CONNECTIONS)
     plain = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
     environment = plain | {"HOME": str(home), "PYTHONPATH": str(watch), "GCC_RAY_TOKEN": "open-sesame"}
+    environment |= {
+        "OTEL_EXPORTER_OTLP_ENDPOINT": spans.url,
+        "OTEL_TRACES_SAMPLER": "parentbased_always_off",
+        "OTEL_BSP_SCHEDULE_DELAY": "100",
+    }
+    (watch / "tokens.yaml").write_text("tokens: {search: s3cret, grafana: {token: l00k, role: monitor}}")
+    grpc_port = free_port()
     limits = {"max_body_mib": 4, "max_images": 40, "max_megapixels": 20}
     with Server(
         environment,
@@ -80,9 +97,12 @@ def server(tmp_path_factory):
         coordinators=2,
         log_format="json",
         cors_origins="http://localhost:3000/",
+        tokens=watch / "tokens.yaml",
+        grpc_port=grpc_port,
         **limits,
     ) as server:
         server.home, server.connections, server.token = home, watch / "connections", "open-sesame"
+        server.grpc = f"127.0.0.1:{grpc_port}"
         yield server
 
 

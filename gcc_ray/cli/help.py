@@ -16,7 +16,7 @@ GROUPS = {
     "The pool": "max_workers=N scale_down_s=SECONDS gpus_per_worker=NUMBER cpus_per_worker=NUMBER worker_batch=N "
     "coordinators=N replicas=N",
     "Limits": "max_queue=N max_body_mib=MIB max_images=N max_labels=N max_megapixels=NUMBER",
-    "Serving": "address=ADDRESS token=TOKEN cors_origins=URLS log_format",
+    "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE cors_origins=URLS log_format",
 }
 SETTINGS = {
     name: (title, value)

@@ -22,6 +22,25 @@ PROBE_AFTER = 0.25
 RETRY_INTERVAL, LONGEST_PROBE = 1.0, 5.0
 
 
+Transport = httpx.AsyncBaseTransport | httpx.BaseTransport
+
+
+class _Borrowed(httpx.AsyncBaseTransport):
+    """A caller's transport, which is theirs to close. One that blocks runs in a thread."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        if isinstance(self._transport, httpx.AsyncBaseTransport):
+            return await self._transport.handle_async_request(request)
+        await request.aread()
+        response = await asyncio.to_thread(self._transport.handle_request, request)
+        await asyncio.to_thread(response.read)
+        headers = [pair for pair in response.headers.multi_items() if pair[0] != "content-encoding"]
+        return httpx.Response(response.status_code, headers=headers, content=response.content)
+
+
 class SilenceError(httpx.TransportError):
     """The request was given up, because another connection is more likely to be answered."""
 
@@ -50,7 +69,7 @@ def _through_proxy(url: httpx.URL) -> str:
 class Address:
     """One that is `down` gets requests only if all are, until it answers a probe again."""
 
-    def __init__(self, url: str, headers: Mapping[str, str]) -> None:
+    def __init__(self, url: str, headers: Mapping[str, str], transport: Transport | None) -> None:
         try:
             if httpx.URL(url).scheme not in ("http", "https"):
                 raise httpx.InvalidURL("it must begin with http:// or https://")
@@ -58,6 +77,7 @@ class Address:
             raise ConfigError(f"{url!r} is no URL: {error}") from None
         self.url, self._headers, self._local = url, headers, _is_local(httpx.URL(url).host)
         self.name = url + ("" if self._local else _through_proxy(httpx.URL(url)))
+        self._transport = _Borrowed(transport) if transport else None
         self.down = self.has_answered = False
         self.http = self._connect()
         self._prober = self._connect(httpx.Limits(max_keepalive_connections=0))
@@ -93,7 +113,12 @@ class Address:
         )
         limits = limits or httpx.Limits(max_connections=None, max_keepalive_connections=20)
         return httpx.AsyncClient(
-            base_url=self.url, headers=self._headers, verify=verify, limits=limits, trust_env=not self._local
+            base_url=self.url,
+            headers=self._headers,
+            verify=verify,
+            limits=limits,
+            transport=self._transport,
+            trust_env=not self._local,
         )
 
     async def _ask(self) -> bool:
@@ -108,10 +133,12 @@ class Address:
 
 
 class Addresses:
-    def __init__(self, urls: Sequence[str], headers: Mapping[str, str], timeout: float) -> None:
+    def __init__(
+        self, urls: Sequence[str], headers: Mapping[str, str], timeout: float, transport: Transport | None
+    ) -> None:
         if not urls:
             raise ConfigError("name at least one URL")
-        self.all = [Address(url, headers) for url in urls]
+        self.all = [Address(url, headers, transport) for url in urls]
         self._timeout = timeout
 
     async def next(self) -> Address:

@@ -2,19 +2,19 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from threading import Lock, Thread
 from typing import Any, Self, TypeVar
 
-from gcc_ray.client.addresses import Addresses
-from gcc_ray.client.files import File, ImageLike, chunks
-from gcc_ray.client.session import Session
+from gcc_ray.client.addresses import Addresses, Transport
+from gcc_ray.client.files import Images, chunks
+from gcc_ray.client.session import Answer, Question, Session
 from gcc_ray.errors import ConfigError
 from gcc_ray.wire import Embedding, ModelChange, Prediction, Status
 
-Images = ImageLike | Iterable[ImageLike]
 Result = TypeVar("Result")
+Progress = Callable[[str], None]
 TEXTS_PER_REQUEST = 64
 _LOCK = Lock()
 
@@ -29,10 +29,13 @@ class _Base:
         retries: int | None = None,
         images_per_request: int = 32,
         model: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        transport: Transport | None = None,
     ) -> None:
         """`url` may be several, of one service. `token` defaults to GCC_RAY_TOKEN.
 
         `timeout` is the seconds for each request, with its retries. `model` is the served name that calls default to.
+        Every request has the `headers`, and goes through httpx's `transport` if one is given.
         """
         token = (token or os.environ.get("GCC_RAY_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
@@ -40,24 +43,50 @@ class _Base:
         if images_per_request < 1:
             raise ConfigError("images_per_request must be at least 1")
         urls = list(map(str, url)) if isinstance(url, Iterable) and not isinstance(url, str) else [str(url)]
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        sent = {"authorization": f"Bearer {token}"} if token else {}
+        sent |= {name.lower(): _header(name, value) for name, value in (headers or {}).items()}
         self._new_session: Callable[[], Session] = lambda: Session(
-            Addresses(urls, headers, timeout), timeout, retries
+            Addresses(urls, sent, timeout, transport), timeout, retries
         )
         self._new_session()  # A bad URL is told at once.
         self._sessions: dict[asyncio.AbstractEventLoop, Session] = {}
         self._images_per_request, self._model = images_per_request, model
 
-    def _query(self, model: str | None, **given: Any) -> dict[str, Any]:
-        return {
+    def _question(
+        self,
+        kind: type[Answer],
+        model: str | None,
+        request_id: str | None,
+        labels: Sequence[str] = (),
+        **query: Any,
+    ) -> Question[Answer]:
+        headers = {} if request_id is None else {"X-Request-ID": _header("request_id", request_id)}
+        given = {
             name: value
-            for name, value in (given | {"model": model or self._model}).items()
+            for name, value in (query | {"model": model or self._model}).items()
             if value is not None
         }
+        return Question(kind, given, headers, labels)
+
+    def _of_classes(self, arguments: dict[str, Any]) -> Question[Prediction]:
+        """Makes the question from the `arguments` of `classify` or `stream`."""
+        query = {name: arguments[name] for name in ("top_k", "deadline_ms", "exact", "template", "agreement")}
+        query |= {"activation": arguments["activation"], "embedding": arguments["embedding"] or None}
+        return self._question(
+            Prediction, arguments["model"], arguments["request_id"], _labels(arguments["labels"]), **query
+        )
+
+    def _of_vectors(self, arguments: dict[str, Any]) -> Question[Embedding]:
+        """Makes the question from the `arguments` of a method that embeds."""
+        query: dict[str, Any] = {
+            "deadline_ms": arguments.get("deadline_ms"),
+            "normalize": arguments["normalize"] or None,
+        }
+        return self._question(Embedding, arguments["model"], arguments["request_id"], **query)
 
     @property
     def _session(self) -> Session:
-        """Connections belong to one event loop, and so to one process and one `asyncio.run`."""
+        """The session of the loop in use. Connections belong to one, and so to one process and one `asyncio.run`."""
         loop = _shared_loop() if isinstance(self, Client) else asyncio.get_running_loop()
         with _LOCK:
             if loop not in self._sessions:
@@ -67,7 +96,7 @@ class _Base:
 
 
 class Client(_Base):
-    """Threads can share one."""
+    """A client that waits for each call. Threads can share one."""
 
     def classify(
         self,
@@ -79,26 +108,21 @@ class Client(_Base):
         labels: Sequence[str] | None = None,
         template: str | None = None,
         agreement: float | None = None,
+        activation: str | None = None,
+        embedding: bool = False,
         model: str | None = None,
+        request_id: str | None = None,
     ) -> list[Prediction]:
-        """One prediction for each path, bytes, PIL image or array, in order. A zero-shot model takes `labels`.
+        """Gives one prediction for each image, in order. A zero-shot model takes `labels`.
 
+        An image is a path, bytes, an open file, a PIL image or an array, or a pair of a name and one of those.
         An `agreement` such as 0.98 asks for the least work at which that share of answers matches the exact model.
+        With `embedding`, each prediction has the image's vector too.
+
         An image that cannot be classified has an `error`. Anything else that goes wrong raises a
         `GCCRayError`. A long list takes several requests, each with its own deadline.
         """
-        return list(
-            self.stream(
-                images,
-                top_k,
-                deadline_ms=deadline_ms,
-                exact=exact,
-                labels=labels,
-                template=template,
-                agreement=agreement,
-                model=model,
-            )
-        )
+        return list(self._answers(images, self._of_classes(locals())))
 
     def stream(
         self,
@@ -110,47 +134,53 @@ class Client(_Base):
         labels: Sequence[str] | None = None,
         template: str | None = None,
         agreement: float | None = None,
+        activation: str | None = None,
+        embedding: bool = False,
         model: str | None = None,
+        request_id: str | None = None,
     ) -> Iterator[Prediction]:
-        """`classify`, holding one request's images in memory at a time."""
-        query, labels = (
-            self._query(
-                model,
-                top_k=top_k,
-                deadline_ms=deadline_ms,
-                exact=exact,
-                template=template,
-                agreement=agreement,
-            ),
-            _labels(labels),
-        )
-        for files in chunks(images, self._images_per_request):
-            yield from _wait(self._session.answers(Prediction, files, query, labels))
+        """Yields what `classify` gives, and holds one request's images in memory at a time."""
+        return self._answers(images, self._of_classes(locals()))
 
     def embed(
-        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+        self,
+        images: Images,
+        *,
+        deadline_ms: float | None = None,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
     ) -> list[Embedding]:
-        """One vector or `error` for each image, in order. They are exact unless there is a `deadline_ms`."""
-        return list(self.embed_stream(images, deadline_ms=deadline_ms, model=model))
+        """Gives one vector or `error` for each image, in order. They are exact unless there is a `deadline_ms`."""
+        return list(self._answers(images, self._of_vectors(locals())))
 
     def embed_stream(
-        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+        self,
+        images: Images,
+        *,
+        deadline_ms: float | None = None,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
     ) -> Iterator[Embedding]:
-        query = self._query(model, deadline_ms=deadline_ms, encoding_format="base64")
-        for files in chunks(images, self._images_per_request):
-            yield from _wait(self._session.answers(Embedding, files, query))
+        """Yields what `embed` gives, and holds one request's images in memory at a time."""
+        return self._answers(images, self._of_vectors(locals()))
 
-    def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
-        """For a model that has a text tower."""
-        talks = (self._session.embed_texts(some, self._query(model)) for some in _in_chunks(texts))
-        return [embedding for talk in talks for embedding in _wait(talk)]
+    def embed_text(
+        self,
+        texts: str | Iterable[str],
+        *,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
+    ) -> list[Embedding]:
+        """Gives one vector for each text, from a model that has a text tower."""
+        return _wait(_embed_texts(self._session, texts, self._of_vectors(locals())))
 
     def status(self, model: str | None = None) -> Status:
-        return _wait(self._session.status(self._query(model)))
+        return _wait(self._session.status(model or self._model))
 
-    def reload(
-        self, *, force: bool = False, progress: Callable[[str], None] | None = None
-    ) -> list[ModelChange]:
+    def reload(self, *, force: bool = False, progress: Progress | None = None) -> list[ModelChange]:
         """Has the service read its files again, and waits until it serves them. `progress` is told of each step."""
         return _wait(self._session.reload(force, progress))
 
@@ -162,6 +192,10 @@ class Client(_Base):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _answers(self, images: Images, question: Question[Answer]) -> Iterator[Answer]:
+        for files in chunks(images, self._images_per_request):
+            yield from _wait(self._session.answers(question, files))
 
 
 class AsyncClient(_Base):
@@ -177,21 +211,15 @@ class AsyncClient(_Base):
         labels: Sequence[str] | None = None,
         template: str | None = None,
         agreement: float | None = None,
+        activation: str | None = None,
+        embedding: bool = False,
         model: str | None = None,
+        request_id: str | None = None,
     ) -> list[Prediction]:
-        answers = self.stream(
-            images,
-            top_k,
-            deadline_ms=deadline_ms,
-            exact=exact,
-            labels=labels,
-            template=template,
-            agreement=agreement,
-            model=model,
-        )
-        return [answer async for answer in answers]
+        question = self._of_classes(locals())
+        return [each async for each in self._answers(images, question)]
 
-    async def stream(
+    def stream(
         self,
         images: Images,
         top_k: int = 5,
@@ -201,48 +229,51 @@ class AsyncClient(_Base):
         labels: Sequence[str] | None = None,
         template: str | None = None,
         agreement: float | None = None,
+        activation: str | None = None,
+        embedding: bool = False,
         model: str | None = None,
+        request_id: str | None = None,
     ) -> AsyncIterator[Prediction]:
-        query, labels = (
-            self._query(
-                model,
-                top_k=top_k,
-                deadline_ms=deadline_ms,
-                exact=exact,
-                template=template,
-                agreement=agreement,
-            ),
-            _labels(labels),
-        )
-        async for files in self._chunks(images):
-            for prediction in await self._session.answers(Prediction, files, query, labels):
-                yield prediction
+        return self._answers(images, self._of_classes(locals()))
 
     async def embed(
-        self, images: Images, *, deadline_ms: float | None = None, model: str | None = None
+        self,
+        images: Images,
+        *,
+        deadline_ms: float | None = None,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
     ) -> list[Embedding]:
-        query, talk = (
-            self._query(model, deadline_ms=deadline_ms, encoding_format="base64"),
-            self._session.answers,
-        )
-        return [each async for files in self._chunks(images) for each in await talk(Embedding, files, query)]
+        question = self._of_vectors(locals())
+        return [each async for each in self._answers(images, question)]
 
-    async def embed_text(self, texts: str | Iterable[str], *, model: str | None = None) -> list[Embedding]:
-        talk = self._session.embed_texts
-        return [each for some in _in_chunks(texts) for each in await talk(some, self._query(model))]
+    def embed_stream(
+        self,
+        images: Images,
+        *,
+        deadline_ms: float | None = None,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
+    ) -> AsyncIterator[Embedding]:
+        return self._answers(images, self._of_vectors(locals()))
+
+    async def embed_text(
+        self,
+        texts: str | Iterable[str],
+        *,
+        normalize: bool = False,
+        model: str | None = None,
+        request_id: str | None = None,
+    ) -> list[Embedding]:
+        return await _embed_texts(self._session, texts, self._of_vectors(locals()))
 
     async def status(self, model: str | None = None) -> Status:
-        return await self._session.status(self._query(model))
+        return await self._session.status(model or self._model)
 
-    async def reload(
-        self, *, force: bool = False, progress: Callable[[str], None] | None = None
-    ) -> list[ModelChange]:
+    async def reload(self, *, force: bool = False, progress: Progress | None = None) -> list[ModelChange]:
         return await self._session.reload(force, progress)
-
-    async def _chunks(self, images: Images) -> AsyncIterator[list[File]]:
-        requests = chunks(images, self._images_per_request)
-        while files := await asyncio.to_thread(lambda: next(requests, None)):
-            yield files
 
     async def aclose(self) -> None:
         await self._session.addresses.close()
@@ -252,6 +283,18 @@ class AsyncClient(_Base):
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
+
+    async def _answers(self, images: Images, question: Question[Answer]) -> AsyncIterator[Answer]:
+        requests = chunks(images, self._images_per_request)
+        while files := await asyncio.to_thread(lambda: next(requests, None)):
+            for answer in await self._session.answers(question, files):
+                yield answer
+
+
+def _header(name: str, value: object) -> str:
+    if not ((text := str(value).strip()).isascii() and text.isprintable()):
+        raise ConfigError(f"{name} must be printable ASCII")
+    return text
 
 
 def _labels(labels: Sequence[str] | None) -> list[str]:
@@ -263,13 +306,16 @@ def _labels(labels: Sequence[str] | None) -> list[str]:
     return listed
 
 
-def _in_chunks(texts: str | Iterable[str]) -> list[list[str]]:
+async def _embed_texts(
+    session: Session, texts: str | Iterable[str], question: Question[Embedding]
+) -> list[Embedding]:
     listed = [texts] if isinstance(texts, str) else list(texts)
-    return [listed[at : at + TEXTS_PER_REQUEST] for at in range(0, len(listed), TEXTS_PER_REQUEST)]
+    parts = (listed[at : at + TEXTS_PER_REQUEST] for at in range(0, len(listed), TEXTS_PER_REQUEST))
+    return [each for part in parts for each in await session.embed_texts(question, part)]
 
 
 def _wait(talk: Coroutine[Any, Any, Result]) -> Result:
-    """A request and the probe of its address run side by side, so `Client` needs an event loop too."""
+    """Runs a coroutine on the process's own loop, since a request and the probe of its address run side by side."""
     future = asyncio.run_coroutine_threadsafe(talk, _shared_loop())
     try:
         return future.result()

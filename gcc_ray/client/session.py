@@ -1,12 +1,14 @@
 """What the client says to the service, and what it does about each failure."""
 
 import random
+import re
+import warnings
 from asyncio import sleep
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import httpx
 from pydantic import BaseModel, TypeAdapter, ValidationError
@@ -53,14 +55,26 @@ class _TextVectors(BaseModel):
     model_version: str | None = None
 
 
+@dataclass(frozen=True)
+class Question(Generic[Answer]):
+    """What a call asks about each of its inputs, and the `kind` of answer that it expects."""
+
+    kind: type[Answer]
+    query: dict[str, Any]
+    headers: dict[str, str]
+    labels: Sequence[str]
+
+
 @dataclass
 class Session:
     addresses: Addresses
     timeout: float
     retries: int | None
 
-    async def status(self, query: dict[str, Any]) -> Status:
-        return await self._exchange(Status, "GET", "/v1/status", params=query)
+    async def status(self, model: str | None) -> Status:
+        return (await self._exchange(Status, "GET", "/v1/status", params={"model": model} if model else {}))[
+            0
+        ]
 
     async def reload(self, force: bool, progress: Callable[[str], None] | None) -> list[ModelChange]:
         """Only an address that cannot be reached is tried again, since a reload may have begun at any other."""
@@ -95,50 +109,59 @@ class Session:
             "the connection broke during the reload; `gcc-ray status` shows what is served"
         )
 
-    async def embed_texts(self, texts: list[str], query: dict[str, Any]) -> list[Embedding]:
+    async def embed_texts(self, question: Question[Embedding], texts: list[str]) -> list[Embedding]:
         body = {"input": texts, "encoding_format": "base64"}
-        answer = await self._exchange(_TextVectors, "POST", "/v1/embeddings", params=query, json=body)
+        answer, told = await self._exchange(
+            _TextVectors, "POST", "/v1/embeddings", params=question.query, headers=question.headers, json=body
+        )
+        shared = {"model_version": answer.model_version, **told}
         return [
-            Embedding.model_validate(entry | {"name": text, "model_version": answer.model_version})
+            Embedding.model_validate(entry | {"name": text} | shared)
             for text, entry in zip(texts, answer.data, strict=True)
         ]
 
-    async def answers(
-        self, kind: type[Answer], files: list[File], query: dict[str, Any], labels: Sequence[str] = ()
-    ) -> list[Answer]:
+    async def answers(self, question: Question[Answer], files: list[File]) -> list[Answer]:
         readable = [file for file in files if isinstance(file.content, bytes)]
-        answers = iter(await self._upload(kind, readable, query, labels) if readable else ())
+        answers = iter(await self._upload(question, readable) if readable else ())
         return [
             next(answers).model_copy(update={"name": file.name})
             if isinstance(file.content, bytes)
-            else kind(name=file.name, error=Problem.of(file.content))
+            else question.kind(name=file.name, error=Problem.of(file.content))
             for file in files
         ]
 
-    async def _upload(
-        self, kind: type[Answer], files: list[File], query: dict[str, Any], labels: Sequence[str]
-    ) -> list[Answer]:
+    async def _upload(self, question: Question[Answer], files: list[File]) -> list[Answer]:
+        """Sends one request. If an image may have failed all of it, the halves are sent apart."""
         parts: list[Any] = [("images", ("image", file.content)) for file in files]
         # As a file, a lone label is not split at its commas.
         parts += [
-            ("labels", ("label" if len(labels) == 1 else None, label.encode(errors="replace")))
-            for label in labels
+            ("labels", ("label" if len(question.labels) == 1 else None, label.encode(errors="replace")))
+            for label in question.labels
         ]
-        body, path, key = ROUTES[kind]
+        body, path, key = ROUTES[question.kind]
+        has_vectors = question.kind is Embedding or "embedding" in question.query
+        query = question.query | ({"encoding_format": "base64"} if has_vectors else {})
         try:
-            answer = await self._exchange(body, "POST", path, params=query, files=parts)
+            answer, told = await self._exchange(
+                body, "POST", path, params=query, headers=question.headers, files=parts
+            )
         except IMAGE_ERRORS as error:
             if len(files) == 1:
                 problem = Problem(code=error.code, message=str(error).removeprefix("image: "))
-                return [kind(name="", error=problem)]
+                return [question.kind(name="", error=problem, request_id=error.request_id)]
             halves = files[: len(files) // 2], files[len(files) // 2 :]
-            return [each for half in halves for each in await self._upload(kind, half, query, labels)]
-        shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True)
+            return [each for half in halves for each in await self._upload(question, half)]
+        for warning in getattr(answer, "warnings", ()):
+            warnings.warn(f"gcc-ray: {warning}", stacklevel=1)
+        shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True) | told
         return [each.model_copy(update=shared) for each in getattr(answer, key)]
 
-    async def _exchange(self, body: type[Body], method: str, path: str, **content: Any) -> Body:
-        """After a 429, a 503, a broken connection or silence, each other address is tried at once.
+    async def _exchange(
+        self, body: type[Body], method: str, path: str, **content: Any
+    ) -> tuple[Body, dict[str, Any]]:
+        """Gives the response's body, and the fields of a result that its headers hold.
 
+        After a 429, a 503, a broken connection or silence, each other address is tried at once.
         Further rounds are the `retries`, with back-off and jitter, until the timeout.
         """
         until, probe_after, rounds, tried = monotonic() + self.timeout, PROBE_AFTER, 0, set[Address]()
@@ -159,10 +182,11 @@ class Session:
             address.down = not isinstance(reply, httpx.Response) or reply.status_code in (502, 503)
             if isinstance(reply, httpx.Response) and reply.is_success:
                 try:
-                    return body.model_validate_json(reply.content)
+                    return body.model_validate_json(reply.content), _told(reply)
                 except ValidationError:
                     raise errors.GCCRayError(f"{address.name} does not answer as gcc-ray does") from None
             error = self._error(address, reply)
+            error.request_id = _told(reply)["request_id"] if isinstance(reply, httpx.Response) else None
             if not isinstance(error, errors.UnavailableError):
                 raise error
             tried.add(address)
@@ -189,6 +213,7 @@ class Session:
         # From a proxy or a load balancer.
         codes = {
             401: "unauthorized",
+            403: "forbidden",
             413: "too_large",
             429: "overloaded",
             502: "unavailable",
@@ -196,6 +221,14 @@ class Session:
         }
         message = f"{address.name} answered {reply.status_code}: {reply.text[:200]}"
         return errors.error_for(codes.get(reply.status_code, ""), message)
+
+
+def _told(reply: httpx.Response) -> dict[str, Any]:
+    stages = re.findall(r"(\w+);dur=(\d+\.?\d*)", reply.headers.get("server-timing", ""))
+    return {
+        "request_id": reply.headers.get("x-request-id"),
+        "timings": {stage: float(ms) for stage, ms in stages},
+    }
 
 
 def _pause(reply: Reply, rounds: int) -> float:

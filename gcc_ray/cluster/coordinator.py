@@ -12,6 +12,7 @@ from time import monotonic
 from threadpoolctl import threadpool_limits
 
 from gcc_ray.autoscaling.usage import Meter
+from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.manager import Owner, WorkerManager
 from gcc_ray.cluster.options import RequestOptions
@@ -31,6 +32,7 @@ from gcc_ray.scheduling import (
     Arrived,
     Audit,
     Ballot,
+    Call,
     Decoding,
     Draining,
     Failed,
@@ -39,6 +41,7 @@ from gcc_ray.scheduling import (
     Outcome,
     PeersRecorded,
     PeersVoted,
+    Purpose,
     Request,
     Resized,
     Scheduler,
@@ -95,6 +98,7 @@ class Coordinator:
         self._trimmer = Trimmer()
         self._load_error: GCCRayError | None = None
         self._waiting: dict[Request, asyncio.Future[None]] = {}
+        self._calls: dict[Request, dict[Call, tuple[int, Purpose]]] = {}  # With their workers' numbers.
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._log = WorkerLog(self._scheduler, self._id, log)
         self._ballots: Sequence[Ballot] = ()
@@ -119,14 +123,17 @@ class Coordinator:
                 self.meter.refused(count)
             raise
 
-    async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
-        """An outcome for each input, or none if it is given back."""
+    async def run(
+        self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord] | None = None
+    ) -> list[Outcome]:
+        """Gives an outcome for each input, or none if it gives the request back. It adds its calls to `calls`."""
         if self.fault:
             raise UnavailableError(self.fault)
         request = options.request(inputs)
         if options.deadline is not None:
             self._asked_at = options.arrival
         done = self._waiting[request] = self._loop.create_future()
+        sent = self._calls[request] = {}
         self.inputs += len(inputs)
         if self.meter:
             self.meter.arrived(request)
@@ -138,7 +145,10 @@ class Coordinator:
                 self._on_event(Left(request))
             if self.meter:
                 self.meter.ended(request, monotonic())
-            del self._waiting[request]
+            del self._waiting[request], self._calls[request]
+            if calls is not None:
+                now = monotonic()
+                calls += (CallRecord.of(call, *about, request.arrival, now) for call, about in sent.items())
             self.inputs -= len(inputs)
             self._trimmer.postpone()
         return [] if unfinished else [request.outcomes[at] for at in range(len(inputs))]
@@ -172,6 +182,11 @@ class Coordinator:
         decisions = self._scheduler.decide(monotonic(), self._cpu.load, self._cpu.contended)
         self._executor.send(decisions.send)
         self._executor.drop(decisions.drop)
+        for call in decisions.send:
+            for piece in call.pieces:
+                for item in piece.serves:
+                    if (sent := self._calls.get(item.request)) is not None:
+                        sent.setdefault(call, (self._id(call.worker), piece.purpose))
         for request in decisions.finished:
             self._wake(request)
         for worker in decisions.stop:

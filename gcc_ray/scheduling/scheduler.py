@@ -287,7 +287,7 @@ class Scheduler:
             pieces += self.spares.riders(call, most - len(pieces), now)
 
     def _returned(self, call: Call, report: Report, now: float) -> None:
-        self._ended(call)
+        self._ended(call, "dropped" if report.dropped else "answered", now)
         self.pool.returned(call, report, now)
         worker = call.worker
         if worker.call:
@@ -347,7 +347,8 @@ class Scheduler:
         elif piece.purpose == Purpose.ORIGINAL:
             self.second_reads.hold(item, now)
 
-    def _ended(self, call: Call) -> None:
+    def _ended(self, call: Call, result: str, now: float) -> None:
+        call.result, call.ended_at = result, now
         self.canceller.ended(call)
         for piece in call.pieces:
             for item in piece.serves:
@@ -368,6 +369,6 @@ class Scheduler:
     def _replace(self, worker: Worker, cause: str, now: float) -> None:
         worker.stragglers += bool(worker.calls)
         for call in worker.calls:
-            self._ended(call)
+            self._ended(call, "lost", now)
         if worker.state != Health.RESTARTING:
             self.pool.replace(worker, cause, now)

@@ -204,7 +204,8 @@ class Call:
     """One visit to a worker. An `optional` one gives way to any that is not.
 
     Its moments are set when it is sent. One that is queued behind another counts from that one's end, and is
-    late whenever that one is. Once it is `dropped`, the worker has been told to abandon it.
+    late whenever that one is. Once it is `dropped`, the worker has been told to abandon it. Its `result` is
+    answered, dropped or lost, once it has ended.
     """
 
     worker: Worker
@@ -216,6 +217,8 @@ class Call:
     due_at: float = inf
     late_at: float = inf
     dropped: bool = False
+    ended_at: float = inf
+    result: str = "unfinished"
 
     @property
     def rung(self) -> Read | None:

@@ -106,7 +106,10 @@ class Cells:
         return self._gateways[model.generation].cell.cause
 
     def _routes_for(self, models: tuple[ServedModel, ...]) -> Routes:
-        return Routes(self._make_api(*(self._gateways[model.generation] for model in models)), models)
+        tokens = self.catalog.serving[0].tokens
+        return Routes(
+            self._make_api(*(self._gateways[model.generation] for model in models), tokens=tokens), models
+        )
 
     def _open(self, first: bool) -> None:
         """Opens the catalog's new cells, and updates the others. A pool grows while a change is still loading."""

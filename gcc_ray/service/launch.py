@@ -158,6 +158,14 @@ def _deploy(application: Any, name: str) -> None:
 def _listen(settings: Settings) -> socket.socket:
     """Held here too, so that callers wait in its backlog while a cell is replaced."""
     listening = bind(settings.host, settings.port, settings.address)
+    try:
+        if (
+            settings.grpc_port
+        ):  # The cells share that port in a way that would let them share a stranger's too.
+            bind(settings.host, settings.grpc_port, settings.address, "--grpc-port").close()
+    except ConfigError:
+        listening.close()
+        raise
     if warning := exposure(settings, [listening.getsockname()[0]]):
         Event("warning", "no_token", warning).write(settings.log_format)
     return listening

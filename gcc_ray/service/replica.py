@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from time import monotonic
+from typing import TYPE_CHECKING
 
 import ray
 from ray import serve
@@ -25,11 +26,15 @@ from gcc_ray.service.changes.catalog import Catalog, Store
 from gcc_ray.service.changes.change import Changer, Deployment, ProcessReport, Say
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
-from gcc_ray.service.membership.peers import GONE, TICK
+from gcc_ray.service.membership.peers import QUIET, TICK
 from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
 from gcc_ray.service.server.listener import Listener
 from gcc_ray.service.server.shared_socket import join
+from gcc_ray.service.tracing import Tracer, is_wanted, own_variables
 from gcc_ray.wire import ModelChange
+
+if TYPE_CHECKING:
+    from gcc_ray.service.grpc.server import GrpcServer
 
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
@@ -69,16 +74,17 @@ class Replica:
         if deployment.listens:
             listening = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
         hosts = [listening.getsockname()[0]] if listening else []
-        if not (launched or settings.token):
+        if not (launched or settings.token or settings.tokens):
             hosts += await ask_head(_proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
         catalog, first = await self._changer.first_catalog(), await self._status() not in HAS_RUN
-        make_api = partial(create_api, warning=warning, reloader=self._reload)
+        self._tracer = self._start_tracing()
+        make_api = partial(create_api, tracer=self._tracer, warning=warning, reloader=self._reload)
         self._cells = Cells(self._process, self._store, catalog, make_api, first and launched)
-        self._listener = (
-            Listener(listening, address, self._cells, self._neighbours) if listening else None
-        )
+        self._listener = Listener(listening, address, self._cells, self._neighbours) if listening else None
+        self._host = hosts[0] if listening else settings.host
+        self._grpc: GrpcServer | None = None
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
         INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
         loops = self._cells.run, self._watch_the_catalog, self._listen, self._exit_when_due
@@ -122,6 +128,7 @@ class Replica:
             if self._cells.catalog.deployment != self._deployment.id:
                 await self._changer.deploy(self._cells.catalog, self._say)
             await self._until_started(new_service)
+            await self._start_grpc()
         except GCCRayError:
             await self._close(for_good=new_service)
             if new_service:
@@ -133,6 +140,22 @@ class Replica:
         if new_service and not self._deployment.origin.launched:
             await self._until_whole()
             await ask_head(self._store.clear_other_runtimes)
+
+    async def _start_grpc(self) -> None:
+        if (settings := self._deployment.settings).grpc_port:
+            from gcc_ray.service.grpc.server import GrpcServer
+
+            self._grpc = GrpcServer(lambda: self._cells.api, self._host, settings)
+            await self._grpc.start()
+
+    def _start_tracing(self) -> Tracer | None:
+        """A platform may set the variables for all of its programs, so a missing extra does not stop the service."""
+        os.environ.update(self._deployment.tracing | own_variables())
+        try:
+            return Tracer() if is_wanted() else None
+        except GCCRayError as error:
+            self._process.log(Event("warning", "no_traces", f"no traces are sent: {error}"))
+            return None
 
     async def _until_started(self, new_service: bool) -> None:
         """Waits for a model to load. The others may fail, unless they replace one that older code serves.
@@ -273,15 +296,14 @@ class Replica:
         """
         process = self._process
         if process.url and not (process.draining or self._faulty):
-            heartbeats = self._cells.routed[0].peers.heard_within(GONE).values()
-            if not any(heartbeat.url == process.url and not heartbeat.leaving for heartbeat in heartbeats):
-                process.turning_away = not [
-                    each for each in await self._listening_neighbours() if not each.leaving
-                ]
-                await asyncio.sleep(PROBES_FAIL * process.turning_away)
+            await asyncio.sleep(QUIET * TICK)  # Serve may be about to tell its neighbours too.
+            process.turning_away = all(neighbour.leaving for neighbour in await self._listening_neighbours())
+            await asyncio.sleep(PROBES_FAIL * process.turning_away)
         process.url = None
         if self._listener:
             self._listener.stop_accepting()
+        if self._grpc:
+            await self._grpc.stop()
 
     async def _exit_when_due(self) -> None:
         """Exits after a fault, so that Serve starts a sound process, or so that the autoscaler can release its node."""
@@ -307,6 +329,8 @@ class Replica:
                 task.cancel()
         INBOX.forget()
         await asyncio.gather(*(cell.close(for_good) for cell in self._cells))
+        if self._tracer:
+            await asyncio.to_thread(self._tracer.close)
 
     def _neighbours(self) -> int:
         return self._cells.routed[0].peers.neighbours_at(self._listener.url) if self._listener else 0

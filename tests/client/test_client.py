@@ -1,16 +1,19 @@
 import asyncio
+import os
 import subprocess
 import sys
+import venv
 from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
 from threading import Event, Thread
 
+import httpx
 import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.servers import free_port, wait_for
+from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import AsyncClient, Client, errors
 from tests.colours import picture
 
@@ -49,6 +52,67 @@ def test_long_lists_are_split_to_fit_the_service_and_keep_their_order(server):
 
     predictions, status = asyncio.run(classify())
     assert classes(predictions) == [i % 64 for i in range(70)] and status.ready
+
+
+def test_files_pairs_and_links(server, tmp_path):
+    (path := tmp_path / "cat.png").write_bytes(picture(1))
+    with Client(server.url, server.token) as client, path.open("rb") as file, path.open() as text:
+
+        def told(images):
+            return [
+                (p.name, p.error.message[:21] if p.error else p.top[0].index) for p in client.classify(images)
+            ]
+
+        assert told(file) == [("cat.png", 1)] and told(BytesIO(picture(2))) == [("image-0", 2)]
+        assert told(("sku-7", picture(3))) == [("sku-7", 3)] and told((8, path)) == [("8", 1)]
+        assert told([("a", str(path)), ("b", BytesIO(picture(4)))]) == [("a", 1), ("b", 4)]
+        assert told((str(path), picture(5))) == [("cat.png", 1), ("image-1", 5)]
+        assert [error for _, error in told([file, text, "https://example.invalid/cat.jpg"])] == [
+            "the file is empty, or",
+            "the file is open as t",
+            "links are not fetched",
+        ]
+
+
+def test_results_carry_the_id_and_the_timings_and_still_compare_equal(server):
+    with Client(server.url, headers={"Authorization": f"Bearer {server.token}"}) as client:
+        [named], [other] = client.classify(picture(1), request_id="order-7"), client.classify(picture(1))
+        with pytest.raises(errors.ParameterError) as refused:
+            client.classify(picture(1), top_k=0, request_id="order-8")
+    assert (named.request_id, len(other.request_id), refused.value.request_id) == ("order-7", 32, "order-8")
+    assert named.timings["total"] >= named.timings["model"] > 20 and named == other
+
+
+def test_a_transport_of_the_callers_own_may_block(server):
+    with httpx.HTTPTransport() as transport, Client(server.url, server.token, transport=transport) as client:
+        assert classes(client.classify([picture(1), b"junk"])) == [1, "not_an_image"]
+
+
+def test_the_docs_fake_works():
+    [example] = [
+        part for part in (ROOT / "docs/python.md").read_text().split("```") if "MockTransport(" in part
+    ]
+    exec(example.removeprefix("python"), names := {})
+    assert names["prediction"].top[0].label == "cat"
+
+
+def test_the_client_installs_alone(server, tmp_path):
+    venv.create(tmp_path / "venv", with_pip=True)
+    python = tmp_path / "venv/bin/python"
+    plain = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    (tmp_path / "a.png").write_bytes(picture(5))
+    program = "import sys, gcc_ray; print(gcc_ray.Client(*sys.argv[1:]).classify('a.png')[0].top[0].index); gcc_ray.GCC"
+    for command in ["install", ROOT / "clients/python"], ["check"]:
+        subprocess.run([python, "-m", "pip", *command], check=True, env=plain)
+    done = subprocess.run(
+        [python, "-c", program, server.url, server.token],
+        cwd=tmp_path,
+        env=plain,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout == "5\n" and "GCC is not part of the client" in done.stderr
+    assert not {"numpy", "ray", "torch", "scipy"} & {path.name for path in tmp_path.glob("venv/lib/*/*/*")}
 
 
 def test_errors_come_from_one_tree(server):

@@ -35,7 +35,8 @@ class Service:
             },
             "b": {"model": "tests.colours:model"},
         }
-        self.top = {"replicas": 2}
+        self.top = {"replicas": 2, "tokens": "tokens.yaml"}
+        (folder / "tokens.yaml").write_text("tokens: {old: first, ops: {token: second, role: reload}}")
         save_shift(self.weights, 0)
         self.save()
 
@@ -96,6 +97,22 @@ def test_a_limit_or_a_file_that_is_written_again_loads_nothing(service):
     del service.models["b"]["max_images"]
     service.save()
     assert service.server.http.post("/v1/reload").json()["models"][1]["change"] == "updated"
+
+
+def test_a_token_is_rotated_with_no_outage_even_by_its_own_reload(service):
+    def status(token):
+        headers = {"Authorization": f"Bearer {token}"}
+        return {httpx.get(f"{service.server.url}/v1/status", headers=headers).status_code for _ in range(4)}
+
+    pids = service.pids("a")
+    (service.folder / "tokens.yaml").write_text("tokens: {old: first, new: third}")
+    with traffic(service.server.url, "a", headers={"Authorization": "Bearer first"}):
+        with Client(service.server.url, "first") as caller, pytest.raises(GCCRayError, match="role call"):
+            caller.reload()
+        with Client(service.server.url, "second") as operator:
+            operator.reload()
+    assert [status(token) for token in ("second", "third")] == [{401}, {200}] and service.pids("a") == pids
+    assert not any(token in service.server.log for token in ("second", "third"))
 
 
 def test_new_weights_at_the_same_path_take_over_and_the_other_model_is_left_alone(service):
@@ -186,7 +203,7 @@ def test_a_replaced_worker_never_serves_what_now_lies_at_the_path(service):
 
 
 def test_a_change_whose_leader_dies_is_taken_back_and_a_pool_grows_without_reloading(service):
-    del service.models["c"]
+    service.models.pop("c", None)
     assert service.reload().returncode == 0
     pids, served = service.pids("a"), service.answer("a")
     save_shift(service.weights, 3)

@@ -109,7 +109,9 @@ class Thresholds:
         favourite = self.cutoff(costs, agreement, proven=False)
         allowed = favourite.samples * (1 - agreement) if favourite else inf
         learning = next((rate for most, rate in RATES.items() if allowed < most), 0)
-        if learning and not self.cutoff(costs, agreement):  # Until the bound allows it, a promising read saves nothing.
+        if learning and not self.cutoff(
+            costs, agreement
+        ):  # Until the bound allows it, a promising read saves nothing.
             learning = 1
         full = bool(favourite and favourite.samples >= WINDOW - REFIT_EVERY)
         novelty = sum(self._novel) / len(self._novel) * (not full)

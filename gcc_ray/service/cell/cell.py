@@ -53,7 +53,7 @@ class Cell:
     """
 
     def __init__(self, model: ServedModel, process: Process, store: Store, first: bool, delay: float) -> None:
-        self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats()
+        self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats(self.log)
         self.version: str | None = None
         self.needed, self.settled, self._loop_failed = True, False, False
         self.queue_limit = QueueLimit(self.settings.max_queue, self.settings.batch_size)
@@ -70,7 +70,7 @@ class Cell:
         self._own_rate = self.rate = 0.0
         self._losses = Losses()
         self._node_used_at, self._changing_hands_until = monotonic(), -inf
-        self._logged_at: dict[str, float] = {}
+        self._warned_at = -inf
         self._tasks = [asyncio.create_task(self._reporting_faults(partial(self._control_loop, delay)))]
         channel.expect(
             heartbeat=self._heartbeat, snapshot=self._snapshot, trade=self._trade, inherit=self.stats.inherit
@@ -126,16 +126,10 @@ class Cell:
         several = self.model.job.demand.others
         self.process.log(replace(event, message=f"{self.model.name}: {event.message}") if several else event)
 
-    def warn_rarely(self, error: GCCRayError, request_id: str) -> None:
-        """At most one of a kind a second, since trouble comes in floods."""
-        if monotonic() - self._logged_at.get(error.code, -inf) >= 1:
-            self._logged_at[error.code] = monotonic()
-            self.log(Event("warning", error.code, str(error), request_id))
-
-    async def snapshots(self) -> list[Snapshot]:
-        """Of every cell that answers."""
-        others = await self.peers.ask("snapshot", list(self.peers.heard_within(GONE)))
-        return sorted([self._snapshot(), *others], key=lambda snapshot: snapshot.cell.id)
+    async def snapshots(self, recent: bool = False) -> list[Snapshot]:
+        """A snapshot of every cell that answers. Their `recent` requests take a while to describe."""
+        others = await self.peers.ask("snapshot", list(self.peers.heard_within(GONE)), recent)
+        return sorted([self._snapshot(recent), *others], key=lambda snapshot: snapshot.cell.id)
 
     async def close(self, for_good: bool) -> None:
         """Kills its workers, or else leaves them, and its counts, to the cells that stay."""
@@ -241,8 +235,8 @@ class Cell:
         try:
             await survey()
         except Exception as error:
-            if monotonic() > self._logged_at.get("head_silent", -inf) + REMINDER:
-                self._logged_at["head_silent"] = monotonic()
+            if monotonic() > self._warned_at + REMINDER:
+                self._warned_at = monotonic()
                 self.log(Event("warning", "head_silent", f"cannot ask Ray's head: {one_line(error)}"))
             return False
         return True
@@ -382,7 +376,7 @@ class Cell:
             self.scaling.surplus if self.scaling else (),
         )
 
-    def _snapshot(self) -> Snapshot:
+    def _snapshot(self, recent: bool = False) -> Snapshot:
         status, workers = self.coordinator.status(self._number), self.coordinator.workers()
         self.stats.add_to(status.counters)
         cell = CellStatus(
@@ -393,7 +387,14 @@ class Cell:
             workers=sorted(w.id for w in workers),
         )
         coordinates = bool(self.coordinator.share or workers)
-        figures = dict(self.stats.latencies), self.stats.recent(), self.stats.last_served
+        stats = self.stats
+        figures = (
+            dict(stats.latencies),
+            stats.timed,
+            dict(stats.callers),
+            stats.recent() if recent else [],
+            stats.last_served,
+        )
         return Snapshot(
             cell, coordinates, status, workers, self._losses.count, self.stats.inherited, *figures
         )

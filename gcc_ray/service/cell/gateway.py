@@ -16,19 +16,13 @@ from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.decoding import Decoders
 from gcc_ray.service.cell.processes import ProcessPool
-from gcc_ray.service.cell.texts import TextCache, encoded
+from gcc_ray.service.cell.texts import Encoding, TextCache, encoded
+from gcc_ray.service.cell.timeline import Timeline
 from gcc_ray.service.changes.served import ServedModel
+from gcc_ray.wire import Problem
 
 # So many bytes of a file tell it from nearly all others.
 SAMPLE = 256
-
-
-@dataclass(slots=True)
-class Arrival:
-    """When a request `began` to arrive. If it is `proxied`, Serve's proxy had it first."""
-
-    began: float
-    proxied: bool = False
 
 
 @dataclass(slots=True)
@@ -68,7 +62,7 @@ class Gateway:
         self,
         sources: Sequence[Source],
         urgency: Urgency,
-        arrival: Arrival,
+        timeline: Timeline,
         task: str = "",
         texts: Sequence[str] = (),
         judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
@@ -84,50 +78,77 @@ class Gateway:
         default = None if urgency.agreement else self.settings.deadline_ms
         deadline_ms = default if urgency.deadline_ms is None else urgency.deadline_ms
         deadline = None if deadline_ms is None else deadline_ms / 1000
-        inner = deadline and cell.margin.within(deadline, count, arrival.proxied)
+        timeline.received, timeline.deadline = monotonic() - timeline.began, deadline
+        timeline.bulk = urgency.exact and urgency.deadline_ms is None
+        inner = deadline and cell.margin.within(deadline, count, timeline.proxied)
         agreement = 0 if urgency.exact else urgency.agreement or 0
         options = RequestOptions(
-            arrival.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
+            timeline.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
         )
         encodings = self._texts.look_up(texts) if texts else ()
         try:
             with cell.queue_limit.holding(count):
                 if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
-                    judge = judge_by(await encoded(encodings, options.arrival + options.timeout))
+                    judge = judge_by(await _encoded(encodings, options, timeline))
                     options = replace(options, judge=judge)
                 outcomes = (
-                    await (self._outcomes if count == 1 else self._merged)(sources, options) if count else []
+                    await (self._outcomes if count == 1 else self._merged)(sources, options, timeline)
+                    if count
+                    else []
                 )
-            vectors = await encoded(encodings, options.arrival + options.timeout) if texts else ()
+            vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
-            cell.stats.served(arrival.began, deadline, [error] * count, late=True)
+            timeline.results, timeline.late = [Problem.of(error)] * count, bool(deadline)
             raise
         finally:
             self._trimmer.postpone()
-        late = bool(deadline and monotonic() + cell.margin.writing(count) > arrival.began + deadline)
-        cell.stats.served(arrival.began, deadline, outcomes, late)
+        late = timeline.late = bool(
+            deadline and monotonic() + cell.margin.writing(count) > timeline.began + deadline
+        )
+        timeline.answered(outcomes)
         return Result(outcomes, late, vectors)
 
-    async def _merged(self, sources: Sequence[Source], options: RequestOptions) -> list[Outcome]:
+    async def _merged(
+        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
+    ) -> list[Outcome]:
         """A file that is there several times is decoded and read once."""
         firsts = first_copies(sources)
         distinct = [at for at, first in enumerate(firsts) if at == first]
-        found = await self._outcomes([sources[at] for at in distinct], options)
+        found = await self._outcomes([sources[at] for at in distinct], options, timeline)
         outcomes = dict(zip(distinct, found, strict=True))
         self.cell.stats.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
         return [outcomes[first] for first in firsts]
 
-    async def _outcomes(self, sources: Sequence[Source], options: RequestOptions) -> list[Outcome]:
+    async def _outcomes(
+        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
+    ) -> list[Outcome]:
         cell = self.cell
         assert cell.card
         files = self._decoders.survey(sources, options.arrival + (options.deadline or inf))
         if options.deadline and not cell.router.screen(len(sources), options, self._decoders.forecast(files)):
             files.ticket.due = inf  # It will be late in any case, and must make no other so.
-        decoded = await self._decoders.decode(files, cell.card.preprocessing, options)
+        began = monotonic()
+        try:
+            decoded = await self._decoders.decode(files, cell.card.preprocessing, options)
+        finally:
+            timeline.decoding = monotonic() - began
         if not (inputs := [item for item in decoded if not isinstance(item, GCCRayError)]):
             return [item for item in decoded if isinstance(item, GCCRayError)]
-        outcomes = iter(await cell.router.run(inputs, options))
+        try:
+            outcomes = iter(await cell.router.run(inputs, options, timeline.calls))
+        finally:
+            timeline.answering = monotonic() - began - timeline.decoding
         return [item if isinstance(item, GCCRayError) else next(outcomes) for item in decoded]
+
+
+async def _encoded(
+    encodings: Sequence[Encoding], options: RequestOptions, timeline: Timeline
+) -> list[Answer]:
+    began = monotonic()
+    try:
+        return await encoded(encodings, options.arrival + options.timeout)
+    finally:
+        timeline.encoding_texts += monotonic() - began
 
 
 def first_copies(sources: Sequence[Source]) -> list[int]:

@@ -1,40 +1,51 @@
 """What a cell counts, and what it gives another for the status of the whole service."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from time import monotonic, time
 
 from gcc_ray.errors import InputFailedError, TimedOutError
 from gcc_ray.histogram import Histogram
+from gcc_ray.logs import Event
 from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.service.cell.request_log import RequestLog
+from gcc_ray.service.cell.timeline import Ended
 from gcc_ray.wire import RECENT_REQUESTS, CellStatus, CoordinatorStatus, Counters, Served, WorkerStatus
 
 # The most requests, and the most seconds, that count as recent.
 RECENT = RECENT_REQUESTS, 60
 
 
-@dataclass
 class Stats:
-    """Latencies by route and status, and named deadlines that were met (True) and missed.
+    """A cell's counts of the requests that came to it, and the latest of them.
 
-    No coordinator counts the `repeats` of a file in a request. It has `inherited` the counts of cells that left.
+    `latencies` are by route and status, and `timed` has those of the answers that had a deadline. `callers` are by
+    token and status. No coordinator counts the `repeats` of a file in a request. It has `inherited` the counts of
+    cells that left.
     """
 
-    latencies: dict[tuple[str, int], Histogram] = field(default_factory=lambda: defaultdict(Histogram))
-    deadlines: Counter[bool] = field(default_factory=Counter)
-    repeats: Counter[bool | None] = field(default_factory=Counter)
-    last_served: float = 0
-    inherited: Counters = field(default_factory=Counters)
-    _recent: deque[tuple[float, float, float | None, list[bool | None]]] = field(
-        default_factory=lambda: deque(maxlen=RECENT[0])
-    )
+    def __init__(self, log: Callable[[Event], None]) -> None:
+        self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
+        self.timed, self.inherited, self.last_served = Histogram(), Counters(), 0.0
+        self.callers, self.repeats = Counter[tuple[str, int]](), Counter[bool | None]()
+        self._deadlines, self._log = Counter[bool](), RequestLog(log)  # By whether they were met.
+        self._recent: deque[Ended] = deque(maxlen=RECENT[0])
 
-    def served(self, arrival: float, deadline: float | None, outcomes: Sequence[Outcome], late: bool) -> None:
-        now, self.last_served = monotonic(), time()
-        if deadline:
-            self.deadlines[not late] += 1
-        self._recent.append((now, now - arrival, deadline, _kinds(outcomes)))
+    def ended(self, request: Ended) -> None:
+        timeline = request.timeline
+        self.latencies[request.route, request.status].observe(request.seconds)
+        self._log.note(request)
+        if request.caller:
+            self.callers[request.caller, request.status] += 1
+        if request.status == 401:  # A stranger must not push the callers' requests out of the status.
+            return
+        self._recent.append(request)
+        self.last_served = time()
+        if timeline.deadline and request.status != 499:
+            self._deadlines[not timeline.late] += 1
+            if request.status == 200 and not timeline.bulk:
+                self.timed.observe(request.seconds)
 
     def repeated(self, outcomes: Sequence[Outcome]) -> None:
         """A file that cannot be decoded is not among the images that the counters know."""
@@ -46,25 +57,18 @@ class Stats:
         self.inherited = total([self.inherited, counters])
 
     def add_to(self, counters: Counters) -> None:
-        counters.on_time, counters.late = self.deadlines[True], self.deadlines[False]
+        counters.on_time, counters.late = self._deadlines[True], self._deadlines[False]
+        counters.unavailable = sum(
+            sum(h.counts) for (_, status), h in self.latencies.items() if status == 503
+        )
+        counters.unlogged = self._log.left_out
         counters.exact += self.repeats[True]
         counters.recovered += self.repeats[False]
         counters.failed += self.repeats[None]
 
     def recent(self) -> list[Served]:
         now = monotonic()
-        return [
-            Served(
-                age_s=round(now - ended, 3),
-                ms=round(1000 * seconds, 1),
-                deadline_ms=deadline and 1000 * deadline,
-                exact=kinds.count(True),
-                recovered=kinds.count(False),
-                failed=kinds.count(None),
-            )
-            for ended, seconds, deadline, kinds in self._recent
-            if now - ended < RECENT[1]
-        ]
+        return [request.served(now) for request in self._recent if now - request.at < RECENT[1]]
 
 
 def total(parts: Sequence[Counters]) -> Counters:
@@ -85,6 +89,8 @@ class Snapshot:
     workers_lost: int
     inherited: Counters
     latencies: dict[tuple[str, int], Histogram]
+    timed: Histogram
+    callers: dict[tuple[str, int], int]
     recent: list[Served]
     last_served: float
 

@@ -16,7 +16,8 @@ from gcc_ray.outputs.vectors import unit
 from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
 from gcc_ray.service.cell.deadlines import Urgency
-from gcc_ray.service.cell.gateway import Arrival, Gateway, Result
+from gcc_ray.service.cell.gateway import Gateway, Result
+from gcc_ray.service.cell.timeline import Timeline
 
 OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
 
@@ -25,7 +26,7 @@ async def classify(
     gateway: Gateway,
     sources: Sequence[Source],
     urgency: Urgency,
-    arrival: Arrival,
+    timeline: Timeline,
     top_k: int,
     labels: Sequence[str] = (),
     template: str | None = None,
@@ -41,7 +42,7 @@ async def classify(
             _refuse(
                 gateway, "has no classes" if card.vectors else "takes no labels or template from a request"
             )
-        return await gateway.answer(sources, urgency, arrival), Classes(card.labels, card.scoring, top_k)
+        return await gateway.answer(sources, urgency, timeline), Classes(card.labels, card.scoring, top_k)
     if not (labels or card.labels):
         _refuse(gateway, "has no classes of its own, so send labels, or start it with --labels")
     if not all(label.strip() for label in labels):
@@ -60,14 +61,18 @@ async def classify(
     def judge_by(encoded: Sequence[Answer]) -> Judge:
         return BestLabel(vectors_of(encoded), zero_shot.scale, sha256(repr(texts).encode()).digest())
 
-    result = await gateway.answer(sources, urgency, arrival, texts=texts, judge_by=judge_by)
+    result = await gateway.answer(sources, urgency, timeline, texts=texts, judge_by=judge_by)
     vectors = vectors_of(result.texts)
     result.outcomes = [zero_shot.scores(o, vectors) if isinstance(o, Answer) else o for o in result.outcomes]
     return result, Classes(labels or card.labels, zero_shot.scoring, top_k)
 
 
 async def embed(
-    gateway: Gateway, sources: Sequence[Source], urgency: Urgency, arrival: Arrival, texts: Sequence[str] = ()
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    texts: Sequence[str] = (),
 ) -> Result:
     """A vector may go into an index, so it is recovered only if this very request names a deadline.
 
@@ -82,7 +87,7 @@ async def embed(
         _refuse(gateway, "reads no text, and links are never fetched, so send an image as a data URL")
     exact = urgency.exact or urgency.deadline_ms is None or not card.vectors
     urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=exact)
-    return await gateway.answer(sources, urgency, arrival, "" if card.vectors else FEATURES, texts)
+    return await gateway.answer(sources, urgency, timeline, "" if card.vectors else FEATURES, texts)
 
 
 def _refuse(gateway: Gateway, lack: str) -> NoReturn:

@@ -54,7 +54,7 @@ class TextCache:
             chunk = new[at : at + CHUNK]
             options = RequestOptions(monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT)
             try:
-                outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], options)
+                outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], options, [])
             except GCCRayError as error:
                 outcomes = [error] * len(chunk)
             self._waiting -= len(chunk)

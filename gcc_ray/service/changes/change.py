@@ -7,7 +7,7 @@ take over only when all are ready. If the leader dies before that, any other pro
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import monotonic
 from uuid import uuid4
 
@@ -25,11 +25,22 @@ from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.changes.planning import Plan, Survey
 from gcc_ray.service.changes.served import ServedModel
 from gcc_ray.service.membership.rpc import Processes
+from gcc_ray.service.tracing import own_variables
 from gcc_ray.wire import ModelChange
 from gcc_ray.worker.lease import RELEASED
 
 # The settings that a process takes when it starts.
-NEED_A_RESTART = "host", "port", "address", "replicas", "token", "cors_origins", "log_format"
+NEED_A_RESTART = (
+    "host",
+    "port",
+    "grpc_port",
+    "address",
+    "replicas",
+    "token",
+    "tokens",
+    "cors_origins",
+    "log_format",
+)
 # Seconds between questions to the processes, and for Ray's books to show that a worker has gone.
 POLL, BOOKKEEPING = 0.25, 1.0
 # Seconds for the head to read the settings.
@@ -73,6 +84,7 @@ class Deployment:
 
     It has the `models` that a new service starts with, and the first one's settings `as_read`, before a port
     and a number of cells were chosen. Its `id` follows from its arguments and its `runtime`.
+    `tracing` has OpenTelemetry's variables, as they were where it was made.
     """
 
     id: str
@@ -81,6 +93,7 @@ class Deployment:
     models: tuple[ServedModel, ...]
     as_read: Settings
     listens: bool
+    tracing: dict[str, str] = field(default_factory=own_variables)
 
     @property
     def settings(self) -> Settings:
@@ -155,6 +168,8 @@ class Changer:
         say("reading the settings, and comparing the models' files")
         wanted, survey = await asyncio.gather(self._read(), Survey.of(self._store.application, inspect=True))
         plan = survey.plan(wanted, before.serving, self._deployment.origin.launched, force)
+        if (tokens := wanted[0].tokens) != before.serving[0].tokens:
+            say(f"the tokens will be those of {', '.join(token.name for token in tokens)}")
         catalog = await self._publish(before, loading=plan.models)
         try:
             versions = await self._until_loaded(catalog, say)

@@ -10,6 +10,7 @@ from gcc_ray.config_file import models_of
 from gcc_ray.errors import GCCRayError
 from gcc_ray.models.preflight import check_files, check_name
 from gcc_ray.models.source import ModelSource
+from gcc_ray.tokens import tokens_of
 from gcc_ray.tuning.plan import code_in_force
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Origin:
     def read(self) -> list[Settings]:
         """Each model's settings, from the files as they are now. It needs no Ray, and finds the usual slips."""
         models = models_of(self.settings, self.models)
+        tokens_of(models[0])
         for model in models:
             try:
                 self._check(model, alone=len(models) == 1)
@@ -47,9 +49,12 @@ class Origin:
         from gcc_ray.service.changes.fitting import fitted
         from gcc_ray.service.changes.served import ServedModel
 
-        fit = fitted(models) if self.launched else models
+        fit, tokens = fitted(models) if self.launched else models, tokens_of(models[0])
         return tuple(
-            ServedModel.of(given, settings, Demand.of(settings, fit), self.source).anew(seed)
+            replace(
+                ServedModel.of(given, settings, Demand.of(settings, fit), self.source).anew(seed),
+                tokens=tokens,
+            )
             for given, settings in zip(models, fit, strict=True)
         )
 

@@ -11,6 +11,7 @@ from gcc_ray.images.reading import Reading
 from gcc_ray.models.source import ModelSource
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
+from gcc_ray.tokens import Token
 from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.twins.source import TwinOf
 from gcc_ray.worker.job import Job, Source
@@ -22,7 +23,7 @@ class ServedModel:
 
     Its `recipe` is a digest of the settings that take new workers to change. A `generation` is one set of
     workers, loaded by that recipe from the files as they then were, and the cells that share them. Workers on
-    CPUs `share_cpus` unless the user has said how many each gets.
+    CPUs `share_cpus` unless the user has said how many each gets. It has the service's `tokens`.
     """
 
     settings: Settings
@@ -30,6 +31,7 @@ class ServedModel:
     recipe: str
     generation: str
     share_cpus: bool
+    tokens: tuple[Token, ...] = ()
     room: Room = field(default_factory=Room)
 
     @classmethod

@@ -1,45 +1,59 @@
-"""What every request passes: the token, the choice of a handler, and the translation of errors."""
+"""What every request passes: the token, the choice of a handler, the translation of errors, and the books."""
 
 import asyncio
 import re
 import traceback
-from hashlib import sha256
-from hmac import compare_digest
+from collections.abc import Sequence
+from contextlib import suppress
 from time import monotonic
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gcc_ray.errors import GCCRayError, UnauthorizedError, one_line
+from gcc_ray.errors import ForbiddenError, GCCRayError, UnauthorizedError, one_line
+from gcc_ray.service.cell.timeline import Ended
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.responses import error_parts, path_of
 from gcc_ray.service.http.routing import ModelRoutes
+from gcc_ray.service.tracing import Tracer
+from gcc_ray.tokens import Role, Token, find_token
+from gcc_ray.wire import Problem
 
 # The probes, and the pages that ask for the token.
 OPEN = re.compile(r"/|(/livez|/readyz|/v2/health/(live|ready)|/docs(/[\w.-]+)?)/?")
+# Every other path needs `Role.CALL`.
+ROLES = {"/v1/status": Role.MONITOR, "/metrics": Role.MONITOR, "/v1/reload": Role.RELOAD}
+DEADLINE = re.compile(rb"(?:^|&)deadline_ms=([\d.]{1,20})(?:&|$)")
 
 
 class Access:
-    """It serves the `routes` that run a model by itself, and leaves every other request to `app`.
+    """Serves the `routes` that run a model by itself, and leaves every other request to `app`.
 
     A request that names no served model counts as one of the first model's.
     """
 
-    def __init__(self, app: ASGIApp, endpoints: Endpoints, routes: ModelRoutes) -> None:
+    def __init__(
+        self,
+        app: ASGIApp,
+        endpoints: Endpoints,
+        routes: ModelRoutes,
+        tokens: Sequence[Token],
+        tracer: Tracer | None,
+    ) -> None:
         self._app, self._endpoints, self._routes = app, endpoints, routes
-        self._gateway = endpoints.first.gateway
-        token = self._gateway.settings.secret
-        self._digest = sha256(token.encode()).digest() if token else None
+        self._tokens, self._tracer = tokens, tracer
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             if scope["type"] == "lifespan":
                 await self._app(scope, receive, send)
             return
-        exchange, handler = Exchange(scope, receive, send), self._routes.find(scope)
+        handler = self._routes.find(scope)
+        exchange, problem = Exchange(scope, receive, send, timed=bool(handler)), None
+        token = find_token(self._tokens, exchange.header(b"authorization")) if self._tokens else None
         try:
-            if self._digest and not (OPEN.fullmatch(path_of(scope)) or _has_token(exchange, self._digest)):
-                raise UnauthorizedError("send the service's token as 'Authorization: Bearer <token>'")
+            if self._tokens:
+                check_access(token, path_of(scope))
             if handler:
                 await handler(self._endpoints, exchange)
             else:
@@ -53,21 +67,43 @@ class Access:
                 traceback.print_exc()
                 error = GCCRayError(f"a fault in gcc-ray: {one_line(error)}")
             error.__traceback__ = None  # Its frames hold the body, and may hold the error in turn.
-            if error.status >= 429 and handler:
-                (exchange.gateway or self._gateway).cell.warn_rarely(error, exchange.id)
-            if error.status >= 500 and self._digest and not _has_token(exchange, self._digest):
+            problem = Problem.of(type(error)(one_line(error)))
+            if error.status >= 500 and self._tokens and not token:
                 # The cause may quote a worker's exception, with its paths and addresses.
                 error = type(error)("the service cannot answer now; send its token to learn why")
             await exchange.respond(*error_parts(scope, error))
         finally:
             exchange.close()
             if handler:
-                latencies = (exchange.gateway or self._gateway).cell.stats.latencies
-                latencies[handler.__name__, exchange.status].observe(monotonic() - exchange.arrival.began)
+                self._record(exchange, handler.__name__, token, problem)
+
+    def _record(self, exchange: Exchange, route: str, token: Token | None, problem: Problem | None) -> None:
+        cell, timeline = (exchange.gateway or self._endpoints.first.gateway).cell, exchange.timeline
+        if (
+            exchange.status >= 500 and timeline.received is None
+        ):  # It has missed a deadline that was never read.
+            named = DEADLINE.search(exchange.scope["query_string"])
+            with suppress(ValueError):
+                timeline.deadline = (
+                    float(named[1]) if named else cell.settings.deadline_ms or 0
+                ) / 1000 or None
+            timeline.late = bool(timeline.deadline)
+        caller = token.name if token else None
+        request = Ended(timeline, monotonic(), exchange.id, route, exchange.status, caller, problem)
+        cell.stats.ended(request)
+        if self._tracer:
+            self._tracer.record(
+                request, exchange.header, {"model": cell.model.name, "model_version": cell.version}
+            )
 
 
-def _has_token(exchange: Exchange, expected: bytes) -> bool:
-    scheme, _, token = (exchange.header(b"authorization") or "").partition(" ")
-    # Digests have one length, so the time taken does not tell the token's either.
-    digest = sha256(token.strip().encode("latin-1")).digest()
-    return compare_digest(digest, expected) and scheme.lower() == "bearer"
+def check_access(token: Token | None, path: str) -> None:
+    """Raises unless a caller with this token, or with none, may use the path of a service that has tokens."""
+    if OPEN.fullmatch(path):
+        return
+    if not token:
+        raise UnauthorizedError("send the service's token as 'Authorization: Bearer <token>'")
+    if token.role < (needed := ROLES.get(path.rstrip("/"), Role.CALL)):
+        raise ForbiddenError(
+            f"the token {token.name} has the role {token.role.name.lower()}, and this needs {needed.name.lower()}"
+        )

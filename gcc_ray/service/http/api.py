@@ -1,6 +1,8 @@
 """Puts the routes together."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -13,12 +15,14 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gcc_ray.errors import NotFoundError, RequestError
 from gcc_ray.service import page
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.http.access import OPEN, Access
+from gcc_ray.service.http.access import OPEN, Access, check_access
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.responses import error_response, path_of
 from gcc_ray.service.http.routes import classify, hugging_face, inference, monitoring, openai, reload
 from gcc_ray.service.http.routes.tensors import HEADER_LENGTH
 from gcc_ray.service.http.routing import ModelRoutes
+from gcc_ray.service.tracing import Tracer
+from gcc_ray.tokens import Token, find_token
 from gcc_ray.wire import MODEL_VERSION
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
@@ -31,7 +35,16 @@ class Api:
     _routes: ModelRoutes
     _direct: ASGIApp
     _others: ASGIApp
+    _tokens: Sequence[Token]
     requests: int = 0
+
+    def admits(self, authorization: str, path: str) -> bool:
+        """Whether a request with that header may use the path."""
+        with suppress(RequestError):
+            if self._tokens:
+                check_access(find_token(self._tokens, authorization), path)
+            return True
+        return False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if not self._routes.find(scope):
@@ -45,7 +58,11 @@ class Api:
 
 
 def create_api(
-    *gateways: Gateway, warning: str | None = None, reloader: reload.Reloader | None = None
+    *gateways: Gateway,
+    tokens: Sequence[Token] = (),
+    tracer: Tracer | None = None,
+    warning: str | None = None,
+    reloader: reload.Reloader | None = None,
 ) -> Api:
     """Makes the API for these models. The status shows the `warning`."""
     api = FastAPI(
@@ -68,7 +85,7 @@ def create_api(
     inference.add_routes(api, routes, endpoints)
 
     def guarded(app: ASGIApp) -> ASGIApp:
-        access, origins = Access(app, endpoints, routes), gateway.settings.cors_origins
+        access, origins = Access(app, endpoints, routes, tokens, tracer), gateway.settings.cors_origins
         if not origins:
             return access
         return CORSMiddleware(  # Outermost, so that a preflight needs no token.
@@ -76,14 +93,14 @@ def create_api(
             allow_origins=origins,
             allow_methods=["GET", "HEAD", "POST"],
             allow_headers=["*"],
-            expose_headers=["Retry-After", "X-Request-ID", MODEL_VERSION, HEADER_LENGTH],
+            expose_headers=["Retry-After", "X-Request-ID", "Server-Timing", MODEL_VERSION, HEADER_LENGTH],
         )
 
     # Inside FastAPI's outermost layer, which would make a bare 500 of our errors.
     api.add_middleware(guarded)
-    if gateway.settings.token:
+    if tokens:
         _describe_the_token(api)
-    return Api(routes, guarded(api), api)
+    return Api(routes, guarded(api), api, tokens)
 
 
 def _describe_the_token(api: FastAPI) -> None:

@@ -6,20 +6,26 @@ from time import monotonic
 
 from starlette.types import Message, Receive, Scope, Send
 
-from gcc_ray.service.cell.gateway import Arrival, Gateway
+from gcc_ray.service.cell.gateway import Gateway
+from gcc_ray.service.cell.timeline import Timeline
 from gcc_ray.service.http.responses import JSON, Headers
 from gcc_ray.service.server.connection import Connection
 
+SERVER_TIMING = ", ".join(f"{stage};dur=%.1f" for stage in Timeline(0).timings(0)).encode()
+
 
 class Exchange:
-    """Gives a request an id, and cancels its task if the caller leaves after sending the body."""
+    """Gives a request an id, and cancels its task if the caller leaves after sending the body.
 
-    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self.scope, self._receive, self._send = scope, receive, send
+    If it is `timed`, its response says where the time went.
+    """
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send, timed: bool = False) -> None:
+        self.scope, self._receive, self._send, self._timed = scope, receive, send, timed
         self._headers: dict[bytes, bytes] = dict(reversed(scope["headers"]))
         # Neither of these comes through Serve's proxy.
         self._connection: Connection | None = scope.get("connection")
-        self.arrival: Arrival = scope.get("arrival") or Arrival(monotonic(), proxied=True)
+        self.timeline: Timeline = scope.get("timeline") or Timeline(monotonic(), proxied=True)
         self.id = self.header(b"x-request-id") or randbytes(16).hex()
         self.status = 499  # Until there is an answer: the caller has gone.
         self.abandoned = False
@@ -50,10 +56,13 @@ class Exchange:
             self.close()
             self.status = message["status"]
             headers = message["headers"] = list(message["headers"])
-            if self._connection:  # Serve's proxy adds its own.
+            if self._connection or "grpc" in self.scope:  # Serve's proxy adds its own.
                 headers.append((b"x-request-id", self.id.encode("latin-1")))
             if self.gateway and (version := self.gateway.cell.version):
                 headers.append((b"x-model-version", version.encode()))
+            if self._timed:
+                timings = self.timeline.timings(monotonic() - self.timeline.began)
+                headers.append((b"server-timing", SERVER_TIMING % tuple(timings.values())))
         await self._send(message)
 
     async def respond(self, body: bytes, headers: Headers = (JSON,), status: int = 200) -> None:

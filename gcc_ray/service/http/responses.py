@@ -10,7 +10,7 @@ from gcc_ray.errors import GCCRayError, ModelNotFoundError, QueueFullError
 
 Headers = Sequence[tuple[bytes, bytes]]
 
-OPENAI_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 JSON, QUEUE_FULL = (b"content-type", b"application/json"), (b"x-queue-full", b"1")
 RETRY = b"retry-after", b"1"
 HEADERS = {401: [(b"www-authenticate", b"Bearer")], 429: [RETRY], 503: [RETRY]}

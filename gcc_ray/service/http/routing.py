@@ -19,7 +19,7 @@ Handler = Callable[[Endpoints, Exchange], Awaitable[None]]
 
 FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 MODEL_NAME = "{name:path}"
-ERRORS = 400, 401, 404, 408, 413, 415, 422, 429, 503, 504
+ERRORS = 400, 401, 403, 404, 408, 413, 415, 422, 429, 503, 504
 
 
 class ModelRoutes:

@@ -7,6 +7,7 @@ from itertools import count
 from math import inf
 from time import monotonic
 
+from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
@@ -42,27 +43,34 @@ class Router:
         elsewhere = not self._rate() or bool(self._better(inputs))
         return self._coordinator.screen(inputs, options, decoding, elsewhere)
 
-    async def run(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
-        """A request whose coordinator goes silent, or loses its workers, is given to another."""
+    async def run(
+        self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]
+    ) -> list[Outcome]:
+        """Gives the inputs' outcomes, and adds their calls to `calls`.
+
+        A request whose coordinator goes silent, or loses its workers, is given to another.
+        """
         ours = self._coordinator.open and not self._better(len(inputs))
-        if ours and (outcomes := await self._run_here(inputs, options)):
+        if ours and (outcomes := await self._run_here(inputs, options, calls)):
             return outcomes
         async with timeout_of(options):
             while True:
                 result: Result = None
                 if peer := self._better(len(inputs)):
-                    result = await self._hand_over(peer, inputs, options)
+                    result = await self._hand_over(peer, inputs, options, calls)
                 elif self._coordinator.open or self._coordinator.fault:
-                    result = await self._run_here(inputs, options)
+                    result = await self._run_here(inputs, options, calls)
                 if isinstance(result, GCCRayError):
                     raise result
                 if result:
                     return result
                 await asyncio.sleep(TICK / 4)
 
-    async def _run_here(self, inputs: Sequence[Array], options: RequestOptions) -> list[Outcome]:
+    async def _run_here(
+        self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]
+    ) -> list[Outcome]:
         """An input that gets no answer may be sent to another cell next, so all first hear what it has cost."""
-        outcomes = await self._coordinator.run(inputs, options)
+        outcomes = await self._coordinator.run(inputs, options, calls)
         unanswered = not outcomes or any(isinstance(outcome, GCCRayError) for outcome in outcomes)
         if unanswered and (records := self._coordinator.records()):
             await self._peers.ask("records", list(self._peers.heard_within(QUIET)), records, seconds=TICK)
@@ -90,7 +98,9 @@ class Router:
         best = min(waits, key=waits.__getitem__, default=None)
         return None if best and rate and waits[best] >= (False, to_beat) else best
 
-    async def _hand_over(self, peer: Peer, inputs: Sequence[Array], options: RequestOptions) -> Result:
+    async def _hand_over(
+        self, peer: Peer, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]
+    ) -> Result:
         ticket = next(self._tickets)
         answer = peer.pending[ticket] = asyncio.get_running_loop().create_future()
         peer.ours += len(inputs)
@@ -103,11 +113,12 @@ class Router:
         result: Result = None
         try:
             await asyncio.wait([answer, taken], return_when=asyncio.FIRST_COMPLETED)
-            if answer.done():
-                result = answer.result()
-            elif not taken.exception() and taken.result():
+            if not (answer.done() or taken.exception()) and taken.result():
                 self._margin.handed_over(monotonic() - began)
-                result = await answer
+                await answer
+            if answer.done() and answer.result():  # It is None if the peer has gone silent.
+                result, theirs = answer.result()
+                calls += theirs
         finally:
             taken.cancel()
             del peer.pending[ticket]
@@ -116,20 +127,21 @@ class Router:
                 self._peers.channel.send(peer.actor, "cancel", self._name, ticket)
         return result
 
-    def _collect(self, name: str, ticket: int, result: Result) -> None:
+    def _collect(self, name: str, ticket: int, result: Result, calls: list[CallRecord]) -> None:
         answer = self._peers.all[name].pending.get(ticket) if name in self._peers.all else None
         if answer and not answer.done():
-            answer.set_result(result)
+            answer.set_result((result, calls))
 
     def _take(self, name: str, ticket: int, inputs: Sequence[Array], options: RequestOptions) -> bool:
         async def serve(peer: Peer, options: RequestOptions) -> None:
             result: Result
+            calls: list[CallRecord] = []
             try:
                 self._coordinator.screen(len(inputs), options)
-                result = await self._run_here(inputs, options)
+                result = await self._run_here(inputs, options, calls)
             except GCCRayError as refusal:
                 result = refusal
-            self._peers.channel.send(peer.actor, "result", self._name, ticket, result)
+            self._peers.channel.send(peer.actor, "result", self._name, ticket, result, calls)
 
         if not (name in self._peers.all and self._coordinator.open):
             return False

@@ -14,7 +14,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from gcc_ray.errors import HeadersTooLargeError, TargetTooLongError, TooLargeError
-from gcc_ray.service.cell.gateway import Arrival
+from gcc_ray.service.cell.timeline import Timeline
 from gcc_ray.service.http.responses import error_parts
 
 # The most bytes of a request's path and query, and of its headers. Uvicorn has no limit on either.
@@ -34,7 +34,7 @@ class Connection(HttpToolsProtocol):
     """Uvicorn's protocol, which also says when each request came, and calls `on_lost` if its caller leaves.
 
     ASGI has no word for the first, and would take a task for each request to learn the second. A request's
-    scope gets its `connection`, its `arrival`, and `whole` once the body is all there.
+    scope gets its `connection`, its `timeline`, and `whole` once the body is all there.
 
     It limits a request's head. While it waits for its caller, it has so many `seconds_left`, which its listener
     counts down. It was last `heard_at` a moment.
@@ -105,7 +105,7 @@ class Connection(HttpToolsProtocol):
     def on_message_begin(self) -> None:
         super().on_message_begin()
         self.seconds_left = min(self.seconds_left, PATIENCE) if self._answered else inf
-        self.scope.update(connection=self, arrival=Arrival(monotonic() - self._unread_for()))  # type: ignore[call-arg]
+        self.scope.update(connection=self, timeline=Timeline(monotonic() - self._unread_for()))  # type: ignore[call-arg]
 
     def on_headers_complete(self) -> None:
         self._unparsed = 0

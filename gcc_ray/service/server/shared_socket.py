@@ -23,7 +23,7 @@ BACKLOG = 2048
 TRIES = 20
 
 
-def bind(host: str, port: int, ray_address: str | None = None) -> socket.socket:
+def bind(host: str, port: int, ray_address: str | None = None, flag: str = "--port") -> socket.socket:
     try:
         return _bind(host, port)
     except (OSError, UnicodeError) as error:
@@ -31,7 +31,7 @@ def bind(host: str, port: int, ray_address: str | None = None) -> socket.socket:
         advice = occupant(port, ray_address) if getattr(error, "errno", 0) == errno.EADDRINUSE else ""
         raise ConfigError(
             f"cannot listen on {host} port {port}: {reason}{f'{advice}, or' if advice else ';'} "
-            "choose another --host or --port"
+            f"choose another --host or {flag}"
         ) from None
 
 

@@ -28,6 +28,7 @@ from gcc_ray.config import Settings
 from gcc_ray.errors import UnavailableError
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
+from gcc_ray.tokens import tokens_of
 from gcc_ray.wire import Classification
 from tests.colours import picture
 
@@ -238,7 +239,9 @@ def test_an_open_route_tells_the_cause_only_to_a_caller_with_the_token(path, kin
     gateway.card.side_effect = gateway.cell.peers.silent_neighbours.side_effect = kind("no /srv/private.pt")
 
     async def ask():
-        async with httpx.AsyncClient(transport=httpx.ASGITransport(create_api(gateway))) as client:
+        async with httpx.AsyncClient(
+            transport=httpx.ASGITransport(create_api(gateway, tokens=tokens_of(gateway.settings)))
+        ) as client:
             tokens = {}, {"Authorization": "Bearer wrong"}, {"Authorization": "Bearer right"}
             return [await client.get(f"http://service{path}", headers=token) for token in tokens]
 

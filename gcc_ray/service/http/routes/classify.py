@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gcc_ray.errors import GCCRayError, InputFailedError, ParameterError, TimedOutError
+from gcc_ray.errors import GCCRayError, ParameterError, TimedOutError
 from gcc_ray.outputs import Output, Vectors
 from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.gateway import Result
@@ -57,7 +57,7 @@ async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
             endpoint.gateway,
             form.files,
             query,
-            exchange.arrival,
+            exchange.timeline,
             query.top_k,
             form.labels or query.labels,
             query.template,
@@ -72,7 +72,7 @@ async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
         output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
         if form.labels:
             raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
-        result = await tasks.embed(endpoint.gateway, form.files, query, exchange.arrival)
+        result = await tasks.embed(endpoint.gateway, form.files, query, exchange.timeline)
     await _respond(endpoint, exchange, "embeddings", form, result, output)
 
 
@@ -101,9 +101,6 @@ async def _respond(
     names = [upload.name for upload in form]
     named = zip(names, result.outcomes, strict=True)
     errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
-    for error in errors:
-        if isinstance(error, InputFailedError | TimedOutError):
-            endpoint.gateway.cell.warn_rarely(error, exchange.id)
     if len(errors) == len(names):
         raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
     answers = endpoint.heading, key, names, result.outcomes, result.late, output

@@ -60,7 +60,7 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
             )
         top_k = asked.top_k or len(labels) or TOP_K
         result, output = await tasks.classify(
-            gateway, [image], asked.over(query), exchange.arrival, top_k, labels, asked.hypothesis_template
+            gateway, [image], asked.over(query), exchange.timeline, top_k, labels, asked.hypothesis_template
         )
     [answer] = all_answered(result.outcomes)
     await endpoint.respond(

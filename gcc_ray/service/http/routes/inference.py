@@ -136,9 +136,9 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
         )
         output: Output = Vectors(card.dimensions)
         if "embedding" in names:
-            result = await tasks.embed(gateway, sources, urgency, exchange.arrival)
+            result = await tasks.embed(gateway, sources, urgency, exchange.timeline)
         else:
-            result, output = await tasks.classify(gateway, sources, urgency, exchange.arrival, 1)
+            result, output = await tasks.classify(gateway, sources, urgency, exchange.timeline, 1)
     began, answers = monotonic(), all_answered(result.outcomes)
     answer = (
         inference,

@@ -59,6 +59,16 @@ class _Figures(Collector):
         labels = "coordinator route status"
         yield _counter("requests", "Requests.", labels, ((key, sum(h.counts)) for key, h in requests))
         yield _histogram("request_duration_seconds", "From arrival to answer.", labels, requests)
+        timed = (((snapshot.status.id,), snapshot.timed) for snapshot in self.snapshots)
+        yield _histogram(
+            "deadline_request_duration_seconds", "The same, of answers with a deadline.", "coordinator", timed
+        )
+        callers = (
+            ((s.status.id, *key), count) for s in self.snapshots for key, count in sorted(s.callers.items())
+        )
+        yield _counter(
+            "caller_requests", "Requests by their token's name.", "coordinator caller status", callers
+        )
         outcomes = [
             ((p.id, o), getattr(p.counters, o)) for p in parts for o in ("exact", "recovered", "failed")
         ]
@@ -76,6 +86,7 @@ class _Figures(Collector):
             "audits": "Shards sent for the audit alone.",
             "dropped": "Calls that a worker abandoned when it was told to.",
             "refused": "Requests turned away because they would have missed their deadline.",
+            "unlogged": "Late, refused or failed requests that the log left out.",
         }.items():
             yield _counter(
                 name, meaning, "coordinator", (((p.id,), getattr(p.counters, name)) for p in parts)

@@ -34,9 +34,9 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
 def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     cells = {endpoint.name: endpoint.gateway.cell for endpoint in endpoints}
 
-    async def look(endpoint: Endpoint) -> tuple[Status, list[Snapshot]]:
+    async def look(endpoint: Endpoint, recent: bool = False) -> tuple[Status, list[Snapshot]]:
         cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
-        snapshots = await cell.snapshots()
+        snapshots = await cell.snapshots(recent)
         parts = [snapshot.status for snapshot in snapshots]
         coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
         reads = merged([read for part in coordinators for read in part.reads])
@@ -105,7 +105,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
     async def status(model: str | None = None) -> Status:
         """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
-        return (await look(endpoints.find(model)))[0]
+        return (await look(endpoints.find(model), recent=True))[0]
 
     @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:

@@ -77,7 +77,9 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
         images = {at: given for at, given in enumerate(inputs) if not isinstance(given, str)}
         check_count(len(images), gateway.settings.max_images)
         texts = [given for given in inputs if isinstance(given, str)]
-        result = await tasks.embed(gateway, list(images.values()), asked.over(query), exchange.arrival, texts)
+        result = await tasks.embed(
+            gateway, list(images.values()), asked.over(query), exchange.timeline, texts
+        )
     of_images, of_texts = iter(all_answered(result.outcomes, list(images), "input")), iter(result.texts)
     answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
     output = Vectors(size, asked.encoding_format == "base64")

@@ -28,7 +28,7 @@ def add_routes(api: FastAPI, reloader: Reloader) -> None:
     @api.post(
         "/v1/reload",
         response_model=Reloaded,
-        responses={status: {"model": Failure} for status in (401, 409, 422)},
+        responses={status: {"model": Failure} for status in (401, 403, 409, 422)},
     )
     async def reload(request: Request, force: bool = False) -> Response | Reloaded:
         """Reads the configuration, weights and labels again, and answers when they are being served.

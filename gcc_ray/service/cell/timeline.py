@@ -1,0 +1,112 @@
+"""What has happened to one request, and when. The header `Server-Timing`, the log and the traces all come from this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gcc_ray.cluster.calls import CallRecord, seconds_in_calls
+from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.wire import Problem, Served, WorkerCall
+
+# The most characters of a caller's own id, and the most calls of one request, that are kept.
+LONGEST_ID, MOST_CALLS = 200, 20
+
+
+@dataclass(slots=True)
+class Timeline:
+    """A request that `began` to arrive at a moment of the monotonic clock. Serve's proxy may have `proxied` it.
+
+    The other times are seconds: for its body to be `received` and parsed, for `decoding` its images, and for
+    `answering` them, which is waiting for workers and their `calls`. It is `bulk` if it asks for exact answers
+    and has named no deadline, so that only the service's applies.
+    """
+
+    began: float
+    proxied: bool = False
+    received: float | None = None
+    decoding: float = 0
+    answering: float = 0
+    encoding_texts: float = 0
+    calls: list[CallRecord] = field(default_factory=list)
+    deadline: float | None = None
+    bulk: bool = False
+    late: bool = False
+    # For each image, the read that answered it, or its error.
+    results: Sequence[str | Problem] = ()
+
+    def answered(self, outcomes: Sequence[Outcome]) -> None:
+        self.results = [each.read if isinstance(each, Answer) else Problem.of(each) for each in outcomes]
+
+    def timings(self, total: float) -> dict[str, float]:
+        """The milliseconds of each stage, of a request that has taken `total` seconds."""
+        in_calls = seconds_in_calls(self.calls)
+        return {
+            "receive": 1000 * (total if self.received is None else self.received),
+            "decode": 1000 * self.decoding,
+            "queue": 1000 * max(self.answering - in_calls, 0),
+            "model": 1000 * (in_calls + self.encoding_texts),
+            "total": 1000 * total,
+        }
+
+
+@dataclass(slots=True)
+class Ended:
+    """A request that has had its response, `at` a moment. `caller` is its token's name, if it had one."""
+
+    timeline: Timeline
+    at: float
+    id: str
+    route: str
+    status: int
+    caller: str | None
+    error: Problem | None
+
+    @property
+    def seconds(self) -> float:
+        return self.at - self.timeline.began
+
+    @property
+    def trouble(self) -> Problem | None:
+        """Why an operator would want to know of it, if they would."""
+        if self.error:
+            return self.error
+        if self.status == 499:
+            return Problem(code="abandoned", message="the caller left before the answer")
+        for at, result in enumerate(self.timeline.results):
+            if isinstance(result, Problem):
+                return Problem(code=result.code, message=f"image {at}: {result.message}")
+        if self.timeline.late:
+            return Problem(
+                code="late", message=f"missed its deadline of {1000 * (self.timeline.deadline or 0):g} ms"
+            )
+        return None
+
+    def served(self, now: float) -> Served:
+        timeline = self.timeline
+        reads = [result for result in timeline.results if isinstance(result, str)]
+        # The usual first tries give way to the calls that explain something.
+        calls = sorted(
+            timeline.calls, key=lambda call: (call.purpose, call.result) == ("original", "answered")
+        )
+        return Served(
+            age_s=round(now - self.at, 3),
+            ms=round(1000 * self.seconds, 1),
+            deadline_ms=timeline.deadline and 1000 * timeline.deadline,
+            exact=reads.count("exact"),
+            recovered=len(reads) - reads.count("exact"),
+            failed=len(timeline.results) - len(reads) or int(self.status != 200 and not reads),
+            id=self.id[:LONGEST_ID],
+            status=self.status,
+            late=timeline.late,
+            caller=self.caller,
+            error=trouble if (trouble := self.trouble) and trouble.code != "late" else None,
+            timings={stage: round(ms, 1) for stage, ms in timeline.timings(self.seconds).items()},
+            calls=[_shown(call) for call in sorted(calls[:MOST_CALLS], key=lambda call: call.sent)],
+            recovered_by=sorted(set(reads) - {"exact"}),
+        )
+
+
+def _shown(call: CallRecord) -> WorkerCall:
+    sent, took = round(1000 * call.sent, 1), round(1000 * (call.ended - call.sent), 1)
+    return WorkerCall(
+        worker=call.worker, purpose=call.purpose, read=call.read, sent_ms=sent, ms=took, result=call.result
+    )

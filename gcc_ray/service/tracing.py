@@ -1,0 +1,104 @@
+"""OpenTelemetry traces. A request's spans are made from its timeline once it has been answered."""
+
+import os
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from time import monotonic, time_ns
+from typing import Any
+
+from gcc_ray.errors import ConfigError
+from gcc_ray.service.cell.timeline import LONGEST_ID, Ended
+
+EXPORTERS = {
+    "http/protobuf": "opentelemetry.exporter.otlp.proto.http.trace_exporter",
+    "grpc": "opentelemetry.exporter.otlp.proto.grpc.trace_exporter",
+}
+
+
+def own_variables() -> dict[str, str]:
+    """This process's variables for OpenTelemetry, to pass on to cells on other nodes."""
+    return {name: value for name, value in sorted(os.environ.items()) if name.startswith("OTEL_")}
+
+
+def is_wanted() -> bool:
+    variables = own_variables()
+    endpoint = variables.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") or variables.get(
+        "OTEL_EXPORTER_OTLP_ENDPOINT"
+    )
+    disabled = variables.get("OTEL_SDK_DISABLED", "").lower() == "true"
+    return bool(endpoint) and not disabled and variables.get("OTEL_TRACES_EXPORTER") != "none"
+
+
+class Tracer:
+    """Exports spans as the standard variables say. It has a provider of its own, apart from any of Ray's."""
+
+    def __init__(self) -> None:
+        protocol = os.environ.get("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL") or os.environ.get(
+            "OTEL_EXPORTER_OTLP_PROTOCOL"
+        )
+        if (protocol := protocol or "http/protobuf") not in EXPORTERS:
+            raise ConfigError(f"the OTLP protocol must be {' or '.join(EXPORTERS)}, not {protocol}")
+        try:
+            exporter = import_module(EXPORTERS[protocol]).OTLPSpanExporter()
+        except ImportError:
+            raise ConfigError("that needs gcc-ray's 'tracing' extra") from None
+        from opentelemetry.sdk.resources import OTELResourceDetector, Resource
+        from opentelemetry.sdk.trace import TracerProvider
+        from opentelemetry.sdk.trace.export import BatchSpanProcessor
+
+        resource = Resource.create({"service.name": "gcc-ray"}).merge(OTELResourceDetector().detect())
+        self._provider = TracerProvider(resource=resource)
+        self._provider.add_span_processor(BatchSpanProcessor(exporter))
+        self._tracer = self._provider.get_tracer("gcc_ray")
+
+    def record(
+        self, request: Ended, header: Callable[[bytes], str | None], model: Mapping[str, str | None]
+    ) -> None:
+        """Makes the request's span, with a child for decoding and one for each call to a worker."""
+        from opentelemetry import propagate, trace
+
+        timeline, began = request.timeline, time_ns() - round(1e9 * (monotonic() - request.timeline.began))
+        carrier = {
+            name: value for name in propagate.get_global_textmap().fields if (value := header(name.encode()))
+        }
+        span = self._tracer.start_span(
+            request.route, propagate.extract(carrier), trace.SpanKind.SERVER, start_time=began
+        )
+
+        def child(name: str, start: float, end: float, failed: bool, **attributes: Any) -> None:
+            made = self._tracer.start_span(
+                name,
+                trace.set_span_in_context(span),
+                attributes=_ours(attributes),
+                start_time=began + round(1e9 * start),
+            )
+            if failed:
+                made.set_status(trace.StatusCode.ERROR)
+            made.end(began + round(1e9 * end))
+
+        if span.is_recording():
+            served = request.served(request.at)
+            told = served.model_dump(
+                include={"deadline_ms", "exact", "recovered", "failed", "late", "caller"}
+            )
+            stages = {f"{stage}_ms": ms for stage, ms in served.timings.items()}
+            span.set_attributes(_ours({**model, "request_id": request.id[:LONGEST_ID], **told, **stages}))
+            span.set_attribute("http.response.status_code", request.status)
+            if request.error:
+                span.set_attribute("error.type", request.error.code)
+                if request.status >= 429:
+                    span.set_status(trace.StatusCode.ERROR, request.error.message)
+            if timeline.received is not None and timeline.decoding:
+                child("decode", timeline.received, timeline.received + timeline.decoding, False)
+            for call in timeline.calls:
+                about = {name: getattr(call, name) for name in ("worker", "purpose", "read", "result")}
+                child("worker call", call.sent, call.ended, call.result == "lost", **about)
+        span.end(began + round(1e9 * request.seconds))
+
+    def close(self) -> None:
+        """Sends the spans that are still waiting. It blocks."""
+        self._provider.shutdown()
+
+
+def _ours(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"gcc_ray.{name}": value for name, value in attributes.items() if value is not None}

@@ -1,0 +1,45 @@
+import pytest
+
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError
+from gcc_ray.tokens import Role, find_token, tokens_of
+
+
+def tokens(tmp_path, text, **settings):
+    (tmp_path / "tokens.yaml").write_text(text)
+    return tokens_of(Settings.of(tokens=tmp_path / "tokens.yaml", **settings))
+
+
+def test_each_token_is_found_by_its_text_as_typed(tmp_path, monkeypatch):
+    monkeypatch.setenv("TEAM", "from-env")
+    text = "version: 1\ntokens:\n  a: 007\n  b: {token: '${TEAM}', role: Monitor}\n  c: $${TEAM}\n"
+    known = tokens(tmp_path, text, token="flag")
+    found = [find_token(known, f"Bearer {secret}") for secret in ("007", "from-env", "${TEAM}", "flag")]
+    assert [(each.name, each.role) for each in found] == [
+        ("a", Role.CALL),
+        ("b", Role.MONITOR),
+        ("c", Role.CALL),
+        ("default", Role.RELOAD),
+    ]
+    assert not any(find_token(known, header) for header in ("Bearer 7", "Basic 007", "Bearer ", None))
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("", "at least one token"),
+        ("tokens:\na: hunter2", "at least one token"),
+        ("tokens: {a: hunter2, b: hunter2}", "same name or token"),
+        ("tokens: {a: }", "not blank"),
+        ("tokens: {a: null}", "not blank"),
+        ("tokens: {a: {token: x, role: hunter2}}", "monitor, call or reload"),
+        ("tokens: {a: {token: x, hunter2: monitor}}", "may have a `role`"),
+        ("tokens:\n  a: 'hunter2", "not valid YAML, at line"),
+        ("tokens:\n  a: ${UNSET_TOKEN}", "UNSET_TOKEN, on line 2, is not set"),
+        ("version: 2\ntokens: {a: hunter2}", "format 1"),
+    ],
+)
+def test_a_file_that_would_be_misread_is_refused_without_quoting_a_token(tmp_path, text, cause):
+    with pytest.raises(ConfigError, match=cause) as refused:
+        tokens(tmp_path, text)
+    assert "hunter2" not in str(refused.value)
