@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gcc_ray.client import AsyncClient, Client
+    from gcc_ray.client import AsyncClient, BatchMapper, Client
     from gcc_ray.cluster.mapping import CodedPool, coded_map
     from gcc_ray.codes import (
         BACC,
@@ -32,6 +32,7 @@ __all__ = [
     "GCC",
     "LCC",
     "AsyncClient",
+    "BatchMapper",
     "CalibratedGCC",
     "Client",
     "Code",
@@ -50,6 +51,7 @@ __all__ = [
 
 _MODULES = dict.fromkeys(__all__, "codes") | {
     "AsyncClient": "client",
+    "BatchMapper": "client",
     "Classifier": "models.classifier",  # Not in `__all__`, where a star would import torch for it.
     "Client": "client",
     "CodedPool": "cluster.mapping",

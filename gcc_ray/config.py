@@ -47,7 +47,10 @@ class Settings(BaseSettings):
     model_output: str | None = _setting(
         None, "Which of several outputs to serve, by its name or its position from 0."
     )
-    labels: Path | None = _setting(None, "The classes' names: lines of text, CSV, JSON or YAML.")
+    labels: Annotated[Path | tuple[str, ...] | None, NoDecode] = _setting(
+        None,
+        "A file of the classes' names: lines of text, CSV, JSON or YAML. A configuration may list them in place.",
+    )
     template: str = _setting(
         "This is a photo of {}.", "The sentence in whose {} a zero-shot model gets each label."
     )
@@ -222,6 +225,18 @@ class Settings(BaseSettings):
         if not all(re.fullmatch(r"[A-Za-z_]\w*=[^=]+", option) for option in options):
             raise ValueError("must be NAME=VALUE, with spaces between several, such as global_pool=max")
         return options
+
+    @field_validator("labels", mode="before")
+    @classmethod
+    def _names(cls, given: Any) -> Any:
+        if given is None or isinstance(given, str | Path):
+            return given and Path(given)
+        names = given if isinstance(given, list | tuple) else ()
+        if not (names and all(type(name) in (str, int) and str(name).strip() for name in names)):
+            raise ValueError(
+                "must be a file, or a list of names such as [cat, dog]; put a name with : in quotes"
+            )
+        return tuple(str(name).strip() for name in names)
 
     _template = field_validator("template")(check_template)
 

@@ -84,9 +84,10 @@ class Classification(BaseModel):
     """The answers to one request, which all come from one `model_version`. `late` is there only if it was."""
 
     model: str
+    model_version: str | None = None
+    warnings: list[str] = []
     predictions: list[Prediction]
     late: bool = False
-    model_version: str | None = None
 
 
 class Embedding(_Result):

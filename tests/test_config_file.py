@@ -66,3 +66,23 @@ def test_serves_args_take_the_same_models():
     assert [(m.settings.name, m.job.demand.workers) for m in config.models] == [("a", 1), ("b", 2)]
     with pytest.raises(ConfigError, match=r"models\.a\.code"):
         build({"models": {"a": {"model": "x", "code": "secret"}}})
+
+
+def test_variables_are_expanded_and_labels_may_be_listed(tmp_path, monkeypatch):
+    monkeypatch.setenv("SECRET", "a: b #c")
+    [only] = models(
+        tmp_path, "token: ${SECRET}\nport: ${ABSENT:-81}\nname: $${SECRET}$1\nlabels: [cat, no, 7]"
+    )
+    assert (only.secret, only.port, only.name, only.labels) == (
+        "a: b #c",
+        81,
+        "${SECRET}$1",
+        ("cat", "no", "7"),
+    )
+    for text, cause in {
+        "token: ${ABSENT}": "ABSENT, on line 1, is not set",
+        "token: ${a b}": "NAME",
+        "labels: []": "list of names",
+    }.items():
+        with pytest.raises(ConfigError, match=cause):
+            models(tmp_path, text)

@@ -32,6 +32,7 @@ NAMES = [
     "ray._raylet:async_task_id.set",
     *(f"ray.experimental.internal_kv:_internal_kv_{verb}" for verb in ("del", "get", "list", "put")),
     "ray.serve._private.client:CLIENT_POLLING_INTERVAL_S",
+    "ray.serve._private.constants:SERVE_PROXY_NAME",
     "ray.serve._private.replica:add_port_to_grpc_server",
     "ray.serve.context:_get_global_client",
     "torch._compile:_disable_dynamo",

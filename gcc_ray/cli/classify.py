@@ -1,34 +1,31 @@
-import csv
-import json
 import sys
-from collections.abc import Iterable, Iterator
-from itertools import islice, tee
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.table import Table
 
+from gcc_ray.backfill.formats import Layout, Row, format_of, print_csv, print_json
+from gcc_ray.backfill.inputs import Inputs
+from gcc_ray.backfill.output import opened
+from gcc_ray.cli.bulk import ListFile, Paths, Resume, Run
 from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, with_settings
-from gcc_ray.cli.photos import as_text, count_images, named_images
-from gcc_ray.cli.remote import connected
+from gcc_ray.cli.remote import connected, reads_labels
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.terminal import progress, terminal
+from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
-from gcc_ray.wire import Prediction, Status
-
-
-class FilePrediction(Prediction):
-    """`path` is the file's as it was reached from the command's arguments."""
-
-    path: str
+from gcc_ray.wire import Prediction
 
 
 @with_settings((*MODEL, *CODE, *POOL, "deadline_ms", "address", "token"))
 def classify(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files and folders.")],
     settings: Settings,
+    paths: Paths = None,
     urls: Urls = None,
     top_k: Annotated[int, typer.Option(min=1, metavar="N", help="The most classes for each image.")] = 5,
     label: Annotated[
@@ -41,10 +38,17 @@ def classify(
             metavar="SHARE", help="Do the least work at which this share, such as 0.98, matches the model."
         ),
     ] = None,
+    embedding: Annotated[bool, typer.Option("--embedding", help="Give each image's vector too.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the shape of the HTTP body.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "--output", "-o", help="Write a .parquet, .jsonl, .json or .csv file."),
+    ] = None,
+    files_from: ListFile = None,
+    resume: Resume = False,
 ) -> None:
-    """Classify files and folders.
+    """Classify files, folders and tar shards.
 
     It uses the service at --url, or else starts one. It exits with 1 if any file failed.
     """
@@ -52,98 +56,66 @@ def classify(
         raise ConfigError("choose --json or --csv, not both")
     if agreement is not None and (exact or not 0 < agreement <= 1):
         raise ConfigError("--agreement must be above 0 and at most 1, and cannot go with --exact")
-    total, failures = count_images(paths), 0
-    with connected(settings, urls) as (client, status), progress() as bar:
-        offers = [offer for model in status.models if model.name == status.model for offer in model.offers]
-        labels, template = label, None
-        if urls and "zero-shot classes" in offers:
-            from gcc_ray.models.labels.files import read_labels
+    if resume and not out:
+        raise ConfigError("--resume needs --out")
+    if embedding and not (out or as_json):
+        raise ConfigError("--embedding needs --out or --json")
+    inputs, suffixes = (
+        Inputs(paths or (), files_from),
+        [".parquet", ".jsonl", ".json", *[".csv"] * (not embedding)],
+    )
+    kind = out and format_of(out, suffixes, ".json" if as_json else ".csv" if as_csv else None)
+    with opened(out, kind, resume) if out and kind else nullcontext() as output:
+        run = Run(inputs, "Classifying")
+        with connected(settings, urls, in_bulk=settings.deadline_ms is None) as (client, status):
+            labels, template, activation = label, None, None
+            if urls and reads_labels(status):
+                from gcc_ray.models.labels.typed import typed_labels
 
-            labels = labels or (read_labels(settings.labels) if settings.labels else None)
-            template = settings.template if "template" in settings.model_fields_set else None
-        # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
-        in_bulk = settings.deadline_ms is None and not agreement and any(path.is_dir() for path in paths)
-        exact = exact or (in_bulk and status.code == "mosaic")
-
-        def predictions() -> Iterator[FilePrediction]:
-            nonlocal failures
-            files, names = tee(named_images(paths))
-            answers = client.stream(
-                (file for file, _ in files),
-                top_k,
+                labels = labels or (typed_labels(settings.labels) if settings.labels else None)
+                template = settings.template if "template" in settings.model_fields_set else None
+                activation = None if settings.activation == "auto" else settings.activation
+            # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
+            exact |= (
+                inputs.in_bulk and settings.deadline_ms is None and not agreement and status.code == "mosaic"
+            )
+            ask = partial(
+                client.stream,
+                top_k=top_k,
                 deadline_ms=settings.deadline_ms,
                 exact=exact,
                 labels=labels,
                 template=template,
                 agreement=agreement,
+                activation=activation,
+                embedding=embedding,
             )
-            for (file, name), answer in zip(
-                names, bar.track(answers, total, description="Classifying"), strict=True
-            ):
-                failures += answer.error is not None
-                yield FilePrediction(
-                    **answer.model_dump(exclude_unset=True) | {"name": name, "path": as_text(file)}
-                )
-            bar.stop()
-
-        if as_json:
-            _print_json(status, predictions())
-        elif as_csv:
-            _print_csv(predictions(), top_k)
-        else:
-            # Names are only unique within one argument.
-            rows = (p.model_copy(update={"name": p.path}) if len(paths) > 1 else p for p in predictions())
-            _print_tables(rows, status.scoring == "sigmoid")
-    if failures:
-        sys.exit(f"gcc-ray: {failures} of {total} files failed")
+            layout = Layout(status.model, top_k, embedding)
+            if output:
+                run.write(ask, output, layout, status.model_version, labels, template, agreement, activation)
+            elif as_json or as_csv:
+                (print_json if as_json else print_csv)(sys.stdout, run.rows(ask), layout)
+            else:
+                # Names are only unique within one argument.
+                by = "name" if len(paths or ()) == 1 and not (files_from or paths == [Path("-")]) else "path"
+                _print_tables(run.rows(ask), by, status.scoring == "sigmoid")
+    run.end()
 
 
-def _print_json(status: Status, predictions: Iterable[FilePrediction]) -> None:
-    print(f'{{"model": {json.dumps(status.model)}, "predictions": [', end="")
-    late, versions = False, set()
-    for index, prediction in enumerate(predictions):
-        late |= prediction.late
-        versions |= {prediction.model_version} - {None}
-        print("," * (index > 0) + "\n  " + json.dumps(prediction.model_dump(exclude_unset=True)), end="")
-    version = f', "model_version": {json.dumps(versions.pop())}' if len(versions) == 1 else ""
-    print("\n]" + ', "late": true' * late + version + "}")
-
-
-def _print_csv(predictions: Iterable[FilePrediction], top_k: int) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    ranks = [
-        f"{part}{f'_{rank}' * (rank > 1)}"
-        for rank in range(1, top_k + 1)
-        for part in ("index", "label", "score")
-    ]
-    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late", "model_version"])
-    for p in predictions:
-        error = _defused(f"{p.error.code}: {p.error.message}") if p.error else ""
-        top = [cell for s in p.top for cell in (s.index, _defused(s.label), f"{s.score:.6f}")]
-        exact = "" if p.error else str(p.exact).lower()
-        top += [""] * (len(ranks) - len(top))
-        row = [_defused(p.name), exact, p.expected_agreement, error, *top, _defused(p.path)]
-        writer.writerow([*row, str(p.late).lower(), p.model_version])
-
-
-def _defused(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    cell = printable(cell)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def _print_tables(predictions: Iterator[FilePrediction], several: bool) -> None:
-    """If an image may have `several` labels, each one above a half is shown."""
-    while page := list(islice(predictions, 1000)):
+def _print_tables(rows: Iterator[Row], by: str, several: bool) -> None:
+    """Prints each image `by` its name or its path. If it may have `several` labels, all above a half are shown."""
+    while page := list(islice(rows, 1000)):
         table = Table("image", "class", "score", "answer", box=None)
         table.columns[0].overflow = "fold"
-        for p in page:
+        for row in page:
+            p, image = Prediction.model_validate(row), printable(row[by])
             if p.error:
-                table.add_row(printable(p.name), printable(p.error.message), "", p.error.code, style="red")
+                table.add_row(image, printable(p.error.message), "", p.error.code, style="red")
             else:
                 shown = p.top[:1] + [score for score in p.top[1:] if several and score.score > 0.5]
-                labels, scores = "; ".join(s.label for s in shown), "; ".join(f"{s.score:.2f}" for s in shown)
-                table.add_row(printable(p.name), printable(labels), scores, _kind(p) + ", late" * p.late)
+                scores = (f"{s.score:.2f}" if abs(s.score) >= 0.01 else f"{s.score:.2g}" for s in shown)
+                labels = printable("; ".join(s.label for s in shown))
+                table.add_row(image, labels, "; ".join(scores), _kind(p) + ", late" * p.late)
         terminal().print(table)
 
 

@@ -1,14 +1,12 @@
 """Reads the photos that a command measures on."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
 from gcc_ray.config import Settings
-from gcc_ray.errors import ConfigError, GCCRayError
-from gcc_ray.images.files import find_images
+from gcc_ray.errors import GCCRayError
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
@@ -33,20 +31,3 @@ def read_photos(
         if len(pixels) == most:
             break
     return list(pixels.values())
-
-
-def named_images(paths: list[Path]) -> Iterator[tuple[Path, str]]:
-    """A file in a folder is named from that folder on. One that is not there gets its own error later."""
-    for path in paths:
-        for file in find_images([path]) if path.is_dir() or len(paths) == 1 else [path]:
-            yield file, as_text(file.relative_to(path).as_posix() if path.is_dir() else file.name)
-
-
-def count_images(paths: list[Path]) -> int:
-    if not (total := sum(1 for _ in named_images(paths))):
-        raise ConfigError(f"there is no image in {', '.join(map(str, paths))}")
-    return total
-
-
-def as_text(name: str | Path) -> str:
-    return str(name).encode(errors="replace").decode()

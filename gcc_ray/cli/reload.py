@@ -15,9 +15,9 @@ def reload(
         bool, typer.Option("--force", help="Load every model, even if its files seem unchanged.")
     ] = False,
 ) -> None:
-    """Have a running service read its configuration, weights and labels again.
+    """Have a running service read its files again.
 
-    It waits until they are being served. If anything fails, the old models serve on, and it exits with 1.
+    Those are its configuration, weights, labels and tokens. It waits until they are being served. If anything fails, the old models serve on, and it exits with 1.
     """
     from gcc_ray.client import Client
 

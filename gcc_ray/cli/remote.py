@@ -18,8 +18,11 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple["Client", Status]]:
-    """With `urls`, --model may be a served name."""
+def connected(settings: Settings, urls: list[str] | None, in_bulk: bool) -> Iterator[tuple["Client", Status]]:
+    """A client and the service's status. With `urls`, --model may be a served name.
+
+    A client that works `in_bulk` keeps the workers busy, with requests of about a second each.
+    """
     from gcc_ray.client import Client
 
     with ExitStack() as stack:
@@ -34,18 +37,34 @@ def connected(settings: Settings, urls: list[str] | None) -> Iterator[tuple["Cli
                     event.write("text")
         with Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s) as client:
             served = [model.name for model in client.status().models]
-        if checked and "model" in settings.model_fields_set and (settings.model in served or len(served) > 1):
-            name, checked = settings.model, checked - {"model"}
-        client = stack.enter_context(
-            Client(addresses(urls), settings.secret, timeout=2 * settings.timeout_s, model=name)
-        )
-        status = client.status()
-        if any(model.name == status.model and "zero-shot classes" in model.offers for model in status.models):
-            checked -= {"labels", "template"}  # A request can bring those.
+            if (
+                checked
+                and "model" in settings.model_fields_set
+                and (settings.model in served or len(served) > 1)
+            ):
+                name, checked = settings.model, checked - {"model"}
+            status = client.status(name)
+        if reads_labels(status):
+            checked -= {"labels", "template", "activation"}  # A request can bring those.
         check_settings(settings, checked, status)
         for assumption in status.assumptions:
             typer.echo(printable(f"warning: {assumption}"), err=True)
-        yield client, status
+        size = min(max(round(status.capacity), len(status.workers), 1), 32) if in_bulk else 32
+        size = min(size, status.settings.get("max_images", size))
+        at_once = min(max(round(status.capacity / size), 2), 8) if in_bulk else 1
+        client = Client(
+            addresses(urls),
+            settings.secret,
+            timeout=2 * settings.timeout_s,
+            images_per_request=size,
+            model=name,
+            concurrency=at_once,
+        )
+        yield stack.enter_context(client), status
+
+
+def reads_labels(status: Status) -> bool:
+    return any(model.name == status.model and "zero-shot classes" in model.offers for model in status.models)
 
 
 def check_settings(settings: Settings, names: Iterable[str], status: Status) -> None:

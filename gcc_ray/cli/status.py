@@ -72,12 +72,12 @@ def _summary(status: Status) -> list[str]:
     )
     lines = [
         f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",
-        *[f"version: {status.model_version}"] * bool(status.model_version),
         f"on time: {on_time if timed else 'no request has had a deadline'}",
         f"load:    {_load(status):.0%} of a capacity of {status.capacity:.0f} images a second, "
         f"with {status.queue_depth} queued",
         f"workers: {ready} ready, of {status.workers_wanted or len(status.workers)} wanted{why}",
         f"answers: {counters.exact} exact, {counters.recovered} recovered, {counters.failed} failed",
+        *[f"version: {status.model_version}"] * bool(status.model_version),
         *map(_agreement, status.agreements),
         *(
             f"worker {w.id} is {w.state}" + f": {w.cause}" * bool(w.cause)

@@ -35,7 +35,11 @@ def twin(
     """
     if out.is_dir() or not out.parent.is_dir():
         raise ConfigError(f"cannot write the twin {out}: it must name a file in a folder that exists")
-    own_files = (Path(name) for name in (settings.model, settings.weights, settings.labels) if name)
+    own_files = (
+        Path(name)
+        for name in (settings.model, settings.weights, settings.labels)
+        if isinstance(name, str | Path)
+    )
     if any(out.resolve() == file.resolve() for file in own_files):
         raise ConfigError(f"{out} is one of the model's own files; choose another --out")
     files = list(find_images([folder]))

@@ -1,5 +1,6 @@
 """The Python client. It needs neither Ray nor torch."""
 
+from gcc_ray.client.batches import BatchMapper
 from gcc_ray.client.clients import AsyncClient, Client
 
-__all__ = ["AsyncClient", "Client"]
+__all__ = ["AsyncClient", "BatchMapper", "Client"]

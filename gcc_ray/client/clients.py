@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from functools import cache
 from threading import Lock, Thread
 from typing import Any, Self, TypeVar
@@ -31,17 +33,19 @@ class _Base:
         model: str | None = None,
         headers: Mapping[str, str] | None = None,
         transport: Transport | None = None,
+        concurrency: int = 1,
     ) -> None:
         """`url` may be several, of one service. `token` defaults to GCC_RAY_TOKEN.
 
         `timeout` is the seconds for each request, with its retries. `model` is the served name that calls default to.
-        Every request has the `headers`, and goes through httpx's `transport` if one is given.
+        Every request has the `headers`, and goes through httpx's `transport` if one is given. A long list has up to
+        `concurrency` requests out at once.
         """
         token = (token or os.environ.get("GCC_RAY_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
             raise ConfigError("the token must be printable ASCII")
-        if images_per_request < 1:
-            raise ConfigError("images_per_request must be at least 1")
+        if min(images_per_request, concurrency) < 1:
+            raise ConfigError("images_per_request and concurrency must be at least 1")
         urls = list(map(str, url)) if isinstance(url, Iterable) and not isinstance(url, str) else [str(url)]
         sent = {"authorization": f"Bearer {token}"} if token else {}
         sent |= {name.lower(): _header(name, value) for name, value in (headers or {}).items()}
@@ -50,7 +54,7 @@ class _Base:
         )
         self._new_session()  # A bad URL is told at once.
         self._sessions: dict[asyncio.AbstractEventLoop, Session] = {}
-        self._images_per_request, self._model = images_per_request, model
+        self._images_per_request, self._model, self._concurrency = images_per_request, model, concurrency
 
     def _question(
         self,
@@ -194,8 +198,20 @@ class Client(_Base):
         self.close()
 
     def _answers(self, images: Images, question: Question[Answer]) -> Iterator[Answer]:
-        for files in chunks(images, self._images_per_request):
-            yield from _wait(self._session.answers(question, files))
+        out = deque[Future[list[Answer]]]()
+        try:
+            for files in chunks(images, self._images_per_request):
+                out.append(
+                    asyncio.run_coroutine_threadsafe(self._session.answers(question, files), _shared_loop())
+                )
+                while out and (len(out) >= self._concurrency or out[0].done()):
+                    yield from out[0].result()
+                    out.popleft()
+            for request in out:
+                yield from request.result()
+        finally:
+            for request in out:
+                request.cancel()
 
 
 class AsyncClient(_Base):
@@ -286,9 +302,17 @@ class AsyncClient(_Base):
 
     async def _answers(self, images: Images, question: Question[Answer]) -> AsyncIterator[Answer]:
         requests = chunks(images, self._images_per_request)
-        while files := await asyncio.to_thread(lambda: next(requests, None)):
-            for answer in await self._session.answers(question, files):
-                yield answer
+        out = deque[asyncio.Task[list[Answer]]]()
+        try:
+            while (files := await asyncio.to_thread(lambda: next(requests, None))) or out:
+                if files:
+                    out.append(asyncio.create_task(self._session.answers(question, files)))
+                if not files or len(out) >= self._concurrency:
+                    for answer in await out.popleft():
+                        yield answer
+        finally:
+            for request in out:
+                request.cancel()
 
 
 def _header(name: str, value: object) -> str:

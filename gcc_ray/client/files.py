@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Unnamed: TypeAlias = (
     "str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes] | Image | NDArray[Any]"
 )
-ImageLike: TypeAlias = "Unnamed | tuple[object, Unnamed]"
+ImageLike: TypeAlias = "Unnamed | File | tuple[object, Unnamed]"
 Images: TypeAlias = "ImageLike | Iterable[ImageLike]"
 
 # A request of this size is well within the service's default limits, and within its timeout on a CPU.

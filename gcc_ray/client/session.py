@@ -152,7 +152,7 @@ class Session:
             halves = files[: len(files) // 2], files[len(files) // 2 :]
             return [each for half in halves for each in await self._upload(question, half)]
         for warning in getattr(answer, "warnings", ()):
-            warnings.warn(f"gcc-ray: {warning}", stacklevel=1)
+            warnings.warn(warning, stacklevel=1)
         shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True) | told
         return [each.model_copy(update=shared) for each in getattr(answer, key)]
 

@@ -265,7 +265,7 @@ class Coordinator:
 
     def pin(self, identity: Identity) -> None:
         """Settles the version that it serves. A worker that the vote has put aside is left to the vote."""
-        self.pinned = identity
+        self.pinned, self._executor.job = identity, self._job.at(identity.card.revision)
         if self.card != identity.card:
             self._adopt(identity.card)
         for worker, info in list(self._executor.infos.items()):

@@ -34,7 +34,7 @@ class Executor:
         self.handles: dict[Worker, Handle] = {}
         self.infos: dict[Worker, WorkerInfo] = {}
         self.placed: set[Worker] = set()
-        self._job, self._manager, self._on_end = job, manager, on_end
+        self.job, self._manager, self._on_end = job, manager, on_end
         self._name = manager.owner.name
         self._writers: dict[Worker, Writer] = {}
         self._refs: dict[Call, Any] = {}
@@ -51,7 +51,7 @@ class Executor:
         try:
             async with asyncio.timeout(LOAD_TIMEOUT):
                 info: WorkerInfo = await handle.actor.load.remote(
-                    self._name, self._job, self._manager.threads, gently()
+                    self._name, self.job, self._manager.threads, gently()
                 )
                 if info.profile.node == ray.get_runtime_context().get_node_id():
                     await self._share_memory(worker)

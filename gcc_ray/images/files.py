@@ -2,8 +2,11 @@
 
 import os
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from stat import S_ISDIR, S_ISREG
 
 from gcc_ray.errors import ConfigError
 
@@ -14,32 +17,84 @@ SIGNATURES = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8|II[*+]\0|MM\0[*+]|\0\0\0\x0cjP  |\xff\x4f\xff\x51|P[1-6]\s+(#|\d+\s+\d)"
 )
 BRANDS = (b"heic", b"heix", b"hevc", b"mif1", b"msf1", b"avif", b"avis", b"WEBP")
+# The thumbnails, bins and snapshots of NAS boxes and desktops. Names that begin with a dot are left out too.
+SYSTEM_FOLDERS = re.compile(
+    r"@(eaDir|Recycle|Recently-Snapshot|__thumb|SynoResource|sharebin|tmp|Transcode)|#(recycle|snapshot)|~snapshot"
+    r"|\$RECYCLE\.BIN|RECYCLE[RD]|System Volume Information|__MACOSX|lost\+found|Network Trash Folder"
+    r"|Temporary Items|.*\.lrdata",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A folder or a file that may hold images, and cannot be read."""
+
+    path: Path
+    cause: str
+
+
+@dataclass(frozen=True)
+class SystemFolder:
+    path: Path
 
 
 def find_images(paths: Iterable[Path]) -> Iterator[Path]:
-    """Files as they are named, and in folders, at any depth, the visible files that look like images."""
+    """Files as they are named, and the images that can be read in folders."""
     for path in paths:
         if not path.exists():
             raise ConfigError(f"{path} does not exist")
-        if not path.is_dir():
-            yield path
-        for folder, folders, names in os.walk(path):
-            folders[:] = sorted(name for name in folders if not name.startswith("."))
-            files = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
-            yield from filter(_looks_like_an_image, files)
+        yield from (found for found in walk(path) if isinstance(found, Path)) if path.is_dir() else [path]
+
+
+def walk(root: Path) -> Iterator[Path | Unreadable | SystemFolder]:
+    """The visible files at any depth that look like images, and what had to be left out.
+
+    Linked folders come last, so that a folder with two names is read by its own. None is read twice, and a link
+    to a folder above the root is not followed.
+    """
+    seen = {_identity(folder) for folder in root.resolve().parents}
+    folders, links = [root], deque[Path]()
+    while folders or links:
+        folder = folders.pop() if folders else links.popleft()
+        try:
+            if (identity := _identity(folder)) in seen:
+                continue
+            seen.add(identity)
+            names = sorted(name for name in os.listdir(folder) if not name.startswith("."))  # noqa: PTH208
+        except OSError as error:
+            yield Unreadable(folder, f"cannot read the folder: {error.strerror}")
+            continue
+        inner = []
+        for path in (folder / name for name in names):
+            try:
+                if not S_ISDIR(mode := path.stat().st_mode):
+                    yield from [path] * (S_ISREG(mode) and _looks_like_an_image(path))
+                elif SYSTEM_FOLDERS.fullmatch(path.name):
+                    yield SystemFolder(path)
+                elif path.is_symlink():
+                    links.append(path)
+                else:
+                    inner.append(path)
+            except OSError as error:
+                broken = isinstance(error, FileNotFoundError) and os.path.lexists(path)
+                yield Unreadable(
+                    path, "it is a broken link" if broken else f"cannot read it: {error.strerror}"
+                )
+        folders += reversed(inner)
+
+
+def _identity(folder: Path) -> tuple[int, int]:
+    stat = folder.stat()
+    return stat.st_dev, stat.st_ino
 
 
 def _looks_like_an_image(path: Path) -> bool:
-    """By name or by content: a damaged photo gets its error, and a misnamed one its answer."""
-    if not path.is_file():
-        return False
+    """Goes by name or by content, so that a damaged photo gets its error, and a misnamed one its answer."""
     if EXTENSIONS.fullmatch(path.suffix):
         return True
-    try:
-        with path.open("rb") as file:
-            return has_image_signature(file.read(12))
-    except OSError:
-        return False
+    with path.open("rb") as file:
+        return has_image_signature(file.read(12))
 
 
 def has_image_signature(data: bytes) -> bool:

@@ -6,8 +6,9 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.outputs import Classes, Output, Vectors, ZeroShot
 
-# What a worker can do besides running the model: give a classifier's features, and run the text tower on UTF-8.
-FEATURES, TEXT = "features", "text"
+# What a worker can do besides running the model: give a classifier's features, give its scores followed by its
+# features, and run the text tower on UTF-8.
+FEATURES, BOTH, TEXT = "features", "both", "text"
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class ModelCard:
     `notes` tell the operator what was chosen for them, and `assumptions` what may make the answers wrong. Another
     replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have
     so many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features.
-    `network` is a digest of the weights, and of how they are run.
+    `network` is a digest of the weights, and of how they are run. A model from the hub has its `revision`.
     """
 
     labels: tuple[str, ...]
@@ -32,6 +33,7 @@ class ModelCard:
     zero_shot: ZeroShot | None = None
     assumptions: tuple[str, ...] = ()
     network: str = ""
+    revision: str | None = None
 
     @property
     def output(self) -> Output:

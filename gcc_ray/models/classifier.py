@@ -21,7 +21,7 @@ class Classifier:
     `activation` is as the setting, and `notes` are for the log.
 
     With `vectors`, the module gives embeddings in place of logits, and may have a `text` tower to match.
-    Otherwise `features` is a second module, which gives the embeddings.
+    Otherwise `features` is a second module, which gives the embeddings. One from the hub has its `revision`.
     """
 
     module: torch.nn.Module
@@ -35,3 +35,4 @@ class Classifier:
     features: torch.nn.Module | None = None
     text: TextTower | None = None
     assumptions: tuple[str, ...] = ()
+    revision: str | None = None

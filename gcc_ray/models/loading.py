@@ -37,7 +37,7 @@ def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Cla
             overrides = overrides.over(restorer.stated())
         if source.options and library not in ("timm", "torchvision"):
             raise ModelError("--model-kwargs is for the architectures of timm and torchvision")
-        classifier = _load(library, name, restorer, overrides, source.kwargs)
+        classifier = _load(library, name, restorer, overrides, source.kwargs, source.revision)
         if library == "file" and not like:
             classifier = described(classifier, Path(name), overrides)
         own = classifier.preprocessing
@@ -64,20 +64,25 @@ def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Cla
 def output_choice(source: ModelSpec, classifier: Classifier) -> OutputChoice:
     choice = OutputChoice(source.output, vectors=source.vectors or classifier.vectors)
     with suppress(ModelError):  # The file is judged later, when the number of classes is known.
-        labels = read_labels(source.path(source.labels)) if source.labels else classifier.labels
+        labels = read_labels(source.found_labels) if source.found_labels else classifier.labels
         choice.classes = len(labels) if labels else None
     return choice
 
 
 def _load(
-    library: str, name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+    library: str,
+    name: str,
+    restorer: Restorer | None,
+    overrides: Overrides,
+    kwargs: dict[str, Any],
+    revision: str | None,
 ) -> Classifier:
     match library:
         case "timm":
             with lazy_compiler():
                 from gcc_ray.models.loaders.timm_models import load_timm
 
-            return load_timm(name, restorer, overrides, kwargs)
+            return load_timm(name, restorer, overrides, kwargs, revision)
         case "torchvision":
             with lazy_compiler():
                 from gcc_ray.models.loaders.torchvision_models import load_torchvision
@@ -86,7 +91,7 @@ def _load(
         case "hf":
             from gcc_ray.models.loaders.hugging_face import load_hugging_face
 
-            return load_hugging_face(name, restorer, overrides)
+            return load_hugging_face(name, restorer, overrides, revision)
         case "factory":
             return _factory(name, restorer)
     kind = kind_of(Path(name))

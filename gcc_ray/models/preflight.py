@@ -19,9 +19,9 @@ HUB_TIMEOUT = 5
 
 def check_files(source: ModelSpec) -> None:
     for flag, given in {"--labels": source.labels, "--weights": source.weights}.items():
-        if given and not (path := source.path(given)).exists():
+        if isinstance(given, Path) and not (path := source.path(given)).exists():
             raise ModelError(f"cannot use {flag} {path}: there is no such file{_nearest_file(path)}")
-    if source.labels:
+    if isinstance(source.labels, Path):
         label_text(source.path(source.labels))
 
 

@@ -18,7 +18,7 @@ class ModelSource(ModelSpec):
     def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
         import torch
 
-        from gcc_ray.models.inspection.scale import scale_warning
+        from gcc_ray.models.inspection.scale import names_warning, scale_warning
         from gcc_ray.models.loading import load_classifier, output_choice
         from gcc_ray.models.runner import devices
         from gcc_ray.models.runner.runner import ModelRunner
@@ -35,14 +35,25 @@ class ModelSource(ModelSpec):
             unmap(module)
         network = self._network_digest(classifier, files)
         device = devices.given_gpu() if gpu else "cpu"
-        labels = self.labels and self.path(self.labels)
         replica = ModelRunner(
-            classifier, device, self.precision, labels, self.template, output_choice(self, classifier)
+            classifier,
+            device,
+            self.precision,
+            self.found_labels,
+            self.template,
+            output_choice(self, classifier),
         )
-        replica.card, replica.files = replace(replica.card, network=network), files
+        replica.card, replica.files = (
+            replace(replica.card, network=network, revision=classifier.revision),
+            files,
+        )
         if classifier.assumptions and not ((self.overrides.mean and self.overrides.std) or self.weights):
             replica.card = replace(
                 replica.card, assumptions=classifier.assumptions + scale_warning(replica, replica.card)
+            )
+        if not (self.labels or classifier.labels):
+            replica.card = replace(
+                replica.card, assumptions=replica.card.assumptions + names_warning(replica, replica.card)
             )
         if self.runtime == "torch":
             return replica

@@ -18,11 +18,14 @@ FOLDERS = "config.json", "adapter_config.json"
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Relative paths and a factory's module are looked for in `folder`."""
+    """Relative paths and a factory's module are looked for in `folder`.
+
+    A model from the hub is loaded at the `revision`, if one is given.
+    """
 
     name: str
     weights: Path | None = None
-    labels: Path | None = None
+    labels: Path | tuple[str, ...] | None = None
     precision: str = "float32"
     folder: Path = field(default_factory=Path.cwd)
     weights_key: str | None = None
@@ -33,6 +36,7 @@ class ModelSpec:
     options: tuple[str, ...] = ()
     output: str | None = None
     runtime: str = "torch"
+    revision: str | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -66,9 +70,13 @@ class ModelSpec:
     def path(self, given: str | Path) -> Path:
         return self.folder / Path(given).expanduser()
 
+    @property
+    def found_labels(self) -> Path | tuple[str, ...] | None:
+        return self.path(self.labels) if isinstance(self.labels, Path) else self.labels
+
     def files(self) -> list[Path]:
         """The files and folders that it names. An ONNX model may keep its weights in a file beside it."""
-        named = [self.path(given) for given in (self.weights, self.labels) if given]
+        named = [self.path(given) for given in (self.weights, self.labels) if isinstance(given, Path)]
         with suppress(ModelError):  # Loading reports it.
             library, name = self.library()
             if (path := Path(name.removeprefix("local-dir:"))).is_absolute():

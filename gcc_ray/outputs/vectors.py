@@ -15,15 +15,19 @@ NUMBERS_A_SCORE = 16
 
 @dataclass(frozen=True)
 class Vectors(Output):
-    """A report has the numbers, or else the `base64` of them in little-endian float32."""
+    """A report has the numbers, or else the `base64` of them in little-endian float32. It may `normalize` them."""
 
     dimensions: int
     base64: bool = False
+    normalize: bool = False
 
     # Sizes that work have mean cosines above 0.9, and those that fail are far below.
     least_agreement = 0.85
     # A cosine says far more than a yes or no.
     samples_needed, noise = (8, 8), 0.06
+
+    def finish(self, answer: Answer) -> Array:
+        return unit(answer.output) if self.normalize else answer.output
 
     def agreement(self, recovered: Array, exact: Array) -> float:
         return float(np.clip(unit(recovered) @ unit(exact), 0, 1))

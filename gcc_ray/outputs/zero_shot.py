@@ -13,20 +13,34 @@ from gcc_ray.outputs.vectors import unit
 
 # The best labels, among which an error of the vector could change the order.
 CANDIDATES = 16
+LONE_LABEL = (
+    "this model's scores add up to 1, so a lone label always scores 1; add labels to compare it with, "
+    "or set the activation to none for the cosine"
+)
 
 
 @dataclass(frozen=True)
 class ZeroShot:
-    """logits = scale * cosine + bias. `texts` (labels, dimensions) are the unit vectors of the service's labels."""
+    """logits = scale * cosine + bias. `texts` (labels, dimensions) are the unit vectors of the service's labels.
+
+    With no `scoring`, the scores are the cosines.
+    """
 
     scale: float
     bias: float
     scoring: Scoring
     texts: Array = field(default_factory=lambda: np.empty((0, 0)), compare=False)
 
+    def warnings(self, labels: int) -> list[str]:
+        """What a caller should know about the scores of so many labels."""
+        lone = labels == 1 and self.scoring == Scoring.SOFTMAX
+        return [LONE_LABEL] * lone
+
     def scores(self, answer: Answer, texts: Array) -> Answer:
         cosines = texts @ unit(answer.output)
-        logits = self.scale * cosines.astype(np.float64) + self.bias
+        logits = cosines.astype(np.float64)
+        if self.scoring != Scoring.NONE:
+            logits = self.scale * logits + self.bias
         # Far below 0, where SigLIP's logits often are, this form of the sigmoid keeps its digits.
         sigmoid = self.scoring == Scoring.SIGMOID
         return Answer(

@@ -28,6 +28,7 @@ from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
 from gcc_ray.service.membership.peers import QUIET, TICK
 from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
+from gcc_ray.service.serve_internals import confine_replica_port, mend_proxy, proxy_hosts
 from gcc_ray.service.server.listener import Listener
 from gcc_ray.service.server.shared_socket import join
 from gcc_ray.service.tracing import Tracer, is_wanted, own_variables
@@ -59,7 +60,7 @@ class Replica:
     """
 
     async def __init__(self, deployment: Deployment, *_other_deployments: object) -> None:  # type: ignore[misc]
-        _confine_replica_port()
+        confine_replica_port()
         settings, launched = deployment.settings, deployment.origin.launched
         self._deployment, self._store = (
             deployment,
@@ -75,7 +76,7 @@ class Replica:
             listening = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
         hosts = [listening.getsockname()[0]] if listening else []
         if not (launched or settings.token or settings.tokens):
-            hosts += await ask_head(_proxy_hosts)
+            hosts += await ask_head(proxy_hosts)
         if warning := exposure(settings, hosts):
             Event("warning", "no_token", warning).write(settings.log_format)
         catalog, first = await self._changer.first_catalog(), await self._status() not in HAS_RUN
@@ -87,7 +88,13 @@ class Replica:
         self._grpc: GrpcServer | None = None
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
         INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
-        loops = self._cells.run, self._watch_the_catalog, self._listen, self._exit_when_due
+        loops = (
+            self._cells.run,
+            self._watch_the_catalog,
+            self._listen,
+            self._mend_proxies,
+            self._exit_when_due,
+        )
         self._tasks = [asyncio.create_task(self._reporting_faults(loop)) for loop in loops]
         await self._start(new_service=first and not catalog.number and catalog.deployment == deployment.id)
         gc.set_threshold(YOUNG_OBJECTS)
@@ -231,6 +238,14 @@ class Replica:
             reports = await self._processes.ask("report")
         return [report for report in reports if report.url == url and report.name != self._process.name]
 
+    async def _mend_proxies(self) -> None:
+        """Keeps looking, since Serve may start this node's proxy later, or start it again."""
+        mended = None
+        while not self._deployment.origin.launched:
+            with suppress(RayError):
+                mended = await ask_head(mend_proxy, mended)
+            await asyncio.sleep(REREAD if mended else RECOUNT)
+
     # Changing models
 
     async def _reload(self, say: Say, force: bool) -> list[ModelChange]:
@@ -352,24 +367,3 @@ class Replica:
     async def _status(self) -> ApplicationStatus | None:
         application = (await ask_head(serve.status)).applications.get(self._store.application)
         return application.status if application else None
-
-
-def _proxy_hosts() -> list[str]:
-    """Where Serve's proxy listens, if there is one. A configuration that names no host gets all interfaces."""
-    from ray.serve.context import _get_global_client
-
-    client = _get_global_client()
-    host = client and client.http_config.host
-    return [host] if host and serve.status().proxies else []
-
-
-def _confine_replica_port() -> None:
-    """Each replica opens a gRPC port that unpickles what it is sent, on all interfaces and with no setting
-    for it. This runs just before, and has it listen on the node's own address: loopback, when embedded.
-    """
-    from ray._common.tls_utils import add_port_to_grpc_server
-    from ray.serve._private import replica
-
-    host = ray.util.get_node_ip_address()
-    address = f"[{host}]:0" if ":" in host else f"{host}:0"
-    replica.add_port_to_grpc_server = lambda server, _: add_port_to_grpc_server(server, address)  # type: ignore

@@ -29,6 +29,11 @@ from gcc_ray.worker.shared_memory import Address, Reader
 from gcc_ray.worker.throttle import throttled
 from gcc_ray.worker.variant import Variant, load_twin
 
+RANDOM = (
+    "the model is random even in eval(): it gave two answers to one image, so its exact answers do not repeat; "
+    "turn off its dropout, masking or sampling"
+)
+
 
 @dataclass(frozen=True)
 class WorkerInfo:
@@ -212,7 +217,10 @@ class WorkerActor:
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
         probe = fingerprint if self._repeats else None
-        identity = Identity(runner.card, self._files.digest, probe) if runner.card else None
+        card = runner.card and replace(
+            runner.card, assumptions=runner.card.assumptions + (RANDOM,) * (not probe)
+        )
+        identity = Identity(card, self._files.digest, probe) if card else None
         return WorkerInfo(os.getpid(), device, measured, identity, refusal)
 
     def _answer_each(

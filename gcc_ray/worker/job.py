@@ -6,6 +6,7 @@ from typing import Protocol
 from gcc_ray.codes import Code, CodeSpec, Mosaic
 from gcc_ray.models.batching import Runner
 from gcc_ray.models.card import ModelCard
+from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
@@ -31,6 +32,14 @@ class Job:
     def merges(self) -> bool:
         """Whether tokens may be merged. A layout that the user has named is the only cheap read."""
         return isinstance(self.code, CodeSpec) and (self.code.name, self.code.layout) == ("mosaic", "auto")
+
+    def at(self, revision: str | None) -> "Job":
+        """The same job, for that revision of a model on the hub."""
+        return (
+            replace(self, source=replace(self.source, revision=revision))
+            if revision and isinstance(self.source, ModelSource)
+            else self
+        )
 
     def code_for(self, card: ModelCard | None) -> Code:
         if not isinstance(self.code, CodeSpec):

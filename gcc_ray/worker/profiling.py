@@ -73,15 +73,18 @@ def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, firs
 
 
 def with_variant(profile: Profile, other: Batcher, reads: Sequence[Read], worker_batch: int) -> Profile:
-    """Adds the reads of one variant. It has a floor and a fixed cost of its own, so each read gets a deep point."""
-    seconds = _read_times(other, reads, 1)
+    """Adds the reads of one variant. On a device that gains from batches, each is timed in a full one too.
+
+    A slow model without a floor is timed on one image alone. Two noisy points close together would give a wild slope.
+    """
+    seconds = _read_times(other, reads, 1, tries=3)
     taken = [read for read in reads if (read.name, 1) in seconds]
-    deepest = max(count for read, count in profile.seconds if read == EXACT)
     quick = profile.seconds[EXACT, 1] < QUICK
-    count = worker_batch if quick or deepest > 3 else min(2, worker_batch)
+    if quick or max(count for read, count in profile.seconds if read == EXACT) > 3:
+        seconds = _read_times(other, taken, worker_batch, tries=2 if quick else 1) | seconds
     return replace(
         profile,
-        seconds={**profile.seconds, **_read_times(other, taken, count, tries=2 if quick else 1), **seconds},
+        seconds={**profile.seconds, **seconds},
         rungs=[*profile.rungs, *taken],
         variant_reactions={**profile.variant_reactions, reads[0].variant: _reaction(other.runner)},
     )

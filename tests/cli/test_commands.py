@@ -107,7 +107,7 @@ def test_files_of_one_name_have_their_paths_and_other_settings_than_the_services
         server.token,
     )
     rows = list(csv.reader(run(*command, "--csv", "--model", MODEL, "--mean", 0).stdout.splitlines()))
-    assert [(row[0], row[-2]) for row in rows] == [
+    assert [(row[0], row[-3]) for row in rows] == [
         ("name", "path"),
         *(("1.png", f"{tmp_path}/{n}/1.png") for n in "ab"),
     ]
@@ -125,7 +125,7 @@ def test_a_late_answer_says_so_in_every_form(server, folder):
     for deadline_ms, late in (0.01, True), (60_000, False):
         body, rows = json.loads(show(deadline_ms, "--json")), show(deadline_ms, "--csv").splitlines()
         assert body.get("late", False) == body["predictions"][0].get("late", False) == late
-        assert [row.rpartition(",")[2] for row in rows] == ["late", str(late).lower()]
+        assert [row.split(",")[-2] for row in rows] == ["late", str(late).lower()]
         assert (", late" in show(deadline_ms)) == late
 
 

@@ -171,11 +171,10 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
     assert classes(f"http://127.0.0.1:{proxy}") == list(range(32))  # As with files that name no port.
-    # In one write. The proxy's server takes a body that comes apart for a second request, and refuses that itself.
     with socket.create_connection(("127.0.0.1", proxy)) as connection:
         connection.sendall(post("/v1/classify", picture(1), {"Connection": "Upgrade", "Upgrade": "h2c"}))
-        (refusal := HTTPResponse(connection)).begin()
-        assert refusal.status == 400 and b"ask for HTTP/1.1" in refusal.read()
+        (response := HTTPResponse(connection)).begin()
+        assert b'"index":1,' in response.read()
 
     def deploy(state="RUNNING", **models):
         """Gives the workers' pids by model, once the cells have been replaced or the deployment has failed."""

@@ -13,7 +13,7 @@ from PIL import Image, ImageCms, ImageOps
 
 from gcc_ray import Preprocessing
 from gcc_ray.errors import DamagedImageError, NotAnImageError, RequestError, TooLargeError, UnavailableError
-from gcc_ray.images.files import find_images
+from gcc_ray.images.files import find_images, walk
 from gcc_ray.images.reading import open_image, read_pixels
 
 SMALL = Preprocessing((32, 32), 36)
@@ -191,6 +191,35 @@ def test_folders_are_searched_by_name_and_by_content(tmp_path):
         "no extension",
         "ÉTÉ.JPG",
         "狐.dat",
+    ]
+
+
+def test_links_are_followed_once_and_what_is_left_out_is_named(tmp_path):
+    for name in "in/z/a.png", "disk/b.png", "beside.png", "in/@eaDir/a.png", "in/z/$Recycle.Bin/c.png":
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    links = {
+        "album": "../disk",
+        "again": "../disk",
+        "alias": "z",
+        "up": "..",
+        "z/loop": "..",
+        "gone": "../no",
+        "self": "self",
+    }
+    for name, target in links.items():
+        (tmp_path / "in" / name).symlink_to(target)
+    found = [
+        (type(each).__name__, str(getattr(each, "path", each)).partition("/in/")[2])
+        for each in walk(tmp_path / "in")
+    ]
+    assert sorted(found) == [
+        ("PosixPath", "again/b.png"),
+        ("PosixPath", "z/a.png"),
+        ("SystemFolder", "@eaDir"),
+        ("SystemFolder", "z/$Recycle.Bin"),
+        ("Unreadable", "gone"),
+        ("Unreadable", "self"),
     ]
 
 

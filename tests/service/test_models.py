@@ -108,6 +108,29 @@ def test_a_requests_labels_score_as_in_the_pipeline_through_every_client(service
     ] == LABELS[2:]
 
 
+def test_cosines_unit_vectors_and_both_at_once(service, cat):
+    client, texts = service.client, [f"This is a photo of {label}." for label in LABELS]
+    [image], vectors = (
+        ask(given, normalize=True, model="team/open")
+        for ask, given in [(client.embed, cat), (client.embed_text, texts)]
+    )
+    [both] = client.classify(cat, labels=LABELS, activation="none", embedding=True, model="team/open")
+    cosines = [np.dot(image.embedding, text.embedding) for text in vectors]
+    assert [score.score for score in sorted(both.top, key=lambda score: score.index)] == pytest.approx(
+        cosines, abs=1e-5
+    )
+    np.testing.assert_allclose(both.embedding / np.linalg.norm(both.embedding), image.embedding, atol=1e-5)
+
+
+@pytest.mark.parametrize("field", ['["a cat, red", "dog"]', "a cat,dog,"])
+def test_a_forms_labels_may_be_json_or_end_in_a_comma(service, field):
+    answer = service.http.post(
+        "/v1/classify?model=team/open", data={"labels": field}, files={"image": picture(1)}
+    )
+    labels = sorted(score["label"] for score in answer.json()["predictions"][0]["top"])
+    assert labels == ["a cat, red" if "[" in field else "a cat", "dog"]
+
+
 def test_a_text_is_encoded_once_and_callers_keep_their_own_labels(service):
     def ask(at):
         [answer] = service.client.classify(picture(at), labels=[f"sea {at % 4}", "bird"], model="team/open")
@@ -148,12 +171,19 @@ def test_openais_client_gets_the_librarys_vectors(service, cat):
     [
         ({"model": "other"}, openai.NotFoundError, "has 'plain', 'team/open', 'slow'"),
         (
-            {"model": "plain", "input": "http://127.0.0.1:9/a.png"},
+            {"model": "plain", "input": "http://127.0.0.1:9/a"},
             openai.BadRequestError,
             "never fetched.*image vectors",
         ),
         ({"input": ["cat", data_url(b"junk")]}, openai.BadRequestError, "input 1: "),
-        ({"input": [[1, 2]]}, openai.BadRequestError, "tokens are not taken"),
+        ({"input": [[1, 2]]}, openai.BadRequestError, "check_embedding_ctx_length=False"),
+        ({"input": ["cat", "dog", " "]}, openai.BadRequestError, "input 2 is empty"),
+        (
+            {"input": ["cat", "https://example.invalid/a.JPG?w=2"]},
+            openai.BadRequestError,
+            "input 1 is .* link.*data URL",
+        ),
+        ({"input": base64.b64encode(picture(1)).decode()}, openai.BadRequestError, "bare base64.*data URL"),
         ({"input": "x" * 1001}, openai.BadRequestError, "at most 1000 characters"),
         ({"input": ["cat"] * 51}, openai.BadRequestError, "at most 50"),
         ({"dimensions": 3}, openai.BadRequestError, "have 16"),

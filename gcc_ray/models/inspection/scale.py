@@ -1,4 +1,4 @@
-"""Looks at whether a model's answers to photos are those of a model that is fed on the wrong scale."""
+"""Looks at whether a model's answers to photos are those of a wrong scale, or of other classes than were assumed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,6 +20,8 @@ SCALES = {
 ALIKE, DIFFERENT = 0.2, 0.6
 # Centred logits beyond this come from inputs that are far too large.
 WILDEST_LOGIT = 45
+# The classes of ImageNet that are right for two of the sample photos.
+IMAGENET = {"cat": {281, 282, 283, 284, 285, 287}, "cup": {504, 967, 968}}
 
 
 def scale_warning(model: Callable[[Sequence[Array]], list[Array]], card: ModelCard) -> tuple[str, ...]:
@@ -43,6 +45,22 @@ def scale_warning(model: Callable[[Sequence[Array]], list[Array]], card: ModelCa
                 f"its answers to five sample photos look like those of a wrong scale; they are sound with {flags}",
             )
     return ()
+
+
+def names_warning(model: Callable[[Sequence[Array]], list[Array]], card: ModelCard) -> tuple[str, ...]:
+    """A warning if a model that was given ImageNet's names for its 1,000 outputs knows neither a cat nor a cup."""
+    if len(card.labels) != 1000 or card.vectors:
+        return ()
+    photos = sample_images()
+    for name, classes in IMAGENET.items():
+        if classes.intersection(
+            np.argsort(-model([card.preprocessing.pixels(photos[name])])[0])[:3].tolist()
+        ):
+            return ()
+    return (
+        "its 1,000 outputs are named as ImageNet's classes, but it finds no cat and no cup in photos of those; "
+        "give --labels, or --vectors if they are features",
+    )
 
 
 def _entropy(shares: Array) -> Array:

@@ -11,8 +11,18 @@ import yaml
 
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.labels.names import SYNSET, first_name, fitting, readable
-from gcc_ray.models.labels.tables import NAME_HEADS, by_index, count_in_table, names_in_table, whole_number
+from gcc_ray.models.labels.tables import (
+    NAME_HEADS,
+    by_index,
+    check_order_from_one,
+    count_in_table,
+    names_in_table,
+    whole_number,
+)
 from gcc_ray.text import decode_text
+
+# A file of labels, or the labels themselves.
+Labels = Path | tuple[str, ...]
 
 # Under which a configuration keeps its labels.
 KEYS = re.compile(
@@ -33,29 +43,37 @@ _TextLoader.add_implicit_resolver("!null", re.compile(r"(null|~)$"), list("n~"))
 _TextLoader.add_constructor("!null", lambda *_: None)
 
 
-def read_labels(path: Path, classes: int | None = None) -> list[str]:
-    """Without a number of `classes`, the file decides that."""
+def read_labels(path: Labels, classes: int | None = None) -> list[str]:
+    """The names of so many `classes`, or of as many as there are."""
+    if not isinstance(path, Path):
+        return list(fitting(path, classes or len(path)))
+    text = label_text(path)
     try:
-        text = _text(path.read_bytes())
-        if fenced := re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL):  # Pasted from Markdown.
-            text = fenced[1]
-        data = _structure(text, path.suffix.lower() in (".yaml", ".yml"))
+        data = _structure(text, path)
         names = names_in_table(text, classes or count_in_table(text)) if data is None else names_in(data)
         if any(not name.strip() for name in names):
             raise ModelError("a class has an empty name")
         if not names and not classes:
             raise ModelError("it holds no label")
         return list(fitting(readable(names), classes or len(names)))
-    except (OSError, ValueError, RecursionError, ModelError) as error:
-        cause = error.strerror if isinstance(error, OSError) else one_line(error)
-        raise ModelError(f"cannot use --labels {path}: {cause}") from None
+    except (ValueError, RecursionError, ModelError) as error:
+        raise ModelError(f"cannot use --labels {path}: {one_line(error)}") from None
+
+
+def is_structured(path: Path) -> bool:
+    """Whether it is meant as JSON, YAML or a Python literal, even if it is broken."""
+    with suppress(ModelError, RecursionError):
+        return _structure(label_text(path), path) is not None
+    return True
 
 
 def label_text(path: Path) -> str:
     try:
-        return _text(path.read_bytes())
+        text = _text(path.read_bytes())
     except (OSError, ModelError) as error:
         raise ModelError(f"cannot use --labels {path}: {getattr(error, 'strerror', error)}") from None
+    fenced = re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL)  # Pasted from Markdown.
+    return fenced[1] if fenced else text
 
 
 def _text(data: bytes) -> str:
@@ -70,9 +88,9 @@ def _text(data: bytes) -> str:
     raise ModelError("it is not text in Unicode or Windows-1252; save it as UTF-8")
 
 
-def _structure(text: str, is_yaml: bool) -> Any:
+def _structure(text: str, path: Path) -> Any:
     """JSON, YAML or a Python literal. None for lines of text."""
-    if is_yaml:
+    if path.suffix.lower() in (".yaml", ".yml"):
         try:
             data = yaml.load(text, _TextLoader)
         except yaml.YAMLError as error:
@@ -115,8 +133,10 @@ def names_in(data: Any) -> list[str]:
     from_indices = all(whole_number(key) is not None for key in data)
     # Where both sides look like numbers, as with folders named 0, 1 and 10, real numbers are the indices.
     if to_indices and (not from_indices or all(isinstance(value, int) for value in values)):
+        check_order_from_one(numbers)
         return by_index(list(zip(numbers, map(str, data), strict=True)))
     if from_indices:
+        check_order_from_one(list(map(whole_number, data)))
         return by_index([(whole_number(key), _name(value)) for key, value in data.items()])
     if all(SYNSET.fullmatch(str(key)) for key in data):
         return [first_name(_name(data[key])) for key in sorted(data)]  # As ImageNet's folders are numbered.

@@ -67,6 +67,15 @@ def by_index(pairs: Sequence[tuple[int | None, str]]) -> list[str]:
     return [names[index] for index in expected]
 
 
+def check_order_from_one(numbers: Sequence[int | None]) -> None:
+    """Raises if they count from 1 and are out of order. A model counts from 0, so they may well be something else."""
+    if set(numbers) == set(in_order := range(1, len(numbers) + 1)) and list(numbers) != list(in_order):
+        raise ModelError(
+            "its numbers count from 1 and are out of order, so they may be counts, ranks or folders' names; "
+            "number the classes from 0, or list them in the order of the model's outputs"
+        )
+
+
 def _cells(lines: list[str], mark: str) -> Rows:
     """Without the columns that are empty throughout, and without empty cells at a row's end."""
     try:  # A quoted name may run over several lines.
@@ -130,6 +139,8 @@ def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
     leads = index == 0 and (not title or FIRST_INDEX_HEAD.fullmatch(title))
     if not (leads or INDEX_HEAD.fullmatch(title) or NAME_HEADS[1].search(title)):
         _check_no_counts(numeric[index], bool(title))
+    elif not title:
+        check_order_from_one(numeric[index])
 
     others = [at for at in range(width) if at != index]
     texts = [at for at in others if at not in numeric and not all(map(SYNSET.fullmatch, columns[at]))]
@@ -190,6 +201,7 @@ def _listed(lines: list[str], classes: int) -> list[str]:
             if _counts_up([index for index, _ in pairs]):
                 if pattern is INDEX_LAST:
                     _check_no_counts([index for index, _ in pairs], headed=False)
+                check_order_from_one([index for index, _ in pairs])
                 lines = by_index(pairs)
             elif len(dict(pairs)) < len(pairs) or max(pairs)[0] <= len(pairs) + 1:
                 by_index(pairs)  # Nearly indices, which is a slip. "0 mph" and "30 km/h" are names.

@@ -28,14 +28,14 @@ class Adapter:
         self._folder, self._weights = folder, load_peft_weights(str(folder), "cpu")
 
     @classmethod
-    def of(cls, name: str) -> "Adapter | None":
+    def of(cls, name: str, revision: str | None) -> "Adapter | None":
         from transformers.utils import find_adapter_config_file
 
-        if not find_adapter_config_file(name):
+        if not find_adapter_config_file(name, revision=revision):
             return None
         from huggingface_hub import snapshot_download
 
-        return cls(Path(name if Path(name).is_dir() else snapshot_download(name)))
+        return cls(Path(name if Path(name).is_dir() else snapshot_download(name, revision=revision)))
 
     @contextmanager
     def base(self) -> Iterator[str]:

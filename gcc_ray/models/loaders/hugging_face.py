@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.labels.names import readable
 from gcc_ray.models.loaders.adapters import Adapter
 from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.loaders.image_processors import processor_preprocessing
 from gcc_ray.models.loaders.sidecars import ACTIVATIONS
 from gcc_ray.models.overrides import Overrides
@@ -23,6 +25,7 @@ from gcc_ray.outputs import ZeroShot
 
 # The tokens to which the pipeline pads a text for SigLIP.
 SIGLIP_TOKENS = 64
+UNMASKED = "the model would hide random patches even in eval(), so its mask_ratio is set to 0, and its answers repeat"
 
 
 class _AtAnySize(torch.nn.Module):
@@ -52,22 +55,35 @@ class _Pooled(_AtAnySize):
         return states[:, 0] if hasattr(self.model.embeddings, "cls_token") else states.mean(1)
 
 
-def load_hugging_face(name: str, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+def load_hugging_face(
+    name: str, restorer: Restorer | None, overrides: Overrides, revision: str | None = None
+) -> Classifier:
     try:
         import transformers as hf
     except ImportError:
         raise ModelError("it needs transformers: install gcc-ray with its 'huggingface' extra") from None
 
     hf.logging.disable_progress_bar()
-    adapter = Adapter.of(name)
+    local = Path(name).is_dir()
+    notes = () if local else reach(name)
+    adapter = Adapter.of(name, revision)
     with adapter.base() if adapter else nullcontext(name) as base:
-        return _load(base, adapter, restorer, overrides)
+        notes += reach(base) if adapter and not Path(base).is_dir() else ()
+        classifier = _load(base, adapter, restorer, overrides, None if adapter else revision)
+    revision = None if local else revision or cached_revision(name)
+    return replace(classifier, notes=classifier.notes + notes, revision=revision)
 
 
-def _load(name: str, adapter: Adapter | None, restorer: Restorer | None, overrides: Overrides) -> Classifier:
+def _load(
+    name: str, adapter: Adapter | None, restorer: Restorer | None, overrides: Overrides, revision: str | None
+) -> Classifier:
     import transformers as hf
 
-    config = adapter.config(name) if adapter else hf.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    config = (
+        adapter.config(name)
+        if adapter
+        else hf.AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
+    )
     [architecture, *_] = config.architectures or [""]
     make: Callable[[Any], Classifier] = _classifier
     loader = hf.AutoModelForImageClassification
@@ -75,23 +91,40 @@ def _load(name: str, adapter: Adapter | None, restorer: Restorer | None, overrid
         type(config) in hf.MODEL_FOR_ZERO_SHOT_IMAGE_CLASSIFICATION_MAPPING
         and "ForImageClass" not in architecture
     ):
-        loader, make = hf.AutoModelForZeroShotImageClassification, lambda model: _two_towers(model, name)
+        loader, make = (
+            hf.AutoModelForZeroShotImageClassification,
+            lambda model: _two_towers(model, name, revision),
+        )
     elif architecture.endswith(("Model", "WithProjection")):
         loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
-    model = _trained(loader, name, config, adapter)
+    masks = bool(getattr(config, "mask_ratio", 0))
+    if masks:
+        config.mask_ratio = 0
+    model = _trained(loader, name, config, adapter, revision)
     notes = restorer.fill(model) if restorer else ()
     classifier = make(model)
     preprocessing = processor_preprocessing(
-        adapter.processor(name) if adapter else name, getattr(config, "num_channels", 3) == 1, overrides
+        adapter.processor(name) if adapter else name,
+        getattr(config, "num_channels", 3) == 1,
+        overrides,
+        revision,
     )
-    return replace(classifier, preprocessing=preprocessing, any_size=True, channels_last=True, notes=notes)
+    return replace(
+        classifier,
+        preprocessing=preprocessing,
+        any_size=True,
+        channels_last=True,
+        notes=notes,
+        assumptions=(UNMASKED,) * masks,
+    )
 
 
-def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None) -> Any:
+def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None, revision: str | None) -> Any:
     """transformers would fill what the checkpoint lacks with random numbers."""
     model, report = loader.from_pretrained(
         name,
         config=config,
+        revision=revision,
         trust_remote_code=False,
         output_loading_info=True,
         ignore_mismatched_sizes=bool(adapter),
@@ -126,12 +159,12 @@ def _backbone(model: Any) -> Classifier:
     return Classifier(_Pooled(model), vectors=True)
 
 
-def _two_towers(model: Any, name: str) -> Classifier:
+def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
     """The padding and the activation are those of transformers' pipeline for zero-shot classes."""
     from transformers import AutoTokenizer
 
     try:
-        tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        tokenizer = AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
     except (OSError, ValueError, ImportError) as error:
         raise ModelError(f"its tokenizer cannot be loaded: {one_line(error)}") from None
     if len(tokenizer) <= len(

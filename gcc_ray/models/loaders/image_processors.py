@@ -15,14 +15,16 @@ from gcc_ray.models.inspection.probes import first_like, normalised_like
 from gcc_ray.models.overrides import Overrides, in_grey
 
 
-def processor_preprocessing(name: str, grey: bool, overrides: Overrides) -> Preprocessing:
+def processor_preprocessing(
+    name: str, grey: bool, overrides: Overrides, revision: str | None = None
+) -> Preprocessing:
     """Processors do more than their settings say, so ours is whichever gives their pixels."""
     from transformers import AutoImageProcessor
 
     usual = in_grey(Preprocessing()) if grey else Preprocessing()
     sized = overrides.size and overrides.resize
     try:
-        processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        processor = AutoImageProcessor.from_pretrained(name, revision=revision, trust_remote_code=False)
     except (OSError, ValueError):
         if sized and overrides.mean and overrides.std:
             return usual

@@ -18,6 +18,7 @@ from gcc_ray.models.files import read_json
 from gcc_ray.models.inspection.probes import first_like
 from gcc_ray.models.labels.names import imagenet_labels, readable
 from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.weights.restoring import Restored, Restorer, Size
 
@@ -25,7 +26,11 @@ FITS: dict[str, Fit] = {"center": "cover", "squash": "squash", "border": "contai
 
 
 def load_timm(
-    name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
+    name: str,
+    restorer: Restorer | None,
+    overrides: Overrides,
+    kwargs: dict[str, Any],
+    revision: str | None = None,
 ) -> Classifier:
     # timm writes a folder's pooling into its configuration, and does not read it back.
     saved = (
@@ -35,6 +40,12 @@ def load_timm(
     )
     stated_options = {key: saved[key] for key in ["global_pool"] if key in saved}
     kwargs = stated_options | (restorer.kwargs() if restorer else {}) | kwargs
+    repo = _repository(name, pretrained=restorer is None)
+    notes = reach(repo) if repo else ()
+    if repo and revision and ":" in name:
+        name = f"{name}@{revision}"
+    elif repo and revision:
+        kwargs = kwargs | {"pretrained_cfg_overlay": {"hf_hub_id": f"{repo}@{revision}"}}
     if ":" in name:
         config: Any = timm.create_model(name).pretrained_cfg
     elif timm.is_model(name):
@@ -73,10 +84,22 @@ def load_timm(
     crop = {key: stated[key] for key in ("crop_pct", "crop_mode") if isinstance(stated.get(key), float | str)}
     preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
-    classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes)
+    classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes + notes)
+    classifier = replace(classifier, revision=repo and (revision or cached_revision(repo)))
     if not made.module.num_classes:
         return replace(classifier, vectors=True)
     return replace(classifier, labels=_labels(made.module), features=TimmFeatures(made.module))
+
+
+def _repository(name: str, pretrained: bool) -> str | None:
+    """The hub's repository that it will be loaded from, unless the name has a revision of its own."""
+    source, _, rest = name.partition(":")
+    if rest:
+        return rest if source != "local-dir" and "@" not in rest else None
+    config = (
+        timm.get_pretrained_cfg(name, allow_unregistered=True) if pretrained and timm.is_model(name) else None
+    )
+    return config.hf_hub_id if config and "@" not in (config.hf_hub_id or "") else None
 
 
 def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> Preprocessing:

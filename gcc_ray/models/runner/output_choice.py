@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Any
 
 import torch
@@ -67,9 +66,10 @@ class OutputChoice:
         raise ModelError(f"the model has several outputs ({listed}); choose one with --model-output")
 
     def _as_wide_as_its_classes(self, widths: dict[Any, int]) -> list[Any]:
-        """Without labels, those are ImageNet's, unless a narrow output before them may be a head's on top of them."""
-        keys = widths if self.classes else takewhile(lambda key: widths[key] >= FEWEST_FEATURES, widths)
-        return [key for key in keys if widths[key] == (self.classes or 1000)]
+        """Without labels, those are ImageNet's, unless a narrow output may be a head's on top of them."""
+        if not self.classes and min(widths.values(), default=0) < FEWEST_FEATURES:
+            return []
+        return [key for key in widths if widths[key] == (self.classes or 1000)]
 
 
 def _named(output: Any) -> dict[Any, Any]:

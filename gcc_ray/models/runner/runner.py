@@ -5,7 +5,6 @@ from contextlib import contextmanager, nullcontext, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -16,15 +15,17 @@ from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import CURRENT_CHECK, Check
-from gcc_ray.models.card import FEATURES, TEXT, ModelCard
+from gcc_ray.models.card import BOTH, FEATURES, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.inspection.activation import choose_activation
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
-from gcc_ray.models.labels.files import read_labels
+from gcc_ray.models.labels.files import Labels, read_labels
 from gcc_ray.models.labels.names import default_labels, fitting
+from gcc_ray.models.labels.typed import typed_labels
 from gcc_ray.models.merging import Merged, layout_of
+from gcc_ray.models.runner.both import ScoresAndFeatures
 from gcc_ray.models.runner.devices import first_failure, tolerance
 from gcc_ray.models.runner.hooks import choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
@@ -50,7 +51,7 @@ class ModelRunner:
         classifier: Classifier,
         device: str = "cpu",
         precision: str = "float32",
-        labels: Path | None = None,
+        labels: Labels | None = None,
         template: str = "{}",
         choice: OutputChoice | None = None,
     ) -> None:
@@ -84,7 +85,8 @@ class ModelRunner:
         self.card = replace(
             card,
             any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
-            assumptions=classifier.assumptions,
+            assumptions=classifier.assumptions
+            + tuple(card.zero_shot.warnings(len(card.labels)) if card.zero_shot else ()),
             tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
         )
         self._choose_watch()
@@ -131,7 +133,7 @@ class ModelRunner:
         wait = torch.cuda.synchronize if self._queued else lambda: None
         self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
 
-    def _of_classes(self, classifier: Classifier, first: Array, labels: Path | None) -> ModelCard:
+    def _of_classes(self, classifier: Classifier, first: Array, labels: Labels | None) -> ModelCard:
         if labels:
             names = read_labels(labels, len(first))
         else:
@@ -146,7 +148,7 @@ class ModelRunner:
         )
 
     def _of_vectors(
-        self, classifier: Classifier, first: Array, labels: Path | None, template: str
+        self, classifier: Classifier, first: Array, labels: Labels | None, template: str
     ) -> ModelCard:
         if classifier.activation not in ("auto", Scoring.NONE):
             raise ModelError("the model gives vectors, which take no activation; drop --activation")
@@ -154,9 +156,11 @@ class ModelRunner:
             raise ModelError(
                 "the model gives vectors, and has no text tower to read --labels with; drop that"
             )
-        names, zero_shot = read_labels(labels) if labels else [], None
+        names, zero_shot = typed_labels(labels) if labels else [], None
         if tower := classifier.text:
             self.tasks[TEXT], zero_shot = tower, tower.zero_shot
+            if classifier.activation == Scoring.NONE:
+                zero_shot = replace(zero_shot, scoring=Scoring.NONE)
             if names:
                 zero_shot = replace(
                     zero_shot, texts=unit(tower.vectors([template.replace("{}", name) for name in names]))
@@ -171,6 +175,8 @@ class ModelRunner:
             self.card = replace(self.card, dimensions=len(self._raw(features, self.sample)))
             other = self.tasks[FEATURES] = copy(self)
             other.module, other._activate = features, ACTIVATIONS[Scoring.NONE]
+            both = self.tasks[BOTH] = copy(other)
+            both.module = ScoresAndFeatures(self.module, features, self.choice, self._activate)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).

@@ -30,6 +30,7 @@ class Result:
     outcomes: list[Outcome]
     late: bool
     texts: Sequence[Answer] = ()
+    warnings: Sequence[str] = ()
 
 
 class Gateway:

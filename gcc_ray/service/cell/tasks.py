@@ -1,17 +1,20 @@
 """What a caller can ask of a model, whatever the protocol: classes, or vectors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from hashlib import sha256
 from typing import NoReturn
 
 import numpy as np
 
 from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config import check_template
 from gcc_ray.errors import ParameterError, UnsupportedError
 from gcc_ray.images.decoder import Source
-from gcc_ray.models.card import FEATURES
-from gcc_ray.outputs import Answer, Classes
+from gcc_ray.models.card import BOTH, FEATURES
+from gcc_ray.outputs import Answer, Classes, Vectors
+from gcc_ray.outputs.both import ClassesAndVector
 from gcc_ray.outputs.vectors import unit
 from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
@@ -30,23 +33,39 @@ async def classify(
     top_k: int,
     labels: Sequence[str] = (),
     template: str | None = None,
+    activation: str | None = None,
+    vectors: Vectors | None = None,
 ) -> tuple[Result, Classes]:
-    """By the request's `labels`, or else by the service's."""
+    """Classifies by the request's `labels`, or else by the service's. With `vectors`, it gives those too."""
     card = gateway.card()
-    if urgency.exact and urgency.agreement:
-        raise ParameterError("exact and agreement contradict each other; keep one of the two")
-    if urgency.agreement == 1:
+    if urgency.agreement and (urgency.exact or vectors):
+        raise ParameterError(
+            f"{'embedding' if vectors else 'exact'} and agreement contradict each other; keep one of the two"
+        )
+    if urgency.agreement == 1 or vectors:
         urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=True)
-    if not (zero_shot := card.zero_shot):
+    if vectors and not card.dimensions:
+        _refuse(gateway, "gives no vectors, unless it is started with --vectors")
+    if (zero_shot := card.zero_shot) and activation == Scoring.NONE:
+        zero_shot = replace(zero_shot, scoring=Scoring.NONE)
+    elif (card.labels or zero_shot) and activation not in (None, card.scoring):
+        raise ParameterError(f"this model's activation is {card.scoring}, which --activation sets")
+
+    def output(names: Sequence[str], scoring: Scoring) -> Classes:
+        return ClassesAndVector(names, scoring, top_k, vectors) if vectors else Classes(names, scoring, top_k)
+
+    if not zero_shot:
         if labels or template or card.vectors:
             _refuse(
                 gateway, "has no classes" if card.vectors else "takes no labels or template from a request"
             )
-        return await gateway.answer(sources, urgency, timeline), Classes(card.labels, card.scoring, top_k)
+        result = await gateway.answer(sources, urgency, timeline, BOTH if vectors else "")
+        return result, output(card.labels, card.scoring)
     if not (labels or card.labels):
         _refuse(gateway, "has no classes of its own, so send labels, or start it with --labels")
-    if not all(label.strip() for label in labels):
-        raise ParameterError("a label is empty")
+    for at, label in enumerate(labels):
+        if not label.strip():
+            raise ParameterError(f"label {at} is empty")
     texts = []
     if labels or template not in (None, gateway.settings.template):
         try:
@@ -62,9 +81,15 @@ async def classify(
         return BestLabel(vectors_of(encoded), zero_shot.scale, sha256(repr(texts).encode()).digest())
 
     result = await gateway.answer(sources, urgency, timeline, texts=texts, judge_by=judge_by)
-    vectors = vectors_of(result.texts)
-    result.outcomes = [zero_shot.scores(o, vectors) if isinstance(o, Answer) else o for o in result.outcomes]
-    return result, Classes(labels or card.labels, zero_shot.scoring, top_k)
+    names, of_texts = labels or card.labels, vectors_of(result.texts)
+
+    def scored(answer: Answer) -> Answer:
+        scores = zero_shot.scores(answer, of_texts)
+        return replace(scores, output=np.append(scores.output, answer.output)) if vectors else scores
+
+    result.outcomes = [scored(each) if isinstance(each, Answer) else each for each in result.outcomes]
+    result.warnings = zero_shot.warnings(len(names))
+    return result, output(names, zero_shot.scoring)
 
 
 async def embed(

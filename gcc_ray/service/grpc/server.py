@@ -163,7 +163,7 @@ class GrpcServer:
             message = f"status {reply.status}"
             with suppress(ValueError, KeyError):
                 message = json.loads(reply.body)["error"]
-            await context.abort(CODES.get(reply.status, grpc.StatusCode.INTERNAL), message, passed)
+            await context.abort(CODES.get(reply.status, grpc.StatusCode.INTERNAL), message, tuple(passed))
         return reply
 
 

@@ -9,8 +9,8 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs import Answer, Output
 from gcc_ray.scheduling import Outcome
 
-# The model's name and version.
-Heading = Mapping[str, str | None]
+# The model's name and version, and any warnings.
+Heading = Mapping[str, Any]
 
 
 def render_answers(

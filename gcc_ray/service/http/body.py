@@ -65,11 +65,6 @@ class Body:
                 chunks.append(self._hold(await self._chunk()))
         else:
             raise RequestError("the Content-Encoding must be gzip or deflate")
-        if not self._size and self._exchange.header(b"upgrade"):  # Our own server has removed that header.
-            raise RequestError(
-                "Serve's proxy drops the body of a request that offers HTTP/2; have the client ask for "
-                "HTTP/1.1, or name a port in the application's args and call that"
-            )
         return b"".join(chunks) if self._size < LONG_COPY else await asyncio.to_thread(b"".join, chunks)
 
     async def _chunk(self) -> bytes:

@@ -25,7 +25,7 @@ class Endpoint:
         self.offloader = Offloader(gateway.processes)
 
     @property
-    def heading(self) -> dict[str, str | None]:
+    def heading(self) -> dict[str, object]:
         """The fields by which an answer names what gave it."""
         return {"model": self.name, "model_version": self.gateway.cell.version}
 

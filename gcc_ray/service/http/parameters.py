@@ -1,5 +1,8 @@
 """A request's query, and the errors of its parameters."""
 
+import json
+import re
+from contextlib import suppress
 from functools import lru_cache
 from typing import Annotated, Any, TypeVar, cast
 from urllib.parse import parse_qsl
@@ -38,8 +41,17 @@ def _parsed(kind: type[ModelQuery], query: bytes) -> ModelQuery:
 
 
 def split_labels(values: list[str]) -> list[str]:
-    """Of a field that may be repeated. A lone one is split at its commas."""
-    return [label.strip() for label in values[0].split(",")] if len(values) == 1 else values
+    """The labels of a field that may be repeated. A lone one is a JSON list, or else is split at its commas."""
+    if len(values) != 1:
+        return values
+    if not re.match(r"""\s*\[\s*["']""", values[0]):
+        return [label.strip() for label in values[0].rstrip(", \t\r\n").split(",")]
+    with suppress(ValueError, RecursionError):
+        if all(isinstance(label, str) for label in json.loads(values[0])):
+            return list(json.loads(values[0]))
+    raise ParameterError(
+        'labels looks like a list, and is not valid JSON of strings, as ["a cat", "a dog"] is'
+    )
 
 
 def parameter_error(error: ValidationError) -> ParameterError:

@@ -82,12 +82,15 @@ def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
     return Form([Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)])
 
 
+def is_base64_of_an_image(data: bytes) -> bool:
+    head = from_base64(data[:256].decode("latin-1").translate(dict.fromkeys(map(ord, " \t\r\n")))[:32])
+    return isinstance(head, bytes) and has_image_signature(head)
+
+
 def _encoded_image(data: bytes) -> bytes | None:
     """The image, if this is base64 or a data URL of one."""
-    if data[:64].lstrip()[:5].lower() != b"data:":
-        head = from_base64(data[:256].decode("latin-1").translate(dict.fromkeys(map(ord, " \t\r\n")))[:32])
-        if not (isinstance(head, bytes) and has_image_signature(head)):
-            return None
+    if not (data[:64].lstrip()[:5].lower() == b"data:" or is_base64_of_an_image(data)):
+        return None
     file = from_base64(data.decode("latin-1"))
     return file if isinstance(file, bytes) else None
 
@@ -215,7 +218,11 @@ def _labels(part: Part, earlier: int) -> list[str]:
         text = decode_text(part.data) if part.data else ""
     except UnicodeError:
         raise ParameterError("the labels are not UTF-8") from None
-    return [line.strip() for line in text.splitlines() if line.strip()] if part.filename else [text]
+    if not part.filename:
+        return [text]
+    if part.filename.lower().endswith(".json"):
+        return split_labels([text])
+    return [line.strip() for line in text.splitlines() if line.strip()]
 
 
 def one_model(first: str | None, second: str | None) -> str | None:
@@ -226,5 +233,15 @@ def one_model(first: str | None, second: str | None) -> str | None:
 
 
 def _refuse_parameter(name: str) -> None:
-    if name in ("top_k", "deadline_ms", "exact", "agreement", "template", "encoding_format"):
+    if name in (
+        "top_k",
+        "deadline_ms",
+        "exact",
+        "agreement",
+        "template",
+        "encoding_format",
+        "activation",
+        "embedding",
+        "normalize",
+    ):
         raise ParameterError(f"{name} belongs in the query, not in the body")

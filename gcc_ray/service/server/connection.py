@@ -3,19 +3,18 @@
 import asyncio
 import socket
 import struct
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 from time import clock_getres, monotonic
 from typing import Any, cast
 
-import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from gcc_ray.errors import HeadersTooLargeError, TargetTooLongError, TooLargeError
 from gcc_ray.service.cell.timeline import Timeline
 from gcc_ray.service.http.responses import error_parts
+from gcc_ray.service.server.upgrades import declining_upgrades
 
 # The most bytes of a request's path and query, and of its headers. Uvicorn has no limit on either.
 MOST_TARGET = MOST_HEADERS = 60 * 2**10
@@ -30,6 +29,7 @@ LAST_DATA = struct.Struct("52xI")
 KERNEL_TICK = clock_getres(6)
 
 
+@declining_upgrades
 class Connection(HttpToolsProtocol):
     """Uvicorn's protocol, which also says when each request came, and calls `on_lost` if its caller leaves.
 
@@ -77,30 +77,12 @@ class Connection(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         if self._refused:
             return
-        self._data, self._unparsed, self.heard_at = data, self._unparsed + len(data), monotonic()
+        self._unparsed, self.heard_at = self._unparsed + len(data), monotonic()
         super().data_received(data)
-        self._data = b""
         if (
             self._unparsed > MOST_TARGET + MOST_HEADERS
         ):  # The parser keeps all of it, and that of trailers too.
             self._refuse(_excess(self.scope and self.url, inf))
-
-    def _should_upgrade(self) -> bool:
-        """Java's client and `curl --http2` offer an upgrade, and the parser then stops before the body."""
-        return any(name == b"upgrade" for name, _ in self.headers)
-
-    def handle_websocket_upgrade(self) -> None:
-        """Uvicorn calls this for that. The offer is declined: a new parser reads the request without it."""
-        stopped = sys.exception()
-        assert isinstance(stopped, httptools.HttpParserUpgrade)
-        start = b"%s %s HTTP/%s" % (
-            self.parser.get_method(),
-            self.url,
-            self.parser.get_http_version().encode(),
-        )
-        head = [start, *(b"%s: %s" % header for header in self.headers if header[0] != b"upgrade")]
-        self.parser = httptools.HttpRequestParser(self)
-        self.data_received(b"\r\n".join([*head, b"", self._data[stopped.args[0] :]]))
 
     def on_message_begin(self) -> None:
         super().on_message_begin()

@@ -101,9 +101,13 @@ def test_imagenets_width_is_plain_beside_features_but_not_below_a_new_head(tmp_p
     )
     WAYS["traced"](Around(net, lambda net, x: (net(x)[:, :512], net(x))), EXAMPLE, path)
     agrees(load(path), nn.Sequential(net, nn.Softmax(1)))
-    WAYS["traced"](Around(net, lambda net, x: (head(net(x)), net(x))), EXAMPLE, path)
-    with pytest.raises(ModelError, match="choose one with --model-output"):
-        load(path)
+    assert "finds no cat and no cup" in load(path).card.assumptions[-1]
+    for order in 1, -1:
+        WAYS["traced"](
+            Around(net, lambda net, x, order=order: (head(net(x)), net(x))[::order]), EXAMPLE, path
+        )
+        with pytest.raises(ModelError, match="choose one with --model-output"):
+            load(path)
 
 
 @pytest.mark.parametrize("script", [False, True])

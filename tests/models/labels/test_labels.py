@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from gcc_ray.errors import ModelError
 from gcc_ray.models.labels.files import read_labels
+from gcc_ray.models.labels.typed import typed_labels
 
 NAMES = ["heron", "grebe", "coot"]
 
@@ -142,6 +143,10 @@ def test_counts_and_comments_change_no_order(read, content):
     [
         ("heron,3\ngrebe,1\ncoot,2", "may be counts"),
         ("heron 3\ngrebe 1\ncoot 2", "may be counts"),
+        ('{"heron": 3, "grebe": 1, "coot": 2}', "count from 1 and are out of order"),
+        ('{"3": "heron", "1": "grebe", "2": "coot"}', "count from 1 and are out of order"),
+        ("3,heron\n1,grebe\n2,coot", "count from 1 and are out of order"),
+        ("3 heron\n1 grebe\n2 coot", "count from 1 and are out of order"),
         ("name,rank\nheron,2\ngrebe,0\ncoot,1", "may be counts"),
         ("name,valid\nheron,3\ngrebe,1\ncoot,2", "may be counts"),
         ("name,number\nheron,3\ngrebe,1\ncoot,2", "may be counts"),
@@ -167,7 +172,18 @@ def test_a_slip_is_refused_with_its_own_cause(read, content, cause):
 
 
 @pytest.mark.parametrize(
-    "content", ["heron\ngrebe\ncoot\n", "label\nheron\n# rare\ngrebe\ncoot", "heron, grebe, coot"]
+    "name, content, expected",
+    [
+        ("a.txt", "1 person\n2 people\n3 or more people\n", ["1 person", "2 people", "3 or more people"]),
+        ("a.txt", "label\n# rare\n#hashtag\nlogo", ["label", "#hashtag", "logo"]),
+        ("a.csv", "name\nlogo", ["name", "logo"]),
+        ("a.txt", "a cat, asleep,\r\na dog,\r\n", ["a cat, asleep", "a dog"]),
+        ("a.txt", "heron, grebe, coot,", NAMES),
+        ("a.txt", '"heron",\n"grebe",\n"coot",', NAMES),
+        ("a.json", '["2 cats", "1 dog",]', ["2 cats", "1 dog"]),
+        ("a.csv", "index,name\n1,grebe\n0,heron\n2,coot", NAMES),
+    ],
 )
-def test_zero_shot_labels_set_their_own_number(read, content):
-    assert read(content, classes=None) == NAMES
+def test_zero_shot_labels_are_taken_as_typed(tmp_path, name, content, expected):
+    (tmp_path / name).write_text(content)
+    assert typed_labels(tmp_path / name) == expected

@@ -19,14 +19,25 @@ from gcc_ray.service.http.uploads import Form, check_count, heavy_uploads, one_m
 from gcc_ray.wire import Classification, Embeddings
 
 
-class ClassifyQuery(ModelQuery):
+class EmbedQuery(ModelQuery):
+    encoding_format: Literal["float", "base64"] = "float"
+    normalize: Annotated[bool, Field(description="Scale each vector to a length of 1.")] = False
+
+    def vectors(self, dimensions: int) -> Vectors:
+        return Vectors(dimensions, self.encoding_format == "base64", self.normalize)
+
+
+class ClassifyQuery(EmbedQuery):
     top_k: Annotated[int, Field(ge=1, description="How many classes to give for each image.")] = 5
     labels: Annotated[list[str], Field(description="Zero-shot classes: repeat it, or use commas.")] = []  # noqa: RUF012
     template: Annotated[str | None, Field(description="The sentence in whose {} each label is put.")] = None
-
-
-class EmbedQuery(ModelQuery):
-    encoding_format: Literal["float", "base64"] = "float"
+    activation: Annotated[
+        Literal["softmax", "sigmoid", "none"] | None,
+        Field(description="none gives a zero-shot model's cosines."),
+    ] = None
+    embedding: Annotated[
+        bool, Field(description="Give each image's vector too. The answers are then exact.")
+    ] = False
 
 
 def _images(item: dict[str, str]) -> dict[str, Any]:
@@ -50,6 +61,10 @@ def add_routes(routes: ModelRoutes) -> None:
 async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
     """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
     query = parse_query(ClassifyQuery, exchange.scope["query_string"])
+    if not query.embedding and query.model_fields_set & {"encoding_format", "normalize"}:
+        raise ParameterError(
+            "encoding_format and normalize are for vectors; add embedding=true, or drop them"
+        )
     async with _received(endpoints, exchange, query.model) as (endpoint, form):
         if form.labels and query.labels:
             raise ParameterError("there are labels in the query and in the body; keep one of the two")
@@ -61,6 +76,8 @@ async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
             query.top_k,
             form.labels or query.labels,
             query.template,
+            query.activation,
+            query.vectors(endpoint.gateway.card().dimensions) if query.embedding else None,
         )
     await _respond(endpoint, exchange, "predictions", form, result, output)
 
@@ -69,7 +86,7 @@ async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
     """Gives each image's vector, or its error. They are exact unless the request has a `deadline_ms`."""
     query = parse_query(EmbedQuery, exchange.scope["query_string"])
     async with _received(endpoints, exchange, query.model) as (endpoint, form):
-        output = Vectors(endpoint.gateway.card().dimensions, query.encoding_format == "base64")
+        output = query.vectors(endpoint.gateway.card().dimensions)
         if form.labels:
             raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
         result = await tasks.embed(endpoint.gateway, form.files, query, exchange.timeline)
@@ -103,5 +120,6 @@ async def _respond(
     errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
     if len(errors) == len(names):
         raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
-    answers = endpoint.heading, key, names, result.outcomes, result.late, output
+    heading = endpoint.heading | ({"warnings": result.warnings} if result.warnings else {})
+    answers = heading, key, names, result.outcomes, result.late, output
     await endpoint.respond(exchange, len(names), output.effort, render_answers, *answers)

@@ -53,19 +53,22 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
             if small
             else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         )
-        labels, card = asked.candidate_labels or (), gateway.card()
-        if (card.labels or card.zero_shot) and asked.function_to_apply not in (None, card.scoring):
-            raise ParameterError(
-                f"function_to_apply: this model's is {card.scoring}, which --activation sets"
-            )
+        labels = asked.candidate_labels or ()
         top_k = asked.top_k or len(labels) or TOP_K
         result, output = await tasks.classify(
-            gateway, [image], asked.over(query), exchange.timeline, top_k, labels, asked.hypothesis_template
+            gateway,
+            [image],
+            asked.over(query),
+            exchange.timeline,
+            top_k,
+            labels,
+            asked.hypothesis_template,
+            asked.function_to_apply,
         )
     [answer] = all_answered(result.outcomes)
-    await endpoint.respond(
-        exchange, 1, output.effort, render, answer, result.late, output, gateway.cell.version
-    )
+    shared: dict[str, object] = {"model_version": gateway.cell.version, **lateness(result.late)}
+    shared |= {"warnings": result.warnings} if result.warnings else {}
+    await endpoint.respond(exchange, 1, output.effort, render, answer, output, shared)
 
 
 def parse_task(
@@ -90,8 +93,8 @@ def parse_task(
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 
-def render(answer: Answer, late: bool, output: Classes, version: str) -> bytes:
+def render(answer: Answer, output: Classes, shared: dict[str, object]) -> bytes:
     """The answer is a bare list, so each entry carries the marks."""
     report = output.report(answer)
-    top, report["model_version"] = report.pop("top"), version
-    return to_json([entry | marks(answer) | report | lateness(late) for entry in top], inf_nan_mode="null")
+    top = report.pop("top")
+    return to_json([entry | marks(answer) | report | shared for entry in top], inf_nan_mode="null")

@@ -1,5 +1,6 @@
 """The routes of OpenAI's API that its client needs for embeddings."""
 
+import re
 from collections.abc import Sequence
 from time import time
 from typing import Any, Literal
@@ -9,6 +10,7 @@ from pydantic import ConfigDict, Field, ValidationError
 from pydantic_core import to_json
 
 from gcc_ray.errors import GCCRayError, ParameterError
+from gcc_ray.images.files import EXTENSIONS
 from gcc_ray.outputs import Answer, Vectors
 from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.deadlines import Urgency
@@ -22,21 +24,31 @@ from gcc_ray.service.http.uploads import (
     LABEL_MARKS,
     check_count,
     from_base64,
+    is_base64_of_an_image,
     one_model,
     parse_json,
+)
+
+# A link that names an image's format anywhere, or a path that ends in one.
+IMAGE_LINK = re.compile(
+    rf"\w+://\S*({EXTENSIONS.pattern}|=(jpe?g|png|webp|avif))([?#&/]\S*)?|\S*[/\\]\S*{EXTENSIONS.pattern}",
+    re.IGNORECASE,
 )
 
 
 class EmbeddingRequest(Urgency):
     model_config = ConfigDict(extra="forbid")
 
-    input: str | list[str] = Field(
-        min_length=1, description="A data URL is an image, and anything else is text."
-    )
+    input: str | list[str] = Field(description="A data URL is an image, and anything else is text.")
     model: str | None = None
     encoding_format: Literal["float", "base64"] | None = None
     dimensions: int | None = Field(None, description="It can only be the model's own.")
+    normalize: bool = Field(False, description="Scale each vector to a length of 1, as OpenAI's own are.")
     user: str | None = None
+
+
+class EmbeddingQuery(ModelQuery):
+    normalize: bool = False
 
 
 def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
@@ -64,7 +76,7 @@ def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
 
 async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
     """OpenAI's embeddings, of images and texts. They are exact unless the request has a `deadline_ms`."""
-    query, unnamed = parse_query(ModelQuery, exchange.scope["query_string"]), endpoints.unnamed
+    query, unnamed = parse_query(EmbeddingQuery, exchange.scope["query_string"]), endpoints.unnamed
     async with unnamed.bodies.read(exchange) as body:
         if len(body) < SMALL_BODY:
             asked, inputs = parse_embedding_request(body)
@@ -82,7 +94,7 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
         )
     of_images, of_texts = iter(all_answered(result.outcomes, list(images), "input")), iter(result.texts)
     answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
-    output = Vectors(size, asked.encoding_format == "base64")
+    output = Vectors(size, asked.encoding_format == "base64", asked.normalize or query.normalize)
     await endpoint.respond(
         exchange, len(answers), output.effort, render, endpoint.heading, answers, result.late, output
     )
@@ -95,10 +107,21 @@ def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | b
     except ValidationError as error:
         if error.errors()[0]["loc"][:1] == ("input",):
             raise ParameterError(
-                "input: must be a text or a data URL, or a list of those; tokens are not taken"
+                "input: must be a text or a data URL, or a list of those; tokens are not taken, so with LangChain's "
+                "OpenAIEmbeddings set check_embedding_ctx_length=False"
             ) from None
         raise parameter_error(error) from None
     inputs, asked.input = [asked.input] if isinstance(asked.input, str) else asked.input, ""
+    if not inputs:
+        raise ParameterError("input: the list is empty")
+    for at, text in enumerate(inputs):
+        if not text.strip():
+            raise ParameterError(f"input {at} is empty")
+        if what := _image_in_disguise(text):
+            raise ParameterError(
+                f"input {at} is {what}, and would be read as a text; send the image as a data URL, "
+                "such as data:image/jpeg;base64,..."
+            )
     return asked, [from_base64(text) if _is_data_url(text) else text for text in inputs]
 
 
@@ -109,6 +132,16 @@ def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Vect
     ]
     usage = {"prompt_tokens": 0, "total_tokens": 0}
     return to_json({"object": "list", "data": data, **heading, "usage": usage, **lateness(late)})
+
+
+def _image_in_disguise(text: str) -> str | None:
+    """What it is, if it plainly stands for an image without being a data URL."""
+    head = text[:2048].strip()
+    if _is_data_url(head):
+        return None
+    if IMAGE_LINK.fullmatch(head):
+        return "an image's link or path, which is never fetched"
+    return "an image in bare base64" if is_base64_of_an_image(head.encode(errors="replace")) else None
 
 
 def _is_data_url(text: str) -> bool:

@@ -1,0 +1,1 @@
+"""Runs a service over many files: finding them, keeping the progress, and writing the results."""

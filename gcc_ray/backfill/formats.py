@@ -1,0 +1,236 @@
+"""The files that results are written to. Each is written and read a row at a time, so memory stays flat.
+
+A row is a result as a dictionary, with its `path`, and with a `stamp` if a later run is to know its file again.
+"""
+
+import csv
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+from gcc_ray.errors import ConfigError
+from gcc_ray.text import printable
+
+Row = dict[str, Any]
+# Gives all of the rows, each time that it is called.
+Rows = Callable[[], Iterable[Row]]
+# The rows of a Parquet file that are in memory at once.
+ROW_GROUP = 2048
+FORMULA = "=", "+", "-", "@"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a run's rows hold: the `top_k` classes by a `model`, or none, and `vectors` or none."""
+
+    model: str
+    top_k: int = 0
+    vectors: bool = False
+
+
+@dataclass(frozen=True)
+class Format:
+    write: Callable[[Path, Rows, Layout], None]
+    read: Callable[[Path], Iterator[Row]]
+
+
+def format_of(path: Path, allowed: Sequence[str], default: str | None = None) -> Format:
+    """The format that its suffix names, or else the `default`."""
+    suffix = path.suffix.lower() if path.suffix.lower() in FORMATS else default
+    if not suffix or suffix not in allowed:
+        raise ConfigError(f"cannot write {path}: its name must end in {' or '.join(allowed)}")
+    if suffix == ".parquet" and not find_spec("pyarrow"):
+        raise ConfigError(f"writing {path} needs pyarrow: install gcc-ray with its 'parquet' extra")
+    return FORMATS[suffix]
+
+
+def _as_json(row: Row) -> str:
+    return json.dumps(row, default=lambda vector: vector.tolist())
+
+
+def print_json(file: IO[str], rows: Iterable[Row], layout: Layout) -> None:
+    """Prints the shape of the HTTP body, with a prediction on each line. It stays valid if the rows break off."""
+    file.write(f'{{"model": {json.dumps(layout.model)}, "predictions": [')
+    versions, end = set(), dict[str, Any](incomplete=True)
+    try:
+        for index, row in enumerate(rows):
+            file.write("," * (index > 0) + "\n  " + _as_json(row))
+            versions |= {row.get("model_version")} - {None}
+            end |= {"late": True} if row.get("late") else {}
+        del end["incomplete"]
+    finally:
+        end |= {"model_version": versions.pop()} if len(versions) == 1 else {}
+        file.write("\n]" + "".join(f', "{name}": {json.dumps(value)}' for name, value in end.items()) + "}\n")
+
+
+def print_csv(file: IO[str], rows: Iterable[Row], layout: Layout, last: Sequence[str] = ()) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    ranks = [
+        f"{part}{f'_{rank}' * (rank > 1)}"
+        for rank in range(1, layout.top_k + 1)
+        for part in ("index", "label", "score")
+    ]
+    last = ["model_version", *last]
+    writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late", *last])
+    for row in rows:
+        error = _defused("{code}: {message}".format(**row["error"])) if row.get("error") else ""
+        top = [
+            cell
+            for s in row.get("top", ())
+            for cell in (s["index"], _defused(s["label"]), f"{s['score']:.6f}")
+        ]
+        top += [""] * (len(ranks) - len(top))
+        exact, late = "" if error else str(row["exact"]).lower(), str(row.get("late", False)).lower()
+        cells = [
+            _defused(row["name"]),
+            exact,
+            row.get("expected_agreement"),
+            error,
+            *top,
+            _defused(row["path"]),
+            late,
+        ]
+        writer.writerow([*cells, *map(row.get, last)])
+
+
+def _defused(cell: str) -> str:
+    """Keeps a spreadsheet from running a cell that begins like a formula."""
+    cell = printable(cell)
+    return f"'{cell}" if cell.lstrip().startswith(FORMULA) else cell
+
+
+def _write_json(path: Path, rows: Rows, layout: Layout) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        print_json(file, rows(), layout)
+
+
+def _read_json(path: Path) -> Iterator[Row]:
+    with path.open(encoding="utf-8") as file:
+        if not file.readline().endswith('"predictions": [\n'):
+            raise ValueError("it is not laid out as gcc-ray writes it")
+        yield from (json.loads(line.rstrip(",\n")) for line in file if not line.startswith("]"))
+
+
+def _write_lines(path: Path, rows: Rows, _: Layout) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(_as_json(row) + "\n" for row in rows())
+
+
+def _read_lines(path: Path) -> Iterator[Row]:
+    with path.open(encoding="utf-8") as file:
+        yield from map(json.loads, filter(str.strip, file))
+
+
+def _write_csv(path: Path, rows: Rows, layout: Layout) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        print_csv(file, rows(), layout, ["stamp"])
+
+
+def _read_csv(path: Path) -> Iterator[Row]:
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        for given in csv.DictReader(file):
+            cells = {key: re.sub(r"^'(?=\s*[=+@-])", "", value) for key, value in given.items()}
+            ranks = (
+                key.removeprefix("index") for key, value in cells.items() if key.startswith("index") and value
+            )
+            top = [
+                {
+                    "index": int(cells[f"index{r}"]),
+                    "label": cells[f"label{r}"],
+                    "score": float(cells[f"score{r}"]),
+                }
+                for r in ranks
+            ]
+            row = {
+                key: cells.get(key) or None
+                for key in ("name", "path", "expected_agreement", "model_version", "stamp")
+            }
+            yield (
+                row
+                | _problem(cells["error"])
+                | {"top": top, "exact": cells["exact"] == "true", "late": cells["late"] == "true"}
+            )
+
+
+def _problem(text: str | None) -> Row:
+    return {"error": dict(zip(("code", "message"), text.split(": ", 1), strict=True))} if text else {}
+
+
+def _write_parquet(path: Path, rows: Rows, layout: Layout) -> None:
+    from pyarrow.parquet import ParquetWriter
+
+    from gcc_ray.client.tables import CLASSES, table
+
+    own = ["name", *CLASSES] if layout.top_k else ["model_version"]
+    columns, remaining = ["path", *["embedding"] * layout.vectors, *own, "stamp"], iter(rows())
+    with ParquetWriter(path, table([], columns).schema) as writer:
+        while group := list(islice(remaining, ROW_GROUP)):
+            writer.write_table(table(group, columns))
+
+
+def _read_parquet(path: Path) -> Iterator[Row]:
+    from pyarrow.parquet import ParquetFile
+
+    with ParquetFile(path, pre_buffer=False) as file:
+        for group in range(file.num_row_groups):
+            for batch in file.iter_batches(256, [group]):
+                yield from (row | _problem(row.get("error")) for row in batch.to_pylist())
+
+
+def _write_npz(path: Path, rows: Rows, _: Layout) -> None:
+    import numpy as np
+    from numpy.lib import format as npy
+
+    count, widths, last = 0, {"path": 1, "stamp": 1}, Row()
+    for last in rows():
+        count, widths = count + 1, {key: max(width, len(last[key])) for key, width in widths.items()}
+    arrays = {f"{key}s": (key, f"<U{width}", ()) for key, width in widths.items()}
+    with ZipFile(path, "w") as archive:
+        for name, value in {"version": 1, "model_version": last["model_version"] or ""}.items():
+            with archive.open(f"{name}.npy", "w") as file:
+                npy.write_array(file, np.array(value))
+        for name, (key, dtype, shape) in (
+            arrays | {"vectors": ("embedding", "<f4", (len(last["embedding"]),))}
+        ).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                npy.write_array_header_1_0(
+                    file, {"descr": dtype, "fortran_order": False, "shape": (count, *shape)}
+                )
+                for row in rows():
+                    file.write(np.asarray(row[key], dtype).tobytes())
+
+
+def _read_npz(path: Path) -> Iterator[Row]:
+    import numpy as np
+    from numpy.lib import format as npy
+
+    def entries(name: str) -> Iterator[Any]:
+        with archive.open(f"{name}.npy") as file:
+            npy.read_magic(file)
+            (count, *shape), _, dtype = npy.read_array_header_1_0(file)
+            for _ in range(count):
+                values = np.frombuffer(file.read(dtype.itemsize * int(np.prod(shape))), dtype)
+                yield values if shape else str(values[0])
+
+    with ZipFile(path) as archive, np.load(path) as arrays:
+        if "stamps" not in arrays:
+            yield from ({"path": each} for each in entries("paths"))
+            return
+        version = str(arrays["model_version"])
+        for each, stamp, vector in zip(*map(entries, ("paths", "stamps", "vectors")), strict=True):
+            yield {"path": each, "embedding": vector, "model_version": version, "stamp": stamp}
+
+
+FORMATS = {
+    ".npz": Format(_write_npz, _read_npz),
+    ".jsonl": Format(_write_lines, _read_lines),
+    ".json": Format(_write_json, _read_json),
+    ".csv": Format(_write_csv, _read_csv),
+    ".parquet": Format(_write_parquet, _read_parquet),
+}
