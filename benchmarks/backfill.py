@@ -69,7 +69,18 @@ def write_files(folder: Path, count: int) -> Path:
 
 def peak_memory(url: str, photos: Path, out: Path, *flags: str) -> str:
     """The most that `gcc-ray embed` held, in MiB."""
-    arguments = [sys.executable, "-m", "gcc_ray", "embed", photos, "--out", out, "--url", url, *flags]
+    arguments: list[str | Path] = [
+        sys.executable,
+        "-m",
+        "gcc_ray",
+        "embed",
+        photos,
+        "--out",
+        out,
+        "--url",
+        url,
+        *flags,
+    ]
     command, peak = psutil.Popen(arguments, cwd=ROOT), 0
     while command.poll() is None:
         peak = max(peak, command.memory_info().rss)
@@ -100,7 +111,7 @@ def job(photos: Path, apply: Callable[[Any], Any], begun: Callable[[], int | Non
         for after, number in (
             ((FREEZE_AFTER, signal.SIGSTOP), (FREEZE_AFTER + frozen, signal.SIGCONT)) if frozen else ()
         ):
-            timers.append(Timer(after, lambda number=number: psutil.pid_exists(pid) and os.kill(pid, number)))
+            timers.append(Timer(after, os.kill, [pid, number]))
             timers[-1].start()
 
     Timer(0, watch).start()

@@ -1,39 +1,6 @@
 """Published GPUs' timings, and their faults. The emulated workers and the simulator both follow these."""
 
-from dataclasses import dataclass
-
-
-@dataclass(frozen=True)
-class Device:
-    """A call takes max(floor, a + b * images) seconds. The floor is the time to launch the model's layers.
-
-    `b` follows the pixels, so a thumbnail counts as part of an image.
-    """
-
-    floor: float
-    a: float
-    b: float
-
-    def seconds(self, images: float) -> float:
-        return max(self.floor, self.a + self.b * images)
-
-
-@dataclass(frozen=True)
-class Fault:
-    """A `share` of all calls takes `slowdown` times as long. Apart from that, a `neighbour` makes the first
-    worker so many times slower, in every other `episode` of so many seconds.
-    """
-
-    share: float = 0
-    slowdown: float = 10
-    neighbour: float = 1
-    episode: float = 2
-
-    def factor(self, worker: int, moment: float, draw: float) -> float:
-        """`draw` is uniform from 0 to 1."""
-        crowded = worker == 0 and int(moment / self.episode) % 2
-        return (self.slowdown if draw < self.share else 1) * (self.neighbour if crowded else 1)
-
+from gcc_ray.simulation.world import Device, Fault
 
 # ResNet-50 in eager PyTorch, unless the name says otherwise.
 DEVICES = {

@@ -82,11 +82,11 @@ class Settings(BaseSettings):
     bit_depth: int | None = _setting(
         None, "The bits in use, such as 12, in files of over 8 bits that do not say.", ge=8, le=32
     )
-    precision: Literal["float32", "float16", "bfloat16"] = _setting(
-        "float32", "The model's number type. Half precision changes its answers slightly."
+    precision: Literal["float32", "tf32", "float16", "bfloat16"] = _setting(
+        "float32", "The model's number type. The others change its answers slightly, and tf32 is for GPUs."
     )
-    runtime: Literal["torch", "compile", "onnx"] = _setting(
-        "torch", "What runs a PyTorch model. The other two convert it once, and check its answers."
+    runtime: Literal["torch", "compile", "onnx", "cuda-graphs"] = _setting(
+        "torch", "What runs a PyTorch model. The others convert it once, and check its answers."
     )
     fast_jpeg: bool = _setting(
         False,

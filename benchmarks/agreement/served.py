@@ -17,7 +17,7 @@ from time import perf_counter, sleep
 import numpy as np
 
 from benchmarks.photos import MODELS, Photos
-from benchmarks.reads import Reads
+from benchmarks.reads import RealReads
 from benchmarks.report import parser, spread, write_table
 from benchmarks.servers import wait_for
 from benchmarks.serving.contestants import contestant
@@ -127,7 +127,7 @@ def real(photos: Photos, count: int, measures: Sequence[str]) -> list[Row]:
 def short(photos: Photos, count: int, seed: int) -> Row:
     """Emulated workers that give ResNet-50's real outputs, and 2% of whose calls take ten times as long."""
     files, deadline = photos.choosing[:count] + photos.reporting[:count], 10 * SERVICE
-    reads, half = Reads.of(photos, files), len(photos.choosing[:count])
+    reads, half = RealReads.of(photos, files), len(photos.choosing[:count])
     order = [*islice(cycle(range(half)), 4 * half), *islice(cycle(range(half, len(files))), 4 * half)]
     moments, sent = poisson(len(order), LOAD * POOL / SERVICE, np.random.default_rng(seed)), bodies(files)
     with TemporaryDirectory() as folder:

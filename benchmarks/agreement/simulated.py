@@ -11,13 +11,14 @@ import torch
 
 from benchmarks.devices import FAULTS
 from benchmarks.photos import MODELS, Photos
-from benchmarks.reads import Reads
 from benchmarks.report import band, parser, spread, write_table
-from benchmarks.simulation.simulator import SCHEMES, Simulation, World
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.figures import COLOURS, panels, save
 from gcc_ray.scheduling import EXACT
 from gcc_ray.scheduling.recovery.second_reads import SecondReads
+from gcc_ray.simulation.reads import Reads
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, World
 
 LOADS = 0.8, 1.0, 1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.8
 TWICE, BLIND, LATE = "second reads", "shrinking blindly", "exact reads only"
@@ -40,7 +41,6 @@ def measured(photos: Photos, files: list[Path]) -> Reads:
     torch.set_num_threads(threads)
     return Reads(
         {EXACT: np.array(photos.model(list(pixels)))} | outputs,
-        {},
         {name: taken / seconds[EXACT] for name, taken in seconds.items()},
         [read for read in photos.runners if read.variant],
     )

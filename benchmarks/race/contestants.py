@@ -16,7 +16,7 @@ from benchmarks.race.load import post
 from benchmarks.race.peers.stages import OUR_READER, best_class
 from benchmarks.race.peers.tuning import Tuning
 from benchmarks.servers import Process, Server, wait_for
-from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
+from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 
 # Our flags, beside the model and the number of workers.
 OURS: dict[str, dict[str, str]] = {"gcc-ray": {}, "uncoded": {"code": "uncoded"}}

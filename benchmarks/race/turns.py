@@ -10,13 +10,14 @@ from time import process_time, sleep
 
 import numpy as np
 
-from benchmarks.devices import FAULTS, Fault
+from benchmarks.devices import FAULTS
 from benchmarks.race.contestants import PEERS, Contestant, Ours, cpu_seconds
 from benchmarks.race.emulation import Setting, set_fault
 from benchmarks.race.load import MOST_CONNECTIONS, Exchange, Generator, poisson
 from benchmarks.race.peers.tuning import Tuning, best
 from benchmarks.race.points import Costs, Load, Point
 from benchmarks.race.workload import Workload
+from gcc_ray.simulation.world import Fault
 
 # Seconds for a server to catch up on its timers after it was stopped, and to end its own work before it is.
 SETTLE = 0.15

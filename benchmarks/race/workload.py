@@ -11,9 +11,9 @@ from benchmarks.race.emulation import Setting
 from benchmarks.race.files import mixed, sized
 from benchmarks.race.peers.stages import with_pillow
 from benchmarks.race.table import Array, Table, keys_of
-from benchmarks.reads import SHAPE
 from gcc_ray import Preprocessing, Thumbnails
 from gcc_ray.images.files import find_images
+from gcc_ray.simulation.reads import SHAPE
 
 
 @dataclass(frozen=True)

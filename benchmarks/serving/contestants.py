@@ -10,7 +10,7 @@ from benchmarks.servers import Process
 from benchmarks.serving import peers
 from benchmarks.serving.models import Benchmarked
 from gcc_ray.config import Settings
-from gcc_ray.ray_runtime.resources import MODEL_ENVIRONMENT, PIXEL_ENVIRONMENT
+from gcc_ray.ray_runtime.environments import MODEL_ENVIRONMENT, PIXEL_ENVIRONMENT
 from gcc_ray.service.launch import running_service
 
 NEVER = 1e9

@@ -10,13 +10,14 @@ from time import perf_counter, sleep
 
 import numpy as np
 
-from benchmarks.reads import SHAPE, signatures
+from benchmarks.reads import signatures
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.interruption import Check
 from gcc_ray.models.batching import Runner
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.source import ModelSource
+from gcc_ray.simulation.reads import SHAPE
 from gcc_ray.tuning.stragglers import Independent
 
 LAYERS, SLOWDOWN, STRAGGLERS = 16, 10, Independent(0.02)
@@ -25,7 +26,10 @@ LEVELS = np.array(list(product(range(10, 252, 11), repeat=3)), np.uint8)
 
 @dataclass(frozen=True)
 class Benchmarked:
-    """`kind` is emulated, colours, real for ResNet-18, or a model's name. One server's workers share `folder`."""
+    """`kind` is emulated, colours, real for ResNet-18, or a model's name, which may go on with @RUNTIME@PRECISION.
+
+    One server's workers share `folder`.
+    """
 
     kind: str
     folder: Path
@@ -34,11 +38,13 @@ class Benchmarked:
         if self.kind == "colours":
             return _Colours()
         number = self._enrol()
-        return (
-            _Accelerator(self.folder, number)
-            if self.kind == "emulated"
-            else ModelSource("resnet18.a1_in1k" if self.kind == "real" else self.kind).load(gpu, threads)
+        if self.kind == "emulated":
+            return _Accelerator(self.folder, number)
+        name, runtime, precision, *_ = *self.kind.split("@"), "torch", "float32"
+        source = ModelSource(
+            "resnet18.a1_in1k" if name == "real" else name, precision=precision, runtime=runtime
         )
+        return source.load(gpu, threads)
 
     def _enrol(self) -> int:
         """Notes this process, so that the benchmark can stop it, under a number of its own."""

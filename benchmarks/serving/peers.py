@@ -15,7 +15,7 @@ import httpx
 
 from benchmarks.servers import wait_for
 from gcc_ray.images.reading import open_image, read_pixels
-from gcc_ray.ray_runtime.resources import WORKER_ENVIRONMENT
+from gcc_ray.ray_runtime.environments import WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.worker.job import Source
 

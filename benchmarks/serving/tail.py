@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.photos import Photos
-from benchmarks.reads import Reads
+from benchmarks.reads import RealReads
 from benchmarks.report import parser, write_table
 from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
@@ -79,7 +79,7 @@ async def stop_workers(folder: Path, rate: float, rng: random.Random) -> None:
 class Race:
     setting: Setting
     files: list[list[bytes]]
-    reads: Reads
+    reads: RealReads
     more: list[tuple[Array, Array]]
     rng: random.Random
     records: dict[str, Record] = field(default_factory=dict)
@@ -187,7 +187,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         trial = photos.trial(photos.reporting, setting.images, 40)
         contents = (file.read_bytes() for file in photos.reporting)
         files = [list(islice(contents, setting.images)) for _ in trial.inputs]
-        reads = Reads.of(photos, photos.reporting[: len(files) * setting.images])
+        reads = RealReads.of(photos, photos.reporting[: len(files) * setting.images])
         more = spline_shards(photos, trial.inputs) if setting.name == "emulated" else []
         race = Race(setting, files, reads, more, random.Random(args.seed))
         # There and back, so that a drift in the machine's speed favours nobody.

@@ -8,9 +8,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.devices import DEVICES, FAULTS, Device
+from benchmarks.devices import DEVICES, FAULTS
 from benchmarks.report import parser, write_table
-from benchmarks.simulation.simulator import SCHEMES, Result, Simulation, World
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import Request
 from gcc_ray.scheduling.queue import priority_queue
@@ -19,6 +18,8 @@ from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, Device, Result, World
 
 FAST = World(4, 1, arrivals=poisson, device=DEVICES["T4"], jitter=0.04)
 SLOW = World(16, 2, arrivals=poisson, device=Device(0, 0, 0.4))

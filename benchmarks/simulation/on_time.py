@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 
-from benchmarks.devices import Device
 from benchmarks.photos import Photos
-from benchmarks.reads import RUNGS, Reads
+from benchmarks.reads import RealReads
 from benchmarks.report import parser, write_table
-from benchmarks.simulation.simulator import SCHEMES, Result, Scheme, Simulation, World
 from gcc_ray import figures
 from gcc_ray.drill.arrivals import Recorded, poisson
+from gcc_ray.simulation.reads import RUNGS, Reads
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, Device, Result, Scheme, World
 
 MODEL = "resnet50.a1_in1k"
 ON_TIME, AGREEMENT = 0.99, 0.98
@@ -118,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments.add_argument("--trace", type=Path, help="recorded arrivals, in seconds, one on each line")
     args = arguments.parse_args(argv)
     photos = Photos(args.photos, MODEL, args.out, args.seed)
-    reads, rows = Reads.of(photos, photos.reporting[: 2 if args.quick else None]), []
+    reads, rows = RealReads.of(photos, photos.reporting[: 2 if args.quick else None]), []
     agreements = [f"{reads.agreement(rung.name):.1%}" for rung in RUNGS]
     write_table(args.out / "rungs.md", ["", *(rung.name for rung in RUNGS)], [[MODEL, *agreements]])
     for point in points(args.trace, args.quick):

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.report import parser, write_table
-from benchmarks.simulation.simulator import SCHEMES, Simulation, World
 from gcc_ray.drill.arrivals import poisson
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, World
 
 USUAL = World(images=2, load=0.6, deadline=2, arrivals=poisson)
 

@@ -15,16 +15,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.photos import Photos
-from benchmarks.reads import Reads
+from benchmarks.reads import RealReads
 from benchmarks.report import parser, write_table
 from benchmarks.simulation.on_time import MODEL, ON_TIME
-from benchmarks.simulation.simulator import SCHEMES, Result, Scheme, Simulation, World
 from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.codes.base import Array
 from gcc_ray.config import Settings
 from gcc_ray.drill.arrivals import Recorded, poisson
 from gcc_ray.scheduling import Decisions, Failed, Request, Resized, Worker
+from gcc_ray.simulation.reads import Reads
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, Result, Scheme, World
 
 # Seconds for a node to arrive, and for which Ray's autoscaler keeps an empty one, as our cluster file has it.
 ARRIVAL, IDLE = 120, 60
@@ -202,7 +204,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = arguments.parse_args(argv)
     photos = Photos(args.photos, MODEL, args.out, args.seed)
     reads, gaps = (
-        Reads.of(photos, photos.reporting[: 2 if args.quick else None]),
+        RealReads.of(photos, photos.reporting[: 2 if args.quick else None]),
         Recorded.read(args.arrivals).gaps,
     )
     moments = np.cumsum(np.tile(gaps, ceil(3600 * args.hours / gaps.sum())))

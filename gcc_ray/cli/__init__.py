@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from gcc_ray.cli.bench import bench
 from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
 from gcc_ray.cli.embed import embed
@@ -29,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, embed, status, reload, tune, twin, drill, samples:
+for command in serve, classify, embed, status, reload, bench, drill, tune, twin, samples:
     app.command(cls=GroupedCommand)(command)
 
 

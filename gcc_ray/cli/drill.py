@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
+from gcc_ray.cli.measuring import check_plot, tell
 from gcc_ray.cli.options import CODE, MODEL, POOL, with_settings
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
@@ -49,8 +50,7 @@ def drill(
     """
     replaying = arrivals is not None or load is not None
     requests = requests or (200 if replaying else 30)
-    if plot.suffix not in (".png", ".svg", ".pdf"):
-        raise ConfigError("--plot must end in .png, .svg or .pdf")
+    check_plot(plot)
 
     with TemporaryDirectory(prefix="gcc-ray-") as scratch:
         found = find_images([folder]) if folder else write_samples(Path(scratch))
@@ -68,7 +68,7 @@ def drill(
 def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot: Path) -> None:
     from gcc_ray.drill.freezing import plot_drill, run_drill
 
-    runs, deadline_ms = run_drill(settings, batches, freeze_s, _tell)
+    runs, deadline_ms = run_drill(settings, batches, freeze_s, tell)
     console = terminal()
     console.print(
         "\nThe first answers, and their requests' latency. * marks a recovered one; the rest are exact.\n"
@@ -88,7 +88,7 @@ def _replay(
     from gcc_ray.drill.arrivals import parse_arrivals
     from gcc_ray.drill.replay import plot_replay, run_replay
 
-    replay = run_replay(settings, batches, parse_arrivals(arrivals), loads, _tell)
+    replay = run_replay(settings, batches, parse_arrivals(arrivals), loads, tell)
     table = Table("code", "load", "requests/s", "on time", "refused", "exact", "agreement", box=None)
     for point in replay.points:
         shares = point.on_time, point.refused, point.exact, point.agreement
@@ -109,10 +109,6 @@ def _loads(text: str) -> list[float]:
         if all(0 < load <= 20 for load in loads):
             return loads
     raise ConfigError(f"--load must be numbers above 0 and up to 20, such as {LOADS}, not {text!r}")
-
-
-def _tell(line: str) -> None:
-    typer.echo(line, err=True)
 
 
 def _answers(runs: list["Run"], images: int) -> Table:

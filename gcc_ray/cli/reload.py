@@ -17,7 +17,8 @@ def reload(
 ) -> None:
     """Have a running service read its files again.
 
-    Those are its configuration, weights, labels and tokens. It waits until they are being served. If anything fails, the old models serve on, and it exits with 1.
+    Those are its configuration, weights, labels and tokens. It waits until they are being served.
+    If anything fails, the old models serve on, and it exits with 1.
     """
     from gcc_ray.client import Client
 

@@ -4,13 +4,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
+from gcc_ray.cli.measuring import Photos, check_output, describe, read_photos, shuffled_photos, steps
 from gcc_ray.cli.options import MODEL, with_settings
-from gcc_ray.cli.photos import read_photos
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.images.files import find_images
-from gcc_ray.terminal import progress, terminal
-from gcc_ray.text import printable
+from gcc_ray.terminal import terminal
 
 if TYPE_CHECKING:
     from gcc_ray.tuning.tuner import Candidate
@@ -18,7 +16,7 @@ if TYPE_CHECKING:
 
 @with_settings((*MODEL, "batch_size", "redundancy"))
 def tune(
-    folder: Annotated[Path, typer.Argument(help="Images like those to be served. They need no labels.")],
+    folder: Photos,
     settings: Settings,
     out: Annotated[Path, typer.Option("--out", "--output", "--plan", "-o", help="The plan.")] = Path(
         "plan.json"
@@ -45,33 +43,22 @@ def tune(
     _, spec = code_in_force(settings.model_copy(update={"plan": None, "twin": None, "code": "mosaic"}))
     model, rng = parse_stragglers(stragglers), np.random.default_rng(seed)
     model.survivors(spec.n, rng, lambda _: 0, 1)  # Too many stragglers are refused before the long part.
-    if out.is_dir() or not out.parent.is_dir():
-        raise ConfigError(f"cannot write the plan {out}: it must name a file in a folder that exists")
-    files = list(find_images([folder]))
+    check_output(out, "plan")
+    files = shuffled_photos(folder, seed)
     _need(FOLDS * spec.k, min(len(files), images))
 
     replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
     if replica.card.vectors:
         raise ConfigError("tune compares classes, and this model gives vectors")
-    typer.echo(
-        printable("; ".join([f"The model has {replica.card}", *replica.card.assumptions]) + "."), err=True
-    )
-    pixels = read_photos(
-        [files[i] for i in rng.permutation(len(files))], images, replica.card.preprocessing, settings
-    )
+    describe(replica.card)
+    pixels = read_photos(files, images, replica.card.preprocessing, settings)
     _need(FOLDS * spec.k, len(pixels))
     used = len(pixels) // spec.k * spec.k
-    with progress() as bar:
-        task = bar.add_task("Running the model")
-        batches = np.reshape(pixels[:used], (-1, spec.k, *pixels[0].shape))
-        trial = Trial(Memo(replica), batches, seed=seed, scoring=replica.card.scoring)
-        fits = families(trial, model, spec.n, replica.card.any_size)
-        candidates, measured = [], cross_validate(trial, model, fits)
-        for done, name in enumerate(fits):
-            bar.update(task, description=name, completed=done, total=len(fits))
-            if bar.disable:
-                typer.echo(f"[{done + 1}/{len(fits)}] {name}", err=True)
-            candidates.append(next(measured))
+    batches = np.reshape(pixels[:used], (-1, spec.k, *pixels[0].shape))
+    trial = Trial(Memo(replica), batches, seed=seed, scoring=replica.card.scoring)
+    fits = families(trial, model, spec.n, replica.card.any_size)
+    measured = cross_validate(trial, model, fits)
+    candidates = [next(measured) for _ in steps(list(fits), list(fits))]
 
     best, described = choose(candidates), model.describe(spec.n)
     _print(

@@ -1,4 +1,3 @@
-import random
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,13 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich.table import Table
 
+from gcc_ray.cli.measuring import Photos, check_output, describe, read_photos, shuffled_photos, tell
 from gcc_ray.cli.options import MODEL, with_settings
-from gcc_ray.cli.photos import read_photos
 from gcc_ray.config import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.images.files import find_images
 from gcc_ray.terminal import progress, terminal
-from gcc_ray.text import printable
 
 if TYPE_CHECKING:
     from gcc_ray.twins.making import Measure
@@ -23,7 +20,7 @@ LEAST = 4
 
 @with_settings(MODEL)
 def twin(
-    folder: Annotated[Path, typer.Argument(help="Photos like those to be served. They need no labels.")],
+    folder: Photos,
     settings: Settings,
     out: Annotated[Path, typer.Option("--out", "--output", "-o", help="The ONNX file.")] = Path("twin.onnx"),
     images: Annotated[int, typer.Option(min=LEAST, help="The most photos to use.")] = 300,
@@ -33,8 +30,7 @@ def twin(
 
     It is for `serve --twin` on CPU workers.
     """
-    if out.is_dir() or not out.parent.is_dir():
-        raise ConfigError(f"cannot write the twin {out}: it must name a file in a folder that exists")
+    check_output(out, "twin")
     own_files = (
         Path(name)
         for name in (settings.model, settings.weights, settings.labels)
@@ -42,10 +38,9 @@ def twin(
     )
     if any(out.resolve() == file.resolve() for file in own_files):
         raise ConfigError(f"{out} is one of the model's own files; choose another --out")
-    files = list(find_images([folder]))
+    files = shuffled_photos(folder, seed)
     _need(len(files))
-    random.Random(seed).shuffle(files)
-    typer.echo(f"Loading {settings.model} ...", err=True)
+    tell(f"Loading {settings.model} ...")
     try:
         from gcc_ray.twins.making import Bench, make_twin, split
         from gcc_ray.twins.verdict import verdict
@@ -59,14 +54,14 @@ def twin(
     )
     if model.card.vectors:
         raise ConfigError("a twin stands in for classes, and this model gives vectors")
-    typer.echo(printable("; ".join([f"The model has {model.card}", *model.card.assumptions]) + "."), err=True)
+    describe(model.card)
     photos = read_photos(files, images, model.card.preprocessing, settings)
     _need(len(photos))
     with progress() as bar:
 
         def track(steps: Sequence[Any], title: str) -> Iterator[Any]:
             if bar.disable:
-                typer.echo(f"{title} ...", err=True)
+                tell(f"{title} ...")
             task = bar.add_task(title)
             yield from bar.track(steps, task_id=task)
             bar.remove_task(task)

@@ -17,10 +17,11 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gcc_ray.errors import UnavailableError, one_line
 from gcc_ray.logs import Event
+from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.head import actor_names, ask_head
 from gcc_ray.ray_runtime.nodes import is_lost, list_nodes
 from gcc_ray.ray_runtime.placement import Placement
-from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT, Demand, Nodes
+from gcc_ray.ray_runtime.resources import Demand, Nodes
 from gcc_ray.worker.actor import WorkerActor
 from gcc_ray.worker.job import Job
 

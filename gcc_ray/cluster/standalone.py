@@ -12,7 +12,7 @@ from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.manager import Owner
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
-from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
+from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.scheduling import Outcome
 from gcc_ray.worker.job import Job
 

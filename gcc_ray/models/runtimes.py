@@ -1,8 +1,10 @@
-"""Runs a PyTorch model by ONNX Runtime or by `torch.compile`, once that has been seen to give the same answers."""
+"""Runs a PyTorch model by ONNX Runtime, `torch.compile` or CUDA graphs, once that is seen to give the same answers."""
 
 import os
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.runner import ModelRunner
 
 
@@ -31,12 +34,31 @@ class _Converted(Exported):
         return super().forward(batch)
 
 
+class _CompiledForEachShape(torch.nn.Module):
+    """A model that is compiled for each size of batch, at its own size of image. Smaller images stay eager.
+
+    With dynamic shapes, Inductor would not choose the memory layout that a GPU's convolutions are quickest in.
+    """
+
+    few_shapes = True
+
+    def __init__(self, eager: ModelRunner) -> None:
+        super().__init__()
+        self.compiled: Any = torch.compile(eager.module, dynamic=False)
+        self._eager, self._size = eager, tuple(eager.card.preprocessing.size)
+
+    def forward(self, batch: torch.Tensor) -> Any:
+        return (self.compiled if batch.shape[2:] == self._size else self._eager.module)(batch)
+
+
 def converted(eager: ModelRunner, runtime: str) -> ModelRunner:
-    """A node's workers take turns, so that only the first does the work."""
+    """The model in another runtime. A node's workers take turns, so that only the first has to convert it."""
     if hasattr(eager.module, "foreign_operations"):
         if runtime == "onnx":
             return eager
         raise ModelError(f"--runtime {runtime} is for PyTorch models, and this one is ONNX")
+    if runtime == "cuda-graphs":
+        return _graphed(eager)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gcc-ray", runtime)
     try:
         cache.mkdir(parents=True, exist_ok=True)
@@ -78,7 +100,23 @@ def _compiled(eager: ModelRunner, cache: Path) -> ModelRunner:
     """It compiles when it is first called. Torch fills in its own default for the cache, which is not kept."""
     if "torchinductor_" in os.environ.get("TORCHINDUCTOR_CACHE_DIR", "torchinductor_"):
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache)
-    return _checked(eager.running(torch.compile(eager.module, dynamic=True)), eager)  # type: ignore[arg-type]
+    module: Any = (
+        _CompiledForEachShape(eager) if eager.device == "cuda" else torch.compile(eager.module, dynamic=True)
+    )
+    return _checked(eager.running(module), eager)
+
+
+def _graphed(eager: ModelRunner) -> ModelRunner:
+    """The model as CUDA graphs, or else the eager one, with a warning."""
+    failure: str | None = "this worker has no GPU"
+    if eager.device == "cuda":
+        graphed = Graphed(lambda batch: eager.choice(eager.module(batch), len(batch)), eager.card.tolerance)
+        replica = eager.running(graphed)
+        if not (failure := graphed.failure):
+            return replica
+    eager.fallback = f"--runtime cuda-graphs is not in use, and the model runs eagerly, since {failure}"
+    eager.card = replace(eager.card, assumptions=(*eager.card.assumptions, eager.fallback))
+    return eager
 
 
 def _checked(replica: ModelRunner, eager: ModelRunner) -> ModelRunner:

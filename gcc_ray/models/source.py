@@ -74,7 +74,7 @@ class ModelSource(ModelSpec):
         code = None
         if library == "factory":
             module, _, function = name.partition(":")
-            source = FileRecord(map(Path, filter(None, [sys.modules[module].__file__])))
+            source = FileRecord(map(Path, filter(None, [getattr(sys.modules[module], "__file__", None)])))
             code = source.digest, function
         weights = tensors_digest(classifier.module) or files.digest
         return digest(weights, code, sorted(self.options), self.precision, self.output)

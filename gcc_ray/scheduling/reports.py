@@ -67,6 +67,7 @@ class Profile:
     `seconds` are for calls by (the read's name, inputs). `reaction` is the mean wait for a call to be
     dropped, as a share of that call, or None if it cannot be. A model that does not repeat its own
     answers has no `fingerprint`. A worker with `batch_sizes` pads the images of each read to one of those.
+    Unless it `has_floor`, launching a call takes no time, so every further image adds some.
     """
 
     node: str
@@ -79,3 +80,4 @@ class Profile:
     variant_reactions: Mapping[str, float | None] = field(default_factory=dict)
     faults: Mapping[str, str] = field(default_factory=dict)
     batch_sizes: tuple[int, ...] = ()
+    has_floor: bool = True

@@ -14,8 +14,8 @@ from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureC
 
 from gcc_ray.config import Settings
 from gcc_ray.digests import digest
+from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.nodes import HEAD
-from gcc_ray.ray_runtime.resources import PIXEL_ENVIRONMENT
 from gcc_ray.service.changes.change import Deployment
 from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for

@@ -15,6 +15,7 @@ from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.interruption import Check, Dropped
 from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
+from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.file_record import FileRecord
 from gcc_ray.ray_runtime.memory import trim, used_and_free
 from gcc_ray.ray_runtime.placement import Placement, reserve, take_placement
@@ -24,10 +25,11 @@ from gcc_ray.worker.identity import Identity
 from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.model_thread import ModelThread
-from gcc_ray.worker.profiling import profile, slow_at_first, warm_up, with_variant
+from gcc_ray.worker.profiling import profile, with_variant
 from gcc_ray.worker.shared_memory import Address, Reader
 from gcc_ray.worker.throttle import throttled
 from gcc_ray.worker.variant import Variant, load_twin
+from gcc_ray.worker.warm_up import slow_at_first, warm_up
 
 RANDOM = (
     "the model is random even in eval(): it gave two answers to one image, so its exact answers do not repeat; "
@@ -199,6 +201,9 @@ class WorkerActor:
         rungs = job.code_for(runner.card).ladder(runner.sample.shape) if runner.card else ()
         if cold := runner.card and slow_at_first(batcher):
             warm_up(batcher, rungs, worker_batch)
+        for task in (FEATURES, BOTH) if runner.device == "cuda" else ():
+            if task in self._batchers:
+                warm_up(self._batchers[task], (), worker_batch)
         measured = profile(batcher, rungs, worker_batch, threads, gpus)
         self._repeats = bool(fingerprint and (again := self._fingerprint()) and again.matches(fingerprint))
         # Last, so that the model's own batches have found their memory.

@@ -4,34 +4,25 @@ A call of n images takes `max(floor, a + b * n)`, and the times here are the few
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from time import perf_counter, process_time
-from typing import NamedTuple
 
 import ray
 
 from gcc_ray.codes.base import Read
 from gcc_ray.interruption import UNINTERRUPTIBLE, reaction
-from gcc_ray.models.batching import Batcher, Runner, few_sizes
-from gcc_ray.ray_runtime.cpu import waited_for_a_core
+from gcc_ray.models.batching import Batcher, Runner
 from gcc_ray.scheduling import EXACT, Hardware, Profile
+from gcc_ray.worker.warm_up import timed
 
 # A model that takes more seconds than this for one image is timed sparingly, or it would be slow to start.
 QUICK = 0.02
 # A call lies clearly above the floor if it takes this many times as long as one image's.
 CLEAR = 1.3
-# Seconds for which a worker's cores rest between two calls, while the messages travel.
-BETWEEN_CALLS = 0.005
 
 Times = dict[tuple[str, int], float]  # By the name of a read, and how many images a call holds.
-
-
-class Timing(NamedTuple):
-    seconds: float
-    cores: float
 
 
 def profile(
@@ -39,6 +30,7 @@ def profile(
 ) -> Profile:
     """A function that is no model may be slow, and has neither batches nor layers: it is run once."""
     runner = batcher.runner
+    single_launch = getattr(runner, "single_launch", False)
     one = timed(lambda: runner([runner.sample]))
     seconds = (
         model_times(batcher, rungs, worker_batch, one.seconds) if runner.card else {(EXACT, 1): one.seconds}
@@ -48,7 +40,8 @@ def profile(
         _hardware(node, gpus, min(one.cores, threads)),
         seconds,
         [rung for rung in rungs if (rung.name, 1) in seconds],
-        _reaction(runner) if runner.card else None,
+        _reaction(runner) if runner.card and not single_launch else None,
+        has_floor=not single_launch,
     )
 
 
@@ -128,42 +121,3 @@ def _hardware(node: str, gpus: Sequence[str], cores_used: float) -> Hardware:
     declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
     cores = min(declared, len(os.sched_getaffinity(0)))
     return Hardware(node, max(1, int(cores / max(cores_used, 0.001) + 0.4)))
-
-
-def timed(call: Callable[[], object]) -> Timing:
-    """As it would be with the cores to itself: other workers are loading meanwhile."""
-    waited, cpu, start = waited_for_a_core(), process_time(), perf_counter()
-    call()
-    seconds, cpu = perf_counter() - start, process_time() - cpu
-    seconds = max(seconds - (waited_for_a_core() - waited), 1e-6)
-    return Timing(seconds, cpu / (seconds + BETWEEN_CALLS))
-
-
-# A first call is slow if it takes this many times as long as the second, and so many seconds more.
-COLD = 1.5, 0.03
-
-
-def slow_at_first(batcher: Batcher) -> bool:
-    """Whether new shapes are slow. Two are tried, since the machine may pause during one."""
-    if batcher.runner.device == "cuda":
-        return True
-    with suppress(Exception):
-        sample = batcher.runner.sample
-        pairs = ([timed(partial(batcher, [sample] * n)).seconds for _ in range(2)] for n in (2, 3))
-        return all(first > COLD[0] * second + COLD[1] for first, second in pairs)
-    return False
-
-
-def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
-    """From now on the batcher pads to a few sizes, and it has met each of them with each read.
-
-    The deepest go first, and find the limit of memory.
-    """
-    sample = batcher.runner.sample
-    largest = min(worker_batch, batcher.most or worker_batch)
-    batcher.sizes = few_sizes(largest, fewer=getattr(batcher.runner, "few_shapes", False))
-    for image in {image.shape: image for image in [sample, *(rung(sample) for rung in rungs)]}.values():
-        for size in reversed(batcher.sizes):
-            with suppress(Exception):  # A real call would meet the same, and is dealt with then.
-                if size in batcher.sizes:
-                    batcher([image] * size)

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.reads import Reads
-from benchmarks.simulation.simulator import SCHEMES
 from benchmarks.simulation.spot import ARRIVAL, LEAD, SpotSimulation, plenty
 from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, reason_label, surplus
 from gcc_ray.config import Settings
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.errors import ConfigError
+from gcc_ray.simulation.reads import Reads, invented_outputs
+from gcc_ray.simulation.world import SCHEMES
 
 BOUNDS = Bounds(2, 20, 60)
 
@@ -62,7 +62,9 @@ def test_shrinking_leaves_at_most_one_node_half_emptied(nodes, size):
 
 def test_a_steady_load_settles_on_one_size_and_small_reads_cover_the_wait():
     moments = poisson(12_000, 25, np.random.default_rng(0))
-    simulation = SpotSimulation(SCHEMES["mosaic"], plenty(32), Bounds(4, 32, 60), Reads.invented(), 0)
+    simulation = SpotSimulation(
+        SCHEMES["mosaic"], plenty(32), Bounds(4, 32, 60), Reads(invented_outputs()), 0
+    )
     outcome = simulation.outcome(moments)
     assert outcome.result.on_time > 0.98 and 7 <= outcome.sizes[-1] <= 10
     assert sum(a != b for a, b in pairwise(outcome.sizes[LEAD + ARRIVAL + 30 :])) <= 2

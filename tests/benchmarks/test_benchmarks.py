@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.simulation.simulator import SCHEMES, Simulation, World
+from gcc_ray.simulation.simulator import Simulation
+from gcc_ray.simulation.world import SCHEMES, World
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from benchmarks.devices import DEVICES, Fault
+from benchmarks.devices import DEVICES
 from benchmarks.race import emulation, load
 from benchmarks.race.contestants import Answer
 from benchmarks.race.emulation import FOLDER, Gpu, Setting, own_gpu, set_fault
@@ -24,11 +24,12 @@ from benchmarks.race.peers import stages
 from benchmarks.race.points import Costs, Load, Point
 from benchmarks.race.results import highest_rate, write_results
 from benchmarks.race.table import Table, keys_of
-from benchmarks.reads import RUNGS
 from gcc_ray.images.jpeg import ordinary_jpeg
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.runner.runner import ModelRunner
+from gcc_ray.simulation.reads import RUNGS
+from gcc_ray.simulation.world import Fault
 
 SETTING, SIDE = Setting("ResNet-50", sized=True), 224
 IMAGES = scenes(6, 3, SIDE, SIDE)

@@ -9,7 +9,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.models.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.source import ModelSource
 from gcc_ray.scheduling import Purpose, Report
-from gcc_ray.worker.profiling import warm_up
+from gcc_ray.worker.warm_up import warm_up
 from tests.scheduling.rig import SHAPE, Rig, image, inputs_of, model
 
 

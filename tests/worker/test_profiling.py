@@ -7,7 +7,7 @@ from gcc_ray import Thumbnails
 from gcc_ray.models.batching import Batcher
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.twins.reads import twin_read
-from gcc_ray.worker import profiling
+from gcc_ray.worker import profiling, warm_up
 
 SAMPLE = np.zeros((3, 224, 224), np.uint8)
 RUNGS = Thumbnails(2, 3).ladder(SAMPLE.shape)
@@ -28,8 +28,8 @@ def device(monkeypatch):
             Device.now, Device.images = Device.now + self.seconds(images), Device.images + images
             return shards
 
-    monkeypatch.setattr(profiling, "perf_counter", lambda: Device.now)
-    monkeypatch.setattr(profiling, "waited_for_a_core", lambda: 0)
+    monkeypatch.setattr(warm_up, "perf_counter", lambda: Device.now)
+    monkeypatch.setattr(warm_up, "waited_for_a_core", lambda: 0)
     monkeypatch.setattr(profiling, "_reaction", lambda _: None)
     return Device
 
@@ -64,8 +64,8 @@ def test_a_call_that_ran_in_parts_gives_no_time(device):
     assert seconds["96x96", 16] == pytest.approx(runner.seconds(16 * (96 / 224) ** 2))
 
 
-@pytest.mark.parametrize("one, deep", [(0.011, 32), (0.4, 2)])
-def test_each_read_of_the_twin_gets_a_deep_point(device, one, deep):
+@pytest.mark.parametrize("one, expected", [(0.011, [1, 32]), (0.4, [1])])
+def test_each_read_of_the_twin_gets_a_deep_point_if_batches_pay(device, one, expected):
     reads, own = [twin_read(), twin_read(RUNGS[0])], Profile("node", Hardware("node"), {(EXACT, 1): one})
     measured = profiling.with_variant(own, Batcher(device(5, 1, 1)), reads, 32)
-    assert measured.rungs == reads and all(depths(measured.seconds, read.name) == [1, deep] for read in reads)
+    assert measured.rungs == reads and all(depths(measured.seconds, read.name) == expected for read in reads)

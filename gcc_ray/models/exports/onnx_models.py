@@ -44,6 +44,8 @@ class OnnxModule(torch.nn.Module):
         model = _open(self._path, "CPUExecutionProvider", {}) if self._path else model
         model.disable_fallback()  # A factory's session too.
         self._session, self.few_shapes = model, False
+        self._strict = True
+        self.notes: tuple[str, ...] = ()
         self._sessions: dict[tuple[int, ...], Any] = {}
         graph = self.stored(weights=False).graph
 
@@ -102,7 +104,13 @@ class OnnxModule(torch.nn.Module):
         if dtype:
             raise ModelError("an ONNX model has its own number type; drop --precision")
         if device == "cuda" and self._path:
-            self._session = _on_cuda(self._path)
+            try:
+                self._session = _on_cuda(self._path, self._strict)
+            except ModelError:
+                raise
+            except Exception:  # If that was for another cause, this fails too.
+                self._strict, self.notes = False, ("ONNX Runtime runs some of its operators on the CPU",)
+                self._session = _on_cuda(self._path, self._strict)
             convolutions = sum("conv" in name for name in self.foreign_operations)
             self.few_shapes = convolutions > FEW_CONVOLUTIONS
         return self
@@ -111,24 +119,25 @@ class OnnxModule(torch.nn.Module):
         """The first shape gets the first session. So do any for which there is no room."""
         if self._path and self.few_shapes and shape not in self._sessions:
             room = self._sessions and (len(self._sessions) + 1) * self._weights <= MOST_WEIGHTS
-            self._sessions[shape] = _on_cuda(self._path) if room else self._session
+            self._sessions[shape] = _on_cuda(self._path, self._strict) if room else self._session
         return self._sessions.get(shape, self._session)
 
 
-def _on_cuda(path: Path) -> Any:
+def _on_cuda(path: Path, strict: bool) -> Any:
+    """A session on the GPU. One that is `strict` fails if any operator would run on the CPU."""
     import onnxruntime
 
     if CUDA in onnxruntime.get_available_providers():
-        session = _open(path, CUDA, CUDA_OPTIONS)
+        session = _open(path, CUDA, CUDA_OPTIONS, strict)
         if CUDA in session.get_providers():  # Where its libraries are missing, it only warns.
             return session
     raise ModelError(
-        "this worker was given a GPU and ONNX Runtime cannot use it; install onnxruntime-gpu, or run "
-        "on CPUs with --gpus-per-worker 0"
+        "this worker was given a GPU and ONNX Runtime cannot use it; uninstall onnxruntime, which clashes with "
+        "onnxruntime-gpu, and install gcc-ray's 'onnx-gpu' extra, or run on CPUs with --gpus-per-worker 0"
     )
 
 
-def _open(path: Path, provider: str, provider_options: dict[str, str]) -> Any:
+def _open(path: Path, provider: str, provider_options: dict[str, str], strict: bool = False) -> Any:
     """With its fallback on, one failure of the GPU would move it to the CPU for good, and it would only seem slow."""
     import onnxruntime
 
@@ -136,6 +145,7 @@ def _open(path: Path, provider: str, provider_options: dict[str, str]) -> Any:
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
     # An idle thread that spins would take a core from the other workers.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    options.add_session_config_entry("session.disable_cpu_ep_fallback", str(int(strict)))
     session = onnxruntime.InferenceSession(
         path, options, [(provider, provider_options)], enable_fallback=False
     )

@@ -99,7 +99,7 @@ def _load(
         loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
     masks = bool(getattr(config, "mask_ratio", 0))
     if masks:
-        config.mask_ratio = 0
+        config.mask_ratio = 0.0
     model = _trained(loader, name, config, adapter, revision)
     notes = restorer.fill(model) if restorer else ()
     classifier = make(model)
@@ -171,14 +171,20 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
         tokenizer.all_special_tokens
     ):  # It makes an empty one where the files are missing.
         raise ModelError("it has no tokenizer; save that beside it")
-    siglip, most = "siglip" in model.config.model_type, model.config.text_config.max_position_embeddings
-    padding = {
-        "padding": "max_length" if siglip else True,
-        "max_length": min(most, SIGLIP_TOKENS) if siglip else most,
-    }
+    if not hasattr(model.config.vision_config, "image_size"):
+        raise ModelError(
+            "it takes patches of any shape of image, as SigLIP 2's NaFlex does, which is not supported; "
+            "use a variant of a fixed resolution, such as siglip2-base-patch16-224"
+        )
+    siglip, most = "siglip" in model.config.model_type, _most_tokens(model)
 
     def tokens(texts: list[str]) -> Any:
-        return tokenizer(texts, return_tensors="pt", truncation=True, **padding).to(model.device)
+        # On a GPU, each new length would be a new shape.
+        padding = "max_length" if siglip or model.device.type == "cuda" else True
+        length = min(most, SIGLIP_TOKENS) if siglip else most
+        return tokenizer(texts, return_tensors="pt", truncation=True, padding=padding, max_length=length).to(
+            model.device
+        )
 
     def encode(texts: list[str]) -> Any:
         return _pooled(model.get_text_features(**tokens(texts)))
@@ -196,6 +202,18 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
         ):
             raise ModelError(f"a {type(model).__name__} scores an image and a text by more than their cosine")
     return Classifier(images, vectors=True, text=TextTower(encode, zero_shot))
+
+
+def _most_tokens(model: Any) -> int:
+    """The tokens that a text may have. RoBERTa's positions, which AltCLIP has, begin after the padding token's."""
+    tables = (
+        layer for name, layer in model.text_model.named_modules() if name.endswith("position_embeddings")
+    )
+    skipped = max(
+        (table.padding_idx + 1 for table in tables if getattr(table, "padding_idx", None) is not None),
+        default=0,
+    )
+    return int(model.config.text_config.max_position_embeddings - skipped)
 
 
 def _pooled(output: Any) -> Any:

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 
 from gcc_ray.errors import ModelError, one_line
 
 # How far two sound replicas' logits may differ, over the largest. CUDA's convolutions keep only 10 bits.
-TOLERANCES = {"float32": 1e-3, "cuda": 0.02, "float16": 0.04, "bfloat16": 0.15}
+TOLERANCES = {"float32": 1e-3, "cuda": 0.02, "tf32": 0.02, "float16": 0.04, "bfloat16": 0.15}
 
 
 def given_gpu() -> str:
@@ -22,7 +23,18 @@ def given_gpu() -> str:
             f"{torch.__version__} cannot use it ({one_line(error)}); fix the node's driver or its torch, "
             "or run on CPUs with --gpus-per-worker 0"
         ) from None
+    torch.backends.cudnn.benchmark = True  # Shapes are few, and all are met at warm-up.
     return "cuda"
+
+
+def number_type(device: str, precision: str) -> torch.dtype:
+    """The type of a model's tensors. For tf32, it has this process's matrix products use the tensor cores."""
+    if precision != "tf32":
+        return cast(torch.dtype, getattr(torch, precision))
+    if device != "cuda":
+        raise ModelError("--precision tf32 is for NVIDIA's GPUs, and this worker has none")
+    torch.set_float32_matmul_precision("high")
+    return torch.float32
 
 
 def tolerance(device: str, precision: str) -> float:

@@ -15,6 +15,18 @@ MARKS = 8
 AHEAD = 2
 
 
+def wait_for_the_device() -> None:
+    """Sleeps until the queued work is done."""
+    _mark(torch.cuda.current_stream()).synchronize()
+
+
+def _mark(stream: torch.cuda.Stream) -> torch.cuda.Event:
+    """An event at the end of the queue. Waiting for one of the default kind would spin on a core."""
+    event = torch.cuda.Event(blocking=True)
+    stream.record_event(event)
+    return event
+
+
 @contextmanager
 def in_step(check: Check, checks: int) -> Iterator[Check]:
     """A check that first lets the device catch up, for a call that makes about so many `checks`."""
@@ -24,7 +36,7 @@ def in_step(check: Check, checks: int) -> Iterator[Check]:
     def paced() -> None:
         nonlocal count
         if (count := count + 1) % stride == 0:
-            marks.append(stream.record_event())
+            marks.append(_mark(stream))
             if len(marks) > AHEAD:
                 marks.popleft().synchronize()
         check()
@@ -32,5 +44,5 @@ def in_step(check: Check, checks: int) -> Iterator[Check]:
     try:
         yield paced
     except Dropped:
-        stream.synchronize()  # What is queued counts in this call's time, and not in the next one's.
+        wait_for_the_device()  # What is queued counts in this call's time, and not in the next one's.
         raise

@@ -26,11 +26,11 @@ from gcc_ray.models.labels.names import default_labels, fitting
 from gcc_ray.models.labels.typed import typed_labels
 from gcc_ray.models.merging import Merged, layout_of
 from gcc_ray.models.runner.both import ScoresAndFeatures
-from gcc_ray.models.runner.devices import first_failure, tolerance
-from gcc_ray.models.runner.hooks import choose_watch
+from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
+from gcc_ray.models.runner.hooks import Watch, before_layers, choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
 from gcc_ray.models.runner.output_choice import OutputChoice
-from gcc_ray.models.runner.pacing import in_step
+from gcc_ray.models.runner.pacing import in_step, wait_for_the_device
 from gcc_ray.outputs.vectors import unit
 
 ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
@@ -44,6 +44,7 @@ class ModelRunner:
     """A classifier on one device: pixels from 0 to 255 in, scores out.
 
     With `few_shapes`, each shape of batch that it meets costs memory for good. It was loaded from `files`.
+    A call that is a `single_launch` cannot be interrupted. `fallback` says why its runtime could not be used.
     """
 
     def __init__(
@@ -57,11 +58,13 @@ class ModelRunner:
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
         self.choice, self.files = choice or OutputChoice(), FileRecord()
-        self.dtype = getattr(torch, precision)
+        self.fallback: str | None = None
+        self.dtype = number_type(device, precision)
         module = self.module = classifier.module.eval().to(device, self.dtype)
         if classifier.channels_last:
             module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
+        self._watch: Watch
         self._channels_last = classifier.channels_last
         self._feed(preprocessing)
         self.sample = picture(*preprocessing.shape)
@@ -87,6 +90,7 @@ class ModelRunner:
             any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
             assumptions=classifier.assumptions
             + tuple(card.zero_shot.warnings(len(card.labels)) if card.zero_shot else ()),
+            notes=card.notes + getattr(getattr(module, "inner", None), "notes", ()),
             tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
         )
         self._choose_watch()
@@ -130,6 +134,10 @@ class ModelRunner:
         self.few_shapes: bool = getattr(self.module, "few_shapes", False)
 
     def _choose_watch(self) -> None:
+        self.single_launch: bool = getattr(self.module, "single_launch", False)
+        if self.single_launch:
+            self._watch, self._checks = partial(before_layers, ()), 0
+            return
         wait = torch.cuda.synchronize if self._queued else lambda: None
         self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
 
@@ -158,6 +166,7 @@ class ModelRunner:
             )
         names, zero_shot = typed_labels(labels) if labels else [], None
         if tower := classifier.text:
+            tower = tower.warmed_up() if self.device == "cuda" else tower
             self.tasks[TEXT], zero_shot = tower, tower.zero_shot
             if classifier.activation == Scoring.NONE:
                 zero_shot = replace(zero_shot, scoring=Scoring.NONE)
@@ -203,10 +212,12 @@ class ModelRunner:
 
         def run(check: Check | None) -> list[Array]:
             with self._checked(check) if check else nullcontext():
-                scores = {
-                    size: self._activate(self._forward(self.module, batch)).cpu().numpy()
-                    for size, batch in batches.items()
+                queued = {
+                    size: self._activate(self._forward(self.module, batch)) for size, batch in batches.items()
                 }
+            if self._queued:
+                wait_for_the_device()
+            scores = {size: each.cpu().numpy() for size, each in queued.items()}
             return [scores[size][rows] for size, rows in places]
 
         return run

@@ -121,9 +121,9 @@ class Times:
         if self._warm_ups is not None:
             for (read, inputs), seconds in profile.seconds.items():
                 self._warm_ups[read][inputs].append(seconds / one)
-            self.curves[EXACT] = _fitted(self._warm_ups[EXACT], None)
+            self.curves[EXACT] = _fitted(self._warm_ups[EXACT], None, profile.has_floor)
             self.curves |= {
-                read: _fitted(shares, self.curves[EXACT])
+                read: _fitted(shares, self.curves[EXACT], profile.has_floor)
                 for read, shares in self._warm_ups.items()
                 if read != EXACT
             }
@@ -176,11 +176,11 @@ class Times:
             setattr(self.curves[read], name, max(getattr(self.curves[read], name) + step * slope, CHEAPEST))
 
 
-def _fitted(samples: Mapping[int, Iterable[float]], exact: Curve | None) -> Curve:
+def _fitted(samples: Mapping[int, Iterable[float]], exact: Curve | None, has_floor: bool) -> Curve:
     """From a read's warm-up calls by their inputs. Where they leave it open, a small read has the `exact` one's a."""
     shares = {inputs: median(each) for inputs, each in sorted(samples.items())}
     floor, (deepest, longest) = shares[1], max(shares.items())
-    rising = {inputs: share for inputs, share in shares.items() if share > CLEARLY * floor}
+    rising = {inputs: share for inputs, share in shares.items() if share > CLEARLY * floor or not has_floor}
     if len(rising) > 1:
         a = linear_regression(list(rising), list(rising.values())).intercept
     elif deepest > 1:

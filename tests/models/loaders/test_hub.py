@@ -11,7 +11,8 @@ import torch
 import transformers as hf
 
 from benchmarks.servers import ROOT
-from gcc_ray.models.card import BOTH, FEATURES
+from gcc_ray.errors import ModelError
+from gcc_ray.models.card import BOTH, FEATURES, TEXT
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer
 from gcc_ray.outputs.vectors import unit
@@ -76,3 +77,21 @@ def test_scores_and_features_come_from_one_run(name):
     with stem.register_forward_hook(lambda *_: calls.append(1)):
         np.testing.assert_array_equal([first, runner.tasks[BOTH](images)], [expected] * 2)
     assert len(calls) == 1
+
+
+def test_a_long_text_stays_within_altclips_positions(tmp_path):
+    towers.save(tmp_path, "CLIP")
+    text = SMALL | {"vocab_size": len(towers.WORDS), "max_position_embeddings": 20, "project_dim": 16}
+    config = hf.AltCLIPConfig(text_config=text, vision_config=SMALL | {"image_size": 64, "patch_size": 8})
+    hf.AltCLIPModel(config).save_pretrained(tmp_path)
+    tower = ModelSource(str(tmp_path)).load().tasks[TEXT]
+    texts = ["cat " * 100, "a dog", "a bird"]
+    np.testing.assert_allclose(tower.warmed_up().vectors(texts), tower.vectors(texts), atol=1e-5)
+
+
+def test_naflex_is_refused_by_name(tmp_path):
+    towers.save(tmp_path)
+    config = hf.Siglip2Config(text_config=SMALL | {"vocab_size": len(towers.WORDS)}, vision_config=SMALL)
+    hf.Siglip2Model(config).save_pretrained(tmp_path)
+    with pytest.raises(ModelError, match="NaFlex"):
+        ModelSource(str(tmp_path)).load()

@@ -4,17 +4,20 @@ from collections import deque
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.interruption import Dropped
 from gcc_ray.models.exports import onnx_models
 from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
 from gcc_ray.models.runner.pacing import AHEAD, MARKS, in_step
 from gcc_ray.models.runner.runner import ModelRunner
@@ -35,8 +38,13 @@ class Stream:
             self.queue.popleft()()
             self.done += 1
 
-    def record_event(self):
-        return type("Event", (), {"synchronize": partial(self.run, self.done + len(self.queue))})
+    def record_event(self, event=None):
+        event = event or SimpleNamespace()
+        event.synchronize = partial(self.run, self.done + len(self.queue))
+        return event
+
+    def wait_stream(self, other):
+        other.synchronize()
 
     def wait_event(self, event):
         event.synchronize()
@@ -72,6 +80,7 @@ def cuda(monkeypatch):
         return copy
 
     monkeypatch.setattr(torch.cuda, "Stream", Stream)
+    monkeypatch.setattr(torch.cuda, "Event", lambda blocking: SimpleNamespace(blocking=blocking))
     monkeypatch.setattr(torch.cuda, "stream", on)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda: current[-1])
     monkeypatch.setattr(torch, "empty", allocate)
@@ -133,13 +142,73 @@ def test_a_dropped_call_leaves_nothing_queued(cuda):
     assert cuda.done == 1
 
 
+class Graph(TorchDispatchMode):
+    """Records operations with their very tensors, and replays those and nothing else, as a CUDA graph does."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation is torch.ops.aten._local_scalar_dense.default:
+            raise RuntimeError("operation not permitted when stream is capturing")
+        self.operations.append(
+            (partial(operation, *args, **kwargs or {}), result := operation(*args, **kwargs or {}))
+        )
+        return result
+
+    def replay(self):
+        for operation, result in self.operations:
+            result.copy_(operation())
+
+
+@pytest.mark.filterwarnings("ignore:there is no CUDA graph")
+@pytest.mark.parametrize(
+    "eager, failure",
+    [
+        (lambda batch: batch.mean((2, 3)).tanh(), None),
+        (lambda batch: batch.mean((2, 3)) * batch.max().item(), "not permitted"),
+        (
+            lambda batch: batch.mean((2, 3)) + torch.tensor(batch.mean((2, 3)).tolist()),
+            "differ from the eager",
+        ),
+    ],
+)
+def test_a_graph_gives_each_batch_its_own_answer_or_else_the_model_runs_eagerly(
+    cuda, monkeypatch, eager, failure
+):
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
+    monkeypatch.setattr(torch.cuda, "graph", lambda graph, pool, capture_error_mode: graph)
+    monkeypatch.setattr(torch.cuda, "graph_pool_handle", tuple)
+    graphed, batches = Graphed(eager, 1e-3), [torch.rand(count, 3, 4, 4) for count in (1, 2, 2, 1)]
+    torch.testing.assert_close(list(map(graphed, batches)), list(map(eager, batches)))
+    assert failure in graphed.failure if failure else not graphed.failure
+
+
+def test_without_a_gpu_graphs_fall_back_and_tf32_is_refused():
+    runner = ModelSource("tests.colours:bare", runtime="cuda-graphs").load()
+    assert (
+        "runs eagerly, since this worker has no GPU" in runner.card.assumptions[-1]
+        and not runner.single_launch
+    )
+    with pytest.raises(ModelError, match="tf32 is for NVIDIA"):
+        ModelSource("tests.colours:bare", precision="tf32").load()
+
+
 @pytest.fixture
 def onnx_on_cuda(monkeypatch, tmp_path):
     """Loads a model of so many convolutions. Its sessions for CUDA run on the CPU, and note their shapes."""
-    sessions = []
+    sessions, lacking = [], []
 
     class InferenceSession(onnxruntime.InferenceSession):
         def __init__(self, path, options, providers, **more):
+            if providers[0][0] == onnx_models.CUDA:
+                strict = options.get_session_config_entry("session.disable_cpu_ep_fallback") == "1"
+                if strict and lacking:
+                    raise RuntimeError(
+                        "This session contains graph nodes that are assigned to the default CPU EP"
+                    )
+                options = onnxruntime.SessionOptions()
             super().__init__(path, options, ["CPUExecutionProvider"], **more)
             [(self.provider, self.options)], self.shapes = providers, set()
             sessions.extend([self] * (self.provider == onnx_models.CUDA))
@@ -151,7 +220,8 @@ def onnx_on_cuda(monkeypatch, tmp_path):
             self.shapes.add(feed["x"].shape)
             return super().run(outputs, feed, options)
 
-    def load(convolutions):
+    def load(convolutions, without_a_kernel=()):
+        lacking.extend(without_a_kernel)
         layers = [torch.nn.Conv2d(3, 3, 3, padding=1) for _ in range(convolutions)]
         net = torch.nn.Sequential(*layers, torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten())
         free = {"x": {0: "n", 2: "h", 3: "w"}}
@@ -179,6 +249,10 @@ class TestOnnx:
         replica, sessions = onnx_on_cuda(1)
         replica([replica.sample] * 2)
         assert len(sessions) == 1 and replica.card.any_size
+
+    def test_an_operator_that_runs_on_the_cpu_is_told_of(self, onnx_on_cuda):
+        assert not onnx_on_cuda(1)[0].card.notes
+        assert "operators on the CPU" in str(onnx_on_cuda(1, ["Flatten"])[0].card)
 
     def test_large_weights_are_not_copied_for_every_shape(self, onnx_on_cuda, monkeypatch):
         monkeypatch.setattr(onnx_models, "MOST_WEIGHTS", 2 * 5 * (81 + 3))

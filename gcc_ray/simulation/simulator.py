@@ -10,11 +10,8 @@ from math import ceil, exp, inf
 
 import numpy as np
 
-from benchmarks.devices import FAULTS, Device, Fault
-from benchmarks.reads import SHAPE, Reads
-from gcc_ray import Code, Mosaic, Thumbnails, Uncoded
 from gcc_ray.codes.base import Array
-from gcc_ray.drill.arrivals import Arrivals, even
+from gcc_ray.drill.arrivals import even
 from gcc_ray.errors import OverloadedError
 from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
@@ -38,6 +35,8 @@ from gcc_ray.scheduling import (
     Worker,
 )
 from gcc_ray.scheduling.state import Health, Piece
+from gcc_ray.simulation.reads import Reads, invented_outputs
+from gcc_ray.simulation.world import SCHEMES, Fault, Result, Scheme, World
 
 # Seconds of the cell's one thread, from a profile of the service: for a request, each of its images, a call, and
 # each of a call's inputs. Then a worker's, to make a thumbnail.
@@ -49,89 +48,6 @@ MESSAGE, NETWORK = 0.0008, 0.0002
 RECENTLY = 0.3
 # How often a call looks for its cancellation.
 CHECKS = 6
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """`deadline` is the share of the real one that the service is told. The model always does the `read`."""
-
-    code: Code
-    hedge_budget: float = 0.1
-    deadline: float = 1
-    drops: bool = True
-    read: str = EXACT
-
-
-SCHEMES = {
-    "mosaic": Scheme(Thumbnails(8, 12)),
-    "mosaic, strips": Scheme(Mosaic(8, 12)),
-    "--code uncoded": Scheme(Uncoded(8)),
-    "hedging": Scheme(Uncoded(8), deadline=inf),
-    "uncoded": Scheme(Uncoded(8), 0, inf, drops=False),
-}
-
-
-@dataclass(frozen=True)
-class World:
-    """Times are seconds. `load` is the images offered over those that the pool could read one at a time,
-    and `deadline` is in idle medians. Each delay outside the model is `overhead` times the usual, and
-    log-normal with `noise` as its sigma.
-
-    A call's time on the `device` is log-normal with `jitter` as its sigma. A pre-empted node's workers are known to be
-    dead at once; a failed node's only fall silent. Either is replaced after `outage`.
-    """
-
-    workers: int = 16
-    images: int = 8
-    load: float = 0.2
-    deadline: float = 1.1
-    arrivals: Arrivals = even
-    device: Device = Device(0, 0, 0.1)  # noqa: RUF009
-    jitter: float = 0
-    fault: Fault = FAULTS["slow calls"]
-    overhead: float = 1
-    noise: float = 0.5
-    node_size: int = 1
-    preemptions_an_hour: float = 0
-    failures_an_hour: float = 0
-    outage: float = 20
-
-    @property
-    def service(self) -> float:
-        return self.device.seconds(1)
-
-    @property
-    def rate(self) -> float:
-        return self.load * self.workers / self.service / self.images
-
-    def at(self, rate: float) -> "World":
-        """With so many requests a second."""
-        return replace(self, load=self.load * rate / self.rate)
-
-    def idle_median(self) -> float:
-        calm = replace(
-            self,
-            workers=min(self.workers, 64),
-            load=0.01,
-            arrivals=even,
-            fault=FAULTS["healthy"],
-            preemptions_an_hour=0,
-            failures_an_hour=0,
-        )
-        return float(np.median(Simulation(calm, SCHEMES["uncoded"], 0, inf).run(21, warm_up=0).seconds))
-
-
-@dataclass(frozen=True)
-class Result:
-    """A request that was refused, or had an error, took for ever. The shares of answers are of those given."""
-
-    seconds: Array
-    on_time: float
-    exact: float
-    agreement: float
-    refused: float
-    evaluations: float
-    outages: int
 
 
 @dataclass
@@ -155,8 +71,8 @@ class Simulation:
         reads: Reads | None = None,
     ) -> None:
         """`deadline` is in seconds, and saves finding the world's."""
-        self._world, self._scheme, self._reads = world, scheme, reads or Reads.invented()
-        self._deadline = deadline or world.deadline * world.idle_median()
+        self._world, self._scheme, self._reads = world, scheme, reads or Reads(invented_outputs())
+        self._deadline = deadline or world.deadline * idle_median(world)
         self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit(Classes(), _photo))
         # Apart, so that every scheme meets the same arrivals, photos and outages.
         self._rng, self._fate = np.random.default_rng(seed).spawn(2)
@@ -250,7 +166,7 @@ class Simulation:
     def _arrive(self, sent: float, photos: Array, moment: float) -> None:
         told = self._deadline * self._scheme.deadline
         way_back = min(self._world.overhead * 6 * NETWORK, told / 2)
-        inputs = [np.broadcast_to(photo, SHAPE) for photo in photos]
+        inputs = [np.broadcast_to(photo, self._reads.shape) for photo in photos]
         request = Request(inputs, moment, moment + told - way_back, moment + 30)
         self._sent[request] = sent
         self._work(REQUEST + IMAGE * len(photos))
@@ -329,9 +245,10 @@ class Simulation:
 
     def _start(self, worker: Worker, moment: float) -> None:
         if (until := self._down_until.get(self._node(worker), 0)) > moment:
-            self._at(until, partial(self._start, worker))
+            if until < inf:
+                self._at(until, partial(self._start, worker))
             return
-        rungs = list(self._scheme.code.ladder(SHAPE))
+        rungs = list(self._scheme.code.ladder(self._reads.shape))
         rungs += self._reads.variants if rungs else ()
         reads = EXACT, *(rung.name for rung in rungs)
         seconds = {(read, n): self._seconds(read, n) for read in reads for n in (1, 2, 4, 8, 16, 32)}
@@ -342,6 +259,8 @@ class Simulation:
 
     def _plan_outages(self, seconds: float) -> int:
         world, nodes, total = self._world, self._world.workers // self._world.node_size, 0
+        for node in range(world.lost):
+            self._at(seconds / 3, lambda _, node=node: self._down_until.update({node: inf}))  # type: ignore[misc]
         for announced, rate in (True, world.preemptions_an_hour), (False, world.failures_an_hour):
             for moment in self._fate.uniform(1, seconds, self._fate.poisson(rate * nodes * seconds / 3600)):
                 self._at(moment, partial(self._lose, int(self._fate.integers(nodes)), announced))
@@ -353,6 +272,13 @@ class Simulation:
         for worker in self.scheduler.pool.workers.values():
             if announced and self._node(worker) == node and worker.state == Health.READY:
                 self.scheduler.handle(Failed(worker, "pre-empted", with_node=True), self._now)
+
+
+def idle_median(world: World) -> float:
+    """The median seconds of a request when nothing else is going on."""
+    calm = replace(world, workers=min(world.workers, 64), load=0.01, arrivals=even, fault=Fault())
+    calm = replace(calm, preemptions_an_hour=0, failures_an_hour=0, lost=0)
+    return float(np.median(Simulation(calm, SCHEMES["uncoded"], 0, inf).run(21, warm_up=0).seconds))
 
 
 def _photo(pixels: Array) -> int:

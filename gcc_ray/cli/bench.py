@@ -1,0 +1,109 @@
+import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import monotonic
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gcc_ray.cli.measuring import Photos, check_plot, describe, shuffled_photos, steps, tell
+from gcc_ray.cli.options import MODEL, with_settings
+from gcc_ray.config import Settings
+from gcc_ray.errors import ConfigError, ModelError
+from gcc_ray.terminal import terminal
+
+if TYPE_CHECKING:
+    from gcc_ray.bench.reference import Reference
+    from gcc_ray.bench.rows import Row
+
+# The share of the time limit for which a row runs photos, and the most that it may take in all.
+RUNNING, MOST_FOR_A_ROW = 0.08, 0.4
+# A row is not started with fewer seconds left than this.
+LEAST_FOR_A_ROW = 15
+
+
+@with_settings((*MODEL, "deadline_ms", "worker_batch", "gpus_per_worker", "cpus_per_worker"))
+def bench(
+    folder: Photos,
+    settings: Settings,
+    rate: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="With --deadline-ms: find the workers for so many requests a second."),
+    ] = None,
+    agreement: Annotated[
+        float,
+        typer.Option(
+            min=0, max=1, metavar="SHARE", help="The share of answers that must match plain float32."
+        ),
+    ] = 0.99,
+    images: Annotated[int, typer.Option(min=1, metavar="N", help="The most photos to use.")] = 200,
+    time_limit_s: Annotated[
+        float, typer.Option(min=1, metavar="SECONDS", help="For all rows. The first is always finished.")
+    ] = 270,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw throughput and latency.")] = None,
+) -> None:
+    """Find the fastest flags for a model on this machine.
+
+    It tries each runtime and precision on your photos. With --rate and --deadline-ms, it also simulates how many
+    workers those need.
+    """
+    from gcc_ray.bench.processes import has_a_gpu
+    from gcc_ray.bench.report import Report
+    from gcc_ray.bench.rows import choose
+    from gcc_ray.bench.sizing import size
+
+    if (rate is None) != (settings.deadline_ms is None) or (
+        rate is not None and not (0 < rate < 1e7 and settings.deadline_ms)
+    ):
+        raise ConfigError("--rate and --deadline-ms go together, and both must be above 0")
+    if plot:
+        check_plot(plot)
+    if not (files := shuffled_photos(folder, seed=0)[:images]):
+        raise ConfigError(f"there is no image in {folder}")
+    gpu = bool(settings.gpus_per_worker) or (settings.gpus_per_worker is None and has_a_gpu())
+    rows, reference = _measure(settings, files, gpu, time_limit_s)
+    best = choose([row for row in rows if not row.failed], agreement, by_cosine=not reference.card.labels)
+    sizing = (
+        size(best, reference, rate, settings.deadline_ms / 1000) if rate and settings.deadline_ms else None
+    )
+    flags, device = best.flags(settings.worker_batch), "cuda" if gpu else "cpu"
+    report = Report(rows, best, flags, agreement, reference, device, rate, settings.deadline_ms, sizing)
+    if as_json:
+        print(json.dumps(report.as_json()))
+    else:
+        terminal().print(*report.as_text(), sep="\n")
+    if plot:
+        report.plot(plot)
+
+
+def _measure(
+    settings: Settings, files: list[Path], gpu: bool, limit: float
+) -> tuple[list["Row"], "Reference"]:
+    from gcc_ray.bench.processes import candidates, measured
+    from gcc_ray.bench.reference import Reference, Task
+    from gcc_ray.models.preflight import check_files, check_name
+    from gcc_ray.models.source import ModelSource
+
+    until, rows = monotonic() + limit, list["Row"]()
+    check_files(source := ModelSource.of(settings))
+    check_name(source)
+    with TemporaryDirectory(prefix="gcc-ray-") as scratch:
+        task, waiting = Task(settings, files, gpu, Path(scratch), RUNNING * limit), candidates(settings, gpu)
+        for row in steps(waiting, [row.name for row in waiting]):
+            if not rows:
+                rows.append(measured(task, row, None))
+                if not Reference.exists(task.folder):
+                    raise ModelError(rows[0].cause)
+                rows[0].failed = False  # At worst, a cheap read has.
+                describe((reference := Reference.load(task.folder)).card)
+                for skipped in reference.skipped:
+                    tell(f"Skipping {skipped}")
+            elif (left := min(until - monotonic(), MOST_FOR_A_ROW * limit)) < min(
+                LEAST_FOR_A_ROW, MOST_FOR_A_ROW * limit
+            ):
+                row.cause = "there was no time left for it; a higher --time-limit-s gives some"
+                rows.append(row)
+            else:
+                rows.append(measured(task, row, left))
+    return rows, reference

@@ -1,0 +1,87 @@
+"""Runs a model as CUDA graphs, which launch all of its layers at once."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from gcc_ray.errors import one_line
+from gcc_ray.models.batching import out_of_memory
+
+Function = Callable[[torch.Tensor], torch.Tensor]
+# Runs before a capture, in which the libraries choose their kernels and make their handles.
+WARM_UP_RUNS = 3
+
+
+class _Graph(NamedTuple):
+    """A captured call. Each replay reads the tensor `input`, and overwrites `output`."""
+
+    graph: "torch.cuda.CUDAGraph"
+    input: torch.Tensor
+    output: torch.Tensor
+
+    def __call__(self, batch: torch.Tensor) -> torch.Tensor:
+        self.input.copy_(batch)
+        self.graph.replay()
+        return self.output.clone()  # The graphs share their memory, so any later replay may overwrite it.
+
+
+class Graphed(torch.nn.Module):
+    """Captures a graph for each shape of batch when it first meets it, and checks that against the `eager` function.
+
+    A shape for which either fails stays eager, and `failure` says why. The eager model is no submodule, since
+    nothing that is hooked into its layers would run in a replay.
+    """
+
+    single_launch = True
+
+    def __init__(self, eager: Function, tolerance: float) -> None:
+        super().__init__()
+        self.failure: str | None = None
+        self._eager, self._tolerance = eager, tolerance
+        self._functions: dict[torch.Size, Function | _Graph] = {}
+        self._pool = torch.cuda.graph_pool_handle()
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        if batch.shape not in self._functions:
+            try:
+                self._functions[batch.shape] = self._checked(self._captured(batch), batch)
+            except Exception as error:
+                if out_of_memory(error):  # The batcher tries a smaller batch.
+                    raise
+                self.failure = f"there is no CUDA graph for the shape {tuple(batch.shape)}: {one_line(error)}"
+                self._functions[batch.shape] = self._eager
+                warnings.warn(self.failure, stacklevel=1)
+        return self._functions[batch.shape](batch)
+
+    def _captured(self, batch: torch.Tensor) -> _Graph:
+        static, graph, compute, side = (
+            batch.clone(),
+            torch.cuda.CUDAGraph(),
+            torch.cuda.current_stream(),
+            torch.cuda.Stream(),
+        )
+        side.wait_stream(compute)
+        with torch.cuda.stream(side):
+            for _ in range(WARM_UP_RUNS):
+                self._eager(static)
+        compute.wait_stream(side)
+        # Another thread may be copying the next call's pixels. The outer block restores the stream if capture fails.
+        with (
+            torch.cuda.stream(compute),
+            torch.cuda.graph(graph, self._pool, capture_error_mode="thread_local"),
+        ):
+            output = self._eager(static)
+        return _Graph(graph, static, output)
+
+    def _checked(self, graph: _Graph, batch: torch.Tensor) -> _Graph:
+        """Tries other pixels than it was captured with, since a graph keeps whatever Python decided then."""
+        other = 0.5 - 0.8 * batch.flip(-1)
+        ours, theirs = graph(other).float(), self._eager(other).float()
+        if (
+            not (gap := float((ours - theirs).abs().max() / theirs.abs().max().clamp(min=1)))
+            <= self._tolerance
+        ):
+            raise ValueError(f"its outputs differ from the eager model's by {gap:.1%} of the largest")
+        return graph

@@ -1,0 +1,45 @@
+"""What a simulated model answers, and how long each of its reads takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gcc_ray.codes import Thumbnails
+from gcc_ray.codes.base import Array, Read
+from gcc_ray.scheduling import EXACT
+
+SHAPE = 3, 224, 224
+RUNGS = Thumbnails(2, 3).ladder(SHAPE)
+# Unless it has been measured, a read takes its share of the pixels' time.
+COSTS = {EXACT: 1.0} | {rung.name: float(np.prod(rung.size) / np.prod(SHAPE[1:])) for rung in RUNGS}
+
+
+@dataclass(frozen=True)
+class Reads:
+    """`outputs` (photos, classes) by the name of the read, for a model whose input has that `shape`.
+
+    `costs` are the reads' times over the exact one's. The model may have `variants`, beside the thumbnails.
+    """
+
+    outputs: dict[str, Array]
+    costs: Mapping[str, float] = field(default_factory=COSTS.copy)
+    variants: Sequence[Read] = ()
+    shape: tuple[int, int, int] = SHAPE
+
+    @property
+    def truths(self) -> Array:
+        return np.asarray(self.outputs[EXACT].argmax(axis=1))
+
+    def agreement(self, read: str) -> float:
+        return float(np.mean(self.outputs[read].argmax(axis=1) == self.truths))
+
+
+def invented_outputs(costs: Mapping[str, float] = COSTS) -> dict[str, Array]:
+    """Outputs for a simulation that reports no agreement. Cheaper reads have more noise on their logits."""
+    rng = np.random.default_rng(0)
+    logits = 4 * rng.normal(size=(500, 20))
+    noisy = {
+        name: np.exp(logits + (1 - cost) * rng.normal(size=logits.shape)) for name, cost in costs.items()
+    }
+    return {name: rows / rows.sum(axis=1, keepdims=True) for name, rows in noisy.items()}

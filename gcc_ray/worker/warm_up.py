@@ -1,0 +1,56 @@
+"""Times a call, and has a device meet every shape of batch before the first request does."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from time import perf_counter, process_time
+from typing import NamedTuple
+
+from gcc_ray.codes.base import Read
+from gcc_ray.models.batching import Batcher, few_sizes
+from gcc_ray.ray_runtime.cpu import waited_for_a_core
+
+# Seconds for which a worker's cores rest between two calls, while the messages travel.
+BETWEEN_CALLS = 0.005
+# A first call is slow if it takes this many times as long as the second, and so many seconds more.
+COLD = 1.5, 0.03
+
+
+class Timing(NamedTuple):
+    seconds: float
+    cores: float
+
+
+def timed(call: Callable[[], object]) -> Timing:
+    """As it would be with the cores to itself: other workers are loading meanwhile."""
+    waited, cpu, start = waited_for_a_core(), process_time(), perf_counter()
+    call()
+    seconds, cpu = perf_counter() - start, process_time() - cpu
+    seconds = max(seconds - (waited_for_a_core() - waited), 1e-6)
+    return Timing(seconds, cpu / (seconds + BETWEEN_CALLS))
+
+
+def slow_at_first(batcher: Batcher) -> bool:
+    """Whether new shapes are slow. Two are tried, since the machine may pause during one."""
+    if batcher.runner.device == "cuda":
+        return True
+    with suppress(Exception):
+        sample = batcher.runner.sample
+        pairs = ([timed(partial(batcher, [sample] * n)).seconds for _ in range(2)] for n in (2, 3))
+        return all(first > COLD[0] * second + COLD[1] for first, second in pairs)
+    return False
+
+
+def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
+    """From now on the batcher pads to a few sizes, and it has met each of them with each read.
+
+    The deepest go first, and find the limit of memory.
+    """
+    sample = batcher.runner.sample
+    largest = min(worker_batch, batcher.most or worker_batch)
+    batcher.sizes = few_sizes(largest, fewer=getattr(batcher.runner, "few_shapes", False))
+    for image in {image.shape: image for image in [sample, *(rung(sample) for rung in rungs)]}.values():
+        for size in reversed(batcher.sizes):
+            with suppress(Exception):  # A real call would meet the same, and is dealt with then.
+                if size in batcher.sizes:
+                    batcher([image] * size)
