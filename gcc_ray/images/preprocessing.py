@@ -23,7 +23,8 @@ class Preprocessing:
 
     `mean` and `std` are red, green and blue, on the scale from 0 to 1, or one value for a model of one
     channel. `bgr` reverses the channels after that. Where a crop cannot be exactly central, torchvision
-    rounds its corner to even, and Hugging Face would `round_down`.
+    rounds its corner to even, and Hugging Face would `round_down`. Torch always resizes the `width_first`,
+    and Pillow only as a rule.
     """
 
     size: tuple[int, int] = (224, 224)
@@ -34,6 +35,7 @@ class Preprocessing:
     fit: Fit = "squash"
     bgr: bool = False
     round_down: bool = False
+    width_first: bool = False
 
     def __post_init__(self) -> None:
         if self.interpolation.upper() not in Image.Resampling.__members__:

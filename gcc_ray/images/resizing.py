@@ -88,7 +88,8 @@ def model_pixels(
     if convert and not late:
         (columns, x), (rows, y) = _reach(x, image.width), _reach(y, image.height)
         image = convert(image.crop((columns.start, rows.start, columns.end, rows.end)))
-    small = turn(_resized(image, x, y, algorithm, _columns_first(upright, full) != turn.swapped))
+    columns_first = _columns_first(upright, full) and not preprocessing.width_first
+    small = turn(_resized(image, x, y, algorithm, columns_first != turn.swapped))
     return _planes(convert(small) if convert and late else small)
 
 

@@ -48,9 +48,9 @@ class ModelSource(ModelSpec):
             files,
         )
         if classifier.assumptions and not ((self.overrides.mean and self.overrides.std) or self.weights):
-            replica.card = replace(
-                replica.card, assumptions=classifier.assumptions + scale_warning(replica, replica.card)
-            )
+            library, name = self.library()
+            warning = scale_warning(replica, replica.card, Path(name) if library == "file" else None)
+            replica.card = replace(replica.card, assumptions=replica.card.assumptions + warning)
         if not (self.labels or classifier.labels):
             replica.card = replace(
                 replica.card, assumptions=replica.card.assumptions + names_warning(replica, replica.card)

@@ -33,7 +33,7 @@ def check_preprocessing(twin: Preprocessing, model: Preprocessing) -> None:
         own, other = getattr(twin, name), getattr(model, name)
         if name in ("mean", "std"):
             return len(own) != len(other) or not np.allclose(own, other, atol=1e-4)
-        return name != "round_down" and not np.array_equal(own, other)
+        return name not in ("round_down", "width_first") and not np.array_equal(own, other)
 
     if names := [field.name for field in fields(twin) if differs(field.name)]:
         raise ModelError(

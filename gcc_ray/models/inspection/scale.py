@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from mmap import ACCESS_READ, mmap
+from pathlib import Path
 
 import numpy as np
 
@@ -16,35 +18,57 @@ SCALES = {
     "--mean 0 --std 1": (0, 1),
     "--mean 0.5 --std 0.5": (0.5, 0.5),
 }
-# In nats: how much the answers say of which photo it was, below which they are alike, and above which they differ.
-ALIKE, DIFFERENT = 0.2, 0.6
+# ImageNet's and CLIP's.
+USUAL_MEANS = (0.485, 0.456, 0.406), (0.48145466, 0.4578275, 0.40821073)
+# In nats: how much sound answers say of which photo it was, at least, and how much more than a wrong scale's.
+DIFFERENT, CLEAR_GAIN = 0.6, 0.4
 # Centred logits beyond this come from inputs that are far too large.
 WILDEST_LOGIT = 45
 # The classes of ImageNet that are right for two of the sample photos.
 IMAGENET = {"cat": {281, 282, 283, 284, 285, 287}, "cup": {504, 967, 968}}
 
 
-def scale_warning(model: Callable[[Sequence[Array]], list[Array]], card: ModelCard) -> tuple[str, ...]:
-    """A model for other pictures may answer alike to all of these. Then no other scale gives it sound answers."""
-    if card.vectors or card.scoring != Scoring.SOFTMAX:
-        return ()
+def scale_warning(
+    model: Callable[[Sequence[Array]], list[Array]], card: ModelCard, file: Path | None
+) -> tuple[str, ...]:
+    """A warning if another scale of input gives clearly sounder answers, or if an export's `file` normalises already.
+
+    A model for other pictures may answer alike to all of the photos. Then no other scale gives it sound answers.
+    """
     own = card.preprocessing
+    found: tuple[str, ...] = ()
+    if file and any(own.mean) and _holds_a_mean(file):
+        found = (
+            "it holds the usual mean itself, so it probably normalises its input; if so, set --mean 0 --std 1",
+        )
+    if card.vectors or card.scoring != Scoring.SOFTMAX:
+        return found
     photos = np.array([own.pixels(image) for image in sample_images().values()])
 
-    def sound(images: Array, least: float) -> bool:
+    def information(images: Array) -> float:
         scores = np.array([model([image])[0] for image in images])
-        information = _entropy(scores.mean(axis=0)) - _entropy(scores).mean()
-        return bool(information > least and np.abs(card.scoring.logits(scores)).max() < WILDEST_LOGIT)
+        wild = np.abs(card.scoring.logits(scores)).max() > WILDEST_LOGIT
+        return 0 if wild else float(_entropy(scores.mean(axis=0)) - _entropy(scores).mean())
 
-    if sound(photos, ALIKE):
-        return ()
-    for flags, (mean, std) in SCALES.items():
-        other = replace(own, mean=(mean,) * len(own.mean), std=(std,) * len(own.std))
-        if sound(own.denormalised(other.normalised(photos)), DIFFERENT):
+    if (least := max(information(photos) + CLEAR_GAIN, DIFFERENT)) < np.log(len(photos)):
+        others = {
+            f: replace(own, mean=(m,) * len(own.mean), std=(s,) * len(own.std))
+            for f, (m, s) in SCALES.items()
+        }
+        gains = {
+            flags: information(own.denormalised(other.normalised(photos))) for flags, other in others.items()
+        }
+        if gains[flags := max(gains, key=gains.__getitem__)] > least:
             return (
                 f"its answers to five sample photos look like those of a wrong scale; they are sound with {flags}",
             )
-    return ()
+    return found
+
+
+def _holds_a_mean(file: Path) -> bool:
+    """Whether one of the usual means is among its tensors. A robust model answers well even when normalised twice."""
+    with file.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as content:
+        return any(content.find(np.array(mean, "<f4").tobytes()) >= 0 for mean in USUAL_MEANS)
 
 
 def names_warning(model: Callable[[Sequence[Array]], list[Array]], card: ModelCard) -> tuple[str, ...]:

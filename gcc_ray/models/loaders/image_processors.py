@@ -46,7 +46,7 @@ def processor_preprocessing(
         interpolation = Image.Resampling(int(processor.resample)).name.lower()
         usual = normalised_like(pipeline, Preprocessing(interpolation=interpolation, round_down=True))
         if found := usual if sized else first_like(pipeline, _geometries(processor, usual)):
-            return found
+            return replace(found, width_first=not type(processor).__name__.endswith("Pil"))
     if sized and overrides.mean and overrides.std:
         return usual
     raise ModelError(

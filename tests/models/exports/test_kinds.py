@@ -165,3 +165,23 @@ def test_a_model_that_takes_0_to_255_is_told_from_its_answers(tmp_path):
         assumed, *warnings = load(tmp_path / "model").card.assumptions
         assert "states no preprocessing" in assumed
         assert ["sound with --mean 0 --std 1/255" in warning for warning in warnings] == [True] * warned
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_an_export_that_normalises_for_itself_is_told_to_take_0_to_1(tmp_path, way):
+    usual = transforms.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
+    mean, std = (torch.tensor(values)[:, None, None] for values in (usual.mean, usual.std))
+
+    class Normalising(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.net, self.mean, self.std = network(), nn.Buffer(mean), nn.Buffer(std)
+
+        def forward(self, batch):
+            return self.net((batch - self.mean) / self.std)
+
+    WAYS[way](Normalising().eval(), EXAMPLE, path := tmp_path / "model")
+    assert "--mean 0 --std 1" in load(path).card.assumptions[-1]
+    assert not any(
+        "scale" in each or "normalises" in each for each in load(path, mean=0, std=1).card.assumptions
+    )

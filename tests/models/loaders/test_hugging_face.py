@@ -7,8 +7,11 @@ import torch
 import transformers as hf
 
 from gcc_ray.errors import ModelError
+from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
+from tests.images.test_reading import saved
+from tests.images.test_resizing import blocks
 
 NAMES = "Tomato, healthy", "Tomato, blight", "Pepper"
 
@@ -53,6 +56,15 @@ def test_the_pixels_are_the_processors_own(tmp_path, photo, kind, options):
         theirs = ours.denormalised(processor(image, return_tensors="pt")["pixel_values"][0].numpy())
         difference = np.abs(theirs - ours.pixels(image))
         assert difference.max() < 3 and difference.mean() < 0.3
+
+
+@pytest.mark.parametrize("size", [(300, 500), (500, 300), (230, 900)])
+def test_the_service_reads_files_as_the_default_backend_does(tmp_path, size):
+    ours = load(tmp_path, resnet(), processor := hf.SiglipImageProcessor()).card.preprocessing
+    theirs = ours.denormalised(
+        processor(image := blocks(*size), return_tensors="pt")["pixel_values"][0].numpy()
+    )
+    assert np.abs(read_pixels(open_image(saved(image, "PNG"), 256), ours) - theirs).max() < 1.1
 
 
 def test_a_processor_that_cannot_be_matched_names_the_settings(tmp_path):

@@ -73,8 +73,8 @@ def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, 
         )
 
 
-@pytest.mark.parametrize("has_floor, room", [(True, 4), (False, 1)])
-def test_a_call_without_a_floor_has_no_free_room(has_floor, room):
+@pytest.mark.parametrize("has_floor, room", [(True, 4), (False, 2)])
+def test_a_call_without_a_floor_has_hardly_any_free_room(has_floor, room):
     seconds = {(EXACT, count): ms / 1000 for count, ms in {1: 10, 2: 10.5, 4: 11, 8: 17, 16: 31}.items()}
     (times := Times(32)).seed(Profile("node", Hardware("node"), seconds, has_floor=has_floor))
     assert times.room(EXACT, 1) == room
