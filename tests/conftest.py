@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.servers import ROOT, Server, free_port
 from gcc_ray.ray_runtime.startup import LEAN, private_environment
@@ -19,6 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+expect.set_options(timeout=60_000)
 for name in [name for name in os.environ if name.startswith("GCC_RAY_")]:
     del os.environ[name]
 

@@ -238,4 +238,5 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
         if isinstance(error, UnidentifiedImageError):
             formats = "JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC, AVIF, PPM or JPEG 2000"
             raise NotAnImageError(f"not a readable {formats} image") from None
-        raise DamagedImageError(f"the image is truncated or damaged ({one_line(error)})") from None
+        detail = one_line(error).partition(": ")[2]  # The decoder's type of error means nothing to a caller.
+        raise DamagedImageError("the image is truncated or damaged" + f" ({detail})" * bool(detail)) from None

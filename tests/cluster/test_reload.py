@@ -12,6 +12,7 @@ import httpx
 import psutil
 import pytest
 import yaml
+from playwright.sync_api import expect
 
 from benchmarks.race.load import post
 from benchmarks.servers import Server, wait_for
@@ -158,8 +159,13 @@ def test_a_change_that_fails_names_its_cause_and_the_old_model_serves_on(
     wait_for(lambda: len(service.server.family()) <= family + 1)
 
 
-def test_a_model_is_added_on_full_cpus_and_a_removed_one_answers_what_it_had_accepted(service):
+def test_a_model_is_added_on_full_cpus_and_a_removed_one_answers_what_it_had_accepted(service, browser):
     pids, removed = service.pids("a"), service.pids("b")
+    page = browser.new_page()  # An open tab follows both changes.
+    page.goto(service.server.url)
+    page.fill("#token", TOKEN)
+    page.press("#token", "Enter")
+    page.select_option("#model", "b")
     service.models["c"] = service.models["a"] | {"workers": 1, "coordinators": 1}
     with service.traffic("a", "b"):
         assert "c is added" in service.reload().stdout
@@ -181,6 +187,8 @@ def test_a_model_is_added_on_full_cpus_and_a_removed_one_answers_what_it_had_acc
     assert service.pids("a") == pids and gone(removed)
     with pytest.raises(GCCRayError, match="there is no model 'b'"):
         service.client.status("b")
+    expect(page.locator("#model option")).to_have_text(["a", "c"])
+    expect(page.locator("#state")).to_contain_text("a is ready")
 
 
 def test_a_replaced_worker_never_serves_what_now_lies_at_the_path(service):

@@ -70,6 +70,23 @@ def command(service, *arguments):
     return subprocess.run(line, env=environment, capture_output=True, text=True)
 
 
+def signed_in(browser, service):
+    page = browser.new_page(viewport={"width": 360, "height": 700})
+    page.goto(service.url)
+    page.fill("#token", TOKEN)
+    page.press("#token", "Enter")
+    return page
+
+
+def test_the_page_shows_another_models_outage_and_counts_its_503s_as_not_on_time(service, browser, cat):
+    page = signed_in(browser, service)
+    expect(page.locator("#state")).to_contain_text("plain is ready")
+    expect(page.locator("#warnings")).to_contain_text("slow is not ready: ")
+    page.select_option("#model", "slow")
+    page.set_input_files("#files", cat)
+    expect(page.locator("#figures dd").first).to_have_text("0%")
+
+
 def test_a_model_that_cannot_load_costs_the_others_nothing(service):
     unready = service.http.get("/readyz")
     assert unready.status_code == 503 and "slow: " in unready.text and "disk that is gone" in unready.text
@@ -268,12 +285,35 @@ def test_the_embed_command_keeps_each_vector_with_its_path_despite_a_bad_file(se
     np.testing.assert_allclose(index["vectors"][1], service.client.embed(picture(60))[0].embedding, atol=1e-5)
 
 
-def test_the_page_takes_a_model_and_labels(service, browser, cat):
-    page = browser.new_page()
-    page.goto(service.url)
-    page.fill("#token", TOKEN)
-    page.press("#token", "Enter")
+def test_the_page_shows_every_label_and_only_the_chosen_models_answers(service, browser, cat):
+    page, labels = signed_in(browser, service), ["red cat", "sea bird", "dog", "cat", "sea"]
     page.select_option("#model", "team/open")
-    page.fill("#labels", "red cat, sea bird")
+    assert page.locator("#model").bounding_box()["height"] >= 32
+    page.fill("#labels", ", ".join(labels))
     page.set_input_files("#files", cat)
-    expect(page.locator("#answers")).to_contain_text("sea bird", timeout=60_000)
+    expect(page.locator(".score")).to_have_count(5)
+    shown = dict(row.split("\n") for row in page.locator(".score").all_inner_texts())
+    [expected] = service.client.classify(cat, model="team/open", labels=labels)
+    for score in expected.top:
+        assert float(shown[score.label]) == pytest.approx(score.score, rel=0.06)
+    expect(page.locator("#answers")).to_contain_text(f"team/open, version {expected.model_version}")
+
+    page.select_option("#model", "plain")
+    assert "team/open" not in page.locator("#answers").inner_text()
+    expect(page.locator("#answers")).to_contain_text("plain, version")
+
+
+def test_the_page_asks_for_labels_if_the_model_has_none(service, browser, cat):
+    """This service's zero-shot model has labels of its own, so they are taken out of its status."""
+
+    def without_classes(route):
+        status = route.fetch().json()
+        status["models"][1]["offers"].remove("classes")
+        route.fulfill(json=status)
+
+    page = signed_in(browser, service)
+    page.route("**/v1/status*", without_classes)
+    page.select_option("#model", "team/open")
+    page.set_input_files("#files", cat)
+    expect(page.locator("#outcome")).to_contain_text("This model needs labels")
+    page.unroute_all(behavior="wait")

@@ -4,14 +4,17 @@ import base64
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
+from io import BytesIO
+
 import httpx
+from PIL import Image
+from gcc_ray.wire import Served
 import pytest
 from playwright.sync_api import expect
 
 from gcc_ray.drill.freezing import frozen
 from tests.colours import picture
 
-expect.set_options(timeout=60_000)
 EVIL = "<img src=x onerror=alert(1)>.png"
 
 
@@ -88,6 +91,89 @@ def test_the_page_asks_for_the_token_and_classifies_picked_pasted_and_dropped_ph
     page.locator("#deadline").fill("1")
     page.locator("#again").click()
     expect(page.locator("#answers")).to_contain_text("late: it missed its deadline")
+
+
+def pick(page, files):
+    page.get_by_label("pick them").set_input_files(
+        [{"name": name, "mimeType": "", "buffer": content} for name, content in files.items()]
+    )
+
+
+def test_photos_that_overfill_a_body_are_sent_apart_and_each_bad_file_gets_its_own_reason(
+    page, prefixed, server
+):
+    page.goto(prefixed)
+    sign_in(page, server.token)
+    rows, padding = page.locator("#answers > li"), bytes(2**20)
+    Image.open(BytesIO(picture(9))).save(tiff := BytesIO(), "TIFF")
+    large = {f"{index}.png": picture(index) + padding for index in range(6)}
+    pick(page, large | {"huge.png": picture(7) + 5 * padding, "scan.tiff": tiff.getvalue()})
+    answers = [f"{index}.pngexactcolour {index}" for index in range(6)]
+    expect(rows).to_contain_text([*answers, "limit of 4 MiB", "TIFFscan.tiffexactcolour 9"])
+    version = server.http.get("/v1/status").json()["model_version"]
+    expect(rows.first).to_contain_text(f"tests.colours:model, version {version}")
+    expect(rows.last.locator("img")).to_have_count(0)
+
+    pick(page, {"notes.txt": b"notes", "cut.png": picture(1)[:60]})
+    expect(rows).to_contain_text(["notes.txtnot a readable", "cut.pngthe image is truncated or damaged"])
+    assert "Error" not in rows.last.inner_text()
+
+
+def test_a_request_shows_in_flight_and_keep_sending_outlasts_a_bad_deadline(page, prefixed, server):
+    page.goto(prefixed)
+    sign_in(page, server.token)
+    held = []
+    page.route("**/v1/classify*", lambda route: held.append(route), times=1)
+    pick(page, {"a.png": picture(3)})
+    expect(page.locator("#outcome")).to_have_text("Sending…")
+    while not held:
+        page.wait_for_timeout(20)
+    held[0].continue_()
+    expect(page.locator("#outcome")).to_contain_text("That took")
+
+    page.get_by_label("Keep sending").check()
+    page.locator("#deadline").fill("-5")
+    expect(page.locator("#outcome")).to_contain_text("The deadline must be")
+    with page.expect_request("**/v1/classify*deadline_ms=900"):
+        page.locator("#deadline").fill("900")
+
+
+def test_the_health_figures_are_true_and_can_be_selected(page, prefixed, server):
+    """The status is the server's own, less the requests of the other tests."""
+
+    def ours(route):
+        status = (response := route.fetch()).json()
+        status["recent"] = [each for each in status["recent"] if each["id"] == "punctual"] + added
+        route.fulfill(response=response, json=status)
+
+    added, files = [], [("images", picture(1)), ("images", b"notes")]
+    server.http.post("/v1/classify?deadline_ms=30000", files=files, headers={"X-Request-ID": "punctual"})
+    page.route("**/v1/status*", ours)
+    page.goto(prefixed)
+    sign_in(page, server.token)
+    expect(on_time := page.locator("#figures dd").first).to_have_text("100%")
+    page.locator("#nodes .name").first.select_text()
+    refused = Served(age_s=1, ms=123_456, deadline_ms=None, exact=0, recovered=0, failed=1, status=503)
+    added.append(refused.model_dump())
+    expect(on_time).to_have_text("50%")
+    assert page.evaluate("getSelection().toString()") == "worker 0"
+    boxes = page.locator("#chart text").evaluate_all("all => all.map(t => [t.getBBox().x, t.getBBox().y])")
+    assert min(min(box) for box in boxes) >= 0
+
+    page.unroute_all(behavior="wait")
+    page.context.set_offline(True)
+    expect(page.locator("#state")).to_have_text("The service does not answer.")
+    expect(on_time).to_have_text("–")  # noqa: RUF001
+    expect(page.locator("#nodes li")).to_have_count(0)
+    page.context.set_offline(False)
+    expect(page.locator("#nodes li.ready")).to_have_count(2)
+
+
+@pytest.mark.parametrize("route", ["/models/{name}", "/v2/models/{name}/infer"])
+def test_the_example_bodies_work_as_they_are(server, route):
+    described = server.http.get("/openapi.json").json()["paths"][route]["post"]["requestBody"]
+    example = described["content"]["application/json"]["example"]
+    assert "colour" in server.http.post(route.format(name="tests.colours:model"), json=example).raise_for_status().text
 
 
 def test_a_frozen_worker_is_seen_to_stall_while_the_answers_go_on(page, prefixed, server):

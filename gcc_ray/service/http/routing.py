@@ -18,8 +18,18 @@ from gcc_ray.wire import Failure
 Handler = Callable[[Endpoints, Exchange], Awaitable[None]]
 
 FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+# The image in the example bodies of the API's page, in base64: an orange square.
+EXAMPLE_IMAGE = (
+    "iVBORw0KGgoAAAANSUhEUgAAACAAAAAgAQMAAABJtOi3AAAAA1BMVEX/gAAiYZF8"
+    "AAAADElEQVR42mNgGNwAAACgAAGO+7G0AAAAAElFTkSuQmCC"
+)
 MODEL_NAME = "{name:path}"
 ERRORS = 400, 401, 403, 404, 408, 413, 415, 422, 429, 503, 504
+
+
+def json_body(example: Mapping[str, Any]) -> dict[str, Any]:
+    """Describes a JSON body for OpenAPI by an example."""
+    return {"application/json": {"schema": {"type": "object"}, "example": example}}
 
 
 class ModelRoutes:

@@ -5,14 +5,25 @@ const $ = id => document.getElementById(id);
 const percent = share => `${Math.round(100 * share)}%`;
 // It is kept in memory alone, so a reload asks for it again.
 let token = "";
-// What the chosen model gives.
-let offers = [];
+// The model that photos go to: its name, what it offers, and its settings.
+let chosen = null;
 
 // Strings become text nodes, so nothing that the service or a file name holds is ever read as markup.
 function make(tag, className, ...children) {
   const element = Object.assign(document.createElement(tag), {className});
   element.append(...children);
   return element;
+}
+
+// Changes only the nodes that differ, so that text which the user has selected stays selected.
+function replaceIfChanged(parent, wanted) {
+  [...parent.childNodes].slice(wanted.length).forEach(node => node.remove());
+  wanted.forEach((node, at) => {
+    const old = parent.childNodes[at];
+    if (!old) parent.append(node);
+    else if (!old.cloneNode().isEqualNode(node.cloneNode())) old.replaceWith(node);
+    else replaceIfChanged(old, [...node.childNodes]);
+  });
 }
 
 // A screen reader announces a status whenever it is set, even to what it was.
@@ -28,8 +39,9 @@ async function ask(path, options = {}) {
   });
   if (response.status === 401) askForToken();
   const body = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(body.error?.message ?? `The service answered ${response.status}.`);
-  return body;
+  if (response.ok) return body;
+  const message = body.error?.message ?? `The service answered ${response.status}.`;
+  throw Object.assign(new Error(message), {status: response.status});
 }
 
 function askForToken() {

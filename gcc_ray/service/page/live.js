@@ -1,5 +1,7 @@
 // Milliseconds between looks at the status, and the seconds that the chart and the load span.
 const EVERY = 500, SPAN = 60, LOAD_SPAN = 5;
+// The most pixels that a character of the chart's labels takes.
+const CHARACTER_WIDTH = 8;
 const MARKS = {
   exact: "m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0",
   recovered: "m0-5l5 5l-5 5l-5-5z",
@@ -21,31 +23,35 @@ function showFigures({recent, counters, capacity, queue_depth}) {
   const now = performance.now() / 1000, images = counters.exact + counters.recovered;
   totals = [...totals.filter(then => then.now > now - LOAD_SPAN && then.images <= images), {now, images}];
   const rate = (images - totals[0].images) / (now - totals[0].now || 1);
-  const timed = recent.filter(request => request.deadline_ms);
+  // A caller's own mistake makes nothing late, and a request that the service could not answer is never on time.
+  const unanswered = ({status}) => status === 429 || status >= 500;
+  const timed = recent.filter(request => unanswered(request) || (request.deadline_ms && request.status !== 499));
   const all = sum(recent, request => request.exact + request.recovered + request.failed);
   const figures = [
-    ["on time", share(sum(timed, r => !r.failed && r.ms <= r.deadline_ms), timed.length)],
+    ["on time", share(sum(timed, request => !request.late && !unanswered(request)), timed.length)],
     ["exact", share(sum(recent, request => request.exact), all)],
     ["recovered", share(sum(recent, request => request.recovered), all)],
     ["load", share(rate, capacity)],
     ["queued", String(queue_depth)],
   ];
-  $("figures").replaceChildren(...figures.map(([name, value]) => (
+  replaceIfChanged($("figures"), figures.map(([name, value]) => (
     make("div", "", make("dt", "", name), make("dd", "", value))
   )));
 }
 
 function showChart({recent}) {
-  const {width, height} = $("chart").getBoundingClientRect(), left = 58, floor = height - 20;
+  const {width, height} = $("chart").getBoundingClientRect(), floor = height - 20;
   const slowest = Math.max(0, ...recent.map(request => request.ms));
   // A deadline far above every latency would flatten them.
   const highest = Math.max(slowest, 10, ...recent.map(r => (r.deadline_ms < 20 * slowest ? r.deadline_ms : 0)));
   const step = 2 * 10 ** Math.floor(Math.log10(highest) - 1), top = Math.ceil(1.1 * highest / step) * step;
+  const label = ms => (top < 10_000 ? `${ms} ms` : `${ms / 1000} s`);
+  const left = 12 + CHARACTER_WIDTH * Math.max(label(top).length, label(top / 2).length);
   const span = Math.min(SPAN, 5 * Math.ceil(Math.max(5, ...recent.map(request => request.age_s)) / 5));
-  const x = age => left + (width - left - 8) * (1 - age / span), y = ms => floor - (floor - 8) * ms / top;
+  const x = age => left + (width - left - 8) * (1 - age / span), y = ms => floor - (floor - 10) * ms / top;
   const axes = [0, top / 2, top].flatMap(ms => [
     drawn("line", {class: "grid", x1: left, x2: width, y1: y(ms), y2: y(ms)}),
-    drawn("text", {x: left - 6, y: y(ms) + 4, "text-anchor": "end"}, `${ms} ms`),
+    drawn("text", {x: left - 6, y: y(ms) + 4, "text-anchor": "end"}, label(ms)),
   ]);
   const marks = recent.flatMap(({age_s, ms, deadline_ms, recovered, failed}) => {
     const kind = failed ? "failed" : recovered ? "recovered" : "exact";
@@ -61,55 +67,86 @@ function showChart({recent}) {
 }
 
 function showWorkers({workers, workers_wanted, scaling_reason}) {
-  $("wanted").textContent = scaling_reason ? `The pool is to have ${workers_wanted}, since ${scaling_reason}.` : "";
+  say($("wanted"), scaling_reason ? `The pool is to have ${workers_wanted}, since ${scaling_reason}.` : "", "quiet");
   const card = ({id, state, pid, device, expected_ms, restarts, cause}) => {
     const speed = expected_ms == null ? "" : `${Math.round(expected_ms)} ms an image`;
     const replaced = restarts ? `replaced ${restarts === 1 ? "once" : `${restarts} times`}` : "";
     return make(
       "li", state,
       make("div", "pair", make("b", "name", `worker ${id}`), make("b", "", state)),
-      make("div", "quiet", [speed, device, pid && `pid ${pid}`].filter(Boolean).join(" · ")),
+      make("div", "quiet", [device, pid && `pid ${pid}`].filter(Boolean).join(" · ")),
+      make("div", "quiet", speed),
       make("div", "quiet", [replaced, cause].filter(Boolean).join(": ")),
     );
   };
   const nodes = [...new Set(workers.map(worker => worker.node))];
-  $("nodes").replaceChildren(...nodes.flatMap(node => [
+  replaceIfChanged($("nodes"), nodes.flatMap(node => [
     make("h3", "", node ? `node ${node.slice(0, 8)}` : "not running yet"),
     make("ul", "", ...workers.filter(worker => worker.node === node).map(card)),
   ]));
 }
 
-function showModels({models}) {
-  if (!$("model").length) {
-    $("model").append(...models.map(({name}) => new Option(name, name)));
-    $("model").addEventListener("change", () => {
-      totals = [];
-      showModels({models: $("model").known});
-    });
-  }
-  $("model").known = models;
-  offers = models.find(({name}) => name === $("model").value).offers;
+function showModels({model, models, settings}) {
+  replaceIfChanged($("model"), models.map(({name}) => new Option(name, name)));
+  $("model").value = model;
+  const changed = chosen && chosen.name !== model;
+  chosen = {...models.find(({name}) => name === model), settings};
   $("choice").hidden = models.length < 2;
-  $("zero-shot").hidden = !offers.includes("zero-shot classes");
+  $("zero-shot").hidden = !chosen.offers.includes("zero-shot classes");
+  if (changed) {
+    totals = [];
+    clearAnswers();
+    send();
+  }
+}
+
+function showState({model, model_version, ready, cause, models, reads, assumptions}) {
+  const state = ready ? `is ready, at version ${model_version}` : `is not ready: ${cause}`;
+  say($("state"), `${model} ${state}.`, ready ? "" : "bad");
+  replaceIfChanged($("warnings"), [
+    ...models.filter(other => other.name !== model && !other.ready).map(o => `${o.name} is not ready: ${o.cause}.`),
+    ...reads.filter(read => read.cause).map(read => `The cheap read "${read.name}" is out of use: ${read.cause}.`),
+    ...assumptions.map(text => `Warning: ${text}.`),
+  ].map(text => make("p", "bad", text)));
+}
+
+// Without a status, nothing is known of the service's health.
+function showSilence(error) {
+  say($("state"), $("login").hidden ? error.message : "", "bad");
+  totals = [];
+  [$("warnings"), $("chart"), $("wanted"), $("nodes")].forEach(element => element.replaceChildren());
+  $("figures").querySelectorAll("dd").forEach(figure => say(figure, "–", ""));
+}
+
+// Gives the status of the model with that name. If a reload or a restart has removed it, the first model's.
+async function statusOf(model) {
+  const query = model && `?${new URLSearchParams({model})}`;
+  return ask(`v1/status${query}`, {signal: AbortSignal.timeout(5000)}).catch(error => {
+    if (model && error.status === 404) return statusOf("");
+    throw error;
+  });
 }
 
 async function look() {
-  if ($("login").hidden && !document.hidden) {
-    try {
-      const query = $("model").value && `?${new URLSearchParams({model: $("model").value})}`;
-      const status = await ask(`v1/status${query}`, {signal: AbortSignal.timeout(5000)});
-      const twin = status.reads.find(read => read.cause);
-      const state = status.ready ? "is ready" : `is not ready: ${status.cause}`;
-      const aside = twin ? ` Its twin is out of use: ${twin.cause}.` : "";
-      say($("state"), `${status.model} ${state}.${aside}`, status.ready ? "" : "bad");
-      say($("assumptions"), status.assumptions.map(text => `Warning: ${text}.`).join(" "), "bad");
-      document.querySelector("main").hidden = false;
-      [showModels, showFigures, showChart, showWorkers].forEach(show => show(status));
-    } catch (error) {
-      say($("state"), $("login").hidden ? error.message : "", "bad");
-    }
+  const picked = $("model").value;
+  try {
+    const status = await statusOf(picked);
+    if (picked !== $("model").value) return;
+    document.querySelector("main").hidden = false;
+    [showModels, showState, showFigures, showChart, showWorkers].forEach(show => show(status));
+  } catch (error) {
+    showSilence(error);
   }
-  setTimeout(look, EVERY);
 }
 
-look();
+async function keepLooking() {
+  if ($("login").hidden && !document.hidden) await look();
+  setTimeout(keepLooking, EVERY);
+}
+
+$("model").addEventListener("change", () => {
+  clearAnswers();
+  chosen.name = null;  // Nothing is sent until the new model's status has come.
+  look();
+});
+keepLooking();

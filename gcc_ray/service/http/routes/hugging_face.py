@@ -14,7 +14,7 @@ from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
 from gcc_ray.service.http.responses import path_of
-from gcc_ray.service.http.routing import FILE, ModelRoutes
+from gcc_ray.service.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
 from gcc_ray.service.http.uploads import from_base64, heavy_uploads, parse_json, parse_uploads
 
 # The classes that the pipeline gives for a model's own labels. It gives all of a request's.
@@ -38,7 +38,8 @@ class Task(BaseModel):
 
 
 def add_routes(routes: ModelRoutes) -> None:
-    routes.post("/models/{name:path}", task, {"application/json": {"schema": {"type": "object"}}, **FILE})
+    example = {"inputs": EXAMPLE_IMAGE, "parameters": {"top_k": 3}}
+    routes.post("/models/{name:path}", task, json_body(example) | FILE)
 
 
 async def task(endpoints: Endpoints, exchange: Exchange) -> None:

@@ -24,7 +24,7 @@ from gcc_ray.service.http.routes.tensors import (
     render_inference,
     text_values,
 )
-from gcc_ray.service.http.routing import FILE, ModelRoutes
+from gcc_ray.service.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
 from gcc_ray.service.http.uploads import HEAVY_FILES, one_model, parse_json
 
 OPEN_INFERENCE = "Open Inference Protocol"
@@ -98,9 +98,11 @@ def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
         return signature.metadata(endpoint.gateway.card())
 
     api.include_router(router)
-    routes.post(
-        "/v2/models/{name:path}/infer", infer, {"application/json": {"schema": {"type": "object"}}, **FILE}
-    )
+    example = {
+        "inputs": [{"name": "image", "datatype": "BYTES", "shape": [1], "data": [EXAMPLE_IMAGE]}],
+        "outputs": [{"name": "probabilities", "parameters": {"classification": 3}}, {"name": "exact"}],
+    }
+    routes.post("/v2/models/{name:path}/infer", infer, json_body(example) | FILE)
 
 
 async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
