@@ -1,4 +1,4 @@
-"""Image classification on Ray that no slow or dead worker can hold up.
+"""A server for image models on Ray that no slow or dead worker can hold up.
 
 Each name is imported when it is first used, so the codes and the client need neither Ray nor torch.
 """

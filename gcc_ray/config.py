@@ -18,7 +18,10 @@ def _setting(default: Any, description: str, **limits: Any) -> Any:
 
 
 def check_template(template: str) -> str:
-    """It is never given to `str.format`, in which a caller could reach attributes."""
+    """Checks a template for zero-shot labels.
+
+    It is never given to `str.format`, in which a caller could reach attributes.
+    """
     if template.count("{}") != 1 or re.search(r"[{}]", template.replace("{}", "")):
         raise ValueError("must hold {} once, and no other brace, as in 'a photo of {}'")
     return template
@@ -257,7 +260,7 @@ class Settings(BaseSettings):
     @field_validator("cors_origins", mode="before")
     @classmethod
     def _origins(cls, given: Any) -> list[str]:
-        """As browsers send them: in lower case, with no slash, and with no port if it is the usual one."""
+        """Spells origins as browsers send them: in lower case, with no slash, and with no port if it is the usual one."""
         text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given or "")
         origins = [part.rstrip("/") for part in re.findall(r"[^\s,]+", text.lower())]
         for origin in origins:
@@ -287,12 +290,12 @@ class Settings(BaseSettings):
 
     @classmethod
     def of(cls, **given: Any) -> Self:
-        """The settings from `given` and the environment, or one line on what is wrong with them."""
+        """Makes the settings from `given` and the environment. Raises `ConfigError` with one line on what is wrong."""
         return cls.named(lambda name: f"--{name.replace('_', '-')} (GCC_RAY_{name.upper()})", **given)
 
     @classmethod
     def named(cls, spelling: Callable[[str], str], /, **given: Any) -> Self:
-        """`of`, with the `spelling` of a setting's name for the error."""
+        """Does what `of` does, and has `spelling` say how an error spells a setting's name."""
         try:
             return cls(**given)
         except ValidationError as error:

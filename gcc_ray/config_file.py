@@ -1,4 +1,4 @@
-"""Several models behind one address: from a YAML file, or from a Serve configuration's `args`."""
+"""Reads the settings of several models, from a YAML file or from a Serve configuration's `args`."""
 
 import os
 import re
@@ -38,7 +38,7 @@ NAME = re.compile(r"\w[\w.:/-]*", re.ASCII)
 
 
 class _Loader(yaml.BaseLoader):
-    """It leaves every value text, as a flag's is, so that a model can be called `no` or `1.10`."""
+    """A YAML loader that leaves every value as text, as a flag's is, so that a model can be called `no` or `1.10`."""
 
     def construct_scalar(self, node: Any) -> str:
         def expand(found: re.Match[str]) -> str:
@@ -138,7 +138,7 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
 
 
 def _set(values: dict[str, Any]) -> dict[str, Any]:
-    """A null stands for the default, also in place of the top level's value."""
+    """The values that are set. A null stands for the default, even where the top level has a value."""
     return {name: value for name, value in values.items() if value is not None}
 
 

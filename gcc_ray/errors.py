@@ -4,7 +4,7 @@ from typing import ClassVar
 
 
 class GCCRayError(Exception):
-    """The root of the tree. One that the service has sent to the client has its `request_id`."""
+    """The base of all our errors. One that the service has sent to the client has its `request_id`."""
 
     request_id: str | None = None
     code: ClassVar[str] = "error"
@@ -75,7 +75,7 @@ class TooLargeError(RequestError):
 
 
 class TargetTooLongError(TooLargeError):
-    """The path and the query, in the request's first line."""
+    """The request's path and query are too long."""
 
     status = 414
 
@@ -123,7 +123,7 @@ class OverloadedError(UnavailableError):
 
 
 class QueueFullError(OverloadedError):
-    """No request would be admitted, however small."""
+    """The queue is so full that no request would be admitted, however small."""
 
 
 class TimedOutError(GCCRayError):
@@ -142,7 +142,7 @@ def error_for(code: str, message: str) -> GCCRayError:
 
 
 def one_line(error: BaseException) -> str:
-    """An error's first line, behind its type unless it is one of ours."""
+    """An error's first line, after the name of its type unless it is one of ours."""
     line = next(iter(str(error).strip().splitlines()), "")[:500]
     if isinstance(error, GCCRayError):
         return line

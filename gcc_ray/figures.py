@@ -24,7 +24,7 @@ COLOURS = {
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:
-    """A figure and its axes (rows, columns)."""
+    """Makes a figure, and gives it with its axes (rows, columns)."""
     figure = Figure((4.8 * columns + 0.6, 3.7 * rows + 0.6), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for axis in axes.flat:
@@ -34,7 +34,7 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """With one legend for all panels, below them."""
+    """Saves a figure, with one legend below all of its panels."""
     entries = {
         label: line
         for axis in figure.axes

@@ -1,4 +1,4 @@
-"""Abandoning a computation half way: it calls a `Check` now and then, which raises `Dropped`."""
+"""Lets a computation be abandoned half way. It calls a `Check` now and then, which raises `Dropped`."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -15,18 +15,18 @@ UNINTERRUPTIBLE = 0.4
 
 
 class Dropped(BaseException):
-    """Not an `Exception`, which a model's own code might catch."""
+    """Raised inside a call that has been abandoned. It is not an `Exception`, which a model's own code might catch."""
 
 
 def reaction(run: Callable[[Check], object]) -> float:
-    """The `mean_wait` of one run."""
+    """Runs a computation once, and gives the `mean_wait` between its checks."""
     moments = [perf_counter()]
     run(lambda: moments.append(perf_counter()))
     return mean_wait(np.diff([*moments, perf_counter()]))
 
 
 def mean_wait(stretches: NDArray[np.float64]) -> float:
-    """From a random moment of a run until the end of its stretch between checks, as a share of the run.
+    """The mean time from a random moment of a run until its next check, as a share of the run.
 
     It is 0.5 if there is no check, and 1 / 2n for n even stretches.
     """

@@ -1,4 +1,4 @@
-"""One line for each event that an operator would act on."""
+"""Writes one line of the log for each event that an operator would act on."""
 
 import json
 import sys
@@ -22,7 +22,7 @@ class Event:
     time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="milliseconds"))
 
     def write(self, log_format: str) -> None:
-        """To standard error. In an actor, that is its file among Ray's logs."""
+        """Writes the event to standard error. In an actor, that is its file among Ray's logs."""
         if log_format == "json":
             line = json.dumps({name: value for name, value in asdict(self).items() if value is not None})
         else:

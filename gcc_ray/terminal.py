@@ -5,7 +5,10 @@ from rich.progress import MofNCompleteColumn, Progress
 
 
 def progress(shown: bool | None = None) -> Progress:
-    """On standard error. Unless `shown` says otherwise, it is only on a terminal, and goes when it is done."""
+    """Makes a progress bar on standard error.
+
+    Unless `shown` says otherwise, it appears only on a terminal, and goes when done.
+    """
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     hidden = not (console.is_terminal if shown is None else shown)
@@ -13,7 +16,10 @@ def progress(shown: bool | None = None) -> Progress:
 
 
 def terminal() -> Console:
-    """Names and labels are shown as they are, never read as markup. A pipe has no width to squeeze them to."""
+    """Makes the console for tables.
+
+    It never reads names and labels as markup, and does not squeeze them when it writes to a pipe.
+    """
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 400

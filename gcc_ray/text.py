@@ -4,7 +4,7 @@ import json
 
 
 def decode_text(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     return data.decode(json.detect_encoding(data))
 
 

@@ -60,7 +60,7 @@ def _digest(secret: str) -> bytes:
 
 
 def _parsed(document: Any) -> list[Token]:
-    """No error quotes a value, since any might be a token in the wrong place."""
+    """The tokens in a parsed file. No error quotes a value, since any might be a token in the wrong place."""
     if not (
         isinstance(document, Mapping) and isinstance(entries := document.get("tokens"), Mapping) and entries
     ):

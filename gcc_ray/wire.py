@@ -135,7 +135,7 @@ class Reloaded(BaseModel):
 
 
 class ModelStatus(BaseModel):
-    """It `offers` some of: classes, zero-shot classes, image vectors, and text vectors."""
+    """One served model. It `offers` some of these: classes, zero-shot classes, image vectors, and text vectors."""
 
     name: str
     ready: bool
@@ -145,11 +145,11 @@ class ModelStatus(BaseModel):
 
 
 class WorkerStatus(BaseModel):
-    """`state` is ready, starting, restarting, stalled, probation or disagreeing. `cause` says why it is
-    disagreeing, or else why it last restarted.
+    """One worker.
 
-    `expected_ms` is its time for one image. If it is `interruptible`, its calls can be dropped. It has a
-    `batch_limit` while it is short of memory.
+    `state` is ready, starting, restarting, stalled, probation or disagreeing. `cause` says why it is disagreeing, or
+    else why it last restarted. `expected_ms` is its time for one image. If it is `interruptible`, its calls can be
+    dropped. It has a `batch_limit` while it is short of memory.
     """
 
     id: int
@@ -168,7 +168,9 @@ class WorkerStatus(BaseModel):
 
 class ReadStatus(BaseModel):
     """One way to an answer: `exact`, a thumbnail's size such as `160x160`, `merged` with the tokens that each block
-    merges, `twin` with or without a size, or the code's own decoding. `cause` says why it was put out of use.
+    merges, `twin` with or without a size, or the code's own decoding.
+
+    `cause` says why it was put out of use.
     """
 
     name: str
@@ -198,10 +200,12 @@ class AgreementStatus(BaseModel):
 
 
 class Counters(BaseModel):
-    """Images by outcome. Then shards sent to the model for requests: all, and those beyond the first try.
+    """The service's counts.
 
-    `audits` are the audit's own shards, and `dropped` are calls. The rest are requests that had a deadline.
-    The `refused` are among the `late`. Last come the requests that got a 503, and those left out of the log.
+    First come images by outcome, and then the shards that were sent to the model for requests: all of them, and
+    those beyond the first try. `audits` are the audit's own shards, and `dropped` are calls. The rest are requests
+    that had a deadline. The `refused` are among the `late`. Last come the requests that got a 503, and those left
+    out of the log.
     """
 
     exact: int = 0
@@ -281,11 +285,13 @@ class Served(BaseModel):
 
 
 class Status(BaseModel):
-    """`cause` says why the service is not ready. The figures are totals over the cells that answer.
+    """The state of one served model.
 
-    `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had
-    room in the cluster within the last hour, and have none now. `capacity` is the images a second that
-    the workers could read exactly, and `recent` has the latest requests of the last minute.
+    `cause` says why the service is not ready. The figures are totals over the cells that answer.
+
+    `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had room in the
+    cluster within the last hour, and have none now. `capacity` is the images a second that the workers could read
+    exactly, and `recent` has the latest requests of the last minute.
     """
 
     model: str

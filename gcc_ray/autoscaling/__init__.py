@@ -1,1 +1,4 @@
-"""How many workers the load needs, and which ones go when it falls. Usage and the time come in; no I/O."""
+"""Decides how many workers the load needs, and which go when it falls.
+
+It is given usage and the time, and does no I/O.
+"""

@@ -1,4 +1,4 @@
-"""The size of the pool: the most that the load has needed lately."""
+"""Sizes the pool by the most that the load has needed lately."""
 
 from collections import Counter, deque
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ SYMPTOMS = {"refused": "were refused", "late": "were late", "recovered": "got re
 
 @dataclass(frozen=True)
 class Bounds:
-    """A worker goes once it has been needless for `scale_down_s`."""
+    """The limits on a pool's size. A worker is removed once it has not been needed for `scale_down_s`."""
 
     least: int
     most: int
@@ -32,7 +32,7 @@ class Target(NamedTuple):
 
 
 class Shortage(NamedTuple):
-    """At this `load`, in busy workers, the pool needed `size`."""
+    """A time when the pool was too small: at this `load`, counted in busy workers, it needed `size` workers."""
 
     until: float
     load: float
@@ -47,7 +47,10 @@ class Autoscaler:
         self._needs = deque([(now, inherited or self._floor)])  # Each is later and lower than the one before.
 
     def decide(self, now: float, usage: Mapping[str, float], ready: int) -> Target:
-        """`usage` is what the meters have counted since the last call, and `ready` the workers that serve."""
+        """Gives the size that the pool should have now.
+
+        `usage` is what the meters have counted since the last call, and `ready` the workers that serve.
+        """
         self._window.append((now, usage, ready))
         while self._window[0][0] <= now - WINDOW:
             self._window.popleft()
@@ -84,13 +87,15 @@ class Autoscaler:
 
 
 def reason_label(reason: str | None) -> str:
-    """One of a few words, for a metric."""
+    """Shortens the reason for a pool's size to one of a few words, for a metric's label."""
     return next(word for word in (*TOLERATED, "load", "least") if word in reason) if reason else "fixed"
 
 
 def surplus(nodes: Mapping[int, str], size: int, head: str) -> list[int]:
-    """From the workers' nodes, the workers to remove: first those of the node with the fewest, so that it is
-    emptied and can be released. The head never can.
+    """Chooses the workers to remove, given each worker's node.
+
+    Those on the node with the fewest go first, so that it is emptied and can be released. The head can never be
+    released.
     """
     counts = Counter(nodes.values())
     order = sorted(nodes, key=lambda n: (nodes[n] == head, counts[nodes[n]], nodes[n], -n))

@@ -1,4 +1,4 @@
-"""What a coordinator was asked for, and which requests suffered for want of a free worker."""
+"""Measures the load on a coordinator, and the requests that suffered for lack of a free worker."""
 
 from collections import defaultdict
 
@@ -8,10 +8,11 @@ from gcc_ray.scheduling.workers.latency import LEAN
 
 
 class Meter:
-    """`totals` only grow. They count `requests`, and the `work` that exact reads of them would be, in seconds.
+    """Counts a coordinator's usage in `totals`, which only grow.
 
-    Of the requests that had to queue, they count those `refused`, `late` and `recovered`. More workers would do
-    nothing for any other, such as one that met a straggler, or whose deadline is too short for the model.
+    They hold the `requests`, and the seconds of `work` that exact reads of them would take. Of the requests that had
+    to queue, they count those `refused`, `late` and `recovered`. More workers would do nothing for any other, such
+    as one that met a straggler, or whose deadline is too short for the model.
     """
 
     def __init__(self, scheduler: Scheduler) -> None:
@@ -19,7 +20,7 @@ class Meter:
         self._scheduler, self._queued = scheduler, set[Request]()
 
     def arrived(self, request: Request) -> None:
-        """Before the scheduler is told of it."""
+        """Counts a request. Call it before the scheduler is told of that request."""
         if not request.timed:  # Texts come once, and are in no hurry.
             return
         pool, inputs = self._scheduler.pool, len(request.inputs)

@@ -27,7 +27,7 @@ FORMULA = "=", "+", "-", "@"
 
 @dataclass(frozen=True)
 class Layout:
-    """What a run's rows hold: the `top_k` classes by a `model`, or none, and `vectors` or none."""
+    """Describes what a run's rows hold: the `top_k` classes of a `model` if any, and whether there are `vectors`."""
 
     model: str
     top_k: int = 0
@@ -41,7 +41,7 @@ class Format:
 
 
 def format_of(path: Path, allowed: Sequence[str], default: str | None = None) -> Format:
-    """The format that its suffix names, or else the `default`."""
+    """The format that a path's suffix names, or else the `default`."""
     suffix = path.suffix.lower() if path.suffix.lower() in FORMATS else default
     if not suffix or suffix not in allowed:
         raise ConfigError(f"cannot write {path}: its name must end in {' or '.join(allowed)}")

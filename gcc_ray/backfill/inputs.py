@@ -1,4 +1,4 @@
-"""The images in what a command is given: files, folders, tar shards, and lists of those."""
+"""Finds the images in what a command is given: files, folders, tar shards, and lists of those."""
 
 import os
 import sys
@@ -31,8 +31,9 @@ DAMAGE = OSError, EOFError, tarfile.TarError, zlib.error, LZMAError
 
 @dataclass(frozen=True)
 class Input:
-    """An image at a `path`, which for a shard's member goes on from the shard's. Its `name` starts within its folder.
+    """One image to send.
 
+    A shard's member has the shard's `path` followed by its own. The `name` is relative to the folder that was given.
     Its `stamp` changes when its file does, and is empty if it cannot be read. A shard's member can be `read` only
     until the next input is taken.
     """
@@ -44,7 +45,7 @@ class Input:
 
 
 class Inputs:
-    """The images in `paths`, of which `-` stands for a list on standard input, and in the list in a `list_file`.
+    """Iterates over the images in `paths` and in a `list_file`. The path `-` stands for a list on standard input.
 
     Once they have been read, `left_out` counts the system folders by name, and `containers` has the folders and
     shards that were given.
@@ -63,11 +64,11 @@ class Inputs:
 
     @property
     def in_bulk(self) -> bool:
-        """Whether there is more than the files that were named."""
+        """Whether the input is a folder, a shard or a list, and not only files that were named one by one."""
         return bool(self._lists) or any(path.is_dir() or _is_shard(path) for path in self._paths)
 
     def count(self) -> int | None:
-        """Counts them, unless that would use up a pipe or unpack a shard. Raises if there are none."""
+        """Counts the images, unless that would use up a pipe or unpack a shard. Raises if there are none."""
         if not all(path.is_file() and path != STDIN for path in self._lists):
             return None
         if any(_is_shard(path) and path.suffix != ".tar" for path in self._all_paths()):
@@ -104,7 +105,10 @@ class Inputs:
                 yield _file(found, found.relative_to(folder).as_posix())
 
     def _in_shard(self, shard: Path) -> Iterator[Input]:
-        """Members have their shard's stamp, since many tools give them all one time."""
+        """Yields the images in a tar shard.
+
+        They get the shard's time stamp, since many tools give all members one time.
+        """
         try:
             stamp = _stamp(shard)
             with tarfile.open(shard, "r:*") as archive:
@@ -131,7 +135,7 @@ class Inputs:
 
 
 def _listed(file: BufferedReader) -> Iterator[Path]:
-    """The paths on its lines, or between its zero bytes if it has any."""
+    """Yields the paths in a list, which are separated by zero bytes if it has any, and otherwise by line ends."""
     if (head := file.peek(4096)).startswith((b"\xff\xfe", b"\xfe\xff")):
         raise ConfigError("the list of paths is in UTF-16; save it as UTF-8")
     separator, rest = b"\0" if b"\0" in head else b"\n", b""
@@ -170,7 +174,10 @@ def _unreadable(path: Path, name: str, cause: str) -> Input:
 
 
 def _begins_as_an_image(archive: tarfile.TarFile, member: tarfile.TarInfo) -> bool:
-    """Peeks, since a step back in a compressed shard would unpack it again from its start."""
+    """Whether a member's first bytes are an image's.
+
+    It only peeks, since a step back in a compressed shard would unpack it again from its start.
+    """
     stream = cast(BufferedReader, archive.fileobj)
     stream.seek(member.offset_data)
     return has_image_signature(stream.peek(12)[: min(member.size, 12)])

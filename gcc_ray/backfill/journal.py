@@ -17,7 +17,7 @@ CREATE INDEX IF NOT EXISTS in_order ON rows (met DESC, place);
 
 
 class Journal:
-    """Rows by their files' absolute paths. Those that this run has `met` come first, in its order.
+    """Stores result rows by their files' absolute paths. The rows that this run has `met` come first, in its order.
 
     It is locked while it is open. Every method may raise `sqlite3.Error`.
     """
@@ -55,7 +55,7 @@ class Journal:
         )
 
     def add_earlier(self, rows: Iterable[Row]) -> None:
-        """Takes the rows of an earlier output, for the files that it has none for."""
+        """Adds the rows of an earlier output, for the files that have no row yet."""
         with self._db:
             self._db.execute("BEGIN")
             values = ((_key(row["path"]), place, *_packed(row)) for place, row in enumerate(rows))
@@ -94,7 +94,7 @@ def _key(path: str) -> bytes:
 
 
 def _within(folder: str) -> tuple[bytes, bytes]:
-    """The keys between which a folder's files lie. In ASCII, 0 follows the slash."""
+    """The range of keys that a folder's files have. In ASCII, the digit 0 follows the slash."""
     key = _key(folder).rstrip(b"/")
     return key + b"/", key + b"0"
 

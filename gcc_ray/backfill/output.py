@@ -128,7 +128,7 @@ class Output:
 
 @contextmanager
 def opened(path: Path, kind: Format, resume: bool) -> Iterator[Output]:
-    """An output whose place is known to be writable. Its progress file goes when the block ends well."""
+    """Opens an output, once its place is known to be writable. Its progress file is removed if the block ends well."""
     progress = path.with_name(f"{path.name}.progress")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise ConfigError(f"cannot write {path}: it is {'read-only' if path.is_file() else 'not a file'}")

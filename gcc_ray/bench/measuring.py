@@ -174,7 +174,10 @@ def _cheap_reads(runner: ModelRunner) -> dict[Read, ModelRunner]:
 def _measure_read(
     read: Read, calls: Batcher, exact: Batcher, reference: Reference, judge: _Judge, row: Row, seconds: float
 ) -> CheapRead:
-    """Times it in the row's best batch, or in one that fits the time, and then an exact call just after."""
+    """Measures a cheap read's cost and agreement.
+
+    It is timed in the row's best batch, or in one that fits the time, and compared with an exact call just after.
+    """
     size = max(
         (size for size in row.seconds if size <= row.batch and 3 * row.seconds[size] <= seconds), default=1
     )

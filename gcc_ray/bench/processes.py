@@ -24,7 +24,7 @@ HALVES = "bfloat16", "float16"
 
 
 def has_a_gpu() -> bool:
-    """Asks in another process, so that this one holds none of the device's memory."""
+    """Whether CUDA has a device. It asks in another process, so that this one holds none of the device's memory."""
     if not any(Path(device).exists() for device in ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")):
         return False
     program = "import sys, torch; sys.exit(not torch.cuda.is_available())"
@@ -32,7 +32,7 @@ def has_a_gpu() -> bool:
 
 
 def candidates(settings: Settings, gpu: bool) -> list[Row]:
-    """Plain float32, and then each other way that this machine has and that the settings leave open."""
+    """The rows to measure: plain float32, then each other way that the machine has and the settings leave open."""
     precisions = ["float32", *["tf32"] * gpu, *HALVES]
     ways = [("torch", "float32"), *[("onnx", "float32")] * bool(find_spec("onnxruntime"))]
     ways += [
@@ -49,7 +49,7 @@ def candidates(settings: Settings, gpu: bool) -> list[Row]:
 
 
 def measured(task: Task, row: Row, limit: float | None) -> Row:
-    """The row, as far as its process gets within a `limit` of seconds."""
+    """Measures a row in a new process, as far as that gets within a `limit` of seconds."""
     file, log = task.folder / "row", task.folder / "log"
     file.write_bytes(pickle.dumps((task, row)))
     environment = os.environ | MODEL_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)}

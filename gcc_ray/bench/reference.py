@@ -12,7 +12,10 @@ from gcc_ray.models.card import ModelCard
 
 @dataclass(frozen=True)
 class Task:
-    """A row is to run the photos in `files` for about so many `seconds`. The processes share a private `folder`."""
+    """What a row's process is to do: run the photos in `files` for about so many `seconds`.
+
+    The processes share a private `folder`.
+    """
 
     settings: Settings
     files: Sequence[Path]

@@ -15,7 +15,7 @@ from gcc_ray.text import printable
 
 @dataclass(frozen=True)
 class Report:
-    """The `rows`, of which the `best` keeps the `agreement`, and any pool for a `rate` and a deadline."""
+    """The measured `rows`, the `best` one that keeps the `agreement`, and the pool that a `rate` needs, if asked."""
 
     rows: Sequence[Row]
     best: Row
@@ -29,7 +29,7 @@ class Report:
 
     @property
     def reading_cores(self) -> float:
-        """The cores that read photos as fast as one worker takes them."""
+        """The number of cores that it takes to decode photos as fast as one worker runs them."""
         return self.best.throughput * self.reference.reading_seconds
 
     def as_json(self) -> dict[str, Any]:

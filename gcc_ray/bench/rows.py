@@ -26,11 +26,11 @@ class CheapRead:
 
 @dataclass
 class Row:
-    """One runtime at one precision. It has a `cause` if it could not be measured to the end.
-    If that was for anything but a lack of time, it has `failed`.
+    """One runtime at one precision.
 
-    `seconds` are for a call, by its number of images. Its `agreement` with plain float32 is on so many `photos`.
-    It is `faithful` if all of those outputs were the same but for rounding.
+    It has a `cause` if it could not be measured to the end. If that was for anything but a lack of time, it has
+    `failed`. `seconds` are for a call, by its number of images. Its `agreement` with plain float32 is on so many
+    `photos`. It is `faithful` if all of those outputs were the same but for rounding.
     """
 
     runtime: str
@@ -51,7 +51,7 @@ class Row:
 
     @property
     def batch(self) -> int:
-        """The batch with the most images a second."""
+        """The batch size that gives the most images a second."""
         return min(self.seconds, key=lambda size: self.seconds[size] / size)
 
     @property
@@ -60,14 +60,17 @@ class Row:
 
     @property
     def device(self) -> Device:
-        """Its timings as the simulator takes them: a floor, and a line through its two deepest useful batches."""
+        """The row's timings as a simulated device: a floor, and a line through its two deepest useful batches."""
         sizes = sorted(size for size in self.seconds if size <= max(self.batch, 2))[-2:]
         (few, short), (many, long) = ((size, self.seconds[size]) for size in (sizes[0], sizes[-1]))
         each = min(max((long - short) / max(many - few, 1), 0), long / many) or long / many
         return Device(self.seconds[1], long - each * many, each)
 
     def keeps(self, agreement: float, by_cosine: bool) -> bool:
-        """Whether it agrees so often. For classes, the photos must be enough to show that."""
+        """Whether the row has at least this agreement with float32.
+
+        For classes, there must be enough photos to show it.
+        """
         from scipy.stats import binom
 
         if self.agreement is None or self.faithful or by_cosine:

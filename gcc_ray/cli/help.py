@@ -1,4 +1,4 @@
-"""A command's flags in groups, which are those of the settings page."""
+"""Shows a command's flags in the groups that the settings page has."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ SETTINGS = {
 
 class GroupedCommand(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Its own arguments and options come first. A few settings need no groups."""
+        """Writes the command's own arguments and options, and then the settings, in groups if there are many."""
         parameters, order = self.get_params(ctx), list(SETTINGS)
         few = sum(parameter.name in SETTINGS for parameter in parameters) < len(GROUPS)
         sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *GROUPS)}

@@ -59,7 +59,7 @@ def with_settings(names: Iterable[str]) -> Callable[[Command], Command]:
 
 
 def _flag(name: str) -> inspect.Parameter:
-    """Its value stays text, for the settings to check just as they check a variable."""
+    """Makes the flag for one setting. Its value stays text, so that it is checked just as a variable is."""
     field = Settings.model_fields[name]
     default = "" if field.default in (None, False, ()) else f" [default: {field.default}]"
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()

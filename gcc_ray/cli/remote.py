@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def connected(settings: Settings, urls: list[str] | None, in_bulk: bool) -> Iterator[tuple["Client", Status]]:
-    """A client and the service's status. With `urls`, --model may be a served name.
+    """Gives a client and the service's status, for the length of the block. With `urls`, --model may be a served name.
 
     A client that works `in_bulk` keeps the workers busy, with requests of about a second each.
     """
@@ -68,7 +68,7 @@ def reads_labels(status: Status) -> bool:
 
 
 def check_settings(settings: Settings, names: Iterable[str], status: Status) -> None:
-    """A running service has its settings already. A command that is given others must not pretend to apply them."""
+    """Raises if the flags differ from a running service's settings, since the command could not apply them."""
     given = settings.model_dump(mode="json", include=settings.model_fields_set.intersection(names))
     for name, value in given.items():
         if value != "auto" and _plain(name, value) != _plain(name, running := status.settings.get(name)):

@@ -100,7 +100,10 @@ def _agreement(given: AgreementStatus) -> str:
 
 
 def _load(status: Status) -> float:
-    """The status lists only so many requests, so under heavy traffic they span less than `LOAD_SPAN`."""
+    """The recent rate of images, as a share of the capacity.
+
+    The status lists only so many requests, so under heavy traffic they span less than `LOAD_SPAN`.
+    """
     recent = [request for request in status.recent if request.age_s <= LOAD_SPAN]
     span = recent[-1].age_s if len(recent) == RECENT_REQUESTS else LOAD_SPAN
     images = sum(request.exact + request.recovered + request.failed for request in recent)

@@ -1,4 +1,4 @@
-"""A service's addresses: which takes the next request, and when to stop waiting for one."""
+"""Chooses which of a service's addresses takes the next request, and when to stop waiting for one."""
 
 import asyncio
 import ssl
@@ -26,7 +26,7 @@ Transport = httpx.AsyncBaseTransport | httpx.BaseTransport
 
 
 class _Borrowed(httpx.AsyncBaseTransport):
-    """A caller's transport, which is theirs to close. One that blocks runs in a thread."""
+    """Wraps a caller's own transport, and never closes it. One that blocks runs in a thread."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
@@ -51,7 +51,10 @@ def _certificates() -> ssl.SSLContext:
 
 
 def _is_local(host: str) -> bool:
-    """A proxy would get the token, and would look for the service on its own machine."""
+    """Whether a host is this machine, so that no proxy is used.
+
+    A proxy would get the token, and would look for the service on its own machine.
+    """
     try:
         return ip_address(host).is_loopback or ip_address(host).is_unspecified
     except ValueError:
@@ -59,7 +62,7 @@ def _is_local(host: str) -> bool:
 
 
 def _through_proxy(url: httpx.URL) -> str:
-    """For errors. It leaves out the proxy's password."""
+    """Names the proxy that a URL is reached through, for an error's message. It leaves out the proxy's password."""
     proxies = getproxies()
     if (proxy := proxies.get(url.scheme) or proxies.get("all")) and not proxy_bypass(url.netloc.decode()):
         return f" (through the proxy {proxy.rpartition('@')[2]}; NO_PROXY={url.host} goes round it)"
@@ -67,7 +70,10 @@ def _through_proxy(url: httpx.URL) -> str:
 
 
 class Address:
-    """One that is `down` gets requests only if all are, until it answers a probe again."""
+    """One URL of the service, with its connections.
+
+    If it is `down`, it gets requests only when all are, until it answers a probe again.
+    """
 
     def __init__(self, url: str, headers: Mapping[str, str], transport: Transport | None) -> None:
         try:
@@ -92,7 +98,7 @@ class Address:
         return self._probe
 
     def renew(self) -> None:
-        """Its open connections may lead to a frozen process, so no later request takes them."""
+        """Has later requests open new connections, since the open ones may lead to a frozen process."""
         self._retired.append((monotonic(), self.http))
         self.http = self._connect()
 
@@ -142,7 +148,7 @@ class Addresses:
         self._timeout = timeout
 
     async def next(self) -> Address:
-        """They take turns."""
+        """The address whose turn it is."""
         for address in self.all:
             await address.close(retired_before=monotonic() - self._timeout)
             if address.down and len(self.all) > 1:
@@ -152,7 +158,10 @@ class Addresses:
         return chosen
 
     async def send(self, address: Address, request: httpx.Request, probe_after: float) -> httpx.Response:
-        """Raises `SilenceError` if the process that has it seems frozen, and there is another to try."""
+        """Sends a request to one address.
+
+        Raises `SilenceError` if the process that has it seems frozen, and there is another to try.
+        """
         http = address.http
         sending = asyncio.ensure_future(http.send(request))
         try:

@@ -35,11 +35,13 @@ class _Base:
         transport: Transport | None = None,
         concurrency: int = 1,
     ) -> None:
-        """`url` may be several, of one service. `token` defaults to GCC_RAY_TOKEN.
+        """Connects to the service at `url`, which may be several addresses of one service.
 
-        `timeout` is the seconds for each request, with its retries. `model` is the served name that calls default to.
-        Every request has the `headers`, and goes through httpx's `transport` if one is given. A long list has up to
-        `concurrency` requests out at once.
+        `token` defaults to GCC_RAY_TOKEN.
+
+        `timeout` is the seconds for each request, with its retries. `model` is the served name that calls default
+        to. Every request has the `headers`, and goes through httpx's `transport` if one is given. A long list has up
+        to `concurrency` requests out at once.
         """
         token = (token or os.environ.get("GCC_RAY_TOKEN", "")).strip()
         if not (token.isascii() and token.isprintable()):
@@ -90,7 +92,10 @@ class _Base:
 
     @property
     def _session(self) -> Session:
-        """The session of the loop in use. Connections belong to one, and so to one process and one `asyncio.run`."""
+        """The session of the running event loop.
+
+        Connections belong to one loop, so each process and each `asyncio.run` has its own.
+        """
         loop = _shared_loop() if isinstance(self, Client) else asyncio.get_running_loop()
         with _LOCK:
             if loop not in self._sessions:

@@ -32,7 +32,7 @@ class File:
 
 
 def chunks(images: Images, most_images: int) -> Iterator[list[File]]:
-    """One request's files at a time, read only when their turn comes."""
+    """Yields one request's files at a time, and reads them only when their turn comes."""
     many: Any = [images] if _is_single(images) else images
     chunk: list[File] = []
     size = 0
@@ -58,7 +58,7 @@ def chunks(images: Images, most_images: int) -> Iterator[list[File]]:
 
 
 def _is_single(images: Any) -> bool:
-    """Whether it is one image. A tuple of two is a name and an image, unless it could be two images."""
+    """Whether the caller passed one image. A tuple of two is a name and an image, unless it could be two images."""
     if isinstance(images, tuple) and len(images) == 2:
         first, second = images
         if isinstance(first, str):

@@ -1,4 +1,4 @@
-"""What the client says to the service, and what it does about each failure."""
+"""Makes the client's requests, and decides what to do about each kind of failure."""
 
 import random
 import re
@@ -77,7 +77,10 @@ class Session:
         ]
 
     async def reload(self, force: bool, progress: Callable[[str], None] | None) -> list[ModelChange]:
-        """Only an address that cannot be reached is tried again, since a reload may have begun at any other."""
+        """Asks for a reload, and waits for its result.
+
+        Only an address that cannot be reached is tried again, since a reload may have begun at any other.
+        """
         for tries_left in reversed(range(len(self.addresses.all))):
             address, last = await self.addresses.next(), ""
             query, accept = {"force": True} if force else {}, {"Accept": NDJSON}
@@ -159,10 +162,10 @@ class Session:
     async def _exchange(
         self, body: type[Body], method: str, path: str, **content: Any
     ) -> tuple[Body, dict[str, Any]]:
-        """Gives the response's body, and the fields of a result that its headers hold.
+        """Makes a request. Gives the response's body, and those fields of a result that its headers hold.
 
-        After a 429, a 503, a broken connection or silence, each other address is tried at once.
-        Further rounds are the `retries`, with back-off and jitter, until the timeout.
+        After a 429, a 503, a broken connection or silence, each other address is tried at once. Further rounds are
+        the `retries`, with back-off and jitter, until the timeout.
         """
         until, probe_after, rounds, tried = monotonic() + self.timeout, PROBE_AFTER, 0, set[Address]()
         while True:

@@ -64,10 +64,11 @@ IN_USE = 5.0
 
 
 class Coordinator:
-    """It lives on the event loop that makes it. It is to have a `share` of the workers, and has `inputs` to answer.
+    """Runs one scheduler and its workers, on the event loop that makes it.
 
-    It is `open` to requests while it has a share, or workers that are seeing out their nodes' notice. After a
-    `fault` in its own code it does nothing more, since its books may be wrong.
+    `share` is the number of workers that it should have, and `inputs` counts the inputs in flight. It is `open` to
+    requests while it has a share, or workers that are seeing out their nodes' notice. After a `fault` in its own
+    code it does nothing more, since its books may be wrong.
 
     Once it is `pinned` to a version of the model, it keeps out every worker that has loaded another. New workers
     load `gently` while that says that requests need the CPU.
@@ -126,7 +127,10 @@ class Coordinator:
     async def run(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord] | None = None
     ) -> list[Outcome]:
-        """Gives an outcome for each input, or none if it gives the request back. It adds its calls to `calls`."""
+        """Answers a request, with an outcome for each input, or none if it is given back.
+
+        Its calls are added to `calls`.
+        """
         if self.fault:
             raise UnavailableError(self.fault)
         request = options.request(inputs)
@@ -170,7 +174,10 @@ class Coordinator:
                 done.set_exception(GCCRayError(self.fault))
 
     def _step(self) -> None:
-        """Decide, dispatch and answer, once for all that has happened. The executor wakes this with each result."""
+        """Decides, dispatches and answers, once for all that has happened.
+
+        The executor triggers it with each result.
+        """
         self._stepping = False
         try:
             if not (self._left or self.fault):
@@ -264,7 +271,7 @@ class Coordinator:
         raise UnavailableError("its files have changed since it was kept out")
 
     def pin(self, identity: Identity) -> None:
-        """Settles the version that it serves. A worker that the vote has put aside is left to the vote."""
+        """Fixes the version that this coordinator serves. A worker that the vote has put aside is left to the vote."""
         self.pinned, self._executor.job = identity, self._job.at(identity.card.revision)
         if self.card != identity.card:
             self._adopt(identity.card)
@@ -291,7 +298,10 @@ class Coordinator:
         return self._executor.handles[worker].number
 
     def resize(self, share: int, surplus: Collection[int] = ()) -> None:
-        """The `surplus` workers end their calls, and go. While it has requests, it keeps a worker for them."""
+        """Sets this coordinator's number of workers.
+
+        The `surplus` workers end their calls and go, but one stays while there are requests.
+        """
         self._apply_drain_notices(surplus)
         self.share, self.open = share, bool(share or self._pool.draining) and not self.fault
         size = share if self.open else min(self.inputs, 1)
@@ -331,7 +341,10 @@ class Coordinator:
 
     @property
     def tradable(self) -> list[str]:
-        """Its workers' nodes, if it has all of them and no request."""
+        """The nodes of the workers that it could hand over now.
+
+        There are none while it has a request, or lacks a worker.
+        """
         whole = self.serving == self.share and not (
             self.inputs or self.manager.excluded or self._pool.draining
         )
@@ -343,7 +356,7 @@ class Coordinator:
         self.resize(self.share - 1)
 
     def add_ballots(self, ballots: Sequence[Ballot]) -> None:
-        """The other coordinators' `ballots`."""
+        """Takes in the other coordinators' votes on which workers answer correctly."""
         self._ballots, own = ballots, self.manager.handles
         self._on_event(
             PeersVoted([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots])
@@ -357,7 +370,7 @@ class Coordinator:
         return [ballot for ballot in groups if ballot.voters]
 
     def add_records(self, records: SharedRecords) -> None:
-        """Takes in another coordinator's `records`."""
+        """Takes in another coordinator's records of the inputs that workers have died with."""
         if records:
             self._on_event(PeersRecorded(records))
 
@@ -377,7 +390,7 @@ class Coordinator:
 
     @property
     def answered(self) -> int:
-        """Of its `inputs`."""
+        """The number of inputs in flight that have an answer already."""
         return sum(len(request.outcomes) for request in self._waiting)
 
     @property
@@ -407,7 +420,7 @@ class Coordinator:
 
     @property
     def cause(self) -> str | None:
-        """The commonest of its workers' troubles."""
+        """The most common reason why its workers cannot serve, if there is one."""
         causes = Counter(
             filter(None, (self._kept_out.get(w) or self._pool.cause(w) for w in self._pool.workers.values()))
         )

@@ -25,9 +25,10 @@ NODE_LOST = "its node was lost"
 
 
 class Executor:
-    """`on_end` is called on the event loop with each call's report, or why there is none.
+    """Starts workers and sends them calls.
 
-    `handles` has each place's process, or its last one.
+    `on_end` is called on the event loop with each call's report, or with why there is none. `handles` has each
+    place's process, or its last one.
     """
 
     def __init__(self, job: Job, manager: WorkerManager, on_end: Callable[[Returned | Failed], None]) -> None:
@@ -84,7 +85,10 @@ class Executor:
             self._collectors.submit(self._collect, out, asyncio.get_running_loop())
 
     def drop(self, calls: list[Call]) -> None:
-        """Each still ends as any call does, when its worker has let go of it. A frozen one never does."""
+        """Asks the workers to abandon these calls.
+
+        Each still ends as any call does, when its worker has let go of it. A frozen one never does.
+        """
         for call in calls:
             if call.out:
                 ray.cancel(self._refs[call], recursive=False)
@@ -115,15 +119,16 @@ class Executor:
         return actor.run.remote(self._name, *arguments)
 
     async def _share_memory(self, worker: Worker) -> None:
-        """Where that cannot be had, Ray carries the pixels."""
+        """Sets up shared memory with a worker on this machine. Where that fails, Ray carries the pixels."""
         with suppress(OSError):
             writer = Writer()
             if await self.handles[worker].actor.attach.remote(self._name, writer.address):
                 self._writers[worker] = writer
 
     def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:
-        """In a thread, since `ray.wait` blocks. It wakes on each result; the timeout only lets go of the
-        calls that the watchdog has written off.
+        """Waits for calls to end, in a thread, since `ray.wait` blocks.
+
+        It wakes on each result. The timeout only lets go of the calls that the watchdog has written off.
         """
         while out:
             ready, waiting = ray.wait(list(out), timeout=1)

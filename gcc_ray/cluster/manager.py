@@ -49,7 +49,7 @@ Actor: Any = ray.remote(**_OPTIONS)(WorkerActor)
 
 @dataclass(frozen=True)
 class Owner:
-    """A coordinator's names. If its workers are `shared`, they outlive it.
+    """The names of a coordinator, by which its workers are named. If its workers are `shared`, they outlive it.
 
     The `first` ones of a service find the workers that were started ahead of them.
     """
@@ -81,7 +81,7 @@ class OtherCells:
 
 @dataclass(eq=False)
 class Handle:
-    """One worker's actor. It has a `placement` once it has answered. Unless it is `new`, another started it."""
+    """One worker's actor. It has a `placement` once it has answered, and is `new` if this coordinator started it."""
 
     number: int
     actor: Any = field(repr=False)
@@ -93,10 +93,11 @@ class Handle:
 
 
 class WorkerManager:
-    """`size` is how many workers the whole generation should have, beside any on nodes that are being drained.
+    """Starts, takes over and stops one coordinator's worker actors.
 
-    A pool that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node.
-    `planned` has the placements of the workers, by number, that Ray is not to place.
+    `size` is how many workers the whole generation should have, beside any on nodes that are being drained. A pool
+    that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node. `planned` has
+    the placements of the workers, by number, that Ray is not to place.
     """
 
     def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[Event], None]) -> None:
@@ -139,11 +140,11 @@ class WorkerManager:
         return [node.resources for node in self._nodes.values() if node.gone_at is None]
 
     def gone_at(self, node: str) -> float | None:
-        """Of a node that is being drained."""
+        """When a node will be taken away, if it is being drained."""
         return self._nodes[node].gone_at if node in self._nodes else None
 
     def is_idle(self, node: str) -> bool:
-        """Whether Ray's autoscaler would release it, but for its cells."""
+        """Whether Ray's autoscaler would release a node if it had no cells."""
         return node in self._nodes and self._nodes[node].idle and node != self.head
 
     @property
@@ -152,7 +153,7 @@ class WorkerManager:
 
     @property
     def nodes(self) -> dict[int, str]:
-        """Of the workers that have one, and are staying."""
+        """The node of each worker that has one and is staying, by the worker's number."""
         return {
             n: handle.placement.node
             for n, handle in self.handles.items()
@@ -186,7 +187,7 @@ class WorkerManager:
         self.size = self.size if self._demand.most else self._demand.size(self._staying)
 
     async def acquire(self, last: Handle | None) -> Handle:
-        """Waits until there is one whose process answers. `last` had the place before."""
+        """Finds or starts a worker, and waits until its process answers. `last` is the worker that it replaces."""
         began, logged = monotonic(), False
         await self.settle()
         while True:
@@ -203,7 +204,7 @@ class WorkerManager:
             await asyncio.sleep(POLL)
 
     def start_ahead(self, job: Job) -> None:
-        """The workers load the model while Serve starts. Its cells then take them over."""
+        """Starts the workers before any cell exists, so that they load the model while Serve starts."""
         self._demand = self._asked.settled(self._staying)
         for number in range(
             self._demand.size(self._staying) if self._demand.workers == "auto" else self._demand.workers
@@ -212,14 +213,14 @@ class WorkerManager:
             self._create(number, None).load.remote(self.owner.name, job, self.threads).future()
 
     def let_go(self, handle: Handle, for_good: bool) -> None:
-        """It is killed, or else left for another coordinator, if it could be of use to one."""
+        """Gives up a worker. It is left for another coordinator if it could be of use to one, and otherwise killed."""
         useless = handle.draining or (handle.new and not handle.placement)
         task = asyncio.create_task(self._let_go(handle, for_good or useless))
         self._releases.add(task)
         task.add_done_callback(self._releases.discard)
 
     def exclude_own(self) -> None:
-        """For a while, it will not take back any of the workers that it has now."""
+        """Keeps this coordinator from taking back any of its present workers for a while."""
         self.excluded = set(self.handles)
         asyncio.get_running_loop().call_later(HANDOVER_TIMEOUT, self.excluded.clear)
 
@@ -257,7 +258,10 @@ class WorkerManager:
         return min(set(range(most)).difference(listed, self.handles, self.others.numbers), default=None)
 
     async def _claim(self, handle: Handle) -> bool:
-        """Raises if a new process fails to start, unless Ray had sent it to a node that was lost already."""
+        """Asks a worker to obey this coordinator, and gives whether it does.
+
+        Raises if a new process fails to start, unless Ray had sent it to a node that was lost already.
+        """
         try:
             if await self._answers(handle):
                 claim = handle.actor.claim.remote(self.owner.name, list(self.others.names))
@@ -272,7 +276,11 @@ class WorkerManager:
         return bool(handle.placement)
 
     async def _answers(self, handle: Handle) -> bool:
-        """A silent process waits for a node, or is frozen. It is given up for a free one, or in the end."""
+        """Waits for a worker's first answer, and gives whether it came.
+
+        A silent process waits for a node, or is frozen. It is given up as soon as another is free, or else after a
+        time.
+        """
         answer, began, logged = asyncio.ensure_future(handle.actor.placement.remote()), monotonic(), False
         timeout = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, PROPAGATION)
         try:
@@ -299,7 +307,10 @@ class WorkerManager:
             answer.cancel()
 
     async def _let_go(self, handle: Handle, for_good: bool) -> None:
-        """One that answers to another coordinator is left alone: this one may have been frozen meanwhile."""
+        """Releases or kills a worker.
+
+        One that obeys another coordinator is left alone, since this one may have been frozen meanwhile.
+        """
         ours = True
         try:
             with suppress(RayError, TimeoutError):
@@ -317,7 +328,10 @@ class WorkerManager:
             del self.handles[handle.number]
 
     async def _kill(self, handle: Handle) -> None:
-        """Its name outlasts it a little, and would pass for that of a free worker."""
+        """Kills a worker, and waits until its name is gone.
+
+        The name outlasts it a little, and would pass for that of a free worker.
+        """
         await ask_head(ray.kill, handle.actor)
         until = monotonic() + PROPAGATION
         while monotonic() < until:

@@ -1,4 +1,4 @@
-"""Any function over an array of inputs, through the same coordinator."""
+"""Runs any function over an array of inputs, through the same coordinator that serves models."""
 
 import atexit
 from collections.abc import Callable, Sequence
@@ -39,8 +39,10 @@ class _Function:
 
 
 class CodedPool:
-    """Workers that hold a function, for any number of maps. They start with the first, and warm up on its
-    first input. Ray is the one that is running already, the cluster at `address`, or else an embedded one.
+    """Workers that hold a function, for any number of maps.
+
+    They start with the first, and warm up on its first input. Ray is the one that is running already, the cluster at
+    `address`, or else an embedded one.
     """
 
     def __init__(
@@ -68,7 +70,10 @@ class CodedPool:
         timeout_s: float = inf,
         progress: bool | None = None,
     ) -> Decoded:
-        """As `coded_map`. Unless `progress` says otherwise, a long map shows a bar on a terminal."""
+        """Does what `coded_map` does, on this pool.
+
+        A long map shows a bar on a terminal, unless `progress` says otherwise.
+        """
         inputs = np.asarray(inputs)
         if inputs.ndim == 0 or len(inputs) == 0:
             raise ConfigError("there are no inputs: they go along the first axis")
@@ -167,10 +172,10 @@ def coded_map(
     address: str | None = None,
     progress: bool | None = None,
 ) -> Decoded:
-    """`function(x)` for each x along the first axis of `inputs`, on Ray, without waiting for stragglers.
+    """Computes `function(x)` for each x along the first axis of `inputs`, on Ray, without waiting for stragglers.
 
-    Each run of `code.k` inputs is a codeword, so put inputs that are alike next to each other. The
-    deadline and the timeout count from when the workers have warmed up. A `CodedPool` keeps them.
+    Each run of `code.k` inputs is a codeword, so put inputs that are alike next to each other. The deadline and the
+    timeout count from when the workers have warmed up. A `CodedPool` keeps them.
     """
     with CodedPool(
         function,

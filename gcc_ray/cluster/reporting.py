@@ -1,4 +1,4 @@
-"""A scheduler's state, as the status shows it."""
+"""Describes a scheduler's state for the status."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ def worker_status(
 
 
 def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
-    """The exact read, the ladder, and whatever else the code has recovered by."""
+    """The status of the exact read, of each cheap read, and of whatever else the code has recovered by."""
     ladder, times, audit = scheduler.ladder, scheduler.pool.times, scheduler.audit
     timed = [EXACT, *(rung.name for rung in ladder.measured)]
     causes = {
@@ -72,7 +72,7 @@ def agreement_statuses(scheduler: Scheduler, coordinator: int) -> list[Agreement
 
 
 def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:
-    """One for each name, from several coordinators'."""
+    """Merges several coordinators' statuses into one for each read."""
 
     def merge(name: str, parts: list[ReadStatus]) -> ReadStatus:
         return ReadStatus(
@@ -90,7 +90,7 @@ def merged(reads: Sequence[ReadStatus]) -> list[ReadStatus]:
 
 
 def audited_agreement(reads: Sequence[ReadStatus]) -> float | None:
-    """Of the recovered answers that were given. Before there are any, of the audit's samples."""
+    """The mean agreement of the recovered answers that were given, or of the audit's samples before there are any."""
     given = _mean([(read.audited_agreement, read.answers) for read in reads])
     return _mean([(read.audited_agreement, read.audit_samples) for read in reads]) if given is None else given
 

@@ -62,7 +62,7 @@ class Planner:
         return None
 
     def _beside_outgoing(self, node: str, demand: Demand) -> Placement | None:
-        """A share of a device that is free can add to the share that an outgoing worker has."""
+        """A placement that joins the free share of a device to the share that an outgoing worker will leave."""
         free, shares, cpus = self._free[node], self._gpus[node], demand.cpus or 0
         each, count = min(demand.gpus or 0, 1), max(int(demand.gpus or 0), bool(demand.gpus))
         gpus = sorted((gpu for gpu in shares if shares[gpu] > STEP), key=lambda gpu: -shares[gpu])[:count]

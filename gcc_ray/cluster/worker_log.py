@@ -12,7 +12,7 @@ from gcc_ray.worker.actor import WorkerInfo
 
 
 class WorkerLog:
-    """Writes those lines. `number` gives the number by which operators know a worker."""
+    """Logs workers' starts, troubles and ends. `number` gives the number by which operators know a worker."""
 
     def __init__(
         self, scheduler: Scheduler, number: Callable[[Worker], int], record: Callable[[Event], None]

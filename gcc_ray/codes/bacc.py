@@ -25,5 +25,8 @@ class BACC(LinearCode):
 
 
 def _berrut(knots: Array, at: Array) -> Array:
-    """(len(at), len(knots)): weights in proportion to (-1)^i / (t - knots[i]), with i the knot's rank."""
+    """The matrix (len(at), len(knots)) of Berrut's interpolant.
+
+    Its weights are in proportion to (-1)^i / (t - knots[i]), with i the knot's rank.
+    """
     return np.asarray(scipy.interpolate.FloaterHormannInterpolator(knots, np.eye(len(knots)), d=0)(at))

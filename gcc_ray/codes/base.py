@@ -19,7 +19,10 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Decoded:
-    """`values` (k, ...) is the best estimate of every row, even a missing one. The masks are (k,)."""
+    """What a code makes of the outputs that came back.
+
+    `values` (k, ...) is the best estimate of every row, even a missing one. The masks are (k,).
+    """
 
     values: Array
     exact: Mask
@@ -39,7 +42,7 @@ class Read(ABC):
 
     @property
     def variant(self) -> str:
-        """The name of the variant of the model that makes it, or nothing for the model itself."""
+        """The name of the model's variant that makes this read, or nothing for the model itself."""
         return ""
 
     @property
@@ -81,7 +84,7 @@ class Code(ABC):
             raise ConfigError(f"a code needs whole numbers with 1 <= k <= n, not k={self.k}, n={self.n}")
 
     def encode(self, inputs: ArrayLike) -> Array:
-        """(k, ...) -> (n, ...)."""
+        """Makes the shards (n, ...) from the inputs (k, ...)."""
         inputs = np.asarray(inputs)
         if inputs.shape[:1] != (self.k,):
             raise ConfigError(f"the code takes {self.k} inputs along the first axis, not {inputs.shape}")
@@ -90,7 +93,10 @@ class Code(ABC):
         return self._encode(inputs)
 
     def decode(self, outputs: ArrayLike, survivors: Iterable[int]) -> Decoded:
-        """`outputs[i]` is the function's value on shard `survivors[i]`. Any order will do."""
+        """Estimates the k outputs from those of the surviving shards.
+
+        `outputs[i]` is the function's value on shard `survivors[i]`. Any order will do.
+        """
         outputs, shards = np.asarray(outputs), self._checked(survivors)
         if outputs.shape[:1] != shards.shape:
             raise ConfigError(f"{len(shards)} survivors need as many outputs, not the shape {outputs.shape}")
@@ -105,7 +111,7 @@ class Code(ABC):
         return Decoded(values, exact, self.missing(shards))
 
     def missing(self, survivors: Iterable[int]) -> Mask:
-        """(k,): the inputs of which these shards say nothing."""
+        """A mask (k,) of the inputs of which these shards say nothing."""
         return np.asarray(~self.carries[list(survivors)].any(axis=0))
 
     def resized(self, k: int) -> "Code":
@@ -113,7 +119,7 @@ class Code(ABC):
         return self if k == self.k else self._resized(k, -(-k * self.n // self.k))
 
     def sharder(self, inputs: Sequence[Array]) -> Callable[[int], Array]:
-        """From a shard's index to that shard, for those who may not need them all."""
+        """A function from a shard's index to that shard, for a caller that may not need them all."""
         return self.encode(np.stack(inputs)).__getitem__
 
     def ladder(self, shape: Sequence[int]) -> Sequence[Read]:
@@ -126,22 +132,22 @@ class Code(ABC):
 
     @property
     def name(self) -> str:
-        """What a recovered answer is said to come from."""
+        """The name that recovered answers give in `recovered_by`."""
         return type(self).__name__.lower()
 
     @property
     @abstractmethod
     def sources(self) -> Indices:
-        """(n,): the input that each shard equals, or -1 for a spare."""
+        """For each of the n shards, the input that it equals, or -1 for a spare."""
 
     @property
     @abstractmethod
     def carries(self) -> Mask:
-        """(n, k): whether a shard holds enough of an input to say something about it."""
+        """A mask (n, k) of whether a shard holds enough of an input to say something about it."""
 
     @cached_property
     def neighbours(self) -> Mask:
-        """(n, n): the shards that stand in for one another, and so should not be lost together."""
+        """A mask (n, n) of the shards that stand in for one another, and so should not be lost together."""
         return np.asarray((self.carries @ self.carries.T) & ~np.eye(self.n, dtype=bool))
 
     @abstractmethod
@@ -149,7 +155,10 @@ class Code(ABC):
 
     @abstractmethod
     def _estimate(self, outputs: Array, survivors: Indices) -> Array:
-        """A new array (k, ...) from ascending survivors. `decode` writes the exact rows over it."""
+        """Estimates all outputs, as a new array (k, ...), from ascending survivors.
+
+        `decode` writes the exact rows over it.
+        """
 
     def _resized(self, k: int, n: int) -> Self:
         return replace(self, k=k, n=n)

@@ -27,7 +27,7 @@ class CalibratedGCC(GCC):
 
     @classmethod
     def fit(cls, code: GCC, truths: Array, outputs: Array) -> Self:
-        """From batches of true outputs (batches, k, ...) and of `code`'s shard outputs (batches, n, ...)."""
+        """Fits the decoder to true outputs (batches, k, ...) and to the `code`'s shard outputs (batches, n, ...)."""
         both = np.concatenate([truths, outputs], axis=1).reshape(len(truths), code.k + code.n, -1)
         gram = np.einsum("bid,bjd->ij", both, both, dtype=np.float64) / len(both)
         return cls(code.k, code.n, code.points, code.lambda_enc, code.lambda_dec, code.encoder, gram=gram)
@@ -38,6 +38,6 @@ class CalibratedGCC(GCC):
         return np.asarray(self.gram[: self.k, shards] @ inverse)
 
     def resized(self, k: int) -> Code:
-        """The calibration holds for one size, so any other gets the spline decoder."""
+        """The code for another batch size. The calibration holds for one size, so any other gets the spline decoder."""
         plain = GCC(self.k, self.n, self.points, self.lambda_enc, self.lambda_dec, self.encoder)
         return self if k == self.k else plain.resized(k)

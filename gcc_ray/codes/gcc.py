@@ -16,12 +16,13 @@ from gcc_ray.errors import ConfigError
 
 @dataclass(frozen=True, eq=False)
 class GCC(LinearCode):
-    """Fits a spline through the inputs at `alpha` and reads the shards off it at `beta`. Decoding fits a
-    second spline through the surviving outputs at their `beta`, and reads it at `alpha`.
+    """Fits a spline through the inputs at `alpha` and reads the shards off it at `beta`.
 
-    Each fit minimises the mean squared residual plus lambda times the integral of u''^2. With
-    `encoder="kernel"`, `lambda_enc` is the paper's Gamma. With `points="systematic"` the inputs
-    themselves are shards, and the lambdas shape only the spares and what is recovered from them.
+    Decoding fits a second spline through the surviving outputs at their `beta`, and reads it at `alpha`.
+
+    Each fit minimises the mean squared residual plus lambda times the integral of u''^2. With `encoder="kernel"`,
+    `lambda_enc` is the paper's Gamma. With `points="systematic"` the inputs themselves are shards, and the lambdas
+    shape only the spares and what is recovered from them.
     """
 
     points: Points = "chebyshev"
@@ -46,7 +47,10 @@ class GCC(LinearCode):
 
     @cached_property
     def encoding_matrix(self) -> Array:
-        """(n, k). The kernel encoder has no fixed matrix, so there it is that of Gamma = 0."""
+        """The matrix (n, k) from inputs to shards.
+
+        The kernel encoder has no fixed one, so there it is that of Gamma = 0.
+        """
         if self.encoder == "kernel":
             return kernel_matrix(self.alpha, self.beta, np.zeros(self.k), 0)
         return spline_matrix(self.alpha, self.beta, self.lambda_enc)

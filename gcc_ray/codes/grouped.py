@@ -17,9 +17,10 @@ LARGEST_GROUP = 3
 
 @dataclass(frozen=True, eq=False)
 class GroupedCode(Code):
-    """Shards 0 to k - 1 are the inputs. The spares share the inputs out as evenly as they can.
+    """A code whose spares each cover one group of inputs.
 
-    A group of one is a plain copy, so from redundancy 2 on this is replication, shard for shard.
+    Shards 0 to k - 1 are the inputs. The spares share the inputs out as evenly as they can. A group of one is a
+    plain copy, so from redundancy 2 on this is replication, shard for shard.
     """
 
     elastic = True
@@ -43,13 +44,13 @@ class GroupedCode(Code):
 
     @cached_property
     def neighbours(self) -> Mask:
-        """An original, its siblings and their spare."""
+        """Marks as neighbours the originals of one group and their spare."""
         overlap = self.carries @ self.carries.T
         return np.asarray((overlap @ overlap) & ~np.eye(self.n, dtype=bool))
 
     @abstractmethod
     def _spare(self, images: Array) -> Array:
-        """One shard from a group's images (m, channels, height, width)."""
+        """Makes one spare shard from a group's images (m, channels, height, width)."""
 
     def sharder(self, inputs: Sequence[Array]) -> Callable[[int], Array]:
         if inputs[0].ndim != 3 or 0 in inputs[0].shape:
@@ -81,7 +82,10 @@ def resized_centre(images: Array, part: tuple[int, int], size: tuple[int, int]) 
 
 @lru_cache(64)
 def _bicubic(old: int, new: int) -> list[tuple[slice, slice, Array]]:
-    """The bands of a matrix (new, old): Keys's kernel, widened when shrinking so that it does not alias."""
+    """The bands of the matrix (new, old) that resizes one axis.
+
+    It is Keys's kernel, widened when shrinking so that it does not alias.
+    """
     scale = old / new
     x = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * scale) / max(scale, 1)
     weights = np.where(

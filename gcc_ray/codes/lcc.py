@@ -15,9 +15,11 @@ from gcc_ray.errors import ConfigError
 
 @dataclass(frozen=True, eq=False)
 class LCC(LinearCode):
-    """The encoder is the polynomial through the inputs, so for an `f` of this `degree` the outputs lie on
-    a polynomial too. `threshold` survivors determine it. With fewer, the polynomial through them can be
-    far off, and the inputs count as missing.
+    """Lagrange coding of k inputs into n shards.
+
+    The encoder is the polynomial through the inputs, so for an `f` of this `degree` the outputs lie on a polynomial
+    too. `threshold` survivors determine it. With fewer, the polynomial through them can be far off, and the inputs
+    count as missing.
     """
 
     degree: int = 3
@@ -49,5 +51,8 @@ class LCC(LinearCode):
 
 
 def _polynomial(knots: Array, at: Array, degree: int) -> Array:
-    """(len(at), len(knots)): the least-squares polynomial, in Chebyshev's basis for its conditioning."""
+    """The matrix (len(at), len(knots)) that fits and evaluates a polynomial by least squares.
+
+    It uses Chebyshev's basis, which is well conditioned.
+    """
     return np.asarray(chebvander(at, degree) @ np.linalg.pinv(chebvander(knots, degree)))

@@ -1,4 +1,6 @@
-"""The paper's scheme with systematic points, and a wipe in place of a cross-fade."""
+"""The mosaic code: the paper's scheme with systematic points, whose spares join images side by side and do not blend
+them.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,11 +19,11 @@ MANY_CLASSES = 16
 
 @dataclass(frozen=True, eq=False)
 class Mosaic(GroupedCode):
-    """A spare shows a strip of each image of its group, side by side: the image's centre as it is
-    (`"strips"`), or all of it (`"squeezed"`). The model takes a spare like any other image.
+    """A spare shows a strip of each image of its group, side by side: the image's centre as it is (`"strips"`), or all
+    of it (`"squeezed"`).
 
-    Inputs are images (k, channels, height, width). Outputs and values are class probabilities, or with
-    another `scoring`, independent probabilities ("sigmoid") or raw scores ("none").
+    The model takes a spare like any other image. Inputs are images (k, channels, height, width). Outputs and values
+    are class probabilities, or with another `scoring`, independent probabilities ("sigmoid") or raw scores ("none").
     """
 
     layout: Literal["strips", "squeezed"] = "strips"
@@ -39,7 +41,10 @@ class Mosaic(GroupedCode):
         return self.layout
 
     def missing(self, survivors: Iterable[int]) -> Mask:
-        """A mosaic cannot say which class is whose, so it recovers one image, given all the others."""
+        """The inputs that these shards cannot recover.
+
+        A mosaic cannot say which class is whose, so it recovers one image, given all the others.
+        """
         shards = self.carries[list(survivors)]
         known = shards[shards.sum(axis=1) == 1].any(axis=0)
         return np.asarray(~known & ~shards[(shards & ~known).sum(axis=1) == 1].any(axis=0))
@@ -69,8 +74,10 @@ class Mosaic(GroupedCode):
         return values
 
     def _recovered(self, mosaic: Array, siblings: Array) -> Array:
-        """A mosaic's logits are close to the mean of its images'. The paper's decoder solves that for the
-        lost one, and `_unmix` does better where many classes compete.
+        """Estimates the lost image's scores from the mosaic's and from those of the group's other images.
+
+        A mosaic's logits are close to the mean of its images'. The paper's decoder solves that for the lost one, and
+        `_unmix` does better where many classes compete.
         """
         scoring = Scoring(self.scoring)
         mixed, others = scoring.logits(mosaic), scoring.logits(siblings)

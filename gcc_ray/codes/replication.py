@@ -1,4 +1,4 @@
-"""Plain copies: the baselines."""
+"""The baselines, whose shards are plain copies of the inputs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from gcc_ray.codes.base import Array, Code, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class Replication(Code):
-    """Shard j is a copy of input j mod k."""
+    """A code whose shard j is a copy of input j mod k."""
 
     @cached_property
     def sources(self) -> Indices:
@@ -28,7 +28,7 @@ class Replication(Code):
 
 
 class Uncoded(Replication):
-    """The inputs, once each."""
+    """A code with no spares: each shard is one input."""
 
     def __init__(self, k: int) -> None:
         super().__init__(k, k)

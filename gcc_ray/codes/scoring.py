@@ -18,14 +18,14 @@ class Scoring(StrEnum):
     NONE = "none"  # Any numbers.
 
     def tidy(self, values: Array) -> Array:
-        """Decoded values as valid scores. A decoder can overshoot."""
+        """Makes valid scores of decoded values, since a decoder can overshoot."""
         if self == Scoring.SOFTMAX:
             positive = np.maximum(values, 1e-30)
             return np.asarray(positive / positive.sum(axis=-1, keepdims=True))
         return values.clip(0, 1) if self == Scoring.SIGMOID else values
 
     def logits(self, scores: Array) -> Array:
-        """Centred, for a softmax."""
+        """The logits behind some scores. Those of a softmax are centred."""
         scores = scores.astype(np.float64)
         if self == Scoring.SOFTMAX:
             logs = np.log(np.maximum(scores, 1e-30))
@@ -41,7 +41,11 @@ class Scoring(StrEnum):
         return np.asarray((1 + np.tanh(logits / 2)) / 2) if self == Scoring.SIGMOID else logits
 
     def agree(self, recovered: Array, exact: Array) -> Mask:
-        """The same labels above a half, for sigmoids. Otherwise the same top class, or a close lone score."""
+        """Whether each recovered answer agrees with the exact one.
+
+        Sigmoids must have the same labels above a half. Other scores must have the same top class, and a lone score
+        must be close.
+        """
         if self == Scoring.SIGMOID:
             return np.asarray(((recovered > 0.5) == (exact > 0.5)).all(axis=-1))
         if exact.shape[-1] == 1:
@@ -49,7 +53,7 @@ class Scoring(StrEnum):
         return np.asarray(recovered.argmax(axis=-1) == exact.argmax(axis=-1))
 
     def decidedness(self, scores: Array) -> tuple[float, float]:
-        """How far one answer is from disagreeing with itself: as a margin in logits, and as a probability."""
+        """How far an answer is from turning into another: as a margin in logits, and as a probability."""
         if self == Scoring.SIGMOID:
             tidy = self.tidy(scores)
             return float(np.abs(self.logits(tidy)).min()), float(np.maximum(tidy, 1 - tidy).prod())

@@ -18,7 +18,7 @@ from gcc_ray.errors import ConfigError
 
 @dataclass(frozen=True)
 class CodeSpec:
-    """`layout` belongs to the mosaic code; the points, the lambdas and `gram` to GCC."""
+    """A code's name and settings. `layout` belongs to the mosaic code; the points, the lambdas and `gram` to GCC."""
 
     name: str
     k: int
@@ -30,7 +30,7 @@ class CodeSpec:
     gram: list[list[float]] | None = None
 
     def build(self, any_size: bool, scoring: Scoring = Scoring.SOFTMAX) -> Code:
-        """`any_size` is whether the model takes smaller images."""
+        """Makes the code. `any_size` is whether the model takes smaller images."""
         if self.name not in REGISTRY:
             raise ConfigError(f"{self.name!r} is no code; choose one of {', '.join(REGISTRY)}")
         return REGISTRY[self.name](self, any_size, scoring)

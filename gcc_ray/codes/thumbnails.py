@@ -26,7 +26,10 @@ class Thumbnail(Read):
 
     @classmethod
     def of(cls, shape: Sequence[int], tiles: float) -> Self:
-        """Its sides go in steps that suit common strides."""
+        """The thumbnail of which so many `tiles` cost about one image of this `shape`.
+
+        Its sides go in steps that suit common strides.
+        """
         step = 32 if min(shape[-2:]) >= 192 else 1
         height, width = (max(1, round(side / sqrt(tiles) / step)) * step for side in shape[-2:])
         return cls((height, width), CROPS[tiles])
@@ -36,17 +39,17 @@ class Thumbnail(Read):
         return "{}x{}".format(*self.size)
 
     def __call__(self, inputs: Array) -> Array:
-        """(..., height, width) -> (..., *size)."""
+        """Shrinks images (..., height, width) to (..., *size)."""
         height, width = inputs.shape[-2:]
         return resized_centre(inputs, (round(height * self.crop), round(width * self.crop)), self.size)
 
 
 @dataclass(frozen=True, eq=False)
 class Thumbnails(GroupedCode):
-    """A spare is a stack (m, channels, h, w) of small copies, and its output a stack (m, classes).
+    """A code whose spare is a stack (m, channels, h, w) of small copies. The spare's output is a stack (m, classes).
 
-    It costs about one evaluation, and recovers any of its images without the others. The shards differ
-    in shape, so `encode` gives an array of n arrays, and `decode` takes a list.
+    It costs about one evaluation, and recovers any of its images without the others. The shards differ in shape, so
+    `encode` gives an array of n arrays, and `decode` takes a list.
     """
 
     def decode(self, outputs: Any, survivors: Iterable[int]) -> Decoded:

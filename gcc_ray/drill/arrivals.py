@@ -24,7 +24,7 @@ def poisson(count: int, rate: float, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """The recording's first requests, over again if there are too few, and as much faster as the rate needs."""
+    """Arrivals that follow a recording, sped up to the rate, and repeated if it has too few requests."""
 
     gaps: Array
 
@@ -33,7 +33,7 @@ class Recorded:
 
     @classmethod
     def read(cls, path: Path) -> "Recorded":
-        """One moment on each line, in seconds."""
+        """Reads a recording, which has one arrival time on each line, in seconds."""
         try:
             lines = decode_text(path.read_bytes()).splitlines()
         except (OSError, UnicodeError) as error:
@@ -56,6 +56,6 @@ def parse_arrivals(text: str) -> Arrivals:
 
 
 def _moments(gaps: Array, rate: float) -> Array:
-    """Scaled so that this very sample has the rate."""
+    """Turns gaps into arrival times, scaled so that this very sample has the rate."""
     moments = np.concatenate([[0], np.cumsum(gaps[:-1])])
     return np.asarray(moments * (len(gaps) - 1) / rate / (moments[-1] or 1))

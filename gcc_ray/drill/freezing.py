@@ -79,7 +79,7 @@ def frozen(pid: int, seconds: float) -> Iterator[None]:
 def run_drill(
     settings: Settings, requests: Sequence[Sequence[Path]], freeze_s: float, tell: Callable[[str], None]
 ) -> tuple[list[Run], float]:
-    """The four runs, uncoded first, and the deadline."""
+    """Runs the drill. Gives its four runs, with the uncoded ones first, and the deadline that they had."""
     code = code_in_force(settings)[0].code
     with ray_runtime():
         with embedded(settings, WAIT_FOR_ALL, tell) as url:
@@ -91,7 +91,7 @@ def run_drill(
 
 @contextmanager
 def embedded(settings: Settings, changes: Mapping[str, object], tell: Callable[[str], None]) -> Iterator[str]:
-    """The URL of a service of its own."""
+    """Runs a service for the length of the block, and gives its URL."""
     settings = settings.model_copy(update={"port": 0, "address": None, **changes})
     tell(f"With --code {code_in_force(settings)[0].code}:")
     with running_service(settings) as service:

@@ -27,7 +27,10 @@ Files = Sequence[Path]
 
 @dataclass(frozen=True)
 class Point:
-    """`on_time` and `refused` are shares of the requests. The others are shares of the answers."""
+    """One code's results at one load.
+
+    `on_time` and `refused` are shares of the requests. The others are shares of the answers.
+    """
 
     code: str
     load: float
@@ -39,7 +42,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Replay:
-    """`capacity` is the uncoded service's, in requests a second."""
+    """A replay's results. `capacity` is that of the uncoded service, in requests a second."""
 
     capacity: float
     deadline_ms: float
@@ -56,7 +59,7 @@ class _Caller:
     async def run(
         self, url: str, code: str, loads: Sequence[float], tell: Callable[[str], None]
     ) -> list[Point]:
-        """The first service is the uncoded one, which sets the scale."""
+        """Measures one service at each load. The first service is the uncoded one, whose capacity sets the scale."""
         size = len(self._requests[0])
         async with AsyncClient(url, self._settings.secret, retries=0, images_per_request=size) as client:
             self._scoring = Scoring((await client.status()).scoring)
@@ -77,7 +80,10 @@ class _Caller:
             return points
 
     async def _saturate(self, client: AsyncClient) -> float:
-        """Every request is sent at least once, which gives the plain model's classes too."""
+        """Measures the service's capacity.
+
+        Every request is sent at least once, which gives the plain model's classes too.
+        """
         start, workers = perf_counter(), len((await client.status()).workers)
         numbered = enumerate(cycle(self._requests))
         queue = takewhile(
@@ -100,7 +106,7 @@ class _Caller:
         return answered / (perf_counter() - start)
 
     async def _offer(self, client: AsyncClient, code: str, load: float) -> Point:
-        """Each request leaves at its moment, whatever has become of the earlier ones."""
+        """Measures one load. Each request leaves at its time, whatever has become of the earlier ones."""
         moments = self._arrivals(len(self._requests), load * self.capacity, np.random.default_rng(0))
         start, tasks = perf_counter(), []
         for moment, files in zip(moments, self._requests, strict=True):
@@ -123,7 +129,7 @@ class _Caller:
     async def _send(
         self, client: AsyncClient, files: Files, due: float
     ) -> tuple[float, list[Prediction] | GCCRayError]:
-        """The milliseconds since it was `due`, and what came of it."""
+        """Sends one request. Gives the milliseconds since it was `due`, and its predictions or its error."""
         reply: list[Prediction] | GCCRayError
         try:
             reply = await client.classify(files, classes_to_compare(self._scoring))

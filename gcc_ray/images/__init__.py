@@ -1,1 +1,1 @@
-"""From a file's bytes to a model's pixels."""
+"""Turns a file's bytes into a model's pixels."""

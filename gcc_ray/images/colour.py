@@ -1,4 +1,4 @@
-"""Any mode and colour profile to 8-bit sRGB or grey, on white."""
+"""Converts any mode and colour profile to 8-bit sRGB or grey, on a white background."""
 
 from collections import deque
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""How long a file will take to decode, from a look at its header that is too brief to hold anyone up."""
+"""Predicts how long a file will take to decode, from a brief look at its header."""
 
 from typing import NamedTuple
 

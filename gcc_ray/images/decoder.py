@@ -1,4 +1,4 @@
-"""A file's pixels, in a thread or in another process."""
+"""Decodes a file to pixels, in a thread or in another process."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ class DecodeRequest:
 
 
 def decode(request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
-    """None if the image has more than `most_pixels`."""
+    """Gives a file's pixels or its error, or None if the image has more than `most_pixels`."""
     try:
         image = open_image(request.file, request.max_megapixels)
         return (

@@ -1,4 +1,4 @@
-"""Samples of more than 8 bits, which Pillow would clip or misread, scaled to 8."""
+"""Scales samples of more than 8 bits down to 8. Pillow would clip or misread them."""
 
 import numpy as np
 
@@ -15,7 +15,10 @@ CHUNK = 2**20
 
 
 def eight_bits(values: Array, bits: int | None = None) -> Array:
-    """`bits` is how many of a sample's bits are in use, where that is known. NaN becomes black."""
+    """Scales samples to 8 bits.
+
+    `bits` is how many of a sample's bits are in use, where that is known. NaN becomes black.
+    """
     black, white = (0, 2**bits - 1) if bits and values.dtype.kind == "u" else _range(values, bits)
     scaled = np.empty(values.shape, np.uint8)
     rows = max(CHUNK // values[0].size, 1)
@@ -27,7 +30,10 @@ def eight_bits(values: Array, bits: int | None = None) -> Array:
 
 
 def _range(values: Array, bits: int | None) -> tuple[float, float]:
-    """Black and white: the type's own, or for a wide type the smallest usual ones that hold the picture."""
+    """The values of black and white.
+
+    They are the type's own, or for a wide type the smallest usual ones that hold the picture.
+    """
     step = max(int((values.size / CHUNK) ** 0.5), 1)
     sample = values[::step, ::step].astype(np.float64).ravel()
     sample = sample[np.abs(sample) < 1e30]  # Neither NaN nor a marker for "no data".

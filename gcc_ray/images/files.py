@@ -40,7 +40,7 @@ class SystemFolder:
 
 
 def find_images(paths: Iterable[Path]) -> Iterator[Path]:
-    """Files as they are named, and the images that can be read in folders."""
+    """Yields the files that are named, and the readable images in the folders that are."""
     for path in paths:
         if not path.exists():
             raise ConfigError(f"{path} does not exist")
@@ -90,7 +90,10 @@ def _identity(folder: Path) -> tuple[int, int]:
 
 
 def _looks_like_an_image(path: Path) -> bool:
-    """Goes by name or by content, so that a damaged photo gets its error, and a misnamed one its answer."""
+    """Whether a file's name or its content is an image's.
+
+    A damaged photo so gets its error, and a misnamed one its answer.
+    """
     if EXTENSIONS.fullmatch(path.suffix):
         return True
     with path.open("rb") as file:

@@ -22,7 +22,7 @@ MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 
 
 class Jpeg(NamedTuple):
-    """What a header says. If the file has `one_scan`, no other can follow, and its size bounds its time."""
+    """A JPEG's header. If the file has only `one_scan`, its size bounds the time to decode it."""
 
     size: tuple[int, int]
     mode: str

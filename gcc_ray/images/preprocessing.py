@@ -48,7 +48,7 @@ class Preprocessing:
             raise ConfigError(f"{self.fit!r} is no fit; choose one of {', '.join(get_args(Fit))}")
 
     def __str__(self) -> str:
-        """As flags, so that a reader knows which to change."""
+        """Describes it as flags, so that a reader knows which to change."""
         resize = self.resize if isinstance(self.resize, int) else "{}x{}".format(*self.resize)
         mean, std = (
             ",".join(f"{value:g}" for value in values[:: -1 if self.bgr else 1])
@@ -66,11 +66,11 @@ class Preprocessing:
 
     @property
     def box(self) -> tuple[int, int]:
-        """`resize` as (height, width)."""
+        """The setting `resize` as (height, width)."""
         return (self.resize, self.resize) if isinstance(self.resize, int) else self.resize
 
     def pixels(self, image: Image.Image) -> Array:
-        """uint8 (channels, height, width), red first."""
+        """Resizes and crops an image with Pillow, to uint8 (channels, height, width) with red first."""
         (height, width), resample = self.size, Image.Resampling[self.interpolation.upper()]
         if len(self.mean) == 1:
             image = image.convert("L")
@@ -89,7 +89,7 @@ class Preprocessing:
         return self._array(self._centre(image.resize((across, down), resample, box), width, height))
 
     def resized(self, width: int, height: int) -> tuple[int, int]:
-        """The (width, height) of such an image before the crop."""
+        """The (width, height) that an image of this size has after the resize, and before the crop."""
         if isinstance(self.resize, int):
             long = int(self.resize * max(width, height) / min(width, height))
             return (self.resize, long) if width <= height else (long, self.resize)
@@ -108,7 +108,7 @@ class Preprocessing:
         return slice(top, top + rows), slice(left, left + columns)
 
     def normalised(self, pixels: Array) -> Array:
-        """What the model sees of pixels (..., channels, height, width)."""
+        """Normalises pixels (..., channels, height, width), as the model sees them."""
         mean, std = self._moments()
         return np.asarray(((pixels / np.float32(255) - mean) / std)[..., :: -1 if self.bgr else 1, :, :])
 
@@ -120,7 +120,10 @@ class Preprocessing:
         return np.array([self.mean, self.std], np.float32)[..., None, None]
 
     def _margin(self, whole: int, part: int) -> int:
-        """Negative where the part is the larger, and must be padded."""
+        """The pixels that the crop cuts off before the part.
+
+        It is negative if the part is larger, and must be padded.
+        """
         half = (whole - part) / 2
         return int(half) if self.round_down or half < 0 else round(half)
 

@@ -59,7 +59,7 @@ Header = Jpeg | ImageFile.ImageFile | TiffPage
 
 @dataclass(frozen=True)
 class Reading:
-    """The settings of the same names."""
+    """The settings that decide how a file is read. `Settings` describes each."""
 
     fast_jpeg: bool = False
     ignore_colour_profiles: bool = False
@@ -80,7 +80,7 @@ class Opened:
 
 
 def open_image(data: bytes, max_megapixels: float) -> Opened:
-    """Reads the header only, so the size is known before any memory is spent on pixels."""
+    """Opens a file and reads only its header, so that the size is known before any memory is spent on pixels."""
     if not data:
         raise NotAnImageError("the file is empty")
     if jpeg := ordinary_jpeg(data):
@@ -104,7 +104,7 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
 
 
 def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading | None = None) -> Array:
-    """The first frame, upright, in sRGB, at the model's size: uint8 (channels, height, width)."""
+    """Decodes the first frame: upright, in sRGB and at the model's size, as uint8 (channels, height, width)."""
     reading = reading or Reading()
     needed = max(preprocessing.box)
     side = needed if reading.fast_jpeg else max(OVERSAMPLING * needed, LEAST_REDUCED_SIDE)
@@ -165,7 +165,7 @@ def _decode(image: ImageFile.ImageFile, data: bytes, side: int, bit_depth: int |
 
 
 def _netpbm(image: ImageFile.ImageFile, data: bytes, bit_depth: int | None) -> Image.Image:
-    """Unless white is 255, Pillow would decode it in Python, for minutes."""
+    """Decodes a Netpbm file. Unless its white is 255, Pillow would do that in Python, which takes minutes."""
     decoder, _, offset, arguments = image.tile[0]
     white = arguments[-1] if decoder == "ppm" and isinstance(arguments, tuple) else 65535
     if decoder == "raw" and image.mode != "I":

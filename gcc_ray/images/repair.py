@@ -1,4 +1,4 @@
-"""Files that hold a whole picture, and that Pillow refuses all the same."""
+"""Repairs files that hold a whole picture, and that Pillow refuses all the same."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ MAX_SEGMENTS = 100_000
 
 
 def repaired(data: bytes) -> bytes | None:
-    """None if nothing can be done."""
+    """The file with its fault mended, or None if nothing can be done."""
     if data.startswith(b"\xff\xd8"):
         return data + END if _lacks_only_its_end(data) else None
     if data.startswith(b"\x89PNG"):
@@ -24,7 +24,7 @@ def repaired(data: bytes) -> bytes | None:
 
 
 def jpeg_segments(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each marker's number and content, up to the end marker."""
+    """Yields each marker's number and content, up to the end marker."""
     at = 2
     for _ in range(MAX_SEGMENTS):
         if not (marker := MARKER.search(data, at)) or marker[0] == END:
@@ -34,8 +34,10 @@ def jpeg_segments(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _lacks_only_its_end(data: bytes) -> bool:
-    """Given an end marker, decoders fill in whatever is missing. So every coefficient of every component
-    must have its last scan, and a strict decoder must find the scans whole.
+    """Whether a JPEG is whole but for its end marker.
+
+    Given an end marker, decoders fill in whatever is missing. So every coefficient of every component must have its
+    last scan, and a strict decoder must find the scans whole.
     """
     missing: set[tuple[int, int]] = set()
     for kind, content in jpeg_segments(data):
@@ -55,7 +57,10 @@ def _lacks_only_its_end(data: bytes) -> bool:
 
 
 def _without_text(data: bytes) -> bytes | None:
-    """Pillow limits how far a PNG's text may swell, and editors keep their whole history there."""
+    """A PNG without its text chunks.
+
+    Pillow limits how far a PNG's text may swell, and editors keep their whole history there.
+    """
     kept, at = [data[:8]], 8
     while at < len(data) and len(kept) < MAX_SEGMENTS:
         end = at + 12 + int.from_bytes(data[at : at + 4])

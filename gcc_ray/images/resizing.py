@@ -1,4 +1,4 @@
-"""A decoded image to the model's pixels, with a vectorised resize that stays within 2 levels of Pillow's.
+"""Resizes a decoded image to the model's pixels, with vectorised code that stays within 2 levels of Pillow's.
 
 Only the part that the crop keeps is resized, and the image is turned upright once it is small.
 """
@@ -135,6 +135,6 @@ def _resample(image: Image.Image, x: Span, y: Span, algorithm: ResizeAlg) -> Ima
 
 
 def _planes(image: Image.Image) -> Array:
-    """Each colour's plane whole, which a worker normalises in half the time of interleaved pixels."""
+    """An image as separate colour planes, which a worker normalises in half the time of interleaved pixels."""
     planes = [image.tobytes()] * 3 if image.mode == "L" else [image.tobytes("raw", band) for band in "RGB"]
     return np.frombuffer(bytearray().join(planes), np.uint8).reshape(3, image.height, image.width)

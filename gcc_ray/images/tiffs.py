@@ -1,4 +1,4 @@
-"""TIFFs whose samples are not plain bytes. Pillow refuses some of those, and misreads others."""
+"""Reads TIFFs whose samples are not plain bytes. Pillow refuses some of those, and misreads others."""
 
 import logging
 from io import BytesIO
@@ -22,7 +22,7 @@ MODES = {
 
 
 def deep_page(data: bytes) -> tifffile.TiffPage | None:
-    """The first image's header, unless it is one for Pillow."""
+    """The header of a TIFF's first image, or None if that image is left to Pillow."""
     try:
         page = tifffile.TiffFile(BytesIO(data)).pages.first
         deep = page.dtype is not None and page.dtype not in (np.uint8, np.bool_)
@@ -32,13 +32,13 @@ def deep_page(data: bytes) -> tifffile.TiffPage | None:
 
 
 def bytes_needed(page: tifffile.TiffPage) -> int:
-    """To decode it. A tile may be larger than its image."""
+    """The memory that it takes to decode a page. A tile may be larger than its image."""
     assert page.dtype is not None
     return page.nbytes + int(np.prod(page.chunks, dtype=object)) * page.dtype.itemsize
 
 
 def read_page(page: tifffile.TiffPage, bit_depth: int | None) -> Image.Image:
-    """With 8 bits a sample, and with the file's orientation and colour profile."""
+    """Decodes a page to 8 bits a sample, and keeps the file's orientation and colour profile."""
     mode = MODES[PHOTOMETRIC(page.photometric)]
     extras = zip(range(len(mode), page.samplesperpixel), page.extrasamples, strict=False)
     alpha = [(at, kind) for at, kind in extras if kind != EXTRASAMPLE.UNSPECIFIED][:1]
@@ -72,7 +72,7 @@ def read_page(page: tifffile.TiffPage, bit_depth: int | None) -> Image.Image:
 
 
 def _bits(page: tifffile.TiffPage, bit_depth: int | None) -> int | None:
-    """A file may say that it uses fewer bits than it stores."""
+    """The bits of a sample that are in use. A file may say that it uses fewer than it stores."""
     assert page.dtype is not None
     if page.dtype.kind == "u":
         if isinstance(page.bitspersample, int) and page.bitspersample < 8 * page.dtype.itemsize:

@@ -23,7 +23,7 @@ KINDS = {
 
 
 def unsupported_kind(data: bytes) -> str | None:
-    """What the file is, if that is known."""
+    """The name of a file's kind, if it is a known one that is not read."""
     if data.startswith(b"\xff\xd8"):
         kind, frame = next((segment for segment in jpeg_segments(data) if segment[0] in FRAMES), (0, b""))
         if kind == 0xF7:

@@ -1,1 +1,1 @@
-"""From a model's name to something that runs it. `source.py` is the way in, and `loading.py` picks a loader."""
+"""Turns a model's name into something that runs it. `source.py` is the way in, and `loading.py` picks a loader."""

@@ -53,9 +53,9 @@ def out_of_memory(error: Exception) -> bool:
 
 
 def few_sizes(largest: int, fewer: bool = False) -> tuple[int, ...]:
-    """1, 2, 3, 4, 6, 8, 12, 16, 24, ... and the largest, so that padding is under a third of any batch.
+    """The batch sizes to pad to: 1, 2, 3, 4, 6, 8, 12, 16, 24, ... and the largest.
 
-    `fewer` keeps only the powers of two.
+    Padding is so under a third of any batch. `fewer` keeps only the powers of two.
     """
     bases = (2,) if fewer else (2, 3)
     sizes = {base << doublings for base in bases for doublings in range(largest.bit_length())}
@@ -63,10 +63,11 @@ def few_sizes(largest: int, fewer: bool = False) -> tuple[int, ...]:
 
 
 class Batcher:
-    """`most` is how many shards fit at once. It is None until some have not, and grows back towards a `full` batch,
-    since a neighbour on the device may have given its memory up.
+    """Splits a call into batches that fit the device's memory.
 
-    If it has `sizes`, the runner gets only batches of so many images, all of one shape.
+    `most` is how many shards fit at once. It is None until some have not, and grows back towards a `full` batch,
+    since a neighbour on the device may have given its memory up. If it has `sizes`, the runner gets only batches of
+    so many images, all of one shape.
     """
 
     def __init__(self, runner: Runner, sizes: tuple[int, ...] = (), full: int = 32) -> None:
@@ -79,7 +80,10 @@ class Batcher:
         return self._run(shards, self._batches(shards), {}, check)
 
     def stage(self, shards: Sequence[Array]) -> Staged:
-        """Has a runner that can do so get the inputs ready. Another call may be running meanwhile."""
+        """Gets a call's inputs ready on the device, if the runner can do that.
+
+        Another call may be running meanwhile.
+        """
         batches, stage = self._batches(shards), getattr(self.runner, "stage", None)
         try:
             staged = {at: stage(batch) for at, (_, batch) in enumerate(batches)} if stage else {}
@@ -109,7 +113,10 @@ class Batcher:
         ]
 
     def _try(self, batch: Sequence[Array], staged: Staged | None, check: Check | None) -> list[Array] | None:
-        """None if it does not fit. The next try comes when the traceback no longer holds the tensors."""
+        """Runs one batch, and gives None if it does not fit.
+
+        The caller tries again once the traceback no longer holds the tensors.
+        """
         if len(batch) > (self.most or len(batch)):
             return None  # It was staged before the limit was found.
         try:
@@ -145,7 +152,7 @@ class Batcher:
         self._changed_at = self._rose_at = now
 
     def _batches(self, shards: Sequence[Array]) -> list[tuple[Sequence[int], Sequence[Array]]]:
-        """Each with the shard that each of its members comes from."""
+        """Splits shards into batches. Each comes with the index of the shard that each of its members belongs to."""
         if not (sizes := self.sizes):
             step, owners = self.most or len(shards) or 1, range(len(shards))
             return [(owners[at : at + step], shards[at : at + step]) for at in owners[::step]]
@@ -163,7 +170,7 @@ class Batcher:
 
 
 def finite(outputs: list[Array]) -> list[Array | None]:
-    """None in place of each that holds NaN or infinity."""
+    """The outputs, with None in place of each that holds NaN or infinity."""
     if not outputs or np.isfinite(np.concatenate(outputs, axis=None)).all():
         return list(outputs)
     return [output if np.isfinite(output).all() else None for output in outputs]

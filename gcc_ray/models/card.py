@@ -13,12 +13,14 @@ FEATURES, BOTH, TEXT = "features", "both", "text"
 
 @dataclass(frozen=True)
 class ModelCard:
-    """`activation` is what is applied to the outputs, and `scoring` is what they then mean.
+    """A loaded model's labels, preprocessing and kinds of output.
+
+    `activation` is what is applied to the outputs, and `scoring` is what they then mean.
 
     `notes` tell the operator what was chosen for them, and `assumptions` what may make the answers wrong. Another
-    replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have
-    so many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features.
-    `network` is a digest of the weights, and of how they are run. A model from the hub has its `revision`.
+    replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have so
+    many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features. `network` is a
+    digest of the weights, and of how they are run. A model from the hub has its `revision`.
     """
 
     labels: tuple[str, ...]
@@ -37,7 +39,7 @@ class ModelCard:
 
     @property
     def output(self) -> Output:
-        """What its workers give for an image."""
+        """The kind of output that the model's workers give for an image."""
         return Vectors(self.dimensions) if self.vectors else Classes(self.labels, self.scoring)
 
     @property

@@ -36,7 +36,7 @@ class _Entry(NamedTuple):
 
 
 class FileRecord:
-    """The content of some files, as it was when each was added. A folder stands for the files directly in it."""
+    """A record of some files' content, as it was when each was added. A folder stands for the files directly in it."""
 
     def __init__(self, paths: Iterable[Path] = ()) -> None:
         self._entries: dict[Path, _Entry] = {}

@@ -31,7 +31,7 @@ UNSUPPORTED = {
 
 
 def kind_of(path: Path) -> Kind:
-    """Raises, with what to do, for a file that is none of them."""
+    """The kind of a model's file. Raises, with what to do, if it is of no known kind."""
     try:
         with path.open("rb") as file:
             head = file.read(64)
@@ -65,7 +65,7 @@ def _archive(path: Path) -> Kind:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Empty if there is no such file."""
+    """Reads a JSON object, and gives an empty one if there is no such file."""
     try:
         return dict(json.loads(decode_text(path.read_bytes()))) if path.is_file() else {}
     except (ValueError, TypeError) as error:

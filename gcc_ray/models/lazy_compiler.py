@@ -17,7 +17,7 @@ UTILS = "torch._dynamo.utils"
 
 
 class _LazyUtils(ModuleType):
-    """It gives way to the real module as soon as that is needed."""
+    """Stands in for torch's module `_dynamo.utils`, and imports the real one as soon as it is needed."""
 
     def is_compile_supported(self, device_type: str) -> Any:
         return self.__getattr__("is_compile_supported")(device_type)
@@ -35,7 +35,7 @@ class _LazyUtils(ModuleType):
 
 @contextmanager
 def lazy_compiler() -> Iterator[None]:
-    """What is imported in the block gets the compiler when it first uses it."""
+    """Has the libraries that are imported in the block load torch's compiler only when they first use it."""
     try:
         from torch._compile import _disable_dynamo
     except ImportError:  # The compiler is then imported at once, which only takes longer.
@@ -45,7 +45,7 @@ def lazy_compiler() -> Iterator[None]:
     disable = torch.compiler.disable
 
     def disable_lazily(*args: Any, **kwargs: Any) -> Any:
-        """Torch has such a form for its own use, which takes a bare function."""
+        """Does `torch.compiler.disable` by torch's own lazy form, which takes only a bare function."""
         bare = len(args) == 1 and isfunction(args[0]) and not kwargs
         return (_disable_dynamo if bare else disable)(*args, **kwargs)
 

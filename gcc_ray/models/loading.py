@@ -1,4 +1,4 @@
-"""From a model's name to a classifier. Each library is imported only if it is asked for: they are slow to load."""
+"""Loads a classifier by its name. Each library is imported only if it is asked for, since they are slow to import."""
 
 import importlib
 from contextlib import suppress
@@ -24,7 +24,7 @@ from gcc_ray.models.weights.restoring import Restorer
 
 
 def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Classifier:
-    """A model that states no preprocessing gets that which it is `like`, or else ImageNet's usual."""
+    """Loads a model. If it states no preprocessing, it gets the one that it is `like`, or else ImageNet's usual."""
     try:
         overrides, restorer = source.overrides, None
         if source.weights:

@@ -46,7 +46,7 @@ class Layout:
     protected: int
 
     def strengths(self, run: Callable[[], object]) -> list[int]:
-        """The numbers of tokens to merge in each block, for the image that the model gets in `run`."""
+        """The choices for how many tokens each block merges, for the image that the model gets in `run`."""
         counts: list[int] = []
         with self.blocks[0].register_forward_hook(lambda *given: counts.append(given[-1].shape[1])):
             run()
@@ -117,7 +117,7 @@ class _Pass:
         return ((tokens, bias, *rest[1:]), kwargs) if rest else (args, kwargs | {self._layout.mask: bias})
 
     def note_keys(self, _layer: object, _inputs: object, keys: Tensor) -> None:
-        """Keeps their mean over the heads. Timm has split them by head already."""
+        """Keeps a block's attention keys, averaged over the heads. Timm has split them by head already."""
         self._keys = keys.mean(1) if keys.ndim == 4 else keys.unflatten(2, (self._layout.heads, -1)).mean(2)
 
     def merge(self, tokens: Tensor) -> Tensor:

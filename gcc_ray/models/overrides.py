@@ -8,7 +8,10 @@ from gcc_ray.images.preprocessing import Preprocessing
 
 @dataclass(frozen=True)
 class Overrides:
-    """None leaves a part as the model has it. With `bgr`, the mean and the std have blue first."""
+    """The preprocessing flags.
+
+    None leaves a part as the model has it. With `bgr`, the mean and the std have blue first.
+    """
 
     size: tuple[int, int] | None = None
     resize: int | tuple[int, int] | None = None
@@ -21,7 +24,10 @@ class Overrides:
         return replace(others, **{name: value for name, value in vars(self).items() if value is not None})
 
     def apply(self, own: Preprocessing) -> Preprocessing:
-        """A new size alone keeps the share of the image that the crop shows."""
+        """The model's `own` preprocessing with these parts changed.
+
+        A new size alone keeps the share of the image that the crop shows.
+        """
         size, channels = self.size or own.size, len(own.mean)
         if self.resize:
             own = replace(own, size=size, resize=self.resize, fit="squash")

@@ -40,7 +40,10 @@ def check_name(source: ModelSpec, factories: bool = True) -> None:
 
 
 def _check_architecture(library: str, name: str, pretrained: bool) -> None:
-    """Importing the library takes seconds, so that is left for a name that its source does not plainly hold."""
+    """Raises if a library has no such architecture.
+
+    Importing the library takes seconds, so that is done only for a name that is not plainly in its source.
+    """
     architecture, _, tag = name.partition(".")
     spec = find_spec(library)
     for file in Path(spec.origin).parent.glob("models/*.py") if spec and spec.origin else ():

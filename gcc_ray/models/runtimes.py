@@ -20,7 +20,7 @@ from gcc_ray.models.runner.runner import ModelRunner
 
 
 class _Converted(Exported):
-    """An ONNX model. The sizes that it does not take go to the `eager` one."""
+    """A model that was converted to ONNX. Image sizes that it does not take go to the `eager` model."""
 
     def __init__(self, path: Path, eager: ModelRunner) -> None:
         inner = OnnxModule(path).to(eager.device)
@@ -97,7 +97,10 @@ def _by_onnx(eager: ModelRunner, cache: Path) -> ModelRunner:
 
 
 def _compiled(eager: ModelRunner, cache: Path) -> ModelRunner:
-    """It compiles when it is first called. Torch fills in its own default for the cache, which is not kept."""
+    """The model under `torch.compile`, which compiles when it is first called.
+
+    Torch fills in its own default for the cache's folder, and that is not kept.
+    """
     if "torchinductor_" in os.environ.get("TORCHINDUCTOR_CACHE_DIR", "torchinductor_"):
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache)
     module: Any = (
@@ -120,7 +123,10 @@ def _graphed(eager: ModelRunner) -> ModelRunner:
 
 
 def _checked(replica: ModelRunner, eager: ModelRunner) -> ModelRunner:
-    """At each size that the model takes, alone and in a batch."""
+    """Gives the `replica` if it answers as the eager model does, at each size, alone and in a batch.
+
+    Raises otherwise.
+    """
     card, pictures = eager.card, scenes(3, *eager.card.preprocessing.shape)
     for height, width in eager.sizes:
         images = list(resized_centre(pictures, card.preprocessing.size, (height, width)))

@@ -18,7 +18,7 @@ FOLDERS = "config.json", "adapter_config.json"
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Relative paths and a factory's module are looked for in `folder`.
+    """A model's name, files and options. Relative paths and a factory's module are looked for in `folder`.
 
     A model from the hub is loaded at the `revision`, if one is given.
     """
@@ -91,7 +91,7 @@ class ModelSpec:
         return {name: _value(text) for name, _, text in (option.partition("=") for option in self.options)}
 
     def library(self) -> tuple[str, str]:
-        """Who loads the model, and by what name."""
+        """The library that loads the model, and the model's name in it."""
         name, path = self.name, self.path(self.name)
         prefix, _, rest = name.partition(":")
         if path.is_file():
@@ -126,7 +126,7 @@ def _folder(name: str, path: Path) -> tuple[str, str]:
 
 
 def _export_in(folder: Path) -> Path | None:
-    """Other precisions often lie beside a `model.onnx`."""
+    """The exported model in a folder, if there is one. Other precisions often lie beside a `model.onnx`."""
     files = sorted(folder.glob("*.onnx")) or sorted(folder.glob("*/*.onnx"))
     files = [file for file in files if file.name == "model.onnx"] or files
     if len(files) > 1:

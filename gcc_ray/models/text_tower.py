@@ -30,7 +30,7 @@ class TextTower:
         return list(self.vectors([shard.tobytes().decode() for shard in shards]))
 
     def warmed_up(self) -> "TextTower":
-        """The same, padded to a few sizes of batch that it has met. A GPU makes a plan for each new shape."""
+        """Runs a few batch sizes, and gives a tower that pads to those. A GPU makes a plan for each new shape."""
         padded = replace(self, sizes=few_sizes(BATCH, fewer=True))
         for size in padded.sizes:
             padded.vectors(["a photo"] * size)

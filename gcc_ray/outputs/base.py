@@ -13,7 +13,10 @@ EXACT = "exact"
 
 @dataclass(slots=True)
 class Answer:
-    """`read` names what gave it. `errors` are that read's on the inputs that were audited last."""
+    """A model's output for one input.
+
+    `read` names what gave it. `errors` are that read's on the inputs that were audited last.
+    """
 
     output: Array
     read: str = EXACT
@@ -34,7 +37,7 @@ class Judge(ABC):
 
     @abstractmethod
     def agreement(self, recovered: Array, exact: Array) -> float:
-        """From 0 to 1."""
+        """How well the two agree, from 0 to 1."""
 
     def lead(self, recovered: Array) -> float:
         """How far an answer is from being another, in logits."""
@@ -53,26 +56,29 @@ class Output(Judge):
     noise: ClassVar[float] = 0.6
 
     def finish(self, answer: Answer) -> Array:
-        """The numbers that a caller gets."""
+        """Turns an answer into the numbers that a caller gets."""
         return answer.output
 
     def fingerprint(self, output: Array) -> Array:
-        """On a scale on which two sound workers' outputs differ only by rounding."""
+        """An output on a scale on which two sound workers differ only by rounding."""
         return output
 
     def decidedness(self, recovered: Array) -> tuple[float, ...]:
-        """Whatever about one recovered output foretells its agreement."""
+        """The features of a recovered output from which the audit predicts its agreement."""
         return ()
 
     def error(self, recovered: Array, exact: Array) -> Array | None:
-        """For a kind from which other answers are derived, to judge those by."""
+        """How a recovered output differs from the exact one, if other answers are derived from this kind.
+
+        It is used to judge those.
+        """
         return None
 
     @abstractmethod
     def report(self, answer: Answer) -> dict[str, Any]:
-        """Its fields in the JSON."""
+        """An answer's fields in the JSON."""
 
     @property
     @abstractmethod
     def effort(self) -> int:
-        """How long one report takes to write, in scores with their labels."""
+        """The cost of writing one report, counted in scores with their labels."""

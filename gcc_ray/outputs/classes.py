@@ -14,7 +14,7 @@ WIDEST_MARGIN = 8.0
 
 @dataclass(frozen=True)
 class Classes(Output):
-    """A report has the best `top_k`."""
+    """Scores for classes, of which the best `top_k` are reported."""
 
     labels: Sequence[str] = ()
     scoring: Scoring = Scoring.SOFTMAX

@@ -15,7 +15,7 @@ NUMBERS_A_SCORE = 16
 
 @dataclass(frozen=True)
 class Vectors(Output):
-    """A report has the numbers, or else the `base64` of them in little-endian float32. It may `normalize` them."""
+    """Vectors, which are reported as numbers, or as the `base64` of little-endian float32. It may `normalize` them."""
 
     dimensions: int
     base64: bool = False
@@ -48,5 +48,5 @@ class Vectors(Output):
 
 
 def unit(vectors: Array) -> Array:
-    """Along the last axis."""
+    """Scales vectors to a length of 1, along the last axis."""
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30))

@@ -21,9 +21,10 @@ LONE_LABEL = (
 
 @dataclass(frozen=True)
 class ZeroShot:
-    """logits = scale * cosine + bias. `texts` (labels, dimensions) are the unit vectors of the service's labels.
+    """A two-tower model's way from vectors to classes. logits = scale * cosine + bias.
 
-    With no `scoring`, the scores are the cosines.
+    `texts` (labels, dimensions) are the unit vectors of the service's labels. With no `scoring`, the scores are the
+    cosines.
     """
 
     scale: float

@@ -1,4 +1,4 @@
-"""Whether this process gets the CPU that it wants."""
+"""Measures whether this process gets the CPU that it wants."""
 
 import os
 from contextlib import suppress

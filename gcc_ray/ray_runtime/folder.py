@@ -14,7 +14,10 @@ BELOW = f"/{PREFIX}12345678/ray/session_2000-01-01_00-00-00_000000_4194304/socke
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
-    """It is where Ray would have put its own, unless the sockets' paths would be too long there."""
+    """Makes the folder, and removes it after the block.
+
+    It is where Ray would have put its own, unless the sockets' paths would be too long there.
+    """
     parent = Path(os.environ.get("RAY_TMPDIR") or gettempdir()).absolute()
     if len(bytes(parent)) + len(BELOW) > SOCKET_PATH:
         parent = Path("/tmp")
@@ -24,7 +27,7 @@ def private_folder() -> Iterator[Path]:
 
 
 def keep_logs(folder: Path) -> str:
-    """Moves Ray's logs out of the folder, and gives the words that say where to."""
+    """Moves Ray's logs out of the folder, and gives a phrase that says where they are now."""
     try:
         logs = (folder / "ray" / "session_latest" / "logs").resolve(strict=True)
         kept = logs.rename(Path(mkdtemp(prefix=f"{PREFIX}died-", dir=folder.parent), "logs"))

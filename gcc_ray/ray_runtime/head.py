@@ -22,7 +22,7 @@ async def ask_head(
 
 
 def actor_names(namespace: str, prefix: str) -> list[str]:
-    """Of the actors that are running, or are waiting for a node."""
+    """The names of the actors that are running or are waiting for a node."""
     listed = ray.util.list_named_actors(all_namespaces=True)
     entries = (entry for entry in listed if isinstance(entry, dict) and entry["namespace"] == namespace)
     return [entry["name"] for entry in entries if entry["name"].startswith(prefix)]

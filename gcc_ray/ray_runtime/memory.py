@@ -13,7 +13,7 @@ class Trimmer:
         self._due: float | None = None
 
     def postpone(self) -> None:
-        """It is called for each request, so it leaves the timer as it is."""
+        """Puts off the next trim. It is called for each request, so it does not touch the timer."""
         if self._due is None:
             asyncio.get_running_loop().call_later(self._idle_seconds, self._wake)
         self._due = monotonic() + self._idle_seconds

@@ -18,7 +18,10 @@ CONNECT_TIMEOUT = 1.0
 
 @dataclass(frozen=True)
 class Node:
-    """`raylet` is a host and a port. One that is being drained has a `gone_at`, on this process's monotonic clock."""
+    """A node of the cluster.
+
+    `raylet` is a host and a port. One that is being drained has a `gone_at`, on this process's monotonic clock.
+    """
 
     resources: Mapping[str, float]
     raylet: tuple[str, int]
@@ -37,7 +40,7 @@ class Node:
 
 
 def list_nodes() -> dict[str, Node]:
-    """Those that the head takes for alive, by their ids."""
+    """The nodes that the head takes to be alive, by their ids."""
     # No public call lists the drains, and these cannot be made through Ray Client.
     direct = not client.ray.is_connected()
     deadlines: dict[str, int] = state.get_draining_nodes() if direct else {}
@@ -60,7 +63,10 @@ def own_node_is_draining() -> bool:
 
 
 async def is_lost(node: Node | None) -> bool:
-    """The head takes 15 s or more to notice. Until then, an actor's error does not say what it died of."""
+    """Whether a node is lost, found out sooner than the head does.
+
+    The head takes 15 s or more, and until then an actor's error does not say what it died of.
+    """
     if not node:
         return True
     try:

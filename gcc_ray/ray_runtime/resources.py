@@ -13,12 +13,12 @@ Nodes = Sequence[Mapping[str, float]]
 
 
 def free_resources() -> Nodes:
-    """What nobody uses of the `live_nodes`."""
+    """The unused resources of each of the `live_nodes`."""
     return [node.available for node in list_nodes().values() if node.gone_at is None]
 
 
 def live_nodes() -> Nodes:
-    """But for those that are being drained, on which Ray starts nothing."""
+    """The resources of each live node that is not being drained. Ray starts nothing on one that is."""
     return [node.resources for node in list_nodes().values() if node.gone_at is None]
 
 
@@ -42,7 +42,10 @@ class Demand:
         return cls(workers, settings.gpus_per_worker, settings.cpus_per_worker, settings.max_workers, others)
 
     def settled(self, nodes: Nodes) -> "Demand":
-        """Decided once, so that workers whose node is lost wait for another and do not change their kind."""
+        """The demand with its open values decided for these nodes.
+
+        That is done once, so that workers whose node is lost wait for another and do not change their kind.
+        """
         gpus = self.gpus if self.gpus is not None else float(_total(nodes, "GPU") > 0)
         cpus = self.cpus
         if cpus is None and not gpus:
@@ -65,18 +68,18 @@ class Demand:
         return {name: need for name, need in (("GPU", self.gpus), ("CPU", self.cpus)) if need}
 
     def size(self, nodes: Nodes) -> int:
-        """At its largest."""
+        """The most workers that the pool may have on these nodes."""
         return self.room(nodes) if self.workers == "auto" else self.most or self.workers
 
     def threads(self, nodes: Nodes) -> int:
-        """For each worker, so that they do not fight over cores."""
+        """The number of threads for each worker, chosen so that workers do not compete for cores."""
         if self.cpus and self.cpus > 1:
             return int(self.cpus)
         smallest = min((node["CPU"] for node in nodes if node.get("CPU")), default=1)
         return max(1, int(min(smallest, _total(nodes, "CPU") / max(self.size(nodes) + self.others, 1))))
 
     def check(self, nodes: Nodes) -> None:
-        """Ray would wait for ever, silently, for a worker that does not fit."""
+        """Raises if the workers do not fit the nodes. Ray would wait for them for ever, and say nothing."""
         workers, setting = 1 if self.workers == "auto" else self.size(nodes), "max-" * bool(self.most)
         if self.room(nodes) >= workers:
             return
@@ -98,7 +101,7 @@ def _total(nodes: Nodes, name: str) -> float:
 
 
 def _fitting(amount: float, need: float) -> int:
-    """A fraction cannot be split over two devices."""
+    """How many workers with this `need` an `amount` holds. A fraction cannot be split over two devices."""
     return (
         int(amount // need)
         if need >= 1

@@ -61,10 +61,11 @@ def private_environment(home: Path) -> dict[str, str]:
 
 @contextmanager
 def without_monitoring() -> Iterator[None]:
-    """Nodes that start meanwhile have no autoscaler, log monitor or dashboard, and only the least of its agent.
+    """Has the nodes that start in the block run no autoscaler, log monitor or dashboard, and only the least of its
+    agent.
 
-    Each is a Python process that takes a second to start and then polls, and `ray.init` has no option for them.
-    If Ray renames one of these functions, its process is started after all.
+    Each is a Python process that takes a second to start and then polls, and `ray.init` has no option for them. If
+    Ray renames one of these functions, its process is started after all.
     """
     from ray._private import node, utils
 
@@ -80,7 +81,7 @@ def without_monitoring() -> Iterator[None]:
 def ray_runtime(
     address: str | None = None, on_fatal_error: Callable[[str], None] | None = None
 ) -> Iterator[None]:
-    """Ray, for the length of the block.
+    """Starts or joins Ray for the length of the block.
 
     With `on_fatal_error`, the death of an embedded Ray ends this process, after they have been told the cause.
     """
@@ -125,7 +126,7 @@ def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
 
 @contextmanager
 def _without_sighup() -> Iterator[None]:
-    """Processes that start meanwhile outlast a terminal that closes, so that accepted requests can be finished."""
+    """Has the processes that start in the block outlast a closing terminal, so that accepted requests can be finished."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
         yield
@@ -142,7 +143,7 @@ def _init(address: str, **options: Any) -> None:
 
 
 def _shut_down(children: set[psutil.Process]) -> None:
-    """Ray's own shutdown leaves behind a worker that is frozen."""
+    """Shuts Ray down, and kills what is left of it. Ray's own shutdown leaves a frozen worker behind."""
     family = family_of(children)
     try:
         if "ray" in sys.modules:

@@ -22,7 +22,9 @@ LONGEST_FREEZE = 60
 def watching(
     started: Collection[psutil.Process], on_fatal_error: Callable[[str], None] | None, folder: Path
 ) -> Iterator[None]:
-    """If one dies, Ray's logs are kept. With `on_fatal_error`, this process then exits with 1, and leaves neither
+    """Watches Ray's processes for the length of the block.
+
+    If one dies, Ray's logs are kept. With `on_fatal_error`, this process then exits with 1, and leaves neither
     processes nor Ray's `folder` behind.
     """
     import ray

@@ -1,4 +1,4 @@
-"""Who computes what, and when an answer is given. Events and the time come in, decisions go out; no I/O.
+"""Decides which worker computes what, and when an answer is given. It is given events and the time, and does no I/O.
 
 `Scheduler._next_call` is the rule that says what a free worker does next.
 """

@@ -18,7 +18,7 @@ class Arrived:
 
 @dataclass(frozen=True)
 class Left:
-    """The caller no longer waits."""
+    """The caller of a request no longer waits for it."""
 
     request: Request
 
@@ -54,7 +54,10 @@ class Draining:
 
 @dataclass(frozen=True)
 class Resized:
-    """This pool is to have `size` of the service's `places` for workers. So many are serving `elsewhere`."""
+    """This pool is to have `size` of the service's `places` for workers.
+
+    `elsewhere` counts those that serve in other pools.
+    """
 
     size: int
     places: int = 0
@@ -80,7 +83,7 @@ Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | Peer
 
 @dataclass
 class Decisions:
-    """What to do now. Ask again after any event, and at `wake_at` at the latest."""
+    """What the coordinator is to do now. It asks again after any event, and at `wake_at` at the latest."""
 
     finished: list[Request] = field(default_factory=list)
     send: list[Call] = field(default_factory=list)

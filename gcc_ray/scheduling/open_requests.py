@@ -18,8 +18,9 @@ _ALONE = Uncoded(1)
 
 
 class OpenRequests:
-    """`items` has each request's inputs that have left the queue. Those that have `changed` are reviewed next.
+    """The requests that have no answer yet.
 
+    `items` has each request's inputs that have left the queue. Those that have `changed` are reviewed next.
     `on_close` hears of each item that is no longer waited for, and `on_finish` of each request that is answered.
     """
 
@@ -38,7 +39,7 @@ class OpenRequests:
         self._code_for = lru_cache(None)(lambda code, k, exact: Uncoded(k) if exact else code.resized(k))
 
     def add(self, request: Request, code: Code, now: float) -> None:
-        """Queues its inputs. One that workers have died with is taken up where its last try left off."""
+        """Queues a request's inputs. One that workers have died with is taken up where its last try left off."""
         digests = list(map(self._quarantine.records.find, request.inputs))
         self.items[request] = [_suspect(request, at, own, now) for at, own in enumerate(digests) if own]
         self.touch(self.items[request])
@@ -60,7 +61,7 @@ class OpenRequests:
         return [Piece.of(Purpose.ORIGINAL, items, shard) for shard in required]
 
     def touch(self, items: Iterable[Item]) -> None:
-        """Has these items reviewed."""
+        """Marks these items for the next review."""
         self.changed |= dict.fromkeys(items)
 
     def review(self, now: float) -> None:
@@ -89,7 +90,10 @@ class OpenRequests:
                 self._close(item, now)
 
     def _is_settled(self, request: Request) -> bool:
-        """A suspect's error is given before its trial only if it would otherwise hold up another's answer."""
+        """Whether a request whose inputs all have outcomes may end now.
+
+        A suspect's error is given before its trial only if it would otherwise hold up another's answer.
+        """
         answers = (isinstance(outcome, Answer) for outcome in request.outcomes.values())
         return any(answers) or not any(item.open for item in self.items[request])
 

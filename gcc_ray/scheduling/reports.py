@@ -11,13 +11,13 @@ from gcc_ray.codes.base import Array, Read
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
-    """A worker's logits for the input that probes use. A sound worker's are within `tolerance` of them."""
+    """A worker's logits for the probe input. Another sound worker's are within `tolerance` of them."""
 
     logits: Array
     tolerance: float
 
     def gap(self, other: "Fingerprint") -> float:
-        """Over the largest logit, or over 1 where all are small."""
+        """The largest difference between two fingerprints, over the largest logit, or over 1 if all are small."""
         if self.logits.shape != other.logits.shape:
             return inf
         return float(np.abs(self.logits - other.logits).max() / max(np.abs(self.logits).max(), 1))
@@ -28,12 +28,12 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Report:
-    """What a worker makes of a call. An output is None where the model fails on that input alone.
+    """A worker's result for a call. An output is None where the model fails on that input alone.
 
-    A `cause` with every output in place means that the model failed once for no fault of the inputs.
-    A call that was dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is
-    the most shards that the worker's memory holds, while that is under a full batch. Its `faults` say why it
-    has lost variants of the model, by their names.
+    A `cause` with every output in place means that the model failed once for no fault of the inputs. A call that was
+    dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is the most shards that the
+    worker's memory holds, while that is under a full batch. Its `faults` say why it has lost variants of the model,
+    by their names.
 
     `seconds` is how long the call had the device, after it had `waited` behind the call before it.
     """

@@ -45,5 +45,5 @@ class Request:
 
     @property
     def asap(self) -> bool:
-        """A deadline of 0 is none to meet. It only asks that no straggler be waited for."""
+        """Whether the deadline is 0. That is no deadline to meet, and only asks that no straggler be waited for."""
         return self.deadline == self.arrival

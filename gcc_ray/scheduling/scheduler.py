@@ -1,4 +1,7 @@
-"""Events update the state, and `decide` acts on it. The coordinator, the simulator and the tests all drive this."""
+"""The scheduler, in which events update the state and `decide` acts on it.
+
+The coordinator, the simulator and the tests all drive it.
+"""
 
 from collections import Counter
 from math import inf
@@ -137,7 +140,7 @@ class Scheduler:
             raise
 
     def decide(self, now: float, cpu_load: float = 0, contended: bool = False) -> Decisions:
-        """What to do now. The higher the `cpu_load` of whoever runs this, from 0 to 1, the fewer its calls.
+        """Decides what to do now. The higher the caller's `cpu_load`, from 0 to 1, the fewer and fuller the calls.
 
         The CPU is `contended` while more inputs are being decoded on all the cores that are to spare.
         """
@@ -164,7 +167,7 @@ class Scheduler:
         return decisions
 
     def _next_call(self, worker: Worker, now: float) -> Call | None:
-        """The first of these that there is. It may go to another worker that is as free, and better placed."""
+        """The most urgent call for a free worker. It may go to another worker that is as free, and better placed."""
         queue, retries = self.queue, self.retries
         call = (
             (retries.urgent and (retries.trial(now) or retries.call(worker, now)))
@@ -175,7 +178,10 @@ class Scheduler:
         return call if call or self.batcher.busy or queue or retries else self._optional_call(worker, now)
 
     def _optional_call(self, worker: Worker, now: float) -> Call | None:
-        """It is dropped as soon as other work wants its worker, where that is any use."""
+        """A call that no answer waits for.
+
+        It is dropped as soon as other work wants its worker, if that frees the worker sooner.
+        """
         wanted = self.spares or self.sampler.wants_sample(now) or self.pool.unchecked(worker, now)
         if not (wanted and self.canceller.delays_nobody(worker)):
             return None
@@ -197,7 +203,10 @@ class Scheduler:
         )
 
     def _prefetch(self, now: float) -> float:
-        """With a backlog, a worker gets its next call just before it ends this one. Gives when that is next due."""
+        """Sends a worker its next call just before it ends this one, if there is a backlog.
+
+        Gives when that is next due.
+        """
         enough = min(self.pool.times.shallow(EXACT), BACKLOG * (1 + self.batcher.busy))
         while len(self.queue) >= enough and not self.retries.urgent and (ending := self.pool.next_to_end()):
             worker, moment = ending
@@ -271,7 +280,7 @@ class Scheduler:
             self.open.review(now)
 
     def _fill(self, call: Call, now: float) -> None:
-        """Uses the room in which more inputs take an exact call no longer."""
+        """Adds inputs to an exact call for as long as they make it no slower."""
         if (
             call.purpose not in (Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE, Purpose.REFINEMENT)
             or call.rung
@@ -309,7 +318,7 @@ class Scheduler:
             self._replace(worker, cause, now)
 
     def _note(self, piece: Piece, call: Call, output: Array | None, cause: str | None, now: float) -> None:
-        """An output is back, or else the model failed on it."""
+        """Records a piece's output, or that the model failed on it."""
         codeword = piece.codeword
         if output is None:
             for shown in piece.items:

@@ -17,7 +17,10 @@ from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of
 
 
 class CallShape(NamedTuple):
-    """What a call holds. It is of one read, since a second size would need a pass of its own through the model."""
+    """A call's read and its number of inputs.
+
+    It has one read, since a second size would need its own pass through the model.
+    """
 
     read: str = EXACT
     inputs: int = 1
@@ -25,7 +28,7 @@ class CallShape(NamedTuple):
 
 @dataclass(frozen=True)
 class Policy:
-    """The settings of the same names, which `config.Settings` describes."""
+    """The scheduler's settings. `Settings` describes each under the same name."""
 
     hedge_budget: float = 0.1
     min_agreement: float = 0.0
@@ -44,7 +47,10 @@ class Health(StrEnum):
 
 @dataclass(eq=False)
 class Speed:
-    """`seconds` on the device for one exact read: the median of the `recent` calls, each scaled to that."""
+    """A worker's speed, as the `seconds` of one exact read on its device.
+
+    It is the median of the `recent` calls, each scaled to one read.
+    """
 
     seconds: float = 1.0
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=5))
@@ -87,7 +93,10 @@ class Suspicion:
 
 
 class FirstRead(NamedTuple):
-    """A cheap read for a stated agreement, which stands if its lead is above the `threshold`. A sample's never is."""
+    """A cheap read for a stated agreement.
+
+    Its answer stands if its lead is above the `threshold`, which a sample's never is.
+    """
 
     threshold: float
     result: tuple[Read, Array] | None = None
@@ -95,11 +104,11 @@ class FirstRead(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Item:
-    """The input at a `position` in a request, and at an `index` in a codeword. It is `open` while it is waited for.
+    """One input, at a `position` in its request and at an `index` in its codeword. It is `open` while it is waited for.
 
     `siblings` are all the codeword's items, and `unsent` counts the shards that it waits for in the queue.
-    `implicit_deadline` stands in for the deadline of a request that names none. It `needs_exact` if the model
-    failed on a read of it, or if a small one was not sure enough. Its `small` answer is not given before it is
+    `implicit_deadline` stands in for the deadline of a request that names none. It `needs_exact` if the model failed
+    on a read of it, or if a small one was not sure enough. Its `small` answer is not given before it is
     `held_until`, in case an exact one can be had.
     """
 
@@ -190,7 +199,7 @@ class Piece:
         return any(item.open for item in self.serves)
 
     def pixels(self) -> Array:
-        """Before its rung shrinks them."""
+        """The piece's pixels, before its rung shrinks them."""
         if self.mixture and not self.rung:
             assert self.shard is not None
             return self.codeword.shard(self.shard)
@@ -201,11 +210,11 @@ class Piece:
 
 @dataclass(eq=False, slots=True)
 class Call:
-    """One visit to a worker. An `optional` one gives way to any that is not.
+    """One message to a worker, with the pieces to run. An `optional` one gives way to any that is not.
 
-    Its moments are set when it is sent. One that is queued behind another counts from that one's end, and is
-    late whenever that one is. Once it is `dropped`, the worker has been told to abandon it. Its `result` is
-    answered, dropped or lost, once it has ended.
+    Its moments are set when it is sent. One that is queued behind another counts from that one's end, and is late
+    whenever that one is. Once it is `dropped`, the worker has been told to abandon it. Its `result` is answered,
+    dropped or lost, once it has ended.
     """
 
     worker: Worker

@@ -1,4 +1,4 @@
-"""Things by the moment that they are due, so that a step never has to look at all of them."""
+"""Keeps things in the order in which they are due, so that a step never has to look at all of them."""
 
 import heapq
 from itertools import count
@@ -29,7 +29,7 @@ class Timers(Generic[Thing]):
         return self._heap[0][0] if self._heap else inf
 
     def put(self, thing: Thing, moment: float) -> None:
-        """In place of its earlier moment, if it had one."""
+        """Sets when a thing is due, in place of any earlier time."""
         self.discard(thing)
         if len(self._heap) > 2 * len(self) + 64:
             self._heap = sorted(entry for entry in self._heap if entry[1] in self._things)

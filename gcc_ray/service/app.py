@@ -34,10 +34,10 @@ CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
 
 
 def build(args: dict[str, Any]) -> serve.Application:
-    """The builder for `serve run` and `serve deploy`. `args` holds settings by their names, and may have
-    `models`, as the file for --config does.
+    """The builder for `serve run` and `serve deploy`.
 
-    With a `port` among them, each cell listens there itself. Otherwise requests come through Serve's proxy.
+    `args` holds settings by their names, and may have `models`, as the file for --config does. With a `port` among
+    them, each cell listens there itself. Otherwise requests come through Serve's proxy.
     """
     settings = Settings.of(**{name: value for name, value in args.items() if name != "models"})
     origin = Origin(settings, args.get("models"))
@@ -80,8 +80,10 @@ def application(deployment: Deployment) -> serve.Application:
     )
 
     def elsewhere(name: str, policy: str, most_a_node: int, but: Collection[str]) -> Any:
-        """Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions,
-        and room for an upgrade there would let two cells share a node while another has none.
+        """Makes a deployment of cells on the nodes other than the head.
+
+        Every node has 1 of any implicit resource. Serve's `max_replicas_per_node` takes one for all versions, and
+        room for an upgrade there would let two cells share a node while another has none.
         """
         kind = digest(deployment.id, name, most_a_node, sorted(but))
         room = {"resources": {f"{IMPLICIT_RESOURCE_PREFIX}{DEPLOYMENT}-{kind}": 1 / most_a_node}}

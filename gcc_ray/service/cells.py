@@ -92,7 +92,10 @@ class Cells:
             await asyncio.sleep(TICK)
 
     def _wanted(self) -> tuple[ServedModel, ...]:
-        """The serving models. A process that has heard of a change late keeps to the old cell while that is better."""
+        """The models that requests should be routed to.
+
+        A process that has heard of a change late keeps to the old cell while that is better.
+        """
         current = {model.name: model for model in self._routes[-1].models}
 
         def better(new: ServedModel) -> ServedModel:

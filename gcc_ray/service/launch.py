@@ -44,7 +44,7 @@ class Service:
     _ask_all: Callable[[str], list[Any]]
 
     def events(self) -> list[Event]:
-        """Those since the last call."""
+        """The events for the log that have come since the last call."""
         return sorted((event for events in self._ask_all("events") for event in events), key=lambda e: e.time)
 
     def drain(self, timeout_s: float) -> None:
@@ -56,7 +56,7 @@ class Service:
 
 @contextmanager
 def running_service(settings: Settings, source: "Source | None" = None) -> Iterator[Service]:
-    """The service, ready, for the length of the block."""
+    """Runs the service for the length of the block, which begins once it is ready."""
     origin = Origin(settings, launched=True, source=source)
     models = origin.read()  # What will be refused is refused before Ray takes its time.
     settings = models[0]
@@ -83,7 +83,10 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
 
 @contextmanager
 def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) -> Iterator[Service]:
-    """On a cluster, a worker that was started ahead would outlive a launch that fails."""
+    """Deploys the application for the length of the block.
+
+    On a cluster no worker is started ahead, since it would outlive a launch that fails.
+    """
     from gcc_ray.cluster.manager import WorkerManager, dismiss_all
     from gcc_ray.service.changes.fitting import check_free
 
@@ -156,7 +159,10 @@ def _deploy(application: Any, name: str) -> None:
 
 
 def _listen(settings: Settings) -> socket.socket:
-    """Held here too, so that callers wait in its backlog while a cell is replaced."""
+    """Opens the listening socket.
+
+    The launcher holds it too, so that callers wait in its backlog while a cell is replaced.
+    """
     listening = bind(settings.host, settings.port, settings.address)
     try:
         if (

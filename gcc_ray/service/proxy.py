@@ -1,4 +1,4 @@
-"""For deployments whose requests come through Serve's Python proxy, in which this runs."""
+"""Middleware for Serve's Python proxy, for deployments whose requests come through that."""
 
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -8,12 +8,15 @@ from gcc_ray.service.http.responses import error_response
 
 
 def middlewares() -> list[Middleware]:
-    """What RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH names."""
+    """The middleware to add to the proxy. RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH names this function."""
     return [Middleware(_Unanswered)]
 
 
 class _Unanswered:
-    """When a replica dies with a request, Serve sends nothing, and the server makes a bare 500 of that."""
+    """Answers 503 when a replica dies with a request.
+
+    Serve would send nothing, which the server turns into a bare 500.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

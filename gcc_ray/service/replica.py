@@ -130,7 +130,10 @@ class Replica:
     # Starting
 
     async def _start(self, new_service: bool) -> None:
-        """Returns when it can answer with its own deployment's models. If it raises, any older deployment serves on."""
+        """Starts the process, and returns when it can answer with its deployment's models.
+
+        If it raises, any older deployment serves on.
+        """
         try:
             if self._cells.catalog.deployment != self._deployment.id:
                 await self._changer.deploy(self._cells.catalog, self._say)
@@ -156,7 +159,10 @@ class Replica:
             await self._grpc.start()
 
     def _start_tracing(self) -> Tracer | None:
-        """A platform may set the variables for all of its programs, so a missing extra does not stop the service."""
+        """Makes the tracer, if the variables ask for one.
+
+        A platform may set them for all of its programs, so a missing extra does not stop the service.
+        """
         os.environ.update(self._deployment.tracing | own_variables())
         try:
             return Tracer() if is_wanted() else None
@@ -239,7 +245,10 @@ class Replica:
         return [report for report in reports if report.url == url and report.name != self._process.name]
 
     async def _mend_proxies(self) -> None:
-        """Keeps looking, since Serve may start this node's proxy later, or start it again."""
+        """Keeps this node's Serve proxy mended for offers of HTTP/2.
+
+        Serve may start the proxy later, or start it again.
+        """
         mended = None
         while not self._deployment.origin.launched:
             with suppress(RayError):
@@ -305,9 +314,10 @@ class Replica:
         return any(cell.busy for cell in self._cells)
 
     async def _stop_accepting(self) -> None:
-        """A load balancer goes on sending connections until its probes have failed, so those fail first.
+        """Fails the readiness probe, and then stops taking connections.
 
-        That is needless if the service is shutting down, or if a cell that stays shares the socket.
+        A load balancer goes on sending them until its probes have failed. That is needless if the service is
+        shutting down, or if a cell that stays shares the socket.
         """
         process = self._process
         if process.url and not (process.draining or self._faulty):

@@ -17,7 +17,7 @@ COSTS = {EXACT: 1.0} | {rung.name: float(np.prod(rung.size) / np.prod(SHAPE[1:])
 
 @dataclass(frozen=True)
 class Reads:
-    """`outputs` (photos, classes) by the name of the read, for a model whose input has that `shape`.
+    """A simulated model's `outputs` (photos, classes) by the name of the read, for an input of that `shape`.
 
     `costs` are the reads' times over the exact one's. The model may have `variants`, beside the thumbnails.
     """

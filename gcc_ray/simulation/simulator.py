@@ -70,7 +70,7 @@ class Simulation:
         deadline: float | None = None,
         reads: Reads | None = None,
     ) -> None:
-        """`deadline` is in seconds, and saves finding the world's."""
+        """Sets up a simulation. A `deadline`, in seconds, saves finding the world's own."""
         self._world, self._scheme, self._reads = world, scheme, reads or Reads(invented_outputs())
         self._deadline = deadline or world.deadline * idle_median(world)
         self.scheduler = Scheduler(scheme.code, Policy(scheme.hedge_budget), Audit(Classes(), _photo))
@@ -85,7 +85,10 @@ class Simulation:
         self._refused: set[Request] = set()
 
     def run(self, requests: int, warm_up: int = 100, ignored: int = 0) -> Result:
-        """After a `warm_up` at a light load. So many of the first `requests` are `ignored` too."""
+        """Simulates so many requests, after a `warm_up` at a light load.
+
+        The first `ignored` requests are left out of the result.
+        """
         world = self._world
         self.scheduler.handle(Resized(world.workers), 0)
         lead = even(warm_up + 1, min(world.rate, 0.3 * world.rate / world.load), self._fate)
@@ -145,12 +148,12 @@ class Simulation:
         return seconds * self._world.overhead * float(self._rng.lognormal(0, self._world.noise))
 
     def _decided(self, decisions: Decisions) -> None:
-        """For a simulation that follows more than calls."""
+        """Is told of each decision, for a subclass that follows more than calls."""
 
     # The cell
 
     def _wait(self, wake_at: float) -> None:
-        """For the next event, and then handles all that have come."""
+        """Waits for the next event, and then handles all that have come."""
         until = max(self._now, min(wake_at, self._events[0][0] if self._events else inf))
         self._utilisation *= exp((self._now - until) / RECENTLY)
         self._now = until
@@ -198,7 +201,7 @@ class Simulation:
             self.scheduler.handle(Returned(call, replace(report, outputs=outputs)), self._now)
 
     def _output(self, piece: Piece) -> Array:
-        """A strip's is invented, as the geometric mean of its photos'."""
+        """A piece's output. That of a mosaic is invented, as the geometric mean of its photos' outputs."""
         table = self._reads.outputs[piece.rung.name if piece.rung else self._scheme.read]
         if len(piece.items) == 1 and not piece.mixture:
             return np.asarray(table[_photo(piece.items[0].input)])

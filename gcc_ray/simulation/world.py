@@ -11,9 +11,10 @@ from gcc_ray.scheduling import EXACT
 
 @dataclass(frozen=True)
 class Device:
-    """A call takes max(floor, a + b * images) seconds. The floor is the time to launch the model's layers.
+    """A simulated device.
 
-    `b` follows the pixels, so a thumbnail counts as part of an image.
+    A call takes max(floor, a + b * images) seconds. The floor is the time to launch the model's layers. `b` follows
+    the pixels, so a thumbnail counts as part of an image.
     """
 
     floor: float
@@ -26,8 +27,10 @@ class Device:
 
 @dataclass(frozen=True)
 class Fault:
-    """A `share` of all calls takes `slowdown` times as long. Apart from that, a `neighbour` makes the first
-    worker so many times slower, in every other `episode` of so many seconds.
+    """What slows a simulated pool down.
+
+    A `share` of all calls takes `slowdown` times as long. Apart from that, a `neighbour` makes the first worker so
+    many times slower, in every other `episode` of so many seconds.
     """
 
     share: float = 0
@@ -36,14 +39,17 @@ class Fault:
     episode: float = 2
 
     def factor(self, worker: int, moment: float, draw: float) -> float:
-        """`draw` is uniform from 0 to 1."""
+        """How many times slower a worker's call is at this moment. `draw` is a random number from 0 to 1."""
         crowded = worker == 0 and int(moment / self.episode) % 2
         return (self.slowdown if draw < self.share else 1) * (self.neighbour if crowded else 1)
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """`deadline` is the share of the real one that the service is told. The model always does the `read`."""
+    """A way to serve, for a simulation to compare.
+
+    `deadline` is the share of the real one that the service is told. The model always does the `read`.
+    """
 
     code: Code
     hedge_budget: float = 0.1
@@ -63,13 +69,15 @@ SCHEMES = {
 
 @dataclass(frozen=True)
 class World:
-    """Times are seconds. `load` is the images offered over those that the pool could read one at a time,
-    and `deadline` is in idle medians. Each delay outside the model is `overhead` times the usual, and
-    log-normal with `noise` as its sigma.
+    """The pool, the traffic and the faults of one simulation.
 
-    A call's time on the `device` is log-normal with `jitter` as its sigma. A pre-empted node's workers are known to be
-    dead at once; a failed node's only fall silent. Either is replaced after `outage`. So many workers
-    are `lost` for good, in silence, after a third of the run.
+    Times are seconds. `load` is the images offered over those that the pool could read one at a time, and `deadline`
+    is in idle medians. Each delay outside the model is `overhead` times the usual, and log-normal with `noise` as
+    its sigma.
+
+    A call's time on the `device` is log-normal with `jitter` as its sigma. A pre-empted node's workers are known to
+    be dead at once; a failed node's only fall silent. Either is replaced after `outage`. So many workers are `lost`
+    for good, in silence, after a third of the run.
     """
 
     workers: int = 16
@@ -97,13 +105,16 @@ class World:
         return self.load * self.workers / self.service / self.images
 
     def at(self, rate: float) -> "World":
-        """With so many requests a second."""
+        """A copy of the world with so many requests a second."""
         return replace(self, load=self.load * rate / self.rate)
 
 
 @dataclass(frozen=True)
 class Result:
-    """A request that was refused, or had an error, took for ever. The shares of answers are of those given."""
+    """What came of a simulation.
+
+    A request that was refused or failed counts as endless, and the shares of answers are of those given.
+    """
 
     seconds: Array
     on_time: float

@@ -36,7 +36,10 @@ class Fitter:
         return replace(spec, gram=self._gram(spec, batches).tolist())
 
     def points(self, spec: CodeSpec, batches: Indices) -> CodeSpec:
-        """Runs the model along the whole curve once, then moves one shard at a time while the loss falls."""
+        """Fits the design points.
+
+        It runs the model along the whole curve once, then moves one shard at a time while the loss falls.
+        """
         k, n = spec.k, spec.n
         alpha, start = systematic(k, n)
         between = alpha[:-1, None] + np.diff(alpha)[:, None] * FRACTIONS

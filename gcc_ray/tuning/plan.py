@@ -39,7 +39,7 @@ class Plan(BaseModel):
     measured: Evidence | None = None
 
     def save(self, path: Path) -> None:
-        """A reader sees the old file or the new one, never a part."""
+        """Writes the plan, so that a reader sees the old file or the new one, and never a part."""
         draft = path.with_name(f".{path.name}.{os.getpid()}")
         try:
             with draft.open("w", encoding="utf-8") as file:
@@ -78,7 +78,7 @@ class Plan(BaseModel):
 
 
 def weights_digest(settings: Settings) -> str | None:
-    """Of --weights, or of a model that is one file."""
+    """A digest of the file for --weights, or of a model that is one file."""
     path = (settings.weights or Path(settings.model)).expanduser()
     if not (settings.weights or path.is_file()):
         return None

@@ -44,14 +44,14 @@ class _Fixed(Stragglers):
 
 
 class Random(_Fixed):
-    """S shards, drawn uniformly."""
+    """Loses S shards, drawn uniformly."""
 
     def survivors(self, n: int, rng: np.random.Generator, loss: Loss, draws: int) -> list[Indices]:
         return [np.sort(rng.permutation(self._shards(n))[self.s :]) for _ in range(draws)]
 
 
 class Consecutive(_Fixed):
-    """A run of S shards, in every position."""
+    """Loses a run of S shards, in every position."""
 
     def survivors(self, n: int, rng: np.random.Generator, loss: Loss, draws: int) -> list[Indices]:
         return self._runs(n)
@@ -59,10 +59,10 @@ class Consecutive(_Fixed):
 
 @dataclass(frozen=True)
 class Worst(_Fixed):
-    """The S shards whose loss hurts most.
+    """Loses the S shards whose loss hurts most.
 
-    Beyond `limit` sets the search is partial, so its result is a lower bound: it tries every run of S,
-    and losing the worst shard S times over.
+    Beyond `limit` sets the search is partial, so its result is a lower bound: it tries every run of S, and losing
+    the worst shard S times over.
     """
 
     limit: int = 1000
@@ -84,7 +84,7 @@ class Worst(_Fixed):
 
 @dataclass(frozen=True)
 class Independent(Stragglers):
-    """Each shard with probability p. A draw may leave no survivor."""
+    """Loses each shard with probability p. A draw may leave no survivor."""
 
     p: float
 

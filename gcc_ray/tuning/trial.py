@@ -52,9 +52,10 @@ class Scores:
 
 
 class Trial:
-    """`inputs` is (batches, k, ...), and `labels`, where there are any, (batches, k).
+    """Batches of inputs on which codes are scored.
 
-    `scoring` says what the model gives: "softmax" or "sigmoid" probabilities, or raw scores ("none").
+    `inputs` is (batches, k, ...), and `labels`, where there are any, (batches, k). `scoring` says what the model
+    gives: "softmax" or "sigmoid" probabilities, or raw scores ("none").
     """
 
     def __init__(
@@ -76,14 +77,14 @@ class Trial:
         return [self.model(list(code.encode(batch))) for batch in self.inputs]
 
     def spec_outputs(self, spec: CodeSpec) -> list[list[Array]]:
-        """The same for every decoder."""
+        """The model's outputs for each batch's shards. They are the same for every decoder."""
         encoder = replace(spec, lambda_dec=0.0, gram=None)
         if repr(encoder) not in self._outputs:
             self._outputs[repr(encoder)] = self.outputs(encoder.build(any_size=True))
         return self._outputs[repr(encoder)]
 
     def score(self, code: Code | CodeSpec, stragglers: Stragglers) -> Scores:
-        """Codes of one size meet the same random draws."""
+        """Scores a code under these stragglers. Codes of one size meet the same random draws."""
         if isinstance(code, CodeSpec):
             outputs = self.spec_outputs(code)
             code = code.build(True, self.scoring)

@@ -19,7 +19,10 @@ Fit = Callable[[Indices], CodeSpec]
 
 @dataclass(frozen=True)
 class Candidate:
-    """`spec` is fitted to all batches. Each batch's scores are those of a fit to the other folds."""
+    """A kind of code with its cross-validated scores.
+
+    `spec` is fitted to all batches. Each batch's scores are those of a fit to the other folds.
+    """
 
     name: str
     spec: CodeSpec
@@ -59,7 +62,7 @@ def cross_validate(trial: Trial, stragglers: Stragglers, fits: dict[str, Fit]) -
 
 
 def choose(candidates: list[Candidate]) -> Candidate:
-    """The best in agreement, of the default and those that beat it by more than chance explains."""
+    """Picks the best in agreement, among the default and those that beat it by more than chance explains."""
     default, *others = candidates
 
     def wins(candidate: Candidate) -> bool:

@@ -42,7 +42,7 @@ def check_preprocessing(twin: Preprocessing, model: Preprocessing) -> None:
 
 
 def check_labels(twin: Sequence[str] | None, model: Sequence[str] | None) -> None:
-    """Two libraries may spell some names differently."""
+    """Raises if a twin's labels are not its model's. Two libraries may spell some names differently."""
     if not (twin and model) or any(all(map(NAMELESS.fullmatch, names)) for names in (twin, model)):
         return
     pairs = [(a, b) for a, b in zip(twin, model, strict=True) if a.casefold() != b.casefold()]

@@ -36,7 +36,10 @@ class Twin:
         return list(map(self._activation.scores, outputs))
 
     def _keeps_images_apart(self) -> bool:
-        """Batches of one size are compared, since another size may take other kernels."""
+        """Whether an image's answer is the same whatever shares its batch.
+
+        Batches of one size are compared, since another size may use other kernels.
+        """
         neighbours = self.sample, self.sample * 0, 255 * (self.sample % 2)
         first, *others = (self.replica([self.sample, neighbour])[0] for neighbour in neighbours)
         return all(np.array_equal(first, other) for other in others)
@@ -54,7 +57,7 @@ def stand_in(classifier: Classifier, model: ModelRunner) -> Twin:
 
 
 def load_twin(source: ModelSource, model: ModelRunner) -> Twin:
-    """Raises `ModelError` if it is no twin of this model."""
+    """Loads a twin. Raises `ModelError` if it is no twin of this model."""
     card = model.card
     try:
         if card.vectors:

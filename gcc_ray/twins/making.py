@@ -42,7 +42,10 @@ FLOATS = "the model in ONNX Runtime, in floats"
 
 @dataclass(frozen=True)
 class Measure:
-    """`cost` is the time of one image, over the model's. `error` is that of the logits, over their spread."""
+    """How a twin compares with its model.
+
+    `cost` is the time of one image, over the model's. `error` is that of the logits, over their spread.
+    """
 
     name: str
     cost: float
@@ -74,7 +77,10 @@ class Bench:
 
 @dataclass(frozen=True)
 class Made:
-    """`recipes` are measured on the photos for choosing."""
+    """The twin that was kept, with its measures.
+
+    `recipes` are measured on the photos that were set aside for choosing.
+    """
 
     recipe: str
     recipes: list[Measure]
@@ -92,7 +98,7 @@ class Made:
 
 
 def split(photos: Sequence[Array]) -> tuple[Sequence[Array], Sequence[Array]]:
-    """Those to make a twin from, and those to hold out."""
+    """Splits photos into those to make a twin from, and those to hold out."""
     making = min(CALIBRATION + CHOICE, len(photos) // 2)
     return photos[:making], photos[making:]
 
@@ -138,7 +144,7 @@ def _load(path: Path, model: ModelRunner) -> Twin:
 
 
 def _as_input(twin: Twin, batch: Array) -> Array:
-    """An ONNX model may want its channels last, another number type, or a full batch."""
+    """Converts a batch for an ONNX model, which may want its channels last, another number type, or a full batch."""
     module = twin.replica.module
     assert isinstance(module, Exported)
     return np.asarray(module.fitted(torch.from_numpy(np.ascontiguousarray(batch))).numpy())

@@ -1,4 +1,4 @@
-"""Whether the twin may be used: it must work on every worker, and go on agreeing with the model."""
+"""Decides whether the twin may be used: it must work on every worker, and go on agreeing with the model."""
 
 from math import inf, sqrt
 
@@ -32,7 +32,10 @@ class TwinMonitor(Monitor):
             self._deaths, self._worked_at = 0, max(self._worked_at, call.sent_at)
 
     def died(self, call: Call, now: float) -> None:
-        """Workers that froze together are found out together, long after later calls have shown the twin sound."""
+        """Notes that a worker died in a call.
+
+        Workers that froze together are found out together, long after later calls have shown the twin sound.
+        """
         if call.variant == TWIN and call.sent_at >= self._worked_at:
             self._deaths, self._expires_at = min(self._deaths + 1, MOST_DEATHS), now + DEATH_EXPIRY
 

@@ -18,7 +18,10 @@ TOLERANCE = 0.01
 
 
 class Provenance(BaseModel):
-    """`probe_logits` are the model's, for a fixed picture. They know its weights in any file format."""
+    """Identifies the model that a twin was made from.
+
+    `probe_logits` are its answer to a fixed picture, which identifies its weights in any file format.
+    """
 
     version: Literal[1] = 1
     model: str

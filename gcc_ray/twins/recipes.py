@@ -29,7 +29,10 @@ STRETCHES = 8
 
 @dataclass(frozen=True)
 class Weights:
-    """Without VNNI instructions, products with signed weights overflow unless those keep to 7 bits."""
+    """The number type of quantised weights.
+
+    Without VNNI instructions, products with signed weights overflow unless those keep to 7 bits.
+    """
 
     name: str
     kind: Any
@@ -40,7 +43,10 @@ WEIGHTS = Weights("7-bit weights", QuantType.QInt8, True), Weights("8-bit weight
 
 
 class Recipes:
-    """`inputs` are for calibration, as the model takes them. `error` measures a twin on those."""
+    """Makes quantised copies of a model.
+
+    `inputs` are for calibration, as the model takes them. `error` measures a twin on those.
+    """
 
     def __init__(self, floats: Path, inputs: Sequence[Array], error: Callable[[Path], float]) -> None:
         self._floats, self._inputs, self._error = floats, inputs, error
@@ -111,7 +117,7 @@ class Recipes:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The quantiser prints its steps, and gives advice through the root logger."""
+    """Silences the quantiser, which prints its steps and gives advice through the root logger."""
     logging.disable(logging.WARNING)
     try:
         with redirect_stdout(StringIO()):

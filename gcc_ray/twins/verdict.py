@@ -12,7 +12,7 @@ ENOUGH = 100
 
 
 def interval(measure: Measure) -> tuple[float, float]:
-    """Wilson's, at 95%."""
+    """Wilson's 95% interval for a twin's agreement."""
     count, share, z = len(measure.agreed), float(measure.agreed.mean()), 1.96
     half = z * sqrt(share * (1 - share) / count + (z / 2 / count) ** 2)
     low, high = ((share + z**2 / 2 / count + side) / (1 + z**2 / count) for side in (-half, half))

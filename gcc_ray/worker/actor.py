@@ -56,9 +56,10 @@ class Inspection:
 
 
 class WorkerActor:
-    """Every call names the coordinator that makes it, and only the one that holds the worker is obeyed.
+    """Holds a model and runs calls on it.
 
-    It takes two calls at once: one runs, and the next waits. The methods of the other groups answer meanwhile.
+    Every call names the coordinator that makes it, and only the one that holds the worker is obeyed. It takes two
+    calls at once: one runs, and the next waits. The methods of the other groups answer meanwhile.
     """
 
     def __init__(self, holder: str, planned: Placement | None) -> None:
@@ -100,7 +101,7 @@ class WorkerActor:
             return self._thread.run(lambda _: self._describe(job, threads, gently))[0]
 
     def ping(self, holder: str) -> Report:
-        """It waits for the model's thread, so a worker that hangs in a call does not answer."""
+        """Answers once the model's thread is free, so a worker that hangs in a call does not answer."""
         with self._lease.serving(holder), suppress(Dropped):
             return self._thread.run(lambda _: Report())[0]
         return Report(dropped=True)
@@ -112,14 +113,17 @@ class WorkerActor:
         return Report(dropped=True)
 
     def attach(self, holder: str, address: Address) -> bool:
-        """Gives whether it can read that coordinator's memory."""
+        """Opens a coordinator's shared memory, and gives whether that worked."""
         with self._lease.serving(holder), suppress(OSError):
             self._readers = {holder: Reader(address)}
             return True
         return False
 
     def run_shared(self, request: bytes) -> bytes:
-        """Does `run` on shards in shared memory. Both ways are pickled, since Ray is quickest with plain bytes."""
+        """Does `run` on shards in shared memory.
+
+        The request and the result are pickled, since Ray is quickest with plain bytes.
+        """
         holder, message = pickle.loads(request)
         with self._lease.serving(holder):
             arguments = self._readers[holder].unpack(message)
@@ -128,9 +132,10 @@ class WorkerActor:
     def run(
         self, holder: str, shards: list[Array], rung: Read | None = None, tasks: Sequence[str] = ()
     ) -> Report:
-        """Raises if the model is broken. If it fails only on some shards, the others are answered.
+        """Runs the model on a call's shards.
 
-        Thumbnails are made here, since a coordinator has one thread for all of its workers.
+        Raises if the model is broken, and answers the others if it fails only on some. Thumbnails are made here,
+        since a coordinator has one thread for all of its workers.
         """
         arrived = perf_counter()
         staged: Staged | None = None
@@ -250,7 +255,10 @@ class WorkerActor:
         return outputs, cause
 
     def _fingerprint(self, check: Check | None = None) -> Fingerprint | None:
-        """Raises if the model is broken. A function that is no model has none."""
+        """The model's answer to the probe input, or None for a function that is no model.
+
+        Raises if the model is broken.
+        """
         runner = self._batcher.runner
         [output], cause = self._attempt([runner.sample], check)
         if output is None:

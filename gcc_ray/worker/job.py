@@ -19,7 +19,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class Job:
-    """Plain data that equals its copy: otherwise Serve deploys it anew, for ever."""
+    """What the workers are to run, as plain data. It must equal its copy, or Serve would deploy it anew for ever."""
 
     source: Source
     code: Code | CodeSpec

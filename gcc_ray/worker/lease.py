@@ -1,4 +1,7 @@
-"""Who commands a worker. It outlives its coordinator, so that the model need not be loaded again."""
+"""Records which coordinator commands a worker.
+
+A worker outlives its coordinator, so that the model need not be loaded again.
+"""
 
 import os
 from collections.abc import Collection, Iterator
@@ -21,7 +24,7 @@ class Lease:
         Thread(target=self._count_down, daemon=True).start()
 
     def claim(self, holder: str, living: Collection[str]) -> bool:
-        """It is refused if the worker has another holder, whom the claimant knows to be `living`."""
+        """Gives the worker to a coordinator, unless it has another holder that the claimant knows to be `living`."""
         with self._lock:
             if self._holder != holder and self._holder in living:
                 return False
@@ -29,7 +32,7 @@ class Lease:
             return True
 
     def release(self, holder: str, for_good: bool) -> bool:
-        """Gives whether the worker was that holder's. One that is to be killed is offered to nobody."""
+        """Ends a holder's lease, and gives whether it had one. A worker that is to be killed is offered to nobody."""
         with self._lock:
             if self._holder != holder:
                 return False
@@ -50,7 +53,10 @@ class Lease:
                 self._calls -= 1
 
     def _count_down(self) -> None:
-        """It counts its own sleeps, so that time in which the whole node was frozen does not count."""
+        """Ends the process if no coordinator holds it for too long.
+
+        It counts its own sleeps, so that time in which the whole node was frozen does not count.
+        """
         while self._seconds_left > 0:
             sleep(1)
             with self._lock:

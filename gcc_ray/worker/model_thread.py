@@ -32,9 +32,10 @@ class ModelThread:
     def run(
         self, work: Callable[[Check], Result], prepare: Callable[[], None] | None = None
     ) -> tuple[Result, float, float]:
-        """Gives the result, when it began and the seconds that it took, or raises `Dropped`.
+        """Runs some work in its turn.
 
-        If the call has to wait, `prepare` runs first, in this thread.
+        Gives the result, when it began and the seconds that it took, or raises `Dropped`. If the call has to wait,
+        `prepare` runs first, in this thread.
         """
         with self._arrival:
             self._calls = [call for call in self._calls if not call.done()]
@@ -56,6 +57,9 @@ class ModelThread:
         return work(self._check), start, perf_counter() - start
 
     def _check(self) -> None:
-        """`ray.cancel` does not stop a call that is running: it only sets this flag."""
+        """Raises `Dropped` if the running call has been cancelled.
+
+        `ray.cancel` does not stop it, and only sets a flag.
+        """
         if self._ray.is_canceled():
             raise Dropped

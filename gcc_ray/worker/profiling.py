@@ -28,7 +28,10 @@ Times = dict[tuple[str, int], float]  # By the name of a read, and how many imag
 def profile(
     batcher: Batcher, rungs: Sequence[Read], worker_batch: int, threads: int, gpus: Sequence[str]
 ) -> Profile:
-    """A function that is no model may be slow, and has neither batches nor layers: it is run once."""
+    """Measures a worker's times and hardware.
+
+    A function that is no model may be slow, and has neither batches nor layers, so it is run once.
+    """
     runner = batcher.runner
     single_launch = getattr(runner, "single_launch", False)
     one = timed(lambda: runner([runner.sample]))
@@ -46,7 +49,7 @@ def profile(
 
 
 def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, first: float) -> Times:
-    """`first` is a time for one image that is known already."""
+    """Times the model's reads and batches. `first` is a time for one image that is known already."""
     quick = first < QUICK
     one = min(first, _seconds(batcher, None, 1, tries=2 if quick else 1))
     seconds, clear, count = {(EXACT, 1): one}, 0, 1
@@ -66,9 +69,10 @@ def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, firs
 
 
 def with_variant(profile: Profile, other: Batcher, reads: Sequence[Read], worker_batch: int) -> Profile:
-    """Adds the reads of one variant. On a device that gains from batches, each is timed in a full one too.
+    """A profile with the reads of one variant added.
 
-    A slow model without a floor is timed on one image alone. Two noisy points close together would give a wild slope.
+    On a device that gains from batches, each is timed in a full one too. A slow model without a floor is timed on
+    one image alone. Two noisy points close together would give a wild slope.
     """
     seconds = _read_times(other, reads, 1, tries=3)
     taken = [read for read in reads if (read.name, 1) in seconds]
@@ -99,7 +103,7 @@ def _read_times(batcher: Batcher, rungs: Sequence[Read], count: int, tries: int 
 
 
 def _seconds(batcher: Batcher, rung: Read | None, count: int, tries: int = 2) -> float:
-    """With the making of each thumbnail. The best try counts, since the first at a new shape is slow."""
+    """Times a batch, with the making of each thumbnail. The best try counts, since the first at a new shape is slow."""
     sample = batcher.runner.sample
 
     def call() -> None:
@@ -109,13 +113,19 @@ def _seconds(batcher: Batcher, rung: Read | None, count: int, tries: int = 2) ->
 
 
 def _reaction(runner: Runner) -> float | None:
-    """It is tried again before it is given up, since a pause of the machine looks like a long layer."""
+    """How soon a call can be dropped, as a share of its time, or None if it cannot.
+
+    It tries again before giving up, since a pause of the machine looks like a long layer.
+    """
     tries = (reaction(partial(runner, [runner.sample])) for _ in range(2))
     return next((prompt for prompt in tries if prompt < UNINTERRUPTIBLE), None)
 
 
 def _hardware(node: str, gpus: Sequence[str], cores_used: float) -> Hardware:
-    """Its GPU, or else its node's cores, of which a model that waits for something else uses few."""
+    """The hardware that a worker competes for: its GPU, or else its node's cores.
+
+    A model that mostly waits uses few of those.
+    """
     if gpus:
         return Hardware(f"{node} GPU {gpus[0]}", overlaps=True)
     declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)

@@ -18,7 +18,10 @@ ALIGNMENT = 64
 
 @dataclass(frozen=True)
 class Address:
-    """The `name` tells it from whatever the `path` leads to in another container."""
+    """Where a coordinator's shared memory is.
+
+    The `name` tells it from whatever the `path` leads to in another container.
+    """
 
     path: str
     name: str
@@ -38,7 +41,10 @@ class Writer:
             file.close()
 
     def pack(self, value: object, owner: object) -> bytes | None:
-        """The message for `Reader.unpack`, which holds until `owner` is released. None if there is no room."""
+        """Writes a value, and gives the message for `Reader.unpack`, or None if there is no room.
+
+        It is valid until `owner` is released.
+        """
         if None not in self._owners:
             return None
         buffers: list[pickle.PickleBuffer] = []
@@ -60,7 +66,7 @@ class Writer:
 
 class Reader:
     def __init__(self, address: Address) -> None:
-        """Raises `OSError` if this process cannot reach that memory."""
+        """Maps a coordinator's memory. Raises `OSError` if this process cannot reach it."""
         path = Path(address.path)
         if address.name not in str(path.readlink()):
             raise FileNotFoundError(address.name)
@@ -68,6 +74,6 @@ class Reader:
             self._memory = memoryview(mmap(file.fileno(), 0, prot=PROT_READ))
 
     def unpack(self, message: bytes) -> Any:
-        """Its arrays are read-only, as Ray's are."""
+        """Reads the value that a message stands for. Its arrays are read-only, as Ray's are."""
         pickled, spans = pickle.loads(message)
         return pickle.loads(pickled, buffers=[self._memory[start:end] for start, end in spans])

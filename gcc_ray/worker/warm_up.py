@@ -22,7 +22,7 @@ class Timing(NamedTuple):
 
 
 def timed(call: Callable[[], object]) -> Timing:
-    """As it would be with the cores to itself: other workers are loading meanwhile."""
+    """Times a call as it would be with the cores to itself, since other workers are loading meanwhile."""
     waited, cpu, start = waited_for_a_core(), process_time(), perf_counter()
     call()
     seconds, cpu = perf_counter() - start, process_time() - cpu
@@ -31,7 +31,7 @@ def timed(call: Callable[[], object]) -> Timing:
 
 
 def slow_at_first(batcher: Batcher) -> bool:
-    """Whether new shapes are slow. Two are tried, since the machine may pause during one."""
+    """Whether the first batch of a new shape is slow. Two shapes are tried, since the machine may pause during one."""
     if batcher.runner.device == "cuda":
         return True
     with suppress(Exception):
@@ -42,7 +42,7 @@ def slow_at_first(batcher: Batcher) -> bool:
 
 
 def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
-    """From now on the batcher pads to a few sizes, and it has met each of them with each read.
+    """Has the batcher pad to a few sizes from now on, and runs each of them with each read.
 
     The deepest go first, and find the limit of memory.
     """

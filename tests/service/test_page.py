@@ -2,17 +2,16 @@
 
 import base64
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from io import BytesIO
 from threading import Thread
 
-from io import BytesIO
-
 import httpx
-from PIL import Image
-from gcc_ray.wire import Served
 import pytest
+from PIL import Image
 from playwright.sync_api import expect
 
 from gcc_ray.drill.freezing import frozen
+from gcc_ray.wire import Served
 from tests.colours import picture
 
 EVIL = "<img src=x onerror=alert(1)>.png"
@@ -173,7 +172,10 @@ def test_the_health_figures_are_true_and_can_be_selected(page, prefixed, server)
 def test_the_example_bodies_work_as_they_are(server, route):
     described = server.http.get("/openapi.json").json()["paths"][route]["post"]["requestBody"]
     example = described["content"]["application/json"]["example"]
-    assert "colour" in server.http.post(route.format(name="tests.colours:model"), json=example).raise_for_status().text
+    assert (
+        "colour"
+        in server.http.post(route.format(name="tests.colours:model"), json=example).raise_for_status().text
+    )
 
 
 def test_a_frozen_worker_is_seen_to_stall_while_the_answers_go_on(page, prefixed, server):

@@ -7,7 +7,7 @@ from gcc_ray.codes.base import Array
 
 
 def sobolev_kernel(t: Array, s: Array) -> Array:
-    """(len(t), len(s)): the paper's phi(t, s) = 1 + t s + phi_0(t, s) on (-1, 1)."""
+    """The matrix (len(t), len(s)) of the paper's kernel phi(t, s) = 1 + t s + phi_0(t, s) on (-1, 1)."""
     low, high = np.minimum.outer(t, s), np.maximum.outer(t, s)
     phi_0 = 1 / 3 + (low + high) / 2 + low * high + high * low**2 / 2 - low**3 / 6
     return np.asarray(1 + low * high + phi_0)

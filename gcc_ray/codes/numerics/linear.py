@@ -21,11 +21,11 @@ class LinearCode(Code):
     @property
     @abstractmethod
     def encoding_matrix(self) -> Array:
-        """(n, k)."""
+        """The matrix (n, k) from inputs to shards."""
 
     @abstractmethod
     def decoding_matrix(self, survivors: Indices) -> Array:
-        """(k, len(survivors)), for ascending survivors."""
+        """The matrix (k, len(survivors)) from ascending survivors' outputs to the inputs' outputs."""
 
     @cached_property
     def sources(self) -> Indices:
@@ -41,7 +41,7 @@ class LinearCode(Code):
 
     @cached_property
     def neighbours(self) -> Mask:
-        """Adjacent shards, since the error follows the longest run of consecutive losses."""
+        """Marks adjacent shards as neighbours, since the error follows the longest run of consecutive losses."""
         return np.eye(self.n, k=1, dtype=bool) | np.eye(self.n, k=-1, dtype=bool)
 
     def _encode(self, inputs: Array) -> Array:
@@ -77,10 +77,11 @@ def product(matrix: Array, array: Array) -> Array:
 
 
 def bands(matrix: Array, dtype: np.dtype[Any], height: int) -> list[tuple[slice, slice, Array]]:
-    """The blocks (rows, columns, weights) that matter at this precision. A matrix that is nearly full is one.
+    """Splits a matrix into the blocks (rows, columns, weights) that matter at this precision.
 
-    A spline's weights fall off geometrically, so a large matrix is banded to within rounding. Multiplying
-    by the band alone costs O(r) for each element, as the paper's analysis has it, in place of O(r c).
+    A nearly full matrix is one block. A spline's weights fall off geometrically, so a large matrix is banded to
+    within rounding. Multiplying by the band alone costs O(r) for each element, as the paper's analysis has it, in
+    place of O(r c).
     """
     matters = np.abs(matrix) > np.finfo(dtype).eps / 4
     weights, blocks = np.where(matters, matrix, 0).astype(dtype), []

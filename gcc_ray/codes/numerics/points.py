@@ -12,7 +12,7 @@ Points = str | tuple[ArrayLike, ArrayLike]
 
 
 def chebyshev(k: int, n: int) -> tuple[Array, Array]:
-    """The paper's choice: the first kind for `alpha`, the second for `beta`."""
+    """The paper's design points: Chebyshev's of the first kind for `alpha`, and of the second for `beta`."""
     # As sines, so that the points are symmetric and the middle one is exactly zero.
     alpha = np.sin(np.pi / 2 * (np.arange(1 - k, k, 2) / k))
     return alpha, np.sin(np.pi / 2 * (np.arange(1 - n, n, 2) / max(n - 1, 1)))
@@ -23,7 +23,10 @@ def equidistant(k: int, n: int) -> tuple[Array, Array]:
 
 
 def systematic(k: int, n: int) -> tuple[Array, Array]:
-    """`alpha` is among `beta`. Spares fill every second gap first, so that each input soon has one nearby."""
+    """Design points with `alpha` among `beta`.
+
+    Spares fill every second gap first, so that each input soon has one nearby.
+    """
     alpha = equidistant(k, n)[0]
     ends = np.append(alpha, 1.0)
     gaps = [*range(0, k - 1, 2), *reversed(range(1, k - 1, 2))] or [0]

@@ -21,7 +21,7 @@ def spline_matrix(knots: Array, at: Array, smoothing: float) -> Array:
 
 
 def _fitted(knots: Array, smoothing: float) -> Array:
-    """(m, m): from y to u(knots), in Reinsch's form. SciPy's own needs five knots."""
+    """The matrix (m, m) from y to u(knots), in Reinsch's form. SciPy's own smoothing spline needs five knots."""
     m = len(knots)
     if m == 2 or smoothing == 0:
         return np.eye(m)

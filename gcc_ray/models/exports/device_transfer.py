@@ -15,7 +15,10 @@ STORED_GPU = re.compile(rb'\{\s*"type":\s*"(cuda|xpu|mps)",\s*"index":\s*\w+\s*\
 
 
 def move_graph(model: torch.fx.GraphModule, device: torch.device, dtype: torch.dtype | None) -> None:
-    """As torch's `move_to_device_pass`, which cannot take the module that a program has been made into."""
+    """Moves a torch.export module's graph to a device.
+
+    Torch's own `move_to_device_pass` takes only a program, not the module that it has been made into.
+    """
     model.to(device, dtype)
     for module in model.modules():
         constants = {name: value for name, value in vars(module).items() if isinstance(value, torch.Tensor)}
@@ -32,7 +35,10 @@ def move_graph(model: torch.fx.GraphModule, device: torch.device, dtype: torch.d
 
 
 def moved_script(model: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
-    """A trace keeps its example's device in constants, and a frozen model keeps its weights there too."""
+    """A TorchScript model on another device.
+
+    A trace keeps its example's device in constants, and a frozen model keeps its weights there too.
+    """
     places = {node.s("value") for node in _constants(model, "Device")}
     places |= {tensor.device for tensor in script_tensors(model)}
     if not dtype and {torch.device(place).type for place in places} == {device.type}:
@@ -58,13 +64,16 @@ def moved_script(model: Any, device: torch.device, dtype: torch.dtype | None) ->
 
 
 def script_tensors(model: Any) -> list[torch.Tensor]:
-    """Its parameters first, then its buffers and constants. Lone numbers are left out."""
+    """A TorchScript model's parameters, then its buffers and constants. Lone numbers are left out."""
     constants = (node.t("value") for node in _constants(model, "Tensor"))
     return [tensor for tensor in (*model.parameters(), *model.buffers(), *constants) if tensor.ndim]
 
 
 def program_for_cpu(path: Path) -> IO[bytes]:
-    """A torch.export file names the devices that it was made on, and torch loads it only where those are."""
+    """A copy of a torch.export file that names the CPU as its device.
+
+    Torch loads a file only where the devices that it names exist.
+    """
     with ZipFile(path) as archive:
         texts = {name: archive.read(name) for name in archive.namelist() if name.endswith(".json")}
         if not any(map(STORED_GPU.search, texts.values())):
@@ -90,7 +99,7 @@ def _graphs(model: Any) -> Iterator[Any]:
 
 
 def _constants(model: Any, kind: str) -> Iterator[Any]:
-    """The nodes that hold a Device or a Tensor."""
+    """Yields the nodes of a TorchScript graph that hold a constant of this kind: Device or Tensor."""
     for graph in _graphs(model):
         for node in graph.findAllNodes("prim::Constant"):
             if node.hasAttribute("value") and str(node.output().type()) == kind:

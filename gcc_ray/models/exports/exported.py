@@ -33,10 +33,10 @@ CPU = torch.device("cpu")
 
 
 class Exported(torch.nn.Module):
-    """Takes any batch of floats, channels first, to a model that is stricter about its input.
+    """Wraps a model that is strict about its input, so that it takes any batch of floats, channels first.
 
-    The model's `shape` is (batch, channels, height, width), unless it has its channels last, or has only one
-    and no axis for it.
+    The model's `shape` is (batch, channels, height, width), unless it has its channels last, or has only one and no
+    axis for it.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Exported(torch.nn.Module):
         return torch.cat(rows)
 
     def fitted(self, batch: torch.Tensor) -> torch.Tensor:
-        """As the model takes it."""
+        """Converts a batch to the layout and the number type that the model takes."""
         batch = batch.permute(0, 2, 3, 1) if self._channels_last else batch
         batch = (batch if self._dtype.is_floating_point else batch.round().clip(0, 255)).to(self._dtype)
         if len(batch) < self.least:
@@ -85,7 +85,7 @@ class Exported(torch.nn.Module):
         return self
 
     def to(self, device: str, dtype: torch.dtype) -> Self:  # type: ignore[override]
-        """At the default precision, it keeps the number type that it was exported with."""
+        """Moves the model to a device. At the default precision, it keeps the number type that it was exported with."""
         other = None if dtype == torch.float32 else dtype
         if isinstance(self.inner, OnnxModule):
             self.inner.to(device, other)
@@ -99,7 +99,10 @@ class Exported(torch.nn.Module):
         return self
 
     def preprocessing(self, like: Preprocessing | None = None) -> Preprocessing:
-        """ImageNet's usual unless it is `like` another, at its own size. One that takes bytes normalises them."""
+        """The preprocessing to assume: ImageNet's usual, or one that it is `like`, at the model's own size.
+
+        A model that takes bytes normalises them itself.
+        """
         usual = like or Preprocessing()
         if not self._dtype.is_floating_point:
             usual = replace(usual, mean=(0, 0, 0), std=(1 / 255,) * 3)
@@ -108,7 +111,7 @@ class Exported(torch.nn.Module):
         return in_grey(usual) if self.channels == 1 else usual
 
     def settle(self, shape: Sequence[int], choice: OutputChoice | None = None) -> None:
-        """Finds its output, and the batches on which it works, and makes sure that no image moves another's answer."""
+        """Finds the model's output and the batch sizes that work, and checks that no image changes another's answer."""
         self._choice = choice or self._choice
         if any(own not in (None, given) for own, given in zip(self.size, shape[1:], strict=True)):
             raise ModelError("it takes only {}x{} pixels; drop --image-size".format(*self.size))
@@ -206,7 +209,7 @@ def load_exported(path: Path, kind: Kind) -> Classifier:
 
 
 def as_exported(model: Any) -> Exported | None:
-    """None for a model that is not an exported one."""
+    """Wraps an exported model, and gives None for any other."""
     if type(model).__name__ == "InferenceSession":
         model = OnnxModule(model)
     if isinstance(model, OnnxModule):
@@ -237,7 +240,10 @@ def as_exported(model: Any) -> Exported | None:
 
 
 def _scripted(model: Any) -> Exported:
-    """A trace remembers its example, though it may take other shapes too. A script does not."""
+    """Wraps a TorchScript model.
+
+    A trace remembers its example, though it may take other shapes too. A script does not.
+    """
     weights = [tensor for tensor in script_tensors(model) if tensor.is_floating_point()]
     kernel = next((parameter for parameter in model.parameters() if parameter.ndim == 4), None)
     shape: Shape = None, 1 if kernel is not None and kernel.shape[1] == 1 else 3, None, None

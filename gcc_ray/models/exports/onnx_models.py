@@ -1,4 +1,4 @@
-"""An ONNX model behind the face of a torch module."""
+"""Runs an ONNX model as if it were a torch module."""
 
 from concurrent.futures import ThreadPoolExecutor, wait
 from math import prod
@@ -27,7 +27,7 @@ _RUNNER = ThreadPoolExecutor(1, "onnx")
 
 
 class OnnxModule(torch.nn.Module):
-    """From a file, or from a session that a factory has made. Torch cannot see its `foreign_operations`.
+    """An ONNX model from a file, or from a factory's session. Its `foreign_operations` are those that torch cannot see.
 
     With `few_shapes`, each shape of batch gets a session of its own.
     """
@@ -65,13 +65,13 @@ class OnnxModule(torch.nn.Module):
         self._weights = sum(prod(tensor.dims) for tensor in graph.initializer)
 
     def select(self, output: str | None) -> list[str]:
-        """From now on it gives that output alone. This gives its operations."""
+        """Has the model give only this output from now on. Returns the operations that lead to it."""
         self._outputs = [output or self._outputs[0]]
         self.foreign_operations = self._leading[self._outputs[0]]
         return self.foreign_operations
 
     def stored(self, weights: bool = True) -> Any:
-        """Weights that are in files of their own are left there, unless they are asked for."""
+        """The model as ONNX stores it. Weights that are in files of their own are loaded only if they are asked for."""
         import onnx
 
         if self._session._model_bytes:
@@ -79,7 +79,10 @@ class OnnxModule(torch.nn.Module):
         return onnx.load(self._session._model_path, "protobuf", load_external_data=weights)
 
     def forward(self, batch: torch.Tensor) -> Any:
-        """It cannot call a check between its layers, but another thread can tell it to stop at the next."""
+        """Runs a batch.
+
+        ONNX Runtime cannot call a check between layers, so another thread tells it to stop at the next.
+        """
         options, check = self._options(), CURRENT_CHECK.get()
         options.log_severity_level = 4
         session = self._session_for(tuple(batch.shape))
@@ -116,7 +119,10 @@ class OnnxModule(torch.nn.Module):
         return self
 
     def _session_for(self, shape: tuple[int, ...]) -> Any:
-        """The first shape gets the first session. So do any for which there is no room."""
+        """The session for a shape of input.
+
+        The first shape gets the first session, and so does any for which there is no room.
+        """
         if self._path and self.few_shapes and shape not in self._sessions:
             room = self._sessions and (len(self._sessions) + 1) * self._weights <= MOST_WEIGHTS
             self._sessions[shape] = _on_cuda(self._path, self._strict) if room else self._session
@@ -138,7 +144,10 @@ def _on_cuda(path: Path, strict: bool) -> Any:
 
 
 def _open(path: Path, provider: str, provider_options: dict[str, str], strict: bool = False) -> Any:
-    """With its fallback on, one failure of the GPU would move it to the CPU for good, and it would only seem slow."""
+    """Opens a session with ONNX Runtime's fallback off.
+
+    With it on, one failure of the GPU would move the model to the CPU for good, where it would only seem slow.
+    """
     import onnxruntime
 
     options = onnxruntime.SessionOptions()

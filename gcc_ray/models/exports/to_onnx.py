@@ -1,4 +1,4 @@
-"""The model in floats as ONNX, with its own input and output."""
+"""Exports a loaded model to ONNX, in floats and with its own input and output."""
 
 import warnings
 from hashlib import sha256
@@ -28,7 +28,10 @@ class _Rows(torch.nn.Module):
 
 
 def export(model: ModelRunner, path: Path) -> None:
-    """Its size stays free if the model takes thumbnails, and the export is still right at theirs."""
+    """Writes the model as ONNX.
+
+    The image size stays free if the model takes thumbnails, and the export is right at their sizes.
+    """
     inner = model.module.inner if isinstance(model.module, Exported) else model.module
     if isinstance(inner, OnnxModule):
         onnx.save(inner.stored(), path)

@@ -1,4 +1,7 @@
-"""Tells a network that was exported before `eval()`. With one image in a batch, its answers alone do not show that."""
+"""Detects a network that was exported before `eval()`.
+
+With one image in a batch, its answers alone do not show that.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,7 +30,7 @@ def torch_in_training(run: Callable[[], object]) -> bool:
 
 
 def onnx_in_training(graph: Any) -> bool:
-    """Such a normalisation is marked, or before opset 14, has further outputs."""
+    """Whether an ONNX graph normalises by the batch. Such a node is marked, or before opset 14 has further outputs."""
     return any(
         len(node.output) > 1 or any(given.name == "training_mode" and given.i for given in node.attribute)
         for node in graph.node
@@ -36,7 +39,10 @@ def onnx_in_training(graph: Any) -> bool:
 
 
 def draws_random_numbers(run: Callable[[], object], operations: Sequence[str]) -> bool:
-    """`operations` are those of a model that torch does not run."""
+    """Whether a model draws random numbers, as dropout does in training.
+
+    `operations` are those of a model that torch does not run.
+    """
 
     def states() -> list[torch.Tensor]:
         return [torch.get_rng_state(), *([torch.cuda.get_rng_state()] if torch.cuda.is_initialized() else [])]

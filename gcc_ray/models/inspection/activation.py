@@ -17,7 +17,7 @@ SQUASHING, MIXING = re.compile(r"sigmoid|softmax|^exp_?$"), re.compile(r"linear|
 def choose_activation(
     asked: str, outputs: Callable[[Array], Array], sample: Array, first: Array, operations: Sequence[str]
 ) -> tuple[Scoring, Scoring]:
-    """What to apply to the outputs, and what they then mean.
+    """Chooses what to apply to a model's outputs. Gives that, and what the scores then mean.
 
     `first` are the `outputs` of the `sample`. `operations` are those of a model that torch does not run.
     """
@@ -40,7 +40,7 @@ def choose_activation(
 
 
 def _sums_by_design(rows: Array) -> bool:
-    """To the rounding of float32, or with sums that rounding to half precision explains."""
+    """Whether the rows sum to 1 within float32's rounding, or are in half precision, which explains a larger error."""
     half = np.array_equal(rows, rows.astype(np.float16)) or not (rows.view(np.uint32) & 0xFFFF).any()
     return half or bool(np.allclose(rows.sum(axis=1), 1, atol=1e-4))
 
@@ -51,7 +51,7 @@ def _ends_squashed(operations: Sequence[str]) -> bool:
 
 
 def _operations(run: Callable[[], object]) -> list[str]:
-    """Their names, in order. This sees into scripted and exported models too."""
+    """The names of the operations that a run makes, in order. It sees into scripted and exported models too."""
     names: list[str] = []
 
     class Noting(TorchDispatchMode):

@@ -18,7 +18,10 @@ LEVELS = 2.5
 
 
 def picture(channels: int, height: int, width: int) -> Array:
-    """Blotches under a fine grain, in uint8. It stays clear of black and white, where filters would clip."""
+    """A fixed picture of blotches under a fine grain, in uint8.
+
+    It stays clear of black and white, where filters would clip.
+    """
     rng = np.random.default_rng(0)
     blotches = rng.integers(70, 170, (channels, 6, 6))
     rows, columns = np.arange(height) * 6 // height, np.arange(width) * 6 // width
@@ -27,7 +30,10 @@ def picture(channels: int, height: int, width: int) -> Array:
 
 
 def scenes(count: int, channels: int, height: int, width: int) -> Array:
-    """Discs of all sizes and colours that hide each other, which to a network look more like photos than noise."""
+    """Fixed pictures of overlapping discs in all sizes and colours.
+
+    To a network they look more like photos than noise does.
+    """
     rng, (rows, columns) = np.random.default_rng(0), np.ogrid[:height, :width]
     images = np.empty((count, channels, height, width), np.uint8)
     for image in images:
@@ -40,7 +46,7 @@ def scenes(count: int, channels: int, height: int, width: int) -> Array:
 
 
 def first_like(pipeline: Pipeline, candidates: Iterable[Preprocessing]) -> Preprocessing | None:
-    """The first that gives what the pipeline gives."""
+    """The first of the candidates that gives the same pixels as the pipeline."""
     images = [Image.fromarray(picture(3, height, width).transpose(1, 2, 0)) for width, height in SIZES]
     expected = list(map(pipeline, images))
 

@@ -1,4 +1,4 @@
-"""Looks at whether a model's answers to photos are those of a wrong scale, or of other classes than were assumed."""
+"""Warns if a model's answers to photos suggest a wrong scale of input, or other classes than were assumed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -66,7 +66,10 @@ def scale_warning(
 
 
 def _holds_a_mean(file: Path) -> bool:
-    """Whether one of the usual means is among its tensors. A robust model answers well even when normalised twice."""
+    """Whether a file has one of the usual means among its tensors.
+
+    A robust model answers well even when normalised twice.
+    """
     with file.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as content:
         return any(content.find(np.array(mean, "<f4").tobytes()) >= 0 for mean in USUAL_MEANS)
 

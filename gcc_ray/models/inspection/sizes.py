@@ -14,7 +14,7 @@ Run = Callable[[torch.nn.Module, Array], Array]
 
 
 def harmless_sizes(module: torch.nn.Module, run: Run, sample: Array, usual: Array) -> set[tuple[int, int]]:
-    """Those at which the model runs, and after which it still gives its `usual` outputs for the `sample`.
+    """The smaller sizes at which the model runs, and after which it still gives its `usual` outputs for the `sample`.
 
     Some models, such as Swin, shrink their windows for good when they meet a small image.
     """
@@ -46,7 +46,10 @@ def harmless_sizes(module: torch.nn.Module, run: Run, sample: Array, usual: Arra
 
 
 def _copy(module: torch.nn.Module) -> torch.nn.Module:
-    """It shares the parameters, so it takes next to no memory. A model that cannot be copied is itself."""
+    """Copies a module but shares its parameters, which takes next to no memory.
+
+    One that cannot be copied is returned itself.
+    """
     try:
         return deepcopy(module, {id(parameter): parameter for parameter in module.parameters()})
     except Exception:

@@ -36,7 +36,7 @@ LEADING_COMMENTS = re.compile(
 
 
 class _TextLoader(yaml.BaseLoader):
-    """It leaves every value but a null as text, so that a class can be called "no"."""
+    """A YAML loader that leaves every value but a null as text, so that a class can be called "no"."""
 
 
 _TextLoader.add_implicit_resolver("!null", re.compile(r"(null|~)$"), list("n~"))
@@ -44,7 +44,7 @@ _TextLoader.add_constructor("!null", lambda *_: None)
 
 
 def read_labels(path: Labels, classes: int | None = None) -> list[str]:
-    """The names of so many `classes`, or of as many as there are."""
+    """Reads the names of so many `classes` from a file, or of as many as it has."""
     if not isinstance(path, Path):
         return list(fitting(path, classes or len(path)))
     text = label_text(path)
@@ -61,7 +61,7 @@ def read_labels(path: Labels, classes: int | None = None) -> list[str]:
 
 
 def is_structured(path: Path) -> bool:
-    """Whether it is meant as JSON, YAML or a Python literal, even if it is broken."""
+    """Whether a file is meant as JSON, YAML or a Python literal, even if it is broken."""
     with suppress(ModelError, RecursionError):
         return _structure(label_text(path), path) is not None
     return True
@@ -89,7 +89,7 @@ def _text(data: bytes) -> str:
 
 
 def _structure(text: str, path: Path) -> Any:
-    """JSON, YAML or a Python literal. None for lines of text."""
+    """Parses JSON, YAML or a Python literal. Gives None for plain lines of text."""
     if path.suffix.lower() in (".yaml", ".yml"):
         try:
             data = yaml.load(text, _TextLoader)
@@ -147,7 +147,7 @@ def names_in(data: Any) -> list[str]:
 
 
 def _check_map(data: dict[Any, Any]) -> None:
-    """Names the entry that keeps a map from being one between indices and names."""
+    """Raises unless a map is one between indices and names. The error names the entry that is wrong."""
     keys = [key for key in data if whole_number(key) is None]
     if 2 * len(keys) <= len(data):
         for key in keys[: not all(whole_number(value) is not None for value in data.values())]:

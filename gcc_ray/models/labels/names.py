@@ -10,7 +10,7 @@ SYNSET = re.compile(r"n\d{2,8}")
 
 
 def default_labels(classes: int) -> list[str]:
-    """ImageNet's for 1,000 classes, and otherwise numbers."""
+    """The names for a model that has none: ImageNet's for 1,000 classes, and otherwise numbers."""
     return (
         imagenet_labels("imagenet-1k") if classes == 1000 else [f"class {index}" for index in range(classes)]
     )
@@ -35,7 +35,7 @@ def first_name(synonyms: str) -> str:
 
 
 def readable(names: Sequence[str]) -> list[str]:
-    """ImageNet's ids and lists of synonyms become one name each. Anyone else's names stay whole."""
+    """Shortens ImageNet's ids and lists of synonyms to one name each. Any other names stay whole."""
     if not any("," in name or SYNSET.fullmatch(name) for name in names):
         return list(names)
     known = _imagenet("imagenet-1k").label_descriptions(as_dict=True)

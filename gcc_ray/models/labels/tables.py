@@ -1,4 +1,4 @@
-"""Class names in lines of text: one on each line, or in a table with indices, a header and a title."""
+"""Reads class names from lines of text: one on each line, or in a table with indices, a header and a title."""
 
 import csv
 import re
@@ -57,7 +57,7 @@ def whole_number(cell: object) -> int | None:
 
 
 def by_index(pairs: Sequence[tuple[int | None, str]]) -> list[str]:
-    """The indices may start at 0 or at 1."""
+    """Orders names by their indices, which may start at 0 or at 1."""
     names = dict(pairs)
     expected = range(0 not in names, (0 not in names) + len(pairs))
     if (gap := next((index for index in expected if index not in names), None)) is not None:
@@ -68,7 +68,10 @@ def by_index(pairs: Sequence[tuple[int | None, str]]) -> list[str]:
 
 
 def check_order_from_one(numbers: Sequence[int | None]) -> None:
-    """Raises if they count from 1 and are out of order. A model counts from 0, so they may well be something else."""
+    """Raises if the numbers count from 1 and are out of order.
+
+    A model counts from 0, so they may well not be indices.
+    """
     if set(numbers) == set(in_order := range(1, len(numbers) + 1)) and list(numbers) != list(in_order):
         raise ModelError(
             "its numbers count from 1 and are out of order, so they may be counts, ranks or folders' names; "
@@ -77,7 +80,7 @@ def check_order_from_one(numbers: Sequence[int | None]) -> None:
 
 
 def _cells(lines: list[str], mark: str) -> Rows:
-    """Without the columns that are empty throughout, and without empty cells at a row's end."""
+    """Splits lines into cells. It drops the columns that are empty throughout, and empty cells at a row's end."""
     try:  # A quoted name may run over several lines.
         records = csv.reader((f"{line} " for line in lines), delimiter=mark, skipinitialspace=True)
         rows = [[cell.strip() for cell in row] for row in records]
@@ -93,7 +96,7 @@ def _counts_up(numbers: Sequence[int | None]) -> bool:
 
 
 def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
-    """The rows that have an index are the table. A title may come before it, and a footnote after."""
+    """Reads the names from a table whose rows have an index. A title may come before it, and a footnote after."""
     has_index = [len(row) > 1 and any(whole_number(cell) is not None for cell in row) for row in rows]
     if 2 * sum(has_index) < min(len(rows), classes) + 1:
         return None
@@ -155,7 +158,10 @@ def _indexed(rows: Rows, mark: str, classes: int) -> list[str] | None:
 
 
 def _check_no_counts(numbers: Sequence[int | None], headed: bool) -> None:
-    """Numbers after the names, or under a header that is not an index's, may as well be counts or ranks."""
+    """Raises if a column of numbers may be counts or ranks.
+
+    That is so after the names, or under a header that is not an index's.
+    """
     if list(numbers) != sorted(numbers, key=lambda number: number or 0) and (headed or 0 not in numbers):
         raise ModelError(
             "its numbers would change the order of the rows, and may be counts; give them the header 'index' if "
@@ -171,7 +177,7 @@ def _column_of_names(head: list[str], columns: list[int]) -> int:
 
 
 def _headed(rows: Rows, classes: int) -> list[str] | None:
-    """Several columns with no indices, under a header that says which holds the names."""
+    """Reads the names from a table with no indices, whose header says which column holds them."""
     head = rows[-classes - 1] if len(rows) > classes else []
     if len(head) < 2 or not any(pattern.search(cell) for pattern in NAME_HEADS for cell in head):
         return None
@@ -180,7 +186,7 @@ def _headed(rows: Rows, classes: int) -> list[str] | None:
 
 
 def _listed(lines: list[str], classes: int) -> list[str]:
-    """One class on each line, perhaps under a header, perhaps with its index or its synset id."""
+    """Reads one class from each line, perhaps under a header, and perhaps with its index or its synset id."""
     if len(lines) > classes:
         words = lines[-classes - 1].split()[:2]
         of_indices = any(head.fullmatch(word) for head in (INDEX_HEAD, FIRST_INDEX_HEAD) for word in words)
@@ -217,7 +223,10 @@ def _unquoted(cell: str) -> str:
 
 
 def count_in_table(text: str) -> int:
-    """A class for each line, but for comments and a header. A lone line has them between its commas."""
+    """Counts the classes in a text: one for each line that is no comment or header.
+
+    A lone line has them between its commas.
+    """
     lines = [
         line for line in map(str.strip, text.splitlines()) if line and not line.startswith(("#", "sep="))
     ]
@@ -240,13 +249,15 @@ def _has_header(lines: list[str]) -> bool:
 
 
 def _numbered(lines: list[str], form: re.Pattern[str]) -> bool:
-    """From 0, and with names that differ, as those of "grade 0" and "grade 1" do not."""
+    """Whether the lines are numbered from 0, and have names that differ. Those of "grade 0" and "grade 1" do not."""
     found = [match for line in lines if (match := form.fullmatch(line))]
     in_order = [int(match["index"]) for match in found] == list(range(len(lines)))
     return in_order and len({match["name"] for match in found}) > 1
 
 
 def _may_be_header(lines: list[str]) -> bool:
-    """pandas heads an unnamed column with 0, and some tools begin with the number of classes."""
+    """Whether the first line may be a header. pandas heads an unnamed column with 0, and some tools begin with the
+    number of classes.
+    """
     first, *rest = map(whole_number, lines)
     return first in (0, len(rest)) and len(rest) > 1 and set(rest) == {None}

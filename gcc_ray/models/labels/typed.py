@@ -8,7 +8,7 @@ from gcc_ray.models.labels.files import Labels, is_structured, label_text, read_
 
 
 def typed_labels(given: Labels) -> list[str]:
-    """One label on each line, or between the commas of a lone line.
+    """Reads one label from each line, or from between the commas of a lone line.
 
     JSON, YAML, and a CSV file of several columns are read as a classifier's labels are.
     """

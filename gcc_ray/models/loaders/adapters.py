@@ -1,4 +1,4 @@
-"""A PEFT adapter, such as LoRA, merged into its base model."""
+"""Merges a PEFT adapter, such as LoRA, into its base model."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ WEIGHTS = "model*.safetensors", "pytorch_model*.bin"
 
 
 class Adapter:
-    """Its base is in the same folder, or else where its configuration says."""
+    """A PEFT adapter's folder. Its base model is in the same folder, or else where its configuration says."""
 
     def __init__(self, folder: Path) -> None:
         if not find_spec("peft"):
@@ -39,7 +39,10 @@ class Adapter:
 
     @contextmanager
     def base(self) -> Iterator[str]:
-        """A name under which transformers finds the base alone. It would load the adapter or not, as peft is there."""
+        """Gives a name under which transformers finds the base alone.
+
+        Otherwise it would load the adapter too, but only if peft is installed.
+        """
         if not any(any(self._folder.glob(pattern)) for pattern in WEIGHTS):
             if not (name := read_json(self._folder / ADAPTER).get("base_model_name_or_path")):
                 raise ModelError(f"its {ADAPTER} names no base model; set base_model_name_or_path there")
@@ -52,7 +55,10 @@ class Adapter:
             yield alone
 
     def config(self, base: str) -> Any:
-        """An adapter that has a head of its own makes a classifier of any base, with that head's classes."""
+        """The configuration of the adapted model.
+
+        An adapter with its own head makes a classifier of any base, with that head's classes.
+        """
         from transformers import AutoConfig
 
         config = AutoConfig.from_pretrained(self._folder if (self._folder / CONFIG).is_file() else base)
@@ -70,7 +76,10 @@ class Adapter:
         return f"base_model.model.{key}" in self._weights
 
     def merged_into(self, model: Any) -> Any:
-        """peft only warns of tensors that it finds no place for."""
+        """The model with the adapter merged in.
+
+        Raises for a tensor that has no place in it, of which peft would only warn.
+        """
         from peft import PeftConfig, PeftModel
 
         adapted = PeftModel(model, PeftConfig.from_pretrained(str(self._folder)))

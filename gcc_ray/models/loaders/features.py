@@ -1,4 +1,4 @@
-"""A classifier's pooled features, as its library gives them. Each of these shares the classifier's weights."""
+"""Modules that give a classifier's pooled features, as its library does. Each shares the classifier's weights."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ class TimmFeatures(torch.nn.Module):
 
 
 class InputOfHead(torch.nn.Module):
-    """What the last linear layer is given. SqueezeNet has none, and its head's input is averaged."""
+    """Gives the input of a classifier's last linear layer. SqueezeNet has none, so its head's input is averaged."""
 
     def __init__(self, model: Any) -> None:
         super().__init__()

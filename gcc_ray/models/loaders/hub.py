@@ -1,4 +1,4 @@
-"""Loading from the Hugging Face hub, or from its cache where the hub does not answer."""
+"""Loads from the Hugging Face hub, or from its cache if the hub does not answer."""
 
 import os
 from contextlib import suppress
@@ -43,7 +43,10 @@ def _folder(repo: str) -> Path:
 
 
 def _answers(repo: str, seconds: float) -> bool:
-    """Asks in a thread, since no timeout covers the lookup of a name."""
+    """Whether the hub answers within so many seconds.
+
+    It asks in a thread, since no timeout covers the lookup of a name.
+    """
     from huggingface_hub import get_hf_file_metadata, hf_hub_url
 
     done, statuses = Event(), []

@@ -1,4 +1,4 @@
-"""Hugging Face image models: classifiers, backbones, and those with a text tower."""
+"""Loads Hugging Face image models: classifiers, backbones, and those with a text tower."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -29,7 +29,7 @@ UNMASKED = "the model would hide random patches even in eval(), so its mask_rati
 
 
 class _AtAnySize(torch.nn.Module):
-    """A vision transformer takes other sizes only if it is told to resize its position embeddings."""
+    """Wraps a vision transformer so that it takes other image sizes, by resizing its position embeddings."""
 
     def __init__(self, model: Any, method: str = "forward") -> None:
         super().__init__()
@@ -44,7 +44,10 @@ class _AtAnySize(torch.nn.Module):
 
 
 class _Pooled(_AtAnySize):
-    """A model without a pooler gives its class token if it has one, and otherwise its mean over the image."""
+    """Gives a backbone's vector.
+
+    Without a pooler, that is its class token if it has one, and otherwise its mean over the image.
+    """
 
     def forward(self, batch: torch.Tensor) -> Any:
         if (pooled := _pooled(output := super().forward(batch))) is not None:
@@ -120,7 +123,7 @@ def _load(
 
 
 def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None, revision: str | None) -> Any:
-    """transformers would fill what the checkpoint lacks with random numbers."""
+    """Loads a model, and raises if its checkpoint lacks weights. transformers would fill those with random numbers."""
     model, report = loader.from_pretrained(
         name,
         config=config,
@@ -160,7 +163,10 @@ def _backbone(model: Any) -> Classifier:
 
 
 def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
-    """The padding and the activation are those of transformers' pipeline for zero-shot classes."""
+    """Makes a classifier of a model with image and text towers.
+
+    The padding and the activation are those of transformers' pipeline.
+    """
     from transformers import AutoTokenizer
 
     try:
@@ -205,7 +211,7 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
 
 
 def _most_tokens(model: Any) -> int:
-    """The tokens that a text may have. RoBERTa's positions, which AltCLIP has, begin after the padding token's."""
+    """The most tokens that a text may have. RoBERTa's positions, which AltCLIP has, begin after the padding token's."""
     tables = (
         layer for name, layer in model.text_model.named_modules() if name.endswith("position_embeddings")
     )

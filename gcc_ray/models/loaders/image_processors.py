@@ -18,7 +18,10 @@ from gcc_ray.models.overrides import Overrides, in_grey
 def processor_preprocessing(
     name: str, grey: bool, overrides: Overrides, revision: str | None = None
 ) -> Preprocessing:
-    """Processors do more than their settings say, so ours is whichever gives their pixels."""
+    """The preprocessing that gives a processor's pixels.
+
+    It is found by trial, since processors do more than their settings say.
+    """
     from transformers import AutoImageProcessor
 
     usual = in_grey(Preprocessing()) if grey else Preprocessing()
@@ -56,7 +59,7 @@ def processor_preprocessing(
 
 
 def _geometries(processor: Any, base: Preprocessing) -> Iterator[Preprocessing]:
-    """The ways in which processors use their `size`, `crop_size` and `crop_pct`."""
+    """Yields each way in which processors use their `size`, `crop_size` and `crop_pct`."""
     size, crop = processor.size, getattr(processor, "crop_size", None) or {}
     height, width = (size.get(side) or size.get("shortest_edge") or 1 for side in ("height", "width"))
     shares = 1, getattr(processor, "crop_pct", None) or 1, 224 / 256

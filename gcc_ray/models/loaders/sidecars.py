@@ -1,4 +1,4 @@
-"""What an export's metadata, or the configuration beside it, says of its labels and its preprocessing."""
+"""Reads an export's labels and preprocessing from its metadata, or from the configuration beside it."""
 
 import ast
 from collections.abc import Mapping
@@ -38,7 +38,10 @@ def described(classifier: Classifier, path: Path, overrides: Overrides) -> Class
 
 
 def _of_ultralytics(classifier: Classifier, metadata: Mapping[str, Any], grey: bool) -> Classifier:
-    """It resizes the shorter side, crops the centre, and only divides by 255. ONNX holds each value as text."""
+    """Applies the metadata of an Ultralytics export.
+
+    Such a model resizes the shorter side, crops the centre, and only divides by 255. ONNX holds each value as text.
+    """
     if (task := metadata.get("task")) != "classify":
         raise ModelError(
             f"it is an Ultralytics model for the task {task!r}, and only 'classify' can be served"

@@ -1,4 +1,4 @@
-"""timm's models: by name, from its hub, or from a folder that it saved."""
+"""Loads timm's models: by name, from the hub, or from a folder that timm saved."""
 
 from dataclasses import replace
 from math import floor
@@ -92,7 +92,7 @@ def load_timm(
 
 
 def _repository(name: str, pretrained: bool) -> str | None:
-    """The hub's repository that it will be loaded from, unless the name has a revision of its own."""
+    """The hub's repository that a model will be loaded from, unless its name has a revision of its own."""
     source, _, rest = name.partition(":")
     if rest:
         return rest if source != "local-dir" and "@" not in rest else None
@@ -121,7 +121,7 @@ def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> 
 
 
 def _labels(module: Any) -> list[str] | None:
-    """The architecture's, unless the weights have another number of classes."""
+    """The architecture's labels, unless the weights have another number of classes."""
     heads = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
     names = timm_labels(module.pretrained_cfg)
     if not names and (subset := infer_imagenet_subset(module)):
@@ -130,7 +130,7 @@ def _labels(module: Any) -> list[str] | None:
 
 
 def timm_labels(config: dict[str, Any]) -> list[str] | None:
-    """Where the names are only ids, their descriptions stand in for them."""
+    """The labels in a timm configuration. Where the names are only ids, their descriptions stand in for them."""
     names, described = config.get("label_names"), config.get("label_descriptions")
     if isinstance(names, dict):
         names = [names[key] for key in sorted(names, key=int)]

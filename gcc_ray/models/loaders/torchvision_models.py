@@ -1,4 +1,4 @@
-"""torchvision's classifiers."""
+"""Loads torchvision's classifiers."""
 
 from pathlib import Path
 from typing import Any

@@ -14,7 +14,10 @@ TOLERANCES = {"float32": 1e-3, "cuda": 0.02, "tf32": 0.02, "float16": 0.04, "bfl
 
 
 def given_gpu() -> str:
-    """Raises if the GPU that this process was given cannot be used. On the CPU it would only seem slow."""
+    """The GPU that this process was given.
+
+    Raises if it cannot be used, since on the CPU the model would only seem slow.
+    """
     try:
         (torch.ones(1, device="cuda") + 1).item()  # A card that is too old or too new fails only now.
     except Exception as error:

@@ -33,7 +33,7 @@ FUSED = torch.nn.TransformerEncoderLayer, torch.nn.MultiheadAttention
 
 
 class Timeline(NamedTuple):
-    """Where a call's n checks were, and the n + 1 stretches of seconds around them."""
+    """A timed call: where its n checks were, and the n + 1 stretches of seconds around them."""
 
     places: list[Any]
     stretches: Array
@@ -41,7 +41,10 @@ class Timeline(NamedTuple):
 
 @contextmanager
 def before_layers(layers: Sequence[torch.nn.Module], check: Callable[..., None]) -> Iterator[None]:
-    """It wraps their methods, since a hook on a layer would turn off the fused paths of PyTorch's transformers."""
+    """Calls the check before each of these layers.
+
+    It wraps their methods, since a hook would turn off the fused paths of PyTorch's transformers.
+    """
 
     def checked(layer: torch.nn.Module, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if not torch.compiler.is_compiling():  # A check would break the graph in two.
@@ -65,7 +68,10 @@ def before_layers(layers: Sequence[torch.nn.Module], check: Callable[..., None])
 
 
 def before_any_layer(check: Check) -> AbstractContextManager[object]:
-    """For layers that cannot be wrapped, or that the model does not list. A global hook is dearer."""
+    """Calls the check before every layer, by a global hook.
+
+    It costs more, and serves layers that cannot be wrapped or are not listed.
+    """
 
     def hook(*_: object) -> None:
         if not torch.compiler.is_compiling():
@@ -76,7 +82,7 @@ def before_any_layer(check: Check) -> AbstractContextManager[object]:
 
 @contextmanager
 def before_operations(check: Check) -> Iterator[None]:
-    """For a module that does its work with functions. It is the dearest."""
+    """Calls the check before each operation, for a module that works with functions. It is the costliest way."""
 
     class Checking(TorchFunctionMode):
         def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -132,9 +138,10 @@ def _layers(model: torch.nn.Module) -> list[torch.nn.Module]:
 
 
 def _timeline(watch: Watch, run: Callable[[], object], wait: Callable[[], None], known: int = 2) -> Timeline:
-    """Each stretch at its shortest, since a pause of the machine looks like a long layer.
+    """Times the stretches between checks.
 
-    A run that has no more checks than are `known` to be too few is not repeated.
+    Each counts at its shortest, since a pause of the machine looks like a long layer. A run that has no more checks
+    than are `known` to be too few is not repeated.
     """
 
     def once() -> Timeline:
@@ -159,7 +166,10 @@ def _timeline(watch: Watch, run: Callable[[], object], wait: Callable[[], None],
 
 
 def _spread_out(line: Timeline) -> list[torch.nn.Module]:
-    """The layers whose starts are nearest to even moments. One that is called often counts as farther away."""
+    """Picks the layers whose starts are spread most evenly over a call.
+
+    One that is called often is less likely to be picked.
+    """
     calls, seconds = Counter(map(id, line.places)), line.stretches.sum()
     chosen = line.places
     if len(chosen) > FEW_LAYERS:

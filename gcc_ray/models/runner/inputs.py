@@ -1,4 +1,4 @@
-"""From images of pixels, 0 to 255, to the normalised batch that a model takes on its device.
+"""Turns images with pixels from 0 to 255 into the normalised batch that a model takes on its device.
 
 Pixels travel small and are normalised here, which commutes with an encoder whose rows sum to one.
 """
@@ -16,7 +16,7 @@ Batch = Callable[[], torch.Tensor]
 
 
 class HostInputs:
-    """Each image is finished while it is still in the processor's cache."""
+    """Normalises a batch on the CPU. Each image is finished while it is still in the processor's cache."""
 
     def __init__(self, preprocessing: Preprocessing, channels_last: bool) -> None:
         self._channels, self._scale, self._shift = _normalisation(preprocessing)
@@ -24,7 +24,10 @@ class HostInputs:
         self._rows: dict[int, tuple[Array, Array]] = {}
 
     def stage(self, images: Sequence[Array]) -> Batch:
-        """Images (channels, height, width) of one shape, in any layout. They are not written to."""
+        """Makes a batch of images (channels, height, width), which have one shape and any layout.
+
+        They are not written to.
+        """
         batch = np.empty(_stored_shape(images, self._channels_last), np.float32)
         batch = batch.transpose(0, 3, 1, 2) if self._channels_last else batch
         scale, shift = self._factors(batch.shape[-1])
@@ -37,7 +40,10 @@ class HostInputs:
         return lambda: torch.from_numpy(batch)
 
     def _factors(self, width: int) -> tuple[Array, Array]:
-        """With the channels last, they are spread over a row, or NumPy would work three numbers at a time."""
+        """The scale and the shift for each channel.
+
+        With the channels last they are spread over a row, or NumPy would work on three numbers at a time.
+        """
         if not self._channels_last:
             return self._scale, self._shift
         if width not in self._rows:
@@ -49,7 +55,10 @@ class HostInputs:
 
 
 class CudaInputs:
-    """Copies the pixels from pinned memory, on a stream of its own, and so beside whatever is computing."""
+    """Normalises a batch on a GPU.
+
+    The pixels are copied from pinned memory on their own stream, so beside whatever is computing.
+    """
 
     def __init__(self, preprocessing: Preprocessing, channels_last: bool, device: str) -> None:
         _, scale, shift = _normalisation(preprocessing)
@@ -59,7 +68,10 @@ class CudaInputs:
         self._stream = torch.cuda.Stream()
 
     def stage(self, images: Sequence[Array]) -> Batch:
-        """The pixels keep the layout that they came in, since the device transposes more quickly."""
+        """Starts copying a batch to the device.
+
+        The pixels keep their layout, since the device transposes more quickly.
+        """
         interleaved = images[0].strides[0] < images[0].strides[2]
         dtype = torch.uint8 if all(image.dtype == np.uint8 for image in images) else torch.float32
         pinned = torch.empty(_stored_shape(images, interleaved), dtype=dtype, pin_memory=True)
@@ -83,7 +95,7 @@ class CudaInputs:
 
 
 def _normalisation(preprocessing: Preprocessing) -> tuple[slice, Array, Array]:
-    """The model sees `image[channels] * scale + shift`."""
+    """The channels' order, the scale and the shift. The model sees `image[channels] * scale + shift`."""
     channels = slice(None, None, -1 if preprocessing.bgr else 1)
     mean, std = (np.array(x, float)[channels, None, None] for x in (preprocessing.mean, preprocessing.std))
     return channels, (1 / (255 * std)).astype(np.float32), (-mean / std).astype(np.float32)

@@ -17,7 +17,7 @@ FEWEST_FEATURES = 128
 
 @dataclass
 class OutputChoice:
-    """Which of several outputs is served: the one that is `asked` for, by name or position, or else the plain one.
+    """Picks one of a model's outputs: the one that is `asked` for, by name or position, or else the obvious one.
 
     Its labels may say how many `classes` it has, unless it gives `vectors`. The first call settles the `key`.
     """
@@ -28,7 +28,7 @@ class OutputChoice:
     key: Any = None
 
     def __call__(self, output: Any, images: int) -> torch.Tensor:
-        """(images, classes)."""
+        """Gives the chosen output as a tensor (images, classes)."""
         if (rows := _rows(output := self.picked(output, images), images)) is None:
             raise ModelError(
                 f"the model must return floats of the shape ({images}, classes), not {_described(output)}"
@@ -66,7 +66,10 @@ class OutputChoice:
         raise ModelError(f"the model has several outputs ({listed}); choose one with --model-output")
 
     def _as_wide_as_its_classes(self, widths: dict[Any, int]) -> list[Any]:
-        """Without labels, those are ImageNet's, unless a narrow output may be a head's on top of them."""
+        """The outputs that have one score for each class.
+
+        Without labels the classes are ImageNet's, unless a narrow output may be a head on top of those.
+        """
         if not self.classes and min(widths.values(), default=0) < FEWEST_FEATURES:
             return []
         return [key for key in widths if widths[key] == (self.classes or 1000)]

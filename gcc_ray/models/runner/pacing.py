@@ -1,4 +1,4 @@
-"""CUDA queues work ahead of the device, and queued work cannot be taken back. So a call holds itself back."""
+"""Keeps a call from queueing work far ahead of the GPU, since queued work cannot be taken back."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ def wait_for_the_device() -> None:
 
 
 def _mark(stream: torch.cuda.Stream) -> torch.cuda.Event:
-    """An event at the end of the queue. Waiting for one of the default kind would spin on a core."""
+    """Records an event at the end of the queue.
+
+    It is a blocking one, since waiting for the default kind would spin on a core.
+    """
     event = torch.cuda.Event(blocking=True)
     stream.record_event(event)
     return event

@@ -100,7 +100,7 @@ class ModelRunner:
             self._offer(features if features is module else features.eval().to(device, self.dtype))
 
     def running(self, module: torch.nn.Module) -> "ModelRunner":
-        """The same model, by another `module` that is on the device already."""
+        """A runner for the same model that uses another `module`, which is on the device already."""
         other = copy(self)
         other.module = module
         other._feed(self.card.preprocessing)
@@ -109,7 +109,10 @@ class ModelRunner:
         return other
 
     def merged(self) -> dict[Read, "ModelRunner"]:
-        """The model with its tokens merged, at each strength. There are none unless merging nothing is exact."""
+        """A runner for each strength of token merging.
+
+        There are none unless merging no tokens gives the exact answer.
+        """
         with suppress(Exception):
             if not (layout := layout_of(self.module)):
                 return {}
@@ -125,7 +128,10 @@ class ModelRunner:
         return {}
 
     def _feed(self, preprocessing: Preprocessing) -> None:
-        """A runtime other than torch copies its own input, and keeps its own queue."""
+        """Chooses how batches reach the model.
+
+        A runtime other than torch copies its own input, and keeps its own queue.
+        """
         foreign = hasattr(self.module, "foreign_operations")
         self._queued, last = self.device != "cpu" and not foreign, self._channels_last and not foreign
         self._inputs = (
@@ -179,7 +185,7 @@ class ModelRunner:
         return replace(card, dimensions=len(first), vectors=True, zero_shot=zero_shot)
 
     def _offer(self, features: torch.nn.Module) -> None:
-        """A classifier whose features cannot be had still classifies."""
+        """Has the runner give vectors too, if the features work. A classifier whose features fail still classifies."""
         with suppress(Exception):
             self.card = replace(self.card, dimensions=len(self._raw(features, self.sample)))
             other = self.tasks[FEATURES] = copy(self)
@@ -188,14 +194,18 @@ class ModelRunner:
             both.module = ScoresAndFeatures(self.module, features, self.choice, self._activate)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
-        """An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).
+        """Runs the model on some shards.
 
-        `check` is called a few times on the way, if the model allows it.
+        An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes). `check` is called
+        a few times on the way, if the model allows it.
         """
         return self.stage(shards)(check)
 
     def stage(self, shards: Sequence[Array]) -> Callable[[Check | None], list[Array]]:
-        """Gets the inputs ready, and gives the rest of the call. Another thread may be running the model."""
+        """Gets the inputs ready, and gives a function that does the rest of the call.
+
+        Another thread may be running the model.
+        """
         by_size: dict[tuple[int, ...], list[Array]] = {}
         places: list[tuple[tuple[int, ...], int | slice]] = []
         for shard in shards:

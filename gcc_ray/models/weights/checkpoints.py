@@ -19,7 +19,10 @@ Weights = dict[str, torch.Tensor]
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`groups` are the file's dicts of tensors, by their paths. `arguments` are its training script's."""
+    """What a checkpoint file holds.
+
+    `groups` are the file's dicts of tensors, by their paths. `arguments` are its training script's.
+    """
 
     path: Path
     groups: dict[str, Weights]
@@ -65,7 +68,10 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def _dicts(value: Any, where: str, seen: set[int]) -> Iterator[tuple[str, dict[Any, Any]]]:
-    """A list counts as a dict by position. A path ends in a dot, unless it is the top's."""
+    """Yields every dict within a value, with its path.
+
+    A list counts as a dict by position, and every path but the top's ends in a dot.
+    """
     if isinstance(value, dict | list | tuple) and id(value) not in seen:
         seen.add(id(value))
         found = value if isinstance(value, dict) else dict(enumerate(value))
@@ -106,7 +112,10 @@ def _tensor(storage: Any, offset: Any, size: Any, stride: Any, *_: object) -> to
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        """Each function is made anew, so that a file can change nothing that lasts."""
+        """Gives a safe function for rebuilding tensors, or a harmless stand-in for anything else that the file names.
+
+        Each function is made anew, so that a file can change nothing that lasts.
+        """
         if (module, name) == ("collections", "OrderedDict"):
             return OrderedDict
         if module == "torch._utils" and name in ("_rebuild_tensor", "_rebuild_tensor_v2"):

@@ -20,7 +20,7 @@ TRANSFORM_TENSORS = re.compile(r"(.*[._])?(temperature|scale|mean|std)")
 
 @dataclass(frozen=True)
 class Found:
-    """`weights` have the architecture's names, where they have any of its names."""
+    """The weights that were found in a checkpoint, under the architecture's names where those match."""
 
     weights: Weights
     notes: tuple[str, ...]
@@ -28,7 +28,7 @@ class Found:
 
 
 def find_weights(checkpoint: Checkpoint, module: torch.nn.Module, key: str | None) -> Found:
-    """`key` is the setting `weights_key`."""
+    """Finds the tensors for a module in a checkpoint. `key` is the setting `weights_key`."""
     names = _own_names(module)
     groups = {
         where: {WRAPPERS.sub("", name): tensor for name, tensor in weights.items()}
@@ -119,7 +119,7 @@ def mismatch(checkpoint: Checkpoint, cause: str) -> ModelError:
 
 
 def _own_names(module: torch.nn.Module) -> dict[str, str]:
-    """From each name without the module's own wrappers to the name with them."""
+    """Maps each tensor's name without the module's own wrappers to its name with them."""
     names = {WRAPPERS.sub("", name): name for name in module.state_dict()}
     if not names:
         raise ModelError("the model has no weights for --weights to replace")
@@ -131,7 +131,7 @@ def _own_names(module: torch.nn.Module) -> dict[str, str]:
 def _averaged_parameters(
     groups: dict[str, Weights], module: torch.nn.Module, names: dict[str, str]
 ) -> tuple[str, Weights] | None:
-    """Some libraries average only the parameters, and keep them by name or in a list."""
+    """Finds a moving average of the parameters alone, which some libraries keep by name or in a list."""
     plain = {real: name for name, real in names.items()}
     shapes = {plain[name]: parameter.ndim for name, parameter in module.named_parameters()}
     for where, weights in groups.items():

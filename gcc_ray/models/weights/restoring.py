@@ -26,7 +26,10 @@ NOT_OF_THE_NETWORK = {
 
 @dataclass(frozen=True)
 class Restored:
-    """`size` is the one that the position embeddings were trained at, if that is not the architecture's."""
+    """A module with its weights restored.
+
+    `size` is the one that the position embeddings were trained at, if that is not the architecture's.
+    """
 
     module: torch.nn.Module
     notes: tuple[str, ...] = ()
@@ -36,20 +39,20 @@ class Restored:
 
 @dataclass(frozen=True)
 class Restorer:
-    """`key` and `activation` are the settings."""
+    """Restores one checkpoint. `key` and `activation` are the settings `weights_key` and `activation`."""
 
     checkpoint: Checkpoint
     key: str | None
     activation: str
 
     def fill(self, module: torch.nn.Module) -> tuple[str, ...]:
-        """For a module that is the user's own, and is left as it is. Gives notes."""
+        """Loads the weights into a user's own module, whose layers are left as they are. Gives notes for the log."""
         weights, notes = self._find(module)
         self._load(module, weights)
         return notes
 
     def restore(self, build: Callable[[Size], torch.nn.Module], size: Size) -> Restored:
-        """For a library's architecture, whose classes, channels and size follow the weights."""
+        """Builds a library's architecture with the classes, channels and size that the weights have, and loads them."""
         module = build(size)
         weights, notes = self._find(module)
         if trained := _trained_size(module, weights, size):
@@ -109,7 +112,10 @@ class Restorer:
         return found.weights, found.notes
 
     def _rename_head(self, weights: Weights, head: str, layer: Any) -> tuple[str, ...]:
-        """A checkpoint names only the layers that have weights, so one such layer is all that is sure."""
+        """Gives a fine-tuned head's weights the architecture's names.
+
+        A checkpoint names only the layers that have weights, so only a head with one such layer is certain.
+        """
         top = head.partition(".")[0]
         inside = {name: weights[name] for name in weights if name.startswith(f"{top}.")}
         matrices = [name.removesuffix(".weight") for name in inside if inside[name].ndim > 1]
@@ -150,7 +156,10 @@ def _has_matrix(layer: torch.nn.Module) -> bool:
 
 
 def _trained_size(module: torch.nn.Module, weights: Weights, size: Size) -> Size | None:
-    """From position embeddings that are a square grid, flat or not, after a few other tokens."""
+    """The image size that the weights were trained at, from their position embeddings.
+
+    Those must be a square grid, flat or not, after a few other tokens.
+    """
     for name, ours in module.state_dict().items():
         theirs = weights.get(name, ours)
         if "pos_embed" in name and theirs.shape != ours.shape and theirs.ndim == ours.ndim:

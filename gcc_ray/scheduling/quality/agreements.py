@@ -29,7 +29,7 @@ SAMPLED_AT_ONCE = 4
 
 @dataclass
 class Asked:
-    """What has become of one stated agreement. It has earned `credit` for so many samples."""
+    """The counts for one stated agreement. It has earned `credit` for so many samples."""
 
     answers: Counter[bool] = field(default_factory=Counter)  # By whether they were exact.
     credit: float = 0
@@ -53,7 +53,7 @@ class Agreements:
         self._random = Random(0)
 
     def batch(self, head: Item, exact: Batch, now: float) -> tuple[Batch, FirstRead | None]:
-        """What to read in place of an `exact` batch that begins with that item, and what to do with the answers."""
+        """Chooses a cheap read for the `exact` batch that begins with `head`, and what to do with its answers."""
         if not ((request := head.request).agreement and (costs := self._costs())):
             return exact, None
         kind, asked = self._find(request)
@@ -84,7 +84,7 @@ class Agreements:
         return own.agreement == other.agreement and _key(own) == _key(other)
 
     def read_cheaply(self, item: Item, read: Read, output: Array, now: float) -> None:
-        """An item's first read is back. It is given now, unless it needs an exact one."""
+        """Takes an item's first read, and gives it as the answer unless it needs an exact read."""
         assert item.first_read
         item.first_read = FirstRead(item.first_read.threshold, (read, output))
         if item.small and self._judge(item.request).lead(output) > item.first_read.threshold:
@@ -126,7 +126,7 @@ class Agreements:
         return {read: self._times.work(read.name) for read in self._ladder.rungs if read and self._audit}
 
     def _saves(self, cutoff: Cutoff, depth: int) -> bool:
-        """On a GPU's floor, a cheaper read is no quicker."""
+        """Whether a cutoff saves time in a batch of this depth. On a GPU's floor, a cheaper read is no quicker."""
         cheap, exact = (self._times.seconds(self._times.typical, r, depth) for r in (cutoff.read.name, EXACT))
         return cheap / exact + cutoff.rereads < (1 + WORTHWHILE) / 2
 

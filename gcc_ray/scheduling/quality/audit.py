@@ -22,10 +22,10 @@ def checksum(pixels: Array) -> int:
 
 
 class Audit:
-    """Logistic regressions of agreement on how decided the recovered answer is, over sliding windows.
+    """Predicts each answer's agreement from how decided it is, by a logistic regression on each read's latest samples.
 
-    The reads share one, from which each departs as far as its own samples bear out. `identify` tells one input
-    from another, since a repeated one is no new evidence: it counts among a read's `tries`, and not its `samples`.
+    The reads share one, from which each departs as far as its own samples bear out. `identify` tells one input from
+    another, since a repeated one is no new evidence: it counts among a read's `tries`, and not its `samples`.
     """
 
     def __init__(self, output: Output, identify: Callable[[Array], Hashable] = checksum) -> None:
@@ -45,11 +45,11 @@ class Audit:
         return self._fits[read][1] if read in self._fits else None
 
     def recent(self, read: str) -> list[bool]:
-        """Whether each of its last samples agreed, the latest first."""
+        """Whether each of a read's latest samples agreed, newest first."""
         return [bool(row[-1]) for row in islice(reversed(self._seen[read].values()), RECENT)]
 
     def disagreement_left(self, read: str, reread: float) -> float:
-        """The share of a known read's answers that would still disagree if that share, the least sure, were exact."""
+        """The share of a read's answers that would still disagree if the least sure share, `reread`, were read exactly."""
         doubts = self._doubts[read]
         return float(np.interp(1 - reread, np.linspace(0, 1, len(doubts)), doubts))
 
@@ -122,7 +122,7 @@ def _logistic(x: Array) -> Array:
 
 
 def _fit(table: Array, prior: Array, ridge: float) -> Array:
-    """Newton's method. The ridge keeps the weights finite when every sample agrees."""
+    """Fits a logistic regression by Newton's method. The ridge keeps the weights finite when every sample agrees."""
     weights = np.zeros_like(prior)
     features, agreed = table[:, :-1], table[:, -1]
     for _ in range(10):

@@ -31,7 +31,10 @@ class Ladder:
         self.refresh()
 
     def refresh(self) -> None:
-        """Leaves out a rung that saves no time, that a quicker one beats, or that is not sure enough."""
+        """Chooses the reads to use.
+
+        It leaves out one that saves no time, that a quicker one beats, or that is not sure enough.
+        """
 
         def seconds(rung: Read | None) -> float:
             return self._times.seconds(self._times.typical, name_of(rung), self.policy.worker_batch)
@@ -49,7 +52,7 @@ class Ladder:
                 self.rungs.append(rung)
 
     def agreement(self) -> float:
-        """Of the largest small read, or 0 until the audit knows it."""
+        """The agreement of the largest small read, or 0 until the audit knows it."""
         return next((self._agreement(rung) or 0 for rung in self.rungs if rung), 0)
 
     def at_most(self, share: float) -> Read | None:
@@ -61,7 +64,9 @@ class Ladder:
         return next(quick, self.rungs[-1])
 
     def spare(self, shard: Piece) -> Piece:
-        """A spare shard's images by the best read that costs no more, which may be the code's own."""
+        """The piece to send for a spare shard: its images by the best read that costs no more, which may be the code's
+        own.
+        """
         count, times = len(shard.items), self._times
         affordable = (
             rung
@@ -80,7 +85,7 @@ class Ladder:
         return answer if (answer.expected_agreement or 0) >= self._least_agreement else None
 
     def offer(self, item: Item, rung: Read, output: Array) -> None:
-        """A small read is back. The item keeps the best that it has had."""
+        """Takes the output of a small read. The item keeps the best that it has had."""
         answer = self.answer(rung.name, output, item.request.judge)
         item.needs_exact |= not (answer or item.small)
         item.small = self._best(item.small, answer)
@@ -94,7 +99,7 @@ class Ladder:
         )
 
     def worth(self, read: str) -> float:
-        """Orders reads: one that is used and takes longer is better."""
+        """A key that orders reads from worse to better. One that is in use and takes longer is better."""
         return (
             float("inf")
             if read == EXACT

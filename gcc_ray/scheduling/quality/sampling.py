@@ -1,4 +1,4 @@
-"""Keeps the audit fed, with inputs that have been answered already."""
+"""Gets the audit its samples, from inputs that have been answered already."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -30,7 +30,10 @@ KEPT_FOR = 2.0
 
 
 class Sampler:
-    """Samples come free from spares whose originals are back too, and otherwise from reads of their own."""
+    """Makes the audit's samples.
+
+    They are free where a spare and its originals are all back, and otherwise cost a read.
+    """
 
     def __init__(self, audit: Audit | None, ladder: Ladder, times: Times) -> None:
         self._audit, self._ladder, self._times = audit, ladder, times
@@ -52,7 +55,7 @@ class Sampler:
             self._answered_at = now
 
     def spared(self, items: Sequence[Item]) -> None:
-        """A mixture of these is back."""
+        """Notes that a mixture of these items has come back, from which samples can be taken."""
         if self._audit:
             self._spared.extend(item for item in items if item not in self._spared)
 
@@ -76,7 +79,7 @@ class Sampler:
         return Call(worker, Purpose.AUDIT, [piece])
 
     def read(self, piece: Piece, output: Array) -> None:
-        """One of its own reads is back. A mixture comes by way of `spared`."""
+        """Takes the output of one of the audit's own reads. A mixture comes by way of `spared`."""
         item = piece.items[0]
         if piece.source and item.small:
             self._observe(item, item.small.read, item.small.output, output)
@@ -102,7 +105,10 @@ class Sampler:
                 )
 
     def _weight(self, item: Item, tightest: float, now: float) -> int:
-        """How many answers an item counts as, towards a read that does not wait for idle hardware."""
+        """How many answers an item counts as.
+
+        Enough of them earn the audit a read that does not wait for idle hardware.
+        """
         if self._must_learn_first:
             return item.may_shrink or bool(item.request.agreement)
         if not (item.may_shrink and _was_pressed(item, now)):

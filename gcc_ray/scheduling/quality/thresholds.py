@@ -37,9 +37,10 @@ REFIT_EVERY = 8
 
 
 class Cutoff(NamedTuple):
-    """Answers by a `read` are given if their lead is above `lead`. The share `rereads` of them is not.
+    """A rule that gives a `read`'s answers if their lead is above `lead`.
 
-    `work` is for each input, in exact reads. Of the `samples`, the share `agreement` would have agreed.
+    The share `rereads` is below it, and is read exactly. `work` is for each input, in exact reads. Of the `samples`,
+    the share `agreement` would have agreed.
     """
 
     read: Read
@@ -93,7 +94,10 @@ class Thresholds:
             self._fits.clear()
 
     def cutoff(self, costs: Mapping[Read, float], agreement: float, proven: bool = True) -> Cutoff | None:
-        """The cheapest that is worth using. If it need not be `proven`, it is the one that more samples would give."""
+        """The cheapest cutoff that is worth using.
+
+        If it need not be `proven`, it is the one that more samples would give.
+        """
         fits = ((read, self._fit(read, agreement, proven)) for read in costs)
         found = (Cutoff(read, costs[read] + fit.rereads, *fit) for read, fit in fits if fit)
         return min(
@@ -118,7 +122,7 @@ class Thresholds:
         return max(learning * novelty, ALERT_RATE if self._alert else STEADY_RATE)
 
     def next_to_sample(self, costs: Mapping[Read, float], agreement: float) -> Read:
-        """Mostly the read that is in use and the one that promises most, and now and then another that might do."""
+        """The read to sample next: mostly the one in use or the most promising, and now and then another that might do."""
         least = min(costs, key=lambda read: self._tries.get(read.name, 0))
         favourite = self.cutoff(costs, agreement, proven=False)
         in_use = self.cutoff(costs, agreement) or favourite

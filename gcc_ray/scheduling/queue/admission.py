@@ -29,7 +29,7 @@ FLOOD_MARGIN, FLOOD_WAIT = 0.65, 4
 
 
 class Decoding(NamedTuple):
-    """What lies between a request and the queue: a `wait` for so many inputs `ahead`, and its `own` seconds."""
+    """The decoding that a request has before it: a `wait` for so many inputs `ahead`, and then its `own` seconds."""
 
     wait: float = 0
     own: float = 0
@@ -50,7 +50,10 @@ class Admission:
         return self._tightest if now < self._tightest_until else inf
 
     def target(self, request: Request, inputs: int, now: float) -> float:
-        """When its first tries should be back: early enough for a call that takes a little longer than usual."""
+        """When a request's first tries should be back.
+
+        It leaves time for a call that takes a little longer than usual.
+        """
         assert request.deadline is not None
         times, budget = self._times, request.deadline - request.arrival
         if (quickest := self._quickest(request, inputs)) > budget:

@@ -1,4 +1,4 @@
-"""How large a read and how deep a batch a worker takes from a queue of inputs."""
+"""Decides how large a read and how deep a batch a worker takes from a queue of inputs."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
@@ -25,7 +25,7 @@ CALM, WEIGHT, DEAREST = 0.35, 4, 16
 
 
 class Due(NamedTuple):
-    """Inputs in a queue. They should be read by `target`, and must be by `deadline`."""
+    """A run of inputs in a queue, which should be read by `target`, and must be by `deadline`."""
 
     target: float = inf
     deadline: float = inf
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 
 class BatchSizer:
-    """Sizes calls by the deadlines, the devices' times and the coordinator's CPU, of which it may be `busy`.
+    """Sizes calls by the deadlines, the devices' times and the coordinator's CPU. It is `busy` when that CPU is short.
 
     A call's `price` is the seconds that inputs may wait in order to save it. It is 0 while CPU is ample.
     """
@@ -49,7 +49,7 @@ class BatchSizer:
         self._times, self._index, self._ladder = pool.times, pool.index, ladder
 
     def weigh(self, cpu_load: float, contended: bool, tightest: float) -> None:
-        """Sets the price of a call, which uses about as much CPU as its trip takes.
+        """Sets the price of a call from the load on the CPU. A call uses about as much CPU time as its trip takes.
 
         Until the coordinator is busy, the `tightest` deadline must still hold a late call and its retry.
         """
@@ -59,7 +59,10 @@ class BatchSizer:
         self.price = min(min(trips, DEAREST) * times.trip.median, slack)
 
     def batch(self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf) -> Batch | None:
-        """What a worker takes from the head of a queue, for a call that should end `by` then. It may pass."""
+        """The batch that a worker takes from the head of a queue, for a call that should end `by` then.
+
+        None if it passes.
+        """
         waiting = sum(due.inputs for due in queue)
         begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
         if self._should_pass(worker, queue[0], waiting, now, begins):
@@ -107,7 +110,7 @@ class BatchSizer:
         return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
 
     def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Read | None:
-        """For the head of the queue: the largest read at which all of the queue would meet its targets."""
+        """The largest read for the head of the queue at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
         waiting = sum(due.inputs for due in queue)
         if not head.may_shrink or len(rungs) == 1 or self.is_cpu_bound(ceil(waiting)):
@@ -129,7 +132,7 @@ class BatchSizer:
     def _depth(
         self, worker: Worker, queue: Sequence[Due], read: str, now: float, begins: float, by: float
     ) -> int:
-        """As many as end in time, but none that another worker would finish sooner."""
+        """The number of inputs for a batch: as many as end in time, but none that another worker would finish sooner."""
         times, waiting = self._times, round(sum(due.inputs for due in queue))
         most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
         least = min(max(times.room(read, 1), self._least(read, waiting)), most)
@@ -145,12 +148,18 @@ class BatchSizer:
         return least + bisect_left(range(least, most), True, key=enough)
 
     def _least(self, read: str, waiting: float) -> int:
-        """The longer the queue, the less a deadline may cut a batch short: the pool would never catch up."""
+        """The fewest inputs that a deadline may cut a batch to.
+
+        It grows with the queue, or the pool would never catch up.
+        """
         return max(1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._index), 1) / ROUNDS)))
 
 
 def _checkpoints(queue: Sequence[Due], soonest: float) -> list[tuple[float, float, float]]:
-    """(inputs that may shrink, inputs that may not, target) up to a few places. A lost cause sets no target."""
+    """Sums the queue up to a few places, as (inputs that may shrink, inputs that may not, target).
+
+    A request that cannot be on time sets no target.
+    """
     small = exact = 0.0
     sums: dict[float, tuple[float, float, float]] = {}
     for due in queue:

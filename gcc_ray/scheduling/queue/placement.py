@@ -11,7 +11,7 @@ CANDIDATES = 64
 
 
 def apart(pieces: Sequence[Piece], depth: int, pool: int) -> list[Piece]:
-    """The first piece, and up to `depth` in all.
+    """Picks up to `depth` pieces for one call, beginning with the first.
 
     One that would join a neighbour is left for the next worker, if a `pool` of that many has one.
     """

@@ -17,10 +17,10 @@ FRONT, SAMPLES = 12, 8
 
 
 class PriorityQueue:
-    """Requests with a target go by it. Those without take turns, a codeword at a time, so that a large one
-    does not starve small ones.
+    """Orders requests by their targets.
 
-    `encode` makes the first tries of a codeword. That happens only at the front, and never waits for more.
+    Those without one take turns, a codeword at a time, so that a large one does not starve small ones. `encode`
+    makes the first tries of a codeword. That happens only at the front, and never waits for more.
     """
 
     def __init__(self, encode: Callable[[Taken], list[Piece]], isolate: bool) -> None:
@@ -53,7 +53,7 @@ class PriorityQueue:
         self.pieces = [piece for piece in self.pieces if piece.wanted]
 
     def front(self, pieces: int, code: Code) -> list[Piece]:
-        """At least so many pieces, if there are inputs for them."""
+        """The pieces at the head of the queue: at least so many, if there are inputs for them."""
         while self._order and (len(self.pieces) < pieces or self._order[0][0] < _target(self.pieces[-1])):
             encoded = self._encode(self._next_inputs(code))
             at = bisect_left(self.pieces, True, key=lambda piece: _target(piece) > _target(encoded[0]))
@@ -66,7 +66,10 @@ class PriorityQueue:
         return pieces
 
     def dues(self) -> list[Due]:
-        """Far down a long queue, one request stands for the run that it ends, so that a step's cost stays flat."""
+        """The queued inputs, in runs with their targets.
+
+        Far down a long queue, one request stands for the run that it ends, so that a step's cost stays flat.
+        """
         runs = groupby(self.pieces, lambda piece: piece.serves[0].request)
         encoded = [_due(request, len(list(pieces))) for request, pieces in runs]
         front = [_due(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
@@ -76,7 +79,7 @@ class PriorityQueue:
         return sorted([*encoded, *front, *(_due(end, inputs / count) for end in ends)])
 
     def _next_inputs(self, code: Code) -> Taken:
-        """The inputs of a codeword. An elastic code needs no full one, so it keeps each request to itself."""
+        """Takes the inputs for the next codeword. An elastic code needs no full one, so it never mixes requests."""
         taken: Taken = []
         exact = self._order[0][2].exact
         while len(taken) < code.k and self._order and (request := self._order[0][2]).exact == exact:

@@ -1,4 +1,4 @@
-"""Who goes next.
+"""Decides which inputs get their first try next, and by what read.
 
 Under an elastic code, a request with a deadline is *realtime*: it is queued by that deadline, and its reads shrink
 if they must. Every other request is *bulk*.
@@ -83,7 +83,7 @@ class Queue:
         self.bulk.purge()
 
     def call(self, worker: Worker, code: Code, now: float) -> Call | None:
-        """First tries, or else second reads while the head of the queue can wait for them."""
+        """The next call for a worker: first tries, or second reads while the head of the queue can wait for them."""
         call = self._second_read(worker, code, now) or self._first_tries(worker, code, now)
         if call:
             seconds = self._times.seconds(worker.speed, *call.shape)
@@ -115,7 +115,10 @@ class Queue:
             depth = min(depth, ceil(len(queue) / max(len(self._index.free), 1)))
 
         def may_share(piece: Piece) -> bool:
-            """Whether it may have the head's cheap read. A bulk request shrinks only once its deadline has passed."""
+            """Whether a piece may have the head's cheap read.
+
+            A bulk request gets one only once its deadline has passed.
+            """
             if first_read:
                 return self._agreements.suits(piece, head)
             item = piece.items[0]
@@ -166,7 +169,7 @@ class Queue:
         return min(self._sent_at + spacing, target - KEPT * fuller)
 
     def take(self, room: int, code: Code) -> list[Piece]:
-        """The next few, for the free room of a call."""
+        """Takes the next few pieces, to fill the free `room` of a call."""
         return self._take(self._queue(), room, code)
 
     def can_afford_a_call(self, now: float) -> bool:
@@ -175,7 +178,10 @@ class Queue:
         return not dues or self._batcher.can_meet([Due(), *dues], now, dues[-1].target)
 
     def _take(self, queue: PriorityQueue, depth: int, code: Code) -> list[Piece]:
-        """An elastic code has retries to fall back on, so it makes no extra call to keep neighbours apart."""
+        """Takes up to `depth` pieces from the queue.
+
+        An elastic code can retry, so it makes no extra call to keep neighbours apart.
+        """
         if code.elastic:
             return queue.take(queue.front(depth, code)[:depth])
         return queue.take(apart(queue.front(2 * depth, code), depth, len(self._index)))
@@ -185,7 +191,7 @@ class Queue:
         return self.bulk if self.bulk and (turn or not self.realtime) else self.realtime
 
     def _realtime_dues(self) -> list[Due]:
-        """As they count while bulk inputs take their share."""
+        """The runs of realtime inputs, counted with the share of the workers that bulk inputs take meanwhile."""
         dues = self.realtime.dues()
         if not self.bulk or len(self.realtime) * BULK_SHARE < 2:
             return dues

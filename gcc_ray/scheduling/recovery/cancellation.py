@@ -1,4 +1,4 @@
-"""Calls are abandoned when nobody needs their answers, or when real work needs their workers."""
+"""Abandons calls when nobody needs their answers, or when real work needs their workers."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -35,8 +35,10 @@ class Canceller:
         )
 
     def delays_nobody(self, worker: Worker) -> bool:
-        """Whether a worker may take optional work. One that would not give way must leave enough others free
-        for the most that has lately arrived within one service time of a request.
+        """Whether a worker may take optional work.
+
+        One that would not give way must leave enough others free for the most that has lately arrived within one
+        service time of a request.
         """
         if worker in self._index.crowded:
             return False
@@ -54,7 +56,7 @@ class Canceller:
         return True
 
     def sent(self, call: Call) -> list[Call]:
-        """Gives the optional calls to drop, because this one would have to share its hardware with them."""
+        """Notes a call. Gives the optional calls to drop, because it would have to share its hardware with them."""
         if call.optional:
             self.optional[call] = None
         host = self._index.hosts[call.worker.profile.hardware]
@@ -67,7 +69,7 @@ class Canceller:
         self.unwanted.discard(call)
 
     def let_go(self, calls: Iterable[Call], now: float) -> None:
-        """Notes those whose answers are all given. One that is about to end is spared the message."""
+        """Marks the calls whose answers are all given as unwanted. One that is about to end is left to finish."""
         for call in calls:
             needed = call.purpose == Purpose.AUDIT or any(piece.wanted for piece in call.pieces)
             if not (needed or call.dropped) and (call.interruptible or call is not call.worker.call):
@@ -75,7 +77,9 @@ class Canceller:
                 self.unwanted.put(call, call.late_at if ending else now)
 
     def due(self, workers_wanted: int, now: float) -> list[Call]:
-        """The unwanted calls, and optional ones, newest first, until so many workers are about to be free."""
+        """The calls to drop now: unwanted ones, then optional ones, newest first, until so many workers are about to be
+        free.
+        """
         self.preempted.take(now)
         calls = list(map(self._drop, self.unwanted.take(now)))
         optional = (call for call in reversed(self.optional) if not _stands_in(call, now))
@@ -85,7 +89,7 @@ class Canceller:
         return calls
 
     def _delay(self, call: Call) -> float:
-        """From dropping a call until its worker is free."""
+        """The seconds from dropping a call until its worker is free."""
         return MAX_CANCEL_DELAY * call.expected + self._times.trip.high
 
     def _drop(self, call: Call) -> Call:
@@ -96,7 +100,7 @@ class Canceller:
 
 
 def _stands_in(call: Call, now: float) -> bool:
-    """A spare has become real work once an input of it has no exact read on time."""
+    """Whether a spare has become real work, because one of its inputs has no exact read that is on time."""
     items = (item for piece in call.pieces for item in piece.items if item.open)
     covered = (any(piece.source and now < other.late_at for piece, other in item.reads) for item in items)
     return call.purpose == Purpose.SPARE and not all(covered)

@@ -1,8 +1,8 @@
-"""Another try of an input whose call is late or lost.
+"""Decides when an input whose call is late or lost gets another try.
 
-At first that is a *hedge*: it is exact, takes only a worker that nothing else needs, and is paid from a budget.
-Once the input would otherwise have no answer in time, it goes ahead of the queue, with the best read that still
-ends by its deadline.
+At first that is a *hedge*: it is exact, takes only a worker that nothing else needs, and is paid from a budget. Once
+the input would otherwise have no answer in time, it goes ahead of the queue, with the best read that still ends by
+its deadline.
 """
 
 from functools import cached_property
@@ -35,8 +35,10 @@ def deadline_margin(request: Request) -> float:
 
 
 class Review:
-    """One look at an input that has no exact answer yet: whether it needs another try, and whether a recovered
-    answer is given now. What it finds holds until an event, or until `again_at`.
+    """One look at an input that has no exact answer yet: whether it needs another try, and whether a recovered answer
+    is given now.
+
+    What it finds holds until an event, or until `again_at`.
     """
 
     def __init__(self, item: Item, ladder: Ladder, times: Times, now: float) -> None:
@@ -57,8 +59,10 @@ class Review:
         return self._reached(request.deadline - deadline_margin(request) / 2) and not self._estimate
 
     def need(self) -> Purpose | None:
-        """A retry if it would otherwise have no answer in time. Else a hedge, if all its exact tries are late and
-        another still fits.
+        """The further try that the input needs, if any.
+
+        It is a retry if the input would otherwise have no answer in time. It is a hedge if all of its exact tries
+        are late, and another still fits.
         """
         item = self._item
         if item.unsent:
@@ -116,7 +120,10 @@ class Review:
 
 
 class Retries:
-    """`urgent` and `to_hedge` have the items that need a retry and a hedge. `reviews` has when to look again."""
+    """Tracks the items that need a retry (`urgent`) or a hedge (`to_hedge`).
+
+    `reviews` says when to look at each again.
+    """
 
     def __init__(
         self, pool: Pool, ladder: Ladder, batcher: BatchSizer, quarantine: Quarantine, policy: Policy
@@ -128,7 +135,7 @@ class Retries:
         self.budget, self._tokens = policy.hedge_budget, 0.0
 
     def __len__(self) -> int:
-        """The inputs that would be sent to a free worker."""
+        """The number of inputs that would be sent to a free worker."""
         return len(self.urgent) + min(len(self.to_hedge), int(self._tokens))
 
     def __contains__(self, item: Item) -> bool:

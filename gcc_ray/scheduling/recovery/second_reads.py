@@ -67,7 +67,7 @@ class SecondReads:
             self._waiting[item] = item.small.expected_agreement or 0
 
     def read_again(self, item: Item, exact: Array) -> None:
-        """Shows the audit how an unsure answer turned out."""
+        """Tells the audit whether an unsure answer agreed with its exact read."""
         if self._audit and item.small:
             key = self._audit.identify(item.input)
             self._audit.observe_unsure(item.small.read, item.small.output, exact, key)
@@ -76,7 +76,7 @@ class SecondReads:
         self._waiting.pop(item, None)
 
     def call(self, worker: Worker, head: Request | None, now: float) -> Call | None:
-        """Exact reads of the least sure answers that can still wait for them.
+        """A call of exact reads for the least sure answers that can still wait for them.
 
         An answer goes ahead of the queue's `head` only if its chance of disagreeing is above the share of its time
         that the head has waited. So a burst of arrivals holds up only the second reads that are worth least.
@@ -106,7 +106,7 @@ class SecondReads:
         self._choose(now)
 
     def _choose(self, now: float) -> None:
-        """Compares the disagreements that the audit expects of reading twice with those of shrinking blindly."""
+        """Chooses between reading twice and shrinking every input, by the disagreements that the audit expects of each."""
         self.read = None
         if self._allowance is None or not (audit := self._audit):
             return
@@ -130,7 +130,7 @@ class SecondReads:
         return request.arrival + ROOM * both <= request.target < inf
 
     def _load(self, now: float) -> float:
-        """The realtime inputs that have lately arrived, over those that the pool could have read exactly."""
+        """The recent load: the realtime inputs that have arrived, over those that the pool could have read exactly."""
         times, batch = self._times, self._times.batch(EXACT, LEAN)
         capacity = max(len(self._index), 1) * batch / times.seconds(times.typical, EXACT, batch)
         return self._recent_arrivals(now) / (HORIZON * times.one) / capacity

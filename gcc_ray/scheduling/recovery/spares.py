@@ -77,7 +77,7 @@ class Spares:
         return None
 
     def prune(self, now: float) -> None:
-        """So that no caller's pixels are kept."""
+        """Forgets the spares that are no longer worth sending, so that no caller's pixels are kept."""
         for spares in self._unsent:
             spares[:] = [piece for piece in spares if self._worth(piece, now)]
         self._unsent = deque(filter(None, self._unsent), RECENT)
@@ -88,7 +88,7 @@ class Spares:
         return [self._ladder.spare(Piece.of(Purpose.SPARE, siblings, shard)) for shard in shards]
 
     def _worth(self, spare: Piece, now: float) -> bool:
-        """A spare pays while it runs beside the originals, or while it can end by the deadline."""
+        """Whether a spare is still worth sending: it would run beside the originals, or can end by the deadline."""
         if any(item.unsent and item.open for item in spare.items):
             return True
         originals, one = _originals(spare), self._times.one
@@ -106,6 +106,6 @@ def _is_retried(item: Item) -> bool:
 
 
 def _originals(spare: Piece) -> list[Call]:
-    """The calls in which its inputs have their exact first tries."""
+    """The calls that hold the exact first tries of a spare's inputs."""
     reads = (item.reads[0] for item in spare.items if item.open and item.reads)
     return [call for piece, call in reads if piece.source and piece.purpose == Purpose.ORIGINAL]

@@ -1,4 +1,4 @@
-"""Which workers give the answer that most of them give to one fixed input."""
+"""Finds the workers that give the same answer as most others to one fixed input."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ class Ballot:
 
 @dataclass(eq=False)
 class Group:
-    """It is `confirmed` once it has held over half of the service's places."""
+    """Workers that give the same answer. It is `confirmed` once it has held over half of the service's places."""
 
     fingerprint: Fingerprint
     members: set[Voter] = field(default_factory=set)
@@ -28,8 +28,10 @@ class Group:
 
 
 class Consensus:
-    """The largest group is trusted, and in a tie nobody is. A confirmed one stays trusted until another is
-    confirmed in its place, so that the loss of sound workers does not hand the pool to a faulty one.
+    """A vote on the answer to the probe input.
+
+    The largest group is trusted, and in a tie nobody is. A confirmed one stays trusted until another is confirmed in
+    its place, so that the loss of sound workers does not hand the pool to a faulty one.
     """
 
     def __init__(self) -> None:
@@ -38,13 +40,13 @@ class Consensus:
         self._trusted: Group | None = None
 
     def vote(self, worker: Worker, fingerprint: Fingerprint, places: int) -> bool:
-        """Gives whether that has changed which group is trusted."""
+        """Records a worker's answer. Gives whether that has changed which group is trusted."""
         before = self._trusted
         self._join([worker], fingerprint, places)
         return self._trusted is not before
 
     def add_ballots(self, ballots: Sequence[Ballot], places: int) -> bool:
-        """`vote`, for all of the other pools' workers."""
+        """Records the answers of the other pools' workers. Gives whether that has changed which group is trusted."""
         before, present = self._trusted, {voter for ballot in ballots for voter in ballot.voters}
         for voter in [v for v in self._group_of if isinstance(v, int) and v not in present]:
             self.leave(voter)
@@ -76,7 +78,10 @@ class Consensus:
             self._trusted = largest[0] if len(largest) == 1 else None
 
     def trusts(self, worker: Worker) -> bool:
-        """One that has no fingerprint cannot be told from the rest."""
+        """Whether a worker is in the trusted group.
+
+        One with no fingerprint is trusted, since it cannot be told from the rest.
+        """
         return self._group_of.get(worker, self._trusted) is self._trusted
 
     def objection(self, worker: Worker) -> str:

@@ -51,7 +51,7 @@ class DeathRecords:
         return self._entries[digest].noted_at if self[digest].deaths else -inf
 
     def find(self, pixels: Array) -> bytes | None:
-        """Gives the digest of an input that has deaths on record."""
+        """The digest of an input, if it has deaths on record."""
         if not self._prefixes or _prefix(pixels) not in self._prefixes:
             return None
         return digest if self[digest := digest_of(pixels)].deaths else None
@@ -73,14 +73,14 @@ class DeathRecords:
         }
 
     def merge(self, records: SharedRecords, now: float) -> bool:
-        """Takes in another pool's. Gives whether any was news."""
+        """Takes in another pool's records. Gives whether any of them was new."""
         news = [digest for digest, (record, _) in records.items() if record > self[digest]]
         for digest in news:
             self._put(digest, *records[digest], now)
         return bool(news)
 
     def expire(self, now: float) -> None:
-        """Forgets those whose time is up, and those that are due first if there are too many."""
+        """Forgets the records whose time is up, and if there are too many, those that would expire first."""
         kept = sorted(self._entries.items(), key=lambda pair: (pair[1].expires_at, pair[0]))[-MOST_RECORDS:]
         self._entries = {digest: entry for digest, entry in kept if entry.expires_at > now}
         self._prefixes = {digest[:PREFIX] for digest, entry in self._entries.items() if entry.record.deaths}

@@ -1,4 +1,4 @@
-"""Which workers are free, and when the others will be. A worker is free only if its hardware is."""
+"""Tracks which workers are free, and when the others will be. A worker is free only if its hardware is."""
 
 from bisect import bisect_left, insort
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ class Index:
         self._turns = 0
 
     def __len__(self) -> int:
-        """The calls that the pool can run at once."""
+        """The number of calls that the pool can run at once."""
         return len(self.free) + len(self.crowded) + len(self.busy)
 
     def first(self) -> Worker | None:
@@ -66,7 +66,7 @@ class Index:
             yield other
 
     def grade(self, worker: Worker) -> int:
-        """0 for a typical speed, and more for a slower one."""
+        """A worker's class of speed: 0 if it is typical, and more if it is slower."""
         return round(log(self._times.seconds(worker.speed) / self._times.one, GRADE))
 
     def passes_over(self, worker: Worker) -> bool:
@@ -86,7 +86,7 @@ class Index:
             self._balance(worker.profile.hardware)
 
     def occupy(self, call: Call, free_at: float) -> None:
-        """With its worker's running call, or with the one behind that."""
+        """Marks a worker as busy until `free_at`, with its running call or with the one behind that."""
         worker = call.worker
         if worker in self.idle:
             self._take(worker)
@@ -99,7 +99,7 @@ class Index:
         insort(self.busy, (free_at, worker.id, worker))
 
     def release(self, call: Call) -> None:
-        """A running call has ended, or is no longer counted on to."""
+        """Frees the place of a call that has ended, or that is no longer expected to."""
         self.late.pop(call, None)
         if call.worker in self._ends:
             del self.busy[bisect_left(self.busy, self._ends.pop(call.worker))]
@@ -108,7 +108,7 @@ class Index:
             self._balance(call.worker.profile.hardware)
 
     def advance(self, now: float) -> list[Call]:
-        """Gives the calls that have become late."""
+        """Moves the index on to `now`, and gives the calls that have become late."""
         calls = self.lateness.take(now)
         for call in calls:
             self.release(call)
@@ -118,8 +118,9 @@ class Index:
     def can_read(
         self, inputs: float, read: str, now: float, by: float, least: int = 1, busy_only: bool = False
     ) -> bool:
-        """Whether so many inputs can be read `by` then, if each worker starts as soon as it is free, and no call
-        holds under `least`.
+        """Whether so many inputs can be read `by` then.
+
+        Each worker starts as soon as it is free, and no call holds fewer than `least`.
         """
         idle = () if busy_only else chain(self.free, ((0, 0, worker) for worker in self.crowded))
         waiting = 0 if busy_only else len(self.free) + len(self.crowded)

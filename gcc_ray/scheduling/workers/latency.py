@@ -1,4 +1,4 @@
-"""How long a call should take: its trip to the worker and back, and its time on the device."""
+"""Predicts how long a call takes: its trip to the worker and back, and its time on the device."""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict, deque
@@ -40,7 +40,10 @@ class Curve:
 
 
 class Percentiles:
-    """The `median` follows a change quickly. The 95th percentile, `high`, needs more samples."""
+    """Running percentiles of some times.
+
+    The `median` follows a change quickly, and the 95th, `high`, needs more samples.
+    """
 
     def __init__(self, median: float, high: float) -> None:
         self.median, self.high = median, high
@@ -56,7 +59,10 @@ class Percentiles:
 
 
 class Times:
-    """The curves are the pool's, and each worker has its own `Speed`. No call holds more than `batch` inputs."""
+    """Predicts the times of calls.
+
+    The curves are the pool's, and each worker has its own `Speed`. No call holds more than `batch` inputs.
+    """
 
     def __init__(self, batch: int) -> None:
         self.curves: dict[str, Curve] = {EXACT: Curve()}
@@ -85,12 +91,12 @@ class Times:
         return self._padded[bisect_right(self._padded, most) - 1] if self._padded else most
 
     def room(self, read: str, inputs: int) -> int:
-        """How many inputs take no longer than so many."""
+        """The most inputs that a call can hold, and take no longer than one with so many `inputs`."""
         seconds = self.trip.median + ALIKE * self.typical.seconds * self._size(read, inputs)
         return max(self.inputs(self.typical, read, seconds), inputs)
 
     def shallow(self, read: str, price: float = 0) -> int:
-        """Up to so many inputs, a second call would save less time than its trip and its `price` come to."""
+        """The most inputs that are not worth a second call, which would save less than its trip and its `price`."""
         seconds = price + self.trip.median + self.seconds(self.typical, read)
         return max(self.inputs(self.typical, read, seconds), self.room(read, 1))
 
@@ -108,7 +114,7 @@ class Times:
         return cheap / exact
 
     def late(self, expected: float) -> float:
-        """A little above the 95th percentile of healthy calls."""
+        """The seconds after which a call counts as late: a little above the 95th percentile of healthy calls."""
         spread = min(max(self._spread.high, 1), WIDEST_SPREAD)
         return (expected - self.trip.median) * spread * ALIKE + self.trip.high
 
@@ -116,7 +122,7 @@ class Times:
         self._batches.clear()
 
     def seed(self, profile: Profile) -> Speed:
-        """A new worker's speed. Until calls have been timed, warm-ups give the curves too."""
+        """Gives a new worker's speed from its warm-up. Until calls have been timed, warm-ups give the curves too."""
         one, speed = max(profile.seconds[EXACT, 1], 1e-6), Speed()
         if self._warm_ups is not None:
             for (read, inputs), seconds in profile.seconds.items():
@@ -134,7 +140,7 @@ class Times:
         return speed
 
     def observe(self, speed: Speed, shape: CallShape, seconds: float) -> None:
-        """`seconds` on the device."""
+        """Learns from a call that took so many `seconds` on the device."""
         seconds, size, self._warm_ups = max(seconds, 1e-6), self._size(*shape), None
         if (ratio := seconds / size / speed.seconds) < STRAGGLER:
             self._spread.add(ratio)
@@ -177,7 +183,10 @@ class Times:
 
 
 def _fitted(samples: Mapping[int, Iterable[float]], exact: Curve | None, has_floor: bool) -> Curve:
-    """From a read's warm-up calls by their inputs. Where they leave it open, a small read has the `exact` one's a."""
+    """Fits a read's curve to its warm-up calls.
+
+    Where they leave the constant `a` open, a small read gets the `exact` one's.
+    """
     shares = {inputs: median(each) for inputs, each in sorted(samples.items())}
     floor, (deepest, longest) = shares[1], max(shares.items())
     rising = {inputs: share for inputs, share in shares.items() if share > CLEARLY * floor or not has_floor}

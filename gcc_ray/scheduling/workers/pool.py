@@ -44,7 +44,10 @@ def _is_slow(seconds: float, expected: float) -> bool:
 
 
 class Pool:
-    """`draining` says when each worker's node goes. Such a worker works on beside the one that takes its place."""
+    """One scheduler's workers.
+
+    `draining` says when a worker's node goes, and until then it works beside its replacement.
+    """
 
     def __init__(self, policy: Policy) -> None:
         self.workers: dict[int, Worker] = {}
@@ -138,7 +141,7 @@ class Pool:
             self._occupy(worker.call, now)
 
     def too_slow(self, call: Call, now: float) -> str | None:
-        """Why its worker should be replaced, now that it has returned."""
+        """Why a call's worker should be replaced for slowness, now that the call has returned, if it should."""
         if call.worker.slow_streak < REPLACEMENT:
             return None
         return f"it stayed {(now - call.began_at) / call.expected:.0f} times slower"
@@ -175,7 +178,10 @@ class Pool:
             self._stopped.append(worker)
 
     def stuck(self, now: float) -> list[Call]:
-        """The watchdog. To Ray, a frozen process is alive for ever."""
+        """The calls that have been out so long that their workers count as frozen.
+
+        To Ray, a frozen process is alive for ever.
+        """
         calls = (worker.call for worker in self.workers.values() if worker.call)
         return [call for call in calls if now - call.began_at > max(self.policy.stall_s, 20 * call.expected)]
 
@@ -215,7 +221,7 @@ class Pool:
         return stopped
 
     def rate(self, now: float) -> float:
-        """Inputs a second, from the workers that answer."""
+        """The inputs a second that the answering workers can do."""
         answering = Counter(
             w.profile.hardware for w in self.workers.values() if self.state(w, now) == "ready"
         )
@@ -229,7 +235,7 @@ class Pool:
         return "stalled" if stalled else worker.state.value
 
     def cause(self, worker: Worker) -> str | None:
-        """Why it gets no work, or else why it was last replaced."""
+        """Why a worker gets no work, or else why it was last replaced."""
         return self.consensus.objection(worker) if worker.state == Health.DISAGREEING else worker.cause
 
     def _fit(self) -> None:
@@ -259,7 +265,7 @@ class Pool:
             self._resettle(but=worker)
 
     def _resettle(self, but: Worker | None = None) -> None:
-        """Those that have a call out are seen to when it returns."""
+        """Recomputes the health of idle workers. A busy one's is recomputed when its call returns."""
         for worker in self.workers.values():
             if worker is not but and worker.state in _RUNNING and not worker.call:
                 self.index.remove(worker)
@@ -279,7 +285,7 @@ class Pool:
         self._become(worker, healthy if self.consensus.trusts(worker) else Health.DISAGREEING)
 
     def _time(self, call: Call, seconds: float, on_device: float | None) -> None:
-        """A call that was dropped has no time `on_device`."""
+        """Learns from a call's time. One that was dropped has no time `on_device`."""
         worker, shape = call.worker, call.shape
         expected = self.times.seconds(worker.speed, *shape)
         self._slow.discard(worker)
@@ -300,7 +306,10 @@ class Pool:
             self.times.observe(worker.speed, shape, on_device)
 
     def _everyone_is_slow(self, worker: Worker) -> bool:
-        """Half of the others, and this one twice: a pause of the machine makes one call of each slow."""
+        """Whether the whole pool has slowed: half of the other workers, and this one twice.
+
+        A pause of the machine makes only one call of each slow.
+        """
         others = self.serving - (worker.state == Health.READY)
         slow = sum(other.state == Health.READY for other in self._slow if other is not worker)
         return 2 * slow >= others and worker.slow_streak > 1

@@ -30,9 +30,10 @@ class Quarantine:
         self._trials: dict[bytes, Call] = {}  # By digest, since several requests may hold one input.
 
     def died(self, worker: Worker, cause: str, now: float) -> str:
-        """Puts what the worker held under suspicion. Gives the cause, as it is known now.
+        """Puts the inputs that a dead worker held under suspicion.
 
-        Its next call counts too, since that may have begun before the first one's answer was sent.
+        Gives the cause of its death, as far as it is known now. Its next call counts too, since that may have begun
+        before the first one's answer was sent.
         """
         on_trial = any(call.purpose == Purpose.TRIAL for call in worker.calls)
         held = {item for call in worker.calls for piece in call.pieces for item in piece.items}
@@ -83,11 +84,11 @@ class Quarantine:
         return None
 
     def may_share(self, item: Item) -> bool:
-        """Whether its next try may share a call with others."""
+        """Whether an input's next try may share a call with others."""
         return not (item.suspicion and item.suspicion.failures) and self._exposure(item) < ISOLATED
 
     def exhausted(self, item: Item) -> bool:
-        """Whether it must wait for one of the calls that hold it to end."""
+        """Whether an input must wait for one of the calls that hold it to end, before it is tried again."""
         return self._exposure(item) >= FAILURES and bool(_holders(item))
 
     def trial(self, urgent: Iterable[Item], now: float) -> Call | None:
@@ -127,7 +128,7 @@ class Quarantine:
         return digest in self._trials and self._trials[digest].out
 
     def _endangers_the_last(self, item: Item, now: float) -> bool:
-        """Whether its trial could take the service's last worker down.
+        """Whether an input's trial could take the service's last worker down.
 
         It could if two workers died with it, or may have done so without Ray having noticed yet.
         """

@@ -1,4 +1,4 @@
-"""The files that wait for a decoder: in what order they go, and how long a new request would wait."""
+"""Orders the files that wait for a decoder, and predicts how long a new request would wait."""
 
 import asyncio
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ class Backlog:
         self._occupied = self._counted_at = 0.0  # The decoders' seconds since the last file ended.
 
     def forecast(self, ticket: Ticket) -> Decoding:
-        """What a request that came now would meet. The files that are running are taken to be half done."""
+        """Predicts the wait of a request that came now. The files that are running are taken to be half done."""
         pace, files, seconds, share = self._taken / self._predicted, 0, 0.0, 1.0
         for stride, other in self._sample():
             if other.due <= ticket.due:
@@ -65,7 +65,7 @@ class Backlog:
         return Decoding(wait if files >= 2 * self._at_once else 0, min(pace, 1) * own)
 
     def ahead(self, ticket: Ticket) -> int:
-        """The images here that will be ahead of a request's in the workers' queue."""
+        """The number of images here that will be ahead of a request's in the workers' queue."""
         return sum(stride * other.images for stride, other in self._sample() if other.due <= ticket.due)
 
     @contextmanager
@@ -89,7 +89,7 @@ class Backlog:
             self._occupied = 0
 
     def _sample(self) -> Iterator[tuple[int, Ticket]]:
-        """Some of the requests, each with the number that it stands for."""
+        """Yields some of the requests, each with the number of requests that it stands for."""
         stride = len(self._tickets) // SAMPLE + 1
         return zip(repeat(stride), islice(self._tickets, 0, None, stride))
 

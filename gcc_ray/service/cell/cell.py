@@ -203,14 +203,20 @@ class Cell:
         return True
 
     async def _tick(self) -> None:
-        """Its sleep ends as an answer at its deadline does: by a timer, and then one more pass of the loop."""
+        """Sleeps for one tick, and measures how late the loop wakes and how busy the CPU is.
+
+        The sleep ends as an answer at its deadline does: by a timer, and then one more pass of the loop.
+        """
         due = monotonic() + TICK
         await asyncio.sleep(TICK)
         self.margin.woke(monotonic() - due)
         self.cpu.update()
 
     async def _survey(self) -> None:
-        """Apart from the rest, which goes on while the head is away."""
+        """Keeps asking the head about nodes and cells.
+
+        It runs apart from the cell's other work, which goes on while the head is away.
+        """
         while True:
             await asyncio.sleep(SURVEY)
             answered = await asyncio.gather(
@@ -231,7 +237,7 @@ class Cell:
                 await self._spread()
 
     async def _ask(self, survey: Callable[[], Awaitable[None]]) -> bool:
-        """Gives whether the head has answered."""
+        """Asks the head one question, and gives whether it has answered."""
         try:
             await survey()
         except Exception as error:
@@ -257,7 +263,10 @@ class Cell:
         return self.process.leaving or self._is_relieved()
 
     async def _spread(self) -> None:
-        """Nodes that join one by one leave each cell with one node's workers, which would all stall together."""
+        """Trades workers with another cell if all of its own are on one node.
+
+        Nodes that join one by one cause that, and such workers would all stall together.
+        """
         others = self.peers.heard_within(QUIET).items()
         partners = [peer for peer, heartbeat in others if worth_trading(self._tradable(), heartbeat.tradable)]
         if partners and await self.peers.ask("trade", [choice(partners)]):
@@ -299,7 +308,7 @@ class Cell:
         self.settled = True
 
     def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
-        """Follows the target of the `leader`, which is the oldest cell, or else decides it."""
+        """Follows the pool size that the `leader`, the oldest cell, has chosen. The leader itself chooses it here."""
         manager, earlier = self.coordinator.manager, scaling.target
         known = (beat for beat in self.peers.heard_within(GONE).values() if beat.target and not self.settled)
         if followed := leader or next(known, None):
@@ -323,7 +332,10 @@ class Cell:
         manager.size = scaling.target.size
 
     def _update_capacity(self) -> None:
-        """A coordinator that is only quiet still counts: its requests wait for it, or for its successor."""
+        """Recomputes what all cells' workers can do.
+
+        A coordinator that is only quiet still counts, since its requests wait for it or for its successor.
+        """
         heartbeats = self.peers.heard_within(GONE).values()
         self._own_rate = self.coordinator.rate
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)

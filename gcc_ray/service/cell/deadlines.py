@@ -1,4 +1,4 @@
-"""A request's deadline, as all protocols give it, and its timeout wherever no coordinator keeps that."""
+"""A request's deadline, as every protocol states it, and its timeout where no coordinator enforces that."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -30,7 +30,7 @@ class Urgency(BaseModel):
     ] = None
 
     def over(self, other: "Urgency") -> "Urgency":
-        """For a protocol that has them in its body, and in the query too."""
+        """Combines the values in a request's body with those in its query, for a protocol that has both."""
         deadline_ms = other.deadline_ms if self.deadline_ms is None else self.deadline_ms
         return Urgency(
             deadline_ms=deadline_ms,

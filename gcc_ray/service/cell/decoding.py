@@ -1,8 +1,8 @@
-"""Files to pixels, without holding up the cell.
+"""Decodes files to pixels without holding up the cell.
 
 Every file is read by the same code, and its cost decides where. A tiny JPEG is decoded on the event loop, which
-saves waking a thread. An ordinary photo is decoded in a thread, which is quicker than sending it anywhere. Any
-other file may take seconds, hold the interpreter's lock or crash its decoder, so it goes to a process of its own.
+saves waking a thread. An ordinary photo is decoded in a thread, which is quicker than sending it anywhere. Any other
+file may take seconds, hold the interpreter's lock or crash its decoder, so it goes to a process of its own.
 """
 
 import asyncio
@@ -122,7 +122,10 @@ class Decoders:
         preprocessing: Preprocessing,
         options: RequestOptions,
     ) -> Array | GCCRayError:
-        """A file that turns out to have too many pixels for its lane goes on to the next."""
+        """Decodes one file in its lane.
+
+        If it turns out to have too many pixels for that lane, it goes on to the next.
+        """
         if not isinstance(source, bytes):
             # It has its turn all the same, so that a flood of tensors shows in the backlog.
             await self._lanes[LOOP].gate.enter(route.seconds, ticket.due)

@@ -1,4 +1,4 @@
-"""From a request's files to their outcomes, whatever the protocol: admit, decode, hand to a coordinator."""
+"""Takes a request's files to their outcomes, whatever the protocol: it admits, decodes, and hands to a coordinator."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -53,7 +53,7 @@ class Gateway:
         await asyncio.to_thread(self.processes.close)
 
     def card(self) -> ModelCard:
-        """Raises if a request would get no answer."""
+        """The card of the loaded model. Raises if a request would get no answer."""
         if cause := self.cell.cause:
             raise UnavailableError(f"{self.settings.name}: {cause}" if self.settings.name else cause)
         assert self.cell.card
@@ -112,7 +112,7 @@ class Gateway:
     async def _merged(
         self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
     ) -> list[Outcome]:
-        """A file that is there several times is decoded and read once."""
+        """Decodes and answers the files. One that is there several times is decoded and read once."""
         firsts = first_copies(sources)
         distinct = [at for at, first in enumerate(firsts) if at == first]
         found = await self._outcomes([sources[at] for at in distinct], options, timeline)
@@ -153,7 +153,10 @@ async def _encoded(
 
 
 def first_copies(sources: Sequence[Source]) -> list[int]:
-    """For each, where the same file first comes. Hashing whole files would hold up the event loop."""
+    """For each file, the position of the first that equals it.
+
+    It hashes no whole file, which would hold up the event loop.
+    """
     seen: dict[tuple[int, bytes], int] = {}
     firsts = list(range(len(sources)))
     for at, source in enumerate(sources):

@@ -14,10 +14,10 @@ AN_IMAGE = 5e-5
 
 
 class Margin:
-    """An answer that is due waits for the event loop, and is then written out.
+    """Learns how long an answer that is due takes to leave: it waits for the event loop, and is then written out.
 
-    Writing is timed apart for each power of two of images. A lone image's time is mostly that of sending at all,
-    and says nothing of a thousand's.
+    Writing is timed apart for each power of two of images. A lone image's time is mostly that of sending at all, and
+    says nothing of a thousand's.
     """
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class Margin:
         self._delay, self._an_image = 0.0, dict[int, float]()
 
     def woke(self, seconds_late: float) -> None:
-        """A task was woken so long after its time."""
+        """Notes that a task was woken so long after its time."""
         self._delays.append(max(seconds_late, 0))
         self._delay = _covering(self._delays)
         self._an_image = {power: median(seconds) for power, seconds in self._writings.items()}
@@ -36,19 +36,22 @@ class Margin:
         self._writings[images.bit_length()].append(seconds / images)
 
     def handed_over(self, seconds: float) -> None:
-        """Another cell took so long to say that it has a request."""
+        """Notes that another cell took so long to confirm a request."""
         self._round_trips.append(seconds)
 
     def writing(self, images: int) -> float:
         return images * self._an_image.get(images.bit_length(), AN_IMAGE)
 
     def within(self, deadline: float, images: int, proxied: bool = False) -> float:
-        """The seconds in which the outcomes are needed. They grow with the deadline, and are 0 only for 0."""
+        """The seconds within which a request's outcomes are needed.
+
+        They grow with the deadline, and are 0 only if that is.
+        """
         margin = min(max(FIXED_SHARE * deadline, LEAST), MOST) + self._delay + self.writing(images)
         return max(deadline - margin - PROXY * proxied, deadline / 2)
 
     def elsewhere(self, within: float) -> float:
-        """What is left of those for another cell's coordinator."""
+        """What is left of the seconds from `within` if another cell's coordinator takes the request."""
         return max(within - _covering(self._round_trips), within / 2)
 
 

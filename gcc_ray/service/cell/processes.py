@@ -28,14 +28,19 @@ MODULES = "gcc_ray.images.decoder", "gcc_ray.service.http.routes.tensors"
 
 
 class ProcessPool:
-    """It has one process ready, and starts another whenever all are in use. Its callers limit how many."""
+    """Runs functions in other processes.
+
+    It keeps one ready, and starts another whenever all are in use. Its callers limit how many.
+    """
 
     def __init__(self, timeout_s: float) -> None:
         self.timeout_s, self._idle = timeout_s, [_Process()]
 
     def call(self, function: Callable[..., Result], *args: object) -> Result:
-        """Blocks, so it is for a thread. Raises the function's own `GCCRayError`, or `ChildProcessError` if
-        the process died, or `TimeoutError` if it had to be killed.
+        """Runs a function in another process.
+
+        Blocks, so it is for a thread. Raises the function's own `GCCRayError`, or `ChildProcessError` if the process
+        died, or `TimeoutError` if it had to be killed.
         """
         process = self._take()
         start, watchdog = monotonic(), Timer(self.timeout_s, process.popen.kill)
@@ -71,7 +76,7 @@ class ProcessPool:
 
 
 class _Process:
-    """It exits when the cell does, since its input then ends."""
+    """One helper process. It exits when the cell does, since its input then ends."""
 
     def __init__(self) -> None:
         ours, theirs = socket.socketpair()
@@ -89,7 +94,7 @@ class _Process:
 
 
 def _send(stream: BufferedRWPair, message: object) -> None:
-    """Pickled straight to a stream and from it, large bytes and arrays are never copied under the lock."""
+    """Pickles a message straight to a stream, so that large arrays are not copied under the interpreter's lock."""
     pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
     stream.flush()
 

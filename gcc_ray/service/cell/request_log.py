@@ -16,7 +16,7 @@ SUMMARY_AFTER = 2.0
 
 
 class RequestLog:
-    """`left_out` counts the requests that got no line."""
+    """Logs troubled requests within a limit on the rate. `left_out` counts those that got no line."""
 
     def __init__(self, log: Callable[[Event], None]) -> None:
         self.left_out = 0

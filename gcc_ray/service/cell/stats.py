@@ -48,7 +48,10 @@ class Stats:
                 self.timed.observe(request.seconds)
 
     def repeated(self, outcomes: Sequence[Outcome]) -> None:
-        """A file that cannot be decoded is not among the images that the counters know."""
+        """Counts the outcomes of a request's repeated files.
+
+        Those that cannot be decoded are left out, as everywhere in the counters.
+        """
         self.repeats.update(
             _kinds([o for o in outcomes if isinstance(o, Answer | InputFailedError | TimedOutError)])
         )
@@ -76,7 +79,7 @@ def total(parts: Sequence[Counters]) -> Counters:
 
 
 def _kinds(outcomes: Sequence[Outcome]) -> list[bool | None]:
-    """Exact (True), recovered (False) or failed."""
+    """Classes each outcome as exact (True), recovered (False) or failed (None)."""
     return [outcome.exact if isinstance(outcome, Answer) else None for outcome in outcomes]
 
 

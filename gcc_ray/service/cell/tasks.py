@@ -99,7 +99,7 @@ async def embed(
     timeline: Timeline,
     texts: Sequence[str] = (),
 ) -> Result:
-    """A vector may go into an index, so it is recovered only if this very request names a deadline.
+    """Gives vectors. A vector may go into an index, so it is recovered only if this very request names a deadline.
 
     The audit of a classifier says nothing of its features, so those are always exact.
     """

@@ -1,4 +1,4 @@
-"""The vectors of texts, each encoded once. Workers encode them as they would images that are in no hurry."""
+"""Caches the vectors of texts. Workers encode them as they would images that are in no hurry."""
 
 import asyncio
 from collections import OrderedDict
@@ -29,7 +29,10 @@ class TextCache:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def look_up(self, texts: Sequence[str]) -> list[Encoding]:
-        """Those that are new are encoded even if their caller leaves, so that its next try finds them."""
+        """Gives each text's encoding.
+
+        New texts are encoded even if their caller leaves, so that its next try finds them.
+        """
         if len(texts) > (most := self._cell.settings.max_labels):
             raise ParameterError(f"a request may hold at most {most} labels or texts, not {len(texts)}")
         new = {text: _utf8(text) for text in texts if text not in self._cache}

@@ -32,7 +32,7 @@ class Catalog:
 
 @dataclass(frozen=True)
 class Store:
-    """One application's keys. Every method asks the head.
+    """Reads and writes one application's keys in Ray's head. Every method blocks on the head.
 
     Processes with another `runtime`, which is a digest of their code and environment, have keys of their own.
     """
@@ -48,7 +48,7 @@ class Store:
         self._put("catalog", catalog, overwrite=True)
 
     def create(self, catalog: Catalog) -> Catalog:
-        """Stores it unless there is one already, and gives the one that stands."""
+        """Stores a catalog unless there is one already, and gives the one that stands."""
         self._put("catalog", catalog)
         return self.read() or catalog
 

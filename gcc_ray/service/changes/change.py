@@ -100,7 +100,7 @@ class Deployment:
         return self.models[0].settings
 
     def choosing(self, **chosen: object) -> "Deployment":
-        """The same, with these settings in all of its models."""
+        """A copy of the deployment with these settings in all of its models."""
         models = (replace(m, settings=m.settings.model_copy(update=chosen)) for m in self.models)
         return replace(self, models=tuple(models))
 

@@ -168,7 +168,7 @@ class GrpcServer:
 
 
 async def _describe(method: str, request: Any, ask: Callable[..., Awaitable[_Reply]], _: object) -> Any:
-    """Answers any method but inference. Their messages have the fields of HTTP's JSON."""
+    """Answers any method but inference. Those methods' messages have the same fields as HTTP's JSON."""
     reply = await ask((b'{"ready": true}' if getattr(request, "ready", False) else b"",))
     fields = json.loads(reply.body) if reply.status == 200 else {}
     wrapper = {"ModelConfig": "config", "RepositoryIndex": "models"}.get(method)

@@ -1,4 +1,7 @@
-"""What every request passes: the token, the choice of a handler, the translation of errors, and the books."""
+"""The layer that every request passes.
+
+It checks the token, picks the handler, translates errors and records the request.
+"""
 
 import asyncio
 import re

@@ -1,4 +1,4 @@
-"""The JSON of answers, without the time that it takes to make the types in `wire`."""
+"""Writes answers as JSON directly, which is quicker than making the types in `wire`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -36,7 +36,10 @@ def lateness(late: bool) -> dict[str, bool]:
 def all_answered(
     outcomes: Sequence[Outcome], places: Sequence[int] = (), kind: str = "image"
 ) -> list[Answer]:
-    """For a protocol that has no place for one input's error. Anything else in that place would be a guess."""
+    """Gives the answers, or raises the first input's error.
+
+    It is for a protocol that has no place for one input's error.
+    """
     for at, outcome in enumerate(outcomes):
         if isinstance(outcome, GCCRayError):
             raise type(outcome)(f"{kind} {places[at] if places else at}: {outcome}")

@@ -113,7 +113,10 @@ def _describe_the_token(api: FastAPI) -> None:
 
 
 def _without_its_slash(request: Request, path: str) -> Response:
-    """A proxy may have taken a prefix off the path. If it does not say which, a relative address still works."""
+    """Redirects to the path without its last slash.
+
+    A proxy may have taken a prefix off. If it does not say which, a relative address still works.
+    """
     prefix = request.headers.get("x-forwarded-prefix", "").rstrip("/")
     own = quote(request.scope.get("root_path", "")) + path
     target = prefix + own if PLAIN_PATH.fullmatch(prefix) else f"../{path.rpartition('/')[2]}"

@@ -14,7 +14,7 @@ LONG_COPY = 2**22
 
 
 class BodyReader:
-    """Requests' bodies now take `held` bytes."""
+    """Reads bodies within a limit for each and one for all. `held` is the bytes that they take now."""
 
     def __init__(self, limit: int, timeout_s: float) -> None:
         self._limit, self.timeout_s = limit, timeout_s
@@ -31,7 +31,10 @@ class BodyReader:
 
 
 class Body:
-    """Entering gives the body, decompressed. It counts against the memory for bodies until the block ends."""
+    """A context manager that gives a request's body, decompressed.
+
+    It counts against the memory for bodies until the block ends.
+    """
 
     def __init__(self, reader: BodyReader, exchange: Exchange) -> None:
         self._reader, self._exchange = reader, exchange

@@ -16,7 +16,10 @@ MANY_SCORES = 4000
 
 
 class Endpoint:
-    """It has its own memory for bodies and its own threads, so that a flood of one model leaves the others theirs."""
+    """One served model's part of the HTTP server.
+
+    It has its own memory for bodies and its own threads, so that a flood of one model does not harm the others.
+    """
 
     def __init__(self, gateway: Gateway) -> None:
         settings = gateway.settings
@@ -30,7 +33,7 @@ class Endpoint:
         return {"model": self.name, "model_version": self.gateway.cell.version}
 
     def admit(self, exchange: Exchange) -> "Endpoint":
-        """Raises if the model cannot answer. From here on, it counts as this model's."""
+        """Counts a request as this model's. Raises if the model cannot answer."""
         exchange.gateway = self.gateway
         self.gateway.card()
         return self
@@ -49,7 +52,7 @@ class Endpoint:
 
 
 class Endpoints:
-    """`unnamed` reads the bodies that have yet to name their model."""
+    """The endpoints by name. `unnamed` reads the bodies that have yet to name their model."""
 
     def __init__(self, gateways: Sequence[Gateway]) -> None:
         self._all = {endpoint.name: endpoint for endpoint in map(Endpoint, gateways)}

@@ -25,7 +25,7 @@ class Part:
 
 
 def parts(body: bytes, boundary: str) -> Iterator[Part]:
-    """Text before the first boundary and after the last is allowed, and means nothing."""
+    """Yields the parts of a form. Text before the first boundary and after the last is ignored."""
     if not boundary:
         raise RequestError("the multipart Content-Type names no boundary")
     opening = b"--" + boundary.encode("latin-1", "replace")
@@ -59,7 +59,7 @@ def _end(body: bytes, delimiter: bytes, at: int) -> int:
 
 
 def _names(disposition: str) -> tuple[str, str | None]:
-    """Of the field and of the file."""
+    """The field's name and the file's name in a Content-Disposition header."""
     if usual := USUAL.fullmatch(disposition):
         return usual[1], usual[2] and usual[2].strip()
     header = _header("content-disposition", disposition)

@@ -22,9 +22,10 @@ class Offloader:
         )
 
     async def run(self, heavy: bool, function: Callable[..., Result], *args: object) -> Result:
-        """In a process if it is `heavy`, which is to hold the interpreter's lock for more than about 5 ms.
+        """Runs a function in a thread, or in a process if it is `heavy`.
 
-        Otherwise in a thread, which copies nothing.
+        Heavy work holds the interpreter's lock for more than about 5 ms. Otherwise in a thread, which copies
+        nothing.
         """
         if not heavy:
             return await asyncio.to_thread(function, *args)

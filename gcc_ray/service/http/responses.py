@@ -17,14 +17,14 @@ HEADERS = {401: [(b"www-authenticate", b"Bearer")], 429: [RETRY], 503: [RETRY]}
 
 
 def path_of(scope: Scope) -> str:
-    """Without the route prefix that Serve may have put before it."""
+    """A request's path, without the route prefix that Serve may have put before it."""
     return str(scope["path"].removeprefix(scope.get("root_path", "").rstrip("/")) or "/")
 
 
 def error_parts(
     scope: Scope, error: GCCRayError, status: int | None = None
 ) -> tuple[bytes, list[tuple[bytes, bytes]], int]:
-    """The body, the headers and the status.
+    """The body, the headers and the status of an error's response.
 
     The other protocols have shapes of their own, and know a caller's mistake only as a 400.
     """

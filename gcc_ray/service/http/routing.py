@@ -46,7 +46,10 @@ class ModelRoutes:
     def post(
         self, path: str, handler: Handler, body: Mapping[str, Any], query: Any = None, response: Any = None
     ) -> None:
-        """FastAPI is told of it too, for the OpenAPI description, and for the error that any other method gets."""
+        """Adds a route.
+
+        FastAPI is told of it too, for the OpenAPI description and for the error that any other method gets.
+        """
         self._handlers[re.compile(path.replace(MODEL_NAME, ".*"), re.DOTALL)] = handler
 
         async def described(**_: object) -> None:

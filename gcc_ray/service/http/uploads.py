@@ -49,7 +49,7 @@ class Form(list[Upload]):
 
 
 def heavy_uploads(body: bytes) -> bool:
-    """Whether parsing it may hold the interpreter's lock for long. A raw file is not even copied."""
+    """Whether parsing a body may hold the interpreter's lock for long. A raw file is not even copied."""
     if form := MULTIPART.match(body):
         first = body[form.end() : 2**12].partition(b"\r\n\r\n")[2]
         return len(body) > (HEAVY_FILES if has_image_signature(first) else HEAVY_TEXT)
@@ -57,7 +57,7 @@ def heavy_uploads(body: bytes) -> bool:
 
 
 def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
-    """The content has the last word: tools send images and JSON under any Content-Type."""
+    """Finds the images in a body by its content, since tools send images and JSON under any Content-Type."""
     kind, _, subtype = content_type.partition(";")[0].strip().lower().partition("/")
     if not body:
         raise RequestError("the body is empty; send an image, multipart files or JSON")
@@ -112,7 +112,10 @@ def check_count(images: int, limit: int) -> None:
 
 
 def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
-    """Parsed, JSON can take thirty times its size, so the marks that begin a value are counted first."""
+    """Parses JSON within a limit on its values.
+
+    Parsed, it can take thirty times its size, so the marks that begin a value are counted first.
+    """
     if len(body) - len(body.translate(None, marks)) > most_marks:
         raise TooLargeError("the JSON holds more values than a request may")
     try:
@@ -122,7 +125,7 @@ def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
 
 
 def from_base64(text: str) -> bytes | GCCRayError:
-    """Standard or URL-safe, padded or not, wrapped in lines or not, bare or in a data URL."""
+    """Decodes base64: standard or URL-safe, padded or not, wrapped in lines or not, and bare or in a data URL."""
     with suppress(ValueError):
         return b64decode(text, validate=True)  # The usual form needs none of the copies below.
     data = text.strip().encode(errors="replace")
@@ -145,7 +148,10 @@ def from_base64(text: str) -> bytes | GCCRayError:
 
 
 def _unquoted(data: bytes) -> bytes:
-    """As `urllib.parse.unquote_to_bytes`, whose loop would take 50 ms over a body that counts as small."""
+    """Decodes percent escapes, as `urllib.parse.unquote_to_bytes` does.
+
+    Its loop would take 50 ms over a body that counts as small.
+    """
     if b"%" not in data:
         return data
     codes = np.frombuffer(data, np.uint8).copy()
@@ -211,7 +217,7 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
 
 
 def _labels(part: Part, earlier: int) -> list[str]:
-    """A field is one label, and a file has one on each line."""
+    """The labels in a part of a form. A field is one label, and a file has one on each line."""
     if earlier >= MOST_LABELS or len(part.data) > MOST_LABELS * 100:
         raise TooLargeError("the form holds more labels than a request may")
     try:

@@ -61,7 +61,10 @@ class Heartbeat:
 
 @dataclass(eq=False)
 class Peer:
-    """`pending` has a future for each request that was handed to it. Of its inputs, those hold `ours`."""
+    """Another cell.
+
+    `pending` has a future for each request that was handed to it, and `ours` counts those requests' inputs.
+    """
 
     name: str
     actor: Any
@@ -81,7 +84,10 @@ class Peer:
 
 
 class Peers:
-    """`on_loss` hears of each cell that dies without leaving. `is_lost` finds out whether a node is."""
+    """Keeps track of the other cells by their heartbeats.
+
+    `on_loss` hears of each cell that dies without leaving. `is_lost` finds out whether a node is.
+    """
 
     def __init__(
         self,
@@ -105,7 +111,7 @@ class Peers:
         return all(peer.asked or peer.silence >= 5 * QUIET for peer in self.all.values())
 
     def neighbours_at(self, url: str) -> int:
-        """The other cells that answer at this address."""
+        """The number of other cells that answer at this address."""
         return sum(heartbeat.url == url for heartbeat in self.heard_within(QUIET).values())
 
     def silent_neighbours(self, url: str | None) -> str:
@@ -129,7 +135,7 @@ class Peers:
             self._watchers[name] = asyncio.create_task(self._watch(peer))
 
     async def ask(self, subject: str, peers: Sequence[Peer], *args: object, seconds: float = 1) -> list[Any]:
-        """The answers that come within so many seconds."""
+        """Asks the peers, and gives the answers that come within so many seconds."""
         calls = (asyncio.wait_for(self.channel.send(peer.actor, subject, *args), seconds) for peer in peers)
         answers = await asyncio.gather(*calls, return_exceptions=True)
         return [answer for answer in answers if answer and not isinstance(answer, BaseException)]

@@ -1,4 +1,4 @@
-"""How many cells each node gets. Serve has no setting for that, so these policies ask its controller."""
+"""Decides how many cells each node gets. Serve has no setting for that, so these policies ask its controller."""
 
 from math import ceil
 from time import monotonic
@@ -18,7 +18,8 @@ FAILURE_DETECTION = 5.0
 
 
 def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
-    """For each node, as many as its workers need and its cores allow, while each has a pool of its own.
+    """The number of cells for each node: as many as its workers need and its cores allow, while each has a pool of its
+    own.
 
     Even a T4 takes 400 requests a second, so GPUs need all the cells that leave pools of that size.
     """
@@ -33,10 +34,10 @@ def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
 
 
 class OneForEachNode:
-    """But for the head. The arguments are a `Demand`'s.
+    """Serve's autoscaling policy for one cell on each node other than the head. The arguments are a `Demand`'s.
 
-    Under one that follows the load, an idle node gets no cell, so that Ray's autoscaler can release it. Serve
-    cannot be told which replica to stop, so a cell there exits by itself, and this only follows.
+    Under one that follows the load, an idle node gets no cell, so that Ray's autoscaler can release it. Serve cannot
+    be told which replica to stop, so a cell there exits by itself, and this only follows.
     """
 
     def __init__(self, **demand: Any) -> None:
@@ -62,7 +63,7 @@ class OneForEachNode:
 
 
 class MoreForLargeNodes(OneForEachNode):
-    """The cells that those nodes get beyond their first."""
+    """Serve's autoscaling policy for the cells that large nodes get beyond their first."""
 
     def _counts(self, nodes: Nodes) -> list[int]:
         return [count - 1 for count in cells_for(nodes, self._demand)]

@@ -1,4 +1,4 @@
-"""Which coordinator takes a request: this cell's, unless it has no workers or another is far less busy."""
+"""Chooses the coordinator for a request: this cell's, unless it has no workers or another is far less busy."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -26,7 +26,10 @@ Result = list[Outcome] | GCCRayError | None
 
 
 class Router:
-    """`rate` gives that of this cell's own workers."""
+    """Sends each request to this cell's coordinator or to a peer's.
+
+    `rate` gives the capacity of this cell's own workers.
+    """
 
     def __init__(
         self, name: str, coordinator: Coordinator, peers: Peers, margin: Margin, rate: Callable[[], float]
@@ -69,7 +72,11 @@ class Router:
     async def _run_here(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]
     ) -> list[Outcome]:
-        """An input that gets no answer may be sent to another cell next, so all first hear what it has cost."""
+        """Runs a request on this cell's coordinator.
+
+        An input that gets no answer may go to another cell next, so all cells first hear of the workers that it has
+        killed.
+        """
         outcomes = await self._coordinator.run(inputs, options, calls)
         unanswered = not outcomes or any(isinstance(outcome, GCCRayError) for outcome in outcomes)
         if unanswered and (records := self._coordinator.records()):
@@ -77,10 +84,10 @@ class Router:
         return outcomes
 
     def _better(self, inputs: int) -> Peer | None:
-        """The cell in which so many inputs would wait far less for a worker, if there is one.
+        """The peer in which so many inputs would wait far less for a worker, if there is one.
 
-        A cell that is leaving is the last resort, unless it is seeing out a notice.
-        Between cells that are short of CPU, handing over would only add to that.
+        A cell that is leaving is the last resort, unless it is seeing out a notice. Between cells that are short of
+        CPU, handing over would only add to that.
         """
         own, rate = self._coordinator, self._rate()
         to_beat = (own.inputs + inputs - own.serving) / rate if rate else inf

@@ -37,7 +37,10 @@ class Channel:
 
 
 class Inbox:
-    """This process's cells fill it. A handler deals with its message at once: none can wait."""
+    """The handlers for messages to this process, which its cells register.
+
+    A handler must answer at once, and cannot wait.
+    """
 
     def __init__(self) -> None:
         self._handlers: dict[str, Callable[..., Any]] = {}
@@ -50,7 +53,7 @@ class Inbox:
         self._handlers = {s: handler for s, handler in self._handlers.items() if not s.startswith(prefix)}
 
     def deliver(self, subject: str, args: tuple[Any, ...]) -> Any:
-        """Ray calls this in a thread of its own."""
+        """Passes a message to its handler. Ray calls this in a thread of its own."""
 
         async def handle(handler: Callable[..., Any]) -> Any:
             return handler(*args)
@@ -63,7 +66,10 @@ INBOX = Inbox()
 
 
 def send(actor: Any, subject: str, *args: Any) -> Any:
-    """The reference to the answer, which is None from a process that does not expect the subject."""
+    """Sends a message, and gives the reference to its answer.
+
+    That is None from a process that does not expect the subject.
+    """
     return actor.__ray_call__.remote(_deliver, subject, *args)
 
 
@@ -72,7 +78,7 @@ def _deliver(_: object, subject: str, *args: Any) -> Any:
 
 
 def find_cells(application: str, known: dict[str, Any]) -> dict[str, Any]:
-    """The actors by their names. It asks the head."""
+    """The application's cell actors, by their names. It blocks on the head."""
     found = {}
     for name in actor_names("serve", f"SERVE_REPLICA::{application}#{DEPLOYMENT}"):
         with suppress(ValueError):
@@ -96,7 +102,7 @@ class Processes:
         return list(self._actors)
 
     async def ask(self, subject: str, *args: object) -> list[Any]:
-        """The answers that come within `PATIENCE`."""
+        """Asks every process, and gives the answers that come within `PATIENCE`."""
         return [
             answer
             for answer in await self.ask_each(subject, *args)
@@ -104,7 +110,7 @@ class Processes:
         ]
 
     async def ask_each(self, subject: str, *args: object) -> list[Any]:
-        """For each process, its answer, or the error that came in its place."""
+        """Asks every process, and gives each one's answer, or the error that came in its place."""
         await self.names()
         calls = (asyncio.wait_for(send(actor, subject, *args), PATIENCE) for actor in self._actors.values())
         return await asyncio.gather(*calls, return_exceptions=True)
@@ -119,7 +125,10 @@ class Everyone:
         self._unanswered: dict[tuple[str, str], Any] = {}
 
     def ask(self, subject: str) -> list[Any]:
-        """The answers that come within a second. One that comes later is given the next time."""
+        """Asks every cell, and gives the answers that come within a second.
+
+        One that comes later is given the next time.
+        """
         self._actors = find_cells(self._application, self._actors)
         refs = {
             (name, subject): self._unanswered.get((name, subject)) or send(actor, subject)

@@ -11,7 +11,10 @@ PERIOD = 1.0
 
 
 class Scaling:
-    """The target for a pool that starts at `size`. `surplus` has the numbers of the workers that are to go."""
+    """Holds the target size of a pool that starts at `size`.
+
+    `surplus` has the numbers of the workers that are to go.
+    """
 
     def __init__(self, bounds: Bounds, size: int) -> None:
         self.target = Autoscaler(bounds, 0).decide(0, {}, 0)
@@ -23,14 +26,17 @@ class Scaling:
             self.follow(Target(size, "the load needed that many before the last change"))
 
     def follow(self, target: Target, surplus: Sequence[int] = ()) -> None:
-        """Takes another's target, as far as it is within the bounds."""
+        """Adopts another cell's target, as far as it is within the bounds."""
         size = min(max(target.size, self._bounds.least), self._bounds.most)
         self.target, self.surplus, self._autoscaler = Target(size, target.reason), surplus, None
 
     def lead(
         self, totals: Mapping[str, Mapping[str, float]], nodes: Mapping[int, str], ready: int, head: str
     ) -> None:
-        """`totals` are each cell's meter's, and `nodes` those of the workers that have one, and are staying."""
+        """Decides the target.
+
+        `totals` are those of each cell's meter, and `nodes` has the node of each worker that is staying.
+        """
         now = monotonic()
         self.surplus = [number for number in self.surplus if number in nodes]
         if now < self._decided_at + PERIOD:

@@ -17,7 +17,7 @@ MISSED_FOR = 3600.0
 
 
 def share_of(rank: int, cells: int, workers: int, coordinators: int | Literal["auto"], on_gpus: bool) -> int:
-    """The workers of the cell that is `rank`th in age. The oldest cells coordinate."""
+    """The number of workers for the cell that is `rank`th in age. The oldest cells coordinate."""
     if coordinators == "auto":
         coordinators = (
             ceil(workers / GPU_POOL) if on_gpus else max(workers // POOL, 1 + (workers >= TWO_FROM))
@@ -27,7 +27,7 @@ def share_of(rank: int, cells: int, workers: int, coordinators: int | Literal["a
 
 
 def worth_trading(own: Sequence[str], other: Sequence[str]) -> bool:
-    """From the nodes of two cells' workers: whether all of `own` share one, and a swap would fix that.
+    """Whether a cell's `own` workers are all on one node, and a swap with the `other` cell would spread them.
 
     Each would give a worker from a node on which it has the most.
     """
@@ -37,7 +37,7 @@ def worth_trading(own: Sequence[str], other: Sequence[str]) -> bool:
 
 
 def number_for(own: int, older: Collection[int], taken: Collection[int]) -> int:
-    """A cell keeps its number, which labels its counters, unless an older one has it."""
+    """The number that labels a cell's counters. It keeps its own, unless an older cell has that."""
     return next(n for n in count() if n not in older and n not in taken) if own in older else own
 
 

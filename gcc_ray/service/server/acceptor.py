@@ -20,7 +20,7 @@ TURN, SHORTAGE = 0.002, 0.1
 
 
 class Acceptor:
-    """`neighbours` gives the number of other cells at the socket.
+    """Accepts connections. `neighbours` gives the number of other cells at the socket.
 
     `make_room` is told how many more connections are wanted, and gives how many there are files for.
     """
@@ -70,7 +70,10 @@ class Acceptor:
             self._rest(TURN)
 
     def _waiting(self) -> int:
-        """At least one, since a sandbox's kernel may not say."""
+        """The number of connections that wait at the socket.
+
+        It is at least one, since a sandbox's kernel may not say.
+        """
         with suppress(OSError, struct.error):
             info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, WAITING.size)
             return max(int(WAITING.unpack(info)[0]), 1)

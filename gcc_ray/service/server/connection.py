@@ -58,7 +58,10 @@ class Connection(HttpToolsProtocol):
 
     @property
     def withholds_its_body(self) -> bool:
-        """Whether its caller awaits leave to send the body. After an answer, nobody can tell if that will come."""
+        """Whether the caller waits for "100 Continue" before it sends the body.
+
+        After an answer, nobody can tell if the body will come.
+        """
         return bool(self.cycle.waiting_for_100_continue)
 
     def watch(self, on_lost: Callable[[], None]) -> None:
@@ -66,7 +69,7 @@ class Connection(HttpToolsProtocol):
         self.flow.resume_reading()  # Uvicorn stops after a large body, and would not see the caller leave.
 
     def join_the_next_head(self) -> None:
-        """To the body that follows it at once. Apart, they take two packets, and wake the caller twice."""
+        """Has the next response's head go out with its body. Apart, they take two packets and wake the caller twice."""
         self._joining.head = b""
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -159,7 +162,10 @@ def _excess(target: bytes | None, headers: float) -> TooLargeError | None:
 
 
 class _Joining:
-    """A transport. While `head` is empty, it keeps the next write there, to go out with the one after."""
+    """A transport that can join two writes.
+
+    While `head` is empty, it keeps the next write there, to go out with the one after.
+    """
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self.head: bytes | None = None

@@ -28,7 +28,7 @@ SWEEP = 1.0
 
 
 class Listener:
-    """`requests` counts those that are open."""
+    """Serves HTTP on a listening socket. `requests` counts those that are open."""
 
     def __init__(
         self, listening: socket.socket, node_address: str, app: ASGIApp, neighbours: Callable[[], int]
@@ -62,14 +62,17 @@ class Listener:
         return self.url
 
     def stop_accepting(self) -> None:
-        """Other cells take the new connections. Each open one is answered once more, and told to close."""
+        """Leaves new connections to the other cells. Each open one is answered once more, and told to close."""
         self._closing = True
         if self._acceptor:
             self._acceptor.stop()
         self._shutting = asyncio.create_task(self._shut_if_drained())
 
     async def _shut_if_drained(self) -> None:
-        """Callers wait at the socket for a successor. On such a node none comes, so they are refused at once."""
+        """Shuts the socket on a node that is being drained.
+
+        Callers would wait there for a successor that never comes.
+        """
         if await ask_head(own_node_is_draining):
             self._socket.close()
 

@@ -12,7 +12,10 @@ CELL_TITLE = re.compile(r"ray::ServeReplica:([^:]+):gcc-ray")
 
 
 def occupant(port: int, address: str | None) -> str:
-    """Advice that begins with a semicolon, or nothing if the port is another user's."""
+    """Advice on what holds a port, to append to an error.
+
+    It begins with a semicolon, or is empty if the port is another user's.
+    """
     titles = dict(_listeners(port))
     cells = {pid: found[1] for pid, title in titles.items() if (found := CELL_TITLE.match(title))}
     if other := next((pid for pid in titles if pid not in cells), None):
@@ -31,7 +34,10 @@ def stop_command(application: str, address: str | None) -> str:
 
 
 def _listeners(port: int) -> Iterator[tuple[int, str]]:
-    """Each one's pid and title. Several may share the socket. Their arguments are left out, as they may be secret."""
+    """Yields the pid and the title of each process that listens on a port.
+
+    Their arguments are left out, as they may be secret.
+    """
     for process in psutil.process_iter():
         with suppress(psutil.Error):
             if any(

@@ -47,7 +47,7 @@ def share(listening: socket.socket, cluster: str) -> Iterator[None]:
 
 
 def join(host: str, port: int, node_address: str, cluster: str) -> socket.socket:
-    """This host's socket, which is offered on for as long as the process lives."""
+    """Gets this host's listening socket, and offers it to other cells for as long as the process lives."""
     for _ in range(TRIES):
         with suppress(OSError, UnicodeError):
             listening, handover = _fetch(port, cluster) or _open(host, port, node_address, cluster)
@@ -80,7 +80,7 @@ def _open(host: str, port: int, node_address: str, cluster: str) -> tuple[socket
 
 
 def _name(port: int, cluster: str) -> str:
-    """An abstract address, which ends with the last process that holds it."""
+    """The abstract Unix address at which the socket is offered. It ends with the last process that holds it."""
     return f"\0gcc-ray-{sha256(cluster.encode()).hexdigest()[:16]}-{port}"
 
 

@@ -14,7 +14,7 @@ Protocol = TypeVar("Protocol", bound=type[HttpToolsProtocol])
 
 
 def declining_upgrades(protocol: Protocol, websockets: bool = False) -> Protocol:
-    """Changes the class in place. It may go on taking `websockets`."""
+    """Changes a protocol's class in place, so that it declines upgrades. It may go on accepting `websockets`."""
     changed: Any = protocol
     receive, is_websocket, upgrade = (
         changed.data_received,
@@ -31,7 +31,7 @@ def declining_upgrades(protocol: Protocol, websockets: bool = False) -> Protocol
         return any(name == b"upgrade" for name, _ in self.headers)
 
     def decline(self: Any) -> None:
-        """Uvicorn calls this when its parser has stopped at an offer. A new one reads the request without it."""
+        """Reads the request again without its offer. Uvicorn calls this when its parser has stopped at one."""
         if websockets and is_websocket(self):
             upgrade(self)
             return

@@ -95,7 +95,7 @@ def parse_task(
 
 
 def render(answer: Answer, output: Classes, shared: dict[str, object]) -> bytes:
-    """The answer is a bare list, so each entry carries the marks."""
+    """Writes an answer as Hugging Face's JSON. That is a bare list, so each entry carries the marks."""
     report = output.report(answer)
     top = report.pop("top")
     return to_json([entry | marks(answer) | report | shared for entry in top], inf_nan_mode="null")

@@ -106,7 +106,7 @@ def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
 
 
 async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
-    """The Open Inference Protocol. From `image` to `probabilities` or `embedding`, and `exact`."""
+    """Runs the model by the Open Inference Protocol, from `image` to `probabilities` or `embedding`, and `exact`."""
     name = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
     endpoint, signature = _find(endpoints, name)
     gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
@@ -163,7 +163,7 @@ def _signatures(endpoint: Endpoint) -> tuple[Signature, Signature]:
 
 
 def _find(endpoints: Endpoints, name: str) -> tuple[Endpoint, Signature]:
-    """A model's name may hold slashes, so the version is part of the same path."""
+    """Finds a model and its signature by name. A name may hold slashes, so the version is part of the same path."""
     for endpoint in endpoints:
         for signature in _signatures(endpoint):
             versions = ANY_VERSION, endpoint.gateway.cell.version

@@ -27,7 +27,7 @@ def exposition(models: Sequence[tuple[Status, list[Snapshot]]]) -> bytes:
 
 @dataclass
 class _ByModel(Collector):
-    """With several models, every sample has the label `model`."""
+    """Collects the metrics of all models. With several, every sample has the label `model`."""
 
     figures: Sequence["_Figures"]
 
@@ -43,7 +43,10 @@ class _ByModel(Collector):
 
 @dataclass
 class _Figures(Collector):
-    """Counters are labelled by cell, as `coordinator`, so that `rate` sees one restart from zero as just that."""
+    """Collects one model's metrics.
+
+    Counters are labelled by cell, as `coordinator`, so that `rate` sees a cell's restart as one counter's reset.
+    """
 
     status: Status
     snapshots: list[Snapshot]

@@ -19,7 +19,7 @@ from gcc_ray.wire import SILENT_CELLS, Failure, ModelStatus, Status
 
 
 def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
-    """With what the model has decided."""
+    """The settings in force, with the values that the model has decided filled in."""
     in_force = settings.model_dump(mode="json")
     if card:
         own = card.preprocessing
@@ -84,7 +84,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.get("/v2/health/live", tags=[OPEN_INFERENCE])
     @api.head("/v2/health/live", include_in_schema=False)
     async def live(response: Response) -> dict[str, bool]:
-        """200 while the process answers."""
+        """Answers 200 while the process is alive."""
         first = endpoints.first.gateway.cell
         if silent := first.peers.silent_neighbours(first.process.url):
             response.headers[SILENT_CELLS] = silent
@@ -95,7 +95,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
     @api.get("/v2/health/ready", tags=[OPEN_INFERENCE], responses={404: {}, 503: {}})
     @api.head("/v2/health/ready", include_in_schema=False)
     async def ready(model: str | None = None) -> dict[str, bool]:
-        """200 if a request sent now would be answered, by every model or by the one that is named."""
+        """Answers 200 if a request sent now would be answered, by every model or by the one that is named."""
         if endpoints.first.gateway.cell.process.turning_away:
             raise UnavailableError("this cell is leaving; send requests to another")
         for endpoint in endpoints if model is None else [endpoints.find(model)]:
@@ -109,7 +109,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
 
     @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:
-        """Prometheus text. Any cell gives the figures of the whole service."""
+        """Gives the metrics as Prometheus text. Any cell gives the figures of the whole service."""
         return Response(
             exposition(await asyncio.gather(*map(look, endpoints))), media_type=CONTENT_TYPE_PLAIN_0_0_4
         )

@@ -101,7 +101,7 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
 
 
 def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | bytes | GCCRayError]]:
-    """The request without its input, and that input as texts and files."""
+    """Parses a body into the request without its input, and that input as texts and files."""
     try:
         asked = EmbeddingRequest.model_validate(parse_json(body, LABEL_MARKS))
     except ValidationError as error:
@@ -135,7 +135,7 @@ def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Vect
 
 
 def _image_in_disguise(text: str) -> str | None:
-    """What it is, if it plainly stands for an image without being a data URL."""
+    """Describes a text that plainly stands for an image without being a data URL, and gives None for any other."""
     head = text[:2048].strip()
     if _is_data_url(head):
         return None
@@ -145,7 +145,7 @@ def _image_in_disguise(text: str) -> str | None:
 
 
 def _is_data_url(text: str) -> bool:
-    """A sentence may begin with "Data:" too."""
+    """Whether a text is a data URL. A sentence may begin with "Data:" too."""
     head, comma, _ = text[:256].lstrip().lower().partition(",")
     return (
         head.startswith("data:")

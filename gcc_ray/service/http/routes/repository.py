@@ -12,8 +12,10 @@ PIXELS = "-pixels"
 
 @dataclass(frozen=True)
 class Signature:
-    """Tools that go by a model's description need pixels of a fixed shape, and one output. The signature for
-    `pixels` has those. It has no place for `exact`, so it recovers only for a caller who asks for that output.
+    """One of the two descriptions of a model: for files, or for pixels.
+
+    Tools that go by a model's description need pixels of a fixed shape, and one output. The signature for `pixels`
+    has those. It has no place for `exact`, so it recovers only for a caller who asks for that output.
     """
 
     name: str
@@ -56,7 +58,10 @@ class Signature:
         }
 
     def statistics(self, snapshots: list[Snapshot]) -> Json:
-        """Both signatures have the whole service's. Only a request's whole time and the workers' are measured."""
+        """The protocol's statistics, which are the whole service's under both signatures.
+
+        Only a request's whole time and the workers' are measured.
+        """
         requests = [(status, h) for snapshot in snapshots for (_, status), h in snapshot.latencies.items()]
         success, fail = (
             _duration(sum(sum(h.counts) for h in part), sum(h.seconds for h in part))

@@ -33,7 +33,7 @@ class _Strict(BaseModel):
 
 
 class _Parameters(_Strict):
-    """What other servers' clients add by themselves is taken, and the response names it as `ignored`."""
+    """Parameters that accept what other servers' clients add by themselves. The response names those as `ignored`."""
 
     content_type: Any = None
 
@@ -100,7 +100,10 @@ def json_length(body: bytes, header_length: str | None) -> int:
 def parse_inference(
     body: bytes, header_length: str | None, preprocessing: Preprocessing, limit: int
 ) -> tuple[Inference, list[Source]]:
-    """The request comes back without its `data`, whose millions of objects would take long to send or free."""
+    """Parses a body into the request and its images.
+
+    The request's `data` is dropped, since its millions of objects would take long to send or free.
+    """
     if (split := json_length(body, header_length)) == 0 and body:
         return _raw(body, preprocessing, limit)
     try:
@@ -121,7 +124,7 @@ def parse_inference(
 
 
 def _raw(body: bytes, preprocessing: Preprocessing, limit: int) -> tuple[Inference, list[Source]]:
-    """Triton's request with no JSON: one file, which may follow its length, or else pixels of the model's size."""
+    """Parses Triton's request with no JSON: one file, which may follow its length, or else pixels of the model's size."""
     file = body[4:] if int.from_bytes(body[:4], "little") == len(body) - 4 else body
     count, rest = divmod(len(body), prod(preprocessing.shape))
     pixels = not (rest or has_image_signature(file))
@@ -132,7 +135,10 @@ def _raw(body: bytes, preprocessing: Preprocessing, limit: int) -> tuple[Inferen
 
 
 def _files(tensor: _Input, raw: bytes) -> list[Source]:
-    """In JSON a file is base64. In binary it follows its length, a little-endian uint32."""
+    """The files in a BYTES tensor.
+
+    In JSON each is base64, and in binary it follows its length, a little-endian uint32.
+    """
     count, files, at = tensor.shape[0], list[Source](), 0
     if prod(tensor.shape) != count:
         raise RequestError(f"BYTES must have the shape [n], not {tensor.shape}")
@@ -150,7 +156,10 @@ def _files(tensor: _Input, raw: bytes) -> list[Source]:
 
 
 def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[Source]:
-    """UINT8 is resized pixels. FP32 is normalised too, which is undone: the workers normalise."""
+    """The images in a tensor of pixels.
+
+    UINT8 is resized already. FP32 is normalised too, which is undone, since the workers normalise.
+    """
     channels, height, width = preprocessing.shape
     if tensor.shape[1:] not in ([channels, height, width], [height, width, channels]):
         raise RequestError(f"the shape must be [n, {channels}, {height}, {width}], not {tensor.shape}")
@@ -176,7 +185,10 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
 
 
 def _denormalised(values: Array, preprocessing: Preprocessing) -> Array:
-    """Pixels are whole numbers, so a tensor that is only whole on another scale is plainly on that one."""
+    """Turns normalised values back into pixels.
+
+    Pixels are whole numbers, so a tensor that is whole only on another scale is plainly on that one.
+    """
 
     def whole(pixels: Array) -> bool:
         return bool(np.abs(pixels - pixels.round().clip(0, 255)).max() < 0.01)
@@ -216,7 +228,7 @@ def text_values(inference: Inference, classes: int) -> int:
 def render_inference(
     inference: Inference, model: str, answers: Sequence[Answer], kind: Output, late: bool, accepted: str
 ) -> tuple[bytes, Headers]:
-    """The response, compressed if one of the `accepted` encodings allows."""
+    """Writes the response's body and headers, compressed if one of the `accepted` encodings allows."""
     rows, exact = np.stack(list(map(kind.finish, answers))), np.array([answer.exact for answer in answers])
     outputs, raw = [], b""
     for wanted in inference.outputs or ():
