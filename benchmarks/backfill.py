@@ -20,9 +20,9 @@ from benchmarks.report import parser, spread, write_table
 from benchmarks.servers import ROOT, wait_for
 from gcc_ray import BatchMapper, Client, Preprocessing
 from gcc_ray.codes.base import Array
-from gcc_ray.config import Settings
-from gcc_ray.interruption import Check
+from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
+from gcc_ray.models.interruption import Check
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
 

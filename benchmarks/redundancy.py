@@ -8,8 +8,9 @@ from PIL import Image
 
 from benchmarks.photos import MODELS, Photos
 from benchmarks.report import band, parser, relative, spread, write_table
-from gcc_ray import BACC, GCC, Code, Mosaic, Replication, Thumbnails, figures
+from gcc_ray import BACC, GCC, Code, Mosaic, Replication, Thumbnails
 from gcc_ray.codes.base import Array
+from gcc_ray.display import figures
 from gcc_ray.tuning.stragglers import Random
 
 K = 8

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import t as student
 
 from gcc_ray.codes.base import Array
-from gcc_ray.figures import COLOURS
+from gcc_ray.display.figures import COLOURS
 
 
 def parser(description: str | None, photos: bool = False) -> argparse.ArgumentParser:

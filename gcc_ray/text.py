@@ -1,6 +1,7 @@
-"""Text that comes from users, and text that goes to their terminals."""
+"""Text that comes from users, text that goes to their terminals, and digests of text."""
 
 import json
+from hashlib import sha256
 
 
 def decode_text(data: bytes) -> str:
@@ -11,3 +12,8 @@ def decode_text(data: bytes) -> str:
 def printable(text: str) -> str:
     """Spells out control characters, so that a name cannot forge a line or drive a terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def digest(*parts: object) -> str:
+    """A short digest of the parts' text."""
+    return sha256(" ".join(map(str, parts)).encode(errors="replace")).hexdigest()[:12]

@@ -12,8 +12,8 @@ import torch
 from benchmarks.devices import FAULTS
 from benchmarks.photos import MODELS, Photos
 from benchmarks.report import band, parser, spread, write_table
+from gcc_ray.display.figures import COLOURS, panels, save
 from gcc_ray.drill.arrivals import poisson
-from gcc_ray.figures import COLOURS, panels, save
 from gcc_ray.scheduling import EXACT
 from gcc_ray.scheduling.recovery.second_reads import SecondReads
 from gcc_ray.simulation.reads import Reads

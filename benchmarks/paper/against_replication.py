@@ -9,10 +9,11 @@ from PIL import Image
 
 from benchmarks.photos import MODELS, Photos
 from benchmarks.report import band, parser, spread, write_table
-from gcc_ray import Replication, figures
+from gcc_ray import Replication
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array, Indices
 from gcc_ray.codes.numerics.spline import spline_matrix
+from gcc_ray.display import figures
 from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.stragglers import Independent
 from gcc_ray.tuning.trial import Trial

@@ -6,7 +6,8 @@ import numpy as np
 
 from benchmarks.paper.convergence import K, label_sizes, setting, slope
 from benchmarks.report import band, write_table
-from gcc_ray import GCC, figures
+from gcc_ray import GCC
+from gcc_ray.display import figures
 from gcc_ray.tuning.stragglers import Independent, Worst
 
 MARKERS = {Worst(5): "s", Independent(0.05): "o", Independent(0.2): "^", Independent(0.4): "v"}

@@ -9,8 +9,9 @@ import numpy as np
 
 from benchmarks.paper.workloads import Digits, smooth
 from benchmarks.report import band, parser, write_table
-from gcc_ray import BACC, GCC, figures
+from gcc_ray import BACC, GCC
 from gcc_ray.codes.base import Array
+from gcc_ray.display import figures
 from gcc_ray.tuning.stragglers import Random, Worst
 from gcc_ray.tuning.trial import Trial
 

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.paper.workloads import Digits
 from benchmarks.photos import MODELS, Photos
 from benchmarks.report import band, parser, relative, spread, write_table
-from gcc_ray import figures
 from gcc_ray.codes import CodeSpec
+from gcc_ray.display import figures
 from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.stragglers import Random
 from gcc_ray.tuning.trial import Trial

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from benchmarks.paper.workloads import cubic
 from benchmarks.report import band, parser, spread, write_table
-from gcc_ray import GCC, LCC, figures
+from gcc_ray import GCC, LCC
+from gcc_ray.display import figures
 from gcc_ray.tuning.stragglers import Random
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.race.emulation import Setting
 from benchmarks.race.points import Load, Point
 from benchmarks.report import write_table
-from gcc_ray.figures import COLOURS, panels, save
+from gcc_ray.display.figures import COLOURS, panels, save
 
 # The shares of requests that must be on time, and of answers that must agree with the model's own.
 ON_TIME, AGREEMENT = 0.99, 0.98

@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.servers import Process
 from benchmarks.serving import peers
 from benchmarks.serving.models import Benchmarked
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.ray_runtime.environments import MODEL_ENVIRONMENT, PIXEL_ENVIRONMENT
 from gcc_ray.service.launch import running_service
 

@@ -26,7 +26,7 @@ from benchmarks.serving.load import Reply
 from benchmarks.serving.models import LEVELS, Benchmarked
 from benchmarks.serving.nodes import drain, local_cluster
 from gcc_ray import AsyncClient, Client, GCCRayError
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.service.launch import running_service
 from gcc_ray.wire import Status
 

@@ -21,8 +21,9 @@ from benchmarks.report import parser, write_table
 from benchmarks.servers import Process
 from benchmarks.serving.contestants import NEVER, OURS, PEERS, contestant
 from benchmarks.serving.load import TIMEOUT, Reply, bodies_of, open_loop
-from gcc_ray import GCC, Client, figures
+from gcc_ray import GCC, Client
 from gcc_ray.codes.base import Array
+from gcc_ray.display import figures
 from gcc_ray.drill.arrivals import Arrivals, even, poisson
 from gcc_ray.drill.freezing import frozen
 

@@ -19,21 +19,21 @@ from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Device, Result, World
+from gcc_ray.simulation.world import SCHEMES, Device, SimulationResult, World
 
 FAST = World(4, 1, arrivals=poisson, device=DEVICES["T4"], jitter=0.04)
 SLOW = World(16, 2, arrivals=poisson, device=Device(0, 0, 0.4))
 
 
-def missed(result: Result) -> float:
+def missed(result: SimulationResult) -> float:
     return 100 * (1 - result.on_time)
 
 
-def middle(result: Result) -> float:
+def middle(result: SimulationResult) -> float:
     return float(1000 * np.median(result.seconds))
 
 
-def tail(result: Result) -> float:
+def tail(result: SimulationResult) -> float:
     return float(1000 * np.percentile(result.seconds, 99, method="lower"))
 
 
@@ -43,7 +43,7 @@ class Case:
 
     world: World
     deadline: float | None = None
-    figure: Callable[[Result], float] = missed
+    figure: Callable[[SimulationResult], float] = missed
 
     def run(self, requests: int, seed: int) -> float:
         simulation = Simulation(self.world, SCHEMES["mosaic"], seed, self.deadline)

@@ -11,11 +11,11 @@ from pathlib import Path
 from benchmarks.photos import Photos
 from benchmarks.reads import RealReads
 from benchmarks.report import parser, write_table
-from gcc_ray import figures
+from gcc_ray.display import figures
 from gcc_ray.drill.arrivals import Recorded, poisson
 from gcc_ray.simulation.reads import RUNGS, Reads
 from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Device, Result, Scheme, World
+from gcc_ray.simulation.world import SCHEMES, Device, Scheme, SimulationResult, World
 
 MODEL = "resnet50.a1_in1k"
 ON_TIME, AGREEMENT = 0.99, 0.98
@@ -44,7 +44,7 @@ class Point:
     requests: int
     step: float = 0.05
 
-    def run(self, scheme: Scheme, load: float, reads: Reads, seed: int) -> Result:
+    def run(self, scheme: Scheme, load: float, reads: Reads, seed: int) -> SimulationResult:
         return Simulation(replace(self.world, load=load), scheme, seed, reads=reads).run(self.requests)
 
 
@@ -64,11 +64,13 @@ def points(trace: Path | None, quick: bool) -> list[Point]:
     return [replace(point, requests=10, step=0.5) for point in found[-1:]] if quick else found
 
 
-def passes(result: Result) -> bool:
+def passes(result: SimulationResult) -> bool:
     return result.on_time >= ON_TIME and result.agreement >= AGREEMENT
 
 
-def search(point: Point, schemes: Sequence[Scheme], reads: Reads, seed: int) -> tuple[float, Scheme, Result]:
+def search(
+    point: Point, schemes: Sequence[Scheme], reads: Reads, seed: int
+) -> tuple[float, Scheme, SimulationResult]:
     """The on-time load, the scheme that has it, and its result there.
 
     If it is 0, the result is that at the lightest load: of those that were on time, the one that agrees most.

@@ -21,12 +21,12 @@ from benchmarks.simulation.on_time import MODEL, ON_TIME
 from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.codes.base import Array
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.drill.arrivals import Recorded, poisson
 from gcc_ray.scheduling import Decisions, Failed, Request, Resized, Worker
 from gcc_ray.simulation.reads import Reads
 from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Result, Scheme, World
+from gcc_ray.simulation.world import SCHEMES, Scheme, SimulationResult, World
 
 # Seconds for a node to arrive, and for which Ray's autoscaler keeps an empty one, as our cluster file has it.
 ARRIVAL, IDLE = 120, 60
@@ -45,7 +45,7 @@ Market = Sequence[tuple[float, bool, str]]
 class Outcome:
     """`sizes` has the pool's wanted size in each second."""
 
-    result: Result
+    result: SimulationResult
     hours: float
     sizes: list[int]
 

@@ -26,7 +26,7 @@ FORMULA = "=", "+", "-", "@"
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """Describes what a run's rows hold: the `top_k` classes of a `model` if any, and whether there are `vectors`."""
 
     model: str
@@ -36,7 +36,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Format:
-    write: Callable[[Path, Rows, Layout], None]
+    write: Callable[[Path, Rows, RowLayout], None]
     read: Callable[[Path], Iterator[Row]]
 
 
@@ -54,7 +54,7 @@ def _as_json(row: Row) -> str:
     return json.dumps(row, default=lambda vector: vector.tolist())
 
 
-def print_json(file: IO[str], rows: Iterable[Row], layout: Layout) -> None:
+def print_json(file: IO[str], rows: Iterable[Row], layout: RowLayout) -> None:
     """Prints the shape of the HTTP body, with a prediction on each line. It stays valid if the rows break off."""
     file.write(f'{{"model": {json.dumps(layout.model)}, "predictions": [')
     versions, end = set(), dict[str, Any](incomplete=True)
@@ -69,7 +69,7 @@ def print_json(file: IO[str], rows: Iterable[Row], layout: Layout) -> None:
         file.write("\n]" + "".join(f', "{name}": {json.dumps(value)}' for name, value in end.items()) + "}\n")
 
 
-def print_csv(file: IO[str], rows: Iterable[Row], layout: Layout, last: Sequence[str] = ()) -> None:
+def print_csv(file: IO[str], rows: Iterable[Row], layout: RowLayout, last: Sequence[str] = ()) -> None:
     writer = csv.writer(file, lineterminator="\n")
     ranks = [
         f"{part}{f'_{rank}' * (rank > 1)}"
@@ -105,7 +105,7 @@ def _defused(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(FORMULA) else cell
 
 
-def _write_json(path: Path, rows: Rows, layout: Layout) -> None:
+def _write_json(path: Path, rows: Rows, layout: RowLayout) -> None:
     with path.open("w", encoding="utf-8") as file:
         print_json(file, rows(), layout)
 
@@ -117,7 +117,7 @@ def _read_json(path: Path) -> Iterator[Row]:
         yield from (json.loads(line.rstrip(",\n")) for line in file if not line.startswith("]"))
 
 
-def _write_lines(path: Path, rows: Rows, _: Layout) -> None:
+def _write_lines(path: Path, rows: Rows, _: RowLayout) -> None:
     with path.open("w", encoding="utf-8") as file:
         file.writelines(_as_json(row) + "\n" for row in rows())
 
@@ -127,7 +127,7 @@ def _read_lines(path: Path) -> Iterator[Row]:
         yield from map(json.loads, filter(str.strip, file))
 
 
-def _write_csv(path: Path, rows: Rows, layout: Layout) -> None:
+def _write_csv(path: Path, rows: Rows, layout: RowLayout) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         print_csv(file, rows(), layout, ["stamp"])
 
@@ -162,7 +162,7 @@ def _problem(text: str | None) -> Row:
     return {"error": dict(zip(("code", "message"), text.split(": ", 1), strict=True))} if text else {}
 
 
-def _write_parquet(path: Path, rows: Rows, layout: Layout) -> None:
+def _write_parquet(path: Path, rows: Rows, layout: RowLayout) -> None:
     from pyarrow.parquet import ParquetWriter
 
     from gcc_ray.client.tables import CLASSES, table
@@ -183,7 +183,7 @@ def _read_parquet(path: Path) -> Iterator[Row]:
                 yield from (row | _problem(row.get("error")) for row in batch.to_pylist())
 
 
-def _write_npz(path: Path, rows: Rows, _: Layout) -> None:
+def _write_npz(path: Path, rows: Rows, _: RowLayout) -> None:
     import numpy as np
     from numpy.lib import format as npy
 

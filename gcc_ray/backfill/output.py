@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from gcc_ray.backfill.formats import Format, Layout, Row
+from gcc_ray.backfill.formats import Format, Row, RowLayout
 from gcc_ray.backfill.inputs import Input
 from gcc_ray.backfill.journal import Journal
 from gcc_ray.errors import ConfigError, GCCRayError, ModelError, UnreadableFileError, one_line
@@ -17,7 +17,7 @@ from gcc_ray.errors import ConfigError, GCCRayError, ModelError, UnreadableFileE
 FORMAT = "1"
 
 
-class Output:
+class OutputFile:
     """Collects rows for a file. If it is to `resume`, it starts from those of a stopped or a finished run.
 
     A row's stamp is `FORMAT:OPTIONS:FILE`, of a digest of the run's options and of its input's own stamp.
@@ -75,7 +75,7 @@ class Output:
                 row | {"model_version": self._version, "stamp": self._prefix + file.stamp}, place
             )
 
-    def finish(self, layout: Layout, containers: Iterable[str]) -> int:
+    def finish(self, layout: RowLayout, containers: Iterable[str]) -> int:
         """Writes the file, and gives its number of rows. A run in which everything failed replaces nothing.
 
         When it resumes, only the rows of files that have gone from the `containers` are dropped.
@@ -127,7 +127,7 @@ class Output:
 
 
 @contextmanager
-def opened(path: Path, kind: Format, resume: bool) -> Iterator[Output]:
+def opened(path: Path, kind: Format, resume: bool) -> Iterator[OutputFile]:
     """Opens an output, once its place is known to be writable. Its progress file is removed if the block ends well."""
     progress = path.with_name(f"{path.name}.progress")
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
@@ -140,7 +140,7 @@ def opened(path: Path, kind: Format, resume: bool) -> Iterator[Output]:
     journal, needless = None, False
     try:
         journal = Journal(progress)
-        yield Output(path, kind, resume, journal)
+        yield OutputFile(path, kind, resume, journal)
         needless = True
     except sqlite3.Error as error:
         if "locked" in str(error):

@@ -10,7 +10,7 @@ from time import monotonic, perf_counter, thread_time
 import numpy as np
 import torch
 
-from gcc_ray.bench.reference import Reference, Task
+from gcc_ray.bench.reference import Reference, RowTask
 from gcc_ray.bench.rows import CheapRead, Row
 from gcc_ray.codes import Thumbnails
 from gcc_ray.codes.base import Array, Read
@@ -77,7 +77,7 @@ class _Judge:
         )
 
 
-def measure(task: Task, row: Row) -> Iterator[Row]:
+def measure(task: RowTask, row: Row) -> Iterator[Row]:
     """Fills the row in, and yields it after each step. The first row of all also writes the reference."""
     settings = task.settings.model_copy(update={"runtime": row.runtime, "precision": row.precision})
     threads = None if task.gpu else max(int(settings.cpus_per_worker or 1), 1)
@@ -117,7 +117,7 @@ def measure(task: Task, row: Row) -> Iterator[Row]:
         yield row
 
 
-def _read_photos(task: Task, card: ModelCard) -> Reference:
+def _read_photos(task: RowTask, card: ModelCard) -> Reference:
     pixels, folders, seconds, skipped = [], [], 0.0, []
     for file in task.files:
         try:

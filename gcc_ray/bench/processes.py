@@ -14,9 +14,9 @@ from pathlib import Path
 from shutil import which
 from typing import cast
 
-from gcc_ray.bench.reference import Task
+from gcc_ray.bench.reference import RowTask
 from gcc_ray.bench.rows import Row
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import one_line
 from gcc_ray.ray_runtime.environments import MODEL_ENVIRONMENT
 
@@ -48,7 +48,7 @@ def candidates(settings: Settings, gpu: bool) -> list[Row]:
     return [Row(*way) for way in dict.fromkeys([("torch", "float32"), *ways])]
 
 
-def measured(task: Task, row: Row, limit: float | None) -> Row:
+def measured(task: RowTask, row: Row, limit: float | None) -> Row:
     """Measures a row in a new process, as far as that gets within a `limit` of seconds."""
     file, log = task.folder / "row", task.folder / "log"
     file.write_bytes(pickle.dumps((task, row)))

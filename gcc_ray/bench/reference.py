@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gcc_ray.codes.base import Array
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
 
 
 @dataclass(frozen=True)
-class Task:
+class RowTask:
     """What a row's process is to do: run the photos in `files` for about so many `seconds`.
 
     The processes share a private `folder`.

@@ -14,7 +14,7 @@ from gcc_ray.text import printable
 
 
 @dataclass(frozen=True)
-class Report:
+class BenchReport:
     """The measured `rows`, the `best` one that keeps the `agreement`, and the pool that a `rate` needs, if asked."""
 
     rows: Sequence[Row]
@@ -70,7 +70,7 @@ class Report:
         )
 
     def plot(self, path: Path) -> None:
-        from gcc_ray.figures import panels, save
+        from gcc_ray.display.figures import panels, save
 
         figure, [axes] = panels(1, 2)
         for row in (row for row in self.rows if row.seconds):

@@ -8,9 +8,9 @@ import typer
 
 from gcc_ray.cli.measuring import Photos, check_plot, describe, shuffled_photos, steps, tell
 from gcc_ray.cli.options import MODEL, with_settings
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError, ModelError
-from gcc_ray.terminal import terminal
 
 if TYPE_CHECKING:
     from gcc_ray.bench.reference import Reference
@@ -49,7 +49,7 @@ def bench(
     workers those need.
     """
     from gcc_ray.bench.processes import has_a_gpu
-    from gcc_ray.bench.report import Report
+    from gcc_ray.bench.report import BenchReport
     from gcc_ray.bench.rows import choose
     from gcc_ray.bench.sizing import size
 
@@ -68,7 +68,7 @@ def bench(
         size(best, reference, rate, settings.deadline_ms / 1000) if rate and settings.deadline_ms else None
     )
     flags, device = best.flags(settings.worker_batch), "cuda" if gpu else "cpu"
-    report = Report(rows, best, flags, agreement, reference, device, rate, settings.deadline_ms, sizing)
+    report = BenchReport(rows, best, flags, agreement, reference, device, rate, settings.deadline_ms, sizing)
     if as_json:
         print(json.dumps(report.as_json()))
     else:
@@ -81,7 +81,7 @@ def _measure(
     settings: Settings, files: list[Path], gpu: bool, limit: float
 ) -> tuple[list["Row"], "Reference"]:
     from gcc_ray.bench.processes import candidates, measured
-    from gcc_ray.bench.reference import Reference, Task
+    from gcc_ray.bench.reference import Reference, RowTask
     from gcc_ray.models.preflight import check_files, check_name
     from gcc_ray.models.source import ModelSource
 
@@ -89,7 +89,10 @@ def _measure(
     check_files(source := ModelSource.of(settings))
     check_name(source)
     with TemporaryDirectory(prefix="gcc-ray-") as scratch:
-        task, waiting = Task(settings, files, gpu, Path(scratch), RUNNING * limit), candidates(settings, gpu)
+        task, waiting = (
+            RowTask(settings, files, gpu, Path(scratch), RUNNING * limit),
+            candidates(settings, gpu),
+        )
         for row in steps(waiting, [row.name for row in waiting]):
             if not rows:
                 rows.append(measured(task, row, None))

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gcc_ray.backfill.formats import Layout, Row
+from gcc_ray.backfill.formats import Row, RowLayout
 from gcc_ray.backfill.inputs import Input, Inputs
-from gcc_ray.backfill.output import Output
-from gcc_ray.digests import digest
-from gcc_ray.terminal import progress
-from gcc_ray.text import printable
+from gcc_ray.backfill.output import OutputFile
+from gcc_ray.display.terminal import progress
+from gcc_ray.text import digest, printable
 from gcc_ray.wire import Embedding, Prediction
 
 if TYPE_CHECKING:
@@ -40,7 +39,7 @@ Ask = Callable[[Iterable["File"]], Iterable[Prediction | Embedding]]
 UNCOUNTED = 10_000
 
 
-class Run:
+class BulkRun:
     """One command's pass over its inputs. It counts them as it goes, and those that have `failed`."""
 
     def __init__(self, inputs: Inputs, doing: str) -> None:
@@ -51,7 +50,9 @@ class Run:
         """Yields each input's result."""
         return (row for _, _, row in self._results(ask, None))
 
-    def write(self, ask: Ask, output: Output, layout: Layout, version: str | None, *options: object) -> None:
+    def write(
+        self, ask: Ask, output: OutputFile, layout: RowLayout, version: str | None, *options: object
+    ) -> None:
         """Puts the results into the output. A later run can resume it only with the same `options`."""
         output.begin(version, digest(layout.top_k, layout.vectors, *options)[:6])
         try:
@@ -87,7 +88,7 @@ class Run:
         if self.failed:
             sys.exit(f"gcc-ray: {self.failed} of {self.done} files failed")
 
-    def _results(self, ask: Ask, output: Output | None) -> Iterator[tuple[Input, int, Row]]:
+    def _results(self, ask: Ask, output: OutputFile | None) -> Iterator[tuple[Input, int, Row]]:
         from gcc_ray.client.files import File
 
         sent = deque[tuple[Input, int]]()

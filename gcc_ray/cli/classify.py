@@ -9,15 +9,15 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.backfill.formats import Layout, Row, format_of, print_csv, print_json
+from gcc_ray.backfill.formats import Row, RowLayout, format_of, print_csv, print_json
 from gcc_ray.backfill.inputs import Inputs
 from gcc_ray.backfill.output import opened
-from gcc_ray.cli.bulk import ListFile, Paths, Resume, Run
+from gcc_ray.cli.bulk import BulkRun, ListFile, Paths, Resume
 from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, with_settings
 from gcc_ray.cli.remote import connected, reads_labels
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError
-from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
 from gcc_ray.wire import Prediction
 
@@ -66,7 +66,7 @@ def classify(
     )
     kind = out and format_of(out, suffixes, ".json" if as_json else ".csv" if as_csv else None)
     with opened(out, kind, resume) if out and kind else nullcontext() as output:
-        run = Run(inputs, "Classifying")
+        run = BulkRun(inputs, "Classifying")
         with connected(settings, urls, in_bulk=settings.deadline_ms is None) as (client, status):
             labels, template, activation = label, None, None
             if urls and reads_labels(status):
@@ -90,7 +90,7 @@ def classify(
                 activation=activation,
                 embedding=embedding,
             )
-            layout = Layout(status.model, top_k, embedding)
+            layout = RowLayout(status.model, top_k, embedding)
             if output:
                 run.write(ask, output, layout, status.model_version, labels, template, agreement, activation)
             elif as_json or as_csv:

@@ -10,11 +10,11 @@ from rich.table import Table
 
 from gcc_ray.cli.measuring import check_plot, tell
 from gcc_ray.cli.options import CODE, MODEL, POOL, with_settings
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError
 from gcc_ray.images.files import find_images
-from gcc_ray.samples import write_samples
-from gcc_ray.terminal import terminal
+from gcc_ray.images.samples import write_samples
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:

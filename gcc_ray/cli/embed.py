@@ -4,13 +4,13 @@ from typing import Annotated
 
 import typer
 
-from gcc_ray.backfill.formats import Layout, format_of
+from gcc_ray.backfill.formats import RowLayout, format_of
 from gcc_ray.backfill.inputs import Inputs
 from gcc_ray.backfill.output import opened
-from gcc_ray.cli.bulk import ListFile, Paths, Resume, Run
+from gcc_ray.cli.bulk import BulkRun, ListFile, Paths, Resume
 from gcc_ray.cli.options import MODEL, POOL, Urls, with_settings
 from gcc_ray.cli.remote import connected
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 
 
 @with_settings((*MODEL, *POOL, "address", "token"))
@@ -30,8 +30,8 @@ def embed(
     The vectors are exact. It uses --url or an embedded service, and exits with 1 if any file failed.
     """
     with opened(out, format_of(out, (".npz", ".jsonl", ".parquet")), resume) as output:
-        run = Run(Inputs(paths or (), files_from), "Embedding")
+        run = BulkRun(Inputs(paths or (), files_from), "Embedding")
         with connected(settings, urls, in_bulk=True) as (client, status):
             ask = partial(client.embed_stream, normalize=normalize)
-            run.write(ask, output, Layout(status.model, vectors=True), status.model_version, normalize)
+            run.write(ask, output, RowLayout(status.model, vectors=True), status.model_version, normalize)
     run.end()

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import progress
 from gcc_ray.errors import ConfigError, GCCRayError
 from gcc_ray.images.files import find_images
-from gcc_ray.terminal import progress
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 
 from gcc_ray.cli.help import SETTINGS
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 
 Command = Callable[..., None]
 

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from gcc_ray.cli.options import LOCAL_URL, Urls, addresses, with_settings
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.text import printable
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from gcc_ray.cli.options import CODE, MODEL, POOL, addresses
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.text import printable
 from gcc_ray.wire import Status

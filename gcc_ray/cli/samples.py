@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from gcc_ray.samples import write_samples
+from gcc_ray.images.samples import write_samples
 
 
 def samples(folder: Annotated[Path, typer.Argument(help="Where to put them.")] = Path("photos")) -> None:

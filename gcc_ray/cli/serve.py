@@ -2,9 +2,9 @@ from contextlib import suppress
 from time import sleep
 
 from gcc_ray.cli.options import with_settings
-from gcc_ray.config import Settings
-from gcc_ray.config_file import models_of
-from gcc_ray.logs import Event
+from gcc_ray.config.file import models_of
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.logs import LogEvent
 
 
 @with_settings(Settings.model_fields)
@@ -29,4 +29,4 @@ def serve(settings: Settings) -> None:
                 sleep(1)
                 pass_on_the_log()
         finally:
-            Event("info", "stopping", "finishing the accepted requests, then stopping").write(log_format)
+            LogEvent("info", "stopping", "finishing the accepted requests, then stopping").write(log_format)

@@ -7,9 +7,9 @@ from rich.console import Group
 from rich.table import Table
 
 from gcc_ray.cli.options import LOCAL_URL, Urls, addresses, with_settings
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import TimedOutError, UnavailableError
-from gcc_ray.terminal import terminal
 from gcc_ray.text import printable
 from gcc_ray.wire import RECENT_REQUESTS, AgreementStatus, Status
 

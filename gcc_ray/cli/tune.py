@@ -6,9 +6,9 @@ from rich.table import Table
 
 from gcc_ray.cli.measuring import Photos, check_output, describe, read_photos, shuffled_photos, steps
 from gcc_ray.cli.options import MODEL, with_settings
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError
-from gcc_ray.terminal import terminal
 
 if TYPE_CHECKING:
     from gcc_ray.tuning.tuner import Candidate

@@ -20,8 +20,8 @@ from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, rea
 from gcc_ray.cluster.worker_log import WorkerLog
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
+from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, UnavailableError, one_line
-from gcc_ray.logs import Event, fault_event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.cpu import CpuGauge
@@ -35,6 +35,7 @@ from gcc_ray.scheduling import (
     Call,
     Decoding,
     Draining,
+    Event,
     Failed,
     Health,
     Left,
@@ -49,7 +50,6 @@ from gcc_ray.scheduling import (
     Started,
     Worker,
 )
-from gcc_ray.scheduling import Event as SchedulerEvent
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.twins.monitor import TwinMonitor
 from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
@@ -75,7 +75,7 @@ class Coordinator:
     """
 
     def __init__(
-        self, job: Job, owner: Owner, log: Callable[[Event], None], cpu: CpuGauge | None = None
+        self, job: Job, owner: Owner, log: Callable[[LogEvent], None], cpu: CpuGauge | None = None
     ) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
@@ -215,7 +215,7 @@ class Coordinator:
             self._stepping = True
             self._loop.call_soon(self._step, context=self._context)
 
-    def _on_event(self, event: SchedulerEvent) -> None:
+    def _on_event(self, event: Event) -> None:
         try:
             if not self.fault:
                 self._scheduler.handle(event, monotonic())

@@ -15,8 +15,8 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import UnavailableError, one_line
-from gcc_ray.logs import Event
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.head import actor_names, ask_head
 from gcc_ray.ray_runtime.nodes import is_lost, list_nodes
@@ -100,7 +100,7 @@ class WorkerManager:
     the placements of the workers, by number, that Ray is not to place.
     """
 
-    def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[Event], None]) -> None:
+    def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[LogEvent], None]) -> None:
         self.owner, self.others, self._log = owner, OtherCells(), log
         self.handles: dict[int, Handle] = {}
         self.size = 0
@@ -344,7 +344,7 @@ class WorkerManager:
             self.let_go(handle, for_good=False)
 
     def _warn(self, message: str) -> None:
-        self._log(Event("warning", "worker_delayed", message))
+        self._log(LogEvent("warning", "worker_delayed", message))
 
     def _stays(self, node: str) -> bool:
         return node in self._nodes and self._nodes[node].gone_at is None

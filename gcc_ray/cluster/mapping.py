@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.errors import ConfigError, GCCRayError
-from gcc_ray.interruption import Check
+from gcc_ray.models.interruption import Check
 
 # Seconds after which a map gets a progress bar.
 PROGRESS_AFTER = 1.0
@@ -135,7 +135,7 @@ class CodedPool:
     def _follow(self, mapping: Any, total: int, shown: bool | None) -> Any:
         import ray
 
-        from gcc_ray.terminal import progress
+        from gcc_ray.display.terminal import progress
 
         try:
             if not ray.wait([mapping], timeout=0 if shown else PROGRESS_AFTER)[0]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from gcc_ray.cluster.manager import Handle
-from gcc_ray.logs import Event
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Health, Scheduler, Worker
 from gcc_ray.twins.reads import TWIN
@@ -15,7 +15,7 @@ class WorkerLog:
     """Logs workers' starts, troubles and ends. `number` gives the number by which operators know a worker."""
 
     def __init__(
-        self, scheduler: Scheduler, number: Callable[[Worker], int], record: Callable[[Event], None]
+        self, scheduler: Scheduler, number: Callable[[Worker], int], record: Callable[[LogEvent], None]
     ) -> None:
         self._scheduler, self._number, self._record = scheduler, number, record
         self._troubles: set[tuple[Worker, str, str]] = set()
@@ -70,4 +70,4 @@ class WorkerLog:
         self._unused_variants = set(variants)
 
     def _log(self, level: str, name: str, message: str) -> None:
-        self._record(Event(level, name, message))
+        self._record(LogEvent(level, name, message))

@@ -13,10 +13,10 @@ from time import perf_counter, sleep
 
 import numpy as np
 
-from gcc_ray import figures
 from gcc_ray.client import Client
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display import figures
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
 from gcc_ray.tuning.plan import code_in_force

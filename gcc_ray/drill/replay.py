@@ -9,10 +9,10 @@ from time import perf_counter
 
 import numpy as np
 
-from gcc_ray import figures
 from gcc_ray.client import AsyncClient
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display import figures
 from gcc_ray.drill.arrivals import Arrivals
 from gcc_ray.drill.freezing import WAIT_FOR_ALL, agree, classes_to_compare, colour_of, deadline_for, embedded
 from gcc_ray.errors import GCCRayError, OverloadedError

@@ -15,7 +15,7 @@ from PIL import ExifTags, Image, ImageFile, UnidentifiedImageError
 from tifffile import TiffPage
 
 from gcc_ray.codes.base import Array
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import (
     DamagedImageError,
     GCCRayError,
@@ -29,7 +29,7 @@ from gcc_ray.images.depth import eight_bits
 from gcc_ray.images.jpeg import Jpeg, ordinary_jpeg
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.repair import repaired
-from gcc_ray.images.resizing import TURNS, Decoded, Turn, model_pixels
+from gcc_ray.images.resizing import TURNS, StoredImage, Turn, model_pixels
 from gcc_ray.images.tiffs import bytes_needed, deep_page, read_page
 from gcc_ray.images.unsupported import unsupported_kind
 
@@ -117,17 +117,17 @@ def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading |
         return model_pixels(decoded, preprocessing, convert, late)
 
 
-def _decoded(header: Header, data: bytes, side: int, bit_depth: int | None) -> Decoded:
+def _decoded(header: Header, data: bytes, side: int, bit_depth: int | None) -> StoredImage:
     if isinstance(header, TiffPage):
         image = read_page(header, bit_depth)
-        return Decoded(image, image.size, _turn(image))
+        return StoredImage(image, image.size, _turn(image))
     if isinstance(header, Jpeg):
         # Pillow opens a file that it must reduce or invert, or say what is wrong with.
         if header.mode != "CMYK" and min(header.size) < 2 * side:
             with suppress(ValueError):
                 image = header.decode(data)
                 image.info["icc_profile"] = header.profile
-                return Decoded(image, image.size, TURNS.get(header.orientation, TURNS[1]))
+                return StoredImage(image, image.size, TURNS.get(header.orientation, TURNS[1]))
         header = _open(data)
     size = header.size
     try:
@@ -137,7 +137,7 @@ def _decoded(header: Header, data: bytes, side: int, bit_depth: int | None) -> D
         if not (whole := repaired(data)):
             raise
         image = _decode(_open(whole), whole, side, bit_depth)
-    return Decoded(image, size if image.format in JPEGS else image.size, _turn(image))
+    return StoredImage(image, size if image.format in JPEGS else image.size, _turn(image))
 
 
 def _open(data: bytes) -> ImageFile.ImageFile:

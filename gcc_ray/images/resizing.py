@@ -49,7 +49,7 @@ TURNS = {
 }
 
 
-class Decoded(NamedTuple):
+class StoredImage(NamedTuple):
     """An `image` as it is stored. Its file has the `size`, and it may have been decoded at 1/2, 1/4 or 1/8 of that."""
 
     image: Image.Image
@@ -66,7 +66,7 @@ class Span(NamedTuple):
 
 
 def model_pixels(
-    decoded: Decoded,
+    decoded: StoredImage,
     preprocessing: Preprocessing,
     convert: Callable[[Image.Image], Image.Image] | None = None,
     late: bool = False,

@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from gcc_ray.codes.base import Array
-from gcc_ray.interruption import Check
 from gcc_ray.models.card import ModelCard
+from gcc_ray.models.interruption import Check
 
 # As torch, cuDNN 8 and 9, cuBLAS, ONNX Runtime and Python say it.
 OUT_OF_MEMORY = re.compile(

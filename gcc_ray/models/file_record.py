@@ -10,7 +10,7 @@ from hashlib import file_digest
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gcc_ray.digests import digest
+from gcc_ray.text import digest
 
 # Files in these folders belong to the system or to a library, and not to a model.
 FOREIGN = (

@@ -33,7 +33,7 @@ MOST_MERGED = 0.25
 
 
 @dataclass(frozen=True)
-class Layout:
+class TransformerLayout:
     """A transformer's `blocks`, the layers that give their `keys`, and the name of their `mask` argument.
 
     The first `protected` tokens are never merged.
@@ -54,7 +54,7 @@ class Layout:
         return sorted({round(share * patches / (len(self.blocks) - 1)) for share in STRENGTHS} - {0})
 
 
-def layout_of(model: torch.nn.Module) -> Layout | None:
+def layout_of(model: torch.nn.Module) -> TransformerLayout | None:
     """The layout of the one known transformer in a model. Raises if that is not built as expected."""
     parts = list(model.modules())
     towers = [(part, TOWERS[kind]) for part in parts for kind in _kinds(part) if kind in TOWERS]
@@ -69,7 +69,7 @@ def layout_of(model: torch.nn.Module) -> Layout | None:
     [mask] = set(MASKS) & signature(blocks[0].forward).parameters.keys()
     config: Any = getattr(tower, "config", None)
     heads = config.num_attention_heads if config else blocks[0].attn.num_heads
-    return Layout(blocks, keys, mask, heads, protected(tower))
+    return TransformerLayout(blocks, keys, mask, heads, protected(tower))
 
 
 def _kinds(module: torch.nn.Module) -> list[tuple[str, str]]:
@@ -79,7 +79,7 @@ def _kinds(module: torch.nn.Module) -> list[tuple[str, str]]:
 class Merged(torch.nn.Module):
     """A model whose transformer merges so many tokens after each block."""
 
-    def __init__(self, model: torch.nn.Module, layout: Layout, tokens: int) -> None:
+    def __init__(self, model: torch.nn.Module, layout: TransformerLayout, tokens: int) -> None:
         super().__init__()
         self.model, self._layout, self._tokens = model, layout, tokens
 
@@ -101,7 +101,7 @@ def _on_output(change: Callable[[Tensor], Tensor], _layer: object, _inputs: obje
 class _Pass:
     """One batch's way through the blocks. Each token has a size, which is the patches that it stands for."""
 
-    def __init__(self, layout: Layout, tokens: int) -> None:
+    def __init__(self, layout: TransformerLayout, tokens: int) -> None:
         self._layout, self._tokens = layout, tokens
         self._sizes = self._places = self._keys = torch.empty(0)
 

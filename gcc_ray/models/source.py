@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gcc_ray.digests import digest
 from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.spec import ModelSpec
+from gcc_ray.text import digest
 
 if TYPE_CHECKING:
     from gcc_ray.models.classifier import Classifier

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from gcc_ray.codes.base import Array
-from gcc_ray.interruption import Check
 from gcc_ray.models.batching import few_sizes
+from gcc_ray.models.interruption import Check
 from gcc_ray.outputs import ZeroShot
 
 # Texts in one pass.

@@ -126,7 +126,7 @@ def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
 
 @contextmanager
 def _without_sighup() -> Iterator[None]:
-    """Has the processes that start in the block outlast a closing terminal, so that accepted requests can be finished."""
+    """Has the processes that start in the block outlast a closing terminal, to finish the accepted requests."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
         yield

@@ -10,7 +10,7 @@ from threading import Event, Thread
 
 import psutil
 
-from gcc_ray import logs
+from gcc_ray.display import logs
 from gcc_ray.ray_runtime.folder import keep_logs
 
 CRITICAL = ("gcs_server", "raylet")
@@ -86,4 +86,4 @@ def _status(process: psutil.Process) -> str:
 
 
 def _log(cause: str) -> None:
-    logs.Event("error", "ray_died", cause).write("text")
+    logs.LogEvent("error", "ray_died", cause).write("text")

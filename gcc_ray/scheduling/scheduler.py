@@ -68,7 +68,7 @@ class Scheduler:
         pool = self.pool = Pool(policy)
         self.monitor = monitor(pool, audit)
         ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
-        self.batcher, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
+        self.sizer, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
         self.agreements, self.second_reads = (
             Agreements(pool.times, ladder, audit),
             SecondReads(pool, ladder, audit),
@@ -76,13 +76,13 @@ class Scheduler:
         self.queue = Queue(
             pool,
             ladder,
-            self.batcher,
+            self.sizer,
             self.agreements,
             self.second_reads,
             policy,
             lambda taken: self.open.encode(taken, self.code),
         )
-        self.retries = Retries(pool, ladder, self.batcher, self.quarantine, policy)
+        self.retries = Retries(pool, ladder, self.sizer, self.quarantine, policy)
         self.spares, self.canceller = Spares(pool, ladder), Canceller(pool)
         self.sampler = Sampler(audit, ladder, pool.times)
         self.open = OpenRequests(self.queue, self.retries, self.quarantine, self._closed, self._finished)
@@ -145,7 +145,7 @@ class Scheduler:
         The CPU is `contended` while more inputs are being decoded on all the cores that are to spare.
         """
         decisions, index = self._decisions, self.pool.index
-        self.batcher.weigh(cpu_load, contended, self.queue.admission.tightest(now))
+        self.sizer.weigh(cpu_load, contended, self.queue.admission.tightest(now))
         for late in index.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
@@ -175,7 +175,7 @@ class Scheduler:
             or queue.call(worker, self.code, now)
             or retries.hedge(worker, now)
         )
-        return call if call or self.batcher.busy or queue or retries else self._optional_call(worker, now)
+        return call if call or self.sizer.busy or queue or retries else self._optional_call(worker, now)
 
     def _optional_call(self, worker: Worker, now: float) -> Call | None:
         """A call that no answer waits for.
@@ -192,7 +192,7 @@ class Scheduler:
     def _is_overdue(self, worker: Worker, now: float) -> bool:
         """Whether a probe or the audit has waited too long for a worker that nothing else needs."""
         return self.pool.unchecked(worker, now, OVERDUE) or (
-            self.sampler.overdue(now) and not self.batcher.busy
+            self.sampler.overdue(now) and not self.sizer.busy
         )
 
     def _check(self, worker: Worker, now: float) -> Call | None:
@@ -207,7 +207,7 @@ class Scheduler:
 
         Gives when that is next due.
         """
-        enough = min(self.pool.times.shallow(EXACT), BACKLOG * (1 + self.batcher.busy))
+        enough = min(self.pool.times.shallow(EXACT), BACKLOG * (1 + self.sizer.busy))
         while len(self.queue) >= enough and not self.retries.urgent and (ending := self.pool.next_to_end()):
             worker, moment = ending
             if moment > now:
@@ -292,7 +292,7 @@ class Scheduler:
             pieces += self.queue.take(most - len(pieces), self.code)
         if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.to_hedge:
             pieces += self.retries.hedges(most - len(pieces))
-        if len(pieces) < most and not self.batcher.busy:
+        if len(pieces) < most and not self.sizer.busy:
             pieces += self.spares.riders(call, most - len(pieces), now)
 
     def _returned(self, call: Call, report: Report, now: float) -> None:

@@ -12,8 +12,7 @@ from ray import serve
 from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
-from gcc_ray.config import Settings
-from gcc_ray.digests import digest
+from gcc_ray.config.settings import Settings
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.nodes import HEAD
 from gcc_ray.service.changes.change import Deployment
@@ -21,6 +20,7 @@ from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for
 from gcc_ray.service.membership.rpc import DEPLOYMENT
 from gcc_ray.service.replica import Replica
+from gcc_ray.text import digest
 
 POLICIES = "gcc_ray.service.membership.replica_counts"
 # Cells of one deployment, on a node whose size is not known yet.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from ipaddress import ip_address
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 
 
 def exposure(settings: Settings, hosts: Iterable[str]) -> str | None:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from gcc_ray import errors
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
-from gcc_ray.logs import Event
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.exposure import exposure
@@ -43,7 +43,7 @@ class Service:
     url: str
     _ask_all: Callable[[str], list[Any]]
 
-    def events(self) -> list[Event]:
+    def events(self) -> list[LogEvent]:
         """The events for the log that have come since the last call."""
         return sorted((event for events in self._ask_all("events") for event in events), key=lambda e: e.time)
 
@@ -62,7 +62,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
     settings = models[0]
 
     def on_fatal_error(cause: str) -> None:
-        Event("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
+        LogEvent("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
 
     with _listen(settings) as listening, ExitStack() as stack:
         with stage(
@@ -173,5 +173,5 @@ def _listen(settings: Settings) -> socket.socket:
         listening.close()
         raise
     if warning := exposure(settings, [listening.getsockname()[0]]):
-        Event("warning", "no_token", warning).write(settings.log_format)
+        LogEvent("warning", "no_token", warning).write(settings.log_format)
     return listening

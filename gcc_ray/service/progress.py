@@ -4,11 +4,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Event as Flag
-from threading import Thread
+from threading import Event, Thread
 from time import time
 
-from gcc_ray.logs import Event
+from gcc_ray.display.logs import LogEvent
 
 # Seconds between lines.
 EVERY = 5
@@ -16,17 +15,17 @@ EVERY = 5
 
 @contextmanager
 def stage(doing: str, log_format: str) -> Iterator[None]:
-    began, done = time(), Flag()
+    began, done = time(), Event()
 
     def remind() -> None:
         while not done.wait(EVERY):
             downloaded = _downloading(since=began)
             download = f", and has downloaded {downloaded / 1e6:.0f} MB" if downloaded is not None else ""
-            Event("info", "starting", f"still {doing} after {time() - began:.0f} s{download}").write(
+            LogEvent("info", "starting", f"still {doing} after {time() - began:.0f} s{download}").write(
                 log_format
             )
 
-    Event("info", "starting", doing).write(log_format)
+    LogEvent("info", "starting", doing).write(log_format)
     reminder = Thread(target=remind, daemon=True)
     reminder.start()
     try:

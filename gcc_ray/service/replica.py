@@ -16,8 +16,8 @@ from ray.serve.schema import ApplicationStatus
 from starlette.types import ASGIApp
 
 from gcc_ray.cluster.manager import dismiss_all
+from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, UnavailableError
-from gcc_ray.logs import Event, fault_event
 from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.process import Process
@@ -78,7 +78,7 @@ class Replica:
         if not (launched or settings.token or settings.tokens):
             hosts += await ask_head(proxy_hosts)
         if warning := exposure(settings, hosts):
-            Event("warning", "no_token", warning).write(settings.log_format)
+            LogEvent("warning", "no_token", warning).write(settings.log_format)
         catalog, first = await self._changer.first_catalog(), await self._status() not in HAS_RUN
         self._tracer = self._start_tracing()
         make_api = partial(create_api, tracer=self._tracer, warning=warning, reloader=self._reload)
@@ -167,7 +167,7 @@ class Replica:
         try:
             return Tracer() if is_wanted() else None
         except GCCRayError as error:
-            self._process.log(Event("warning", "no_traces", f"no traces are sent: {error}"))
+            self._process.log(LogEvent("warning", "no_traces", f"no traces are sent: {error}"))
             return None
 
     async def _until_started(self, new_service: bool) -> None:
@@ -195,7 +195,9 @@ class Replica:
                 raise fatal[0]
             if started and len(started) + len(failed) == len(cells):
                 for cell, problem in failed.items():
-                    cell.log(Event("error", "model_failed", f"the other models start without it: {problem}"))
+                    cell.log(
+                        LogEvent("error", "model_failed", f"the other models start without it: {problem}")
+                    )
                 return
             await asyncio.sleep(TICK / 2)
 
@@ -265,16 +267,16 @@ class Replica:
             changes = await self._changer.reload(self._cells.catalog, partial(self._say, to=say), force)
         except Exception as error:
             cause = str(error) if isinstance(error, GCCRayError) else fault_event(error).message
-            self._process.log(Event("error", "reload_failed", f"the reload has failed: {cause}"))
+            self._process.log(LogEvent("error", "reload_failed", f"the reload has failed: {cause}"))
             raise GCCRayError(cause) from None
         said = "; ".join(map(str, changes))
-        self._process.log(Event("info", "reloaded", f"the reload is done: {said}"))
+        self._process.log(LogEvent("info", "reloaded", f"the reload is done: {said}"))
         return changes
 
     def _say(self, step: str, to: Say | None = None) -> None:
         if step != self._last_step:
             self._last_step = step
-            self._process.log(Event("info", "reloading" if to else "starting", step))
+            self._process.log(LogEvent("info", "reloading" if to else "starting", step))
             if to:
                 to(step)
 

@@ -36,7 +36,7 @@ from gcc_ray.scheduling import (
 )
 from gcc_ray.scheduling.state import Health, Piece
 from gcc_ray.simulation.reads import Reads, invented_outputs
-from gcc_ray.simulation.world import SCHEMES, Fault, Result, Scheme, World
+from gcc_ray.simulation.world import SCHEMES, Fault, Scheme, SimulationResult, World
 
 # Seconds of the cell's one thread, from a profile of the service: for a request, each of its images, a call, and
 # each of a call's inputs. Then a worker's, to make a thumbnail.
@@ -84,7 +84,7 @@ class Simulation:
         self._finished: dict[Request, float] = {}
         self._refused: set[Request] = set()
 
-    def run(self, requests: int, warm_up: int = 100, ignored: int = 0) -> Result:
+    def run(self, requests: int, warm_up: int = 100, ignored: int = 0) -> SimulationResult:
         """Simulates so many requests, after a `warm_up` at a light load.
 
         The first `ignored` requests are left out of the result.
@@ -95,7 +95,7 @@ class Simulation:
         moments = 1 + np.concatenate([lead[:-1], lead[-1] + world.arrivals(requests, world.rate, self._fate)])
         return self.replay(moments, warm_up + ignored)
 
-    def replay(self, moments: Array, warm_up: int) -> Result:
+    def replay(self, moments: Array, warm_up: int) -> SimulationResult:
         scheduler = self.scheduler
         for moment in moments.tolist():
             photos = self._fate.integers(len(self._reads.truths), size=self._world.images)
@@ -120,7 +120,7 @@ class Simulation:
             sorted(finished.items(), key=lambda entry: self._sent[entry[0]]), warm_up, outages
         )
 
-    def _result(self, finished: list[tuple[Request, float]], warm_up: int, outages: int) -> Result:
+    def _result(self, finished: list[tuple[Request, float]], warm_up: int, outages: int) -> SimulationResult:
         seconds, counts, truths = [], Counter[str](), self._reads.truths
         for request, end in finished[warm_up:]:
             answers = {at: o for at, o in request.outcomes.items() if isinstance(o, Answer)}
@@ -131,7 +131,7 @@ class Simulation:
                 counts["answers"] += 1
                 counts["exact"] += answer.exact and self._scheme.read == EXACT
                 counts["agreed"] += int(answer.output.argmax() == truths[_photo(request.inputs[at])])
-        return Result(
+        return SimulationResult(
             np.array(seconds),
             float(np.mean(np.array(seconds) <= self._deadline)),
             counts["exact"] / max(counts["answers"], 1),

@@ -110,7 +110,7 @@ class World:
 
 
 @dataclass(frozen=True)
-class Result:
+class SimulationResult:
     """What came of a simulation.
 
     A request that was refused or failed counts as endless, and the shares of answers are of those given.

@@ -13,10 +13,10 @@ import ray
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.interruption import Check, Dropped
 from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
 from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.file_record import FileRecord
+from gcc_ray.models.interruption import Check, Dropped
 from gcc_ray.ray_runtime.memory import trim, used_and_free
 from gcc_ray.ray_runtime.placement import Placement, reserve, take_placement
 from gcc_ray.scheduling import Fingerprint, Profile, Report
@@ -26,7 +26,7 @@ from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.model_thread import ModelThread
 from gcc_ray.worker.profiling import profile, with_variant
-from gcc_ray.worker.shared_memory import Address, Reader
+from gcc_ray.worker.shared_memory import MemoryAddress, Reader
 from gcc_ray.worker.throttle import throttled
 from gcc_ray.worker.variant import Variant, load_twin
 from gcc_ray.worker.warm_up import slow_at_first, warm_up
@@ -112,7 +112,7 @@ class WorkerActor:
             return Report(fingerprint=fingerprint if self._repeats else None, seconds=seconds)
         return Report(dropped=True)
 
-    def attach(self, holder: str, address: Address) -> bool:
+    def attach(self, holder: str, address: MemoryAddress) -> bool:
         """Opens a coordinator's shared memory, and gives whether that worked."""
         with self._lease.serving(holder), suppress(OSError):
             self._readers = {holder: Reader(address)}

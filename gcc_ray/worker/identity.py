@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from gcc_ray.digests import digest
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Fingerprint
+from gcc_ray.text import digest
 
 
 @dataclass(frozen=True)

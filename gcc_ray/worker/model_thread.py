@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import ray
 from ray import _raylet
 
-from gcc_ray.interruption import Check, Dropped
+from gcc_ray.models.interruption import Check, Dropped
 
 Result = TypeVar("Result")
 # Seconds between a waiting call's looks for its cancellation. Each look wakes a thread.

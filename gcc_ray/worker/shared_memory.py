@@ -17,7 +17,7 @@ ALIGNMENT = 64
 
 
 @dataclass(frozen=True)
-class Address:
+class MemoryAddress:
     """Where a coordinator's shared memory is.
 
     The `name` tells it from whatever the `path` leads to in another container.
@@ -34,7 +34,7 @@ class Writer:
         self._file.truncate(SLOTS * SLOT_BYTES)
         self._memory = memoryview(mmap(self._file.fileno(), 0))
         self._owners: list[object] = [None] * SLOTS
-        self.address = Address(f"/proc/{os.getpid()}/fd/{self._file.fileno()}", name)
+        self.address = MemoryAddress(f"/proc/{os.getpid()}/fd/{self._file.fileno()}", name)
 
     def __del__(self) -> None:
         if file := getattr(self, "_file", None):
@@ -65,7 +65,7 @@ class Writer:
 
 
 class Reader:
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: MemoryAddress) -> None:
         """Maps a coordinator's memory. Raises `OSError` if this process cannot reach it."""
         path = Path(address.path)
         if address.name not in str(path.readlink()):

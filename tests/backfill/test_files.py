@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gcc_ray.backfill.formats import FORMATS, Layout, print_json
+from gcc_ray.backfill.formats import FORMATS, RowLayout, print_json
 from gcc_ray.backfill.inputs import Inputs
 from gcc_ray.backfill.output import opened
 from gcc_ray.errors import ConfigError, GCCRayError
@@ -63,7 +63,7 @@ def test_each_format_reads_back_what_it_wrote(tmp_path, suffix):
     bad = ROW | {"path": "b", "exact": False, "error": {"code": "damaged_image", "message": "cut: off"}}
     rows = [ROW | {"top": TOP} | vector, *[bad] * (suffix != ".npz")]
     FORMATS[suffix].write(
-        path := tmp_path / f"out{suffix}", lambda: rows, Layout("m", 2 * (suffix != ".npz"), bool(vector))
+        path := tmp_path / f"out{suffix}", lambda: rows, RowLayout("m", 2 * (suffix != ".npz"), bool(vector))
     )
     for written, found in zip(rows, FORMATS[suffix].read(path), strict=True):
         assert list(found.pop("embedding", None) if "embedding" in written else ()) == list(
@@ -82,7 +82,7 @@ def test_json_stays_valid_when_its_rows_break_off():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        print_json(file := io.StringIO(), rows(), Layout("m", 1))
+        print_json(file := io.StringIO(), rows(), RowLayout("m", 1))
     assert json.loads(file.getvalue()) == {
         "model": "m",
         "predictions": [ROW],
@@ -111,7 +111,7 @@ def embed(out, *paths, resume=True, version="v", options="o", stop_at=None):
                 output.add(
                     file, place, {"path": file.path, "model_version": version} | result, with_errors=False
                 )
-        output.finish(Layout("m", vectors=True), inputs.containers)
+        output.finish(RowLayout("m", vectors=True), inputs.containers)
     return names
 
 

@@ -19,7 +19,7 @@ import yaml
 from benchmarks.race.load import post
 from benchmarks.servers import ROOT, Server, free_port, wait_for
 from gcc_ray import Client, GCCRayError
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
 from gcc_ray.service.server.occupant import occupant

@@ -13,7 +13,7 @@ from ray.util.placement_group import placement_group, remove_placement_group
 from benchmarks.servers import free_port, wait_for
 from benchmarks.serving.nodes import drain, local_cluster
 from gcc_ray import Client
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
 from tests.colours import picture

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray.cluster.room import Planner
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.ray_runtime.nodes import Node
 from gcc_ray.ray_runtime.placement import Placement

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper

@@ -12,7 +12,7 @@ import ray
 from benchmarks.servers import free_port, wait_for
 from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.service.launch import running_service
 from gcc_ray.service.membership.rpc import find_cells
 from tests.cluster.sleeper import Sleeper

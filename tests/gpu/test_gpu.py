@@ -12,10 +12,10 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.interruption import Dropped
 from gcc_ray.models.batching import Batcher
 from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.loaders.features import TimmFeatures
 from gcc_ray.models.runner.devices import given_gpu
 from gcc_ray.models.runner.runner import ModelRunner

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.interruption import Dropped
 from gcc_ray.models import merging
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.loaders.hugging_face import _AtAnySize, _Pooled
 from gcc_ray.models.merging import Merged, destinations, layout_of
 from gcc_ray.models.runner.runner import ModelRunner

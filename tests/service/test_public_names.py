@@ -13,7 +13,7 @@ from pydantic import BaseModel
 import gcc_ray
 from gcc_ray import wire
 from gcc_ray.cli import app
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 
 RECORD = Path(__file__).with_name("public_names.txt")
 MODULES = {

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import softmax
 
 from gcc_ray.codes import CodeSpec
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.tuning.fitting import Fitter
 from gcc_ray.tuning.plan import Plan, code_in_force

@@ -9,8 +9,8 @@ import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
+from gcc_ray.images.samples import sample_images
 from gcc_ray.models.card import ModelCard
-from gcc_ray.samples import sample_images
 
 # The (mean, std) of each, by the flags that give it.
 SCALES = {

@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
 from gcc_ray.codes.base import Array
-from gcc_ray.interruption import UNINTERRUPTIBLE, Check, mean_wait
+from gcc_ray.models.interruption import UNINTERRUPTIBLE, Check, mean_wait
 
 # Within it, the model calls the check. An argument of the check says where the model is.
 Watch = Callable[[Callable[..., None]], AbstractContextManager[object]]
@@ -32,7 +32,7 @@ MIN_CANCELLABLE = 0.0005
 FUSED = torch.nn.TransformerEncoderLayer, torch.nn.MultiheadAttention
 
 
-class Timeline(NamedTuple):
+class CheckTimes(NamedTuple):
     """A timed call: where its n checks were, and the n + 1 stretches of seconds around them."""
 
     places: list[Any]
@@ -137,14 +137,16 @@ def _layers(model: torch.nn.Module) -> list[torch.nn.Module]:
     return list({id(layer): layer for layer in [model, *(x for c in children for x in _layers(c))]}.values())
 
 
-def _timeline(watch: Watch, run: Callable[[], object], wait: Callable[[], None], known: int = 2) -> Timeline:
+def _timeline(
+    watch: Watch, run: Callable[[], object], wait: Callable[[], None], known: int = 2
+) -> CheckTimes:
     """Times the stretches between checks.
 
     Each counts at its shortest, since a pause of the machine looks like a long layer. A run that has no more checks
     than are `known` to be too few is not repeated.
     """
 
-    def once() -> Timeline:
+    def once() -> CheckTimes:
         places: list[object] = []
         moments: list[float] = []
 
@@ -156,16 +158,16 @@ def _timeline(watch: Watch, run: Callable[[], object], wait: Callable[[], None],
         with watch(note):
             moments.append(perf_counter())
             run()
-            return Timeline(places, np.diff([*moments, perf_counter()]))
+            return CheckTimes(places, np.diff([*moments, perf_counter()]))
 
     line = once()
     for _ in range(0 if len(line.places) <= known else 3 if line.stretches.sum() < QUICK else 1):
         if len((again := once()).places) == len(line.places):
-            line = Timeline(line.places, np.minimum(line.stretches, again.stretches))
+            line = CheckTimes(line.places, np.minimum(line.stretches, again.stretches))
     return line
 
 
-def _spread_out(line: Timeline) -> list[torch.nn.Module]:
+def _spread_out(line: CheckTimes) -> list[torch.nn.Module]:
     """Picks the layers whose starts are spread most evenly over a call.
 
     One that is called often is less likely to be picked.

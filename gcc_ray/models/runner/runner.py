@@ -14,13 +14,13 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.card import BOTH, FEATURES, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.inspection.activation import choose_activation
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
+from gcc_ray.models.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.labels.files import Labels, read_labels
 from gcc_ray.models.labels.names import default_labels, fitting
 from gcc_ray.models.labels.typed import typed_labels

@@ -49,7 +49,7 @@ class Audit:
         return [bool(row[-1]) for row in islice(reversed(self._seen[read].values()), RECENT)]
 
     def disagreement_left(self, read: str, reread: float) -> float:
-        """The share of a read's answers that would still disagree if the least sure share, `reread`, were read exactly."""
+        """The share of a read's answers that would still disagree if the least sure share, `reread`, were exact."""
         doubts = self._doubts[read]
         return float(np.interp(1 - reread, np.linspace(0, 1, len(doubts)), doubts))
 

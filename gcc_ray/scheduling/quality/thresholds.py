@@ -122,7 +122,7 @@ class Thresholds:
         return max(learning * novelty, ALERT_RATE if self._alert else STEADY_RATE)
 
     def next_to_sample(self, costs: Mapping[Read, float], agreement: float) -> Read:
-        """The read to sample next: mostly the one in use or the most promising, and now and then another that might do."""
+        """The read to sample next: mostly the one in use or the most promising, and at times another."""
         least = min(costs, key=lambda read: self._tries.get(read.name, 0))
         favourite = self.cutoff(costs, agreement, proven=False)
         in_use = self.cutoff(costs, agreement) or favourite

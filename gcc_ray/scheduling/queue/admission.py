@@ -40,8 +40,8 @@ DECODED = Decoding()
 
 
 class Admission:
-    def __init__(self, pool: Pool, ladder: Ladder, batcher: BatchSizer) -> None:
-        self._times, self._index, self._ladder, self._batcher = pool.times, pool.index, ladder, batcher
+    def __init__(self, pool: Pool, ladder: Ladder, sizer: BatchSizer) -> None:
+        self._times, self._index, self._ladder, self._sizer = pool.times, pool.index, ladder, sizer
         self._tightest, self._tightest_until = inf, -inf
         self._refusing, self._refused_at = 0.0, -inf  # The first is a share of the recent requests.
 
@@ -60,9 +60,9 @@ class Admission:
             return request.arrival + quickest
         if budget <= self.tightest(now):
             self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
-        if self._batcher.is_cpu_bound(inputs):  # The margin is better spent on fuller calls.
+        if self._sizer.is_cpu_bound(inputs):  # The margin is better spent on fuller calls.
             return request.deadline
-        slack = request.deadline - now - self._batcher.alone(inputs, None) - GRACE * times.one
+        slack = request.deadline - now - self._sizer.alone(inputs, None) - GRACE * times.one
         return request.deadline - min(self._margin(budget), max(slack, 0))
 
     def screen(
@@ -113,12 +113,12 @@ class Admission:
         # Long deadlines may fill only half of the time ahead, or they would leave none to short ones.
         weight = 2 - min(self.tightest(now) / (deadline - request.arrival), 1)
         weighted = (due._replace(inputs=due.inputs * weight) for due in ahead)
-        return self._batcher.can_meet([*weighted, Due(inputs=inputs, may_shrink=not request.exact)], now, by)
+        return self._sizer.can_meet([*weighted, Due(inputs=inputs, may_shrink=not request.exact)], now, by)
 
     def _quickest(self, request: Request, inputs: int) -> float:
         """The seconds of a request's quickest reads on an idle pool. A pool with no worker yet knows of none."""
         rung = None if request.exact else self._ladder.rungs[-1]
-        return self._batcher.alone(inputs, rung) if self._times.typical.recent else 0
+        return self._sizer.alone(inputs, rung) if self._times.typical.recent else 0
 
     def _margin(self, budget: float) -> float:
         times = self._times

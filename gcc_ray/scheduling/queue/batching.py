@@ -132,7 +132,7 @@ class BatchSizer:
     def _depth(
         self, worker: Worker, queue: Sequence[Due], read: str, now: float, begins: float, by: float
     ) -> int:
-        """The number of inputs for a batch: as many as end in time, but none that another worker would finish sooner."""
+        """A batch's number of inputs: as many as end in time, but none that another worker would finish sooner."""
         times, waiting = self._times, round(sum(due.inputs for due in queue))
         most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
         least = min(max(times.room(read, 1), self._least(read, waiting)), most)

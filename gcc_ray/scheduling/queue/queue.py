@@ -30,7 +30,7 @@ class Queue:
         self,
         pool: Pool,
         ladder: Ladder,
-        batcher: BatchSizer,
+        sizer: BatchSizer,
         agreements: Agreements,
         second_reads: SecondReads,
         policy: Policy,
@@ -40,9 +40,9 @@ class Queue:
             PriorityQueue(encode, policy.isolate),
             PriorityQueue(encode, policy.isolate),
         )
-        self._times, self._index, self._batcher = pool.times, pool.index, batcher
+        self._times, self._index, self._sizer = pool.times, pool.index, sizer
         self._agreements, self._second_reads = agreements, second_reads
-        self.admission = Admission(pool, ladder, batcher)
+        self.admission = Admission(pool, ladder, sizer)
         self._sent_at = -inf
         self._owed = 0.0  # Seconds of work, to bulk requests.
 
@@ -138,13 +138,13 @@ class Queue:
     ) -> Batch | None:
         """The largest read, and the depth, at which the queue meets its deadlines."""
         if queue is self.realtime:
-            return self._batcher.batch(worker, self._realtime_dues(), now)
+            return self._sizer.batch(worker, self._realtime_dues(), now)
         shards = len(head.codeword.layout.required) / head.codeword.code.k
         hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
         due = Due(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
         # A long call would keep the next realtime request waiting.
         by = now + (self.admission.tightest(now) - self._times.one) / 2
-        return self._batcher.batch(worker, [due], now, by)
+        return self._sizer.batch(worker, [due], now, by)
 
     def held_until(self, code: Code, now: float) -> float:
         """Until when the inputs wait for more to share their call, if another call has only just left.
@@ -160,7 +160,7 @@ class Queue:
             or (waiting := len(self)) >= times.batch(EXACT)
         ):
             return -inf
-        spacing = self._batcher.price
+        spacing = self._sizer.price
         if waiting < times.shallow(EXACT):
             spacing = max(spacing, min(SPACING * times.trip.median, times.one / 2))
         request = queue.front(1, code)[0].serves[0].request
@@ -175,7 +175,7 @@ class Queue:
     def can_afford_a_call(self, now: float) -> bool:
         """Whether one more exact read, ahead of them, would leave the realtime requests in time."""
         dues = self._realtime_dues()
-        return not dues or self._batcher.can_meet([Due(), *dues], now, dues[-1].target)
+        return not dues or self._sizer.can_meet([Due(), *dues], now, dues[-1].target)
 
     def _take(self, queue: PriorityQueue, depth: int, code: Code) -> list[Piece]:
         """Takes up to `depth` pieces from the queue.

@@ -126,12 +126,12 @@ class Retries:
     """
 
     def __init__(
-        self, pool: Pool, ladder: Ladder, batcher: BatchSizer, quarantine: Quarantine, policy: Policy
+        self, pool: Pool, ladder: Ladder, sizer: BatchSizer, quarantine: Quarantine, policy: Policy
     ) -> None:
         self.urgent: dict[Item, None] = {}
         self.to_hedge: dict[Item, None] = {}
         self.reviews: Timers[Item] = Timers()
-        self._pool, self._ladder, self._batcher, self._quarantine = pool, ladder, batcher, quarantine
+        self._pool, self._ladder, self._sizer, self._quarantine = pool, ladder, sizer, quarantine
         self.budget, self._tokens = policy.hedge_budget, 0.0
 
     def __len__(self) -> int:
@@ -170,13 +170,13 @@ class Retries:
         """The quarantine's next call. An input whose workers are only silent gets a read that ends in time."""
         call = self._quarantine.trial(self.urgent, now)
         if call and call.pieces and not (item := call.items[0]).suspicion:
-            batch = self._batcher.batch(call.worker, [_due(item)], now)
+            batch = self._sizer.batch(call.worker, [_due(item)], now)
             call.pieces = [Piece(Purpose.TRIAL, [item], batch.rung if batch else None)]
         return call
 
     def call(self, worker: Worker, now: float) -> Call | None:
         items = sorted(filter(self._quarantine.may_share, self.urgent), key=lambda item: item.deadline)
-        if not (items and (batch := self._batcher.batch(worker, list(map(_due, items)), now))):
+        if not (items and (batch := self._sizer.batch(worker, list(map(_due, items)), now))):
             return None
         if batch.rung and items[0].request.asap:
             batch = Batch(self._ladder.at_most(ASAP_READ_SHARE), batch.depth)
@@ -188,7 +188,7 @@ class Retries:
     def hedge(self, worker: Worker, now: float) -> Call | None:
         if not (waiting := min(len(self.to_hedge), int(self._tokens))):
             return None
-        batch = self._batcher.batch(worker, [Due(inputs=waiting)], now)
+        batch = self._sizer.batch(worker, [Due(inputs=waiting)], now)
         return self._placed(worker, self.hedges(batch.depth) if batch else [])
 
     def hedges(self, most: int) -> list[Piece]:

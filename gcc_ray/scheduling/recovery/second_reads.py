@@ -106,7 +106,7 @@ class SecondReads:
         self._choose(now)
 
     def _choose(self, now: float) -> None:
-        """Chooses between reading twice and shrinking every input, by the disagreements that the audit expects of each."""
+        """Chooses between reading twice and shrinking every input, by the disagreements that the audit expects."""
         self.read = None
         if self._allowance is None or not (audit := self._audit):
             return

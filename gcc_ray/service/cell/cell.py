@@ -15,10 +15,9 @@ import ray
 from gcc_ray.autoscaling.autoscaler import Bounds
 from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.manager import OtherCells
-from gcc_ray.digests import digest
+from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, one_line
 from gcc_ray.images.reading import Reading
-from gcc_ray.logs import Event, fault_event
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.head import ask_head
@@ -33,6 +32,7 @@ from gcc_ray.service.membership.router import Router
 from gcc_ray.service.membership.rpc import Channel
 from gcc_ray.service.membership.scaling import Scaling
 from gcc_ray.service.membership.shares import Losses, number_for, share_of, worth_trading
+from gcc_ray.text import digest
 from gcc_ray.wire import CellStatus
 
 # Seconds between questions to the head about nodes, cells and workers.
@@ -122,7 +122,7 @@ class Cell:
         """Whether its workers have all tried to load the model, and it can answer. Raises if none can serve."""
         return self.settled and self.coordinator.started() and not self.cause
 
-    def log(self, event: Event) -> None:
+    def log(self, event: LogEvent) -> None:
         several = self.model.job.demand.others
         self.process.log(replace(event, message=f"{self.model.name}: {event.message}") if several else event)
 
@@ -167,7 +167,7 @@ class Cell:
             await asyncio.sleep(SURVEY)
         if self.coordinator.manager.unheld and not (self._owner.first or self.peers.heard_within(GONE)):
             self.log(
-                Event("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
+                LogEvent("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
             )
         self._tasks.append(asyncio.create_task(self._reporting_faults(self._survey)))
         while True:
@@ -186,7 +186,7 @@ class Cell:
             template = identity.card.zero_shot and self.settings.template
             self.version = digest(identity.version, Reading.of(self.settings), template)
             if self._number == 0:
-                self.log(Event("info", "model_version", f"the model's version is {self.version}"))
+                self.log(LogEvent("info", "model_version", f"the model's version is {self.version}"))
 
     def _vote_is_clear(self) -> bool:
         """Whether most workers agree, or no more will come for now. The first to load may be the odd one out."""
@@ -243,7 +243,7 @@ class Cell:
         except Exception as error:
             if monotonic() > self._warned_at + REMINDER:
                 self._warned_at = monotonic()
-                self.log(Event("warning", "head_silent", f"cannot ask Ray's head: {one_line(error)}"))
+                self.log(LogEvent("warning", "head_silent", f"cannot ask Ray's head: {one_line(error)}"))
             return False
         return True
 
@@ -328,7 +328,9 @@ class Cell:
             )
             if (size := scaling.target.size) != earlier.size:
                 why = scaling.target.reason
-                self.log(Event("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}"))
+                self.log(
+                    LogEvent("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}")
+                )
         manager.size = scaling.target.size
 
     def _update_capacity(self) -> None:
@@ -357,7 +359,9 @@ class Cell:
         first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
         if first and self.needed and not self.process.draining:
             self.log(
-                Event("error", "coordinator_lost", f"cell {heartbeat.number} was lost, and is being replaced")
+                LogEvent(
+                    "error", "coordinator_lost", f"cell {heartbeat.number} was lost, and is being replaced"
+                )
             )
 
     def _heartbeat(self) -> Heartbeat:

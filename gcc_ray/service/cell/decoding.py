@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
 from gcc_ray.images.cost import A_FILE, decoding_cost
 from gcc_ray.images.decoder import DecodeRequest, Source, decode

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from gcc_ray.logs import Event
+from gcc_ray.display.logs import LogEvent
 
 
 @dataclass
@@ -24,12 +24,12 @@ class Process:
     turning_away: bool = False
     draining: bool = False
     vacating: bool = False
-    _events: deque[Event] = field(default_factory=lambda: deque(maxlen=500))
+    _events: deque[LogEvent] = field(default_factory=lambda: deque(maxlen=500))
 
-    def log(self, event: Event) -> None:
+    def log(self, event: LogEvent) -> None:
         event.write(self.log_format)
         self._events.append(event)
 
-    def take_events(self) -> list[Event]:
+    def take_events(self) -> list[LogEvent]:
         """The events that have not been fetched before."""
         return [self._events.popleft() for _ in range(len(self._events))]

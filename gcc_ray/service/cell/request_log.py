@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from math import inf
 
-from gcc_ray.logs import Event
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.service.cell.timeline import Ended
 from gcc_ray.wire import Served
 
@@ -18,7 +18,7 @@ SUMMARY_AFTER = 2.0
 class RequestLog:
     """Logs troubled requests within a limit on the rate. `left_out` counts those that got no line."""
 
-    def __init__(self, log: Callable[[Event], None]) -> None:
+    def __init__(self, log: Callable[[LogEvent], None]) -> None:
         self.left_out = 0
         self._log, self._unreported = log, Counter[str]()
         self._full_at: dict[str, float] = {}  # When each kind has its whole burst again.
@@ -31,7 +31,7 @@ class RequestLog:
             self._full_at[trouble.code], served = full_at, request.served(request.at)
             details = served.model_dump(exclude={"age_s", "id"}, exclude_none=True)
             self._log(
-                Event("warning", trouble.code, f"{trouble.message} [{_story(served)}]", served.id, details)
+                LogEvent("warning", trouble.code, f"{trouble.message} [{_story(served)}]", served.id, details)
             )
             return
         if not self._unreported:
@@ -43,7 +43,9 @@ class RequestLog:
         counts = ", ".join(f"{count} {code}" for code, count in self._unreported.most_common())
         total, self._unreported = self._unreported.total(), Counter()
         self._log(
-            Event("warning", "requests_left_out", f"{total} more requests were left out of the log: {counts}")
+            LogEvent(
+                "warning", "requests_left_out", f"{total} more requests were left out of the log: {counts}"
+            )
         )
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import monotonic, time
 
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import InputFailedError, TimedOutError
 from gcc_ray.histogram import Histogram
-from gcc_ray.logs import Event
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.service.cell.request_log import RequestLog
 from gcc_ray.service.cell.timeline import Ended
@@ -25,7 +25,7 @@ class Stats:
     cells that left.
     """
 
-    def __init__(self, log: Callable[[Event], None]) -> None:
+    def __init__(self, log: Callable[[LogEvent], None]) -> None:
         self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
         self.timed, self.inherited, self.last_served = Histogram(), Counters(), 0.0
         self.callers, self.repeats = Counter[tuple[str, int]](), Counter[bool | None]()

@@ -9,7 +9,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.config import check_template
+from gcc_ray.config.settings import check_template
 from gcc_ray.errors import ParameterError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import BOTH, FEATURES

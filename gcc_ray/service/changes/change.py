@@ -16,13 +16,13 @@ from ray.exceptions import RayError
 
 from gcc_ray.cluster.executor import LOAD_TIMEOUT
 from gcc_ray.cluster.manager import NAMESPACE, dismiss, dismiss_all
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, GCCRayError, ModelError, UnavailableError, one_line
 from gcc_ray.ray_runtime.head import actor_names, ask_head
 from gcc_ray.ray_runtime.nodes import HEAD
 from gcc_ray.service.changes.catalog import Catalog, Store
 from gcc_ray.service.changes.origin import Origin
-from gcc_ray.service.changes.planning import Plan, Survey
+from gcc_ray.service.changes.planning import ChangePlan, Survey
 from gcc_ray.service.changes.served import ServedModel
 from gcc_ray.service.membership.rpc import Processes
 from gcc_ray.service.tracing import own_variables
@@ -260,7 +260,7 @@ class Changer:
         await self._dismiss(_without(failed.loading, failed.serving))
         return catalog
 
-    async def _stop_outgoing(self, plan: Plan, retired: Sequence[ServedModel]) -> None:
+    async def _stop_outgoing(self, plan: ChangePlan, retired: Sequence[ServedModel]) -> None:
         """Stops the old workers, and waits for the surplus of a pool that has shrunk, so that their room is free.
 
         A reservation cannot name its device. So the devices that new workers use are given up before any other.

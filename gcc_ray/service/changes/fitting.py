@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.ray_runtime.resources import Demand, Nodes, free_resources, live_nodes
 

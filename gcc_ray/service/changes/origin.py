@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gcc_ray.config import Settings
-from gcc_ray.config_file import models_of
+from gcc_ray.config.file import models_of
+from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import tokens_of
 from gcc_ray.errors import GCCRayError
 from gcc_ray.models.preflight import check_files, check_name
 from gcc_ray.models.source import ModelSource
-from gcc_ray.tokens import tokens_of
 from gcc_ray.tuning.plan import code_in_force
 
 if TYPE_CHECKING:

@@ -37,7 +37,7 @@ class RunningWorker:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChangePlan:
     """The `models` that are to be served, and the `outgoing` workers, which none of them keeps."""
 
     models: tuple[ServedModel, ...]
@@ -61,7 +61,7 @@ class Survey:
 
     def plan(
         self, wanted: Sequence[ServedModel], serving: Sequence[ServedModel], whole: bool, force: bool = False
-    ) -> Plan:
+    ) -> ChangePlan:
         """Raises, with what is lacking, if a model that is `wanted` has no room.
 
         Unless it must be `whole`, as many workers as it has now will do, and the rest wait for nodes.
@@ -87,7 +87,7 @@ class Survey:
                 if _is_like(model, before.get(name))
             ]
         )
-        return Plan(tuple(planned[model.name][0] for model in models), outgoing)
+        return ChangePlan(tuple(planned[model.name][0] for model in models), outgoing)
 
     @property
     def _totals(self) -> list[Any]:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from gcc_ray.cluster.manager import Owner
 from gcc_ray.cluster.room import Room
-from gcc_ray.config import Settings
-from gcc_ray.digests import digest
+from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import Token
 from gcc_ray.images.reading import Reading
 from gcc_ray.models.source import ModelSource
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
-from gcc_ray.tokens import Token
+from gcc_ray.text import digest
 from gcc_ray.tuning.plan import code_in_force
 from gcc_ray.twins.source import TwinOf
 from gcc_ray.worker.job import Job, Source

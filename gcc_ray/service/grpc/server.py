@@ -14,7 +14,7 @@ from google.protobuf.message import DecodeError
 from starlette.types import Message
 from tritonclient.grpc import service_pb2
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, RequestError
 from gcc_ray.service.grpc.messages import http_body, infer_response
 from gcc_ray.service.http.api import Api

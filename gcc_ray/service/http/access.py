@@ -12,6 +12,7 @@ from time import monotonic
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from gcc_ray.config.tokens import Role, Token, find_token
 from gcc_ray.errors import ForbiddenError, GCCRayError, UnauthorizedError, one_line
 from gcc_ray.service.cell.timeline import Ended
 from gcc_ray.service.http.endpoints import Endpoints
@@ -19,7 +20,6 @@ from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.responses import error_parts, path_of
 from gcc_ray.service.http.routing import ModelRoutes
 from gcc_ray.service.tracing import Tracer
-from gcc_ray.tokens import Role, Token, find_token
 from gcc_ray.wire import Problem
 
 # The probes, and the pages that ask for the token.

@@ -12,6 +12,7 @@ from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from gcc_ray.config.tokens import Token, find_token
 from gcc_ray.errors import NotFoundError, RequestError
 from gcc_ray.service import page
 from gcc_ray.service.cell.gateway import Gateway
@@ -22,7 +23,6 @@ from gcc_ray.service.http.routes import classify, hugging_face, inference, monit
 from gcc_ray.service.http.routes.tensors import HEADER_LENGTH
 from gcc_ray.service.http.routing import ModelRoutes
 from gcc_ray.service.tracing import Tracer
-from gcc_ray.tokens import Token, find_token
 from gcc_ray.wire import MODEL_VERSION
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")

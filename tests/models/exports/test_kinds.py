@@ -10,7 +10,7 @@ import transformers as hf
 from torch import nn
 from torchvision import transforms
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ModelError
 from gcc_ray.models.source import ModelSource
 from tests.models.exports.test_exported import SIZE, WAYS, agrees, network, onnx

@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
-from gcc_ray.interruption import Dropped
 from gcc_ray.models.exports import onnx_models
+from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.loading import load_classifier
 from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs

@@ -8,8 +8,8 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.interruption import Dropped
-from gcc_ray.models.runner.hooks import Timeline, _spread_out
+from gcc_ray.models.interruption import Dropped
+from gcc_ray.models.runner.hooks import CheckTimes, _spread_out
 from gcc_ray.models.runner.runner import ModelRunner
 
 SMALL = Preprocessing((96, 96), 96)
@@ -156,5 +156,5 @@ def test_the_fused_path_of_a_transformer_stays_on(monkeypatch, layers):
 def test_checks_are_spread_by_time_and_not_by_number(seconds, count):
     layers, stretches = [Sleep() for _ in range(400)], np.r_[np.full(100, 9.0), np.ones(301)]
     stretches *= seconds / stretches.sum()
-    starts = [stretches.cumsum()[layers.index(x)] for x in _spread_out(Timeline(layers, stretches))]
+    starts = [stretches.cumsum()[layers.index(x)] for x in _spread_out(CheckTimes(layers, stretches))]
     assert np.diff([0, *starts, seconds]) == pytest.approx([seconds / count] * count, abs=stretches.max())

@@ -24,11 +24,11 @@ from schemathesis.specs.openapi import checks
 
 from benchmarks.servers import ROOT, wait_for
 from gcc_ray import Client
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import tokens_of
 from gcc_ray.errors import UnavailableError
 from gcc_ray.service.exposure import exposure
 from gcc_ray.service.http.api import create_api
-from gcc_ray.tokens import tokens_of
 from gcc_ray.wire import Classification
 from tests.colours import picture
 

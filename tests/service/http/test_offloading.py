@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gcc_ray import Preprocessing
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import RequestError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Answer

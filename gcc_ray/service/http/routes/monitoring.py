@@ -8,7 +8,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from gcc_ray.cluster.reporting import audited_agreement, merged
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.stats import RECENT, Snapshot, total

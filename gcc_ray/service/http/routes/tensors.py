@@ -124,7 +124,7 @@ def parse_inference(
 
 
 def _raw(body: bytes, preprocessing: Preprocessing, limit: int) -> tuple[Inference, list[Source]]:
-    """Parses Triton's request with no JSON: one file, which may follow its length, or else pixels of the model's size."""
+    """Parses Triton's request with no JSON: one file, which may follow its length, or pixels of the model's size."""
     file = body[4:] if int.from_bytes(body[:4], "little") == len(body) - 4 else body
     count, rest = divmod(len(body), prod(preprocessing.shape))
     pixels = not (rest or has_image_signature(file))

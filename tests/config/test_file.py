@@ -1,7 +1,7 @@
 import pytest
 
-from gcc_ray.config import Settings
-from gcc_ray.config_file import models_of
+from gcc_ray.config.file import models_of
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.service.app import build
 

@@ -1,8 +1,8 @@
 import pytest
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import Role, find_token, tokens_of
 from gcc_ray.errors import ConfigError
-from gcc_ray.tokens import Role, find_token, tokens_of
 
 
 def tokens(tmp_path, text, **settings):

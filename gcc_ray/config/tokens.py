@@ -8,8 +8,8 @@ from hashlib import sha256
 from hmac import compare_digest
 from typing import Any
 
-from gcc_ray.config import Settings
-from gcc_ray.config_file import NAME, read_yaml
+from gcc_ray.config.file import NAME, read_yaml
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 
 FORMAT = "1"

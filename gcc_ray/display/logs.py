@@ -13,7 +13,7 @@ from gcc_ray.text import printable
 
 
 @dataclass(frozen=True)
-class Event:
+class LogEvent:
     level: str
     event: str
     message: str
@@ -32,9 +32,9 @@ class Event:
             print(line, file=sys.stderr, flush=True)
 
 
-def fault_event(error: BaseException) -> Event:
+def fault_event(error: BaseException) -> LogEvent:
     """The event for an exception that gcc-ray's own code should not have raised. Prints its traceback too."""
     traceback.print_exception(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]
     where = f"{frame.filename.rpartition('/')[2]}:{frame.lineno}"
-    return Event("error", "internal_error", f"a fault in gcc-ray: {one_line(error)}, at {where}")
+    return LogEvent("error", "internal_error", f"a fault in gcc-ray: {one_line(error)}, at {where}")

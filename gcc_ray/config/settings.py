@@ -260,7 +260,7 @@ class Settings(BaseSettings):
     @field_validator("cors_origins", mode="before")
     @classmethod
     def _origins(cls, given: Any) -> list[str]:
-        """Spells origins as browsers send them: in lower case, with no slash, and with no port if it is the usual one."""
+        """Spells origins as browsers send them: in lower case, and with no slash and no default port."""
         text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given or "")
         origins = [part.rstrip("/") for part in re.findall(r"[^\s,]+", text.lower())]
         for origin in origins:

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from gcc_ray.config import Settings
+from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, one_line
 from gcc_ray.text import decode_text
 
