@@ -153,8 +153,8 @@ class Settings(BaseSettings):
     worker_batch: int = _setting(32, "The most images in one call to a worker.", ge=1)
     coordinators: PositiveInt | Literal["auto"] = _setting(
         "auto",
-        "How many pools the workers are split into. auto is one for each 3 workers on GPUs, or 8 on CPUs, and at least "
-        "two from 4 workers on, as far as there are cells.",
+        "How many HTTP processes command workers, each with its own queue. "
+        "auto gives each about 3 workers on GPUs, or 8 on CPUs.",
     )
     replicas: PositiveInt | Literal["auto"] = _setting(
         "auto",
