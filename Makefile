@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SERVICE_TESTS := tests/cluster tests/drill tests/cli tests/client tests/service
+# Those that start no service and download no model. The scheduler's take about as long as the rest.
+QUICK_TESTS := $(addprefix tests/,autoscaling backfill codes config images outputs ray_runtime worker test_layout.py)
 
-.PHONY: demo race-peers test test-service test-library lint format
+.PHONY: demo race-peers test test-quick test-scheduling test-others test-service test-library lint format
 
 demo: .venv/has-demo
 	$(BIN)/gcc-ray drill --requests 20 --plot results/drill.png
@@ -10,6 +12,15 @@ demo: .venv/has-demo
 # The service's tests spend much of their time waiting for Ray. The rest runs in those gaps, and only in those.
 test: .venv/has-dev
 	$(MAKE) --jobs 2 --keep-going --output-sync test-service test-library
+
+test-quick: .venv/has-dev
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 --keep-going --output-sync test-scheduling test-others
+
+test-scheduling: .venv/has-dev
+	$(BIN)/pytest --quiet tests/scheduling
+
+test-others: .venv/has-dev
+	$(BIN)/pytest --quiet $(QUICK_TESTS) -k 'not real_photos'
 
 test-service: .venv/has-dev
 	$(BIN)/pytest $(SERVICE_TESTS)

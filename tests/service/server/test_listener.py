@@ -27,7 +27,7 @@ def test_a_request_arrives_when_the_kernel_has_it_and_not_when_it_is_read(listen
         arrival = asyncio.Future()
 
         async def app(scope, receive, send):
-            arrival.set_result(scope["arrival"].began)
+            arrival.set_result(scope["timeline"].began)
             await asyncio.Future()
 
         with socket.create_connection(listening.getsockname()) as caller:
