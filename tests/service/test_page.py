@@ -93,6 +93,7 @@ def test_the_page_asks_for_the_token_and_classifies_picked_pasted_and_dropped_ph
 
 
 def pick(page, files):
+    expect(page.locator("main")).to_be_visible()
     page.get_by_label("pick them").set_input_files(
         [{"name": name, "mimeType": "", "buffer": content} for name, content in files.items()]
     )
