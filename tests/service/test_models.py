@@ -312,6 +312,7 @@ def test_the_page_asks_for_labels_if_the_model_has_none(service, browser, cat):
         route.fulfill(json=status)
 
     page = signed_in(browser, service)
+    expect(page.locator("main")).to_be_visible()
     page.route("**/v1/status*", without_classes)
     page.select_option("#model", "team/open")
     page.set_input_files("#files", cat)

@@ -148,9 +148,12 @@ def test_the_health_figures_are_true_and_can_be_selected(page, prefixed, server)
 
     added, files = [], [("images", picture(1)), ("images", b"notes")]
     server.http.post("/v1/classify?deadline_ms=30000", files=files, headers={"X-Request-ID": "punctual"})
-    page.route("**/v1/status*", ours)
     page.goto(prefixed)
     sign_in(page, server.token)
+    expect(page.locator("main")).to_be_visible()
+    page.route("**/v1/status*", ours)
+    expect(page.locator("#chart path.failed")).to_have_count(1)
+    expect(page.locator("#chart path:not(.deadline)")).to_have_count(1)
     expect(on_time := page.locator("#figures dd").first).to_have_text("100%")
     page.locator("#nodes .name").first.select_text()
     refused = Served(age_s=1, ms=123_456, deadline_ms=None, exact=0, recovered=0, failed=1, status=503)
