@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 from PIL import Image
 
-from benchmarks.report import parser, spread, write_table
+from benchmarks.report import parser, write_table
 from benchmarks.servers import ROOT, wait_for
 from gcc_ray import BatchMapper, Client, Preprocessing
 from gcc_ray.codes.base import Array
@@ -170,7 +170,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 [
                     name,
                     *(
-                        spread([run(photos, frozen) for _ in range(args.rounds)], ".1f")
+                        ", ".join(f"{run(photos, frozen):.1f}" for _ in range(args.rounds))
                         for frozen in (0, FROZEN)
                     ),
                 ]

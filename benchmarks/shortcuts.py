@@ -1,12 +1,13 @@
 """What each home-made shortcut saves, beside the library's or the plain way. The two ways take turns."""
 
 import asyncio
+import os
 import pickle
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from io import BytesIO
-from time import perf_counter, process_time
+from time import process_time
 from typing import Annotated, Any
 from unittest.mock import patch
 
@@ -139,12 +140,12 @@ def transport(times: int) -> tuple[Way, Way]:
 
 
 def importing(library: str) -> tuple[Way, Way]:
-    """A new process that imports a library of models. The cost is its time."""
+    """A new process that imports a library of models. The cost is its CPU time."""
 
     def cost(code: str) -> float:
-        start = perf_counter()
+        start = sum(os.times()[2:4])
         subprocess.run([sys.executable, "-c", code], check=True)
-        return 1000 * (perf_counter() - start)
+        return 1000 * (sum(os.times()[2:4]) - start)
 
     lazily = f"from gcc_ray.models.lazy_compiler import *\nwith lazy_compiler(): import {library}"
     return lambda: cost(lazily), lambda: cost(f"import {library}")
@@ -177,7 +178,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = [
         compared("routing", routing(photo.getvalue(), times), turns),
         compared("multipart", multipart(photo.getvalue(), times), turns),
-        compared("importing timm", importing("timm"), min(turns, 3)),
+        compared("importing timm", importing("timm"), 2),
     ]
     with ray_runtime():
         rows.append(compared("shared memory", transport(times), turns))

@@ -101,7 +101,12 @@ class _Figures(Collector):
             "worker",
             (((w.id,), w.stragglers) for w in workers),
         )
-        yield _counter("worker_restarts", "Times that a worker was replaced.", "worker", (((w.id,), w.restarts) for w in workers))
+        yield _counter(
+            "worker_restarts",
+            "Times that a worker was replaced.",
+            "worker",
+            (((w.id,), w.restarts) for w in workers),
+        )
         yield _histogram(
             "service_time_seconds", "Calls.", "worker", (((w.id,), w.service_times) for w in workers)
         )
@@ -117,9 +122,15 @@ class _Figures(Collector):
         yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])
         answered = status.counters.exact + status.counters.recovered
         cost = status.counters.evaluations / answered if answered else 0
-        yield _gauge("evaluations_per_image", "Runs of the model for each image, since the start.", "", [((), cost)])
+        yield _gauge(
+            "evaluations_per_image", "Runs of the model for each image, since the start.", "", [((), cost)]
+        )
         for name, meaning, share in (
-            ("audited_agreement", "How often recovered answers agree with exact ones", status.audited_agreement),
+            (
+                "audited_agreement",
+                "How often recovered answers agree with exact ones",
+                status.audited_agreement,
+            ),
             ("on_time_share", "The share of deadlines that were met, since the start", status.on_time_share),
         ):
             yield _gauge(name, f"{meaning}; NaN until known.", "", [((), nan if share is None else share)])
