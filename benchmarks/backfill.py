@@ -118,9 +118,9 @@ def job(photos: Path, apply: Callable[[Any], Any], begun: Callable[[], int | Non
     Timer(0, watch).start()
     with TemporaryDirectory() as out:
         blocks = sum(1 for _ in photos.glob("*/*")) // BATCH
-        apply(
-            ray.data.read_binary_files(str(photos), include_paths=True, override_num_blocks=blocks)
-        ).write_parquet(out)
+        files = ray.data.read_binary_files(str(photos), include_paths=True, override_num_blocks=blocks)
+        # Read first, since on two cores the reading tasks would leave CPUs for only one other task.
+        apply(files.materialize()).write_parquet(out)
     for timer in timers:
         timer.cancel()
     return perf_counter() - starts[0]
