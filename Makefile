@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SERVICE_TESTS := tests/cluster tests/drill tests/cli tests/client tests/service
-# Those that start no service and download no model. The scheduler's take about as long as the rest.
+# These start no service and download no model. Beside them run the scheduler's, less its longest simulations.
 QUICK_TESTS := $(addprefix tests/,autoscaling backfill codes config images outputs ray_runtime worker test_layout.py)
 
 .PHONY: demo race-peers test test-quick test-scheduling test-others test-service test-library lint format
@@ -17,7 +17,7 @@ test-quick: .venv/has-dev
 	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 --keep-going --output-sync test-scheduling test-others
 
 test-scheduling: .venv/has-dev
-	$(BIN)/pytest --quiet tests/scheduling
+	$(BIN)/pytest --quiet tests/scheduling --ignore tests/scheduling/quality -k 'not (second_reads or any_faults)'
 
 test-others: .venv/has-dev
 	$(BIN)/pytest --quiet $(QUICK_TESTS) -k 'not real_photos'
