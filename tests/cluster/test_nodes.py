@@ -202,10 +202,10 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
             assert "absent" in message and after == {"a": [new.pid], "b": added["b"]}
     assert sorted(shift for _, shift in seen["a"]) == [0, 1]
     wait_for(lambda: not psutil.pid_exists(old.pid))
-    with ThreadPoolExecutor() as threads:
+    with ThreadPoolExecutor() as threads, httpx.Client(headers={"Connection": "close"}, timeout=30) as http:
         threads.submit(httpx.delete, f"{api}/api/serve/applications/", headers=token, timeout=120)
         # A cell that leaves fails its probes first, and answers whoever still comes.
-        wait_for(lambda: "is leaving" in httpx.get(f"{url}/readyz").text)
-        assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
+        wait_for(lambda: "is leaving" in http.get(f"{url}/readyz").text)
+        assert http.post(f"{url}/v1/classify", content=picture(1)).is_success
         os.kill(new.pid, signal.SIGSTOP)
     wait_for(lambda: not psutil.pid_exists(new.pid))

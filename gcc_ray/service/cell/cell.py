@@ -286,7 +286,9 @@ class Cell:
         draining = {number for heartbeat in living.values() for number in heartbeat.draining}
         serving = sum(heartbeat.serving for peer, heartbeat in living.items() if peer.silence < QUIET)
         manager.others = OtherCells([peer.name for peer in living], numbers, draining, serving)
-        staying = self._staying()
+        # When all leave, they go on sharing the workers, or one that was left for another would stay idle.
+        all_leave = self.process.leaving and not (self.process.draining or self._staying())
+        staying = living if all_leave else self._staying()
         older = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._owner.name)]
         self._number = number_for(
             self._number, {p.number for p in older}, {p.number for p in staying.values()}
@@ -298,7 +300,7 @@ class Cell:
         )
         for peer in self.peers.all.values() if share != self.coordinator.share else ():
             peer.doubted = True  # Workers are about to change hands.
-        if not self._departing:
+        if all_leave or not self._departing:
             self.coordinator.resize(share, self.scaling.surplus if self.scaling else ())
         self.coordinator.add_ballots(
             [ballot for heartbeat in living.values() for ballot in heartbeat.ballots]
