@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import os
-from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from contextvars import copy_context
 from math import inf
@@ -14,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.executor import Executor
+from gcc_ray.cluster.loader import Loader
 from gcc_ray.cluster.manager import Owner, WorkerManager
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, read_statuses, worker_status
@@ -21,8 +21,7 @@ from gcc_ray.cluster.worker_log import WorkerLog
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
 from gcc_ray.display.logs import LogEvent, fault_event
-from gcc_ray.errors import GCCRayError, ModelError, OverloadedError, UnavailableError, one_line
-from gcc_ray.models.card import ModelCard
+from gcc_ray.errors import GCCRayError, OverloadedError, UnavailableError, one_line
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.memory import Trimmer
@@ -53,8 +52,6 @@ from gcc_ray.scheduling import (
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.twins.monitor import TwinMonitor
 from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
-from gcc_ray.worker.actor import WorkerInfo
-from gcc_ray.worker.identity import Identity
 from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
@@ -69,9 +66,6 @@ class Coordinator:
     `share` is the number of workers that it should have, and `inputs` counts the inputs in flight. It is `open` to
     requests while it has a share, or workers that are seeing out their nodes' notice. After a `fault` in its own
     code it does nothing more, since its books may be wrong.
-
-    Once it is `pinned` to a version of the model, it keeps out every worker that has loaded another. New workers
-    load `gently` while that says that requests need the CPU.
     """
 
     def __init__(
@@ -79,14 +73,10 @@ class Coordinator:
     ) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
-        self.card: ModelCard | None = None
-        self.pinned: Identity | None = None
-        self.gently: Callable[[], bool] = lambda: self.in_use
-        self._kept_out: dict[Worker, str] = {}
         self.fault: str | None = None
         self.inputs = self.share = 0
         self.open, self._cpu = False, cpu or CpuGauge()
-        self._job, self._record = job, log
+        self._record = log
         self._scheduler = Scheduler(
             job.code_for(None),
             job.policy,
@@ -97,11 +87,12 @@ class Coordinator:
         self.meter = Meter(self._scheduler) if job.demand.most else None
         self._executor = Executor(job, self.manager, self._on_event)
         self._trimmer = Trimmer()
-        self._load_error: GCCRayError | None = None
         self._waiting: dict[Request, asyncio.Future[None]] = {}
         self._calls: dict[Request, dict[Call, tuple[int, Purpose]]] = {}  # With their workers' numbers.
         self._starting: dict[Worker, asyncio.Task[None]] = {}
         self._log = WorkerLog(self._scheduler, self._id, log)
+        self.loader = Loader(self._executor, self.manager, self._scheduler, self._log, self._on_event)
+        self.loader.gently = lambda: self.in_use
         self._ballots: Sequence[Ballot] = ()
         self._left, self._asked_at = False, -inf
         self._loop = asyncio.get_running_loop()
@@ -229,55 +220,15 @@ class Coordinator:
 
     async def _start(self, worker: Worker) -> None:
         try:
-            info = await self._executor.start(worker, self.gently)
-            if objection := self._objection(info):
-                await self._keep_out(worker, objection)
-            if info.identity and not self.card:
-                self._adopt(info.identity.card)
-                self._log.loaded(info.identity.card)
+            info = await self.loader.load(worker)
         except Exception as error:  # Of any kind, or the place would stay empty for ever.
-            if isinstance(error, GCCRayError) and not isinstance(error, UnavailableError):
-                self._load_error = error
             self._on_event(Failed(worker, str(error) if isinstance(error, GCCRayError) else one_line(error)))
         else:
-            self._load_error = None
             self.add_ballots(self._ballots)  # It may just have voted in another pool.
             self._on_event(Started(worker, info.profile))
             ahead = self.manager.owner.first and not worker.restarts and worker.id < self.share
             handle = self._executor.handles[worker]
             self._log.ready(handle, info, new=ahead or handle.new)
-
-    def _adopt(self, card: ModelCard) -> None:
-        self._scheduler.code, self.card = self._job.code_for(card), card
-        if self._scheduler.audit:
-            self._scheduler.audit.output = card.output
-
-    def _objection(self, info: WorkerInfo) -> str | None:
-        if not (self.pinned and info.identity and (what := info.identity.difference(self.pinned))):
-            return None
-        return (
-            f"it has loaded other {what} than the version that is being served; "
-            "put that version's files back on its node, or run `gcc-ray reload` to serve the new ones"
-        )
-
-    async def _keep_out(self, worker: Worker, objection: str) -> None:
-        """Gives a worker no work until its files change again, and then raises, so that it is replaced."""
-        self._kept_out[worker] = objection
-        self._log.kept_out(self._executor.handles[worker], objection)
-        try:
-            await self._executor.until_files_change(worker)
-        finally:
-            del self._kept_out[worker]
-        raise UnavailableError("its files have changed since it was kept out")
-
-    def pin(self, identity: Identity) -> None:
-        """Fixes the version that this coordinator serves. A worker that the vote has put aside is left to the vote."""
-        self.pinned, self._executor.job = identity, self._job.at(identity.card.revision)
-        if self.card != identity.card:
-            self._adopt(identity.card)
-        for worker, info in list(self._executor.infos.items()):
-            if worker.state != Health.DISAGREEING and (objection := self._objection(info)):
-                self._on_event(Failed(worker, objection))
 
     def update(self, job: Job) -> None:
         """Takes on a job's policy and number of workers. It must load the same as the job before."""
@@ -394,12 +345,6 @@ class Coordinator:
         return sum(len(request.outcomes) for request in self._waiting)
 
     @property
-    def ready(self) -> dict[int, Identity | None]:
-        """What each of its ready workers has loaded, by their numbers."""
-        infos = self._executor.infos.items()
-        return {self._id(worker): info.identity for worker, info in infos if worker.state == Health.READY}
-
-    @property
     def in_use(self) -> bool:
         """Whether requests with deadlines are coming, and the service has workers for them."""
         return monotonic() < self._asked_at + IN_USE and bool(self.serving or self.manager.others.serving)
@@ -418,43 +363,11 @@ class Coordinator:
         """The inputs a second that its workers can do. It is 0 if a request would get no answer."""
         return 0 if self.fault else self._pool.rate(monotonic())
 
-    @property
-    def cause(self) -> str | None:
-        """The most common reason why its workers cannot serve, if there is one."""
-        causes = Counter(
-            filter(None, (self._kept_out.get(w) or self._pool.cause(w) for w in self._pool.workers.values()))
-        )
-        return causes.most_common(1)[0][0] if causes else None
-
-    def check_twin(self) -> None:
-        if refusal := next(
-            (info.twin_refusal for info in self._executor.infos.values() if info.twin_refusal), None
-        ):
-            raise ModelError(refusal)
-
-    def check_all(self) -> None:
-        """Raises if any worker has failed to load the model, or has loaded something else than the others."""
-        self.check_twin()
-        if self._load_error:
-            raise self._load_error
-        for worker in self._pool.workers.values():
-            if worker in self._kept_out or worker.state == Health.DISAGREEING:
-                raise ModelError(
-                    "its workers have loaded different models; check that every node has the same files"
-                )
-
     def started(self) -> bool:
         """Whether every worker that has room has tried to load the model. Raises if none can serve."""
-        pool = self._pool
         if self.fault:
             raise GCCRayError(self.fault)
-        if self._load_error and not self._executor.infos:
-            raise self._load_error
-        outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]
-        if outvoted and all(w.state in ("disagreeing", "restarting") for w in pool.workers.values()):
-            raise ModelError(pool.cause(outvoted[0]))
-        awaited = pool.workers.values() if self.manager.fits else self._executor.placed
-        return all(worker.restarts or worker in self._executor.infos for worker in awaited)
+        return self.loader.all_tried()
 
     def status(self, number: int) -> CoordinatorStatus:
         scheduler, reads = self._scheduler, read_statuses(self._scheduler)
@@ -480,6 +393,6 @@ class Coordinator:
         )
         waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
         return [
-            worker_status(n, w, executor.infos.get(w), self._pool, now, self._kept_out.get(w))
+            worker_status(n, w, executor.infos.get(w), self._pool, now, self.loader.kept_out.get(w))
             for n, w in (waiting | known).items()
         ]

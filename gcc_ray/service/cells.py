@@ -134,9 +134,9 @@ class Cells:
 def _progress(cell: Cell) -> Progress:
     coordinator, problem = cell.coordinator, None
     try:
-        coordinator.check_all()
+        coordinator.loader.check_all()
     except GCCRayError as error:
         problem = type(error)(str(error))
-    room = cell.scaling.target.size if cell.scaling else cell.model.room.size
-    room = min(room, coordinator.manager.room) if cell.settled else room
-    return Progress(frozenset(coordinator.ready), room, None if cell.cause else cell.version, problem)
+    room = cell.share.scaling.target.size if cell.share.scaling else cell.model.room.size
+    room = min(room, coordinator.manager.room) if cell.share.settled else room
+    return Progress(frozenset(coordinator.loader.ready), room, None if cell.cause else cell.version, problem)

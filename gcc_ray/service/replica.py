@@ -182,7 +182,7 @@ class Replica:
             cells, started = self._cells.routed, set()
             for cell in cells:
                 try:
-                    cell.coordinator.check_twin()
+                    cell.coordinator.loader.check_twin()
                     if cell.started() and (
                         not new_service or await self._has_ready(cell, cell.model.room.needed)
                     ):

@@ -7,14 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import inf
-from random import choice
-from time import monotonic, time
+from time import monotonic
 
-import ray
-
-from gcc_ray.autoscaling.autoscaler import Bounds
 from gcc_ray.cluster.coordinator import Coordinator
-from gcc_ray.cluster.manager import OtherCells
 from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, one_line
 from gcc_ray.images.reading import Reading
@@ -24,14 +19,13 @@ from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.service.cell.margin import Margin
 from gcc_ray.service.cell.process import Process
 from gcc_ray.service.cell.queue_limit import QueueLimit
+from gcc_ray.service.cell.share import Share
 from gcc_ray.service.cell.stats import Snapshot, Stats
 from gcc_ray.service.changes.catalog import Store
 from gcc_ray.service.changes.served import ServedModel
-from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peer, Peers
+from gcc_ray.service.membership.peers import GONE, QUIET, TICK, Heartbeat, Peers
 from gcc_ray.service.membership.router import Router
 from gcc_ray.service.membership.rpc import Channel
-from gcc_ray.service.membership.scaling import Scaling
-from gcc_ray.service.membership.shares import Losses, number_for, share_of, worth_trading
 from gcc_ray.text import digest
 from gcc_ray.wire import CellStatus
 
@@ -39,8 +33,6 @@ from gcc_ray.wire import CellStatus
 SURVEY = 1.0
 # Seconds between warnings that it does not answer.
 REMINDER = 30.0
-# Seconds for which a node must have been idle before its cells leave it. A worker's replacement comes sooner.
-VACANT_FOR = 3.0
 # Seconds for which requests wait, and are not refused, while the only workers go from one cell to another.
 CHANGING_HANDS = 15.0
 
@@ -55,38 +47,32 @@ class Cell:
     def __init__(self, model: ServedModel, process: Process, store: Store, first: bool, delay: float) -> None:
         self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats(self.log)
         self.version: str | None = None
-        self.needed, self.settled, self._loop_failed = True, False, False
+        self.needed, self._loop_failed = True, False
         self.queue_limit = QueueLimit(self.settings.max_queue, self.settings.batch_size)
         self.margin, self.cpu = Margin(), CpuGauge()
         self._owner = replace(model.owner(store.application, process.name), first=first)
         coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log, self.cpu)
-        coordinator.gently, coordinator.manager.planned = lambda: process.in_use(), model.room.placements
+        coordinator.loader.gently = lambda: process.in_use()
+        coordinator.manager.planned = model.room.placements
         channel = Channel(store.application, model.generation)
         self.peers = Peers(channel, process.name, self._lost, coordinator.manager.is_lost)
         self.router = Router(process.name, coordinator, self.peers, self.margin, lambda: self._own_rate)
-        self.scaling = _scaling(model, model.room.size)
-        self._store, self._born, self._number = store, time(), 0
-        self._node: str = ray.get_runtime_context().get_node_id()
-        self._own_rate = self.rate = 0.0
-        self._losses = Losses()
-        self._node_used_at, self._changing_hands_until = monotonic(), -inf
-        self._warned_at = -inf
+        self.share = Share(model, process, coordinator, self.peers, self._heartbeat, self.log)
+        self._store, self._own_rate, self.rate = store, 0.0, 0.0
+        self._changing_hands_until = self._warned_at = -inf
         self._tasks = [asyncio.create_task(self._reporting_faults(partial(self._control_loop, delay)))]
-        channel.expect(
-            heartbeat=self._heartbeat, snapshot=self._snapshot, trade=self._trade, inherit=self.stats.inherit
-        )
+        channel.expect(heartbeat=self._heartbeat, snapshot=self._snapshot, inherit=self.stats.inherit)
 
     def update(self, model: ServedModel) -> None:
         """Takes the settings of a model of the same generation."""
-        if _bounds(model) != _bounds(self.model):
-            self.scaling = _scaling(model, self.coordinator.manager.size)
+        self.share.update(model)
         self.model, self.settings = model, model.settings
         self.coordinator.manager.planned = model.room.placements
         self.coordinator.update(model.job)
 
     @property
     def card(self) -> ModelCard | None:
-        return self.coordinator.pinned.card if self.coordinator.pinned else None
+        return self.coordinator.loader.pinned.card if self.coordinator.loader.pinned else None
 
     @property
     def cause(self) -> str | None:
@@ -98,7 +84,7 @@ class Cell:
         if self.card and (self.rate or monotonic() < self._changing_hands_until):
             return None
         causes = [
-            self.coordinator.cause,
+            self.coordinator.loader.cause,
             *(heartbeat.cause for heartbeat in self.peers.heard_within(QUIET).values()),
         ]
         return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
@@ -120,7 +106,7 @@ class Cell:
 
     def started(self) -> bool:
         """Whether its workers have all tried to load the model, and it can answer. Raises if none can serve."""
-        return self.settled and self.coordinator.started() and not self.cause
+        return self.share.settled and self.coordinator.started() and not self.cause
 
     def log(self, event: LogEvent) -> None:
         several = self.model.job.demand.others
@@ -136,7 +122,7 @@ class Cell:
         for task in self._tasks:
             task.cancel()
         self.peers.channel.close()
-        counters, heirs = self._snapshot().totals, self._staying()
+        counters, heirs = self._snapshot().totals, self.share.staying()
         await self.coordinator.leave(for_good)
         if self.needed:
             await self.peers.ask("inherit", list(heirs)[:1], counters)
@@ -172,7 +158,7 @@ class Cell:
         self._tasks.append(asyncio.create_task(self._reporting_faults(self._survey)))
         while True:
             if self.needed:
-                self._take_share()
+                self.share.take()
             self._update_capacity()
             if self.rate and not self.version:
                 await self._ask(self._pin)
@@ -180,12 +166,12 @@ class Cell:
 
     async def _pin(self) -> None:
         """Learns which version the cells serve, or offers that of its own workers once the vote is clear."""
-        own = next(iter(self.coordinator.ready.values()), None) if self._vote_is_clear() else None
+        own = next(iter(self.coordinator.loader.ready.values()), None) if self._vote_is_clear() else None
         if identity := await ask_head(self._store.pin, self.model.generation, own):
-            self.coordinator.pin(identity)
+            self.coordinator.loader.pin(identity)
             template = identity.card.zero_shot and self.settings.template
             self.version = digest(identity.version, Reading.of(self.settings), template)
-            if self._number == 0:
+            if self.share.number == 0:
                 self.log(LogEvent("info", "model_version", f"the model's version is {self.version}"))
 
     def _vote_is_clear(self) -> bool:
@@ -199,7 +185,7 @@ class Cell:
 
     def _has_started(self) -> bool:
         with suppress(GCCRayError):
-            return self.settled and self.coordinator.started()
+            return self.share.settled and self.coordinator.started()
         return True
 
     async def _tick(self) -> None:
@@ -222,19 +208,12 @@ class Cell:
             answered = await asyncio.gather(
                 self._ask(self.peers.survey), self._ask(self.coordinator.manager.survey)
             )
-            if not self.scaling:
-                self._losses.note(self.coordinator.manager.size, monotonic())
-            if not (self.scaling and self.coordinator.manager.is_idle(self._node)):
-                self._node_used_at = monotonic()
-            self.process.vacating |= monotonic() > self._node_used_at + VACANT_FOR
+            self.share.surveyed()
             if not (all(answered) and self.needed):  # Without the head, no worker could change hands.
                 continue
             if self._all_started():
                 self.coordinator.manager.reserve()
-            if self._is_relieved():
-                self.coordinator.hand_over_one()
-            else:
-                await self._spread()
+            await self.share.move_one()
 
     async def _ask(self, survey: Callable[[], Awaitable[None]]) -> bool:
         """Asks the head one question, and gives whether it has answered."""
@@ -247,94 +226,6 @@ class Cell:
             return False
         return True
 
-    def _staying(self) -> dict[Peer, Heartbeat]:
-        return {peer: beat for peer, beat in self.peers.heard_within(GONE).items() if not beat.leaving}
-
-    def _is_relieved(self) -> bool:
-        """Whether its process or its node is going, and a cell on a node that stays can take its workers."""
-        gone_at, process = self.coordinator.manager.gone_at, self.process
-        going = (
-            process.vacating or (process.leaving and not process.draining) or gone_at(self._node) is not None
-        )
-        return going and any(gone_at(heartbeat.node) is None for heartbeat in self._staying().values())
-
-    @property
-    def _departing(self) -> bool:
-        return self.process.leaving or self._is_relieved()
-
-    async def _spread(self) -> None:
-        """Trades workers with another cell if all of its own are on one node.
-
-        Nodes that join one by one cause that, and such workers would all stall together.
-        """
-        others = self.peers.heard_within(QUIET).items()
-        partners = [peer for peer, heartbeat in others if worth_trading(self._tradable(), heartbeat.tradable)]
-        if partners and await self.peers.ask("trade", [choice(partners)]):
-            self._trade()
-
-    def _tradable(self) -> list[str]:
-        return [] if self._departing else self.coordinator.tradable
-
-    def _trade(self) -> bool:
-        if able := bool(self._tradable()):
-            self.coordinator.trade()
-        return able
-
-    def _take_share(self) -> None:
-        living, manager = self.peers.heard_within(GONE), self.coordinator.manager
-        numbers = {number for heartbeat in living.values() for number in heartbeat.numbers}
-        draining = {number for heartbeat in living.values() for number in heartbeat.draining}
-        serving = sum(heartbeat.serving for peer, heartbeat in living.items() if peer.silence < QUIET)
-        manager.others = OtherCells([peer.name for peer in living], numbers, draining, serving)
-        # When all leave, they go on sharing the workers, or one that was left for another would stay idle.
-        all_leave = self.process.leaving and not (self.process.draining or self._staying())
-        staying = living if all_leave else self._staying()
-        older = [p for peer, p in staying.items() if (p.born, peer.name) < (self._born, self._owner.name)]
-        self._number = number_for(
-            self._number, {p.number for p in older}, {p.number for p in staying.values()}
-        )
-        if self.scaling:
-            self._scale(self.scaling, min(older, key=lambda heartbeat: heartbeat.born, default=None))
-        share = share_of(
-            len(older), len(staying) + 1, manager.size, self.settings.coordinators, manager.on_gpus
-        )
-        for peer in self.peers.all.values() if share != self.coordinator.share else ():
-            peer.doubted = True  # Workers are about to change hands.
-        if all_leave or not self._departing:
-            self.coordinator.resize(share, self.scaling.surplus if self.scaling else ())
-        self.coordinator.add_ballots(
-            [ballot for heartbeat in living.values() for ballot in heartbeat.ballots]
-        )
-        for heartbeat in living.values():
-            self.coordinator.add_records(heartbeat.records)
-        self.settled = True
-
-    def _scale(self, scaling: Scaling, leader: Heartbeat | None) -> None:
-        """Follows the pool size that the `leader`, the oldest cell, has chosen. The leader itself chooses it here."""
-        manager, earlier = self.coordinator.manager, scaling.target
-        known = (beat for beat in self.peers.heard_within(GONE).values() if beat.target and not self.settled)
-        if followed := leader or next(known, None):
-            scaling.follow(followed.target or earlier, followed.surplus if leader else ())
-        elif not self._departing:
-            others = {peer.name: heartbeat for peer, heartbeat in self.peers.heard_within(GONE).items()}
-            heartbeats = others | {self._owner.name: self._heartbeat()}
-            scaling.lead(
-                {name: heartbeat.usage for name, heartbeat in heartbeats.items()},
-                {
-                    number: node
-                    for heartbeat in heartbeats.values()
-                    for number, node in heartbeat.nodes.items()
-                },
-                sum(heartbeat.serving for heartbeat in heartbeats.values()),
-                manager.head,
-            )
-            if (size := scaling.target.size) != earlier.size:
-                why = scaling.target.reason
-                self.log(
-                    LogEvent("info", "pool_resized", f"the pool goes from {earlier.size} to {size}: {why}")
-                )
-        manager.size = scaling.target.size
-
     def _update_capacity(self) -> None:
         """Recomputes what all cells' workers can do.
 
@@ -344,7 +235,7 @@ class Cell:
         self._own_rate = self.coordinator.rate
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
         handing_over = any(heartbeat.leaving and heartbeat.rate for heartbeat in heartbeats)
-        if handing_over or (self._own_rate and self._is_relieved()):
+        if handing_over or (self._own_rate and self.share.is_relieved()):
             self._changing_hands_until = monotonic() + CHANGING_HANDS
         if not self._own_rate and any(
             heartbeat.rate for heartbeat in self.peers.heard_within(QUIET).values()
@@ -358,7 +249,7 @@ class Cell:
         self.queue_limit.capacity = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
 
     def _lost(self, heartbeat: Heartbeat) -> None:
-        first = all(self._number < other.number for other in self.peers.heard_within(GONE).values())
+        first = all(self.share.number < other.number for other in self.peers.heard_within(GONE).values())
         if first and self.needed and not self.process.draining:
             self.log(
                 LogEvent(
@@ -369,38 +260,38 @@ class Cell:
     def _heartbeat(self) -> Heartbeat:
         coordinator = self.coordinator
         return Heartbeat(
-            self._born,
-            self._number,
-            self._node,
+            self.share.born,
+            self.share.number,
+            self.share.node,
             self.process.url,
-            self._departing,
+            self.share.departing,
             self._own_rate,
             coordinator.busy,
-            coordinator.cause,
+            coordinator.loader.cause,
             coordinator.serving,
             coordinator.inputs,
             self.queue_limit.ahead(),
             list(coordinator.manager.handles),
             coordinator.manager.draining,
             coordinator.ballots(),
-            self._tradable(),
+            self.share.tradable(),
             self._has_started(),
             coordinator.in_use,
             self.needed,
             coordinator.records(),
             dict(coordinator.meter.totals) if coordinator.meter else {},
-            coordinator.manager.nodes if self.scaling else {},
-            self.scaling.target if self.scaling else None,
-            self.scaling.surplus if self.scaling else (),
+            coordinator.manager.nodes if self.share.scaling else {},
+            self.share.scaling.target if self.share.scaling else None,
+            self.share.scaling.surplus if self.share.scaling else (),
         )
 
     def _snapshot(self, recent: bool = False) -> Snapshot:
-        status, workers = self.coordinator.status(self._number), self.coordinator.workers()
+        status, workers = self.coordinator.status(self.share.number), self.coordinator.workers()
         self.stats.add_to(status.counters)
         cell = CellStatus(
-            id=self._number,
+            id=self.share.number,
             pid=os.getpid(),
-            node=self._node,
+            node=self.share.node,
             url=self.process.url,
             workers=sorted(w.id for w in workers),
         )
@@ -414,19 +305,10 @@ class Cell:
             stats.last_served,
         )
         return Snapshot(
-            cell, coordinates, status, workers, self._losses.count, self.stats.inherited, *figures
+            cell, coordinates, status, workers, self.share.losses.count, self.stats.inherited, *figures
         )
 
     @property
     def busy(self) -> bool:
         """Whether it has requests in flight."""
         return bool(self.queue_limit.ahead() or self.coordinator.inputs)
-
-
-def _bounds(model: ServedModel) -> Bounds | None:
-    demand = model.job.demand
-    return Bounds(int(demand.workers), demand.most, model.settings.scale_down_s) if demand.most else None
-
-
-def _scaling(model: ServedModel, size: int) -> Scaling | None:
-    return Scaling(bounds, size) if (bounds := _bounds(model)) else None

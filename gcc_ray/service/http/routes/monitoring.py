@@ -63,7 +63,7 @@ def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
             assumptions=list(cell.card.assumptions) if cell.card else [],
             capacity=cell.rate,
             workers_wanted=cell.coordinator.manager.size,
-            scaling_reason=cell.scaling.target.reason if cell.scaling else None,
+            scaling_reason=cell.share.scaling.target.reason if cell.share.scaling else None,
             recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
             cells=[snapshot.cell for snapshot in snapshots],
             models=[
