@@ -71,7 +71,8 @@ def label_text(path: Path) -> str:
     try:
         text = _text(path.read_bytes())
     except (OSError, ModelError) as error:
-        raise ModelError(f"cannot use --labels {path}: {getattr(error, 'strerror', error)}") from None
+        hint = "; it takes a file, with one label on each line" * ("," in path.name and not path.exists())
+        raise ModelError(f"cannot use --labels {path}: {getattr(error, 'strerror', error)}{hint}") from None
     fenced = re.fullmatch(r"\s*```\w*\s*?[\r\n](.*)```\s*", text, re.DOTALL)  # Pasted from Markdown.
     return fenced[1] if fenced else text
 
