@@ -30,6 +30,8 @@ WORKERS = os.cpu_count() or 1
 # The emulated pool: its workers, their seconds for an image, and its load.
 POOL, SERVICE, LOAD = 8, 0.2, 1.3
 AGREEMENT, TURNS = 0.98, 5
+# A photo is a sample of only one read at a time, so 500 of them must come twice for the audit to learn.
+PASSES = 2
 Row = list[str]
 # Wakes the server of that name, and gives its route.
 Turn = Callable[[str], str]
@@ -78,7 +80,7 @@ def stated(learning: list[bytes], reporting: list[bytes], truths: Array, turn: T
     LitServe's turns are short, since a service that is stopped for long replaces its own processes.
     """
     query, callers, replies, ratios = f"?agreement={AGREEMENT}", 8 * WORKERS, list[Reply](), []
-    asyncio.run(each_once(turn("mosaic") + query, learning, callers))
+    asyncio.run(each_once(turn("mosaic") + query, learning * PASSES, callers))
     for part in np.array_split(np.arange(len(reporting)), min(TURNS, len(reporting))):
         rates, sent = [], [reporting[at] for at in part]
         for name, suffix, some in ("LitServe", "", sent[: 2 * callers]), ("mosaic", query, sent):

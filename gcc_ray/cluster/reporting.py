@@ -39,7 +39,8 @@ def read_statuses(scheduler: Scheduler) -> list[ReadStatus]:
         for name in (variant, *times.curves)
         if f"{name} ".startswith(f"{variant} ")
     }
-    unused = {*timed, *causes} - set(map(name_of, ladder.rungs))
+    agreed = (cutoff.read for *_, cutoff in scheduler.agreements if cutoff)
+    unused = {*timed, *causes} - set(map(name_of, [*ladder.rungs, *agreed]))
 
     return [
         ReadStatus(

@@ -123,7 +123,11 @@ class Agreements:
         return request.judge or self._audit.output
 
     def _costs(self) -> dict[Read, float]:
-        return {read: self._times.work(read.name) for read in self._ladder.rungs if read and self._audit}
+        """The work of each useful read.
+
+        The ladder's rungs would not do, since reads that are close in time take turns on it as their timings drift.
+        """
+        return {read: self._times.work(read.name) for read in self._ladder.useful if self._audit}
 
     def _saves(self, cutoff: Cutoff, depth: int) -> bool:
         """Whether a cutoff saves time in a batch of this depth. On a GPU's floor, a cheaper read is no quicker."""

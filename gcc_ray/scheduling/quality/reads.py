@@ -21,7 +21,10 @@ class Ladder:
 
     def __init__(self, times: Times, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
         self.measured: Sequence[Read] = ()  # Those that every worker can read.
-        self.rungs: list[Read | None] = [None]  # In use, from the exact read to the quickest.
+        self.useful: Sequence[Read] = ()  # Those that save time, and that no quicker one beats.
+        self.rungs: list[Read | None] = [
+            None
+        ]  # The exact read, and then the useful ones that are well apart.
         self.troubles: dict[str, str] = {}
         self._times, self._audit, self.policy, self.monitor = times, audit, policy, monitor
         self._known: dict[Read, None] = {}
@@ -45,10 +48,15 @@ class Ladder:
         sound = (rung for rung in self.measured if rung.variant not in self.troubles)
         sure = [rung for rung in sound if (self._agreement(rung) or 0) >= self._least_agreement]
         sure.sort(key=seconds, reverse=True)
+        self.useful = [
+            rung
+            for at, rung in enumerate(sure)
+            if seconds(rung) < SAVING * seconds(None)
+            and not any(self._agrees_more(quicker, rung) for quicker in sure[at + 1 :])
+        ]
         self.rungs = [None]
-        for at, rung in enumerate(sure):
-            beaten = any(self._agrees_more(quicker, rung) for quicker in sure[at + 1 :])
-            if not beaten and seconds(rung) < SAVING * seconds(self.rungs[-1]):
+        for rung in self.useful:
+            if seconds(rung) < SAVING * seconds(self.rungs[-1]):
                 self.rungs.append(rung)
 
     def agreement(self) -> float:

@@ -11,6 +11,7 @@ from scipy.stats import beta
 from gcc_ray.codes.base import VariantRead
 from gcc_ray.scheduling import Purpose
 from gcc_ray.scheduling.quality.thresholds import RISK, Thresholds, allowed_errors
+from gcc_ray.scheduling.workers.latency import Curve
 from tests.scheduling.quality.unsure import Unsure
 
 READ = VariantRead("cheap")
@@ -119,3 +120,14 @@ def test_a_deadline_comes_before_an_agreement(taught, deadline):
     requests = [taught.wait(taught.send(1, deadline, agreement=0.95)) for _ in range(40)]
     assert all(request.on_time for request in requests)
     assert all(request.exacts == [True] for request in requests) == (deadline < 1)
+
+
+def test_a_read_that_is_too_near_another_to_be_a_rung_still_serves_its_agreement(taught):
+    ladder, curves = taught.scheduler.ladder, taught.pool.times.curves
+    [(_, _, before)] = taught.scheduler.agreements
+    own, larger = curves[before.read.name], ladder.rungs[: ladder.rungs.index(before.read)]
+    for rung in larger[1:]:
+        curves[rung.name] = Curve(1.08 * own.floor, 1.08 * own.a, 1.08 * own.b)
+    ladder.refresh()
+    [(_, _, after)] = taught.scheduler.agreements
+    assert after.read not in ladder.rungs and after.work <= before.work
