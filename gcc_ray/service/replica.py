@@ -124,7 +124,8 @@ class Replica:
             await asyncio.sleep(TICK / 10)
         await self._close(for_good=False)
         if await self._status() in (ApplicationStatus.DELETING, None):
-            while await self._processes.ask("report"):  # Those that are still open need the workers.
+            # The others that are leaving need the workers until they have closed too.
+            while any(report.leaving for report in await self._processes.ask("report")):
                 await asyncio.sleep(TICK)
             await ask_head(dismiss_all, f"{self._store.application}/")
             await ask_head(Store(self._store.application).clear)

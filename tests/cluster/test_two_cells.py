@@ -14,8 +14,9 @@ from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
 from gcc_ray.config.settings import Settings
 from gcc_ray.service.launch import running_service
-from gcc_ray.service.membership.rpc import find_cells
+from gcc_ray.service.membership.rpc import find_cells, send
 from tests.cluster.sleeper import Sleeper
+from tests.cluster.traffic import traffic
 from tests.colours import POISONS, picture
 
 
@@ -123,3 +124,25 @@ def test_a_fault_in_the_control_loop_is_logged_and_costs_no_answer(pair):
 
     wait_for(replaced)
     assert pair.logged("a fault in gcc-ray: KeyError: 'in the loop'") and pair.whole() == workers
+
+
+def leave_abruptly(_):
+    """Has the cell begin to leave, and let all of its workers go in the same step."""
+    from gcc_ray.service.cell.share import Share
+
+    async def move_one(share):
+        if not share._process.leaving:
+            share._process.leaving = True
+            share._coordinator.resize(0)
+
+    Share.move_one = move_one
+
+
+def test_cells_that_all_leave_take_back_the_workers_that_they_left_to_one_another(pair):
+    """It comes last, since the cells never finish leaving."""
+    workers = pair.whole()
+    with traffic(pair.service.url, ""):
+        for actor in pair.actors():
+            ray.get(actor.__ray_call__.remote(leave_abruptly))
+            wait_for(lambda actor=actor: ray.get(send(actor, "report")).leaving)
+        assert pair.whole() == workers

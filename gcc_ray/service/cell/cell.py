@@ -232,11 +232,11 @@ class Cell:
         A coordinator that is only quiet still counts, since its requests wait for it or for its successor.
         """
         heartbeats = self.peers.heard_within(GONE).values()
+        # By the rate until now, since the first word that a cell is leaving may come after it has let its workers go.
+        if self.rate and (self.share.departing or any(heartbeat.leaving for heartbeat in heartbeats)):
+            self._changing_hands_until = monotonic() + CHANGING_HANDS
         self._own_rate = self.coordinator.rate
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
-        handing_over = any(heartbeat.leaving and heartbeat.rate for heartbeat in heartbeats)
-        if handing_over or (self._own_rate and self.share.is_relieved()):
-            self._changing_hands_until = monotonic() + CHANGING_HANDS
         if not self._own_rate and any(
             heartbeat.rate for heartbeat in self.peers.heard_within(QUIET).values()
         ):
