@@ -22,9 +22,7 @@ class Ladder:
     def __init__(self, times: Times, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
         self.measured: Sequence[Read] = ()  # Those that every worker can read.
         self.useful: Sequence[Read] = ()  # Those that save time, and that no quicker one beats.
-        self.rungs: list[Read | None] = [
-            None
-        ]  # The exact read, and then the useful ones that are well apart.
+        self.rungs: list[Read | None] = [None]  # The exact read, then useful ones that are well apart.
         self.troubles: dict[str, str] = {}
         self._times, self._audit, self.policy, self.monitor = times, audit, policy, monitor
         self._known: dict[Read, None] = {}
