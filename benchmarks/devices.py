@@ -12,4 +12,9 @@ DEVICES = {
     "A100, ViT-B/16": Device(0.0052, 0.0018, 0.00045),
     "A100, ViT-L/16": Device(0.0099, 0.0029, 0.00453),
 }
-FAULTS = {"healthy": Fault(), "slow calls": Fault(share=0.02), "neighbour": Fault(neighbour=4)}
+FAULTS = {
+    "healthy": Fault(),
+    "slow calls": Fault(share=0.02),
+    "neighbour": Fault(neighbour=4),
+    "frozen": Fault(frozen=1),
+}

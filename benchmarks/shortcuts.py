@@ -2,10 +2,10 @@
 
 import asyncio
 import os
-import pickle
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
 from io import BytesIO
 from time import process_time
 from typing import Annotated, Any
@@ -14,29 +14,35 @@ from unittest.mock import patch
 import httpx
 import numpy as np
 import psutil
+import ray
+import uvloop
 from fastapi import FastAPI, Query, Request
 from PIL import Image
 from starlette.datastructures import Headers, UploadFile
 from starlette.formparsers import MultiPartParser
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from benchmarks.devices import DEVICES
 from benchmarks.report import parser, spread, write_table
+from gcc_ray.cluster.manager import Actor
+from gcc_ray.cluster.transports.base import Failure, Transport
+from gcc_ray.cluster.transports.direct import DirectTransport
+from gcc_ray.cluster.transports.through_ray import RayTransport
+from gcc_ray.codes import Uncoded
 from gcc_ray.codes.base import Array
-from gcc_ray.drill.arrivals import poisson
+from gcc_ray.models.interruption import Check
 from gcc_ray.outputs import Answer, Classes
+from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
+from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime
-from gcc_ray.scheduling import Decisions
-from gcc_ray.scheduling.queue import queue
+from gcc_ray.scheduling import Call, Policy, Purpose, Report, Worker
 from gcc_ray.service.http.answers import render_answers
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import parse_query
 from gcc_ray.service.http.routes.classify import ClassifyQuery
 from gcc_ray.service.http.uploads import parse_uploads
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, World
 from gcc_ray.wire import Classification
-from gcc_ray.worker.shared_memory import MemoryAddress, Reader, Writer
+from gcc_ray.worker.job import Job
+from gcc_ray.worker.work import Work
 
 # A way to do one thing. It gives the milliseconds that this cost.
 Way = Callable[[], float]
@@ -103,40 +109,45 @@ def multipart(photo: bytes, times: int) -> tuple[Way, Way]:
     return cpu_ms(ours, times), cpu_ms(plain, times)
 
 
-class Receiver:
-    """Takes a call's pixels in either way, as a worker does, and runs no model."""
+class NoModel:
+    """A worker's source and its runner, which gives a classifier's output and does no work."""
 
-    def __init__(self, address: MemoryAddress) -> None:
-        self._reader = Reader(address)
+    device, card, sample = "cpu", None, PIXELS
 
-    def shared(self, message: bytes) -> bytes:
-        return pickle.dumps(self.plain(self._reader.unpack(message)))
+    def load(self, gpu: bool, threads: int) -> "NoModel":
+        return self
 
-    def plain(self, shards: list[Array]) -> list[Array]:
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         return [np.zeros(1000, np.float32) for _ in shards]
 
 
 def transport(times: int) -> tuple[Way, Way]:
-    """A call with one image of 224 pixels. The CPU is that of all of Ray's processes."""
-    import ray
-
-    writer = Writer()
-    actor: Any = ray.remote(num_cpus=0)(Receiver).remote(writer.address)
-
-    def ours() -> None:
-        pickle.loads(ray.get(actor.shared.remote(writer.pack([PIXELS], actor))))
-        writer.release(actor)
+    """A call with one image of 224 pixels, on each transport. The CPU is that of all of Ray's processes."""
+    actor = Actor.options(num_cpus=0, enable_task_events=False).remote("me", None)
+    ray.get(actor.load.remote("me", Job(NoModel(), Uncoded(1), Demand(), Policy()), 1))
 
     def family_seconds() -> float:
         return sum(sum(each.cpu_times()[:2]) for each in (psutil.Process(), *psutil.Process().children(True)))
 
-    def cost(call: Callable[[], object]) -> float:
+    async def cost(direct: bool) -> float:
+        results = asyncio.Queue[Report | Failure]()
+
+        def on_report(_: Call, report: Report) -> None:
+            results.put_nowait(report)
+
+        way: Transport = RayTransport(actor, "me", on_report, results.put_nowait)
+        if direct:
+            way = await DirectTransport.open(
+                partial(actor.open_channel.remote, "me"), on_report, results.put_nowait
+            )
         start = family_seconds()
         for _ in range(times):
-            call()
+            way.send(Call(Worker(0), Purpose.ORIGINAL), Work([PIXELS]))
+            assert isinstance(await results.get(), Report)
+        way.close()
         return 1000 * (family_seconds() - start) / times
 
-    return lambda: cost(ours), lambda: cost(lambda: ray.get(actor.plain.remote([PIXELS])))
+    return lambda: uvloop.run(cost(direct=True)), lambda: uvloop.run(cost(direct=False))
 
 
 def importing(library: str) -> tuple[Way, Way]:
@@ -151,21 +162,6 @@ def importing(library: str) -> tuple[Way, Way]:
     return lambda: cost(lazily), lambda: cost(f"import {library}")
 
 
-class Counting(Simulation):
-    calls = 0
-
-    def _decided(self, decisions: Decisions) -> None:
-        self.calls += len(decisions.send)
-
-
-def calls_a_request(rate: float, spacing: float, requests: int, seed: int) -> float:
-    """Simulated, for ResNet-50 on four T4s with a deadline of 50 ms."""
-    world = World(4, 1, arrivals=poisson, device=DEVICES["T4"], jitter=0.04).at(rate)
-    with patch.object(queue, "SPACING", spacing):
-        (simulation := Counting(world, SCHEMES["mosaic"], seed, 0.05)).run(requests, warm_up=0)
-    return simulation.calls / requests
-
-
 def compared(name: str, ways: tuple[Way, Way], turns: int) -> list[str]:
     ours, plain = np.array([[way() for way in ways] for _ in range(turns + 1)][1:]).T
     return [name, f"{ours.mean():.2f}", f"{plain.mean():.2f}", spread(plain - ours, ".2f")]
@@ -173,21 +169,16 @@ def compared(name: str, ways: tuple[Way, Way], turns: int) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
-    times, turns, requests = (5, 2, 50) if args.quick else (500, 5, 2000)
+    times, turns = (5, 2) if args.quick else (1000, 5)
     Image.effect_noise((500, 375), 20).convert("RGB").save(photo := BytesIO(), "JPEG", quality=85)
     rows = [
         compared("routing", routing(photo.getvalue(), times), turns),
         compared("multipart", multipart(photo.getvalue(), times), turns),
         compared("importing timm", importing("timm"), 2),
     ]
-    with ray_runtime():
-        rows.append(compared("shared memory", transport(times), turns))
+    with patch.dict(os.environ, PIXEL_ENVIRONMENT), ray_runtime():
+        rows.append(compared("the direct channel", transport(times), turns))
     write_table(args.out / "shortcuts.md", ["", "ours, ms", "plain, ms", "saved, ms"], rows)
-    calls = [
-        [rate, *(calls_a_request(rate, spacing, requests, args.seed) for spacing in (queue.SPACING, 0))]
-        for rate in (100, 200, 400, 750)
-    ]
-    write_table(args.out / "spacing.md", ["requests a second", "calls a request", "without spacing"], calls)
 
 
 if __name__ == "__main__":

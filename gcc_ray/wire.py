@@ -149,7 +149,7 @@ class WorkerStatus(BaseModel):
 
     `state` is ready, starting, restarting, stalled, probation or disagreeing. `cause` says why it is disagreeing, or
     else why it last restarted. `expected_ms` is its time for one image. If it is `interruptible`, its calls can be
-    dropped. It has a `batch_limit` while it is short of memory.
+    dropped. It has a `batch_limit` while it is short of memory. Its `transport` is direct or ray.
     """
 
     id: int
@@ -164,6 +164,7 @@ class WorkerStatus(BaseModel):
     expected_ms: float | None = None
     interruptible: bool | None = None
     batch_limit: int | None = None
+    transport: str | None = None
 
 
 class ReadStatus(BaseModel):

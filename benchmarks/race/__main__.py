@@ -45,7 +45,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         default=SHARES,
         help=f"for on-time: requests a second, or up to {LARGEST_SHARE}, shares of {REFERENCE}'s saturated rate",
     )
-    add("--seconds", type=float, default=4, help="of a turn; a neighbour comes and goes in 4")
+    add("--seconds", type=float, default=4, help="of a turn; a neighbour or a freeze comes and goes in 4")
     add("--rounds", type=int, help="each contestant's turns at each load; unset, 2 or 3")
     add("--model", choices=MODELS, default="ViT-B", help="each is emulated on T4s")
     add("--workers", type=int, default=4)

@@ -19,7 +19,11 @@ from benchmarks.servers import Process, Server, wait_for
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 
 # Our flags, beside the model and the number of workers.
-OURS: dict[str, dict[str, str]] = {"gcc-ray": {}, "uncoded": {"code": "uncoded"}}
+OURS: dict[str, dict[str, str]] = {
+    "gcc-ray": {},
+    "uncoded": {"code": "uncoded"},
+    "through-ray": {"transport": "ray"},
+}
 
 
 class Answer(NamedTuple):

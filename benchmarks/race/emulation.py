@@ -4,7 +4,7 @@ import fcntl
 import json
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass
 from functools import cache
@@ -78,7 +78,7 @@ class Setting:
 
 
 def set_fault(folder: Path, fault: Fault) -> None:
-    """From now on. A neighbour comes after half an episode, so two episodes' time sees it come and go."""
+    """From now on. A neighbour or a freeze comes after half an episode, and again after every two."""
     with (folder / "fault").open("r+b") as file:
         file.write(SWITCH.pack(monotonic() - fault.episode / 2, *astuple(fault)))
 
@@ -110,11 +110,13 @@ class Gpu:
             self._lock.close()
         self._draws = _draws(Random(f"{setting.seed} {self.number}"))
 
-    def seconds(self, images: int, side: int) -> float:
-        """The length of a call that starts now."""
+    def begin(self, images: int, side: int) -> Callable[[float], float]:
+        """Begins a call. Gives a function from a share of that call to the moment at which so much is done."""
         origin, *fields = SWITCH.unpack(self._switch)
-        factor = Fault(*fields).factor(self.number, monotonic() - origin, next(self._draws))
-        return factor * self._model.device.seconds(images * (side / self._model.side) ** 2)
+        fault, start = Fault(*fields), monotonic() - origin
+        factor = fault.factor(self.number, start, next(self._draws))
+        seconds = factor * self._model.device.seconds(images * (side / self._model.side) ** 2)
+        return lambda share: origin + fault.finish(self.number, start, share * seconds)
 
     def logits(self, batch: Array) -> Array:
         """The real model's outputs for normalised images (images, 3, side, side)."""

@@ -14,7 +14,7 @@ LIGHT = 25
 # The deadline is so far off that no read shrinks for it.
 SATURATED = Load("saturated", 10_000)
 # Shares of the reference's saturated rate. A rate above `LARGEST_SHARE` is in requests a second.
-SHARES, LARGEST_SHARE = (0.2, 0.4, 0.6), 2
+SHARES, LARGEST_SHARE = (0.2, 0.6, 0.8, 1.1), 2
 # A contestant with fewer on time than this is offered no higher rate in that round.
 HOPELESS = 0.5
 # The multiple of the first contestant's saturated rate that all are offered, and the deadline there.

@@ -1,7 +1,5 @@
 """The emulated GPU as a user's model: `gcc-ray serve --model benchmarks.race.model:classifier`."""
 
-from time import monotonic
-
 import torch
 
 from benchmarks.race.emulation import Setting, own_gpu, sleep_until
@@ -23,11 +21,11 @@ class Network(torch.nn.Module):
         self.layers = torch.nn.ModuleList(Layer() for _ in range(LAYERS))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        start, gpu, side = monotonic(), own_gpu(), batch.shape[-1]
-        seconds = gpu.seconds(len(batch), side)
+        gpu = own_gpu()
+        done_at = gpu.begin(len(batch), batch.shape[-1])
         logits = torch.from_numpy(gpu.logits(batch.numpy()))
         for done, layer in enumerate(self.layers, 1):
-            layer(start + seconds * done / LAYERS)
+            layer(done_at(done / LAYERS))
         return logits
 
 

@@ -39,7 +39,8 @@ class Point:
     """`on_time`, `refused` and `lost` are shares of the `requests`. The refused got any status but 200, and the
     lost none. `exact`, `agreement` and the latencies are of the answers.
 
-    `goodput` is the answers a second that were on time. `lag_ms` is the 99th percentile of the generator's delay.
+    `goodput` is the answers a second that were on time. `cores` is the server's CPU time over the turn's.
+    `lag_ms` is the 99th percentile of the generator's delay.
     """
 
     contestant: str
@@ -56,6 +57,7 @@ class Point:
     p50_ms: float
     p99_ms: float
     cpu_ms: float
+    cores: float
     generator_cpu_ms: float
     lag_ms: float
     counters: dict[str, int]
@@ -88,6 +90,7 @@ class Point:
             p50_ms=_percentile(ms, 50),
             p99_ms=_percentile(ms, 99),
             cpu_ms=1000 * costs.server / count,
+            cores=costs.server / seconds,
             generator_cpu_ms=1000 * costs.generator / count,
             lag_ms=_percentile([1000 * (each.sent - each.due) for each in exchanges if each.sent < inf], 99),
             counters=costs.counters,
@@ -101,7 +104,7 @@ class Point:
             + f"lost {self.lost:.1%}, "
             * (self.lost > 0)
             + f"exact {self.exact:6.1%}, agree {self.agreement:6.1%}, "
-            f"p50 {self.p50_ms:5.1f}, p99 {self.p99_ms:5.1f}, CPU {self.cpu_ms:.2f} ms "
+            f"p50 {self.p50_ms:5.1f}, p99 {self.p99_ms:5.1f}, CPU {self.cpu_ms:.2f} ms, {self.cores:.2f} cores "
             f"(generator {self.generator_cpu_ms:.2f}, lag {self.lag_ms:.1f})"
         )
         counters = ", ".join(f"{name} {change}" for name, change in self.counters.items() if change)

@@ -17,9 +17,16 @@ from gcc_ray.display.figures import COLOURS, panels, save
 # The shares of requests that must be on time, and of answers that must agree with the model's own.
 ON_TIME, AGREEMENT = 0.99, 0.98
 REFERENCE = "Triton"
-LINES = {"gcc-ray": COLOURS["mosaic"], "uncoded": COLOURS["uncoded"], "Triton": "#000000", "mosec": "#d55e00"}
+LINES = {
+    "gcc-ray": COLOURS["mosaic"],
+    "uncoded": COLOURS["uncoded"],
+    "through-ray": "#56b4e9",
+    "Triton": "#000000",
+    "mosec": "#d55e00",
+}
 LABELS = {
     "uncoded": "gcc-ray, uncoded",
+    "through-ray": "gcc-ray, --transport ray",
     "Triton+reader": "Triton, our reader",
     "mosec+reader": "mosec, our reader",
 }
@@ -27,6 +34,7 @@ TITLES = {
     "healthy": "a healthy pool",
     "slow calls": "2% of calls ten times slower",
     "neighbour": "one worker four times slower, half the time",
+    "frozen": "one worker frozen for a second in every four",
 }
 # The plot's scale is logarithmic above this percentage, and linear below, so that it can show none.
 FEW = 0.1
@@ -67,7 +75,7 @@ def write_results(points: Sequence[Point], setting: Setting, out: Path) -> None:
     plain = json.loads(json.dumps(raw), parse_constant=lambda _: None)
     (out / "race.json").write_text(json.dumps(plain, indent=1))
     if faults:
-        header[0] = "on time (agreement)"
+        header[0] = "on time (agreement; median ms; cores used)"
         write_table(out / "race_rates.md", header, _rates(points, names, faults))
         _plot(points, names, faults, out / "race.png")
 
@@ -134,12 +142,15 @@ def _rates(points: Sequence[Point], names: Sequence[str], faults: Sequence[str])
     for fault in faults:
         turns = [_by_load(turns_of(points, name, "on-time", fault)) for name in names]
         for load in _distinct(load for each in turns for load in each):
-            cells = [
-                f"{_mean(same, 'on_time'):.1%} ({_mean(same, 'agreement'):.1%})" if same else ""
-                for same in (each.get(load) for each in turns)
-            ]
+            cells = [_on_time(each[load]) if load in each else "" for each in turns]
             rows.append([f"{fault}, {_rate(load.rate or 0, peak(points, REFERENCE))}", *cells])
     return rows
+
+
+def _on_time(turns: Sequence[Point]) -> str:
+    """The share on time at one load. It depends on the host, so the cores that the server used stand beside it."""
+    on_time, agreement = _mean(turns, "on_time"), _mean(turns, "agreement")
+    return f"{on_time:.1%} ({agreement:.1%}; {_mean(turns, 'p50_ms'):.0f}; {_mean(turns, 'cores'):.2f})"
 
 
 def _plot(points: Sequence[Point], names: Sequence[str], faults: Sequence[str], path: Path) -> None:

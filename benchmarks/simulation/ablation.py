@@ -1,7 +1,10 @@
-"""What each mechanism of the scheduler is worth: the simulator, with one of them turned off at a time."""
+"""What each mechanism of the scheduler is worth: the simulator, with one of them turned off at a time.
+
+Every run of a case has the same seeds, so a figure is the mean change from the run with nothing turned off.
+"""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from math import inf
 from unittest.mock import patch
@@ -9,19 +12,20 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.devices import DEVICES, FAULTS
-from benchmarks.report import parser, write_table
+from benchmarks.report import interval, parser, write_table
+from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import Request
-from gcc_ray.scheduling.queue import priority_queue
+from gcc_ray.scheduling.queue import batching, priority_queue, queue
 from gcc_ray.scheduling.queue.batching import BatchSizer, Due
-from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Device, SimulationResult, World
+from gcc_ray.simulation.world import SCHEMES, TRANSPORTS, Device, SimulationResult, World
 
 FAST = World(4, 1, arrivals=poisson, device=DEVICES["T4"], jitter=0.04)
+RACE = replace(FAST, device=DEVICES["T4, ViT-B/16 at 384"])
 SLOW = World(16, 2, arrivals=poisson, device=Device(0, 0, 0.4))
 
 
@@ -45,9 +49,10 @@ class Case:
     deadline: float | None = None
     figure: Callable[[SimulationResult], float] = missed
 
-    def run(self, requests: int, seed: int) -> float:
-        simulation = Simulation(self.world, SCHEMES["mosaic"], seed, self.deadline)
-        return self.figure(simulation.run(2 * requests // (1 + self.world.images), warm_up=requests // 50))
+    def run(self, transport: str, requests: int, seed: int) -> float:
+        world = replace(self.world, transport=TRANSPORTS[transport])
+        simulation = Simulation(world, SCHEMES["mosaic"], seed, self.deadline)
+        return self.figure(simulation.run(2 * requests // (1 + world.images), warm_up=requests // 50))
 
 
 CASES = {
@@ -58,7 +63,8 @@ CASES = {
     "D": Case(replace(SLOW, load=0.9, deadline=2)),
     "E": Case(replace(SLOW, load=0.2, deadline=1.1)),
     "F: p99 ms": Case(replace(SLOW, load=0.3, deadline=20), figure=tail),
-    "G": Case(replace(FAST, device=DEVICES["T4, ViT-B/16 at 384"], overhead=4).at(290), 0.1),
+    "G": Case(replace(RACE, overhead=4).at(290), 0.1),
+    "H": Case(replace(RACE, fault=FAULTS["frozen"]).at(370), 0.1),
 }
 
 
@@ -67,28 +73,49 @@ def _unshrunk(request: Request, inputs: float) -> Due:
 
 
 OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
-    "nothing": nullcontext,
     "riders": lambda: patch.object(Spares, "riders", lambda *_: []),
     "spares in calls of their own": lambda: patch.object(Spares, "call", lambda *_: None),
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
     "small first reads": lambda: patch.object(priority_queue, "_due", _unshrunk),
-    "spacing small calls": lambda: patch.object(Queue, "held_until", lambda *_: -inf),
+    "spacing small calls": lambda: patch.object(queue, "SPACING", 0),
+    "the price of a call": lambda: patch.object(batching, "DEAREST", 0),
+    "no shrinking when CPU-bound": lambda: patch.object(BatchSizer, "is_cpu_bound", lambda *_: False),
     "weighing the CPU": lambda: patch.object(BatchSizer, "weigh", lambda *_: None),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 
 
+def _change(differences: Array) -> str:
+    """The mean of the seeds' differences with its 95% interval. It is bold if that is all on the worse side."""
+    mean, half = interval(differences)
+    text = f"{mean:+.1f} ± {half:.1f}"
+    return f"**{text}**" if mean - half > 0.05 else text
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    args = parser(__doc__).parse_args(argv)
-    requests, seeds = (20, 1) if args.quick else (5000, 3)
-    rows = []
-    for name, off in OFF.items():
-        with off():
-            runs = [[case.run(requests, args.seed + n) for n in range(seeds)] for case in CASES.values()]
-        rows.append([name, *(f"{mean:.{1 if mean < 100 else 0}f}" for mean in np.mean(runs, axis=1))])
-        print(*rows[-1], "widest range:", np.ptp(runs, axis=1).round(1), flush=True)
-    write_table(args.out / "ablation.md", ["turned off", *CASES], rows)
+    arguments = parser(__doc__)
+    arguments.add_argument("--transports", nargs="+", choices=TRANSPORTS, default=list(TRANSPORTS))
+    arguments.add_argument("--off", nargs="+", choices=OFF, default=list(OFF))
+    arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    args = arguments.parse_args(argv)
+    requests, seeds = (20, 2) if args.quick else (3000, 5)
+
+    def figures(transport: str) -> Array:
+        """Each case's figure for each seed."""
+        runs = [
+            [CASES[name].run(transport, requests, args.seed + n) for n in range(seeds)] for name in args.cases
+        ]
+        return np.array(runs)
+
+    for transport in args.transports:
+        usual = figures(transport)
+        rows = [["nothing", *(f"{mean:.1f}" for mean in usual.mean(axis=1))]]
+        for name in args.off:
+            with OFF[name]():
+                rows.append([name, *map(_change, figures(transport) - usual)])
+            print(transport, *rows[-1], flush=True)
+        write_table(args.out / f"ablation_{transport}.md", ["turned off", *args.cases], rows)
 
 
 if __name__ == "__main__":

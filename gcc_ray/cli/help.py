@@ -14,7 +14,7 @@ GROUPS = {
     "Late answers": "hedge_budget=SHARE min_agreement=SHARE timeout_s=SECONDS stall_s=SECONDS twin=NAME",
     "The code": "code layout batch_size=K redundancy=RATIO lambda_enc=NUMBER lambda_dec=NUMBER plan=FILE isolate",
     "The pool": "max_workers=N scale_down_s=SECONDS gpus_per_worker=NUMBER cpus_per_worker=NUMBER worker_batch=N "
-    "coordinators=N replicas=N",
+    "transport coordinators=N replicas=N",
     "Limits": "max_queue=N max_body_mib=MIB max_images=N max_labels=N max_megapixels=NUMBER",
     "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE cors_origins=URLS log_format",
 }

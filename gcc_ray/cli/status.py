@@ -111,10 +111,8 @@ def _load(status: Status) -> float:
 
 
 def _details(status: Status) -> list[str | Table]:
-    workers = Table(
-        "worker", "state", "device", "node", "pid", "calls", "mean ms", "stragglers", "restarts", box=None
-    )
-    workers.add_column("last cause")
+    identity = "worker", "state", "device", "node", "pid", "transport"
+    workers = Table(*identity, "calls", "mean ms", "stragglers", "restarts", "last cause", box=None)
     for w in status.workers:
         calls = sum(w.service_times.counts)
         mean = f"{1000 * w.service_times.seconds / calls:.0f}" if calls else None
@@ -124,6 +122,7 @@ def _details(status: Status) -> list[str | Table]:
             w.device,
             w.node and w.node[:8],
             w.pid,
+            w.transport,
             calls,
             mean,
             w.stragglers,

@@ -1,7 +1,6 @@
 """Carries out the scheduler's decisions, in a cell or for `coded_map`."""
 
 import asyncio
-import gc
 import os
 from collections.abc import Callable, Collection, Sequence
 from contextvars import copy_context
@@ -85,7 +84,7 @@ class Coordinator:
         )
         self._pool = self._scheduler.pool
         self.meter = Meter(self._scheduler) if job.demand.most else None
-        self._executor = Executor(job, self.manager, self._on_event)
+        self._executor = Executor(job, self.manager, self._on_event, log)
         self._trimmer = Trimmer()
         self._waiting: dict[Request, asyncio.Future[None]] = {}
         self._calls: dict[Request, dict[Call, tuple[int, Purpose]]] = {}  # With their workers' numbers.
@@ -102,7 +101,6 @@ class Coordinator:
         self._timer: asyncio.Handle | None = None
         self._timer_at, self._stepping = inf, False
         self._step_soon()
-        gc.freeze()  # A full collection over the libraries' objects would take as long as a request.
 
     def screen(
         self, count: int, options: RequestOptions, decoding: Decoding = DECODED, elsewhere: bool = False
@@ -393,6 +391,6 @@ class Coordinator:
         )
         waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
         return [
-            worker_status(n, w, executor.infos.get(w), self._pool, now, self.loader.kept_out.get(w))
-            for n, w in (waiting | known).items()
+            worker_status(number, worker, executor, self._pool, now, self.loader.kept_out.get(worker))
+            for number, worker in (waiting | known).items()
         ]

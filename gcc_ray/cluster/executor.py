@@ -1,21 +1,22 @@
 """The worker processes behind a scheduler's pool: starting, calling and stopping them."""
 
 import asyncio
-import pickle
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any
+from functools import partial
 
 import ray
-from ray.exceptions import RayActorError, RayError, RayTaskError, TaskCancelledError
+from ray.exceptions import RayError, RayTaskError
 
 from gcc_ray.cluster.manager import Handle, WorkerManager
+from gcc_ray.cluster.transports.base import Failure, Transport
+from gcc_ray.cluster.transports.direct import DirectTransport
+from gcc_ray.cluster.transports.through_ray import RayTransport, failure_of
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ModelError, UnavailableError, one_line
 from gcc_ray.scheduling import Call, Failed, Purpose, Report, Returned, Worker
-from gcc_ray.worker.actor import WorkerInfo
 from gcc_ray.worker.job import Job
-from gcc_ray.worker.shared_memory import Writer
+from gcc_ray.worker.loaded_model import WorkerInfo
+from gcc_ray.worker.work import Work
 
 # Long enough to download a large model. It counts from when the worker has a node.
 LOAD_TIMEOUT = 900
@@ -27,20 +28,28 @@ NODE_LOST = "its node was lost"
 class Executor:
     """Starts workers and sends them calls.
 
-    `on_end` is called on the event loop with each call's report, or with why there is none. `handles` has each
-    place's process, or its last one.
+    `on_end` is called on the event loop with each call's report, or with a worker's failure.
+
+    - `handles`: each place's process, or its last one.
+    - `placed`: the places that have a process now.
+    - `infos`, `transports`: what each process has loaded and how it is called, once it can take calls.
     """
 
-    def __init__(self, job: Job, manager: WorkerManager, on_end: Callable[[Returned | Failed], None]) -> None:
+    def __init__(
+        self,
+        job: Job,
+        manager: WorkerManager,
+        on_end: Callable[[Returned | Failed], None],
+        log: Callable[[LogEvent], None],
+    ) -> None:
         self.handles: dict[Worker, Handle] = {}
-        self.infos: dict[Worker, WorkerInfo] = {}
         self.placed: set[Worker] = set()
-        self.job, self._manager, self._on_end = job, manager, on_end
+        self.infos: dict[Worker, WorkerInfo] = {}
+        self.transports: dict[Worker, Transport] = {}
+        self.job, self._manager, self._on_end, self._log = job, manager, on_end, log
         self._name = manager.owner.name
-        self._writers: dict[Worker, Writer] = {}
-        self._refs: dict[Call, Any] = {}
-        # Threads are made as they are needed, and there is never more than one for each call.
-        self._collectors = ThreadPoolExecutor(10_000, "collect")
+        self._failing: dict[Worker, asyncio.Task[None]] = {}
+        self._channel_has_failed = False
 
     async def start(self, worker: Worker, gently: Callable[[], bool]) -> WorkerInfo:
         """Finds a process and has it load the model. Raises `ModelError` only if the model may be at fault.
@@ -54,13 +63,13 @@ class Executor:
                 info: WorkerInfo = await handle.actor.load.remote(
                     self._name, self.job, self._manager.threads, gently()
                 )
-                if info.profile.node == ray.get_runtime_context().get_node_id():
-                    await self._share_memory(worker)
+                self.transports[worker] = await self._connect(worker, info.profile.node)
         except RayError as error:
-            if handle.placement and await self._went_with(handle.placement.node, error):
+            failure = failure_of(error)
+            if await self._went_with_its_node(worker, failure):
                 raise UnavailableError(NODE_LOST) from None
             taken_over = isinstance(error, RayTaskError) and isinstance(error.cause, UnavailableError)
-            raise (UnavailableError if taken_over else ModelError)(_cause(error)) from None
+            raise (UnavailableError if taken_over else ModelError)(failure.cause) from None
         except TimeoutError:
             raise ModelError(f"the model did not load in {LOAD_TIMEOUT} s") from None
         self.infos[worker] = info
@@ -72,80 +81,55 @@ class Executor:
 
     def stop(self, worker: Worker, for_good: bool) -> None:
         self.infos.pop(worker, None)
-        self._writers.pop(worker, None)
-        self._refs = {call: ref for call, ref in self._refs.items() if call.worker is not worker}
+        if transport := self.transports.pop(worker, None):
+            transport.close()
+        if failing := self._failing.pop(worker, None):
+            failing.cancel()
         if worker in self.placed:
             self.placed.remove(worker)
             self._manager.let_go(self.handles[worker], for_good)
 
     def send(self, calls: list[Call]) -> None:
-        out = {self._invoke(call): call for call in calls if call.out}
-        self._refs |= {call: ref for ref, call in out.items()}
-        if out:
-            self._collectors.submit(self._collect, out, asyncio.get_running_loop())
-
-    def drop(self, calls: list[Call]) -> None:
-        """Asks the workers to abandon these calls.
-
-        Each still ends as any call does, when its worker has let go of it. A frozen one never does.
-        """
         for call in calls:
             if call.out:
-                ray.cancel(self._refs[call], recursive=False)
+                shards = [piece.pixels() for piece in call.pieces]
+                work = Work(shards, call.rung, call.tasks, probe=call.purpose == Purpose.PROBE)
+                self.transports[call.worker].send(call, work)
 
-    def _end(self, call: Call, event: Returned | Failed) -> None:
-        if writer := self._writers.get(call.worker):
-            writer.release(call)
-        if self._refs.pop(call, None) and call.out:
-            self._on_end(event)
+    def drop(self, calls: list[Call]) -> None:
+        for call in calls:
+            if call.out:
+                self.transports[call.worker].drop(call)
 
-    async def _fail(self, call: Call, error: RayError) -> None:
-        lost = await self._went_with(call.worker.profile.node, error)
-        self._end(call, Failed(call.worker, NODE_LOST if lost else _cause(error), lost))
+    async def _connect(self, worker: Worker, node: str) -> Transport:
+        """Opens a direct channel to a worker on this node. Any other is called through Ray."""
+        actor, on_failure = self.handles[worker].actor, partial(self._on_failure, worker)
+        if self.job.transport == "auto" and node == ray.get_runtime_context().get_node_id():
+            invite = partial(actor.open_channel.remote, self._name)
+            try:
+                return await DirectTransport.open(invite, self._on_report, on_failure)
+            except OSError as error:  # Ray raises a worker's error as one of the same type.
+                self._log_once(error.cause if isinstance(error, RayTaskError) else error)
+        return RayTransport(actor, self._name, self._on_report, on_failure)
 
-    async def _went_with(self, node: str, error: RayError) -> bool:
-        return isinstance(error, RayActorError) and (error.preempted or await self._manager.is_lost(node))
+    def _log_once(self, error: BaseException) -> None:
+        if not self._channel_has_failed:
+            self._channel_has_failed = True
+            message = f"a direct channel could not be opened, so Ray carries the calls: {one_line(error)}"
+            self._log(LogEvent("warning", "channel_failed", message))
 
-    def _invoke(self, call: Call) -> Any:
-        actor = self.handles[call.worker].actor
-        if not call.pieces:
-            return (actor.probe if call.purpose == Purpose.PROBE else actor.ping).remote(self._name)
-        arguments, writer = (
-            ([piece.pixels() for piece in call.pieces], call.rung, call.tasks),
-            self._writers.get(call.worker),
-        )
-        if message := writer and writer.pack(arguments, call):
-            return actor.run_shared.remote(pickle.dumps((self._name, message)))
-        return actor.run.remote(self._name, *arguments)
+    def _on_report(self, call: Call, report: Report) -> None:
+        self._on_end(Returned(call, report))
 
-    async def _share_memory(self, worker: Worker) -> None:
-        """Sets up shared memory with a worker on this machine. Where that fails, Ray carries the pixels."""
-        with suppress(OSError):
-            writer = Writer()
-            if await self.handles[worker].actor.attach.remote(self._name, writer.address):
-                self._writers[worker] = writer
+    def _on_failure(self, worker: Worker, failure: Failure) -> None:
+        if worker not in self._failing:
+            self._failing[worker] = asyncio.create_task(self._fail(worker, failure))
 
-    def _collect(self, out: dict[Any, Call], loop: asyncio.AbstractEventLoop) -> None:
-        """Waits for calls to end, in a thread, since `ray.wait` blocks.
+    async def _fail(self, worker: Worker, failure: Failure) -> None:
+        lost = await self._went_with_its_node(worker, failure)
+        self._on_end(Failed(worker, NODE_LOST if lost else failure.cause, lost))
 
-        It wakes on each result. The timeout only lets go of the calls that the watchdog has written off.
-        """
-        while out:
-            ready, waiting = ray.wait(list(out), timeout=1)
-            for ref in ready:
-                try:
-                    result = ray.get(ref)
-                    result = pickle.loads(result) if isinstance(result, bytes) else result
-                except TaskCancelledError:
-                    result = Report(dropped=True)
-                except RayError as error:  # A failed call counts as ready too.
-                    asyncio.run_coroutine_threadsafe(self._fail(out[ref], error), loop)
-                    continue
-                loop.call_soon_threadsafe(self._end, out[ref], Returned(out[ref], result))
-            out = {ref: out[ref] for ref in waiting if out[ref].out}
-
-
-def _cause(error: RayError) -> str:
-    if isinstance(error, RayTaskError):
-        return one_line(error.cause)
-    return "its process died" if isinstance(error, RayActorError) else one_line(error)
+    async def _went_with_its_node(self, worker: Worker, failure: Failure) -> bool:
+        placement = self.handles[worker].placement
+        assert placement
+        return failure.died and (failure.preempted or await self._manager.is_lost(placement.node))

@@ -9,8 +9,8 @@ from gcc_ray.cluster.worker_log import WorkerLog
 from gcc_ray.errors import GCCRayError, ModelError, UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Event, Failed, Health, Scheduler, Worker
-from gcc_ray.worker.actor import WorkerInfo
 from gcc_ray.worker.identity import Identity
+from gcc_ray.worker.loaded_model import WorkerInfo
 
 
 class Loader:

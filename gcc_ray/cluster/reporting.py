@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 
+from gcc_ray.cluster.executor import Executor
 from gcc_ray.scheduling import EXACT, Health, Scheduler, Worker
 from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.wire import AgreementStatus, ReadStatus, WorkerStatus
-from gcc_ray.worker.actor import WorkerInfo
 
 
 def worker_status(
-    number: int, worker: Worker, info: WorkerInfo | None, pool: Pool, now: float, objection: str | None = None
+    number: int, worker: Worker, executor: Executor, pool: Pool, now: float, objection: str | None
 ) -> WorkerStatus:
     """A worker's status. One that is kept out for an `objection` shows as disagreeing."""
+    info, transport = executor.infos.get(worker), executor.transports.get(worker)
     return WorkerStatus(
         id=number,
         pid=info.pid if info else None,
@@ -26,6 +27,7 @@ def worker_status(
         expected_ms=1000 * pool.times.seconds(worker.speed) if info else None,
         interruptible=info.profile.reaction is not None if info else None,
         batch_limit=worker.batch_limit if info else None,
+        transport=transport.name if transport else None,
     )
 
 

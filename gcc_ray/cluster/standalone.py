@@ -1,6 +1,7 @@
 """A coordinator in an actor of its own, whose workers die with it."""
 
 import asyncio
+import gc
 from collections.abc import Sequence
 from contextlib import suppress
 from time import monotonic
@@ -24,6 +25,7 @@ class Standalone:
         owner = Owner(f"map-{uuid4().hex}", "1", "alone", shared=False)
         self._coordinator = Coordinator(job, owner, lambda event: event.write(job.log_format))
         self._follower = asyncio.create_task(self._follow_the_cluster())
+        gc.freeze()  # A full collection over the libraries' objects would take as long as a call.
 
     async def started(self) -> bool:
         return self._coordinator.started() and self._coordinator.serving > 0

@@ -8,7 +8,7 @@ from gcc_ray.display.logs import LogEvent
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Health, Scheduler, Worker
 from gcc_ray.twins.reads import TWIN
-from gcc_ray.worker.actor import WorkerInfo
+from gcc_ray.worker.loaded_model import WorkerInfo
 
 
 class WorkerLog:

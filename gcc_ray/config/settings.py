@@ -151,6 +151,10 @@ class Settings(BaseSettings):
     )
     cpus_per_worker: float | None = _setting(None, "Unset, workers share the cluster's CPUs evenly.", gt=0)
     worker_batch: int = _setting(32, "The most images in one call to a worker.", ge=1)
+    transport: Literal["auto", "ray"] = _setting(
+        "auto",
+        "How calls reach workers. auto uses a socket and shared memory within a node, and Ray between nodes.",
+    )
     coordinators: PositiveInt | Literal["auto"] = _setting(
         "auto",
         "How many HTTP processes command workers, each with its own queue. "

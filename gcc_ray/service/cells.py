@@ -17,7 +17,7 @@ from gcc_ray.service.http.api import Api
 from gcc_ray.service.membership.peers import QUIET, TICK
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Routes:
     """An API, and the models that it was made for. A request stays with the one that it arrived at."""
 
@@ -78,7 +78,10 @@ class Cells:
             if (wanted := self._wanted()) != self._routes[-1].models:
                 # In a thread, since FastAPI takes longer over its routes than a request may.
                 self._routes.append(await asyncio.to_thread(self._routes_for, wanted))
-            self._routes[:-1] = [routes for routes in self._routes[:-1] if routes.api.requests]
+            for replaced in self._routes[:-1]:
+                if not replaced.api.requests:
+                    self._routes.remove(replaced)
+                    replaced.api.close()
             models = (
                 *self.catalog.serving,
                 *self.catalog.loading,

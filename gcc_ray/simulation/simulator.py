@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from math import ceil, exp, inf
+from math import exp, inf
 
 import numpy as np
 
@@ -38,12 +38,12 @@ from gcc_ray.scheduling.state import Health, Piece
 from gcc_ray.simulation.reads import Reads, invented_outputs
 from gcc_ray.simulation.world import SCHEMES, Fault, Scheme, SimulationResult, World
 
-# Seconds of the cell's one thread, from a profile of the service: for a request, each of its images, a call, and
-# each of a call's inputs. Then a worker's, to make a thumbnail.
-REQUEST, IMAGE, CALL, INPUT = 0.0002, 0.0003, 0.0006, 0.00003
+# Seconds of the cell's one thread, from a profile of the service: for a request, each of its images, and each of a
+# call's inputs. Then a worker's, to make a thumbnail.
+REQUEST, IMAGE, INPUT = 0.0002, 0.0003, 0.00003
 THUMBNAIL = 0.0003
-# Seconds that take none of it: a message to or from a worker, and to or from a caller.
-MESSAGE, NETWORK = 0.0008, 0.0002
+# Seconds that take none of it, for a message to or from a caller.
+NETWORK = 0.0002
 # The cell's load is its share of about so many seconds.
 RECENTLY = 0.3
 # How often a call looks for its cancellation.
@@ -108,8 +108,8 @@ class Simulation:
             for call in decisions.send:
                 self._send(call)
             for call in decisions.drop:
-                self._work(CALL / 2)
-                self._at(self._now + self._delay(MESSAGE), partial(self._drop, call))
+                self._work(self._world.transport.call / 2)
+                self._at(self._now + self._delay(self._world.transport.message), partial(self._drop, call))
             finished |= dict.fromkeys(decisions.finished, self._now)
             self._decided(decisions)
             for worker in decisions.start:
@@ -189,14 +189,14 @@ class Simulation:
 
     def _send(self, call: Call) -> None:
         read, inputs = call.shape
-        self._work(CALL / 2 + INPUT * inputs)
+        self._work(self._world.transport.call / 2 + INPUT * inputs)
         seconds = self._seconds(read, inputs)
         self._runs[call.worker][call] = _Run(seconds * (call.purpose != Purpose.PING))
-        self._at(self._now + self._delay(MESSAGE), partial(self._deliver, call))
+        self._at(self._now + self._delay(self._world.transport.message), partial(self._deliver, call))
 
     def _return(self, call: Call, report: Report, _: float) -> None:
         if self._down_until.get(self._node(call.worker), 0) <= call.began_at:
-            self._work(CALL / 2)
+            self._work(self._world.transport.call / 2)
             outputs = [] if report.dropped else list(map(self._output, call.pieces))
             self.scheduler.handle(Returned(call, replace(report, outputs=outputs)), self._now)
 
@@ -229,20 +229,23 @@ class Simulation:
         run.start = moment
         run.seconds *= world.fault.factor(worker.id, moment, self._rng.random())
         run.seconds *= self._rng.lognormal(0, world.jitter) if world.jitter else 1
-        self._at(moment + run.seconds, partial(self._end, call, False))
+        self._at(world.fault.finish(worker.id, moment, run.seconds), partial(self._end, call, False))
 
     def _drop(self, call: Call, moment: float) -> None:
         if not (run := self._runs[call.worker].get(call)):
             return
+        fault, worker = self._world.fault, call.worker.id
         if run.start == inf:
             self._end(call, True, moment)
-        elif run.seconds and (done := ceil(CHECKS * (moment - run.start) / run.seconds) / CHECKS) < 1:
-            self._at(run.start + done * run.seconds, partial(self._end, call, True))
+            return
+        checks = (fault.finish(worker, run.start, run.seconds * done / CHECKS) for done in range(CHECKS))
+        if next_check := next((check for check in checks if check >= moment), None):
+            self._at(next_check, partial(self._end, call, True))
 
     def _end(self, call: Call, dropped: bool, moment: float) -> None:
         if run := self._runs[call.worker].pop(call, None):
             report = Report(dropped=dropped, seconds=moment - run.start, waited=run.start - run.arrived)
-            self._at(moment + self._delay(MESSAGE), partial(self._return, call, report))
+            self._at(moment + self._delay(self._world.transport.message), partial(self._return, call, report))
             if self._runs[call.worker]:
                 self._begin(call.worker, moment)
 

@@ -29,19 +29,48 @@ class Device:
 class Fault:
     """What slows a simulated pool down.
 
-    A `share` of all calls takes `slowdown` times as long. Apart from that, a `neighbour` makes the first worker so
-    many times slower, in every other `episode` of so many seconds.
+    A `share` of all calls takes `slowdown` times as long. The first worker has more trouble in every other `episode`
+    of so many seconds. A `neighbour` makes it so many times slower, and it is `frozen` for so many seconds at the
+    episode's start, in which nothing can interrupt it.
     """
 
     share: float = 0
     slowdown: float = 10
     neighbour: float = 1
     episode: float = 2
+    frozen: float = 0
 
     def factor(self, worker: int, moment: float, draw: float) -> float:
         """How many times slower a worker's call is at this moment. `draw` is a random number from 0 to 1."""
         crowded = worker == 0 and int(moment / self.episode) % 2
         return (self.slowdown if draw < self.share else 1) * (self.neighbour if crowded else 1)
+
+    def finish(self, worker: int, start: float, seconds: float) -> float:
+        """The moment at which a worker has done so many seconds of work, with any time for which it is frozen."""
+        end = start + seconds
+        if worker == 0 and self.frozen:
+            period = 2 * self.episode
+            freezes_at = start - (start - self.episode) % period
+            while freezes_at < end:
+                end += max(freezes_at + self.frozen - max(freezes_at, start), 0)
+                freezes_at += period
+        return end
+
+
+@dataclass(frozen=True)
+class Transport:
+    """What a simulated call costs beside the model's time, in seconds.
+
+    - `call`: the time of the cell's thread, to send it and to take in its report.
+    - `message`: the way to the worker, and again the way back.
+    """
+
+    call: float
+    message: float
+
+
+# From profiles of the service.
+TRANSPORTS = {"direct": Transport(0.0002, 0.00015), "ray": Transport(0.0006, 0.0008)}
 
 
 @dataclass(frozen=True)
@@ -88,6 +117,7 @@ class World:
     device: Device = Device(0, 0, 0.1)
     jitter: float = 0
     fault: Fault = Fault(share=0.02)
+    transport: Transport = TRANSPORTS["direct"]
     overhead: float = 1
     noise: float = 0.5
     node_size: int = 1

@@ -1,7 +1,7 @@
 """What a coordinator and its workers are to run: a classifier, or any function."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Literal, Protocol
 
 from gcc_ray.codes import Code, CodeSpec, Mosaic
 from gcc_ray.models.batching import Runner
@@ -27,6 +27,7 @@ class Job:
     policy: Policy
     log_format: str = "text"
     twin: TwinOf | None = None
+    transport: Literal["auto", "ray"] = "auto"
 
     @property
     def merges(self) -> bool:

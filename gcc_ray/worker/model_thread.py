@@ -6,9 +6,6 @@ from threading import Lock
 from time import perf_counter
 from typing import Any, TypeVar
 
-import ray
-from ray import _raylet
-
 from gcc_ray.models.interruption import Check, Dropped
 
 Result = TypeVar("Result")
@@ -17,7 +14,7 @@ POLL = 0.005
 
 
 class ModelThread:
-    """Runs calls one at a time, in the order in which Ray's threads bring them.
+    """Runs calls one at a time, in the order in which the transport's threads bring them.
 
     Those threads unpack the next call and send the last one's answer while the model runs. They do not take
     turns at the model, since cuDNN's plans, CUDA graphs and OpenMP's threads each belong to one thread.
@@ -27,10 +24,12 @@ class ModelThread:
         self._thread = ThreadPoolExecutor(1, "model")
         self._arrival = Lock()
         self._calls: list[Future[Any]] = []
-        self._ray = ray.get_runtime_context()
 
     def run(
-        self, work: Callable[[Check], Result], prepare: Callable[[], None] | None = None
+        self,
+        work: Callable[[Check], Result],
+        is_dropped: Callable[[], bool],
+        prepare: Callable[[], None] | None = None,
     ) -> tuple[Result, float, float]:
         """Runs some work in its turn.
 
@@ -42,24 +41,18 @@ class ModelThread:
             queued = bool(self._calls)
             if queued and prepare:
                 prepare()
-            task = self._ray.worker.core_worker.get_current_task_id()
-            self._calls.append(call := self._thread.submit(self._timed, work, task))
+            self._calls.append(call := self._thread.submit(_timed, work, is_dropped))
         while queued and not (call.running() or wait([call], POLL).done):
-            if self._ray.is_canceled() and call.cancel():
+            if is_dropped() and call.cancel():
                 raise Dropped
         return call.result()
 
-    def _timed(self, work: Callable[[Check], Result], task: object) -> tuple[Result, float, float]:
-        # `is_canceled` then speaks of that task, in this thread too.
-        _raylet.async_task_id.set(task)  # type: ignore[attr-defined]
-        start = perf_counter()
-        self._check()
-        return work(self._check), start, perf_counter() - start
 
-    def _check(self) -> None:
-        """Raises `Dropped` if the running call has been cancelled.
-
-        `ray.cancel` does not stop it, and only sets a flag.
-        """
-        if self._ray.is_canceled():
+def _timed(work: Callable[[Check], Result], is_dropped: Callable[[], bool]) -> tuple[Result, float, float]:
+    def check() -> None:
+        if is_dropped():
             raise Dropped
+
+    start = perf_counter()
+    check()
+    return work(check), start, perf_counter() - start

@@ -1,79 +1,58 @@
-"""Carries a call's arrays from a coordinator to a worker on the same machine, in one copy instead of Ray's four.
-
-The memory is the coordinator's, so one that has lost its worker to another cannot write over that one's inputs.
-"""
+"""Memory that a coordinator shares with a worker on the same machine, so that a call's arrays are copied only once."""
 
 import os
 import pickle
-from dataclasses import dataclass
-from mmap import PROT_READ, mmap
-from pathlib import Path
-from secrets import token_hex
+from mmap import mmap
 from typing import Any
 
-# A worker has at most two calls. A slot takes memory only as far as it has been written.
-SLOTS, SLOT_BYTES = 2, 32 * 2**20
+# It takes memory only as far as it has been written.
+SIZE = 32 * 2**20
+# The first byte says whether the call has been dropped. Each array then starts at a multiple of this.
 ALIGNMENT = 64
 
 
-@dataclass(frozen=True)
-class MemoryAddress:
-    """Where a coordinator's shared memory is.
-
-    The `name` tells it from whatever the `path` leads to in another container.
-    """
-
-    path: str
-    name: str
+def create_memory() -> int:
+    """Makes the memory, and gives its file descriptor. It has no path, so only a process that is sent that gets in."""
+    descriptor = os.memfd_create("gcc-ray")
+    os.ftruncate(descriptor, SIZE)
+    return descriptor
 
 
-class Writer:
-    def __init__(self) -> None:
-        name = f"gcc-ray-{token_hex(16)}"
-        self._file = os.fdopen(os.memfd_create(name), "r+b")
-        self._file.truncate(SLOTS * SLOT_BYTES)
-        self._memory = memoryview(mmap(self._file.fileno(), 0))
-        self._owners: list[object] = [None] * SLOTS
-        self.address = MemoryAddress(f"/proc/{os.getpid()}/fd/{self._file.fileno()}", name)
+class SharedMemory:
+    """The arrays of one call at a time, and a flag by which the coordinator drops that call."""
 
-    def __del__(self) -> None:
-        if file := getattr(self, "_file", None):
-            file.close()
+    def __init__(self, descriptor: int) -> None:
+        self._memory = memoryview(mmap(descriptor, SIZE))
 
-    def pack(self, value: object, owner: object) -> bytes | None:
-        """Writes a value, and gives the message for `Reader.unpack`, or None if there is no room.
+    def pack(self, value: object) -> bytes:
+        """Writes a value's arrays over the last call's, and gives the message for `unpack`.
 
-        It is valid until `owner` is released.
+        An array for which there is no room stays in the message.
         """
-        if None not in self._owners:
-            return None
-        buffers: list[pickle.PickleBuffer] = []
-        pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=buffers.append)
-        slot = self._owners.index(None)
-        start, spans = slot * SLOT_BYTES, []
-        for raw in (buffer.raw() for buffer in buffers):
-            if (end := start + len(raw)) > (slot + 1) * SLOT_BYTES:
-                return None
+        spans: list[tuple[int, int]] = []
+
+        def stays_in_the_message(buffer: pickle.PickleBuffer) -> bool:
+            raw = buffer.raw()
+            used = spans[-1][1] if spans else 1
+            start = used + -used % ALIGNMENT
+            end = start + len(raw)
+            if end > SIZE:
+                return True
             self._memory[start:end] = raw
             spans.append((start, end))
-            start = end + -end % ALIGNMENT
-        self._owners[slot] = owner
+            return False
+
+        self._memory[0] = False
+        pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=stays_in_the_message)
         return pickle.dumps((pickled, spans))
 
-    def release(self, owner: object) -> None:
-        self._owners = [None if other is owner else other for other in self._owners]
-
-
-class Reader:
-    def __init__(self, address: MemoryAddress) -> None:
-        """Maps a coordinator's memory. Raises `OSError` if this process cannot reach it."""
-        path = Path(address.path)
-        if address.name not in str(path.readlink()):
-            raise FileNotFoundError(address.name)
-        with path.open("rb") as file:
-            self._memory = memoryview(mmap(file.fileno(), 0, prot=PROT_READ))
-
     def unpack(self, message: bytes) -> Any:
-        """Reads the value that a message stands for. Its arrays are read-only, as Ray's are."""
+        """Reads the value that a message stands for. Its shared arrays are read-only, as Ray's are."""
         pickled, spans = pickle.loads(message)
-        return pickle.loads(pickled, buffers=[self._memory[start:end] for start, end in spans])
+        return pickle.loads(pickled, buffers=[self._memory[start:end].toreadonly() for start, end in spans])
+
+    def drop(self) -> None:
+        self._memory[0] = True
+
+    def is_dropped(self) -> bool:
+        return bool(self._memory[0])

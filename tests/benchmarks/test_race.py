@@ -119,23 +119,39 @@ def folder(tmp_path, monkeypatch):
     own_gpu.cache_clear()
 
 
+def seconds(gpu, images, side=SIDE):
+    done_at = gpu.begin(images, side)
+    return round(done_at(1) - done_at(0), 6)
+
+
 def test_a_call_takes_the_devices_time_for_its_pixels(folder):
     gpu = Gpu()
-    assert gpu.seconds(1, SIDE) == gpu.seconds(3, SIDE) == 0.011
-    assert gpu.seconds(8, SIDE) == gpu.seconds(32, SIDE // 2) == pytest.approx(0.0035 + 8 * 0.00231)
+    assert seconds(gpu, 1) == seconds(gpu, 3) == 0.011
+    assert seconds(gpu, 8) == seconds(gpu, 32, SIDE // 2) == pytest.approx(0.0035 + 8 * 0.00231)
+
+
+@pytest.mark.parametrize(
+    "start, end", [(0.5, 0.511), (0.995, 2.006), (1.5, 2.011), (2.5, 2.511), (4.5, 4.511), (5.2, 6.011)]
+)
+def test_the_first_gpu_does_nothing_for_one_second_in_every_four(folder, monkeypatch, start, end):
+    gpus = Gpu(), Gpu()
+    monkeypatch.setattr(emulation, "monotonic", lambda: 100)
+    set_fault(folder, Fault(frozen=1))
+    monkeypatch.setattr(emulation, "monotonic", lambda: 100 + start)
+    assert [gpu.begin(1, SIDE)(1) - 100 for gpu in gpus] == pytest.approx([end, start + 0.011])
 
 
 def test_faults_reach_gpus_that_are_running(folder, monkeypatch):
     gpus = Gpu(), Gpu()
     set_fault(folder, Fault(share=0.02))
-    calls = [gpus[1].seconds(1, SIDE) for _ in range(500)]
+    calls = [seconds(gpus[1], 1) for _ in range(500)]
     assert np.isclose(calls, 0.11).sum() == 10
 
     monkeypatch.setattr(emulation, "monotonic", lambda: 100)
     set_fault(folder, Fault(neighbour=4))
     for moment, expected in {100.5: 0.011, 101.5: 0.044, 102.5: 0.044, 103.5: 0.011}.items():
         monkeypatch.setattr(emulation, "monotonic", lambda moment=moment: moment)
-        assert [gpu.seconds(1, SIDE) for gpu in gpus] == [expected, 0.011]
+        assert [seconds(gpu, 1) for gpu in gpus] == [expected, 0.011]
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -196,7 +212,7 @@ def point():
 
 def test_only_an_answer_within_the_deadline_of_when_it_was_due_is_on_time(point):
     assert (point.on_time, point.refused, point.lost, point.agreement) == (0.25, 0.25, 0.25, 0.5)
-    assert (point.goodput, point.cpu_ms, point.p50_ms) == pytest.approx((2, 2, 40))
+    assert (point.goodput, point.cpu_ms, point.cores, point.p50_ms) == pytest.approx((2, 2, 0.016, 40))
 
 
 def test_the_highest_rate_must_be_on_time_and_agree(point, tmp_path):

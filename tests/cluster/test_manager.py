@@ -6,7 +6,7 @@ from collections import Counter
 from types import SimpleNamespace
 
 import pytest
-from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError
+from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError, RayTaskError
 
 from gcc_ray.cluster import coordinator, executor, manager
 from gcc_ray.cluster.coordinator import Coordinator
@@ -17,8 +17,9 @@ from gcc_ray.ray_runtime.nodes import Node
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import EXACT, Hardware, Policy, Profile
-from gcc_ray.worker.actor import WorkerInfo
+from gcc_ray.worker.channel import serve_channel
 from gcc_ray.worker.job import Job
+from gcc_ray.worker.loaded_model import WorkerInfo
 
 
 class FakeRay:
@@ -26,6 +27,7 @@ class FakeRay:
 
     def __init__(self):
         self.actors, self.faults, self.log, self.steps = {}, {}, [], Counter()
+        self.node = "another node"
         self.raylet = socket.create_server(("127.0.0.1", 0))
         self._nodes = {"node": Node({"CPU": 2}, self.raylet.getsockname())}
 
@@ -59,7 +61,15 @@ class FakeRay:
         results = {"placement": placement, "claim": placement, "load": info, "release": True}
         actor = self.actors[number] = SimpleNamespace(silent=False, killed=False, listings=2)
         vars(actor).update({name: method(name, result) for name, result in results.items()})
+        actor.open_channel = SimpleNamespace(remote=self.out_of_reach)
         return actor
+
+    async def out_of_reach(self, holder, address):
+        """As a worker in a container of its own, where nothing listens at that address."""
+        try:
+            serve_channel(f"{address}-elsewhere", None)
+        except OSError as error:
+            raise RayTaskError("open_channel", "", error).as_instanceof_cause() from None
 
     def get_actor(self, name, namespace):
         self.step("get")
@@ -70,7 +80,7 @@ class FakeRay:
         actor.killed = actor.silent = True
 
     def get_runtime_context(self):
-        return SimpleNamespace(get_node_id=lambda: "another node")
+        return SimpleNamespace(get_node_id=lambda: self.node)
 
     def logged(self, text):
         return any(text in event.message for event in self.log)
@@ -85,9 +95,7 @@ def ray(monkeypatch):
         monkeypatch.setattr(manager, name, value)
     monkeypatch.setattr(executor, "ray", fake)
     monkeypatch.setattr(WorkerManager, "_create", fake.create)
-    # These would outlast the test.
-    monkeypatch.setattr(coordinator, "threadpool_limits", lambda _: None)
-    monkeypatch.setattr(coordinator, "gc", SimpleNamespace(freeze=lambda: None))
+    monkeypatch.setattr(coordinator, "threadpool_limits", lambda _: None)  # It would outlast the test.
     with fake.raylet:
         yield fake
 
@@ -157,6 +165,21 @@ def test_a_death_while_loading_is_the_models_fault_only_if_its_node_is_still_the
         else:
             with pytest.raises(ModelError):
                 place.started()
+
+    asyncio.run(run())
+
+
+def test_where_no_channel_can_be_opened_ray_carries_the_calls_and_the_log_says_why_once(ray):
+    async def run():
+        ray.node = "node"
+        job = Job(None, Uncoded(8), Demand(2, 0, 1), Policy())
+        places = Coordinator(job, Owner("s", "g", "cell"), ray.log.append)
+        places.manager.size = 2
+        places.resize(2)
+        await until(lambda: places.serving == 2)
+        assert [worker.transport for worker in places.workers()] == ["ray", "ray"]
+        [warning] = [event.message for event in ray.log if event.level == "warning"]
+        assert "Ray carries the calls" in warning and "Connection refused" in warning
 
     asyncio.run(run())
 

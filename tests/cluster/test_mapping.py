@@ -66,10 +66,11 @@ def test_a_call_that_is_cancelled_before_it_is_sent_holds_up_no_later_one(ray):
     import ray
 
     from gcc_ray.cluster.manager import Actor
+    from gcc_ray.worker.work import Work
 
     worker = Actor.remote("me", None)
-    ray.get(worker.ping.remote("me"))
+    ray.get(worker.run.remote("me", Work()))
     for _ in range(300):
-        ray.cancel(worker.ping.remote("me"), recursive=False)
-        assert ray.get(worker.ping.remote("me"), timeout=20).outputs == ()
+        ray.cancel(worker.run.remote("me", Work()), recursive=False)
+        assert ray.get(worker.run.remote("me", Work()), timeout=20).outputs == ()
     ray.kill(worker)

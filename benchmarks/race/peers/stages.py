@@ -6,7 +6,6 @@ A call is one sleep, since no peer cancels one. Its pixels are normalised as our
 import os
 from collections.abc import Sequence
 from io import BytesIO
-from time import monotonic
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -46,8 +45,8 @@ class Stages:
 
     def classify(self, images: Sequence[Array]) -> Array:
         """The answers, as float32 (images, 2 * TOP)."""
-        start, gpu, side = monotonic(), own_gpu(), self._preprocessing.size[0]
-        seconds = gpu.seconds(len(images), side)
+        gpu, side = own_gpu(), self._preprocessing.size[0]
+        done_at = gpu.begin(len(images), side)
         batch = np.empty((len(images), 3 * side * side), np.float32)
         for image, row in zip(images, batch, strict=True):
             row[...] = image
@@ -63,7 +62,7 @@ class Stages:
         best = np.argpartition(logits, -TOP)[:, -TOP:]
         best = best[rows, np.argsort(-logits[rows, best])]
         answers = np.hstack([best, np.exp(logits[rows, best])], dtype=np.float32)
-        sleep_until(start + seconds)
+        sleep_until(done_at(1))
         return answers
 
 

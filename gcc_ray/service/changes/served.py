@@ -50,7 +50,7 @@ class ServedModel:
         )
         named = ModelSource.of(settings)
         twin = TwinOf(settings.twin, named) if settings.twin else None
-        job = Job(source or named, code, demand, policy, settings.log_format, twin)
+        job = Job(source or named, code, demand, policy, settings.log_format, twin, settings.transport)
         loading = replace(named, folder=Path()), code, settings.twin, Reading.of(settings)
         pool = (
             given.gpus_per_worker,
@@ -58,6 +58,7 @@ class ServedModel:
             bool(given.max_workers),
             policy.worker_batch,
             policy.isolate,
+            settings.transport,
         )
         recipe = digest(settings.served_name, loading, pool)
         return cls(settings, job, recipe, recipe, given.cpus_per_worker is None)

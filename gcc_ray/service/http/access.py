@@ -18,7 +18,7 @@ from gcc_ray.service.cell.timeline import Ended
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.responses import error_parts, path_of
-from gcc_ray.service.http.routing import ModelRoutes
+from gcc_ray.service.http.routing import Handler
 from gcc_ray.service.tracing import Tracer
 from gcc_ray.wire import Problem
 
@@ -30,7 +30,7 @@ DEADLINE = re.compile(rb"(?:^|&)deadline_ms=([\d.]{1,20})(?:&|$)")
 
 
 class Access:
-    """Serves the `routes` that run a model by itself, and leaves every other request to `app`.
+    """Calls the `handler` in a request's scope, if that runs a model, and leaves every other request to `app`.
 
     A request that names no served model counts as one of the first model's.
     """
@@ -39,11 +39,10 @@ class Access:
         self,
         app: ASGIApp,
         endpoints: Endpoints,
-        routes: ModelRoutes,
         tokens: Sequence[Token],
         tracer: Tracer | None,
     ) -> None:
-        self._app, self._endpoints, self._routes = app, endpoints, routes
+        self._app, self._endpoints = app, endpoints
         self._tokens, self._tracer = tokens, tracer
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -51,7 +50,7 @@ class Access:
             if scope["type"] == "lifespan":
                 await self._app(scope, receive, send)
             return
-        handler = self._routes.find(scope)
+        handler: Handler | None = scope["handler"]
         exchange, problem = Exchange(scope, receive, send, timed=bool(handler)), None
         token = find_token(self._tokens, exchange.header(b"authorization")) if self._tokens else None
         try:

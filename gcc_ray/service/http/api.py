@@ -32,6 +32,7 @@ PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 class Api:
     """The ASGI application for one set of models. It counts the `requests` that are running a model."""
 
+    _endpoints: Endpoints
     _routes: ModelRoutes
     _direct: ASGIApp
     _others: ASGIApp
@@ -47,7 +48,8 @@ class Api:
         return False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if not self._routes.find(scope):
+        scope["handler"] = self._routes.find(scope)
+        if not scope["handler"]:
             await self._others(scope, receive, send)
             return
         self.requests += 1
@@ -55,6 +57,10 @@ class Api:
             await self._direct(scope, receive, send)
         finally:
             self.requests -= 1
+
+    def close(self) -> None:
+        """Ends its threads, once it has no more requests."""
+        self._endpoints.close()
 
 
 def create_api(
@@ -85,7 +91,7 @@ def create_api(
     inference.add_routes(api, routes, endpoints)
 
     def guarded(app: ASGIApp) -> ASGIApp:
-        access, origins = Access(app, endpoints, routes, tokens, tracer), gateway.settings.cors_origins
+        access, origins = Access(app, endpoints, tokens, tracer), gateway.settings.cors_origins
         if not origins:
             return access
         return CORSMiddleware(  # Outermost, so that a preflight needs no token.
@@ -100,7 +106,7 @@ def create_api(
     api.add_middleware(guarded)
     if tokens:
         _describe_the_token(api)
-    return Api(routes, guarded(api), api, tokens)
+    return Api(endpoints, routes, guarded(api), api, tokens)
 
 
 def _describe_the_token(api: FastAPI) -> None:

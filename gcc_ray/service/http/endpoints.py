@@ -62,6 +62,10 @@ class Endpoints:
     def __iter__(self) -> Iterator[Endpoint]:
         return iter(self._all.values())
 
+    def close(self) -> None:
+        for endpoint in *self, self.unnamed:
+            endpoint.offloader.close()
+
     def find(self, name: str | None) -> Endpoint:
         if name is None:
             return self.first

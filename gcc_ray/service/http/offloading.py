@@ -21,6 +21,10 @@ class Offloader:
             lambda: ThreadPoolExecutor(PROCESSES, "offload")
         )
 
+    def close(self) -> None:
+        for threads in self._threads.values():
+            threads.shutdown(wait=False)
+
     async def run(self, heavy: bool, function: Callable[..., Result], *args: object) -> Result:
         """Runs a function in a thread, or in a process if it is `heavy`.
 

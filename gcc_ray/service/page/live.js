@@ -68,13 +68,13 @@ function showChart({recent}) {
 
 function showWorkers({workers, workers_wanted, scaling_reason}) {
   say($("wanted"), scaling_reason ? `The pool is to have ${workers_wanted}, since ${scaling_reason}.` : "", "quiet");
-  const card = ({id, state, pid, device, expected_ms, restarts, cause}) => {
+  const card = ({id, state, pid, device, transport, expected_ms, restarts, cause}) => {
     const speed = expected_ms == null ? "" : `${Math.round(expected_ms)} ms an image`;
     const replaced = restarts ? `replaced ${restarts === 1 ? "once" : `${restarts} times`}` : "";
     return make(
       "li", state,
       make("div", "pair", make("b", "name", `worker ${id}`), make("b", "", state)),
-      make("div", "quiet", [device, pid && `pid ${pid}`].filter(Boolean).join(" · ")),
+      make("div", "quiet", [device, pid && `pid ${pid}`, transport && `${transport} calls`].filter(Boolean).join(" · ")),
       make("div", "quiet", speed),
       make("div", "quiet", [replaced, cause].filter(Boolean).join(": ")),
     );
