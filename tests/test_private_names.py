@@ -21,6 +21,7 @@ NAMES = [
     "ray._private.node:Node.start_log_monitor",
     "ray._private.node:Node.start_monitor",
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER",
+    "ray._private.state:state.actor_table",
     "ray._private.state:state.available_resources_per_node",
     "ray._private.state:state.get_draining_nodes",
     "ray._private.utils:get_dashboard_dependency_error",

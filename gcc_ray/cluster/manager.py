@@ -18,6 +18,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import UnavailableError, one_line
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
+from gcc_ray.ray_runtime.frozen import kill_process
 from gcc_ray.ray_runtime.head import actor_names, ask_head
 from gcc_ray.ray_runtime.nodes import is_lost, list_nodes
 from gcc_ray.ray_runtime.placement import Placement
@@ -311,11 +312,15 @@ class WorkerManager:
 
         One that obeys another coordinator is left alone, since this one may have been frozen meanwhile.
         """
-        ours = True
+        ours, silent = True, False
         try:
-            with suppress(RayError, TimeoutError):
+            try:
                 release = handle.actor.release.remote(self.owner.name, for_good)
                 ours = await asyncio.wait_for(release, RPC_TIMEOUT)
+            except (RayError, TimeoutError):
+                silent = True
+            if silent and for_good:
+                await ask_head(kill_process, handle.actor)
             if ours and for_good:
                 await self._kill(handle)
         except RayError as error:  # It is then found without a holder, and taken or killed.
@@ -376,6 +381,15 @@ def dismiss_all(prefix: str) -> None:
 
 
 def dismiss(names: Collection[str]) -> None:
+    """Kills the workers of these names, frozen or not."""
+    actors: list[Any] = []
     for name in names:
-        with suppress(ValueError):
-            ray.kill(ray.get_actor(name, NAMESPACE))
+        with suppress(ValueError):  # It has gone already.
+            actors.append(ray.get_actor(name, NAMESPACE))
+    asked = {actor.placement.remote(): actor for actor in actors}
+    _, unanswered = ray.wait(list(asked), num_returns=len(asked), timeout=RPC_TIMEOUT)
+    tasks = [task for question in unanswered for task in kill_process(asked[question])]
+    for question, actor in asked.items():
+        question.future()  # Ray would print an error that nobody has fetched.
+        ray.kill(actor)
+    ray.wait(tasks, num_returns=len(tasks), timeout=PROPAGATION)

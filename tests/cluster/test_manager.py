@@ -91,6 +91,7 @@ def ray(monkeypatch):
     fake = FakeRay()
     quick = {"RPC_TIMEOUT": 0.05, "POLL": 0.01, "PROPAGATION": 0.5, "LONG_WAIT": 0.2}
     stand_ins = {"ray": fake, "list_nodes": fake.list_nodes, "actor_names": fake.actor_names}
+    stand_ins["kill_process"] = lambda actor: []
     for name, value in (quick | stand_ins).items():
         monkeypatch.setattr(manager, name, value)
     monkeypatch.setattr(executor, "ray", fake)
