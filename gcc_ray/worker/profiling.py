@@ -21,6 +21,10 @@ from gcc_ray.worker.warm_up import timed
 QUICK = 0.02
 # A call lies clearly above the floor if it takes this many times as long as one image's.
 CLEAR = 1.3
+# The CPU does a call's work if it is in use for this share of the call.
+ON_THE_CPU = 0.8
+# Any other call is tried again, up to so many times in all, if it has waited for a core for this share of its time.
+MOST_TRIES, DISTURBED = 5, 0.2
 
 Times = dict[tuple[str, int], float]  # By the name of a read, and how many images a call holds.
 
@@ -51,7 +55,7 @@ def profile(
 def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, first: float) -> Times:
     """Times the model's reads and batches. `first` is a time for one image that is known already."""
     quick = first < QUICK
-    one = min(first, _seconds(batcher, None, 1, tries=2 if quick else 1))
+    one = _seconds(batcher, None, 1, tries=2) if quick else min(first, _seconds(batcher, None, 1, tries=1))
     seconds, clear, count = {(EXACT, 1): one}, 0, 1
     with suppress(Exception):  # The model may refuse a batch.
         while clear < 2 and count < (deepest := _deepest(batcher, worker_batch)):
@@ -109,7 +113,13 @@ def _seconds(batcher: Batcher, rung: Read | None, count: int, tries: int = 2) ->
     def call() -> None:
         batcher([rung(sample) if rung else sample for _ in range(count)])
 
-    return min(timed(call).seconds for _ in range(tries))
+    timings = [timed(call) for _ in range(tries)]
+    if all(timing.cpu > ON_THE_CPU * timing.seconds for timing in timings):
+        return min(timing.seconds for timing in timings)
+    # A device works on while its process waits for a core, so that wait cannot be taken off.
+    while (best := min(timings)).waited > DISTURBED * best.elapsed and len(timings) < MOST_TRIES:
+        timings.append(timed(call))
+    return best.elapsed
 
 
 def _reaction(runner: Runner) -> float | None:

@@ -17,17 +17,26 @@ COLD = 1.5, 0.03
 
 
 class Timing(NamedTuple):
-    seconds: float
-    cores: float
+    """A call's `elapsed` seconds, its process's `cpu` seconds, and those for which it `waited` for a core."""
+
+    elapsed: float
+    cpu: float
+    waited: float
+
+    @property
+    def seconds(self) -> float:
+        """Its time with the cores to itself, if they do its work. Other workers are loading meanwhile."""
+        return max(self.elapsed - self.waited, 1e-6)
+
+    @property
+    def cores(self) -> float:
+        return self.cpu / (self.seconds + BETWEEN_CALLS)
 
 
 def timed(call: Callable[[], object]) -> Timing:
-    """Times a call as it would be with the cores to itself, since other workers are loading meanwhile."""
     waited, cpu, start = waited_for_a_core(), process_time(), perf_counter()
     call()
-    seconds, cpu = perf_counter() - start, process_time() - cpu
-    seconds = max(seconds - (waited_for_a_core() - waited), 1e-6)
-    return Timing(seconds, cpu / (seconds + BETWEEN_CALLS))
+    return Timing(perf_counter() - start, process_time() - cpu, waited_for_a_core() - waited)
 
 
 def slow_at_first(batcher: Batcher) -> bool:

@@ -57,6 +57,13 @@ def test_the_times_reach_above_the_floor_and_no_further(device, timings, worker_
     assert [seconds[EXACT, count] for count in exact] == pytest.approx(list(map(runner.seconds, exact)))
 
 
+@pytest.mark.parametrize("cpu, seconds", [(0.004, 0.004), (0.0005, 0.01)], ids=["on the CPU", "on a device"])
+def test_a_wait_for_a_core_is_taken_off_only_if_it_held_the_call_up(device, monkeypatch, cpu, seconds):
+    monkeypatch.setattr(profiling, "timed", lambda call: warm_up.Timing(0.01, cpu, waited=0.006))
+    times = profiling.model_times(Batcher(device(0, 0, 1)), (), 1, first=0.004)
+    assert times == {(EXACT, 1): pytest.approx(seconds)}
+
+
 def test_a_call_that_ran_in_parts_gives_no_time(device):
     runner = device(11, 3.5, 2.31, room=20)
     seconds = profiling.model_times(Batcher(runner), RUNGS, 32, runner.seconds(1))
