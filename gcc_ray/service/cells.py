@@ -1,6 +1,7 @@
 """One process's cells. They follow the service's catalog, and requests are routed to them."""
 
 import asyncio
+import gc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -92,6 +93,8 @@ class Cells:
                 gateway.cell.needed = generation in needed
                 if gateway.cell.finished:
                     await self._gateways.pop(generation).close()
+                    # Its objects are old and refer to each other, so an idle process would keep them for ever.
+                    asyncio.get_running_loop().call_later(QUIET * TICK, gc.collect)
             await asyncio.sleep(TICK)
 
     def _wanted(self) -> tuple[ServedModel, ...]:

@@ -81,14 +81,15 @@ def create_api(
         exception_handlers={HTTPException: _no_route},
     )
     endpoints, gateway, routes = Endpoints(gateways), gateways[0], ModelRoutes(api)
+    api.state.endpoints, api.state.warning = endpoints, warning
     classify.add_routes(routes)
-    openai.add_routes(api, routes, endpoints)
+    openai.add_routes(api, routes)
     hugging_face.add_routes(routes)
-    monitoring.add_routes(api, endpoints, warning)
-    page.add_routes(api)
+    api.include_router(monitoring.router)
+    api.include_router(page.router)
     if reloader:
         reload.add_routes(api, reloader)
-    inference.add_routes(api, routes, endpoints)
+    inference.add_routes(api, routes)
 
     def guarded(app: ASGIApp) -> ASGIApp:
         access, origins = Access(app, endpoints, tokens, tracer), gateway.settings.cors_origins

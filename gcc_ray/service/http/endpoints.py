@@ -1,7 +1,10 @@
 """The served models by name, each with what its requests need of the HTTP server."""
 
 from collections.abc import Callable, Iterator, Sequence
-from time import monotonic
+from time import monotonic, time
+from typing import Annotated
+
+from fastapi import Depends, Request
 
 from gcc_ray.errors import ModelNotFoundError
 from gcc_ray.service.cell.gateway import Gateway
@@ -24,6 +27,7 @@ class Endpoint:
     def __init__(self, gateway: Gateway) -> None:
         settings = gateway.settings
         self.gateway, self.name = gateway, settings.served_name
+        self.created = int(time())
         self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
         self.offloader = Offloader(gateway.processes)
 
@@ -77,3 +81,13 @@ class Endpoints:
         return ModelNotFoundError(
             f"there is no model {name[:200]!r}; this service has {', '.join(map(repr, self._all))}"
         )
+
+
+async def _of_the_application(request: Request) -> Endpoints:
+    endpoints: Endpoints = request.app.state.endpoints
+    return endpoints
+
+
+# How a FastAPI route gets the endpoints. FastAPI caches its routes' functions, so a closure would keep a replaced
+# model in memory.
+CurrentEndpoints = Annotated[Endpoints, Depends(_of_the_application)]

@@ -107,7 +107,9 @@ async def _received(
             form = parse_uploads(*given)
         else:
             form = await reader.offloader.run(heavy_uploads(body), parse_uploads, *given)
-        endpoint = endpoints.find(one_model(named, form.model)).admit(exchange)
+        endpoint = endpoints.find(one_model(named, form.model))
+        if len(candidates) > 1:
+            endpoint.admit(exchange)
         check_count(len(form), endpoint.gateway.settings.max_images)
         yield endpoint, form
 

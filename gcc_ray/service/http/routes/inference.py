@@ -9,9 +9,10 @@ from fastapi import APIRouter, FastAPI, Request
 from gcc_ray.errors import RequestError, TooLargeError
 from gcc_ray.outputs import Output, Vectors
 from gcc_ray.service.cell import tasks
+from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import all_answered
-from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.service.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parse_query
 from gcc_ray.service.http.responses import path_of
@@ -36,67 +37,78 @@ SMALL_JSON, FEW_VALUES = 2**16, 2000
 HEAVY_JSON, MANY_VALUES = 2**18, 8000
 
 
-def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
-    router = APIRouter(
-        prefix="/v2",
-        tags=[OPEN_INFERENCE],
-        responses={status: {} for status in (400, 401, 404, 413, 503)},
-    )
-    signatures = [
+router = APIRouter(
+    prefix="/v2", tags=[OPEN_INFERENCE], responses={status: {} for status in (400, 401, 404, 413, 503)}
+)
+
+
+def _all_signatures(endpoints: Endpoints) -> list[tuple[Cell, Signature]]:
+    return [
         (endpoint.gateway.cell, signature) for endpoint in endpoints for signature in _signatures(endpoint)
     ]
 
-    @router.get("")
-    @router.get("/", include_in_schema=False)
-    async def server() -> Json:
-        return {
-            "name": "gcc-ray",
-            "version": version("gcc-ray"),
-            "extensions": ["binary_tensor_data", "classification", "model_configuration", "statistics"],
-        }
 
-    @router.post("/repository/index")
-    async def index(request: Request) -> list[Json]:
-        async with endpoints.unnamed.bodies.read(request.scope["exchange"]) as body:
-            if len(body) > SMALL_JSON:
-                raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
-            asked = parse_json(body, 100) if body.strip() else {}
-        only_ready = isinstance(asked, dict) and asked.get("ready")
-        return [
-            {"name": signature.name, "version": "1"}
-            | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
-            for cell, signature in signatures
-            if not (cell.cause and only_ready)
+@router.get("")
+@router.get("/", include_in_schema=False)
+async def server() -> Json:
+    return {
+        "name": "gcc-ray",
+        "version": version("gcc-ray"),
+        "extensions": ["binary_tensor_data", "classification", "model_configuration", "statistics"],
+    }
+
+
+@router.post("/repository/index")
+async def index(endpoints: CurrentEndpoints, request: Request) -> list[Json]:
+    async with endpoints.unnamed.bodies.read(request.scope["exchange"]) as body:
+        if len(body) > SMALL_JSON:
+            raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
+        asked = parse_json(body, 100) if body.strip() else {}
+    only_ready = isinstance(asked, dict) and asked.get("ready")
+    return [
+        {"name": signature.name, "version": "1"}
+        | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
+        for cell, signature in _all_signatures(endpoints)
+        if not (cell.cause and only_ready)
+    ]
+
+
+@router.get("/models/stats")
+async def all_statistics(endpoints: CurrentEndpoints) -> Json:
+    return {
+        "model_stats": [
+            signature.statistics(await cell.snapshots()) for cell, signature in _all_signatures(endpoints)
         ]
+    }
 
-    @router.get("/models/stats")
-    async def all_statistics() -> Json:
-        return {
-            "model_stats": [signature.statistics(await cell.snapshots()) for cell, signature in signatures]
-        }
 
-    @router.get("/models/{name:path}/stats")
-    async def statistics(name: str) -> Json:
-        endpoint, signature = _find(endpoints, name)
-        return {"model_stats": [signature.statistics(await endpoint.gateway.cell.snapshots())]}
+@router.get("/models/{name:path}/stats")
+async def statistics(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return {"model_stats": [signature.statistics(await endpoint.gateway.cell.snapshots())]}
 
-    @router.get("/models/{name:path}/ready")
-    @router.head("/models/{name:path}/ready", include_in_schema=False)
-    async def ready(name: str) -> Json:
-        endpoint, signature = _find(endpoints, name)
-        endpoint.gateway.card()
-        return {"name": signature.name, "ready": True}
 
-    @router.get("/models/{name:path}/config")
-    async def config(name: str) -> Json:
-        endpoint, signature = _find(endpoints, name)
-        return signature.config(endpoint.gateway.card(), endpoint.gateway.settings.max_images)
+@router.get("/models/{name:path}/ready")
+@router.head("/models/{name:path}/ready", include_in_schema=False)
+async def ready(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    endpoint.gateway.card()
+    return {"name": signature.name, "ready": True}
 
-    @router.get("/models/{name:path}")
-    async def metadata(name: str) -> Json:
-        endpoint, signature = _find(endpoints, name)
-        return signature.metadata(endpoint.gateway.card())
 
+@router.get("/models/{name:path}/config")
+async def config(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return signature.config(endpoint.gateway.card(), endpoint.gateway.settings.max_images)
+
+
+@router.get("/models/{name:path}")
+async def metadata(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return signature.metadata(endpoint.gateway.card())
+
+
+def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
     api.include_router(router)
     example = {
         "inputs": [{"name": "image", "datatype": "BYTES", "shape": [1], "data": [EXAMPLE_IMAGE]}],

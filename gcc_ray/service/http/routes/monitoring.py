@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from fastapi import FastAPI, Response
+from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from gcc_ray.cluster.reporting import audited_agreement, merged
@@ -12,10 +12,12 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.service.cell.stats import RECENT, Snapshot, total
-from gcc_ray.service.http.endpoints import Endpoint, Endpoints
+from gcc_ray.service.http.endpoints import CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.service.http.routes.inference import OPEN_INFERENCE
 from gcc_ray.service.http.routes.metrics import exposition
 from gcc_ray.wire import SILENT_CELLS, Failure, ModelStatus, Status
+
+router = APIRouter()
 
 
 def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
@@ -31,85 +33,88 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
     return in_force
 
 
-def add_routes(api: FastAPI, endpoints: Endpoints, warning: str | None) -> None:
-    cells = {endpoint.name: endpoint.gateway.cell for endpoint in endpoints}
+async def _look(
+    endpoints: Endpoints, endpoint: Endpoint, warning: str | None, recent: bool = False
+) -> tuple[Status, list[Snapshot]]:
+    cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
+    cells = {each.name: each.gateway.cell for each in endpoints}
+    snapshots = await cell.snapshots(recent)
+    parts = [snapshot.status for snapshot in snapshots]
+    coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
+    reads = merged([read for part in coordinators for read in part.reads])
+    counters = total([snapshot.totals for snapshot in snapshots])
+    status = Status(
+        model=endpoint.name,
+        model_version=cell.version,
+        code=settings.code,
+        ready=not cell.cause,
+        cause=cell.cause,
+        warning=warning,
+        settings=_in_force(settings, cell.card),
+        counters=counters,
+        queue_depth=sum(part.queue_depth for part in parts),
+        audited_agreement=audited_agreement(reads),
+        workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
+        coordinators=coordinators,
+        on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
+        reads=reads,
+        agreements=[each for part in parts for each in part.agreements],
+        scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
+        workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
+        preprocessing=str(cell.card.preprocessing) if cell.card else None,
+        assumptions=list(cell.card.assumptions) if cell.card else [],
+        capacity=cell.rate,
+        workers_wanted=cell.coordinator.manager.size,
+        scaling_reason=cell.share.scaling.target.reason if cell.share.scaling else None,
+        recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
+        cells=[snapshot.cell for snapshot in snapshots],
+        models=[
+            ModelStatus(
+                name=name,
+                ready=not each.cause,
+                cause=each.cause,
+                offers=each.card.offers if each.card else [],
+                model_version=each.version,
+            )
+            for name, each in cells.items()
+        ],
+    )
+    return status, snapshots
 
-    async def look(endpoint: Endpoint, recent: bool = False) -> tuple[Status, list[Snapshot]]:
-        cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
-        snapshots = await cell.snapshots(recent)
-        parts = [snapshot.status for snapshot in snapshots]
-        coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
-        reads = merged([read for part in coordinators for read in part.reads])
-        counters = total([snapshot.totals for snapshot in snapshots])
-        status = Status(
-            model=endpoint.name,
-            model_version=cell.version,
-            code=settings.code,
-            ready=not cell.cause,
-            cause=cell.cause,
-            warning=warning,
-            settings=_in_force(settings, cell.card),
-            counters=counters,
-            queue_depth=sum(part.queue_depth for part in parts),
-            audited_agreement=audited_agreement(reads),
-            workers=sorted((w for snapshot in snapshots for w in snapshot.workers), key=lambda w: w.id),
-            coordinators=coordinators,
-            on_time_share=counters.on_time / timed if (timed := counters.on_time + counters.late) else None,
-            reads=reads,
-            agreements=[each for part in parts for each in part.agreements],
-            scoring=cell.card.scoring if cell.card else Scoring.SOFTMAX,
-            workers_lost=max(snapshot.workers_lost for snapshot in snapshots),
-            preprocessing=str(cell.card.preprocessing) if cell.card else None,
-            assumptions=list(cell.card.assumptions) if cell.card else [],
-            capacity=cell.rate,
-            workers_wanted=cell.coordinator.manager.size,
-            scaling_reason=cell.share.scaling.target.reason if cell.share.scaling else None,
-            recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
-            cells=[snapshot.cell for snapshot in snapshots],
-            models=[
-                ModelStatus(
-                    name=name,
-                    ready=not each.cause,
-                    cause=each.cause,
-                    offers=each.card.offers if each.card else [],
-                    model_version=each.version,
-                )
-                for name, each in cells.items()
-            ],
-        )
-        return status, snapshots
 
-    @api.get("/livez")
-    @api.head("/livez", include_in_schema=False)
-    @api.get("/v2/health/live", tags=[OPEN_INFERENCE])
-    @api.head("/v2/health/live", include_in_schema=False)
-    async def live(response: Response) -> dict[str, bool]:
-        """Answers 200 while the process is alive."""
-        first = endpoints.first.gateway.cell
-        if silent := first.peers.silent_neighbours(first.process.url):
-            response.headers[SILENT_CELLS] = silent
-        return {"live": True, "ready": not any(cell.cause for cell in cells.values())}
+@router.get("/livez")
+@router.head("/livez", include_in_schema=False)
+@router.get("/v2/health/live", tags=[OPEN_INFERENCE])
+@router.head("/v2/health/live", include_in_schema=False)
+async def live(endpoints: CurrentEndpoints, response: Response) -> dict[str, bool]:
+    """Answers 200 while the process is alive."""
+    first = endpoints.first.gateway.cell
+    if silent := first.peers.silent_neighbours(first.process.url):
+        response.headers[SILENT_CELLS] = silent
+    return {"live": True, "ready": not any(endpoint.gateway.cell.cause for endpoint in endpoints)}
 
-    @api.get("/readyz", responses={404: {"model": Failure}, 503: {"model": Failure}})
-    @api.head("/readyz", include_in_schema=False)
-    @api.get("/v2/health/ready", tags=[OPEN_INFERENCE], responses={404: {}, 503: {}})
-    @api.head("/v2/health/ready", include_in_schema=False)
-    async def ready(model: str | None = None) -> dict[str, bool]:
-        """Answers 200 if a request sent now would be answered, by every model or by the one that is named."""
-        if endpoints.first.gateway.cell.process.turning_away:
-            raise UnavailableError("this cell is leaving; send requests to another")
-        for endpoint in endpoints if model is None else [endpoints.find(model)]:
-            endpoint.gateway.card()
-        return {"live": True, "ready": True}
 
-    @api.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
-    async def status(model: str | None = None) -> Status:
-        """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
-        return (await look(endpoints.find(model), recent=True))[0]
+@router.get("/readyz", responses={404: {"model": Failure}, 503: {"model": Failure}})
+@router.head("/readyz", include_in_schema=False)
+@router.get("/v2/health/ready", tags=[OPEN_INFERENCE], responses={404: {}, 503: {}})
+@router.head("/v2/health/ready", include_in_schema=False)
+async def ready(endpoints: CurrentEndpoints, model: str | None = None) -> dict[str, bool]:
+    """Answers 200 if a request sent now would be answered, by every model or by the one that is named."""
+    if endpoints.first.gateway.cell.process.turning_away:
+        raise UnavailableError("this cell is leaving; send requests to another")
+    for endpoint in endpoints if model is None else [endpoints.find(model)]:
+        endpoint.gateway.card()
+    return {"live": True, "ready": True}
 
-    @api.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-    async def metrics() -> Response:
-        """Gives the metrics as Prometheus text. Any cell gives the figures of the whole service."""
-        return Response(
-            exposition(await asyncio.gather(*map(look, endpoints))), media_type=CONTENT_TYPE_PLAIN_0_0_4
-        )
+
+@router.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
+async def status(endpoints: CurrentEndpoints, request: Request, model: str | None = None) -> Status:
+    """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
+    return (await _look(endpoints, endpoints.find(model), request.app.state.warning, recent=True))[0]
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+async def metrics(endpoints: CurrentEndpoints) -> Response:
+    """Gives the metrics as Prometheus text. Any cell gives the figures of the whole service."""
+    looks = await asyncio.gather(*(_look(endpoints, endpoint, None) for endpoint in endpoints))
+    return Response(exposition(looks), media_type=CONTENT_TYPE_PLAIN_0_0_4)

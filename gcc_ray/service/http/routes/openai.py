@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from time import time
 from typing import Any, Literal
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 from pydantic import ConfigDict, Field, ValidationError
 from pydantic_core import to_json
 
@@ -15,7 +14,7 @@ from gcc_ray.outputs import Answer, Vectors
 from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import Heading, all_answered, lateness, marks
-from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.service.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
 from gcc_ray.service.http.routing import ModelRoutes
@@ -51,27 +50,41 @@ class EmbeddingQuery(ModelQuery):
     normalize: bool = False
 
 
-def add_routes(api: FastAPI, routes: ModelRoutes, endpoints: Endpoints) -> None:
-    created, body = int(time()), {"application/json": {"schema": EmbeddingRequest.model_json_schema()}}
-    routes.post("/v1/embeddings", embeddings, body)
+router = APIRouter()
 
-    def entry(endpoint: Endpoint) -> dict[str, Any]:
-        card = endpoint.gateway.cell.card
-        known: dict[str, Any] = {
-            "ready": not endpoint.gateway.cell.cause,
-            "offers": card.offers if card else [],
-        }
-        known["model_version"] = endpoint.gateway.cell.version
-        return {"id": endpoint.name, "object": "model", "created": created, "owned_by": "gcc-ray", **known}
 
-    @api.get("/v1/models")
-    async def models() -> dict[str, Any]:
-        """The served models, as OpenAI lists them."""
-        return {"object": "list", "data": list(map(entry, endpoints))}
+def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
+    routes.post(
+        "/v1/embeddings", embeddings, {"application/json": {"schema": EmbeddingRequest.model_json_schema()}}
+    )
+    api.include_router(router)
 
-    @api.get("/v1/models/{name:path}", include_in_schema=False)
-    async def model(name: str) -> dict[str, Any]:
-        return entry(endpoints.find(name))
+
+def _entry(endpoint: Endpoint) -> dict[str, Any]:
+    card = endpoint.gateway.cell.card
+    known: dict[str, Any] = {
+        "ready": not endpoint.gateway.cell.cause,
+        "offers": card.offers if card else [],
+    }
+    known["model_version"] = endpoint.gateway.cell.version
+    return {
+        "id": endpoint.name,
+        "object": "model",
+        "created": endpoint.created,
+        "owned_by": "gcc-ray",
+        **known,
+    }
+
+
+@router.get("/v1/models")
+async def models(endpoints: CurrentEndpoints) -> dict[str, Any]:
+    """The served models, as OpenAI lists them."""
+    return {"object": "list", "data": list(map(_entry, endpoints))}
+
+
+@router.get("/v1/models/{name:path}", include_in_schema=False)
+async def model(endpoints: CurrentEndpoints, name: str) -> dict[str, Any]:
+    return _entry(endpoints.find(name))
 
 
 async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
