@@ -101,6 +101,10 @@ def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster, unm
         wait_for(lambda: sorted(pool.total() for pool in pools(client)) == [2, 2, 3])
         assert Counter(cell.node for cell in client.status().cells) == {head.node_id: 1, large.node_id: 2}
         assert classes(service.url) == list(range(32))
+        status = client.status()
+        for cell in status.cells:
+            for worker in (worker for worker in status.workers if worker.id in cell.workers and worker.node):
+                assert worker.transport == ("direct" if worker.node == cell.node else "ray")
 
 
 def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(

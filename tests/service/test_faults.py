@@ -1,4 +1,7 @@
-"""Real processes, stopped and killed under load. The tests share one service, and each leaves it whole."""
+"""Real processes, stopped and killed under load. The tests share a service, and each leaves it whole.
+
+Those that concern workers run on both transports.
+"""
 
 import base64
 import os
@@ -24,26 +27,29 @@ from tests.colours import picture
 from tests.images.test_reading import saved
 
 WORKERS = 4
+ON_ONE_TRANSPORT = pytest.mark.parametrize("shared", ["auto"], indirect=True)
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
+@pytest.fixture(scope="module", params=["auto", "ray"])
+def shared(request, tmp_path_factory):
     faults = tmp_path_factory.mktemp("faults")
     settings = {
         "model": "tests.colours:model",
         "workers": WORKERS,
+        "transport": request.param,
         "stall_s": 4,
         "max_queue": 128,
         "timeout_s": 200,
     }
     with Server(os.environ | {"TEST_FAULTS": str(faults)}, **settings) as server:
-        server.faults = faults
+        server.faults, server.transport = faults, {"auto": "direct", "ray": "ray"}[request.param]
         yield server
 
 
 @pytest.fixture
 def service(shared):
     shared.pids = shared.whole(WORKERS)
+    assert {worker.transport for worker in shared.status().workers} == {shared.transport}
     return shared
 
 
@@ -190,6 +196,7 @@ def test_the_only_cell_is_replaced_and_its_successor_takes_over_the_workers(serv
     wait_for(lambda: "takes over its workers" in service.log)
 
 
+@ON_ONE_TRANSPORT
 def test_a_file_that_freezes_or_kills_its_decoder_holds_up_nobody_else(service):
     def send():
         return service.http.post("/v1/classify", content=file.getvalue())
@@ -207,6 +214,7 @@ def test_a_file_that_freezes_or_kills_its_decoder_holds_up_nobody_else(service):
         assert "decoder crashed" in stuck.result().json()["error"]["message"]
 
 
+@ON_ONE_TRANSPORT
 def test_a_cell_that_is_behind_refuses_only_requests_whose_deadline_it_would_miss(service):
     def send(query, seed):
         connection = HTTPConnection("127.0.0.1", service.port)
@@ -253,6 +261,7 @@ def test_a_caller_that_leaves_or_dawdles_costs_the_others_nothing(service):
     assert "a fault in gcc-ray" not in service.log
 
 
+@ON_ONE_TRANSPORT
 def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service):
     niceness = {process.cmdline()[0]: process.nice() for process in service.family() if process.cmdline()}
     front = [nice for name, nice in niceness.items() if re.search("Proxy|ServeReplica|ServeController", name)]
@@ -260,6 +269,7 @@ def test_neither_a_worker_nor_a_starting_process_outranks_the_front_end(service)
     assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in service.pids} == {service.process.nice() + 2}
 
 
+@ON_ONE_TRANSPORT
 def test_a_lone_caller_of_large_photos_is_never_refused_in_any_lane(service):
     photo = Image.open(BytesIO(picture(9, (1400, 1000))))
     sizes = (48, 40), (500, 375), (1400, 1000), (4000, 3000), (5000, 3400)
@@ -269,6 +279,7 @@ def test_a_lone_caller_of_large_photos_is_never_refused_in_any_lane(service):
         assert classes(service.http.post("/v1/classify?deadline_ms=60", json=body)) == [9]
 
 
+@ON_ONE_TRANSPORT
 def test_overload_gets_a_429_and_the_client_waits_it_out(service):
     with ThreadPoolExecutor(40) as threads, Client(service.url) as client:
         flood = [threads.submit(post, service, range(32), seed) for seed in range(24)]
@@ -279,6 +290,7 @@ def test_overload_gets_a_429_and_the_client_waits_it_out(service):
     assert all(r.headers["Retry-After"] if r.is_error else classes(r) == list(range(32)) for r in responses)
 
 
+@ON_ONE_TRANSPORT
 def test_a_full_queue_is_refused_and_counted(service):
     def counted():
         pattern = r'gcc_ray_requests_total\{.*status="429".*\} (\S+)'
