@@ -16,8 +16,8 @@ from benchmarks.report import interval, parser, write_table
 from gcc_ray.codes.base import Array
 from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import Request
-from gcc_ray.scheduling.queue import batching, priority_queue, queue
-from gcc_ray.scheduling.queue.batching import BatchSizer, Due
+from gcc_ray.scheduling.queue import priority_queue
+from gcc_ray.scheduling.queue.batching import Due
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
@@ -78,10 +78,6 @@ OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
     "small first reads": lambda: patch.object(priority_queue, "_due", _unshrunk),
-    "spacing small calls": lambda: patch.object(queue, "SPACING", 0),
-    "the price of a call": lambda: patch.object(batching, "DEAREST", 0),
-    "no shrinking when CPU-bound": lambda: patch.object(BatchSizer, "is_cpu_bound", lambda *_: False),
-    "weighing the CPU": lambda: patch.object(BatchSizer, "weigh", lambda *_: None),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 

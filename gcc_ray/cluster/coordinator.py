@@ -22,10 +22,8 @@ from gcc_ray.codes.base import Array
 from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, OverloadedError, UnavailableError, one_line
 from gcc_ray.outputs import Classes
-from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import (
-    BUSY,
     DECODED,
     Arrived,
     Audit,
@@ -64,17 +62,16 @@ class Coordinator:
 
     `share` is the number of workers that it should have, and `inputs` counts the inputs in flight. It is `open` to
     requests while it has a share, or workers that are seeing out their nodes' notice. After a `fault` in its own
-    code it does nothing more, since its books may be wrong.
+    code it does nothing more, since its books may be wrong. `is_contended` says whether decoding has every core.
     """
 
-    def __init__(
-        self, job: Job, owner: Owner, log: Callable[[LogEvent], None], cpu: CpuGauge | None = None
-    ) -> None:
+    def __init__(self, job: Job, owner: Owner, log: Callable[[LogEvent], None]) -> None:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.fault: str | None = None
         self.inputs = self.share = 0
-        self.open, self._cpu = False, cpu or CpuGauge()
+        self.open = False
+        self.is_contended: Callable[[], bool] = lambda: False
         self._record = log
         self._scheduler = Scheduler(
             job.code_for(None),
@@ -175,7 +172,7 @@ class Coordinator:
             self.fail(error)
 
     def _carry_out_decisions(self) -> None:
-        decisions = self._scheduler.decide(monotonic(), self._cpu.load, self._cpu.contended)
+        decisions = self._scheduler.decide(monotonic(), self.is_contended())
         self._executor.send(decisions.send)
         self._executor.drop(decisions.drop)
         for call in decisions.send:
@@ -346,11 +343,6 @@ class Coordinator:
     def in_use(self) -> bool:
         """Whether requests with deadlines are coming, and the service has workers for them."""
         return monotonic() < self._asked_at + IN_USE and bool(self.serving or self.manager.others.serving)
-
-    @property
-    def busy(self) -> bool:
-        """Whether its process is short of CPU."""
-        return self._cpu.load > BUSY
 
     @property
     def serving(self) -> int:

@@ -13,8 +13,8 @@ MOST_SEGMENTS, MOST_HEADER, MOST_TAGS = 64, 2**18, 256
 # The frames of baseline, extended and progressive JPEGs.
 FRAMES = 0xC0, 0xC1, (PROGRESSIVE := 0xC2)
 APP1, APP2 = 0xE1, 0xE2
-# The other segments that may come: metadata, a comment, the tables and the restart interval.
-OTHERS = {*range(0xE0, 0xF0), 0xFE, 0xC4, 0xDB, 0xDD}
+# The other segments that may come: the tables with the restart interval, and metadata or a comment.
+TABLES, OTHERS = {0xC4, 0xDB, 0xDD}, {*range(0xE0, 0xF0), 0xFE}
 EXIF, PICTURES, PROFILE, XMP = b"Exif\0\0", b"MPF\0", b"ICC_PROFILE\0", b"http://ns.adobe.com/xap/1.0/\0"
 ORIENTATION, SHORT = 0x0112, 3
 XMP_ORIENTATION = re.compile(rb'tiff:Orientation(?:="|>)([0-9])')
@@ -52,7 +52,10 @@ def _header(file: bytes) -> Jpeg:
         mark, kind, length = struct.unpack_from(">BBH", file, at)
         if mark != 0xFF or length < 2 or at > MOST_HEADER:
             break
-        content, at = file[at + 4 : at + 2 + length], at + 2 + length
+        start, at = at + 4, at + 2 + length
+        if kind in TABLES:
+            continue
+        content = file[start:at]
         if kind == SCAN:
             return _described(frame, content[0], _orientation(tags or {}, xmp), _profile(pieces))
         if kind in FRAMES and not frame:

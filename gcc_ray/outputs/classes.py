@@ -39,7 +39,7 @@ class Classes(Output):
     def report(self, answer: Answer) -> dict[str, Any]:
         scores, expected = self.finish(answer), answer.expected_agreement
         best = top_classes(scores, self.top_k)
-        top = [{"index": i, "label": self.labels[i], "score": float(scores[i])} for i in best]
+        top = [{"index": index, "label": self.labels[index], "score": float(scores[index])} for index in best]
         return {"top": top} if expected is None else {"expected_agreement": expected, "top": top}
 
     @property
@@ -48,5 +48,7 @@ class Classes(Output):
 
 
 def top_classes(scores: Array, count: int) -> list[int]:
-    best = (-scores).argpartition(min(count, len(scores)) - 1)[:count]
+    """The indices of so many best classes, from the best down."""
+    cut = max(len(scores) - count, 0)
+    best = scores.argpartition(cut)[cut:]
     return [index for _, index in sorted(zip((-scores[best]).tolist(), best.tolist(), strict=True))]

@@ -9,9 +9,8 @@ from time import monotonic, process_time, thread_time
 # The seconds over which the load is averaged.
 RECENTLY = 0.3
 CORES = sorted(os.sched_getaffinity(0))
-SPARE_CORES = max(len(CORES) - 1, 1)
-# The CPU is full if tasks outnumber the spare cores for this share of the time. A lone caller's never do.
-CROWDED = 0.3
+# Above this load, a process is short of CPU.
+BUSY = 0.85
 
 
 def waited_for_a_core(thread: int | None = None) -> float:
@@ -24,43 +23,27 @@ def waited_for_a_core(thread: int | None = None) -> float:
 
 
 class CpuGauge:
-    """Measures how short of CPU a thread and its process are.
+    """Measures whether a thread or its process is short of CPU.
 
-    The `load` is the share of the time in which the thread runs or waits for a core, or else the share of all
-    cores that its process uses, if that is more. The owner also counts its other threads' short `tasks`, whether
-    they run or wait. Those show a burst at once, and the load is 1 while they often outnumber the spare cores.
+    The load is the share of the time in which the thread runs or waits for a core, or else the share of all cores
+    that its process uses, if that is more.
     """
 
     def __init__(self) -> None:
-        self.load, self.tasks = 0.0, 0
-        self._used = self._crowded = 0.0  # Shares of the recent time.
-        self._crowded_for, self._counted_at = 0.0, monotonic()
-        self._last = self._clocks()
+        self._load = 0.0
+        self._last = _clocks()
 
     @property
-    def contended(self) -> bool:
-        """Whether the tasks want every core but the thread's own."""
-        return self.tasks >= SPARE_CORES
-
-    def count(self, tasks: int) -> None:
-        """Adds tasks that have begun, or takes away those that have ended."""
-        now = monotonic()
-        self._crowded_for += (now - self._counted_at) * (self.tasks > SPARE_CORES)
-        self.tasks, self._counted_at = self.tasks + tasks, now
+    def busy(self) -> bool:
+        return self._load > BUSY
 
     def update(self) -> None:
         """Takes a reading, in the thread that is measured."""
-        clocks = self._clocks()
-        seconds, crowded, *used = (new - old for new, old in zip(clocks, self._last, strict=True))
-        self._used += (min(max(used), seconds) - self._used * seconds) / max(seconds, RECENTLY)
-        self._crowded += (crowded - self._crowded * seconds) / max(seconds, 2 * RECENTLY)
-        self.load, self._last = 1 if self._crowded > CROWDED else self._used, clocks
+        clocks = _clocks()
+        seconds, *used = (new - old for new, old in zip(clocks, self._last, strict=True))
+        self._load += (min(max(used), seconds) - self._load * seconds) / max(seconds, RECENTLY)
+        self._last = clocks
 
-    def _clocks(self) -> tuple[float, float, float, float]:
-        self.count(0)
-        return (
-            monotonic(),
-            self._crowded_for,
-            thread_time() + waited_for_a_core(),
-            process_time() / len(CORES),
-        )
+
+def _clocks() -> tuple[float, float, float]:
+    return monotonic(), thread_time() + waited_for_a_core(), process_time() / len(CORES)

@@ -18,7 +18,6 @@ from gcc_ray.scheduling.events import (
 )
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.queue.admission import DECODED, Decoding
-from gcc_ray.scheduling.queue.batching import BUSY
 from gcc_ray.scheduling.queue.queue import BULK_SHARE
 from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Judge, Outcome, Request
@@ -29,7 +28,6 @@ from gcc_ray.scheduling.workers.deaths import SharedRecords
 
 __all__ = [
     "BULK_SHARE",
-    "BUSY",
     "DECODED",
     "EXACT",
     "Answer",

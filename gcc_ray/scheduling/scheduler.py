@@ -47,7 +47,7 @@ from gcc_ray.scheduling.workers.quarantine import Quarantine
 TICK = 0.1
 # Without a deadline, an input waits for its exact answer until its call is late, and so many calls' time more.
 IMPLICIT_SLACK = 1.5
-# Inputs that make a backlog, unless fewer are worth a call already. A busy coordinator waits for twice as many.
+# Inputs that make a backlog, unless fewer are worth a call already.
 BACKLOG = 3
 COUNTERS = {
     Purpose.TRIAL: "retries",
@@ -139,13 +139,10 @@ class Scheduler:
             self.counters["refused"] += 1
             raise
 
-    def decide(self, now: float, cpu_load: float = 0, contended: bool = False) -> Decisions:
-        """Decides what to do now. The higher the caller's `cpu_load`, from 0 to 1, the fewer and fuller the calls.
-
-        The CPU is `contended` while more inputs are being decoded on all the cores that are to spare.
-        """
+    def decide(self, now: float, contended: bool = False) -> Decisions:
+        """Decides what to do now. The CPU is `contended` while every decoder is at work on further inputs."""
         decisions, index = self._decisions, self.pool.index
-        self.sizer.weigh(cpu_load, contended, self.queue.admission.tightest(now))
+        self.sizer.contended = contended
         for late in index.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
@@ -157,12 +154,7 @@ class Scheduler:
         decisions.drop += self.canceller.due(len(self.queue) + len(self.retries), now)
         decisions.stop += self.pool.to_stop()
         timers = self.retries.reviews, index.lateness, self.canceller.unwanted, self.canceller.preempted
-        decisions.wake_at = min(
-            self._tick_at,
-            prefetch_at,
-            held_until if held_until > now else inf,
-            *(each.next_at for each in timers),
-        )
+        decisions.wake_at = min(self._tick_at, prefetch_at, held_until, *(each.next_at for each in timers))
         self._decisions = Decisions()
         return decisions
 
@@ -175,7 +167,7 @@ class Scheduler:
             or queue.call(worker, self.code, now)
             or retries.hedge(worker, now)
         )
-        return call if call or self.sizer.busy or queue or retries else self._optional_call(worker, now)
+        return call if call or queue or retries else self._optional_call(worker, now)
 
     def _optional_call(self, worker: Worker, now: float) -> Call | None:
         """A call that no answer waits for.
@@ -191,9 +183,7 @@ class Scheduler:
 
     def _is_overdue(self, worker: Worker, now: float) -> bool:
         """Whether a probe or the audit has waited too long for a worker that nothing else needs."""
-        return self.pool.unchecked(worker, now, OVERDUE) or (
-            self.sampler.overdue(now) and not self.sizer.busy
-        )
+        return self.pool.unchecked(worker, now, OVERDUE) or self.sampler.overdue(now)
 
     def _check(self, worker: Worker, now: float) -> Call | None:
         return (
@@ -207,7 +197,7 @@ class Scheduler:
 
         Gives when that is next due.
         """
-        enough = min(self.pool.times.shallow(EXACT), BACKLOG * (1 + self.sizer.busy))
+        enough = min(self.pool.times.shallow(EXACT), BACKLOG)
         while len(self.queue) >= enough and not self.retries.urgent and (ending := self.pool.next_to_end()):
             worker, moment = ending
             if moment > now:
@@ -292,7 +282,7 @@ class Scheduler:
             pieces += self.queue.take(most - len(pieces), self.code)
         if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.to_hedge:
             pieces += self.retries.hedges(most - len(pieces))
-        if len(pieces) < most and not self.sizer.busy:
+        if len(pieces) < most:
             pieces += self.spares.riders(call, most - len(pieces), now)
 
     def _returned(self, call: Call, report: Report, now: float) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from math import exp, inf
+from math import inf
 
 import numpy as np
 
@@ -44,8 +44,6 @@ REQUEST, IMAGE, INPUT = 0.0002, 0.0003, 0.00003
 THUMBNAIL = 0.0003
 # Seconds that take none of it, for a message to or from a caller.
 NETWORK = 0.0002
-# The cell's load is its share of about so many seconds.
-RECENTLY = 0.3
 # How often a call looks for its cancellation.
 CHECKS = 6
 
@@ -77,7 +75,7 @@ class Simulation:
         # Apart, so that every scheme meets the same arrivals, photos and outages.
         self._rng, self._fate = np.random.default_rng(seed).spawn(2)
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
-        self._order, self._now, self._utilisation = count(), 0.0, 0.0
+        self._order, self._now = count(), 0.0
         self._down_until: dict[int, float] = {}
         self._runs: dict[Worker, dict[Call, _Run]] = {}
         self._sent: dict[Request, float] = {}
@@ -104,7 +102,7 @@ class Simulation:
 
         finished = self._finished
         while len(finished) < len(moments):
-            decisions = scheduler.decide(self._now, self._utilisation)
+            decisions = scheduler.decide(self._now)
             for call in decisions.send:
                 self._send(call)
             for call in decisions.drop:
@@ -155,16 +153,13 @@ class Simulation:
     def _wait(self, wake_at: float) -> None:
         """Waits for the next event, and then handles all that have come."""
         until = max(self._now, min(wake_at, self._events[0][0] if self._events else inf))
-        self._utilisation *= exp((self._now - until) / RECENTLY)
         self._now = until
         while self._events and self._events[0][0] <= until:
             moment, _, event = heapq.heappop(self._events)
             event(moment)
 
     def _work(self, seconds: float) -> None:
-        seconds *= self._world.overhead
-        self._utilisation = 1 - (1 - self._utilisation) * exp(-seconds / RECENTLY)
-        self._now += seconds
+        self._now += seconds * self._world.overhead
 
     def _arrive(self, sent: float, photos: Array, moment: float) -> None:
         told = self._deadline * self._scheme.deadline

@@ -3,14 +3,13 @@ import pytest
 from gcc_ray.ray_runtime import cpu
 
 
-@pytest.mark.parametrize("beyond, share, full", [(0, 1, False), (1, 0.1, False), (1, 0.5, True)])
-def test_the_cpu_is_full_while_tasks_often_outnumber_the_spare_cores(monkeypatch, beyond, share, full):
-    clock = [0.0]
-    monkeypatch.setattr(cpu, "monotonic", lambda: clock[0])
-    gauge, tasks = cpu.CpuGauge(), cpu.SPARE_CORES + beyond
+@pytest.mark.parametrize("thread, process, busy", [(0.5, 0.5, False), (0.95, 0.2, True), (0.2, 0.95, True)])
+def test_the_cpu_is_short_while_the_thread_or_its_process_uses_nearly_all_of_it(
+    monkeypatch, thread, process, busy
+):
+    readings = ((tick / 10, thread * tick / 10, process * tick / 10) for tick in range(31))
+    monkeypatch.setattr(cpu, "_clocks", readings.__next__)
+    gauge = cpu.CpuGauge()
     for _ in range(30):
-        for change, seconds in (tasks, share), (-tasks, 1 - share):
-            gauge.count(change)
-            clock[0] += seconds / 10
         gauge.update()
-    assert (gauge.load == 1) == full
+    assert gauge.busy == busy

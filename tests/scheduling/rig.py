@@ -88,7 +88,7 @@ class Rig:
             drops,
             fixed,
         )
-        self.floor, self.cpu_load, self.contended = floor, 0, False
+        self.floor, self.contended = floor, False
         self.kinds = kinds or {}  # How much slower a worker's card is, by its id.
         self.offsets = offsets  # How far a worker's logits are off, by its id. With None, none is checked.
         self.slowdown = {}  # By worker id. A new process is healthy again.
@@ -176,7 +176,7 @@ class Rig:
     def run(self, seconds, done=lambda: False):
         until = self.now + seconds
         while True:
-            decisions = self.scheduler.decide(self.now, self.cpu_load, self.contended)
+            decisions = self.scheduler.decide(self.now, self.contended)
             check_invariants(self.scheduler)
             self._carry_out(decisions)
             ends = (end for end, _ in self._ends.values())

@@ -24,8 +24,8 @@ QUICK, MIN_AGREEMENT = 0.5, 0.92
 # all late. It is one once this share of so many requests is refused, and is over so many seconds after a refusal.
 FLOOD, RECENT, FLOOD_LASTS = 0.15, 60, 1.0
 # In a flood, a request must have this share of a batch's time to spare, and its wait for a decoder counts so many
-# times over. The rest of its time lets the workers batch.
-FLOOD_MARGIN, FLOOD_WAIT = 0.65, 4
+# times over. A longer line for the decoders would not get more through, and would leave no time for exact reads.
+FLOOD_MARGIN, FLOOD_WAIT = 0.65, 2.5
 
 
 class Decoding(NamedTuple):
@@ -49,19 +49,22 @@ class Admission:
         """The shortest of the recent deadlines that could be met, in seconds from arrival."""
         return self._tightest if now < self._tightest_until else inf
 
-    def target(self, request: Request, inputs: int, now: float) -> float:
-        """When a request's first tries should be back.
+    def target(self, request: Request, inputs: int, queue: Callable[[], list[Due]], now: float) -> float:
+        """When an admitted request's first tries should be back. That leaves time for a call that runs a little over.
 
-        It leaves time for a call that takes a little longer than usual.
+        A request that could not have been refused has no target if it would be late. It is then bulk work, and
+        makes no other late.
         """
         assert request.deadline is not None
         times, budget = self._times, request.deadline - request.arrival
-        if (quickest := self._quickest(request, inputs)) > budget:
-            return request.arrival + quickest
+        earliest = request.arrival + self._quickest(request, inputs)
+        if request.exact or earliest > request.deadline:
+            if not self._fits(request, inputs, queue(), now, max(request.deadline, earliest)):
+                return inf
+            if earliest > request.deadline:
+                return earliest
         if budget <= self.tightest(now):
             self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
-        if self._sizer.is_cpu_bound(inputs):  # The margin is better spent on fuller calls.
-            return request.deadline
         slack = request.deadline - now - self._sizer.alone(inputs, None) - GRACE * times.one
         return request.deadline - min(self._margin(budget), max(slack, 0))
 
@@ -84,7 +87,9 @@ class Admission:
         wait = decoding.wait * (1 + flood * (FLOOD_WAIT - 1))
         if decoding.wait and now + wait + decoding.own + quickest > request.deadline:
             cause = "the service is short of CPU, with other files to read"
-        elif queue and not self._fits(request, inputs, queue, now, by):
+        elif queue and not self._fits(
+            request, inputs, queue, now, request.deadline if self._index.free else by
+        ):
             cause = f"{sum(due.inputs for due in queue if due.deadline <= request.deadline):.0f} images are"
         else:
             return True
@@ -92,17 +97,6 @@ class Admission:
         raise OverloadedError(
             f"{cause} ahead of this request, so it would miss its deadline; try again shortly, or allow it longer"
         )
-
-    def is_realtime(self, request: Request, inputs: int, queue: Callable[[], list[Due]], now: float) -> bool:
-        """Whether an admitted request is queued by its deadline.
-
-        One that could not have been refused is bulk work if it would be late, and so makes no other late.
-        """
-        assert request.deadline is not None
-        earliest = request.arrival + self._quickest(request, inputs)
-        if not request.exact and earliest <= request.deadline:
-            return True
-        return self._fits(request, inputs, queue(), now, max(request.deadline, earliest))
 
     def _fits(self, request: Request, inputs: int, queue: list[Due], now: float, by: float) -> bool:
         """Whether the quickest reads get through a request `by` then, behind those in the `queue` that go first."""

@@ -18,10 +18,8 @@ CHECKPOINTS = 6
 CLEARLY_SOONER = 0.85
 # A queue is long if each worker needs so many calls for it.
 ROUNDS = 2
-# Above this load on its CPU, a coordinator sends no optional work.
-BUSY = 0.85
-# A call's price, in trips, is 0 up to the CALM load. Beyond, it grows as a queue's wait does, up to the DEAREST.
-CALM, WEIGHT, DEAREST = 0.35, 4, 16
+# While the CPU is contended, so many inputs share a call, as far as that stays within so many seconds.
+SHARING, SHORT_CALL = 4, 0.045
 
 
 class Due(NamedTuple):
@@ -39,35 +37,32 @@ class Batch(NamedTuple):
 
 
 class BatchSizer:
-    """Sizes calls by the deadlines, the devices' times and the coordinator's CPU. It is `busy` when that CPU is short.
-
-    A call's `price` is the seconds that inputs may wait in order to save it. It is 0 while CPU is ample.
-    """
+    """Sizes calls by the deadlines and the devices' times, and makes fewer while the CPU is `contended`."""
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
-        self.busy, self.price = False, 0.0
         self._times, self._index, self._ladder = pool.times, pool.index, ladder
+        self.contended = False
 
-    def weigh(self, cpu_load: float, contended: bool, tightest: float) -> None:
-        """Sets the price of a call from the load on the CPU. A call uses about as much CPU time as its trip takes.
+    @property
+    def fewest(self) -> int:
+        """The fewest inputs that are worth the CPU that a call takes."""
+        if not self.contended:
+            return 1
+        return min(self._times.inputs(self._times.typical, EXACT, SHORT_CALL), SHARING)
 
-        Until the coordinator is busy, the `tightest` deadline must still hold a late call and its retry.
-        """
-        times, self.busy = self._times, cpu_load > BUSY
-        trips = DEAREST if contended else WEIGHT * max(cpu_load - CALM, 0) / max(1 - cpu_load, 0.01)
-        slack = inf if self.busy else max(tightest / 2 - times.late(times.one), 0)
-        self.price = min(min(trips, DEAREST) * times.trip.median, slack)
-
-    def batch(self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf) -> Batch | None:
+    def batch(
+        self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf, clear_by: float = inf
+    ) -> Batch | None:
         """The batch that a worker takes from the head of a queue, for a call that should end `by` then.
 
-        None if it passes.
+        Its read shrinks if exact ones would miss the queue's targets, or not have ended it by `clear_by`. It is
+        None if the worker passes.
         """
         waiting = sum(due.inputs for due in queue)
         begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
         if self._should_pass(worker, queue[0], waiting, now, begins):
             return None
-        rung = self._rung(worker, queue, now, begins)
+        rung = self._rung(worker, queue, now, begins, clear_by)
         depth = self._depth(worker, queue, name_of(rung), now, begins, by)
         # On a GPU's floor, a smaller read is no quicker.
         seconds = self._times.seconds(worker.speed, name_of(rung), depth)
@@ -89,14 +84,6 @@ class BatchSizer:
         seconds = times.seconds(times.typical, read, rest) if rest else 0
         return seconds + batches * times.seconds(times.typical, read, batch) if batches else seconds
 
-    def is_cpu_bound(self, inputs: int) -> bool:
-        """Whether a busy coordinator's messages take longer than the quickest reads of so many inputs would save.
-
-        Small reads and retries then only take more of the CPU that is lacking.
-        """
-        saving = self.alone(inputs, None) - self.alone(inputs, self._ladder.rungs[-1]) if self.busy else inf
-        return saving < self._times.trip.high
-
     def _should_pass(self, worker: Worker, head: Due, waiting: float, now: float, begins: float) -> bool:
         """Whether a slow worker leaves the queue to those that are about to be free, and would do better."""
         if self._index.grade(worker) <= 0:
@@ -109,11 +96,13 @@ class BatchSizer:
             )
         return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
 
-    def _rung(self, worker: Worker, queue: Sequence[Due], now: float, begins: float) -> Read | None:
+    def _rung(
+        self, worker: Worker, queue: Sequence[Due], now: float, begins: float, clear_by: float
+    ) -> Read | None:
         """The largest read for the head of the queue at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
         waiting = sum(due.inputs for due in queue)
-        if not head.may_shrink or len(rungs) == 1 or self.is_cpu_bound(ceil(waiting)):
+        if not head.may_shrink or len(rungs) == 1:
             return None
         soonest = begins + self._times.seconds(worker.speed, name_of(rungs[-1]))
         if head.deadline < soonest:
@@ -122,6 +111,8 @@ class BatchSizer:
         for rung in rungs[:-1]:
             read = name_of(rung)
             dearer, least = 1 / self._times.work(read), self._least(read, waiting)
+            if not rung and clear_by < inf and not self._index.can_read(waiting, read, now, clear_by):
+                continue
             if begins + self._times.seconds(worker.speed, read, least) <= head.target and all(
                 self._index.can_read(small + exact * dearer, read, now, target, least)
                 for small, exact, target in checks
@@ -144,7 +135,7 @@ class BatchSizer:
             almost_another = times.seconds(worker.speed, read, depth + 0.9)
             return self._index.can_read(waiting, read, now, begins + almost_another)
 
-        least = max(least, min(times.shallow(read, self.price), most))
+        least = max(least, min(max(times.shallow(read), self.fewest), most))
         return least + bisect_left(range(least, most), True, key=enough)
 
     def _least(self, read: str, waiting: float) -> int:

@@ -12,6 +12,7 @@ from gcc_ray.scheduling.quality.agreements import Agreements
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.admission import Admission, Decoding
 from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
+from gcc_ray.scheduling.queue.load import Load
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
 from gcc_ray.scheduling.recovery.second_reads import SecondReads
@@ -21,8 +22,12 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 # The pool's time that bulk requests get while realtime ones wait too.
 BULK_SHARE = 0.25
-# The trips between calls that are shallow, and the calls' time that a target must leave after any wait for a batch.
-SPACING, KEPT = 2, 1.3
+# Inputs wait for others until so many seconds after the last call, and only while so many calls' time is left.
+LONGEST_HOLD, KEPT = 0.015, 1.4
+# An overload is lasting if it shows over so many deadlines. A burst that fits within its own is then none.
+LASTING = 3
+# From this load on, the queue is kept to this share of the tightest deadline, or to so many calls' time.
+OVERLOAD, STANDING, SHORTEST_QUEUE = 1, 0.5, 4
 
 
 class Queue:
@@ -40,7 +45,7 @@ class Queue:
             PriorityQueue(encode, policy.isolate),
             PriorityQueue(encode, policy.isolate),
         )
-        self._times, self._index, self._sizer = pool.times, pool.index, sizer
+        self._times, self._index, self._sizer, self._load = pool.times, pool.index, sizer, Load(pool)
         self._agreements, self._second_reads = agreements, second_reads
         self.admission = Admission(pool, ladder, sizer)
         self._sent_at = -inf
@@ -65,14 +70,15 @@ class Queue:
         return self.admission.screen(request, inputs, decoding, queue, now)
 
     def add(self, request: Request, positions: range | list[int], code: Code, now: float) -> None:
-        inputs = len(positions)
-        realtime = _by_deadline(request, code) and self.admission.is_realtime(
-            request, inputs, self._realtime_dues, now
-        )
-        if realtime:
-            request.target = self.admission.target(request, inputs, now)
-            self._second_reads.arrived(inputs, now)
-        (self.realtime if realtime else self.bulk).add(request, positions)
+        if _by_deadline(request, code):
+            request.target = self.admission.target(request, len(positions), self._realtime_dues, now)
+        if request.target < inf:
+            self._load.span = LASTING * min(self.admission.tightest(now), request.target - request.arrival)
+            self._load.arrived(len(positions), now)
+            self._second_reads.arrived(len(positions), now)
+            self.realtime.add(request, positions)
+        else:
+            self.bulk.add(request, positions)
 
     def remove(self, request: Request) -> None:
         self.realtime.remove(request)
@@ -99,7 +105,7 @@ class Queue:
         return self._second_reads.call(worker, head, now)
 
     def _first_tries(self, worker: Worker, code: Code, now: float) -> Call | None:
-        if not (queue := self._queue()) or now < self.held_until(code, now):
+        if not (queue := self._queue()) or self.held_until(code, now) < inf:
             return None
         head = queue.front(1, code)[0].serves[0]
         if not (batch := self._batch(worker, queue, head, code, now)):
@@ -138,7 +144,9 @@ class Queue:
     ) -> Batch | None:
         """The largest read, and the depth, at which the queue meets its deadlines."""
         if queue is self.realtime:
-            return self._sizer.batch(worker, self._realtime_dues(), now)
+            return self._sizer.batch(
+                worker, self._realtime_dues(), now, clear_by=now + self._longest_wait(now)
+            )
         shards = len(head.codeword.layout.required) / head.codeword.code.k
         hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
         due = Due(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
@@ -147,26 +155,28 @@ class Queue:
         return self._sizer.batch(worker, [due], now, by)
 
     def held_until(self, code: Code, now: float) -> float:
-        """Until when the inputs wait for more to share their call, if another call has only just left.
+        """When realtime inputs stop waiting for those that are being decoded to share their call.
 
-        They wait for the price of a call, as far as their deadline allows. A shallow call of a quick model is worth
-        a short wait even while CPU is ample.
+        It is infinite if they are not waiting for that.
         """
-        times, queue = self._times, self._queue()
-        if (
-            not queue
-            or not self._index.busy
-            or now == self._sent_at
-            or (waiting := len(self)) >= times.batch(EXACT)
-        ):
-            return -inf
-        spacing = self._sizer.price
-        if waiting < times.shallow(EXACT):
-            spacing = max(spacing, min(SPACING * times.trip.median, times.one / 2))
-        request = queue.front(1, code)[0].serves[0].request
-        target = min(request.target, request.deadline or inf)
-        fuller = times.seconds(times.typical, EXACT, waiting + 1)
-        return min(self._sent_at + spacing, target - KEPT * fuller)
+        fewest = self._sizer.fewest
+        if not (self.realtime and self._index.busy) or len(self) >= fewest:
+            return inf
+        target = self.realtime.front(1, code)[0].serves[0].request.target
+        call = self._times.seconds(self._times.typical, EXACT, fewest)
+        until = min(self._sent_at + LONGEST_HOLD, target - KEPT * call)
+        return until if now < until else inf
+
+    def _longest_wait(self, now: float) -> float:
+        """The seconds of exact reads that may be queued in a lasting overload. Otherwise only deadlines count.
+
+        As many reads must then shrink whether the queue is long or short. One that stood at its deadlines would
+        leave no time for full batches, and any delay would force the smallest reads, or refusals.
+        """
+        # Second reads keep the queue short, and have a use for the rest of the time.
+        if self._second_reads.read or self._load.at(now) < OVERLOAD:
+            return inf
+        return max(STANDING * self.admission.tightest(now), SHORTEST_QUEUE * self._times.one)
 
     def take(self, room: int, code: Code) -> list[Piece]:
         """Takes the next few pieces, to fill the free `room` of a call."""

@@ -5,7 +5,7 @@ its deadline allows, and the time that the first reads leave goes to the least s
 """
 
 from heapq import nsmallest
-from math import exp, inf
+from math import inf
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import Batch
+from gcc_ray.scheduling.queue.load import Load
 from gcc_ray.scheduling.requests import EXACT, Request, name_of
 from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
 from gcc_ray.scheduling.workers.latency import LEAN
 from gcc_ray.scheduling.workers.pool import Pool
 
-# The load is averaged over so many calls' time. Up to the second figure, a queue comes and goes by chance.
-HORIZON, FULL = 30, 1.08
+# Up to this load, a queue comes and goes by chance.
+FULL = 1.08
 # A deadline leaves time for two reads if it is this many times as long as both.
 ROOM = 2.2
 # A burst shows in that reads must shrink though the head of the queue has waited under this share of its time.
@@ -37,7 +38,7 @@ class SecondReads:
         self.read: Read | None = None
         self._times, self._index, self._ladder, self._audit = pool.times, pool.index, ladder, audit
         self._waiting: dict[Item, float] = {}  # With the chance that each agrees.
-        self._arrivals, self._arrived_at = 0.0, -inf
+        self._load = Load(pool)
         # Once reads have had to shrink, the work that there is time for in a burst, for each input.
         self._allowance: float | None = None
 
@@ -45,7 +46,7 @@ class SecondReads:
         return bool(self._waiting)
 
     def arrived(self, inputs: int, now: float) -> None:
-        self._arrivals, self._arrived_at = self._recent_arrivals(now) + inputs, now
+        self._load.arrived(inputs, now)
 
     def batch(self, head: Item, blind: Batch, now: float) -> Batch | None:
         """The first read to make in place of a `blind` one, or None if that input is to be read only once."""
@@ -102,7 +103,7 @@ class SecondReads:
     def tick(self, queued: bool, now: float) -> None:
         self._waiting = {item: chance for item, chance in self._waiting.items() if now < item.held_until}
         if not queued:
-            self._allowance = 1 if self._allowance and self._load(now) > 1 else None
+            self._allowance = 1 if self._allowance and self._load.at(now) > 1 else None
         self._choose(now)
 
     def _choose(self, now: float) -> None:
@@ -110,7 +111,7 @@ class SecondReads:
         self.read = None
         if self._allowance is None or not (audit := self._audit):
             return
-        load = self._load(now)
+        load = self._load.at(now)
         work = min(1 / load if load > FULL else 1, self._allowance)
         known = [
             rung for rung in reversed(self._ladder.rungs) if rung and audit.agreement(rung.name) is not None
@@ -128,15 +129,6 @@ class SecondReads:
     def _has_room(self, request: Request, read: Read | None) -> bool:
         both = self._times.one + self._times.seconds(self._times.typical, name_of(read))
         return request.arrival + ROOM * both <= request.target < inf
-
-    def _load(self, now: float) -> float:
-        """The recent load: the realtime inputs that have arrived, over those that the pool could have read exactly."""
-        times, batch = self._times, self._times.batch(EXACT, LEAN)
-        capacity = max(len(self._index), 1) * batch / times.seconds(times.typical, EXACT, batch)
-        return self._recent_arrivals(now) / (HORIZON * times.one) / capacity
-
-    def _recent_arrivals(self, now: float) -> float:
-        return self._arrivals * exp((self._arrived_at - now) / (HORIZON * self._times.one))
 
 
 def _waited(request: Request, now: float) -> float:

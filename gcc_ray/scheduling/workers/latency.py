@@ -95,9 +95,9 @@ class Times:
         seconds = self.trip.median + ALIKE * self.typical.seconds * self._size(read, inputs)
         return max(self.inputs(self.typical, read, seconds), inputs)
 
-    def shallow(self, read: str, price: float = 0) -> int:
-        """The most inputs that are not worth a second call, which would save less than its trip and its `price`."""
-        seconds = price + self.trip.median + self.seconds(self.typical, read)
+    def shallow(self, read: str) -> int:
+        """The most inputs that are not worth a second call, which would save less than its trip."""
+        seconds = self.trip.median + self.seconds(self.typical, read)
         return max(self.inputs(self.typical, read, seconds), self.room(read, 1))
 
     def batch(self, read: str, cost: float = FULL) -> int:

@@ -18,7 +18,7 @@ RECENT, SLOWEST = 32, 20
 # A file without a deadline lets cheaper ones go first for this many times its own time.
 DEFERRAL = 10
 # Requests to look at for a forecast. In a longer backlog each stands for several.
-SAMPLE = 32
+SAMPLE = 12
 
 
 @dataclass(eq=False, slots=True)

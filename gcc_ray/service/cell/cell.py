@@ -51,12 +51,14 @@ class Cell:
         self.queue_limit = QueueLimit(self.settings.max_queue, self.settings.batch_size)
         self.margin, self.cpu = Margin(), CpuGauge()
         self._owner = replace(model.owner(store.application, process.name), first=first)
-        coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log, self.cpu)
+        coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log)
         coordinator.loader.gently = lambda: process.in_use()
         coordinator.manager.planned = model.room.placements
         channel = Channel(store.application, model.generation)
         self.peers = Peers(channel, process.name, self._lost, coordinator.manager.is_lost)
-        self.router = Router(process.name, coordinator, self.peers, self.margin, lambda: self._own_rate)
+        self.router = Router(
+            process.name, coordinator, self.peers, self.margin, self.cpu, lambda: self._own_rate
+        )
         self.share = Share(model, process, coordinator, self.peers, self._heartbeat, self.log)
         self._store, self._own_rate, self.rate = store, 0.0, 0.0
         self._changing_hands_until = self._warned_at = -inf
@@ -266,7 +268,7 @@ class Cell:
             self.process.url,
             self.share.departing,
             self._own_rate,
-            coordinator.busy,
+            self.cpu.busy,
             coordinator.loader.cause,
             coordinator.serving,
             coordinator.inputs,

@@ -22,7 +22,7 @@ from gcc_ray.images.cost import A_FILE, decoding_cost
 from gcc_ray.images.decoder import DecodeRequest, Source, decode
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading
-from gcc_ray.ray_runtime.cpu import CORES, CpuGauge
+from gcc_ray.ray_runtime.cpu import CORES
 from gcc_ray.scheduling import Decoding
 from gcc_ray.service.cell.backlog import Backlog, Gate, LoopGate, Ticket
 from gcc_ray.service.cell.deadlines import timeout_of
@@ -59,8 +59,7 @@ class Files:
 
 
 class Decoders:
-    def __init__(self, settings: Settings, processes: ProcessPool, cpu: CpuGauge) -> None:
-        self._cpu = cpu
+    def __init__(self, settings: Settings, processes: ProcessPool) -> None:
         self.settings, self._reading, self._processes = settings, Reading.of(settings), processes
         apart = max(THREADS, 2)
         # Each of the cell's own threads has its next file at hand.
@@ -74,6 +73,10 @@ class Decoders:
     def close(self) -> None:
         for lane in self._lanes:
             lane.close()
+
+    def are_full(self) -> bool:
+        """Whether each of the cell's own threads has a photo to decode."""
+        return self._lanes[THREAD].backlog.images >= THREADS
 
     def survey(self, sources: Sequence[Source], due: float) -> Files:
         """Predicts what a request's files will cost, from the first few headers."""
@@ -95,11 +98,7 @@ class Decoders:
         async def decode_waiting() -> None:
             for at, source in waiting:
                 route = files.routes[at] if at < SAMPLES else _route(source)
-                self._cpu.count(short := route.lane <= THREAD)
-                try:
-                    decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
-                finally:
-                    self._cpu.count(-short)
+                decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
                 files.backlog.decoded(files.ticket)
 
         with files.backlog.holding(files.ticket):

@@ -37,7 +37,8 @@ class Gateway:
     def __init__(self, cell: Cell) -> None:
         self.cell, self.settings = cell, cell.settings
         self.processes = ProcessPool(cell.settings.timeout_s)
-        self._decoders = Decoders(cell.settings, self.processes, cell.cpu)
+        self._decoders = Decoders(cell.settings, self.processes)
+        cell.coordinator.is_contended = self._decoders.are_full
         self._texts, self._trimmer = TextCache(cell), Trimmer()
 
     def update(self, model: ServedModel) -> None:

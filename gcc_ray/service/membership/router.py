@@ -12,6 +12,7 @@ from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError
+from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.scheduling import Decoding, Outcome
 from gcc_ray.service.cell.deadlines import timeout_of
 from gcc_ray.service.cell.margin import Margin
@@ -32,10 +33,16 @@ class Router:
     """
 
     def __init__(
-        self, name: str, coordinator: Coordinator, peers: Peers, margin: Margin, rate: Callable[[], float]
+        self,
+        name: str,
+        coordinator: Coordinator,
+        peers: Peers,
+        margin: Margin,
+        cpu: CpuGauge,
+        rate: Callable[[], float],
     ) -> None:
         self._name, self._coordinator, self._peers, self._rate = name, coordinator, peers, rate
-        self._margin, self._tickets = margin, count()
+        self._margin, self._cpu, self._tickets = margin, cpu, count()
         self._taken: dict[tuple[str, int], asyncio.Task[None]] = {}
         peers.channel.expect(
             run=self._take, cancel=self._cancel, result=self._collect, records=coordinator.add_records
@@ -89,10 +96,12 @@ class Router:
         A cell that is leaving is the last resort, unless it is seeing out a notice. Between cells that are short of
         CPU, handing over would only add to that.
         """
+        if not self._peers.all:
+            return None
         own, rate = self._coordinator, self._rate()
         to_beat = (own.inputs + inputs - own.serving) / rate if rate else inf
         to_beat = min(to_beat / MIN_SPEEDUP, to_beat - LEAST_GAIN)
-        if rate and (to_beat <= 0 or own.busy):
+        if rate and (to_beat <= 0 or self._cpu.busy):
             return None
         waits = {
             peer: (

@@ -53,12 +53,10 @@ def test_images_that_fit_the_floor_share_a_call_and_are_never_shrunk():
     assert [held(call) for call in rig.sent(Purpose.ORIGINAL)] == [[1, 2, 3]]
 
 
-@pytest.mark.parametrize(
-    "code, busy, rides", [(None, False, True), (None, True, False), (Uncoded(8), False, False)]
-)
-def test_an_exact_copy_rides_in_the_next_call_and_answers_for_a_frozen_worker(code, busy, rides):
+@pytest.mark.parametrize("code, rides", [(None, True), (Uncoded(8), False)])
+def test_an_exact_copy_rides_in_the_next_call_and_answers_for_a_frozen_worker(code, rides):
     rig = Rig(2, code, **GPU)
-    rig.cpu_load, first = float(busy), rig.submit([1], deadline=0.25)
+    first = rig.submit([1], deadline=0.25)
     rig.freeze(rig.holder(1))
     rig.run(0.02)
     assert rig.answer([2], deadline=0.25).latency == approx(0.1)
@@ -90,33 +88,31 @@ def test_the_call_behind_a_straggler_is_tried_again_with_it():
     assert rig.wait(request).on_time and request.classes == [0, 1, 2, 3] and len(frozen.calls) == 2
 
 
-def test_a_busy_coordinator_makes_fewer_calls_and_no_optional_ones():
-    calls = []
-    for busy in False, True:
-        rig = Rig(4, **GPU)
-        rig.cpu_load, rig.pool.times.trip.median = float(busy), 0.02
-        assert rig.answer(range(10), deadline=1).on_time
-        rig.run(1)
-        calls.append([call.purpose for call in rig.calls])
-    assert calls[0].count(Purpose.ORIGINAL) == 4 < len(calls[0]) and calls[1] == [Purpose.ORIGINAL]
-
-
-def calls_of(cpu_load, deadline, contended=False):
-    """Four images that come 20 ms apart, for workers that take 100 ms for each and have no floor."""
-    rig = Rig(4, floor=0)
-    rig.pool.times.trip.median = rig.pool.times.trip.high = 0.02
-    rig.cpu_load, rig.contended, requests = cpu_load, contended, []
+@pytest.mark.parametrize("shape", [GPU, {}])
+def test_no_image_waits_for_others_while_a_worker_is_free(shape):
+    rig, requests = Rig(4, **shape), []
     for index in range(4):
+        requests.append(rig.submit([index], deadline=5))
+        rig.run(0.001)
+    assert [call.sent_at for call in rig.sent(Purpose.ORIGINAL)] == [request.arrival for request in requests]
+
+
+@pytest.mark.parametrize(
+    "seconds, deadline, calls",
+    [
+        (0.01, 1, [[0], [1, 2, 3, 4]]),
+        (0.01, 0.04, [[0], [1], [2], [3], [4]]),
+        (0.1, 9, [[0], [1], [2], [3], [4]]),
+    ],
+)
+def test_while_the_cpu_is_contended_images_share_calls_that_are_short_and_in_time(seconds, deadline, calls):
+    rig, requests = Rig(5, fixed=0.2, kinds=dict.fromkeys(range(5), seconds / 0.1)), []
+    rig.contended = True
+    for index in range(5):
         requests.append(rig.submit([index], deadline=deadline))
-        rig.run(0.02)
+        rig.run(0.002)
     assert all(rig.wait(request).on_time and request.exacts == [True] for request in requests)
-    assert rig.sent(Purpose.ORIGINAL)[0].sent_at == requests[0].arrival
-    return [held(call) for call in rig.sent(Purpose.ORIGINAL)]
-
-
-def test_on_a_device_with_no_floor_calls_are_fuller_only_while_cpu_is_short_and_deadlines_allow():
-    assert calls_of(0.2, deadline=5) == calls_of(0.95, deadline=0.2) == [[0], [1], [2], [3]]
-    assert calls_of(0.95, deadline=5) == calls_of(0.2, 5, contended=True) == [[0], [1, 2, 3]]
+    assert [held(call) for call in rig.sent(Purpose.ORIGINAL)] == calls
 
 
 def test_a_batch_is_as_deep_as_its_deadline_allows():
@@ -134,8 +130,10 @@ def test_a_batch_is_as_deep_as_its_deadline_allows():
 def test_in_overload_with_deep_batches_what_is_accepted_is_on_time(scheme):
     device = Device(0, 0.012, 0.0036)
     world = World(6, 2, arrivals=poisson, device=device, fault=FAULTS["healthy"], overhead=0.05, jitter=0.03)
-    result = Simulation(world.at(1.3 * 3 * 32 / device.seconds(32)), SCHEMES[scheme], 0, 0.27).run(2000)
-    assert result.on_time > 0.99 * (1 - result.refused) > 0.7
+    overloaded = world.at(1.3 * 3 * 32 / device.seconds(32))
+    results = [Simulation(overloaded, SCHEMES[scheme], seed, 0.27).run(2000) for seed in range(3)]
+    on_time, refused = np.mean([(result.on_time, result.refused) for result in results], axis=0)
+    assert on_time > 0.99 * (1 - refused) > 0.7
 
 
 @pytest.mark.parametrize("fault", FAULTS.values())

@@ -73,6 +73,19 @@ def test_beyond_the_smallest_read_it_refuses_at_once_and_keeps_its_word_to_the_r
     assert 2 * len(taken) / 3 == approx(most, rel=0.15)
 
 
+def test_a_lasting_overload_is_met_by_shrinking_with_a_short_queue_and_no_refusal():
+    [requests] = Rig(4).traffic(30, (46, 1, {"deadline": 1}))
+    assert all(request.on_time for request in requests)
+    settled = requests[len(requests) // 2 :]
+    assert np.median([request.latency for request in settled]) < 0.75
+    reads = Counter(request.reads[0] for request in settled)
+    assert reads[EXACT] + reads[LARGE] > 0.9 * len(settled) and not (reads[SMALL] or reads[TINY])
+
+
+def test_a_burst_that_fits_its_deadline_stays_exact_however_large_it_is():
+    assert all(Rig(4).answer(list(range(64)) * 8, deadline=14).exacts)
+
+
 def test_a_pause_of_every_worker_refuses_no_distant_deadline():
     rig = Rig(2)
     rig.slowdown = {0: 3, 1: 3}

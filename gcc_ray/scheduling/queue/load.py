@@ -1,0 +1,34 @@
+"""Measures the load: the realtime inputs that arrive, over those that the pool could read exactly."""
+
+from math import exp, inf
+
+from gcc_ray.scheduling.requests import EXACT
+from gcc_ray.scheduling.workers.latency import LEAN
+from gcc_ray.scheduling.workers.pool import Pool
+
+# The load is averaged over at least so many calls' time.
+HORIZON = 30
+
+
+class Load:
+    """The recent load. `span` is the least seconds that it is averaged over."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.span = 0.0
+        self._times, self._index = pool.times, pool.index
+        self._arrivals, self._arrived_at = 0.0, -inf
+
+    def arrived(self, inputs: int, now: float) -> None:
+        self._arrivals, self._arrived_at = self._recent_arrivals(now) + inputs, now
+
+    def at(self, now: float) -> float:
+        times, batch = self._times, self._times.batch(EXACT, LEAN)
+        capacity = max(len(self._index), 1) * batch / times.seconds(times.typical, EXACT, batch)
+        return self._recent_arrivals(now) / self._horizon / capacity
+
+    @property
+    def _horizon(self) -> float:
+        return max(HORIZON * self._times.one, self.span)
+
+    def _recent_arrivals(self, now: float) -> float:
+        return self._arrivals * exp((self._arrived_at - now) / self._horizon)
