@@ -1,6 +1,6 @@
 """Races gcc-ray against Triton and mosec on emulated GPUs, with one photo a request.
 
-`make race-peers` installs the peers. The whole race takes twenty minutes, and this slice under a minute:
+`make race-peers` installs the peers. The whole race takes half an hour, and this slice under a minute:
 
     python -m benchmarks.race PHOTOS --only gcc-ray --measure on-time --faults neighbour --rates 200 300
 """

@@ -11,6 +11,8 @@ from benchmarks.race.emulation import Setting
 DEEPEST = 32
 # Up to this share of the rate that batches within the floor can carry, they are on time more often than deeper ones.
 SHALLOW = 0.6
+# From this share of the rate that the devices can carry, a limit on the queue has more requests on time than none.
+NEARLY_FULL = 0.65
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,14 @@ def best(peer: str, measure: str, rate: float | None, setting: Setting) -> Tunin
     if measure == "saturated":
         # Without decoders, either peer takes less CPU and answers fewer requests.
         return Tuning(decoders)
-    if measure == "overload":
+    capacity = setting.workers * DEEPEST / device.seconds(DEEPEST)
+    if measure == "overload" or (rate or 0) >= NEARLY_FULL * capacity:
         # Triton did best with a timeout. mosec still runs a request that has timed out, and needs a short queue.
         if triton:
             return Tuning(decoders, batch=within(0.032), timeout_ms=30)
-        return Tuning(decoders * resizing, batch=within(0.05), queue=32)
+        if measure == "overload":
+            return Tuning(decoders * resizing, batch=within(0.05), queue=32)
+        return Tuning(decoders * resizing, batch=within(0.032), queue=24)
     shallow = (rate or 0) <= SHALLOW * setting.workers * free / device.seconds(free)
     if not device.floor:
         # Nothing is gained by waiting. mosec's shortest wait between stages costs more than an idle device does.
