@@ -9,14 +9,15 @@ GROUPS = {
     "The usual ones": "model=NAME weights=FILE labels=FILE workers=N deadline_ms=MS host=ADDRESS port=PORT config=FILE",
     "The model": "name=NAME weights_key=KEY model_kwargs=NAME=VALUE model_output=OUTPUT activation template=TEXT "
     "vectors precision runtime",
-    "Preprocessing": "image_size=PIXELS resize=PIXELS interpolation=FILTER mean=R,G,B std=R,G,B bgr "
+    "Preprocessing": "default_preprocessing image_size=PIXELS resize=PIXELS interpolation=FILTER mean=R,G,B std=R,G,B bgr "
     "ignore_colour_profiles bit_depth=BITS fast_jpeg",
     "Late answers": "hedge_budget=SHARE min_agreement=SHARE timeout_s=SECONDS stall_s=SECONDS twin=NAME",
     "The code": "code layout batch_size=K redundancy=RATIO lambda_enc=NUMBER lambda_dec=NUMBER plan=FILE isolate",
     "The pool": "max_workers=N scale_down_s=SECONDS gpus_per_worker=NUMBER cpus_per_worker=NUMBER worker_batch=N "
     "transport coordinators=N replicas=N",
     "Limits": "max_queue=N max_body_mib=MIB max_images=N max_labels=N max_megapixels=NUMBER",
-    "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE cors_origins=URLS log_format",
+    "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE allow_anonymous "
+    "cors_origins=URLS log_format",
 }
 SETTINGS = {
     name: (title, value)

@@ -22,6 +22,7 @@ SHARED = {
     "address",
     "token",
     "tokens",
+    "allow_anonymous",
     "cors_origins",
     "log_format",
     "replicas",

@@ -63,6 +63,10 @@ class Settings(BaseSettings):
     activation: Literal["auto", "softmax", "sigmoid", "none"] = _setting(
         "auto", "What turns the model's outputs into scores."
     )
+    default_preprocessing: bool = _setting(
+        False,
+        "Where the model's files state no preprocessing, take its architecture's own, or else ImageNet's.",
+    )
     image_size: Annotated[tuple[Side, Side] | None, NoDecode] = _setting(
         None, "The model's input, such as 160 or 160x120, height first."
     )
@@ -184,6 +188,9 @@ class Settings(BaseSettings):
         "The bearer token that callers must send. Prefer the variable: a flag shows in the process list.",
     )
     tokens: Path | None = _setting(None, "A YAML file of named tokens, which a reload reads again.")
+    allow_anonymous: bool = _setting(
+        False, "Serve with no token on an address other than loopback, to anyone who can reach it."
+    )
     cors_origins: Annotated[tuple[str, ...], NoDecode] = _setting(
         (), "The web pages that may call the service, such as http://localhost:3000, with commas between."
     )

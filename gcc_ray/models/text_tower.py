@@ -19,12 +19,14 @@ BATCH = 32
 class TextTower:
     """Gives texts' vectors. As a worker's runner, it takes each as an array of its UTF-8.
 
-    If it has `sizes`, every batch is padded to one of those.
+    If it has `sizes`, every batch is padded to one of those. `excess` gives each text's tokens beyond the model's
+    context, which `encode` cuts off.
     """
 
     encode: Callable[[list[str]], torch.Tensor]
     zero_shot: ZeroShot
     sizes: tuple[int, ...] = ()
+    excess: Callable[[list[str]], list[int]] | None = None
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         return list(self.vectors([shard.tobytes().decode() for shard in shards]))

@@ -182,15 +182,18 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
             "it takes patches of any shape of image, as SigLIP 2's NaFlex does, which is not supported; "
             "use a variant of a fixed resolution, such as siglip2-base-patch16-224"
         )
-    siglip, most = "siglip" in model.config.model_type, _most_tokens(model)
+    siglip = "siglip" in model.config.model_type
+    length = min(_most_tokens(model), SIGLIP_TOKENS) if siglip else _most_tokens(model)
 
     def tokens(texts: list[str]) -> Any:
         # On a GPU, each new length would be a new shape.
         padding = "max_length" if siglip or model.device.type == "cuda" else True
-        length = min(most, SIGLIP_TOKENS) if siglip else most
         return tokenizer(texts, return_tensors="pt", truncation=True, padding=padding, max_length=length).to(
             model.device
         )
+
+    def excess(texts: list[str]) -> list[int]:
+        return [max(len(ids) - length, 0) for ids in tokenizer(texts, verbose=False)["input_ids"]]
 
     def encode(texts: list[str]) -> Any:
         return _pooled(model.get_text_features(**tokens(texts)))
@@ -207,7 +210,7 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
             ours, model(pixel_values=pixels, **tokens(texts)).logits_per_image[0].float(), atol=0.2
         ):
             raise ModelError(f"a {type(model).__name__} scores an image and a text by more than their cosine")
-    return Classifier(images, vectors=True, text=TextTower(encode, zero_shot))
+    return Classifier(images, vectors=True, text=TextTower(encode, zero_shot, excess=excess))
 
 
 def _most_tokens(model: Any) -> int:
