@@ -12,6 +12,7 @@ import yaml
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, one_line
 from gcc_ray.text import decode_text
+from gcc_ray.yaml_limits import YamlLimitError, check_yaml
 
 FORMAT = "1"
 # The settings that all of a service's models share.
@@ -91,7 +92,11 @@ def read_yaml(path: Path, secret: bool = False) -> Any:
     """Reads a file whose values all stay text, with their variables expanded. No error quotes a `secret` one."""
     try:
         text = decode_text(path.read_bytes())
-        return yaml.load(re.sub(r"\A\s*```\w*|```\s*\Z", "", text.replace("\xa0", " ")), _Loader)
+        document = re.sub(r"\A\s*```\w*|```\s*\Z", "", text.replace("\xa0", " "))
+        check_yaml(document)
+        return yaml.load(document, _Loader)
+    except YamlLimitError as error:
+        raise ConfigError(str(error)) from None
     except OSError as error:
         raise ConfigError(f"cannot read it: {error.strerror}") from None
     except UnicodeError:
