@@ -142,7 +142,7 @@ class Scheduler:
     def decide(self, now: float, contended: bool = False) -> Decisions:
         """Decides what to do now. The CPU is `contended` while every decoder is at work on further inputs."""
         decisions, index = self._decisions, self.pool.index
-        self.sizer.contended = contended
+        self.sizer.weigh(contended, self.queue.admission.tightest(now))
         for late in index.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:

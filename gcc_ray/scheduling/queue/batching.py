@@ -18,8 +18,8 @@ CHECKPOINTS = 6
 CLEARLY_SOONER = 0.85
 # A queue is long if each worker needs so many calls for it.
 ROUNDS = 2
-# While the CPU is contended, so many inputs share a call, as far as that stays within so many seconds.
-SHARING, SHORT_CALL = 4, 0.045
+# While the CPU is contended, inputs share calls of this share of the tightest deadline, up to so many seconds.
+SHARED_CALL, LONGEST_SHARED = 0.42, 0.12
 
 
 class Due(NamedTuple):
@@ -37,18 +37,18 @@ class Batch(NamedTuple):
 
 
 class BatchSizer:
-    """Sizes calls by the deadlines and the devices' times, and makes fewer while the CPU is `contended`."""
+    """Sizes calls by the deadlines and the devices' times. `fewest` inputs are worth the CPU that a call takes."""
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
+        self.fewest = 1
         self._times, self._index, self._ladder = pool.times, pool.index, ladder
-        self.contended = False
 
-    @property
-    def fewest(self) -> int:
-        """The fewest inputs that are worth the CPU that a call takes."""
-        if not self.contended:
-            return 1
-        return min(self._times.inputs(self._times.typical, EXACT, SHORT_CALL), SHARING)
+    def weigh(self, contended: bool, tightest: float) -> None:
+        """Has calls be fuller while the CPU is `contended`, as far as the `tightest` deadline allows."""
+        self.fewest = 1
+        if contended:
+            seconds = min(SHARED_CALL * tightest, LONGEST_SHARED)
+            self.fewest = self._times.inputs(self._times.typical, EXACT, seconds)
 
     def batch(
         self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf, clear_by: float = inf

@@ -22,8 +22,8 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 # The pool's time that bulk requests get while realtime ones wait too.
 BULK_SHARE = 0.25
-# Inputs wait for others until so many seconds after the last call, and only while so many calls' time is left.
-LONGEST_HOLD, KEPT = 0.015, 1.4
+# Inputs wait for others until this share of their call's time after the last call, while so many calls' time is left.
+HOLD, KEPT = 0.4, 1.4
 # An overload is lasting if it shows over so many deadlines. A burst that fits within its own is then none.
 LASTING = 3
 # From this load on, the queue is kept to this share of the tightest deadline, or to so many calls' time.
@@ -164,7 +164,7 @@ class Queue:
             return inf
         target = self.realtime.front(1, code)[0].serves[0].request.target
         call = self._times.seconds(self._times.typical, EXACT, fewest)
-        until = min(self._sent_at + LONGEST_HOLD, target - KEPT * call)
+        until = min(self._sent_at + HOLD * call, target - KEPT * call)
         return until if now < until else inf
 
     def _longest_wait(self, now: float) -> float:

@@ -100,8 +100,8 @@ def test_no_image_waits_for_others_while_a_worker_is_free(shape):
 @pytest.mark.parametrize(
     "seconds, deadline, calls",
     [
-        (0.01, 1, [[0], [1, 2, 3, 4]]),
-        (0.01, 0.04, [[0], [1], [2], [3], [4]]),
+        (0.01, 0.1, [[0], [1, 2, 3, 4]]),
+        (0.01, 0.03, [[0], [1], [2], [3], [4]]),
         (0.1, 9, [[0], [1], [2], [3], [4]]),
     ],
 )
