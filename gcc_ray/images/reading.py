@@ -4,7 +4,6 @@ import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from io import BytesIO
 from typing import Self
 
@@ -24,14 +23,15 @@ from gcc_ray.errors import (
     UnavailableError,
     one_line,
 )
-from gcc_ray.images.colour import needs_conversion, to_srgb
-from gcc_ray.images.depth import eight_bits
+from gcc_ray.images.colour import conversion_to_srgb
+from gcc_ray.images.depth import eight_bits, is_dark
 from gcc_ray.images.jpeg import Jpeg, ordinary_jpeg
+from gcc_ray.images.nclx import stated_nclx
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.repair import repaired
 from gcc_ray.images.resizing import TURNS, StoredImage, Turn, model_pixels
-from gcc_ray.images.tiffs import bytes_needed, deep_page, read_page
-from gcc_ray.images.unsupported import unsupported_kind
+from gcc_ray.images.tiffs import bytes_needed, first_page, is_deep, read_page
+from gcc_ray.images.unsupported import unsupported, unsupported_kind
 
 pi_heif.register_heif_opener(thumbnails=False, depth_images=False, aux_images=False)
 # Or Pillow would open each format's module for the first such file, and might be out of files by then.
@@ -89,7 +89,8 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
         if data.startswith(b"GIF8"):
             # Opening a GIF may already fill a canvas.
             _checked_pixels(_gif_extent(data), 0, max_megapixels)
-        if data.startswith((b"II", b"MM")) and (page := deep_page(data)) is not None:
+        page = first_page(data) if data.startswith((b"II", b"MM")) else None
+        if page is not None and is_deep(page):
             size = page.imagewidth, page.imagelength
             return Opened(data, page, _checked_pixels(size, bytes_needed(page), max_megapixels))
         try:
@@ -110,11 +111,18 @@ def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading |
     side = needed if reading.fast_jpeg else max(OVERSAMPLING * needed, LEAST_REDUCED_SIDE)
     with _as_our_errors(opened.data):
         decoded = _decoded(opened.header, opened.data, side, reading.bit_depth)
-        profile = None if reading.ignore_colour_profiles else decoded.image.info.get("icc_profile")
-        convert = partial(to_srgb, profile=profile) if needs_conversion(decoded.image, profile) else None
+        profile = None if reading.ignore_colour_profiles else _profile(opened, decoded.image)
+        convert = conversion_to_srgb(decoded.image, profile)
         # Converting colours after the resize is far quicker, and moves saturated edges by ten levels or more.
         late = reading.fast_jpeg and isinstance(opened.header, Jpeg) and opened.header.mode == "RGB"
         return model_pixels(decoded, preprocessing, convert, late)
+
+
+def _profile(opened: Opened, decoded: Image.Image) -> object:
+    """What a file says of its colours: code points, an ICC profile, or nothing."""
+    if isinstance(opened.header, Image.Image) and (nclx := stated_nclx(opened.header, opened.data)):
+        return nclx
+    return decoded.info.get("icc_profile")
 
 
 def _decoded(header: Header, data: bytes, side: int, bit_depth: int | None) -> StoredImage:
@@ -150,11 +158,11 @@ def _decode(image: ImageFile.ImageFile, data: bytes, side: int, bit_depth: int |
         image.draft(None, (side, side))
     elif image.format == "PPM" and image.mode != "F" and data[1] in b"56":
         return _netpbm(image, data, bit_depth)
-    elif (
-        image.format == "PNG" and bit_depth and data[24:26] == b"\x10\x02"
-    ):  # Pillow keeps only the high byte.
-        return _like(image, eight_bits(imagecodecs.png_decode(data)[..., :3], bit_depth))
     image.load()
+    # Pillow keeps only the high byte of such samples, which will not do if the rest may be the picture.
+    deep_png = image.format == "PNG" and data[24] == 16 and image.mode in ("RGB", "RGBA", "LA")
+    if deep_png and (bit_depth or is_dark(np.asarray(image.convert("RGB")), 255)):
+        return _deep_png(image, data, bit_depth)
     if not (image.mode.startswith("I") or image.mode == "F"):
         return image
     values = np.asarray(image)
@@ -162,6 +170,18 @@ def _decode(image: ImageFile.ImageFile, data: bytes, side: int, bit_depth: int |
     if isinstance(clear := grey.info.pop("transparency", None), int):
         grey.putalpha(Image.fromarray(values != clear).convert("L"))
     return grey
+
+
+def _deep_png(image: Image.Image, data: bytes, bit_depth: int | None) -> Image.Image:
+    """Decodes a PNG of 16 bits that has colours or an alpha channel."""
+    values = imagecodecs.png_decode(data)
+    colours = 3 if values.shape[-1] >= 3 else 1
+    pixels = eight_bits(values[..., :colours], bit_depth)
+    if values.shape[-1] > colours:
+        pixels = np.dstack([pixels, eight_bits(values[..., colours], bit_depth or 16)])
+    converted = _like(image, pixels)
+    converted.info.pop("transparency", None)  # That has become the alpha channel.
+    return converted
 
 
 def _netpbm(image: ImageFile.ImageFile, data: bytes, bit_depth: int | None) -> Image.Image:
@@ -173,7 +193,8 @@ def _netpbm(image: ImageFile.ImageFile, data: bytes, bit_depth: int | None) -> I
         return image
     shape = (image.height, image.width, 3)[: 2 + (image.mode == "RGB")]
     values = np.frombuffer(data, "u1" if white < 256 else ">u2", int(np.prod(shape)), offset).reshape(shape)
-    white = 2**bit_depth - 1 if bit_depth and white == 65535 else white
+    if white == 65535:  # Programs write that whatever the depth is.
+        return Image.fromarray(eight_bits(values, bit_depth))
     return Image.fromarray(
         (np.arange(65536).clip(max=white) * (255 / white)).round().astype(np.uint8)[values]
     )
@@ -232,9 +253,7 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
                 f"the server cannot decode now ({error.strerror}); try again shortly"
             ) from None
         if kind := unsupported_kind(data):
-            raise NotAnImageError(
-                f"the file is {kind}, which is not read; send a JPEG, PNG or TIFF"
-            ) from None
+            raise unsupported(kind) from None
         if isinstance(error, UnidentifiedImageError):
             formats = "JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC, AVIF, PPM or JPEG 2000"
             raise NotAnImageError(f"not a readable {formats} image") from None

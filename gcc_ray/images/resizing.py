@@ -4,22 +4,27 @@ Only the part that the crop keeps is resized, and the image is turned upright on
 """
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
-from cykooz_resizer import CropBox, FilterType, ResizeAlg, ResizeOptions, Resizer
 from PIL import Image
 
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
 
-# Pillow's filters that the vectorised library has too. Their box filters break ties differently.
-FILTERS = {
-    "bilinear": ResizeAlg.convolution(FilterType.bilinear),
-    "bicubic": ResizeAlg.convolution(FilterType.catmull_rom),
-    "lanczos": ResizeAlg.convolution(FilterType.lanczos3),
-}
+# The vectorised library has no wheel for ARM, where Pillow does all the resizing.
+FILTERS = {}
+if find_spec("cykooz_resizer"):
+    from cykooz_resizer import CropBox, FilterType, ResizeAlg, ResizeOptions, Resizer
+
+    # Pillow's filters that it has too. Their box filters break ties differently.
+    FILTERS = {
+        "bilinear": ResizeAlg.convolution(FilterType.bilinear),
+        "bicubic": ResizeAlg.convolution(FilterType.catmull_rom),
+        "lanczos": ResizeAlg.convolution(FilterType.lanczos3),
+    }
 # The widest of those filters reaches so many output pixels each way.
 SUPPORT = 3
 
@@ -107,7 +112,9 @@ def _columns_first(old: tuple[int, int], new: tuple[int, int]) -> bool:
     return old[1] - new[1] > 2 * max(old[0] - new[0], 0)
 
 
-def _resized(image: Image.Image, x: Span, y: Span, algorithm: ResizeAlg, columns_first: bool) -> Image.Image:
+def _resized(
+    image: Image.Image, x: Span, y: Span, algorithm: "ResizeAlg", columns_first: bool
+) -> Image.Image:
     """Resizes one axis and then the other. The first pass makes only what the second will read."""
     if columns_first:
         reach, x = _reach(x, image.width)
@@ -125,7 +132,7 @@ def _reach(span: Span, whole: int) -> tuple[Span, Span]:
     return Span(first, stop, stop - first), Span(span.start - first, span.end - first, span.pixels)
 
 
-def _resample(image: Image.Image, x: Span, y: Span, algorithm: ResizeAlg) -> Image.Image:
+def _resample(image: Image.Image, x: Span, y: Span, algorithm: "ResizeAlg") -> Image.Image:
     if (x, y) == ((0, image.width, image.width), (0, image.height, image.height)):
         return image
     box = CropBox(x.start, y.start, x.end - x.start, y.end - y.start)

@@ -1,7 +1,9 @@
-"""Reads TIFFs whose samples are not plain bytes. Pillow refuses some of those, and misreads others."""
+"""Reads the TIFFs that Pillow refuses or misreads: those whose samples are not plain bytes, and raw photos."""
 
 import logging
+from contextlib import suppress
 from io import BytesIO
+from itertools import islice
 
 import numpy as np
 import tifffile
@@ -10,6 +12,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from gcc_ray.errors import DamagedImageError, NotAnImageError
 from gcc_ray.images.depth import eight_bits
+from gcc_ray.images.unsupported import RAW, unsupported, unsupported_kind
 
 logging.getLogger("tifffile").disabled = True  # A caller's odd tags are no news for the operator.
 
@@ -19,16 +22,47 @@ MODES = {
     PHOTOMETRIC.RGB: "RGB",
     PHOTOMETRIC.SEPARATED: "CMYK",
 }
+SENSOR_DATA = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
+# DNG's version, and the pattern of a sensor's colour filters.
+RAW_TAGS = {50706, 33422}
+MOST_PAGES = 8
 
 
-def deep_page(data: bytes) -> tifffile.TiffPage | None:
-    """The header of a TIFF's first image, or None if that image is left to Pillow."""
+def first_page(data: bytes) -> tifffile.TiffPage | None:
+    """The header of a TIFF's first image, or None if that cannot be read.
+
+    Raises if that image is only a preview, as in a camera's raw photo. Pillow would give it for the picture.
+    """
+    if unsupported_kind(data) == RAW:
+        raise unsupported(RAW)
     try:
-        page = tifffile.TiffFile(BytesIO(data)).pages.first
-        deep = page.dtype is not None and page.dtype not in (np.uint8, np.bool_)
+        file = tifffile.TiffFile(BytesIO(data))
+        first = file.pages.first
     except Exception:  # Pillow may yet make something of it, and has the words if not.
         return None
-    return page if deep and page.photometric in MODES else None
+    pages = [first, *_later_pages(file)]
+    if any(page.photometric in SENSOR_DATA or not RAW_TAGS.isdisjoint(page.tags.keys()) for page in pages):
+        raise unsupported(RAW)
+    if first.is_reduced and any(page.imagewidth > first.imagewidth for page in pages):
+        raise NotAnImageError("the TIFF begins with a thumbnail; save its full image alone")
+    return first
+
+
+def _later_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
+    """The first few images that are under a TIFF's first, and after it. A damaged one ends the list."""
+    pages = []
+    with suppress(Exception):  # tifffile raises errors of many types.
+        for offset in islice(file.pages.first.subifds or (), MOST_PAGES):
+            file.filehandle.seek(offset)
+            pages.append(tifffile.TiffPage(file, len(pages)))
+        for number in range(1, MOST_PAGES):
+            pages.append(file.pages[number].aspage())
+    return pages
+
+
+def is_deep(page: tifffile.TiffPage) -> bool:
+    """Whether a page is read here. Pillow reads the others."""
+    return page.dtype is not None and page.dtype not in (np.uint8, np.bool_) and page.photometric in MODES
 
 
 def bytes_needed(page: tifffile.TiffPage) -> int:
@@ -63,7 +97,8 @@ def read_page(page: tifffile.TiffPage, bit_depth: int | None) -> Image.Image:
     image = Image.frombytes(mode, colours.shape[1::-1], colours.data)
     if alpha and mode != "CMYK":
         [(at, kind)] = alpha
-        opacity = Image.fromarray(eight_bits(samples[..., at], _bits(page, None)))
+        whole = 8 * page.dtype.itemsize if page.dtype.kind == "u" else None
+        opacity = Image.fromarray(eight_bits(samples[..., at], _bits(page, bit_depth or whole)))
         suffix = "a" if kind == EXTRASAMPLE.ASSOCALPHA else "A"
         image = Image.merge(mode + suffix, [*image.split(), opacity]).convert(f"{mode}A")
     image.info["icc_profile"] = page.iccprofile

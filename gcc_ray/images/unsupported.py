@@ -2,9 +2,14 @@
 
 import re
 
+from gcc_ray.errors import NotAnImageError
 from gcc_ray.images.repair import FRAMES, jpeg_segments
 
+RAW = "a camera's raw photo"
 KINDS = {
+    # Those of Olympus, Panasonic, Fujifilm, Sigma, Minolta, Phase One, and three of Canon's.
+    rb"IIR[OS]|MMOR|IIU\0|FUJIFILMCCD-RAW|FOVb|\0MRM": RAW,
+    rb"(?s).{8}IIII|.{4}ftypcrx |.{6}HEAPCCDR|II\*\0.{4}CR\x02": RAW,
     rb"(?s).{128}DICM": "a DICOM file",
     rb"%PDF": "a PDF",
     rb"(?s)\W*(<[?!].*)?<svg": "an SVG drawing",
@@ -20,6 +25,10 @@ KINDS = {
     rb"PK\x03\x04": "a ZIP archive",
     rb"version https://git-lfs": "a Git LFS pointer",
 }
+
+
+def unsupported(kind: str) -> NotAnImageError:
+    return NotAnImageError(f"the file is {kind}, which is not read; send a JPEG, PNG or TIFF")
 
 
 def unsupported_kind(data: bytes) -> str | None:

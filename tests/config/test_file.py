@@ -86,3 +86,23 @@ def test_variables_are_expanded_and_labels_may_be_listed(tmp_path, monkeypatch):
     }.items():
         with pytest.raises(ConfigError, match=cause):
             models(tmp_path, text)
+
+
+def nested_aliases(levels):
+    lines = [f"a{n}: &a{n} [{', '.join([f'*a{n - 1}' if n else 'x'] * 10)}]" for n in range(levels)]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        (nested_aliases(30), "aliases stand for more than 1,000,000 characters"),
+        (f"name: &long {'x' * 10_000}\nlabels: [{'*long, ' * 200}]", "aliases stand for more than"),
+        ("labels: &self [*self]", "holds that alias"),
+        ("labels: " + "[" * 100_000, "nested more than 32 deep"),
+    ],
+    ids=["nested aliases", "a long value", "a cycle", "nesting"],
+)
+def test_a_file_that_would_swell_is_refused_before_it_is_built(tmp_path, text, cause):
+    with pytest.raises(ConfigError, match=cause):
+        models(tmp_path, text)

@@ -58,11 +58,83 @@ def test_a_png_with_a_long_history():
     assert difference(saved(SCENE, "PNG", pnginfo=text), SCENE) == 0
 
 
-def test_a_depth_that_the_file_does_not_state_is_a_setting():
-    for data in tiff(rgb * 16, "u2", photometric="rgb"), imagecodecs.png_encode((rgb * 16).astype("u2")):
-        assert read(data).max() <= 16
-        pixels = read_pixels(open_image(data, 1), SMALL, Reading(bit_depth=12))
-        assert np.abs(pixels - read(saved(SCENE, "PNG"))).max() <= 1
+def deep_files(scale):
+    """The scene in each kind of file that leaves its depth unstated, with the clean picture."""
+    colour, plain = (rgb * scale).astype("u2"), (grey * scale).astype("u2")
+    opaque = np.full_like(plain, 65535)
+    return [
+        (tiff(colour, "u2", photometric="rgb"), SCENE),
+        *((tiff(plain, dtype), GREY) for dtype in ("u2", "i2", "u4", "f4")),
+        (imagecodecs.png_encode(colour), SCENE),
+        (imagecodecs.png_encode(np.dstack([colour, opaque])), SCENE),
+        (imagecodecs.png_encode(plain), GREY),
+        (imagecodecs.png_encode(np.dstack([plain, opaque])), GREY),
+        (saved(Image.fromarray(plain), "JPEG2000"), GREY),
+        (b"P6 90 60 65535\n" + colour.astype(">u2").tobytes(), SCENE),
+    ]
+
+
+@pytest.mark.parametrize("bits", [10, 12, 13])
+def test_a_depth_that_is_in_doubt_is_refused_until_it_is_stated(bits):
+    for data, clean in deep_files((2**bits - 1) / 255):
+        with pytest.raises(NotAnImageError, match="--bit-depth"):
+            read(data)
+        pixels = read_pixels(open_image(data, 1), SMALL, Reading(bit_depth=bits))
+        assert np.abs(pixels - read(saved(clean, "PNG"))).max() <= 1
+
+
+def test_fourteen_bits_and_a_hot_pixel_are_in_doubt_too():
+    for values in rgb * 64, spotted(grey * 16, 65535):
+        with pytest.raises(NotAnImageError, match="--bit-depth"):
+            read(imagecodecs.png_encode(values.astype("u2")))
+
+
+@pytest.mark.parametrize("values", [0 * rgb, rgb // 16 * 257, grey // 16 * 257])
+def test_a_black_picture_and_a_dark_one_that_was_widened_from_8_bits_are_in_no_doubt(values):
+    clean = Image.fromarray((values / 257).astype("u1"))
+    for data in imagecodecs.png_encode(values.astype("u2")), tiff(values, "u2"):
+        assert difference(data, clean) == 0
+
+
+def test_a_faint_alpha_channel_is_no_doubtful_depth():
+    faint = np.dstack([rgb * 257, np.full_like(grey, 100)])
+    assert (read(tiff(faint, "u2", photometric="rgb", extrasamples=["unassalpha"])) == 255).all()
+
+
+def with_a_preview(photometric, beneath=True, **options):
+    """A TIFF whose first image is a small preview, as in the raw files of Nikon and Sony, and in DNG."""
+    with tifffile.TiffWriter(file := BytesIO()) as writer:
+        writer.write(np.asarray(SCENE)[::4, ::4], subfiletype=1, subifds=1 if beneath else None, **options)
+        writer.write((grey * 16).astype("u2"), photometric=photometric)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        with_a_preview("cfa"),
+        with_a_preview("cfa", beneath=False),
+        with_a_preview("minisblack", extratags=[(50706, "B", 4, (1, 4, 0, 0))]),
+        b"II*\0\x10\0\0\0CR\x02\0" + saved(SCENE, "TIFF")[12:],
+        b"IIRO" + saved(SCENE, "TIFF")[4:],
+        b"IIU\0" + saved(SCENE, "TIFF")[4:],
+        b"FUJIFILMCCD-RAW 0201" + saved(SCENE, "JPEG"),
+        b"\0\0\0\x18ftypcrx \0\0\0\1crx isom" + saved(SCENE, "JPEG"),
+    ],
+    ids=["NEF", "sensor data later", "DNG", "CR2", "ORF", "RW2", "RAF", "CR3"],
+)
+def test_a_raw_photo_is_refused_by_name(data):
+    with pytest.raises(NotAnImageError, match="raw photo"):
+        read(data)
+
+
+def test_a_tiff_is_not_answered_from_its_thumbnail_but_may_have_one():
+    with pytest.raises(NotAnImageError, match="begins with a thumbnail"):
+        read(with_a_preview("minisblack"))
+    with tifffile.TiffWriter(file := BytesIO()) as writer:
+        writer.write(np.asarray(SCENE), subifds=1)
+        writer.write(np.asarray(SCENE)[::4, ::4], subfiletype=1)
+    assert difference(file.getvalue(), SCENE) == 0
 
 
 def test_ignoring_profiles_gives_the_stored_values():

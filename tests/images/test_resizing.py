@@ -1,5 +1,7 @@
 """Files are read to within 2 levels of Pillow's own pipeline, whatever their size, orientation and colours."""
 
+import subprocess
+import sys
 from io import BytesIO
 
 import imagecodecs
@@ -9,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps
 
+from benchmarks.servers import ROOT
 from gcc_ray import Preprocessing
 from gcc_ray.images.reading import Reading, open_image, read_pixels
 from tests.images.test_reading import saved
@@ -91,3 +94,13 @@ def test_fast_jpeg_shows_the_same_part_of_the_photo_in_the_same_colours(sample_p
     image = Image.open(sample_photos[0]).convert("RGB").resize((2003, 1205))
     file = saved(image, "JPEG", quality=95, exif=turned(orientation), icc_profile=ADOBE)
     assert 0 < levels_off(file, USUAL[0], Reading(fast_jpeg=True), ADOBE).mean() < 1
+
+
+def test_pillow_resizes_where_the_vectorised_library_has_no_wheel():
+    program = """
+import sys
+sys.modules["cykooz_resizer"] = None
+from tests.images.test_resizing import *
+assert levels_off(saved(blocks(500, 375), "JPEG", exif=turned(6)), USUAL[0]).max() == 0
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
