@@ -140,7 +140,7 @@ class Scheduler:
             raise
 
     def decide(self, now: float, contended: bool = False) -> Decisions:
-        """Decides what to do now. The CPU is `contended` while every decoder is at work on further inputs."""
+        """Decides what to do now. The CPU is `contended` while further inputs are being decoded on its spare cores."""
         decisions, index = self._decisions, self.pool.index
         self.sizer.weigh(contended, self.queue.admission.tightest(now))
         for late in index.advance(now):

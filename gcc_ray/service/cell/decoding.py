@@ -75,8 +75,8 @@ class Decoders:
             lane.close()
 
     def are_full(self) -> bool:
-        """Whether each of the cell's own threads has a photo to decode."""
-        return self._lanes[THREAD].backlog.images >= THREADS
+        """Whether there is a photo to decode for each core but the event loop's."""
+        return self._lanes[THREAD].backlog.images >= max(THREADS - 1, 1)
 
     def survey(self, sources: Sequence[Source], due: float) -> Files:
         """Predicts what a request's files will cost, from the first few headers."""
