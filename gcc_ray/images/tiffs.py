@@ -50,7 +50,7 @@ def first_page(data: bytes) -> tifffile.TiffPage | None:
 
 def _later_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
     """The first few images that are under a TIFF's first, and after it. A damaged one ends the list."""
-    pages = []
+    pages: list[tifffile.TiffPage] = []
     with suppress(Exception):  # tifffile raises errors of many types.
         for offset in islice(file.pages.first.subifds or (), MOST_PAGES):
             file.filehandle.seek(offset)
