@@ -5,7 +5,7 @@ metadata:
   name: gcc-ray
 spec:
   serveConfigV2: |
-    # Only KubeRay's own checks use Serve's proxy. Callers reach the cells, on port 8000.
+    # Only KubeRay's own checks use Serve's proxy. Callers reach the cells, on port 8000, or 8002 for gRPC.
     proxy_location: HeadOnly
     http_options: {host: 0.0.0.0, port: 8001}
     logging_config: {enable_access_log: false}
@@ -14,7 +14,14 @@ spec:
         import_path: gcc_ray.service.app:build
         route_prefix: /
         # An upgrade deletes the old cluster once `workers` are ready, so first raise that to the pool's size.
-        args: {model: resnet18.a1_in1k, workers: 3, max_workers: 12, gpus_per_worker: 1, host: 0.0.0.0, port: 8000}
+        args:
+          model: resnet18.a1_in1k
+          workers: 3
+          max_workers: 12
+          gpus_per_worker: 1
+          host: 0.0.0.0
+          port: 8000
+          grpc_port: 8002
   rayClusterConfig:
     rayVersion: 2.61.0
     authOptions: {mode: token}
@@ -82,3 +89,4 @@ spec:
   selector: {gcc-ray: cell}
   ports:
     - {name: http, port: 8000}
+    - {name: grpc, port: 8002}
