@@ -8,7 +8,7 @@ from gcc_ray.errors import ConfigError
 
 
 class BatchMapper:
-    """Gives each row's classes or vector in place of its `column` of image files, and keeps its other columns.
+    """Gives each row's classes or vector in place of its `column` of files or pixels, and keeps its other columns.
 
     A bad file is a row with an `error`. The other `options` are those of the client's `classify` or `embed`.
     Answers are exact, unless those name a `deadline_ms` or an `agreement`.
@@ -33,19 +33,23 @@ class BatchMapper:
         )
         self._client = Client(url, token, timeout=timeout)
         self._task, self._column, self._options = task, column, exact | options
+        self._types: dict[str, Any] = {}
 
     def __call__(self, batch: Any) -> Any:
         """Takes a batch in any of Ray Data's formats, and gives an Arrow table."""
         import pyarrow as pa
+        from ray.data.block import BlockAccessor
 
         from gcc_ray.client.tables import CLASSES, VECTORS, table
 
-        given = pa.table(batch)
+        # Arrow itself cannot convert a column of tensors.
+        given = BlockAccessor.for_block(BlockAccessor.batch_to_block(batch)).to_arrow()
         if self._column not in given.column_names:
             raise ConfigError(
                 f"the batch has no column {self._column!r}, only {', '.join(given.column_names)}"
             )
-        files = [file or b"" for file in given[self._column].to_pylist()]
+        images = BlockAccessor.for_block(given).to_numpy(self._column)
+        files = [b"" if image is None else image for image in images]
         results = getattr(self._client, self._task)(files, **self._options)
         columns = (
             VECTORS
@@ -56,4 +60,17 @@ class BatchMapper:
         if taken := sorted({*given.column_names} & {*columns}):
             raise ConfigError(f"the batch has a column {taken[0]!r} already; rename it")
         kept = given.drop_columns(self._column)
-        return pa.table([*kept.columns, *found.columns], [*kept.column_names, *found.column_names])
+        typed = [self._typed(name, kept[name]) for name in kept.column_names]
+        return pa.table([*typed, *found.columns], [*kept.column_names, *found.column_names])
+
+    def _typed(self, name: str, column: Any) -> Any:
+        """Gives a column the type that its Nones have cost it, so that all files have one schema.
+
+        NumPy's batches have no types for those. The column gets the type that it had before, or else that of text.
+        """
+        import pyarrow as pa
+
+        if pa.types.is_null(column.type):
+            return column.cast(self._types.get(name, pa.string()))
+        self._types[name] = column.type
+        return column
