@@ -16,8 +16,6 @@ SILENT_CELLS = "X-Silent-Cells"
 MODEL_VERSION = "X-Model-Version"
 # A response of one JSON object on each line.
 NDJSON = "application/x-ndjson"
-# The most requests that the status lists.
-RECENT_REQUESTS = 200
 
 
 def _floats(given: Any) -> Any:
@@ -285,6 +283,22 @@ class Served(BaseModel):
     recovered_by: list[str] = []
 
 
+class LastMinute(BaseModel):
+    """The `requests` that ended within the last minute, in all cells, and their images by outcome.
+
+    One is `late` if it missed its deadline, or if the service refused it or could not answer. Any other with a
+    deadline is `on_time`, unless its caller left. `images_per_s` is the rate of the last ten seconds.
+    """
+
+    requests: int = 0
+    on_time: int = 0
+    late: int = 0
+    exact: int = 0
+    recovered: int = 0
+    failed: int = 0
+    images_per_s: float = 0
+
+
 class Status(BaseModel):
     """The state of one served model.
 
@@ -292,7 +306,10 @@ class Status(BaseModel):
 
     `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had room in the
     cluster within the last hour, and have none now. `capacity` is the images a second that the workers could read
-    exactly, and `recent` has the latest requests of the last minute.
+    exactly.
+
+    `recent` has the latest requests of the last minute, and `earlier_late` the latest late ones before those. A token
+    with the role `call` gets only its own requests there, and no worker's `cause`.
     """
 
     model: str
@@ -313,10 +330,12 @@ class Status(BaseModel):
     preprocessing: str | None = None
     # What the model's files left unsaid, and was taken for granted. If one is wrong, so are the answers.
     assumptions: list[str] = []
-    # That the service has no token, and listens beyond loopback.
+    # Always null. It stays for the programs that read it.
     warning: str | None = None
     capacity: float = 0
     recent: list[Served] = []
+    earlier_late: list[Served] = []
+    last_minute: LastMinute = LastMinute()
     # The size that the pool is to have, and why.
     workers_wanted: int = 0
     scaling_reason: str | None = None

@@ -87,7 +87,9 @@ def server(tmp_path_factory, spans):
         "OTEL_TRACES_SAMPLER": "parentbased_always_off",
         "OTEL_BSP_SCHEDULE_DELAY": "100",
     }
-    (watch / "tokens.yaml").write_text("tokens: {search: s3cret, grafana: {token: l00k, role: monitor}}")
+    (watch / "tokens.yaml").write_text(
+        "tokens: {search: s3cret, payroll: h1dden, tally: t4lly, grafana: {token: l00k, role: monitor}}"
+    )
     grpc_port = free_port()
     limits = {"max_body_mib": 4, "max_images": 40, "max_megapixels": 20}
     with Server(

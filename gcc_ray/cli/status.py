@@ -11,10 +11,10 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.text import printable
-from gcc_ray.wire import RECENT_REQUESTS, AgreementStatus, Status
+from gcc_ray.wire import AgreementStatus, Status, WorkerStatus
 
-# The seconds over which the load is measured.
-LOAD_SPAN = 10
+# The states that a worker's `cause` explains. In the others, it is that of an earlier restart.
+EXPLAINED = "starting", "restarting", "disagreeing"
 
 
 @with_settings(["token"])
@@ -63,30 +63,41 @@ def status(
 
 def _summary(status: Status) -> list[str]:
     counters, ready = status.counters, sum(worker.state == "ready" for worker in status.workers)
-    timed, why = (
-        counters.on_time + counters.late,
-        f", since {status.scaling_reason}" if status.scaling_reason else "",
-    )
-    on_time = (
-        f"{_share(status.on_time_share)} of {timed} requests with a deadline, and {counters.refused} refused"
-    )
+    why = f", since {status.scaling_reason}" if status.scaling_reason else ""
+    load = status.last_minute.images_per_s / status.capacity if status.capacity else 0
     lines = [
         f"{status.model}: {'ready' if status.ready else f'not ready: {status.cause}'}",
-        f"on time: {on_time if timed else 'no request has had a deadline'}",
-        f"load:    {_load(status):.0%} of a capacity of {status.capacity:.0f} images a second, "
+        f"on time: {_on_time(status)}",
+        f"load:    {load:.0%} of a capacity of {status.capacity:.0f} images a second, "
         f"with {status.queue_depth} queued",
         f"workers: {ready} ready, of {status.workers_wanted or len(status.workers)} wanted{why}",
         f"answers: {counters.exact} exact, {counters.recovered} recovered, {counters.failed} failed",
-        *[f"version: {status.model_version}"] * bool(status.model_version),
-        *map(_agreement, status.agreements),
-        *(
-            f"worker {w.id} is {w.state}" + f": {w.cause}" * bool(w.cause)
-            for w in status.workers
-            if w.state != "ready"
-        ),
-        *(f"warning: {warning}" for warning in (status.warning, *status.assumptions) if warning),
     ]
+    if status.model_version:
+        lines.append(f"version: {status.model_version}")
+    lines += map(_agreement, status.agreements)
+    lines += [_trouble(worker) for worker in status.workers if worker.state != "ready"]
+    lines += [f"warning: {assumption}" for assumption in status.assumptions]
     return list(map(printable, lines))
+
+
+def _on_time(status: Status) -> str:
+    minute, counters, parts = status.last_minute, status.counters, []
+    if timed := minute.on_time + minute.late:
+        parts.append(f"{_share(minute.on_time / timed)} of {timed} requests in the last minute")
+    if timed := counters.on_time + counters.late:
+        parts.append(
+            f"since the start, {_share(status.on_time_share)} of {timed} requests with a deadline, "
+            f"and {counters.refused} refused"
+        )
+    return "; ".join(parts) or "no request has had a deadline"
+
+
+def _trouble(worker: WorkerStatus) -> str:
+    line = f"worker {worker.id} is {worker.state}"
+    if worker.cause and worker.state in EXPLAINED:
+        return f"{line}: {worker.cause}"
+    return line
 
 
 def _agreement(given: AgreementStatus) -> str:
@@ -94,20 +105,9 @@ def _agreement(given: AgreementStatus) -> str:
     if given.audited_agreement is None:
         return f"{asked}; they are read exactly, since no cheaper way is known to keep that"
     return (
-        f"{asked}; the audit measures {given.audited_agreement:.1%} on {given.audit_samples}, "
+        f"{asked}; the audit measures {_share(given.audited_agreement)} on {given.audit_samples}, "
         f"with {given.read} first, at {given.work:.0%} of the work"
     )
-
-
-def _load(status: Status) -> float:
-    """The recent rate of images, as a share of the capacity.
-
-    The status lists only so many requests, so under heavy traffic they span less than `LOAD_SPAN`.
-    """
-    recent = [request for request in status.recent if request.age_s <= LOAD_SPAN]
-    span = recent[-1].age_s if len(recent) == RECENT_REQUESTS else LOAD_SPAN
-    images = sum(request.exact + request.recovered + request.failed for request in recent)
-    return images / max(span, 0.001) / status.capacity if status.capacity else 0
 
 
 def _details(status: Status) -> list[str | Table]:
@@ -130,7 +130,7 @@ def _details(status: Status) -> list[str | Table]:
             w.cause,
         )
         workers.add_row(*("" if cell is None else printable(str(cell)) for cell in cells))
-    audited = "not known yet" if status.audited_agreement is None else f"{status.audited_agreement:.1%}"
+    audited = "not known yet" if status.audited_agreement is None else _share(status.audited_agreement)
     counters = status.counters.model_dump()
     outcomes = {name: counters.pop(name) for name in ("exact", "recovered", "failed", "late", "refused")}
     outcomes |= {
@@ -179,4 +179,9 @@ def _row(cells: dict[str, object]) -> Table:
 
 
 def _share(share: float | None) -> str:
-    return "" if share is None else f"{share:.1%}"
+    """A percentage that is 100.0% only for all, and 0.0% only for none."""
+    if share is None:
+        return ""
+    if 0 < share < 1:
+        share = min(max(share, 0.001), 0.999)
+    return f"{share:.1%}"

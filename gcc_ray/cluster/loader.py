@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from time import monotonic
 
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.manager import WorkerManager
@@ -93,10 +94,20 @@ class Loader:
     @property
     def cause(self) -> str | None:
         """The most common reason why the workers cannot serve, if there is one."""
-        causes = Counter(
-            filter(None, (self.kept_out.get(w) or self._pool.cause(w) for w in self._pool.workers.values()))
-        )
+        causes = Counter(filter(None, map(self._present_cause, self._pool.workers.values())))
         return causes.most_common(1)[0][0] if causes else None
+
+    def _present_cause(self, worker: Worker) -> str | None:
+        """Why a worker takes no work now. Once it has started again, what it was replaced for is past."""
+        if worker in self.kept_out:
+            return self.kept_out[worker]
+        if self._pool.state(worker, monotonic()) == "stalled":
+            return "a worker has stalled, and its call is long overdue"
+        if worker.state == Health.PROBATION:
+            return "a worker is on probation, since its calls were slow"
+        if worker.state == Health.READY:
+            return None
+        return self._pool.cause(worker)
 
     def check_twin(self) -> None:
         if refusal := next(

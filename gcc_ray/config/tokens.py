@@ -17,7 +17,7 @@ EXAMPLE = "`tokens: {search-team: {token: SECRET, role: call}}`"
 
 
 class Role(IntEnum):
-    """What a token may do. Each role includes those before it."""
+    """What a token may do. Each role may use the routes of those before it."""
 
     MONITOR = 1  # Read the status and the metrics.
     CALL = 2
@@ -29,6 +29,11 @@ class Token:
     name: str
     digest: bytes
     role: Role
+
+    @property
+    def operates(self) -> bool:
+        """Whether it is for running the service, and so may see every caller's requests."""
+        return self.role != Role.CALL
 
 
 def tokens_of(settings: Settings) -> tuple[Token, ...]:

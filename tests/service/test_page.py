@@ -10,8 +10,9 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
+from benchmarks.servers import wait_for
 from gcc_ray.drill.freezing import frozen
-from gcc_ray.wire import Served
+from gcc_ray.wire import LastMinute, Served
 from tests.colours import picture
 
 EVIL = "<img src=x onerror=alert(1)>.png"
@@ -138,27 +139,56 @@ def test_a_request_shows_in_flight_and_keep_sending_outlasts_a_bad_deadline(page
         page.locator("#deadline").fill("900")
 
 
+def test_the_page_counts_the_whole_minute_and_marks_late_requests_however_many_follow(page, prefixed, server):
+    """Its token sees only its own requests in the chart. They go to all cells, over connections of their own."""
+    before, headers = server.status().last_minute, {"Authorization": "Bearer t4lly", "Connection": "close"}
+
+    def ask(query, file):
+        return server.http.post(f"/v1/classify?{query}", content=file, headers=headers)
+
+    assert all(ask("deadline_ms=1&exact=true", picture(1)).json()["late"] for _ in range(7))
+    assert {ask("deadline_ms=30000", picture(2)).status_code for _ in range(3)} == {200}
+    assert {ask("deadline_ms=30000", b"notes").status_code for _ in range(240)} == {415}
+    minute = server.status().last_minute
+    assert 7 <= minute.late <= before.late + 7 and 243 <= minute.on_time <= before.on_time + 243
+
+    page.goto(prefixed)
+    sign_in(page, "t4lly")
+    expect(page.locator("#chart path.late")).to_have_count(7)
+
+    def agrees():
+        minute = server.status().last_minute
+        shown = float(page.locator("#figures dd").first.inner_text().removesuffix("%"))
+        return shown == pytest.approx(100 * minute.on_time / (minute.on_time + minute.late), abs=0.051)
+
+    wait_for(agrees)
+
+
 def test_the_health_figures_are_true_and_can_be_selected(page, prefixed, server):
     """The status is the server's own, less the requests of the other tests."""
 
     def ours(route):
         status = (response := route.fetch()).json()
         status["recent"] = [each for each in status["recent"] if each["id"] == "punctual"] + added
+        status["earlier_late"], status["last_minute"] = [], minute.model_dump()
         route.fulfill(response=response, json=status)
 
+    minute = LastMinute(on_time=1)
     added, files = [], [("images", picture(1)), ("images", b"notes")]
     server.http.post("/v1/classify?deadline_ms=30000", files=files, headers={"X-Request-ID": "punctual"})
     page.goto(prefixed)
     sign_in(page, server.token)
     expect(page.locator("main")).to_be_visible()
     page.route("**/v1/status*", ours)
-    expect(page.locator("#chart path.failed")).to_have_count(1)
+    expect(page.locator("#chart path.exact")).to_have_count(1)
     expect(page.locator("#chart path:not(.deadline)")).to_have_count(1)
     expect(on_time := page.locator("#figures dd").first).to_have_text("100%")
     page.locator("#nodes .name").first.select_text()
     refused = Served(age_s=1, ms=123_456, deadline_ms=None, exact=0, recovered=0, failed=1, status=503)
     added.append(refused.model_dump())
-    expect(on_time).to_have_text("50%")
+    minute.on_time, minute.late = 9999, 1
+    expect(on_time).to_have_text("99.9%")
+    expect(page.locator("#chart path.failed")).to_have_count(1)
     assert page.evaluate("getSelection().toString()") == "worker 0"
     boxes = page.locator("#chart text").evaluate_all("all => all.map(t => [t.getBBox().x, t.getBBox().y])")
     assert min(min(box) for box in boxes) >= 0

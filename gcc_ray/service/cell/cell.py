@@ -124,10 +124,10 @@ class Cell:
         for task in self._tasks:
             task.cancel()
         self.peers.channel.close()
-        counters, heirs = self._snapshot().totals, self.share.staying()
+        last, heirs = self._snapshot(), self.share.staying()
         await self.coordinator.leave(for_good)
         if self.needed:
-            await self.peers.ask("inherit", list(heirs)[:1], counters)
+            await self.peers.ask("inherit", list(heirs)[:1], last.totals, last.seconds)
         self.peers.close()
 
     async def see_out_notices(self) -> None:
@@ -304,6 +304,7 @@ class Cell:
             stats.timed,
             dict(stats.callers),
             stats.recent() if recent else [],
+            stats.minute.seconds(monotonic()),
             stats.last_served,
         )
         return Snapshot(

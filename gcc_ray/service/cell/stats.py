@@ -9,12 +9,13 @@ from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import InputFailedError, TimedOutError
 from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.service.cell.minute import SPAN, Minute, Second
 from gcc_ray.service.cell.request_log import RequestLog
 from gcc_ray.service.cell.timeline import Ended
-from gcc_ray.wire import RECENT_REQUESTS, CellStatus, CoordinatorStatus, Counters, Served, WorkerStatus
+from gcc_ray.wire import CellStatus, CoordinatorStatus, Counters, Served, WorkerStatus
 
-# The most requests, and the most seconds, that count as recent.
-RECENT = RECENT_REQUESTS, 60
+# The most requests of the last minute that the status lists: the latest, and late ones from before those.
+MOST_RECENT, MOST_LATE = 200, 100
 
 
 class Stats:
@@ -30,7 +31,9 @@ class Stats:
         self.timed, self.inherited, self.last_served = Histogram(), Counters(), 0.0
         self.callers, self.repeats = Counter[tuple[str, int]](), Counter[bool | None]()
         self._deadlines, self._log = Counter[bool](), RequestLog(log)  # By whether they were met.
-        self._recent: deque[Ended] = deque(maxlen=RECENT[0])
+        self._recent: deque[Ended] = deque(maxlen=MOST_RECENT)
+        self._earlier_late: deque[Ended] = deque(maxlen=MOST_LATE)
+        self.minute = Minute()
 
     def ended(self, request: Ended) -> None:
         timeline = request.timeline
@@ -40,7 +43,10 @@ class Stats:
             self.callers[request.caller, request.status] += 1
         if request.status == 401:  # A stranger must not push the callers' requests out of the status.
             return
+        if len(self._recent) == MOST_RECENT and self._recent[0].missed:
+            self._earlier_late.append(self._recent[0])
         self._recent.append(request)
+        self.minute.count(request)
         self.last_served = time()
         if timeline.deadline and request.status != 499:
             self._deadlines[not timeline.late] += 1
@@ -56,8 +62,9 @@ class Stats:
             _kinds([o for o in outcomes if isinstance(o, Answer | InputFailedError | TimedOutError)])
         )
 
-    def inherit(self, counters: Counters) -> None:
+    def inherit(self, counters: Counters, seconds: Sequence[Second]) -> None:
         self.inherited = total([self.inherited, counters])
+        self.minute.inherit(seconds, monotonic())
 
     def add_to(self, counters: Counters) -> None:
         counters.on_time, counters.late = self._deadlines[True], self._deadlines[False]
@@ -70,8 +77,9 @@ class Stats:
         counters.failed += self.repeats[None]
 
     def recent(self) -> list[Served]:
-        now = monotonic()
-        return [request.served(now) for request in self._recent if now - request.at < RECENT[1]]
+        """The latest requests of the last minute, and the latest late ones before those."""
+        now, kept = monotonic(), (*self._earlier_late, *self._recent)
+        return [request.served(now) for request in kept if now - request.at < SPAN]
 
 
 def total(parts: Sequence[Counters]) -> Counters:
@@ -95,6 +103,7 @@ class Snapshot:
     timed: Histogram
     callers: dict[tuple[str, int], int]
     recent: list[Served]
+    seconds: list[Second]
     last_served: float
 
     @property

@@ -65,6 +65,25 @@ class Ended:
         return self.at - self.timeline.began
 
     @property
+    def missed(self) -> bool:
+        """Whether it missed its deadline, or the service refused it or could not answer."""
+        return is_missed(self.status, self.timeline.late)
+
+    def images(self) -> tuple[int, int, int]:
+        """Counts its exact, recovered and failed images. If it failed before they were counted, one has failed."""
+        exact = recovered = failed = 0
+        for result in self.timeline.results:
+            if not isinstance(result, str):
+                failed += 1
+            elif result == "exact":
+                exact += 1
+            else:
+                recovered += 1
+        if self.status != 200 and not self.timeline.results:
+            failed = 1
+        return exact, recovered, failed
+
+    @property
     def trouble(self) -> Problem | None:
         """Why an operator would want to know of it, if they would."""
         if self.error:
@@ -83,6 +102,7 @@ class Ended:
     def served(self, now: float) -> Served:
         timeline = self.timeline
         reads = [result for result in timeline.results if isinstance(result, str)]
+        exact, recovered, failed = self.images()
         # The usual first tries give way to the calls that explain something.
         calls = sorted(
             timeline.calls, key=lambda call: (call.purpose, call.result) == ("original", "answered")
@@ -91,9 +111,9 @@ class Ended:
             age_s=round(now - self.at, 3),
             ms=round(1000 * self.seconds, 1),
             deadline_ms=timeline.deadline and 1000 * timeline.deadline,
-            exact=reads.count("exact"),
-            recovered=len(reads) - reads.count("exact"),
-            failed=len(timeline.results) - len(reads) or int(self.status != 200 and not reads),
+            exact=exact,
+            recovered=recovered,
+            failed=failed,
             id=self.id[:LONGEST_ID],
             status=self.status,
             late=timeline.late,
@@ -103,6 +123,11 @@ class Ended:
             calls=[_shown(call) for call in sorted(calls[:MOST_CALLS], key=lambda call: call.sent)],
             recovered_by=sorted(set(reads) - {"exact"}),
         )
+
+
+def is_missed(status: int, late: bool) -> bool:
+    """Whether a request counts against the share on time. A caller's own mistake or departure does not."""
+    return status == 429 or status >= 500 or (late and status != 499)
 
 
 def _shown(call: CallRecord) -> WorkerCall:

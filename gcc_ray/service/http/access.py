@@ -1,6 +1,6 @@
 """The layer that every request passes.
 
-It checks the token, picks the handler, translates errors and records the request.
+It checks the token or else the calling site, picks the handler, translates errors and records the request.
 """
 
 import asyncio
@@ -19,6 +19,7 @@ from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.exchange import Exchange
 from gcc_ray.service.http.responses import error_parts, path_of
 from gcc_ray.service.http.routing import Handler
+from gcc_ray.service.http.sites import SiteGuard
 from gcc_ray.service.tracing import Tracer
 from gcc_ray.wire import Problem
 
@@ -44,6 +45,7 @@ class Access:
     ) -> None:
         self._app, self._endpoints = app, endpoints
         self._tokens, self._tracer = tokens, tracer
+        self._sites = SiteGuard(endpoints.first.gateway.settings)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -56,10 +58,12 @@ class Access:
         try:
             if self._tokens:
                 check_access(token, path_of(scope))
+            else:
+                self._sites.check(exchange)
             if handler:
                 await handler(self._endpoints, exchange)
             else:
-                scope["exchange"] = exchange
+                scope["exchange"], scope["token"] = exchange, token
                 await self._app(scope, exchange.receive, exchange.send)
         except asyncio.CancelledError:
             if not exchange.abandoned:

@@ -67,10 +67,9 @@ def create_api(
     *gateways: Gateway,
     tokens: Sequence[Token] = (),
     tracer: Tracer | None = None,
-    warning: str | None = None,
     reloader: reload.Reloader | None = None,
 ) -> Api:
-    """Makes the API for these models. The status shows the `warning`."""
+    """Makes the API for these models."""
     api = FastAPI(
         title="gcc-ray",
         version="1",
@@ -81,7 +80,7 @@ def create_api(
         exception_handlers={HTTPException: _no_route},
     )
     endpoints, gateway, routes = Endpoints(gateways), gateways[0], ModelRoutes(api)
-    api.state.endpoints, api.state.warning = endpoints, warning
+    api.state.endpoints = endpoints
     classify.add_routes(routes)
     openai.add_routes(api, routes)
     hugging_face.add_routes(routes)

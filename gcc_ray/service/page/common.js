@@ -2,11 +2,16 @@
 
 const BASE = location.origin + location.pathname.replace(/\/?$/, "/");
 const $ = id => document.getElementById(id);
-const percent = share => `${Math.round(100 * share)}%`;
 // It is kept in memory alone, so a reload asks for it again.
 let token = "";
 // The model that photos go to: its name, what it offers, and its settings.
 let chosen = null;
+
+// It is 100% only for all, and 0% only for none.
+function percent(share) {
+  const shown = share > 0 && share < 1 ? Math.min(Math.max(share, 0.001), 0.999) : share;
+  return `${Math.round(1000 * shown) / 10}%`;
+}
 
 // Strings become text nodes, so nothing that the service or a file name holds is ever read as markup.
 function make(tag, className, ...children) {
@@ -33,7 +38,8 @@ function say(element, text, className) {
 }
 
 async function ask(path, options = {}) {
-  const headers = token ? {Authorization: `Bearer ${token}`} : {};
+  // Behind a proxy that changes the host, a service with no token knows its own page by this header.
+  const headers = token ? {Authorization: `Bearer ${token}`} : {"X-Requested-With": "gcc-ray"};
   const response = await fetch(BASE + path, {...options, headers, cache: "no-store"}).catch(() => {
     throw new Error("The service does not answer.");
   });

@@ -1,15 +1,16 @@
-// Milliseconds between looks at the status, and the seconds that the chart and the load span.
-const EVERY = 500, SPAN = 60, LOAD_SPAN = 5;
+// Milliseconds between looks at the status, and the seconds that the chart spans.
+const EVERY = 500, SPAN = 60;
 // The most pixels that a character of the chart's labels takes.
 const CHARACTER_WIDTH = 8;
 const MARKS = {
   exact: "m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0",
   recovered: "m0-5l5 5l-5 5l-5-5z",
+  late: "m0-6l6 10h-12z",
   failed: "m-4-4l8 8m0-8l-8 8",
 };
-let totals = [];
+// The states that a worker's cause explains. In the others, it is that of an earlier restart.
+const EXPLAINED = ["starting", "restarting", "disagreeing"];
 
-const sum = (rows, of) => rows.reduce((total, row) => total + of(row), 0);
 const share = (part, whole) => (whole ? percent(part / whole) : "–");
 
 function drawn(tag, attributes, text = "") {
@@ -19,19 +20,13 @@ function drawn(tag, attributes, text = "") {
   return element;
 }
 
-function showFigures({recent, counters, capacity, queue_depth}) {
-  const now = performance.now() / 1000, images = counters.exact + counters.recovered;
-  totals = [...totals.filter(then => then.now > now - LOAD_SPAN && then.images <= images), {now, images}];
-  const rate = (images - totals[0].images) / (now - totals[0].now || 1);
-  // A caller's own mistake makes nothing late, and a request that the service could not answer is never on time.
-  const unanswered = ({status}) => status === 429 || status >= 500;
-  const timed = recent.filter(request => unanswered(request) || (request.deadline_ms && request.status !== 499));
-  const all = sum(recent, request => request.exact + request.recovered + request.failed);
+function showFigures({last_minute, capacity, queue_depth}) {
+  const {on_time, late, exact, recovered, failed, images_per_s} = last_minute;
   const figures = [
-    ["on time", share(sum(timed, request => !request.late && !unanswered(request)), timed.length)],
-    ["exact", share(sum(recent, request => request.exact), all)],
-    ["recovered", share(sum(recent, request => request.recovered), all)],
-    ["load", share(rate, capacity)],
+    ["on time", share(on_time, on_time + late)],
+    ["exact", share(exact, exact + recovered + failed)],
+    ["recovered", share(recovered, exact + recovered + failed)],
+    ["load", share(images_per_s, capacity)],
     ["queued", String(queue_depth)],
   ];
   replaceIfChanged($("figures"), figures.map(([name, value]) => (
@@ -39,7 +34,19 @@ function showFigures({recent, counters, capacity, queue_depth}) {
   )));
 }
 
-function showChart({recent}) {
+// A request that was answered is drawn as that, even if some of its files were bad.
+function kindOf({status, late, recovered}) {
+  if (status !== 200) return "failed";
+  if (late) return "late";
+  return recovered ? "recovered" : "exact";
+}
+
+function showChart(status) {
+  // The late and the failed are drawn last, or the others would hide them.
+  const troubled = request => ["late", "failed"].includes(kindOf(request));
+  const recent = [...status.recent, ...status.earlier_late].sort((a, b) => troubled(a) - troubled(b));
+  const {requests} = status.last_minute;
+  say($("drawn"), recent.length < requests ? `The chart has ${recent.length} of these ${requests} requests.` : "", "quiet");
   const {width, height} = $("chart").getBoundingClientRect(), floor = height - 20;
   const slowest = Math.max(0, ...recent.map(request => request.ms));
   // A deadline far above every latency would flatten them.
@@ -53,8 +60,8 @@ function showChart({recent}) {
     drawn("line", {class: "grid", x1: left, x2: width, y1: y(ms), y2: y(ms)}),
     drawn("text", {x: left - 6, y: y(ms) + 4, "text-anchor": "end"}, label(ms)),
   ]);
-  const marks = recent.flatMap(({age_s, ms, deadline_ms, recovered, failed}) => {
-    const kind = failed ? "failed" : recovered ? "recovered" : "exact";
+  const marks = recent.flatMap(request => {
+    const {age_s, ms, deadline_ms} = request, kind = kindOf(request);
     const mark = drawn("path", {class: kind, d: `M${x(age_s)} ${y(ms)}${MARKS[kind]}`});
     return deadline_ms ? [drawn("path", {class: "deadline", d: `M${x(age_s) - 6} ${y(deadline_ms)}h12`}), mark] : [mark];
   });
@@ -71,12 +78,14 @@ function showWorkers({workers, workers_wanted, scaling_reason}) {
   const card = ({id, state, pid, device, transport, expected_ms, restarts, cause}) => {
     const speed = expected_ms == null ? "" : `${Math.round(expected_ms)} ms an image`;
     const replaced = restarts ? `replaced ${restarts === 1 ? "once" : `${restarts} times`}` : "";
+    const history = EXPLAINED.includes(state) ? [cause, replaced].filter(Boolean).join("; ")
+      : replaced && [`earlier ${replaced}`, cause].filter(Boolean).join(": ");
     return make(
       "li", state,
       make("div", "pair", make("b", "name", `worker ${id}`), make("b", "", state)),
       make("div", "quiet", [device, pid && `pid ${pid}`, transport && `${transport} calls`].filter(Boolean).join(" · ")),
       make("div", "quiet", speed),
-      make("div", "quiet", [replaced, cause].filter(Boolean).join(": ")),
+      make("div", "quiet", history),
     );
   };
   const nodes = [...new Set(workers.map(worker => worker.node))];
@@ -94,7 +103,6 @@ function showModels({model, models, settings}) {
   $("choice").hidden = models.length < 2;
   $("zero-shot").hidden = !chosen.offers.includes("zero-shot classes");
   if (changed) {
-    totals = [];
     clearAnswers();
     send();
   }
@@ -113,8 +121,7 @@ function showState({model, model_version, ready, cause, models, reads, assumptio
 // Without a status, nothing is known of the service's health.
 function showSilence(error) {
   say($("state"), $("login").hidden ? error.message : "", "bad");
-  totals = [];
-  [$("warnings"), $("chart"), $("wanted"), $("nodes")].forEach(element => element.replaceChildren());
+  [$("warnings"), $("chart"), $("drawn"), $("wanted"), $("nodes")].forEach(element => element.replaceChildren());
   $("figures").querySelectorAll("dd").forEach(figure => say(figure, "–", ""));
 }
 

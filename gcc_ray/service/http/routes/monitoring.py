@@ -1,6 +1,7 @@
 """The health probes, the status and the metrics."""
 
 import asyncio
+from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -9,9 +10,12 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from gcc_ray.cluster.reporting import audited_agreement, merged
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import Token
 from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
-from gcc_ray.service.cell.stats import RECENT, Snapshot, total
+from gcc_ray.service.cell.minute import last_minute
+from gcc_ray.service.cell.stats import MOST_LATE, MOST_RECENT, Snapshot, total
+from gcc_ray.service.cell.timeline import is_missed
 from gcc_ray.service.http.endpoints import CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.service.http.routes.inference import OPEN_INFERENCE
 from gcc_ray.service.http.routes.metrics import exposition
@@ -33,12 +37,26 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
     return in_force
 
 
+def _seen_by(token: Token | None, snapshot: Snapshot) -> Snapshot:
+    """The part of a snapshot that a token may see. A service with no tokens cannot tell its callers apart."""
+    if not token or token.operates:
+        return snapshot
+    return replace(
+        snapshot,
+        recent=[request for request in snapshot.recent if request.caller == token.name],
+        callers={key: count for key, count in snapshot.callers.items() if key[0] == token.name},
+        # A cause may quote what the model has said of another caller's input.
+        workers=[worker.model_copy(update={"cause": None}) for worker in snapshot.workers],
+    )
+
+
 async def _look(
-    endpoints: Endpoints, endpoint: Endpoint, warning: str | None, recent: bool = False
+    endpoints: Endpoints, endpoint: Endpoint, token: Token | None, recent: bool = False
 ) -> tuple[Status, list[Snapshot]]:
     cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
     cells = {each.name: each.gateway.cell for each in endpoints}
-    snapshots = await cell.snapshots(recent)
+    snapshots = [_seen_by(token, snapshot) for snapshot in await cell.snapshots(recent)]
+    requests = sorted((r for snapshot in snapshots for r in snapshot.recent), key=lambda r: r.age_s)
     parts = [snapshot.status for snapshot in snapshots]
     coordinators = [snapshot.status for snapshot in snapshots if snapshot.coordinates]
     reads = merged([read for part in coordinators for read in part.reads])
@@ -49,7 +67,6 @@ async def _look(
         code=settings.code,
         ready=not cell.cause,
         cause=cell.cause,
-        warning=warning,
         settings=_in_force(settings, cell.card),
         counters=counters,
         queue_depth=sum(part.queue_depth for part in parts),
@@ -66,7 +83,9 @@ async def _look(
         capacity=cell.rate,
         workers_wanted=cell.coordinator.manager.size,
         scaling_reason=cell.share.scaling.target.reason if cell.share.scaling else None,
-        recent=sorted((r for s in snapshots for r in s.recent), key=lambda r: r.age_s)[: RECENT[0]],
+        recent=requests[:MOST_RECENT],
+        earlier_late=[r for r in requests[MOST_RECENT:] if is_missed(r.status, r.late)][:MOST_LATE],
+        last_minute=last_minute([second for snapshot in snapshots for second in snapshot.seconds]),
         cells=[snapshot.cell for snapshot in snapshots],
         models=[
             ModelStatus(
@@ -110,11 +129,13 @@ async def ready(endpoints: CurrentEndpoints, model: str | None = None) -> dict[s
 @router.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
 async def status(endpoints: CurrentEndpoints, request: Request, model: str | None = None) -> Status:
     """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
-    return (await _look(endpoints, endpoints.find(model), request.app.state.warning, recent=True))[0]
+    return (await _look(endpoints, endpoints.find(model), request.scope["token"], recent=True))[0]
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def metrics(endpoints: CurrentEndpoints) -> Response:
+async def metrics(endpoints: CurrentEndpoints, request: Request) -> Response:
     """Gives the metrics as Prometheus text. Any cell gives the figures of the whole service."""
-    looks = await asyncio.gather(*(_look(endpoints, endpoint, None) for endpoint in endpoints))
+    looks = await asyncio.gather(
+        *(_look(endpoints, endpoint, request.scope["token"]) for endpoint in endpoints)
+    )
     return Response(exposition(looks), media_type=CONTENT_TYPE_PLAIN_0_0_4)
