@@ -17,6 +17,7 @@ from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.nodes import HEAD
 from gcc_ray.service.changes.change import Deployment
 from gcc_ray.service.changes.origin import Origin
+from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for
 from gcc_ray.service.membership.rpc import DEPLOYMENT
 from gcc_ray.service.replica import Replica
@@ -25,6 +26,9 @@ from gcc_ray.text import digest
 POLICIES = "gcc_ray.service.membership.replica_counts"
 # Cells of one deployment, on a node whose size is not known yet.
 MOST_A_NODE = 100
+# Seconds for each of the three health checks that a cell must miss before Serve replaces it. On a busy host a sound
+# cell is late for many seconds. A frozen one is killed much sooner, by its watchdog.
+HEALTH_CHECK_TIMEOUT = 30
 CELL_ENVIRONMENT = PIXEL_ENVIRONMENT | {
     # The cell, Serve's calls and other cells' messages then share one event loop.
     "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
@@ -43,6 +47,8 @@ def build(args: dict[str, Any]) -> serve.Application:
     origin = Origin(settings, args.get("models"))
     models = origin.read()
     listens = "port" in args or bool(settings.config and "port" in models[0].model_fields_set)
+    if listens or models[0].grpc_port:
+        check_exposure(models[0], [models[0].host])
     # For a configuration file, Serve builds the application in a task, and may do that again while it runs.
     in_a_task = ray.is_initialized() and (context := ray.get_runtime_context()).get_task_id()
     runtime = digest(context.runtime_env if in_a_task else None, version("gcc-ray"))
@@ -73,7 +79,7 @@ def application(deployment: Deployment) -> serve.Application:
         graceful_shutdown_timeout_s=max(model.timeout_s for model in models) + 10,
         graceful_shutdown_wait_loop_s=0.2,
         health_check_period_s=0.5,
-        health_check_timeout_s=1.5,
+        health_check_timeout_s=HEALTH_CHECK_TIMEOUT,
         max_constructor_retry_count=1 if launched else 3,
         max_surge_percent=100,  # Old cells stop only when new ones are ready.
         logging_config={"enable_access_log": False, "log_level": "WARNING"},

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from starlette.types import Receive, Scope, Send
 
+from gcc_ray.config.tokens import Token
 from gcc_ray.errors import GCCRayError
 from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.gateway import Gateway
@@ -30,12 +31,22 @@ class Cells:
     """A cell for each generation that is serving or loading, or that requests still need.
 
     The `first` cells of a launched service find workers that were started ahead of them.
+
+    A process that starts with `tokens` never goes without. While one deployment replaces another, the catalog may be
+    that of a deployment on loopback, which needs none.
     """
 
     def __init__(
-        self, process: Process, store: Store, catalog: Catalog, make_api: Callable[..., Api], first: bool
+        self,
+        process: Process,
+        store: Store,
+        catalog: Catalog,
+        make_api: Callable[..., Api],
+        tokens: tuple[Token, ...],
+        first: bool,
     ) -> None:
         self.catalog, self._process, self._store, self._make_api = catalog, process, store, make_api
+        self._tokens = tokens
         self._gateways: dict[str, Gateway] = {}
         self._open(first)
         self._routes = [self._routes_for(catalog.serving)]  # The last is in force.
@@ -115,10 +126,9 @@ class Cells:
         return self._gateways[model.generation].cell.cause
 
     def _routes_for(self, models: tuple[ServedModel, ...]) -> Routes:
-        tokens = self.catalog.serving[0].tokens
-        return Routes(
-            self._make_api(*(self._gateways[model.generation] for model in models), tokens=tokens), models
-        )
+        self._tokens = self.catalog.serving[0].tokens or self._tokens
+        gateways = [self._gateways[model.generation] for model in models]
+        return Routes(self._make_api(*gateways, tokens=self._tokens), models)
 
     def _open(self, first: bool) -> None:
         """Opens the catalog's new cells, and updates the others. A pool grows while a change is still loading."""

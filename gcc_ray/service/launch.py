@@ -18,7 +18,7 @@ from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.changes.origin import Origin
-from gcc_ray.service.exposure import exposure
+from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.progress import stage
 from gcc_ray.service.server.occupant import stop_command
 from gcc_ray.service.server.shared_socket import bind, share, url_of
@@ -163,6 +163,7 @@ def _listen(settings: Settings) -> socket.socket:
 
     The launcher holds it too, so that callers wait in its backlog while a cell is replaced.
     """
+    check_exposure(settings, [settings.host])
     listening = bind(settings.host, settings.port, settings.address)
     try:
         if (
@@ -172,6 +173,4 @@ def _listen(settings: Settings) -> socket.socket:
     except ConfigError:
         listening.close()
         raise
-    if warning := exposure(settings, [listening.getsockname()[0]]):
-        LogEvent("warning", "no_token", warning).write(settings.log_format)
     return listening

@@ -24,7 +24,7 @@ from gcc_ray.service.cell.process import Process
 from gcc_ray.service.cells import Cells
 from gcc_ray.service.changes.catalog import Catalog, Store
 from gcc_ray.service.changes.change import Changer, Deployment, ProcessReport, Say
-from gcc_ray.service.exposure import exposure
+from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.http.api import create_api
 from gcc_ray.service.membership.peers import QUIET, TICK
 from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
@@ -32,6 +32,7 @@ from gcc_ray.service.serve_internals import confine_replica_port, mend_proxy, pr
 from gcc_ray.service.server.listener import Listener
 from gcc_ray.service.server.shared_socket import join
 from gcc_ray.service.tracing import Tracer, is_wanted, own_variables
+from gcc_ray.service.watchdog import stay_watched
 from gcc_ray.wire import ModelChange
 
 if TYPE_CHECKING:
@@ -72,19 +73,19 @@ class Replica:
         self._started = self._failed = False
         self._last_step = ""
         address, listening = ray.util.get_node_ip_address(), None
+        if not launched:
+            check_exposure(settings, await ask_head(proxy_hosts), "Serve's proxy, at http_options.host,")
+        self._host = settings.host
         if deployment.listens:
             listening = await asyncio.to_thread(join, settings.host, settings.port, address, cluster_name())
-        hosts = [listening.getsockname()[0]] if listening else []
-        if not (launched or settings.token or settings.tokens):
-            hosts += await ask_head(proxy_hosts)
-        if warning := exposure(settings, hosts):
-            LogEvent("warning", "no_token", warning).write(settings.log_format)
+            self._host = listening.getsockname()[0]  # It may be the socket of an older deployment.
+            check_exposure(settings, [self._host])
         catalog, first = await self._changer.first_catalog(), await self._status() not in HAS_RUN
         self._tracer = self._start_tracing()
-        make_api = partial(create_api, tracer=self._tracer, warning=warning, reloader=self._reload)
-        self._cells = Cells(self._process, self._store, catalog, make_api, first and launched)
+        make_api = partial(create_api, tracer=self._tracer, reloader=self._reload)
+        tokens = deployment.models[0].tokens
+        self._cells = Cells(self._process, self._store, catalog, make_api, tokens, first and launched)
         self._listener = Listener(listening, address, self._cells, self._neighbours) if listening else None
-        self._host = hosts[0] if listening else settings.host
         self._grpc: GrpcServer | None = None
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
         INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
@@ -97,6 +98,7 @@ class Replica:
         )
         self._tasks = [asyncio.create_task(self._reporting_faults(loop)) for loop in loops]
         await self._start(new_service=first and not catalog.number and catalog.deployment == deployment.id)
+        self._tasks.append(asyncio.create_task(self._reporting_faults(stay_watched)))
         gc.set_threshold(YOUNG_OBJECTS)
         gc.freeze()  # A full collection over what is here to stay would make requests late.
         self._answering_at = monotonic()

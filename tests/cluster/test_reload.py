@@ -140,6 +140,8 @@ def test_new_weights_at_the_same_path_take_over_and_the_other_model_is_left_alon
     "top, own, cause",
     [
         ({"host": "localhost"}, {}, "host needs a restart"),
+        ({"tokens": None}, {}, "tokens needs a restart"),
+        ({"allow_anonymous": True}, {}, "allow_anonymous needs a restart"),
         ({}, {"labels": "absent.txt"}, "absent.txt"),
         ({}, {"wokers": 3}, "is it workers?"),
         ({}, {"cpus_per_worker": 64}, "128 CPUs"),

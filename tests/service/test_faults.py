@@ -9,20 +9,26 @@ import random
 import re
 import signal
 import socket
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from http.client import HTTPConnection
 from io import BytesIO
 from threading import Event
 from time import sleep
 
+import psutil
 import pytest
 from PIL import Image
+from playwright.sync_api import expect
 
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
+from gcc_ray.cli.status import _summary
 from gcc_ray.drill.freezing import frozen
+from gcc_ray.service.watchdog import FROZEN_AFTER
 from tests.colours import picture
 from tests.images.test_reading import saved
 
@@ -194,6 +200,72 @@ def test_the_only_cell_is_replaced_and_its_successor_takes_over_the_workers(serv
         assert [p.top[0].index for p in long.result()] == [i % 64 for i in range(128)]
     assert service.whole(WORKERS) == service.pids and service.status().coordinators[0].pid != cell.pid
     wait_for(lambda: "takes over its workers" in service.log)
+
+
+@contextmanager
+def starved(pid):
+    """Leaves a process about a thousandth of one core. It stays at the lowest priority afterwards."""
+    core = {max(os.sched_getaffinity(0))}
+    hogs = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+    threads = [thread.id for thread in psutil.Process(pid).threads()]
+    try:
+        for task in *threads, *(hog.pid for hog in hogs):
+            os.sched_setaffinity(task, core)
+        for thread in threads:
+            os.sched_setscheduler(thread, os.SCHED_IDLE, os.sched_param(0))
+        yield
+    finally:
+        for hog in hogs:
+            hog.kill()
+            hog.wait()
+
+
+@ON_ONE_TRANSPORT
+def test_a_cell_that_waits_for_a_core_is_not_taken_for_frozen(service):
+    [cell] = service.status().cells
+    with ThreadPoolExecutor() as threads:
+        with starved(cell.pid):
+            slow = threads.submit(post, service, range(64))
+            assert not wait([slow], timeout=FROZEN_AFTER + 3).done
+        assert classes(slow.result()) == list(range(64))
+    assert [each.pid for each in service.status().cells] == [cell.pid]
+    os.kill(cell.pid, signal.SIGKILL)  # Its successor has the usual priority.
+    wait_for(lambda: service.status().cells[0].pid != cell.pid)
+
+
+@ON_ONE_TRANSPORT
+def test_an_outage_is_not_blamed_on_what_the_workers_were_once_replaced_for(service):
+    os.kill(service.pids[0], signal.SIGKILL)
+    pids = service.whole(WORKERS, without=service.pids[0])
+    assert "its process died" in causes(service)
+    with ThreadPoolExecutor() as threads, ExitStack() as stack:
+        for pid in pids:
+            stack.enter_context(frozen(pid, 60))
+        accepted = threads.submit(post, service, range(64))
+        status = wait_for(lambda: not (now := service.status()).ready and now)
+        stack.close()
+        assert classes(accepted.result()) == list(range(64))
+    assert status.cause == "no worker is ready: a worker has stalled, and its call is long overdue"
+    assert "worker 0 is stalled" in _summary(status)
+
+
+@ON_ONE_TRANSPORT
+def test_another_sites_page_cannot_use_a_service_that_has_no_token(service, browser):
+    """To a browser, localhost and 127.0.0.1 are two sites."""
+    page, reloads = browser.new_page(), service.log.count("reading the settings")
+    page.goto(f"http://localhost:{service.port}/livez")
+    with page.expect_response("**/v1/reload*") as refused:
+        page.evaluate("url => fetch(url, {method: 'POST', mode: 'no-cors'})", f"{service.url}/v1/reload")
+    assert refused.value.status == 403 and service.log.count("reading the settings") == reloads
+
+    page.goto(service.url)
+    page.get_by_label("pick them").wait_for()
+    page.get_by_label("pick them").set_input_files({"name": "a.png", "mimeType": "", "buffer": picture(3)})
+    expect(page.locator("#answers")).to_contain_text("colour 3")
+
+    rebound = {"Host": f"rebound.example:{service.port}"}
+    assert service.http.get("/v1/status", headers=rebound).json()["error"]["code"] == "forbidden"
+    assert post(service, [1], headers=rebound).status_code == 403
 
 
 @ON_ONE_TRANSPORT

@@ -63,3 +63,9 @@ def test_a_deployment_runs_only_with_all_its_workers_and_no_node_takes_anothers_
     third = cluster.add_node(num_cpus=0)
     wait_for(lambda: one_cell_on_each(head, second, third))
     assert survivor in [cell.pid for cell in status().cells]
+
+    args.update(host="0.0.0.0", port=free_port())  # It is refused before any cell starts.
+    httpx.put(api, json=config, headers=token, timeout=120).raise_for_status()
+    wait_for(lambda: state() == "DEPLOY_FAILED")
+    assert "allow_anonymous: true" in httpx.get(api, headers=token, timeout=60).text
+    assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success

@@ -38,6 +38,7 @@ NEED_A_RESTART = (
     "replicas",
     "token",
     "tokens",
+    "allow_anonymous",
     "cors_origins",
     "log_format",
 )
