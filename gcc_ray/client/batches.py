@@ -1,6 +1,6 @@
 """A function for Ray Data's `map_batches`, which sends each batch to a running service."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from gcc_ray.client.clients import Client
@@ -34,6 +34,7 @@ class BatchMapper:
         self._client = Client(url, token, timeout=timeout)
         self._task, self._column, self._options = task, column, exact | options
         self._types: dict[str, Any] = {}
+        self._taken_for_text: set[str] = set()
 
     def __call__(self, batch: Any) -> Any:
         """Takes a batch in any of Ray Data's formats, and gives an Arrow table."""
@@ -42,8 +43,7 @@ class BatchMapper:
 
         from gcc_ray.client.tables import CLASSES, VECTORS, table
 
-        # Arrow itself cannot convert a column of tensors.
-        given = BlockAccessor.for_block(BlockAccessor.batch_to_block(batch)).to_arrow()
+        given = _as_table(batch)
         if self._column not in given.column_names:
             raise ConfigError(
                 f"the batch has no column {self._column!r}, only {', '.join(given.column_names)}"
@@ -71,6 +71,29 @@ class BatchMapper:
         import pyarrow as pa
 
         if pa.types.is_null(column.type):
+            if name not in self._types:
+                self._taken_for_text.add(name)
             return column.cast(self._types.get(name, pa.string()))
+        if name in self._taken_for_text and column.type not in (pa.string(), pa.large_string(), pa.binary()):
+            raise ConfigError(
+                f"the column {name!r} was all None in an earlier batch, and was taken for text, but it holds "
+                f"{column.type}; give map_batches batch_format='pyarrow', which keeps the columns' types"
+            )
         self._types[name] = column.type
         return column
+
+
+def _as_table(batch: Any) -> Any:
+    """A batch as an Arrow table. Only what Arrow has no type for, such as tensors, gets one of Ray Data's."""
+    import pyarrow as pa
+    from ray.data.block import BlockAccessor
+
+    if not isinstance(batch, Mapping):
+        return BlockAccessor.for_block(batch).to_arrow()
+    columns = {}
+    for name, values in batch.items():
+        try:
+            columns[name] = pa.array(values)
+        except pa.ArrowException:
+            columns[name] = BlockAccessor.batch_to_arrow_block({name: values})[name]
+    return pa.table(columns)

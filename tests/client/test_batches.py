@@ -9,9 +9,10 @@ from PIL import Image
 from ray.data.block import BlockAccessor
 
 from gcc_ray import BatchMapper
+from gcc_ray.errors import ConfigError
 from tests.colours import picture
 
-FORMATS = pytest.mark.parametrize("form", ["default", "pandas", "pyarrow"])
+FORMATS = pytest.mark.parametrize("form", ["numpy", "pandas", "pyarrow"])
 
 
 def batch(form, block):
@@ -36,3 +37,15 @@ def test_a_batch_of_nones_has_the_schema_of_the_others(server, form):
     assert first.schema == second.schema == third.schema
     rows = pa.concat_tables([first, second, third]).to_pydict()
     assert rows["note"] == [None, "a", None] and rows["label"] == [None, "colour 1", None]
+
+
+def test_a_column_of_lists_keeps_its_type_or_the_error_says_how_to_keep_it(server):
+    block = pa.table({"bytes": [picture(1)] * 3, "tags": [None, [1, 2], None]})
+
+    def types(form, rows):
+        mapper = BatchMapper(server.url, server.token)
+        return {mapper(batch(form, block.slice(at, 1)))["tags"].type for at in rows}
+
+    assert types("numpy", [1, 2]) == types("pyarrow", [0, 1, 2]) == {pa.list_(pa.int64())}
+    with pytest.raises(ConfigError, match="batch_format='pyarrow'"):
+        types("numpy", [0, 1])
