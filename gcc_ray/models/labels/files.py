@@ -20,6 +20,7 @@ from gcc_ray.models.labels.tables import (
     whole_number,
 )
 from gcc_ray.text import decode_text
+from gcc_ray.yaml_limits import YamlLimitError, check_yaml
 
 # A file of labels, or the labels themselves.
 Labels = Path | tuple[str, ...]
@@ -93,7 +94,10 @@ def _structure(text: str, path: Path) -> Any:
     """Parses JSON, YAML or a Python literal. Gives None for plain lines of text."""
     if path.suffix.lower() in (".yaml", ".yml"):
         try:
+            check_yaml(text)
             data = yaml.load(text, _TextLoader)
+        except YamlLimitError as error:
+            raise ModelError(str(error)) from None
         except yaml.YAMLError as error:
             raise ModelError(f"it is not valid YAML: {' '.join(str(error).split())}") from None
         return None if isinstance(data, str) else data

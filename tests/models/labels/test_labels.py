@@ -65,6 +65,16 @@ def test_names_stay_whole(read, names):
     assert read("\n".join(names)) == names
 
 
+def test_yaml_may_have_aliases_but_not_so_many_that_they_fill_the_memory(read):
+    assert read("birds: &birds [heron, grebe, coot]\nnames: *birds", "data.yaml") == NAMES
+    lines = [
+        "level0: &level0 [x, x]",
+        *(f"level{n + 1}: &level{n + 1} [*level{n}, *level{n}]" for n in range(19)),
+    ]
+    with pytest.raises(ModelError, match="aliases stand for more than 1,000,000 characters"):
+        read("\n".join([*lines, "names: [*level19]"]), "data.yaml")
+
+
 def test_other_encodings_and_yaml(read):
     assert read("héron\ngrèbe\nfoulque".encode("cp1252")) == ["héron", "grèbe", "foulque"]
     assert read("nc: 3\nnames:\n  1: no\n  0: yes\n  2: 010", "data.yaml") == ["yes", "no", "010"]
