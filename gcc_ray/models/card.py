@@ -17,10 +17,11 @@ class ModelCard:
 
     `activation` is what is applied to the outputs, and `scoring` is what they then mean.
 
-    `notes` tell the operator what was chosen for them, and `assumptions` what may make the answers wrong. Another
+    `notes` tell the operator what was chosen for them, and `assumptions` what they should be warned of. Another
     replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have so
     many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features. `network` is a
-    digest of the weights, and of how they are run. A model from the hub has its `revision`.
+    digest of the weights, and of how they are run. A model from the hub has its `revision`. One whose answers
+    depend on the batch reads images `one_at_a_time`.
     """
 
     labels: tuple[str, ...]
@@ -36,6 +37,7 @@ class ModelCard:
     assumptions: tuple[str, ...] = ()
     network: str = ""
     revision: str | None = None
+    one_at_a_time: bool = False
 
     @property
     def output(self) -> Output:

@@ -22,6 +22,7 @@ class Classifier:
 
     With `vectors`, the module gives embeddings in place of logits, and may have a `text` tower to match.
     Otherwise `features` is a second module, which gives the embeddings. One from the hub has its `revision`.
+    `guessed` are the flags of those parts of the preprocessing that the model's files do not state.
     """
 
     module: torch.nn.Module
@@ -34,5 +35,5 @@ class Classifier:
     vectors: bool = False
     features: torch.nn.Module | None = None
     text: TextTower | None = None
-    assumptions: tuple[str, ...] = ()
+    guessed: tuple[str, ...] = ()
     revision: str | None = None

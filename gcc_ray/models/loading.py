@@ -4,7 +4,6 @@ import importlib
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -13,6 +12,7 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import UNSTATED, Classifier
 from gcc_ray.models.exports.exported import Exported, as_exported, load_exported
 from gcc_ray.models.files import Kind, kind_of
+from gcc_ray.models.guesses import SCALE, SIZE, check_guesses
 from gcc_ray.models.labels.files import read_labels
 from gcc_ray.models.lazy_compiler import lazy_compiler
 from gcc_ray.models.loaders.sidecars import described
@@ -24,7 +24,7 @@ from gcc_ray.models.weights.restoring import Restorer
 
 
 def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Classifier:
-    """Loads a model. If it states no preprocessing, it gets the one that it is `like`, or else ImageNet's usual."""
+    """Loads a model. A twin that states no preprocessing gets the one that it is `like`."""
     try:
         overrides, restorer = source.overrides, None
         if source.weights:
@@ -37,28 +37,27 @@ def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Cla
             overrides = overrides.over(restorer.stated())
         if source.options and library not in ("timm", "torchvision"):
             raise ModelError("--model-kwargs is for the architectures of timm and torchvision")
-        classifier = _load(library, name, restorer, overrides, source.kwargs, source.revision)
+        classifier = _load(library, name, restorer, overrides, source)
         if library == "file" and not like:
             classifier = described(classifier, Path(name), overrides)
-        own = classifier.preprocessing
-        unstated = own is UNSTATED and (library == "file" or isinstance(classifier.module, Exported))
-        if own is UNSTATED and isinstance(classifier.module, Exported):
-            own = classifier.module.preprocessing(like)
+        exported = classifier.module if isinstance(classifier.module, Exported) else None
+        own, guessed = classifier.preprocessing, classifier.guessed
+        if own is UNSTATED and exported:
+            own, guessed = exported.preprocessing(like), exported.unstated()
         preprocessing = overrides.apply(like if like and own is UNSTATED else own)
-        if isinstance(classifier.module, Exported):
-            classifier.module.settle(preprocessing.shape, output_choice(source, classifier))
+        if exported:
+            exported.settle(preprocessing.shape, output_choice(source, classifier))
+        notes = classifier.notes
+        if not like:
+            # An architecture has a size of its own, and an export with free sides has none.
+            notes += check_guesses(guessed, SIZE + SCALE if exported else SCALE, overrides, preprocessing)
     except Exception as error:
         raise ModelError(f"cannot load the model {source.name!r}: {one_line(error)}") from error
-    assumed = classifier.assumptions
-    if unstated:
-        assumed += overrides.assumption(f"the export states no preprocessing, so {preprocessing} is assumed")
-    elif restorer and library != "factory":
-        assumed += overrides.assumption(f"the checkpoint's preprocessing is assumed to be {preprocessing}")
     if source.vectors and not classifier.vectors:
         module = classifier.features or classifier.module
         classifier = replace(classifier, module=module, vectors=True, features=None, activation="auto")
     activation = classifier.activation if source.activation == "auto" else source.activation
-    return replace(classifier, preprocessing=preprocessing, activation=activation, assumptions=assumed)
+    return replace(classifier, preprocessing=preprocessing, activation=activation, notes=notes)
 
 
 def output_choice(source: ModelSpec, classifier: Classifier) -> OutputChoice:
@@ -70,28 +69,23 @@ def output_choice(source: ModelSpec, classifier: Classifier) -> OutputChoice:
 
 
 def _load(
-    library: str,
-    name: str,
-    restorer: Restorer | None,
-    overrides: Overrides,
-    kwargs: dict[str, Any],
-    revision: str | None,
+    library: str, name: str, restorer: Restorer | None, overrides: Overrides, source: ModelSpec
 ) -> Classifier:
     match library:
         case "timm":
             with lazy_compiler():
                 from gcc_ray.models.loaders.timm_models import load_timm
 
-            return load_timm(name, restorer, overrides, kwargs, revision)
+            return load_timm(name, restorer, overrides, source)
         case "torchvision":
             with lazy_compiler():
                 from gcc_ray.models.loaders.torchvision_models import load_torchvision
 
-            return load_torchvision(name, restorer, overrides, kwargs)
+            return load_torchvision(name, restorer, overrides, source.kwargs)
         case "hf":
             from gcc_ray.models.loaders.hugging_face import load_hugging_face
 
-            return load_hugging_face(name, restorer, overrides, revision)
+            return load_hugging_face(name, restorer, overrides, source.revision)
         case "factory":
             return _factory(name, restorer)
     kind = kind_of(Path(name))

@@ -10,7 +10,8 @@ from gcc_ray.images.preprocessing import Preprocessing
 class Overrides:
     """The preprocessing flags.
 
-    None leaves a part as the model has it. With `bgr`, the mean and the std have blue first.
+    None leaves a part as the model has it. With `bgr`, the mean and the std have blue first. With `default`, a part
+    that nothing states may be the usual one.
     """
 
     size: tuple[int, int] | None = None
@@ -19,6 +20,19 @@ class Overrides:
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
     bgr: bool | None = None
+    default: bool = False
+
+    @property
+    def flags(self) -> set[str]:
+        """The flags of the parts that are set."""
+        parts = {
+            "--image-size": self.size,
+            "--resize": self.resize,
+            "--interpolation": self.interpolation,
+            "--mean": self.mean,
+            "--std": self.std,
+        }
+        return {flag for flag, value in parts.items() if value}
 
     def over(self, others: "Overrides") -> "Overrides":
         return replace(others, **{name: value for name, value in vars(self).items() if value is not None})
@@ -56,14 +70,6 @@ class Overrides:
             std=std,
             bgr=self.bgr or own.bgr,
         )
-
-    def assumption(self, what: str) -> tuple[str, ...]:
-        """A note on the parts that neither the model nor the user has stated."""
-        flags = {"--image-size": self.size, "--resize": self.resize, "--interpolation": self.interpolation}
-        unset = [
-            flag for flag, value in (flags | {"--mean": self.mean, "--std": self.std}).items() if not value
-        ]
-        return (f"{what}; if it was trained otherwise, set {', '.join(unset)}",) if unset else ()
 
 
 def in_grey(preprocessing: Preprocessing) -> Preprocessing:

@@ -18,7 +18,6 @@ class ModelSource(ModelSpec):
     def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
         import torch
 
-        from gcc_ray.models.inspection.scale import names_warning, scale_warning
         from gcc_ray.models.loading import load_classifier, output_choice
         from gcc_ray.models.runner import devices
         from gcc_ray.models.runner.runner import ModelRunner
@@ -47,14 +46,8 @@ class ModelSource(ModelSpec):
             replace(replica.card, network=network, revision=classifier.revision),
             files,
         )
-        if classifier.assumptions and not ((self.overrides.mean and self.overrides.std) or self.weights):
-            library, name = self.library()
-            warning = scale_warning(replica, replica.card, Path(name) if library == "file" else None)
-            replica.card = replace(replica.card, assumptions=replica.card.assumptions + warning)
-        if not (self.labels or classifier.labels):
-            replica.card = replace(
-                replica.card, assumptions=replica.card.assumptions + names_warning(replica, replica.card)
-            )
+        if classifier.features and self.library()[0] == "factory":
+            replica.inspect_features()  # A library's features are a part of the network that was inspected.
         if self.runtime == "torch":
             return replica
         from gcc_ray.models.runtimes import converted

@@ -47,6 +47,7 @@ class ModelSpec:
             settings.mean,
             settings.std,
             settings.bgr or None,
+            settings.default_preprocessing,
         )
         alike = (
             "weights",

@@ -23,8 +23,8 @@ class Twin:
         self.replica, self.few_shapes = replica, replica.few_shapes
         self._activation = scoring if replica.card.scoring == Scoring.NONE else Scoring.NONE
         # Scales that are taken from the whole batch would let one image move another's answer. On a CPU a
-        # batch saves next to nothing, so no probe is relied on there.
-        self._alone = self.device == "cpu" or not self._keeps_images_apart()
+        # batch saves next to nothing, so the runner's probe is not relied on there.
+        self._alone = self.device == "cpu"
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         if self._alone:
@@ -34,15 +34,6 @@ class Twin:
         else:
             outputs = self.replica(shards, check)
         return list(map(self._activation.scores, outputs))
-
-    def _keeps_images_apart(self) -> bool:
-        """Whether an image's answer is the same whatever shares its batch.
-
-        Batches of one size are compared, since another size may use other kernels.
-        """
-        neighbours = self.sample, self.sample * 0, 255 * (self.sample % 2)
-        first, *others = (self.replica([self.sample, neighbour])[0] for neighbour in neighbours)
-        return all(np.array_equal(first, other) for other in others)
 
 
 def stand_in(classifier: Classifier, model: ModelRunner) -> Twin:

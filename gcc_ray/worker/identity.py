@@ -13,7 +13,7 @@ class Identity:
 
     card: ModelCard
     files: str
-    fingerprint: Fingerprint | None
+    fingerprint: Fingerprint
 
     @property
     def version(self) -> str:
@@ -29,8 +29,7 @@ class Identity:
         """
         if self._meaning != served._meaning:
             return "labels or preprocessing"
-        ours, theirs = self.fingerprint, served.fingerprint
-        probe = ours.matches(theirs) if ours and theirs else ours is theirs
+        probe = self.fingerprint.matches(served.fingerprint)
         agreeing = (self.card.network == served.card.network) + (self.files == served.files) + probe
         return None if agreeing >= 2 else "weights"
 

@@ -24,11 +24,6 @@ from gcc_ray.worker.variant import Variant, load_twin
 from gcc_ray.worker.warm_up import slow_at_first, warm_up
 from gcc_ray.worker.work import Work
 
-RANDOM = (
-    "the model is random even in eval(): it gave two answers to one image, so its exact answers do not repeat; "
-    "turn off its dropout, masking or sampling"
-)
-
 
 @dataclass(frozen=True)
 class WorkerInfo:
@@ -62,7 +57,7 @@ class LoadedModel:
         """Its `info`, with what may have changed since it was loaded."""
         current = replace(
             self.info.profile,
-            fingerprint=self._fingerprint() if self._repeats else None,
+            fingerprint=self._fingerprint(),
             batch_limit=self._batcher.most,
             batch_sizes=self._batcher.sizes,
             faults=self._faults,
@@ -82,8 +77,7 @@ class LoadedModel:
     def run(self, work: Work, prepared: Prepared, check: Check) -> Report:
         """Runs a call. Raises if the model is broken, and answers the other shards if it fails only on some."""
         if work.probe:
-            fingerprint = self._fingerprint(check)
-            return Report(fingerprint=fingerprint if self._repeats else None)
+            return Report(fingerprint=self._fingerprint(check))
         for batcher in self._batchers.values():
             batcher.regrow()
         if work.rung and work.rung.variant:
@@ -123,7 +117,6 @@ class LoadedModel:
             if task in self._batchers:
                 warm_up(self._batchers[task], (), worker_batch)
         measured = profile(batcher, rungs, worker_batch, threads, gpus)
-        self._repeats = bool(fingerprint and (again := self._fingerprint()) and again.matches(fingerprint))
         # Last, so that the model's own batches have found their memory.
         self.files: FileRecord = getattr(runner, "files", None) or FileRecord()
         if job.twin:
@@ -139,11 +132,8 @@ class LoadedModel:
         trim()  # What loading has left behind.
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
-        probe = fingerprint if self._repeats else None
-        card = runner.card and replace(
-            runner.card, assumptions=runner.card.assumptions + (RANDOM,) * (not probe)
-        )
-        identity = Identity(card, self.files.digest, probe) if card else None
+        card = runner.card
+        identity = Identity(card, self.files.digest, fingerprint) if card and fingerprint else None
         return WorkerInfo(os.getpid(), device, measured, identity, refusal)
 
     def _answer_each(

@@ -55,7 +55,9 @@ def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
 
     The deepest go first, and find the limit of memory.
     """
-    sample = batcher.runner.sample
+    card, sample = batcher.runner.card, batcher.runner.sample
+    if card and card.one_at_a_time:
+        return  # The device only ever meets single images, so padding would only waste it.
     largest = min(worker_batch, batcher.most or worker_batch)
     batcher.sizes = few_sizes(largest, fewer=getattr(batcher.runner, "few_shapes", False))
     for image in {image.shape: image for image in [sample, *(rung(sample) for rung in rungs)]}.values():

@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 from gcc_ray import Thumbnails
 from gcc_ray.errors import ModelError
 from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
 
 
@@ -35,7 +36,8 @@ def test_timm_vit_from_local_weights_with_its_own_classes(photo, tmp_path):
     bare = timm.create_model("vit_tiny_patch16_224", num_classes=3).eval()
     save_file(bare.state_dict(), tmp_path / "w.safetensors")
     (tmp_path / "labels.txt").write_bytes("\ufeffcafé\r\nthé\r\neau\r\n".encode())
-    replica = ModelSource("vit_tiny_patch16_224", tmp_path / "w.safetensors", tmp_path / "labels.txt").load()
+    files = tmp_path / "w.safetensors", tmp_path / "labels.txt"
+    replica = ModelSource("vit_tiny_patch16_224", *files, overrides=Overrides(default=True)).load()
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(bare))
     agrees(replica, photo, bare(transform(photo)[None]))
     assert replica.card.labels == ("café", "thé", "eau") and replica.card.any_size

@@ -122,7 +122,7 @@ def test_one_image_never_moves_anothers_answer(pair):
     white = model.sample * 0 + 255
     assert np.array_equal(twin([model.sample, white])[0], twin([model.sample])[0])
     assert np.array_equal(twin([np.stack([white, model.sample])])[0][1], twin([model.sample])[0])
-    assert not twin._keeps_images_apart()
+    assert twin.card.one_at_a_time
 
 
 def test_a_twin_that_does_not_fit_or_breaks_is_let_go(named):

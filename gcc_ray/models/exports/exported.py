@@ -15,10 +15,12 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.exports.device_transfer import move_graph, moved_script, program_for_cpu, script_tensors
 from gcc_ray.models.exports.onnx_models import OnnxModule
-from gcc_ray.models.exports.training_mode import draws_random_numbers, torch_in_training
+from gcc_ray.models.exports.training_mode import torch_in_training
 from gcc_ray.models.files import CUT_OFF, Kind
+from gcc_ray.models.guesses import RESIZING, SCALE, SIZE
+from gcc_ray.models.inspection.consistency import DRAWING
 from gcc_ray.models.overrides import Overrides, in_grey
-from gcc_ray.models.runner.devices import first_failure, tolerance
+from gcc_ray.models.runner.devices import first_failure
 from gcc_ray.models.runner.output_choice import OutputChoice
 
 # A model's input: each side's length, or None where it is free.
@@ -27,8 +29,6 @@ Shape = Sequence[int | None]
 BATCHES = 1, 2, 4, 8, 16, 32
 # The share of the largest output by which no sound model's answer depends on its batch.
 MAX_BATCH_EFFECT = 0.3
-# Runs of a model that draws random numbers. Stochastic depth that changes 5% of answers escapes 1 time in 30,000.
-REPEATS = 200
 CPU = torch.device("cpu")
 
 
@@ -99,7 +99,7 @@ class Exported(torch.nn.Module):
         return self
 
     def preprocessing(self, like: Preprocessing | None = None) -> Preprocessing:
-        """The preprocessing to assume: ImageNet's usual, or one that it is `like`, at the model's own size.
+        """ImageNet's usual preprocessing, or one that it is `like`, at the model's own size.
 
         A model that takes bytes normalises them itself.
         """
@@ -110,8 +110,17 @@ class Exported(torch.nn.Module):
         usual = Overrides((height, width) if height and width else None).apply(usual)
         return in_grey(usual) if self.channels == 1 else usual
 
+    def unstated(self) -> tuple[str, ...]:
+        """The flags of the parts of its preprocessing that its input's shape and number type do not give."""
+        flags: tuple[str, ...] = RESIZING
+        if None in self.size:
+            flags = SIZE + flags
+        if self._dtype.is_floating_point:
+            flags += SCALE
+        return flags
+
     def settle(self, shape: Sequence[int], choice: OutputChoice | None = None) -> None:
-        """Finds the model's output and the batch sizes that work, and checks that no image changes another's answer."""
+        """Finds the model's output and the batch sizes that work, and refuses an export in training mode."""
         self._choice = choice or self._choice
         if any(own not in (None, given) for own, given in zip(self.size, shape[1:], strict=True)):
             raise ModelError("it takes only {}x{} pixels; drop --image-size".format(*self.size))
@@ -137,24 +146,17 @@ class Exported(torch.nn.Module):
                 "its outputs are NaN or infinite: its weights may hold such values after a training that diverged, "
                 "or it may overflow in half precision"
             )
-        operations = getattr(self, "foreign_operations", ())
-        repeats = REPEATS if draws_random_numbers(lambda: outputs(1), operations) else 1
-        if not all(_close(alone, outputs(1)) for _ in range(repeats)):
-            raise ModelError("it answers the same input differently each time; export it after model.eval()")
         try:
             together = outputs(3)
         except Exception:  # A trace may have its example's batch built in.
             together = alone[:0]
-        if _close(alone, together):
+        if together.shape != alone.shape:
+            self.most = 1
             return
-        # Scales for 8 bits that are taken from the whole batch move answers too, though far less than training does.
-        far = (
-            together.shape == alone.shape
-            and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max()
-        )
-        if self.least > 1 or (far and not any("quantize" in name for name in operations)):
+        # An exporter to ONNX may spell training's normalisation out, and drop the stored statistics.
+        may_hide_training = onnx and not _moves_by_design(self.foreign_operations)
+        if may_hide_training and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max():
             raise ModelError("one image in its batch moves another's answer; export it after model.eval()")
-        self.most = 1
 
     def _try_batches(self, run: Callable[[], object], shape: Sequence[int]) -> None:
         errors: list[Exception] = []
@@ -173,11 +175,9 @@ class Exported(torch.nn.Module):
         raise first_failure(errors[0], shape, self._device.type)
 
 
-def _close(one: torch.Tensor, other: torch.Tensor) -> bool:
-    if one.shape != other.shape or one.is_meta:  # The meta device has shapes, and no values.
-        return one.shape == other.shape
-    share = max(2e-3, tolerance(one.device.type, "float32"))
-    return bool((one - other).abs().max() <= share * one.abs().max() + 1e-6)
+def _moves_by_design(operations: Sequence[str]) -> bool:
+    """Whether an ONNX graph is random, or takes scales for 8 bits from its batch. The runner deals with both."""
+    return any("quantize" in name or name.startswith(DRAWING) for name in operations)
 
 
 def load_exported(path: Path, kind: Kind) -> Classifier:

@@ -3,10 +3,9 @@
 With one image in a batch, its answers alone do not show that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -36,18 +35,3 @@ def onnx_in_training(graph: Any) -> bool:
         for node in graph.node
         if node.op_type == "BatchNormalization"
     )
-
-
-def draws_random_numbers(run: Callable[[], object], operations: Sequence[str]) -> bool:
-    """Whether a model draws random numbers, as dropout does in training.
-
-    `operations` are those of a model that torch does not run.
-    """
-
-    def states() -> list[torch.Tensor]:
-        return [torch.get_rng_state(), *([torch.cuda.get_rng_state()] if torch.cuda.is_initialized() else [])]
-
-    before = states()
-    run()
-    drawn = not all(map(torch.equal, before, states()))
-    return drawn or any(name.startswith(("random", "bernoulli", "multinomial")) for name in operations)

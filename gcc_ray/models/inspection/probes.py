@@ -1,6 +1,6 @@
 """Fixed pictures for trying a model and its preprocessing, and a comparison of the two."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,8 @@ from gcc_ray.images.preprocessing import Preprocessing
 Pipeline = Callable[[Image.Image], Array]
 # (width, height): both shapes, larger and smaller than a model's input, with margins that round both ways.
 SIZES = (401, 300), (403, 300), (300, 406), (300, 407), (90, 61), (640, 640)
+# With odd sides, no new pixel lies midway between two old ones, where libraries differ on which is the nearest.
+ODD_SIZES = (401, 301), (403, 301), (301, 405), (301, 407), (91, 61), (641, 641)
 # Of 255. Pillow and torchvision round the same filter differently.
 LEVELS = 2.5
 
@@ -45,9 +47,10 @@ def scenes(count: int, channels: int, height: int, width: int) -> Array:
     return images
 
 
-def first_like(pipeline: Pipeline, candidates: Iterable[Preprocessing]) -> Preprocessing | None:
+def first_like(pipeline: Pipeline, candidates: Sequence[Preprocessing]) -> Preprocessing | None:
     """The first of the candidates that gives the same pixels as the pipeline."""
-    images = [Image.fromarray(picture(3, height, width).transpose(1, 2, 0)) for width, height in SIZES]
+    sizes = ODD_SIZES if any(each.interpolation == "nearest" for each in candidates) else SIZES
+    images = [Image.fromarray(picture(3, height, width).transpose(1, 2, 0)) for width, height in sizes]
     expected = list(map(pipeline, images))
 
     def alike(ours: Preprocessing, image: Image.Image, theirs: Array) -> bool:

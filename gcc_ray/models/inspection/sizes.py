@@ -32,7 +32,7 @@ def harmless_sizes(module: torch.nn.Module, run: Run, sample: Array, usual: Arra
             fits = all(run(copy, thumbnail(sample)).shape == usual.shape for thumbnail in tried)
         except Exception:
             fits = False
-        # A model that never repeats itself gives nothing to compare.
+        # Kernels that round differently each time give nothing to compare.
         intact = unchanged(copy) or not repeatable
         if not intact and copy is module:
             raise ModelError(

@@ -9,11 +9,8 @@ from gcc_ray.errors import ModelError
 SYNSET = re.compile(r"n\d{2,8}")
 
 
-def default_labels(classes: int) -> list[str]:
-    """The names for a model that has none: ImageNet's for 1,000 classes, and otherwise numbers."""
-    return (
-        imagenet_labels("imagenet-1k") if classes == 1000 else [f"class {index}" for index in range(classes)]
-    )
+def numbered_labels(classes: int) -> list[str]:
+    return [f"class {index}" for index in range(classes)]
 
 
 def imagenet_labels(subset: str) -> list[str]:

@@ -9,7 +9,8 @@ from typing import Any
 
 from gcc_ray.errors import ModelError
 from gcc_ray.models.files import read_json
-from gcc_ray.models.loaders.sidecars import CONFIG, PROCESSOR
+from gcc_ray.models.loaders.image_processors import processor_file
+from gcc_ray.models.loaders.sidecars import CONFIG
 
 ADAPTER = "adapter_config.json"
 WEIGHTS = "model*.safetensors", "pytorch_model*.bin"
@@ -70,7 +71,7 @@ class Adapter:
         return config
 
     def processor(self, base: str) -> str:
-        return str(self._folder) if (self._folder / PROCESSOR).is_file() else base
+        return str(self._folder) if processor_file(self._folder) else base
 
     def supplies(self, key: str) -> bool:
         return f"base_model.model.{key}" in self._weights

@@ -12,11 +12,12 @@ import torch
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.guesses import EVERY_PART
 from gcc_ray.models.labels.names import readable
 from gcc_ray.models.loaders.adapters import Adapter
-from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.loaders.features import InputOfHead, TimmFeatures
 from gcc_ray.models.loaders.hub import cached_revision, reach
-from gcc_ray.models.loaders.image_processors import processor_preprocessing
+from gcc_ray.models.loaders.image_processors import architectures_preprocessing, processor_preprocessing
 from gcc_ray.models.loaders.sidecars import ACTIVATIONS
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.text_tower import TextTower
@@ -106,19 +107,17 @@ def _load(
     model = _trained(loader, name, config, adapter, revision)
     notes = restorer.fill(model) if restorer else ()
     classifier = make(model)
-    preprocessing = processor_preprocessing(
-        adapter.processor(name) if adapter else name,
-        getattr(config, "num_channels", 3) == 1,
-        overrides,
-        revision,
-    )
+    if masks:
+        notes += (UNMASKED,)
+    grey = getattr(config, "num_channels", 3) == 1
+    stated = processor_preprocessing(adapter.processor(name) if adapter else name, grey, overrides, revision)
     return replace(
         classifier,
-        preprocessing=preprocessing,
+        preprocessing=stated or architectures_preprocessing(config, grey, overrides),
         any_size=True,
         channels_last=True,
         notes=notes,
-        assumptions=(UNMASKED,) * masks,
+        guessed=() if stated else EVERY_PART,
     )
 
 
@@ -148,12 +147,27 @@ def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None, revis
 
 def _classifier(model: Any) -> Classifier:
     config = model.config
-    features = TimmFeatures(model.timm_model) if hasattr(model, "timm_model") else _Pooled(model.base_model)
+    features = _features(model)
     if not config.num_labels:
         return Classifier(features, vectors=True)
     labels = readable([config.id2label[index] for index in range(config.num_labels)])
+    if config.model_type == "timm_wrapper" and labels[0] == "LABEL_0":
+        from gcc_ray.models.loaders.timm_models import is_projection
+
+        if is_projection(config.architecture, config.pretrained_cfg.get("tag"), len(labels)):
+            return Classifier(_AtAnySize(model), vectors=True)
     activation = ACTIVATIONS.get(config.problem_type, "auto")
     return Classifier(_AtAnySize(model), labels=labels, activation=activation, features=features)
+
+
+def _features(model: Any) -> torch.nn.Module:
+    """The module that gives a classifier's pooled features."""
+    if model.config.model_type == "timm_wrapper":
+        return TimmFeatures(model.timm_model)
+    if model.base_model is not model:
+        return _Pooled(model.base_model)
+    # SigLIP's and CLIP's classifiers average the patches themselves, and leave their tower's pooling untrained.
+    return InputOfHead(_AtAnySize(model)) if model.config.num_labels else _AtAnySize(model)
 
 
 def _backbone(model: Any) -> Classifier:

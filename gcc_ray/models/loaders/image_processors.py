@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,30 +12,76 @@ from PIL import Image
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.models.files import read_json
 from gcc_ray.models.inspection.probes import first_like, normalised_like
 from gcc_ray.models.overrides import Overrides, in_grey
+
+# transformers 5 keeps the image processor inside the first, under this key, and earlier versions in the second.
+PROCESSOR, KEY, IMAGE_PROCESSOR = "processor_config.json", "image_processor", "preprocessor_config.json"
+
+
+def processor_file(folder: Path) -> Path | None:
+    """The file that transformers reads a folder's image processor from, if there is one."""
+    if KEY in read_json(folder / PROCESSOR):
+        return folder / PROCESSOR
+    return folder / IMAGE_PROCESSOR if (folder / IMAGE_PROCESSOR).is_file() else None
 
 
 def processor_preprocessing(
     name: str, grey: bool, overrides: Overrides, revision: str | None = None
-) -> Preprocessing:
+) -> Preprocessing | None:
+    """The preprocessing of a model's image processor, or None if it was saved without one."""
+    from transformers import AutoImageProcessor
+
+    if Path(name).is_dir() and not processor_file(Path(name)) and "pretrained_cfg" not in _config(name):
+        return None
+    try:
+        processor = AutoImageProcessor.from_pretrained(name, revision=revision, trust_remote_code=False)
+    except (OSError, ValueError) as error:
+        if isinstance(error, OSError) and not Path(name).is_dir():
+            return None
+        if _says_enough(overrides):
+            return _usual(grey)
+        raise ModelError(
+            "its image processor cannot be loaded; save that again, or set --image-size, --resize, --mean and --std"
+        ) from None
+    return _same_as(processor, grey, overrides)
+
+
+def architectures_preprocessing(config: Any, grey: bool, overrides: Overrides) -> Preprocessing:
+    """The preprocessing of an architecture's default processor, or else ImageNet's, at the model's own size."""
+    from transformers import IMAGE_PROCESSOR_MAPPING
+
+    own = _usual(grey)
+    if _says_enough(overrides):
+        return own
+    processor = IMAGE_PROCESSOR_MAPPING.get(type(config), {}).get("torchvision")
+    if processor and not grey:
+        own = _same_as(processor(), grey, Overrides())
+    settings = config.to_dict()
+    side = settings.get("vision_config", settings).get("image_size")
+    return Overrides((side, side)).apply(own) if isinstance(side, int) else own
+
+
+def _config(folder: str) -> dict[str, Any]:
+    return read_json(Path(folder, "config.json"))
+
+
+def _usual(grey: bool) -> Preprocessing:
+    return in_grey(Preprocessing()) if grey else Preprocessing()
+
+
+def _says_enough(overrides: Overrides) -> bool:
+    """Whether the flags can stand in for a processor."""
+    return bool(overrides.size and overrides.resize and overrides.mean and overrides.std)
+
+
+def _same_as(processor: Any, grey: bool, overrides: Overrides) -> Preprocessing:
     """The preprocessing that gives a processor's pixels.
 
     It is found by trial, since processors do more than their settings say.
     """
-    from transformers import AutoImageProcessor
-
-    usual = in_grey(Preprocessing()) if grey else Preprocessing()
-    sized = overrides.size and overrides.resize
-    try:
-        processor = AutoImageProcessor.from_pretrained(name, revision=revision, trust_remote_code=False)
-    except (OSError, ValueError):
-        if sized and overrides.mean and overrides.std:
-            return usual
-        raise ModelError(
-            "it has no image processor that can be loaded; save that beside it, or set --image-size, --resize, "
-            "--mean and --std"
-        ) from None
+    usual, sized = _usual(grey), overrides.size and overrides.resize
     if hasattr(processor, "data_config"):
         from gcc_ray.models.loaders.timm_models import timm_preprocessing
 
@@ -48,9 +95,9 @@ def processor_preprocessing(
     with suppress(ValueError, TypeError, AttributeError, RuntimeError):  # It does something else altogether.
         interpolation = Image.Resampling(int(processor.resample)).name.lower()
         usual = normalised_like(pipeline, Preprocessing(interpolation=interpolation, round_down=True))
-        if found := usual if sized else first_like(pipeline, _geometries(processor, usual)):
+        if found := usual if sized else first_like(pipeline, list(_geometries(processor, usual))):
             return replace(found, width_first=not type(processor).__name__.endswith("Pil"))
-    if sized and overrides.mean and overrides.std:
+    if _says_enough(overrides):
         return usual
     raise ModelError(
         f"its {type(processor).__name__} gives other pixels than any resizing that is known here; say what the "

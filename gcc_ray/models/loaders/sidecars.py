@@ -9,14 +9,17 @@ from typing import Any
 
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.classifier import UNSTATED, Classifier
 from gcc_ray.models.files import read_json
+from gcc_ray.models.guesses import SCALE
 from gcc_ray.models.labels.files import names_in
 from gcc_ray.models.labels.names import readable
-from gcc_ray.models.loaders.image_processors import processor_preprocessing
+from gcc_ray.models.loaders.image_processors import processor_file, processor_preprocessing
 from gcc_ray.models.overrides import Overrides, in_grey
 
-CONFIG, PROCESSOR = "config.json", "preprocessor_config.json"
+CONFIG = "config.json"
+# The folder that exporters make inside a model's own. Above any other, a configuration may be another model's.
+EXPORTERS_FOLDER = "onnx"
 # As transformers' pipeline has them. Any other model gets a softmax, or a sigmoid for a single output.
 ACTIVATIONS = {"multi_label_classification": "sigmoid", "regression": "none"}
 
@@ -28,13 +31,25 @@ def described(classifier: Classifier, path: Path, overrides: Overrides) -> Class
     )
     if "ultralytics" in str(metadata.get("author", "")).lower():
         return _of_ultralytics(classifier, metadata, grey)
-    for folder in path.absolute().parents[:2]:
+    folders = [path.absolute().parent]
+    if folders[0].name.lower() == EXPORTERS_FOLDER:
+        folders.append(folders[0].parent)
+    for folder in folders:
         config = read_json(folder / CONFIG)
         if "pretrained_cfg" in config:
-            return _of_timm(classifier, config, overrides)
-        if {"model_type", "id2label"} & config.keys() or (folder / PROCESSOR).is_file():
-            return _of_transformers(classifier, folder, config, grey, overrides)
+            return _noting(folder / CONFIG, _of_timm(classifier, config, overrides))
+        known, processor = {"model_type", "id2label"} & config.keys(), processor_file(folder)
+        if known:
+            classifier = _noting(folder / CONFIG, _of_transformers(classifier, config))
+        if processor:
+            classifier = _noting(processor, _of_processor(classifier, processor, grey, overrides))
+        if known or processor:
+            break
     return classifier
+
+
+def _noting(file: Path, classifier: Classifier) -> Classifier:
+    return replace(classifier, notes=(*classifier.notes, f"used {file}"))
 
 
 def _of_ultralytics(classifier: Classifier, metadata: Mapping[str, Any], grey: bool) -> Classifier:
@@ -55,27 +70,31 @@ def _of_ultralytics(classifier: Classifier, metadata: Mapping[str, Any], grey: b
 
 
 def _of_timm(classifier: Classifier, config: dict[str, Any], overrides: Overrides) -> Classifier:
-    from gcc_ray.models.loaders.timm_models import timm_labels, timm_preprocessing
+    from gcc_ray.models.loaders.timm_models import is_projection, timm_labels, timm_preprocessing
 
-    own = timm_preprocessing(config["pretrained_cfg"], overrides.size, {})
+    data, labels, width = config["pretrained_cfg"], timm_labels(config), config.get("num_classes")
+    tower = width and not labels and is_projection(config.get("architecture", ""), data.get("tag"), width)
     return replace(
-        classifier, preprocessing=own, labels=timm_labels(config), vectors=config.get("num_classes") == 0
+        classifier,
+        preprocessing=timm_preprocessing(data, overrides.size, {}),
+        labels=labels,
+        vectors=width == 0 or bool(tower),
+        guessed=() if data.get("mean") and data.get("std") else SCALE,
     )
 
 
-def _of_transformers(
-    classifier: Classifier, folder: Path, config: dict[str, Any], grey: bool, overrides: Overrides
-) -> Classifier:
+def _of_transformers(classifier: Classifier, config: dict[str, Any]) -> Classifier:
     [architecture, *_] = config.get("architectures") or [""]
     if architecture.endswith(("Model", "WithProjection")):
         classifier = replace(classifier, vectors=True)
     elif "id2label" in config:
         activation = ACTIVATIONS.get(config.get("problem_type", ""), "auto")
         classifier = replace(classifier, labels=readable(names_in(config["id2label"])), activation=activation)
-    if not (folder / PROCESSOR).is_file():
-        return classifier
+    return classifier
+
+
+def _of_processor(classifier: Classifier, file: Path, grey: bool, overrides: Overrides) -> Classifier:
     if not find_spec("transformers"):
-        raise ModelError(
-            f"reading {folder / PROCESSOR} needs transformers: install gcc-ray with its 'huggingface' extra"
-        )
-    return replace(classifier, preprocessing=processor_preprocessing(str(folder), grey, overrides))
+        raise ModelError(f"reading {file} needs transformers: install gcc-ray with its 'huggingface' extra")
+    own = processor_preprocessing(str(file.parent), grey, overrides)
+    return replace(classifier, preprocessing=own or UNSTATED)

@@ -1,5 +1,6 @@
 """Loads timm's models: by name, from the hub, or from a folder that timm saved."""
 
+import re
 from dataclasses import replace
 from math import floor
 from pathlib import Path
@@ -15,23 +16,25 @@ from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Fit, Preprocessing
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.files import read_json
+from gcc_ray.models.guesses import EVERY_PART
+from gcc_ray.models.inspection import imagenet
 from gcc_ray.models.inspection.probes import first_like
 from gcc_ray.models.labels.names import imagenet_labels, readable
 from gcc_ray.models.loaders.features import TimmFeatures
 from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.overrides import Overrides, in_grey
+from gcc_ray.models.spec import ModelSpec
 from gcc_ray.models.weights.restoring import Restored, Restorer, Size
 
 FITS: dict[str, Fit] = {"center": "cover", "squash": "squash", "border": "contain"}
+# timm's training script stores these arguments, with None for each that it takes from the architecture.
+SCRIPT_ARGUMENTS = {"mean", "std", "crop_pct", "interpolation"}
+# The names of the models that were trained against a text tower: CLIP's kin, and the Perception Encoder.
+CONTRASTIVE = re.compile(r"clip|_pe_core_")
 
 
-def load_timm(
-    name: str,
-    restorer: Restorer | None,
-    overrides: Overrides,
-    kwargs: dict[str, Any],
-    revision: str | None = None,
-) -> Classifier:
+def load_timm(name: str, restorer: Restorer | None, overrides: Overrides, source: ModelSpec) -> Classifier:
+    revision = source.revision
     # timm writes a folder's pooling into its configuration, and does not read it back.
     saved = (
         read_json(Path(name.removeprefix("local-dir:"), "config.json"))
@@ -39,7 +42,7 @@ def load_timm(
         else {}
     )
     stated_options = {key: saved[key] for key in ["global_pool"] if key in saved}
-    kwargs = stated_options | (restorer.kwargs() if restorer else {}) | kwargs
+    kwargs = stated_options | (restorer.kwargs() if restorer else {}) | source.kwargs
     repo = _repository(name, pretrained=restorer is None)
     notes = reach(repo) if repo else ()
     if repo and revision and ":" in name:
@@ -49,8 +52,7 @@ def load_timm(
     if ":" in name:
         config: Any = timm.create_model(name).pretrained_cfg
     elif timm.is_model(name):
-        config = timm.get_pretrained_cfg(name, allow_unregistered=True)
-        config = (config.to_dict() if config else {}) | {"architecture": name}
+        config = _registered(name)
     else:
         raise ModelError(
             "timm has no such model, and it is no file or folder; docs/own-model.md has the kinds of name"
@@ -62,6 +64,10 @@ def load_timm(
         and _family(trained) != _family(config["architecture"])
     ):
         raise ModelError(f"the checkpoint was trained as {trained}; give that as --model")
+    stated = restorer.checkpoint.arguments if restorer else {}
+    guessed = EVERY_PART if restorer and ":" not in name else ()
+    if guessed and isinstance(trained, str) and timm.is_model(trained) and stated.keys() >= SCRIPT_ARGUMENTS:
+        config, guessed = _registered(trained), ()  # Its tag may have another mean than that of --model.
     if strange := [key for key, value in kwargs.items() if not _plain(value)]:
         raise ModelError(
             f"the checkpoint's {strange[0]} is code, which is never run; give it in --model-kwargs"
@@ -80,15 +86,33 @@ def load_timm(
 
     size = overrides.size or native
     made = restorer.restore(build, size) if restorer else Restored(build(size))
-    stated = restorer.checkpoint.arguments if restorer else {}
     crop = {key: stated[key] for key in ("crop_pct", "crop_mode") if isinstance(stated.get(key), float | str)}
     preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
     classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes + notes)
-    classifier = replace(classifier, revision=repo and (revision or cached_revision(repo)))
+    classifier = replace(classifier, revision=repo and (revision or cached_revision(repo)), guessed=guessed)
     if not made.module.num_classes:
         return replace(classifier, vectors=True)
-    return replace(classifier, labels=_labels(made.module), features=TimmFeatures(made.module))
+    heads = [layer for layer in made.module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
+    width, own_weights = len(heads[-1].weight), bool(restorer) or ":" in name
+    labels = _labels(made.module, width, own_weights)
+    named = labels or (source.labels and own_weights)
+    if not named and is_projection(config["architecture"], config.get("tag"), width):
+        return replace(classifier, vectors=True)
+    return replace(classifier, labels=labels, features=TimmFeatures(made.module))
+
+
+def is_projection(architecture: str, tag: str | None, width: int) -> bool:
+    """Whether a head of this `width` is a CLIP tower's projection, which timm keeps in the classifier's place."""
+    if not CONTRASTIVE.search(f"{architecture}.{tag}") or infer_imagenet_subset({"num_classes": width}):
+        return False
+    registered = timm.models.get_arch_pretrained_cfgs(architecture)
+    return any(CONTRASTIVE.search(name) and each.num_classes == width for name, each in registered.items())
+
+
+def _registered(name: str) -> dict[str, Any]:
+    config = timm.get_pretrained_cfg(name, allow_unregistered=True)
+    return (config.to_dict() if config else {}) | {"architecture": name}
 
 
 def _repository(name: str, pretrained: bool) -> str | None:
@@ -120,13 +144,17 @@ def timm_preprocessing(config: Any, size: Size | None, crop: dict[str, Any]) -> 
     return ours
 
 
-def _labels(module: Any) -> list[str] | None:
-    """The architecture's labels, unless the weights have another number of classes."""
-    heads = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
+def _labels(module: Any, width: int, own_weights: bool) -> list[str] | None:
+    """The architecture's labels, unless the head has another `width`.
+
+    The user's own 1,000 classes need not be ImageNet's, so those are left for the runner to try.
+    """
     names = timm_labels(module.pretrained_cfg)
+    if not names and own_weights and width == imagenet.CLASSES:
+        return None
     if not names and (subset := infer_imagenet_subset(module)):
         names = imagenet_labels(subset)
-    return names if names and len(names) == len(heads[-1].weight) else None
+    return names if names and len(names) == width else None
 
 
 def timm_labels(config: dict[str, Any]) -> list[str] | None:

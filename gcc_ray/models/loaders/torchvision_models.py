@@ -10,6 +10,7 @@ from torchvision import models
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.guesses import EVERY_PART
 from gcc_ray.models.loaders.features import InputOfHead
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.weights.restoring import Restored, Restorer, Size
@@ -45,7 +46,13 @@ def load_torchvision(
         channels_last=True,
         notes=made.notes,
         features=InputOfHead(made.module),
+        guessed=EVERY_PART if restorer and not _by_torchvisions_script(restorer) else (),
     )
+
+
+def _by_torchvisions_script(restorer: Restorer) -> bool:
+    """Whether torchvision's training script wrote the checkpoint. It always normalises as for ImageNet."""
+    return {"val_crop_size", "val_resize_size"} <= restorer.checkpoint.arguments.keys()
 
 
 def _untrained(architecture: str, size: Size, restorer: Restorer, kwargs: dict[str, Any]) -> torch.nn.Module:

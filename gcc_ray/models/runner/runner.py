@@ -12,17 +12,19 @@ import torch
 from gcc_ray.codes.base import Array, Read, VariantRead
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnail
-from gcc_ray.errors import ModelError
+from gcc_ray.errors import ModelError, one_line
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.card import BOTH, FEATURES, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.file_record import FileRecord
+from gcc_ray.models.inspection import imagenet
 from gcc_ray.models.inspection.activation import choose_activation
+from gcc_ray.models.inspection.consistency import check_repeats, depends_on_the_batch
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
 from gcc_ray.models.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.labels.files import Labels, read_labels
-from gcc_ray.models.labels.names import default_labels, fitting
+from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
 from gcc_ray.models.labels.typed import typed_labels
 from gcc_ray.models.merging import Merged, layout_of
 from gcc_ray.models.runner.both import ScoresAndFeatures
@@ -38,6 +40,7 @@ ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
     Scoring.SIGMOID: torch.sigmoid,
     Scoring.NONE: torch.clone,
 }
+ONE_AT_A_TIME = "its answers depend on the batch, so it reads one image at a time"
 
 
 class ModelRunner:
@@ -65,7 +68,7 @@ class ModelRunner:
             module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
         self._watch: Watch
-        self._channels_last = classifier.channels_last
+        self._channels_last, self._one_at_a_time = classifier.channels_last, False
         self._feed(preprocessing)
         self.sample = picture(*preprocessing.shape)
 
@@ -75,6 +78,8 @@ class ModelRunner:
             raise
         except Exception as error:
             raise first_failure(error, preprocessing.shape, device, precision) from error
+        self._tolerance = tolerance(device, getattr(module, "foreign_precision", precision))
+        self._inspect(first)
         self.tasks: dict[str, Callable[..., list[Array]]] = {}
         card = (
             self._of_vectors(classifier, first, labels, template)
@@ -88,16 +93,28 @@ class ModelRunner:
         self.card = replace(
             card,
             any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
-            assumptions=classifier.assumptions
-            + tuple(card.zero_shot.warnings(len(card.labels)) if card.zero_shot else ()),
+            assumptions=tuple(card.zero_shot.warnings(len(card.labels)) if card.zero_shot else ()),
             notes=card.notes + getattr(getattr(module, "inner", None), "notes", ()),
-            tolerance=tolerance(device, getattr(module, "foreign_precision", precision)),
+            tolerance=self._tolerance,
         )
+        if self._one_at_a_time:
+            self._note(ONE_AT_A_TIME)
+            self.card = replace(self.card, one_at_a_time=True)
         self._choose_watch()
         # An export or a factory's module with no names and no activation of its own may well be a backbone.
         bare = not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring)
         if not card.vectors and (features := classifier.features or (bare and module)):
             self._offer(features if features is module else features.eval().to(device, self.dtype))
+
+    def inspect_features(self) -> None:
+        """Checks the features for chance and for effects of the batch, as the scores were checked."""
+        features, both = self.tasks.get(FEATURES), self.tasks.get(BOTH)
+        if not (isinstance(features, ModelRunner) and isinstance(both, ModelRunner)):
+            return
+        features._inspect(self._raw(features.module, self.sample))
+        if features._one_at_a_time and not self._one_at_a_time:
+            both._one_at_a_time = True
+            self._note("its vectors depend on the batch, so it reads one image at a time for those")
 
     def running(self, module: torch.nn.Module) -> "ModelRunner":
         """A runner for the same model that uses another `module`, which is on the device already."""
@@ -127,6 +144,22 @@ class ModelRunner:
                 return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
         return {}
 
+    def _inspect(self, first: Array) -> None:
+        """Refuses a random model, and runs one whose answers depend on the batch an image at a time."""
+
+        def run(images: Sequence[Array]) -> Array:
+            return self._raw_batch(self.module, images)
+
+        if depends_on_the_batch(run, self.sample, first, self._tolerance):
+            self._one_at_a_time = True
+        # After the batches, so that a model which remembers earlier images is refused too.
+        check_repeats(
+            run, self.sample, first, self._tolerance, getattr(self.module, "foreign_operations", ())
+        )
+
+    def _note(self, note: str) -> None:
+        self.card = replace(self.card, notes=(*self.card.notes, note))
+
     def _feed(self, preprocessing: Preprocessing) -> None:
         """Chooses how batches reach the model.
 
@@ -148,15 +181,24 @@ class ModelRunner:
         self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
 
     def _of_classes(self, classifier: Classifier, first: Array, labels: Labels | None) -> ModelCard:
+        notes = classifier.notes
         if labels:
             names = read_labels(labels, len(first))
+        elif classifier.labels is not None:
+            names = list(classifier.labels)
+        elif len(first) != imagenet.CLASSES:
+            names = numbered_labels(len(first))
+        elif imagenet.knows_imagenet(partial(self._raw, self.module), classifier.preprocessing):
+            names = imagenet_labels("imagenet-1k")
         else:
-            names = default_labels(len(first)) if classifier.labels is None else list(classifier.labels)
+            names = numbered_labels(len(first))
+            notes += ("its classes are numbered, since it finds no cat and no cup where ImageNet has those",)
         operations = getattr(self.module, "foreign_operations", ())
         activation, scoring = choose_activation(
             classifier.activation, partial(self._raw, self.module), self.sample, first, operations
         )
-        notes = classifier.notes + (f"the model ends in a {scoring} of its own",) * (activation != scoring)
+        if activation != scoring:
+            notes += (f"the model ends in a {scoring} of its own",)
         return ModelCard(
             fitting(names, len(first)), classifier.preprocessing, False, activation, scoring, notes
         )
@@ -186,12 +228,16 @@ class ModelRunner:
 
     def _offer(self, features: torch.nn.Module) -> None:
         """Has the runner give vectors too, if the features work. A classifier whose features fail still classifies."""
-        with suppress(Exception):
-            self.card = replace(self.card, dimensions=len(self._raw(features, self.sample)))
-            other = self.tasks[FEATURES] = copy(self)
-            other.module, other._activate = features, ACTIVATIONS[Scoring.NONE]
-            both = self.tasks[BOTH] = copy(other)
-            both.module = ScoresAndFeatures(self.module, features, self.choice, self._activate)
+        try:
+            dimensions = len(self._raw(features, self.sample))
+        except Exception as error:  # The features may be the user's own code.
+            self._note(f"it gives no vectors, since its features fail: {one_line(error)}")
+            return
+        self.card = replace(self.card, dimensions=dimensions)
+        other = self.tasks[FEATURES] = copy(self)
+        other.module, other._activate = features, ACTIVATIONS[Scoring.NONE]
+        both = self.tasks[BOTH] = copy(other)
+        both.module = ScoresAndFeatures(self.module, features, self.choice, self._activate)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         """Runs the model on some shards.
@@ -243,9 +289,15 @@ class ModelRunner:
                 CURRENT_CHECK.reset(token)
 
     def _raw(self, module: torch.nn.Module, image: Array) -> Array:
-        return np.array(self._forward(module, self._inputs.stage([image]))[0].cpu().numpy())
+        return np.asarray(self._raw_batch(module, [image])[0])
+
+    def _raw_batch(self, module: torch.nn.Module, images: Sequence[Array]) -> Array:
+        return np.array(self._forward(module, self._inputs.stage(images)).cpu().numpy())
 
     @torch.inference_mode()
     def _forward(self, module: torch.nn.Module, staged: Batch) -> torch.Tensor:
-        batch = staged()
-        return self.choice(module(batch.to(self.dtype)), len(batch)).float()
+        batch = staged().to(self.dtype)
+        if self._one_at_a_time:
+            # Each is copied, since a model may write its next output to the same memory.
+            return torch.cat([self.choice(module(image), 1).float().clone() for image in batch.split(1)])
+        return self.choice(module(batch), len(batch)).float()

@@ -67,7 +67,7 @@ WAYS = {
 
 @pytest.fixture
 def source(tmp_path):
-    return ModelSource(str(tmp_path / "model"), overrides=Overrides(SHAPE[1:]))
+    return ModelSource(str(tmp_path / "model"), overrides=Overrides(SHAPE[1:], default=True))
 
 
 def exported(way, net, source):
@@ -158,7 +158,7 @@ def test_a_factory_may_give_a_frozen_model_that_has_run(monkeypatch, finish):
     made = finish(torch.jit.trace(net, example))
     made(example)
     monkeypatch.setitem(sys.modules, "mine", SimpleNamespace(make=lambda: made))
-    replica = ModelSource("mine:make", overrides=Overrides(SHAPE[1:])).load()
+    replica = ModelSource("mine:make", overrides=Overrides(SHAPE[1:], default=True)).load()
     agrees(replica, nn.Sequential(net, nn.Softmax(1)))
     if finish is torch.jit.freeze:
         assert devices_of(replica.module.to("meta", torch.float32), example.to("meta")) == {"meta"}

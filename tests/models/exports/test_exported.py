@@ -14,6 +14,7 @@ from gcc_ray.models.source import ModelSource
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SIZE = 48, 64
+USUAL = Overrides(default=True)
 
 
 def network(*ending):
@@ -53,8 +54,8 @@ def agrees(replica, net):
 def test_a_file_is_told_by_its_content_and_gives_its_size(tmp_path, way, ending):
     net = network(*[ending] * bool(ending))
     WAYS[way](net, torch.zeros(2, 3, *SIZE), tmp_path / "model")
-    replica = ModelSource(str(tmp_path / "model")).load()
-    assert replica.card.preprocessing.size == SIZE and "--mean" in replica.card.assumptions[0]
+    replica = ModelSource(str(tmp_path / "model"), overrides=USUAL).load()
+    assert replica.card.preprocessing.size == SIZE
     agrees(replica, net if ending else nn.Sequential(net, nn.Softmax(1)))
 
 
@@ -63,7 +64,9 @@ def test_free_sides_take_the_flags_and_allow_thumbnails(tmp_path):
     torch.jit.script(net).save(tmp_path / "a")
     onnx(net, torch.zeros(1, 3, *SIZE), tmp_path / "b", dynamic_axes={"x": {0: "n", 2: "h", 3: "w"}})
     for name in "ab":
-        card = (replica := ModelSource(str(tmp_path / name), overrides=Overrides((80, 80))).load()).card
+        card = (
+            replica := ModelSource(str(tmp_path / name), overrides=Overrides((80, 80), default=True)).load()
+        ).card
         assert card.any_size and card.preprocessing.size == (80, 80)
         agrees(replica, nn.Sequential(net, nn.Softmax(1)))
 
@@ -75,7 +78,7 @@ def test_channels_last(tmp_path):
 
     net = network()
     onnx(Last(net).eval(), torch.zeros(1, *SIZE, 3), tmp_path / "model")
-    agrees(ModelSource(str(tmp_path / "model")).load(), nn.Sequential(net, nn.Softmax(1)))
+    agrees(ModelSource(str(tmp_path / "model"), overrides=USUAL).load(), nn.Sequential(net, nn.Softmax(1)))
 
 
 def test_a_factory_may_return_any_of_them(tmp_path, monkeypatch):
@@ -87,7 +90,7 @@ def test_a_factory_may_return_any_of_them(tmp_path, monkeypatch):
     session = onnxruntime.InferenceSession(tmp_path / "model")
     for made in exported, exported.module(), torch.jit.trace(net, example), session:
         monkeypatch.setitem(sys.modules, "mine", SimpleNamespace(make=lambda made=made: made))
-        agrees(ModelSource("mine:make").load(), nn.Sequential(net, nn.Softmax(1)))
+        agrees(ModelSource("mine:make", overrides=USUAL).load(), nn.Sequential(net, nn.Softmax(1)))
 
 
 def test_what_would_be_wrong_is_refused(tmp_path):
@@ -101,4 +104,4 @@ def test_what_would_be_wrong_is_refused(tmp_path):
     for net in network(nn.Dropout()), network():
         program(net.train(), example, path)
         with pytest.raises(ModelError, match=r"model\.eval"):
-            ModelSource(str(path)).load()
+            ModelSource(str(path), overrides=USUAL).load()

@@ -31,7 +31,7 @@ class Around(nn.Module):
 
 
 def load(model, **settings):
-    return ModelSource.of(Settings.of(model=str(model), **settings)).load()
+    return ModelSource.of(Settings.of(model=str(model), default_preprocessing=True, **settings)).load()
 
 
 @pytest.mark.parametrize("way", ["traced", "program, fixed", "ONNX, fixed", "ONNX, any batch"])
@@ -101,7 +101,7 @@ def test_imagenets_width_is_plain_beside_features_but_not_below_a_new_head(tmp_p
     )
     WAYS["traced"](Around(net, lambda net, x: (net(x)[:, :512], net(x))), EXAMPLE, path)
     agrees(load(path), nn.Sequential(net, nn.Softmax(1)))
-    assert "finds no cat and no cup" in load(path).card.assumptions[-1]
+    assert load(path).card.labels[281] == "class 281"
     for order in 1, -1:
         WAYS["traced"](
             Around(net, lambda net, x, order=order: (head(net(x)), net(x))[::order]), EXAMPLE, path
@@ -124,7 +124,7 @@ def test_an_ultralytics_classifier_has_its_own_names_size_and_preprocessing(tmp_
         onnx_files.save(model, path)
     theirs = transforms.Compose([transforms.Resize(64), transforms.CenterCrop(64), transforms.ToTensor()])
     replica = load(path)
-    assert (replica.card.labels, replica.card.assumptions) == (("ant", "bee", "cow", "doe"), ())
+    assert replica.card.labels == ("ant", "bee", "cow", "doe")
     np.testing.assert_allclose(ask(replica), net(theirs(photo)[None])[0].detach(), atol=1e-5)
 
 
@@ -142,7 +142,7 @@ def test_onnx_takes_the_configuration_beside_or_above_it(tmp_path, photo, ask, p
     pixels = processor(photo, return_tensors="pt")["pixel_values"]
     onnx(Around(model, lambda net, x: net(x).logits), pixels, tmp_path / place / "model.onnx")
     replica = load(tmp_path / named)
-    assert (replica.card.labels, replica.card.assumptions) == (("ant", "bee"), ())
+    assert replica.card.labels == ("ant", "bee") and f"used {tmp_path / 'config.json'}" in replica.card.notes
     np.testing.assert_allclose(ask(replica), model(pixels).logits.softmax(1)[0].detach(), atol=5e-3)
 
 
@@ -155,33 +155,3 @@ def test_caffes_input_has_plain_flags(tmp_path, photo, ask):
     )
     np.testing.assert_allclose(ask(replica), net(pixels[None]).softmax(1)[0].detach(), atol=1e-4)
     assert "--mean 0.407843,0.458824,0.486275" in str(replica.card) and "--bgr" in str(replica.card)
-
-
-def test_a_model_that_takes_0_to_255_is_told_from_its_answers(tmp_path):
-    resnet = ModelSource("resnet18.a1_in1k").load().module
-    example = torch.rand(1, 3, 224, 224)
-    for scale, warned in (lambda x: (x / 255 - 0.45) / 0.225, True), (lambda x: x, False):
-        WAYS["traced"](Around(resnet, lambda net, x, scale=scale: net(scale(x))), example, tmp_path / "model")
-        assumed, *warnings = load(tmp_path / "model").card.assumptions
-        assert "states no preprocessing" in assumed
-        assert ["sound with --mean 0 --std 1/255" in warning for warning in warnings] == [True] * warned
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_an_export_that_normalises_for_itself_is_told_to_take_0_to_1(tmp_path, way):
-    usual = transforms.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
-    mean, std = (torch.tensor(values)[:, None, None] for values in (usual.mean, usual.std))
-
-    class Normalising(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.net, self.mean, self.std = network(), nn.Buffer(mean), nn.Buffer(std)
-
-        def forward(self, batch):
-            return self.net((batch - self.mean) / self.std)
-
-    WAYS[way](Normalising().eval(), EXAMPLE, path := tmp_path / "model")
-    assert "--mean 0 --std 1" in load(path).card.assumptions[-1]
-    assert not any(
-        "scale" in each or "normalises" in each for each in load(path, mean=0, std=1).card.assumptions
-    )

@@ -49,7 +49,7 @@ def test_a_masked_autoencoder_repeats_its_vectors_and_says_why(tmp_path):
     hf.ViTImageProcessor().save_pretrained(tmp_path)
     runner = ModelSource(str(tmp_path)).load()
     np.testing.assert_allclose(*runner([runner.sample] * 2), atol=1e-4)
-    assert "random patches" in runner.card.assumptions[0]
+    assert "random patches" in runner.card.notes[0]
 
 
 def test_clip_gives_cosines_when_asked_and_warns_of_a_lone_label(tmp_path):

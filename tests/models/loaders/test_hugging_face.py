@@ -46,6 +46,8 @@ KINDS = "ViT ConvNext DeiT Beit MobileNetV2 MobileViT EfficientNet Levit PoolFor
         *((kind, {}) for kind in KINDS.split()),
         ("ConvNext", {"size": {"shortest_edge": 224}}),
         ("EfficientNet", {"rescale_offset": True, "include_top": False}),
+        ("EfficientNet", {"resample": 0, "size": {"height": 224, "width": 224}}),
+        ("CLIP", {"resample": 0}),
         ("ViT", {"do_normalize": False, "do_rescale": False, "size": {"height": 64, "width": 48}}),
     ],
 )

@@ -12,8 +12,11 @@ import torchvision
 import transformers as hf
 
 from gcc_ray.errors import ModelError
+from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
 from tests.towers import SMALL
+
+USUAL = Overrides(default=True)
 
 
 def answers_as(replica, net, photo):
@@ -29,7 +32,7 @@ def test_googlenet_is_asked_whether_it_rescales_its_input(tmp_path, photo):
     with pytest.raises(ModelError, match="--model-kwargs transform_input=true"):
         ModelSource("torchvision:googlenet", tmp_path / "net.pt").load()
     replica = ModelSource(
-        "torchvision:googlenet", tmp_path / "net.pt", options=("transform_input=false",)
+        "torchvision:googlenet", tmp_path / "net.pt", options=("transform_input=false",), overrides=USUAL
     ).load()
     assert replica.module.transform_input is False
     answers_as(replica, net, photo)
@@ -52,7 +55,7 @@ def test_a_timm_checkpoint_is_the_network_that_its_arguments_describe(tmp_path, 
         {"state_dict": net.state_dict(), "args": Namespace(model="test_resnet", **stored)},
         tmp_path / "net.pt",
     )
-    answers_as(ModelSource("test_resnet", tmp_path / "net.pt").load(), net, photo)
+    answers_as(ModelSource("test_resnet", tmp_path / "net.pt", overrides=USUAL).load(), net, photo)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ import torchvision
 import transformers as hf
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.card import FEATURES, TEXT
+from gcc_ray.models.card import BOTH, FEATURES, TEXT
+from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer
 from tests import towers
@@ -97,10 +98,71 @@ def test_a_timm_models_vector_is_that_without_its_classifier(tmp_path, photo, na
     )
 
 
+@pytest.mark.parametrize("kind, first_patch", [("Siglip", 0), ("CLIP", 1)])
+def test_a_fine_tuned_towers_vector_is_the_mean_that_its_head_reads(tmp_path, photo, kind, first_patch):
+    vision = towers.SMALL | {"image_size": 224, "patch_size": 32}
+    config = getattr(hf, f"{kind}Config")(vision_config=vision, text_config=towers.SMALL, num_labels=3)
+    (model := getattr(hf, f"{kind}ForImageClassification")(config).eval()).save_pretrained(tmp_path)
+    getattr(hf, f"{kind}ImageProcessor")().save_pretrained(tmp_path)
+    replica, backbone = (ModelSource(str(tmp_path), vectors=vectors).load() for vectors in (False, True))
+    pixels, tensor = seen(replica, photo)
+    theirs = model.vision_model(tensor).last_hidden_state[0, first_patch:].mean(0).detach()
+    for ours in (
+        replica.tasks[FEATURES]([pixels])[0],
+        replica.tasks[BOTH]([pixels])[0][3:],
+        backbone([pixels])[0],
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+TOWER = "vit_base_patch32_clip_quickgelu_224.openai"
+
+
+@pytest.mark.parametrize(
+    "name, options", [(TOWER, {"depth": 1}), ("convnext_base.clip_laion2b", {"depths": (1, 1, 1, 1)})]
+)
+def test_timms_clip_towers_give_their_projected_vectors(tmp_path, photo, name, options):
+    net = timm.create_model(name, **options).eval()
+    timm.models._hub.save_for_hf(net, tmp_path, model_args=options, safe_serialization=True)
+    for vectors in False, True:
+        replica = ModelSource(str(tmp_path), vectors=vectors).load()
+        pixels, tensor = seen(replica, photo)
+        assert replica.card.offers == ["image vectors"]
+        np.testing.assert_allclose(replica([pixels])[0], net(tensor)[0].detach(), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_so_does_one_as_a_checkpoint_as_an_export_or_in_transformers(tmp_path):
+    net = timm.create_model(TOWER, depth=1).eval()
+    timm.models._hub.save_for_hf(net, tmp_path, model_args={"depth": 1}, safe_serialization=True)
+    torch.jit.trace(net, torch.zeros(1, 3, 224, 224)).save(tmp_path / "traced.pt")
+    config = hf.AutoConfig.from_pretrained(tmp_path, model_args={"depth": 1})
+    hf.TimmWrapperForImageClassification(config).save_pretrained(tmp_path / "wrapped")
+    for source in (
+        ModelSource(
+            TOWER, tmp_path / "model.safetensors", options=("depth=1",), overrides=Overrides(default=True)
+        ),
+        ModelSource(str(tmp_path / "traced.pt")),
+        ModelSource(str(tmp_path / "wrapped")),
+    ):
+        card = source.load().card
+        assert (card.vectors, card.dimensions) == (True, 512)
+
+
+@pytest.mark.parametrize("classes, labels", [(3, None), (512, tuple(map(str, range(512))))])
+def test_a_clip_tower_that_was_fine_tuned_to_classify_still_does(tmp_path, classes, labels):
+    net = timm.create_model(TOWER, depth=1, num_classes=classes)
+    timm.models._hub.save_for_hf(net, tmp_path, model_args={"depth": 1}, safe_serialization=True)
+    card = ModelSource(str(tmp_path), labels=labels).load().card
+    assert (len(card.labels), card.dimensions) == (classes, 768)
+
+
 def test_a_torchvision_models_vector_is_its_heads_input(tmp_path, photo):
     net = torchvision.models.shufflenet_v2_x0_5(num_classes=4).eval()
     torch.save(net.state_dict(), tmp_path / "net.pt")
-    replica = ModelSource("torchvision:shufflenet_v2_x0_5", tmp_path / "net.pt").load()
+    replica = ModelSource(
+        "torchvision:shufflenet_v2_x0_5", tmp_path / "net.pt", overrides=Overrides(default=True)
+    ).load()
     pixels, tensor = seen(replica, photo)
     net.fc = torch.nn.Identity()
     np.testing.assert_allclose(

@@ -17,6 +17,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.models.exports import onnx_models
 from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
 from gcc_ray.models.runner.pacing import AHEAD, MARKS, in_step
@@ -227,7 +228,9 @@ def onnx_on_cuda(monkeypatch, tmp_path):
         free = {"x": {0: "n", 2: "h", 3: "w"}}
         path, example = tmp_path / "model", (torch.zeros(1, 3, 8, 8),)
         torch.onnx.export(net, example, path, input_names=["x"], dynamic_axes=free, dynamo=False)
-        return ModelRunner(load_classifier(ModelSource(str(path))), "cuda"), sessions
+        return ModelRunner(
+            load_classifier(ModelSource(str(path), overrides=Overrides(default=True))), "cuda"
+        ), sessions
 
     monkeypatch.setattr(onnxruntime, "InferenceSession", InferenceSession)
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [onnx_models.CUDA])
@@ -251,7 +254,7 @@ class TestOnnx:
         assert len(sessions) == 1 and replica.card.any_size
 
     def test_an_operator_that_runs_on_the_cpu_is_told_of(self, onnx_on_cuda):
-        assert not onnx_on_cuda(1)[0].card.notes
+        assert "on the CPU" not in str(onnx_on_cuda(1)[0].card)
         assert "operators on the CPU" in str(onnx_on_cuda(1, ["Flatten"])[0].card)
 
     def test_large_weights_are_not_copied_for_every_shape(self, onnx_on_cuda, monkeypatch):

@@ -79,7 +79,7 @@ def test_a_compiled_model_is_not_compiled_again_for_the_checks():
         Classifier(torch.compile(torch.nn.Sequential(*layers, *head), backend=backend), SMALL)
     )
     checks_of(replica)
-    assert len(graphs) == 1
+    assert len(graphs) == 2  # For one image, and for a batch.
 
 
 class Sleep(torch.nn.Module):

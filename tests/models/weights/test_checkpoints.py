@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,12 @@ def net():
 
 @pytest.fixture
 def load(tmp_path):
-    def load(content, model=NAME, **options):
+    def load(content, model=NAME, overrides=None, **options):
         path = tmp_path / "weights.bin"
         path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)
-        return ModelSource(model, path, **options).load()
+        return ModelSource(
+            model, path, overrides=replace(overrides or Overrides(), default=True), **options
+        ).load()
 
     return load
 
@@ -150,6 +153,12 @@ def test_the_preprocessing_that_timms_script_recorded(net, load, ask, by_timm):
     arguments = Namespace(model=NAME, img_size=96, crop_pct=0.8, mean=[0.2, 0.3, 0.4], std=None)
     replica = load({"state_dict": net.state_dict(), "args": arguments})
     same(ask(replica), by_timm(net, input_size=(3, 96, 96), crop_pct=0.8, mean=(0.2, 0.3, 0.4)))
+
+
+def test_a_thousand_classes_get_imagenets_names_only_if_they_are_imagenets(load):
+    assert load(timm.create_model(NAME).state_dict()).card.labels[281] == "class 281"
+    trained = timm.create_model("resnet18.a1_in1k", pretrained=True)
+    assert load(trained.state_dict(), "resnet18").card.labels[281] == "tabby"
 
 
 def test_what_cannot_be_used_says_what_it_is(net, load, tmp_path):
