@@ -13,7 +13,7 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.guesses import EVERY_PART
-from gcc_ray.models.labels.names import readable
+from gcc_ray.models.labels.names import numbered_labels, readable
 from gcc_ray.models.loaders.adapters import Adapter
 from gcc_ray.models.loaders.features import InputOfHead, TimmFeatures
 from gcc_ray.models.loaders.hub import cached_revision, reach
@@ -26,6 +26,8 @@ from gcc_ray.outputs import ZeroShot
 
 # The tokens to which the pipeline pads a text for SigLIP.
 SIGLIP_TOKENS = 64
+# The base models of these give no vector that `_Pooled` can find.
+POOLED_BY_THE_HEAD = "perceiver", "pvt", "textnet"
 UNMASKED = "the model would hide random patches even in eval(), so its mask_ratio is set to 0, and its answers repeat"
 
 
@@ -150,7 +152,8 @@ def _classifier(model: Any) -> Classifier:
     features = _features(model)
     if not config.num_labels:
         return Classifier(features, vectors=True)
-    labels = readable([config.id2label[index] for index in range(config.num_labels)])
+    names = config.id2label or dict(enumerate(numbered_labels(config.num_labels)))  # PVT's may have none.
+    labels = readable([names[index] for index in range(config.num_labels)])
     if config.model_type == "timm_wrapper" and labels[0] == "LABEL_0":
         from gcc_ray.models.loaders.timm_models import is_projection
 
@@ -164,7 +167,7 @@ def _features(model: Any) -> torch.nn.Module:
     """The module that gives a classifier's pooled features."""
     if model.config.model_type == "timm_wrapper":
         return TimmFeatures(model.timm_model)
-    if model.base_model is not model:
+    if model.base_model is not model and model.config.model_type not in POOLED_BY_THE_HEAD:
         return _Pooled(model.base_model)
     # SigLIP's and CLIP's classifiers average the patches themselves, and leave their tower's pooling untrained.
     return InputOfHead(_AtAnySize(model)) if model.config.num_labels else _AtAnySize(model)

@@ -115,6 +115,28 @@ def test_a_fine_tuned_towers_vector_is_the_mean_that_its_head_reads(tmp_path, ph
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: hf.PvtForImageClassification(hf.PvtConfig(depths=[1] * 4)),
+        lambda: hf.TextNetForImageClassification(hf.TextNetConfig()),
+        lambda: hf.PerceiverForImageClassificationLearned(
+            hf.PerceiverConfig(
+                num_latents=4, d_latents=16, d_model=512, num_self_attends_per_block=1, image_size=32
+            )
+        ),
+    ],
+)
+def test_a_classifier_that_pools_in_its_head_gives_what_its_last_layer_reads(tmp_path, photo, make):
+    (model := make().eval()).save_pretrained(tmp_path)
+    hf.ViTImageProcessor(size=32 if model.config.model_type == "perceiver" else 224).save_pretrained(tmp_path)
+    replica = ModelSource(str(tmp_path)).load()
+    pixels, tensor = seen(replica, photo)
+    head = [layer for layer in model.modules() if isinstance(layer, torch.nn.Linear)][-1]
+    vector = torch.from_numpy(replica.tasks[FEATURES]([pixels])[0].copy())
+    torch.testing.assert_close(head(vector), model(tensor).logits[0], rtol=1e-3, atol=1e-4)
+
+
 TOWER = "vit_base_patch32_clip_quickgelu_224.openai"
 
 
