@@ -78,6 +78,13 @@ def shifted():
     return made
 
 
+def mixing():
+    """Each image gets the mean logits of its batch."""
+    made = model()
+    made.module.register_forward_hook(lambda _, __, logits: logits.mean(0).expand_as(logits))
+    return made
+
+
 def save_shift(path, shift):
     from safetensors.numpy import save_file
 

@@ -1,4 +1,4 @@
-"""The default service, on ResNet-18, against the bare timm model."""
+"""Served models against the bare ones, and above all the default service, on ResNet-18."""
 
 import re
 import subprocess
@@ -15,6 +15,7 @@ from PIL import Image, ImageOps
 from benchmarks.servers import ROOT, Server
 from gcc_ray import Client
 from gcc_ray.drill.freezing import frozen
+from tests import colours
 from tests.images.test_resizing import SRGB, turned
 
 
@@ -108,3 +109,18 @@ def test_the_examples_that_classify(default, tmp_path, name):
         assert re.search(
             "tabby|tiger cat|Egyptian cat", subprocess.check_output(program, cwd=tmp_path, text=True)
         )
+
+
+def test_a_model_that_mixes_its_batch_answers_each_image_by_itself():
+    with Server(model="tests.colours:mixing", workers=1) as server, Client(server.url) as client:
+        predictions = client.classify([colours.picture(index) for index in range(32)], exact=True)
+        assert [prediction.top[0].index for prediction in predictions] == list(range(32))
+        assert "reads one image at a time" in server.log
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_an_export_that_states_no_preprocessing_stops_the_start_with_the_flags(tmp_path):
+    torch.jit.trace(colours.bare(), torch.zeros(1, 3, 64, 64)).save(tmp_path / "model.pt")
+    flags = "--image-size 64x64 --resize 73 --interpolation bilinear --mean 0.485,0.456,0.406 --std 0.229,0.224,0.225"
+    with pytest.raises(RuntimeError, match=flags), Server(model=tmp_path / "model.pt", workers=1):
+        pass
