@@ -58,13 +58,25 @@ def chunks(images: Images, most_images: int) -> Iterator[list[File]]:
 
 
 def _is_single(images: Any) -> bool:
-    """Whether the caller passed one image. A tuple of two is a name and an image, unless it could be two images."""
+    """Whether the caller passed one image, which may have a name."""
     if isinstance(images, tuple) and len(images) == 2:
-        first, second = images
-        if isinstance(first, str):
-            return not (os.path.exists(first) or isinstance(second, str | tuple))  # noqa: PTH110
-        return not (isinstance(first, tuple) or _is_image(first))
+        return not isinstance(images[1], tuple) and _is_name(*images)
     return _is_image(images) or not (isinstance(images, Iterable) or hasattr(images, "__getitem__"))
+
+
+def _is_name(first: Any, second: Any) -> bool:
+    """Whether the first of a pair is the second's name. It is not if it is plainly another image."""
+    if not isinstance(first, str):
+        return not (isinstance(first, tuple) or _is_image(first))
+    if first.startswith("data:"):
+        return False
+    if not os.path.isfile(first):  # noqa: PTH113 (A name may be too long for `Path.is_file`.)
+        return True
+    if isinstance(second, bytes):
+        return Path(first).read_bytes() == second
+    if isinstance(second, str | os.PathLike) and Path(first) == Path(second):
+        return True
+    return first == _name(second, 0)
 
 
 def _is_image(given: Any) -> bool:

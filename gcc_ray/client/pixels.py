@@ -1,13 +1,18 @@
 """Encodes a PIL image or an array without loss. Only a caller who has those needs Pillow and NumPy."""
 
+import struct
+import zlib
 from io import BytesIO
 from typing import Any
 
 from PIL import Image
 
+# PNG's numbers for grey, grey with alpha, RGB and RGBA, by their channels.
+COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
+
 
 def encode(image: Any) -> bytes:
-    return _lossless(image if isinstance(image, Image.Image) else _from_array(image))
+    return _lossless(image) if isinstance(image, Image.Image) else _of_array(image)
 
 
 def _lossless(image: Image.Image) -> bytes:
@@ -27,7 +32,7 @@ def _lossless(image: Image.Image) -> bytes:
     return file.getvalue()
 
 
-def _from_array(given: Any) -> Image.Image:
+def _of_array(given: Any) -> bytes:
     import numpy as np
 
     array = np.asarray(given)
@@ -40,7 +45,26 @@ def _from_array(given: Any) -> Image.Image:
     white = 1 if array.dtype.kind in "bf" else 65535 if array.dtype == np.uint16 else 255
     if not 0 <= array.min() <= array.max() <= white:
         raise ValueError(f"its {array.dtype} values must be from 0 to {white}")
-    # Deep grey is left for the service to scale, which may know how many of its bits are in use.
-    as_it_is = array.dtype == np.uint8 or (white == 65535 and array.shape[2:] in ((), (1,)))
-    pixels = array if as_it_is else np.round(array * (255 / white)).astype(np.uint8)
-    return Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
+    if (
+        array.dtype == np.uint16
+    ):  # It is left for the service to scale, which may know how many bits are in use.
+        return _deep_png(np.atleast_3d(array))
+    pixels = array if array.dtype == np.uint8 else np.round(array * (255 / white)).astype(np.uint8)
+    return _lossless(Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels))
+
+
+def _deep_png(array: Any) -> bytes:
+    """Writes an array (height, width, channels) as a PNG of 16 bits. Pillow can write only grey ones."""
+    height, width, channels = array.shape
+    if channels not in COLOUR_TYPES:
+        raise ValueError(f"an image has from 1 to 4 channels, not {channels}")
+    unfiltered = b"".join(b"\0" + row.astype(">u2").tobytes() for row in array)
+    chunks = [
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, COLOUR_TYPES[channels], 0, 0, 0),
+        b"IDAT" + zlib.compress(unfiltered, 1),
+        b"IEND",
+    ]
+    framed = (
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)

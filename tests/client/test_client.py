@@ -9,12 +9,14 @@ from io import BytesIO
 from threading import Event, Thread
 
 import httpx
+import imagecodecs
 import numpy as np
 import pytest
 from PIL import Image
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import AsyncClient, Client, errors
+from gcc_ray.client.files import chunks
 from tests.colours import picture
 
 
@@ -34,6 +36,7 @@ def test_every_kind_of_image(server, tmp_path):
         image.convert("CMYK"),
         array,
         array / 255,
+        array.astype(np.uint16) * 257,
     ]
     bad = [tmp_path / "gone.png", b"notes", array * 2.0, None]
     with Client(server.url, server.token) as client:
@@ -41,8 +44,15 @@ def test_every_kind_of_image(server, tmp_path):
         assert classes(client.classify(array)) == [2]
         assert classes(client.classify([b"a", b"b"])) == ["not_an_image"] * 2
         assert client.classify([]) == []
-    assert classes(predictions) == [1, 1, 3, 2, 2, 2, 2, "unreadable_file", *["not_an_image"] * 3, 2]
+    assert classes(predictions) == [1, 1, 3, 2, 2, 2, 2, 2, "unreadable_file", *["not_an_image"] * 3, 2]
     assert (predictions[0].name, len(predictions[0].top)) == ("狐.png", 2)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_an_array_of_16_bits_is_sent_with_all_of_them(channels):
+    array = np.random.default_rng(0).integers(0, 4096, (5, 7, channels), np.uint16)
+    [[file]] = chunks(array, 1)
+    np.testing.assert_array_equal(np.atleast_3d(imagecodecs.png_decode(file.content)), array)
 
 
 def test_long_lists_are_split_to_fit_the_service_and_keep_their_order(server):
@@ -72,6 +82,22 @@ def test_files_pairs_and_links(server, tmp_path):
             "the file is open as t",
             "links are not fetched",
         ]
+
+
+def test_a_lone_pair_is_one_image_unless_its_first_is_plainly_another(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "photos").mkdir()
+    for path, content in {"a.png": b"a", "b.png": b"b", "photos/a.png": b"other"}.items():
+        (tmp_path / path).write_bytes(content)
+
+    def read(*pair):
+        return [(file.name, file.content) for chunk in chunks(pair, 32) for file in chunk]
+
+    for name in "sku-7", "photos", "https://example.invalid/7", "x" * 300:
+        assert read(name, "b.png") == read(name, tmp_path / "b.png") == [(name, b"b")]
+    assert read("a.png", "a.png") == read("a.png", b"a") == [("a.png", b"a")]
+    assert read("a.png", "photos/a.png") == [("a.png", b"other")]
+    assert read("a.png", "b.png") == [("a.png", b"a"), ("b.png", b"b")]
 
 
 def test_results_carry_the_id_and_the_timings_and_still_compare_equal(server):
