@@ -14,6 +14,11 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
+def abridged(text: str) -> str:
+    """A text for an error's message. A long one keeps both ends, since texts in one template begin alike."""
+    return text if len(text) <= 70 else f"{text[:35]}...{text[-32:]}"
+
+
 def digest(*parts: object) -> str:
     """A short digest of the parts' text."""
     return sha256(" ".join(map(str, parts)).encode(errors="replace")).hexdigest()[:12]

@@ -31,6 +31,9 @@ def classify(
     label: Annotated[
         list[str] | None, typer.Option("--label", metavar="TEXT", help="A zero-shot class. Repeat it.")
     ] = None,
+    truncate: Annotated[
+        bool, typer.Option("--truncate", help="Cut a --label that is longer than the model's context.")
+    ] = False,
     exact: Annotated[bool, typer.Option("--exact", help="Never approximate.")] = False,
     agreement: Annotated[
         float | None,
@@ -89,6 +92,7 @@ def classify(
                 agreement=agreement,
                 activation=activation,
                 embedding=embedding,
+                truncate=truncate,
             )
             layout = RowLayout(status.model, top_k, embedding)
             if output:

@@ -78,15 +78,21 @@ class _Base:
         """Makes the question from the `arguments` of `classify` or `stream`."""
         query = {name: arguments[name] for name in ("top_k", "deadline_ms", "exact", "template", "agreement")}
         query |= {"activation": arguments["activation"], "embedding": arguments["embedding"] or None}
+        query["truncate"] = arguments["truncate"] or None
         return self._question(
             Prediction, arguments["model"], arguments["request_id"], _labels(arguments["labels"]), **query
         )
 
     def _of_vectors(self, arguments: dict[str, Any]) -> Question[Embedding]:
-        """Makes the question from the `arguments` of a method that embeds."""
+        """Makes the question from the `arguments` of a method that embeds images."""
+        query = {"deadline_ms": arguments["deadline_ms"], "normalize": arguments["normalize"] or None}
+        return self._question(Embedding, arguments["model"], arguments["request_id"], **query)
+
+    def _of_texts(self, arguments: dict[str, Any]) -> Question[Embedding]:
+        """Makes the question from the `arguments` of `embed_text`. Its route normalises unless it is told not to."""
         query: dict[str, Any] = {
-            "deadline_ms": arguments.get("deadline_ms"),
-            "normalize": arguments["normalize"] or None,
+            "normalize": bool(arguments["normalize"]),
+            "truncate": arguments["truncate"] or None,
         }
         return self._question(Embedding, arguments["model"], arguments["request_id"], **query)
 
@@ -119,6 +125,7 @@ class Client(_Base):
         agreement: float | None = None,
         activation: str | None = None,
         embedding: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> list[Prediction]:
@@ -126,7 +133,8 @@ class Client(_Base):
 
         An image is a path, bytes, an open file, a PIL image or an array, or a pair of a name and one of those.
         An `agreement` such as 0.98 asks for the least work at which that share of answers matches the exact model.
-        With `embedding`, each prediction has the image's vector too.
+        With `embedding`, each prediction has the image's vector too. A label that is longer than the model's context
+        is refused, unless you `truncate` it.
 
         An image that cannot be classified has an `error`. Anything else that goes wrong raises a
         `GCCRayError`. A long list takes several requests, each with its own deadline.
@@ -145,6 +153,7 @@ class Client(_Base):
         agreement: float | None = None,
         activation: str | None = None,
         embedding: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> Iterator[Prediction]:
@@ -180,11 +189,15 @@ class Client(_Base):
         texts: str | Iterable[str],
         *,
         normalize: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> list[Embedding]:
-        """Gives one vector for each text, from a model that has a text tower."""
-        return _wait(_embed_texts(self._session, texts, self._of_vectors(locals())))
+        """Gives one vector for each text, from a model that has a text tower.
+
+        A text that is longer than the model's context is refused, unless you `truncate` it.
+        """
+        return _wait(_embed_texts(self._session, texts, self._of_texts(locals())))
 
     def status(self, model: str | None = None) -> Status:
         return _wait(self._session.status(model or self._model))
@@ -234,6 +247,7 @@ class AsyncClient(_Base):
         agreement: float | None = None,
         activation: str | None = None,
         embedding: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> list[Prediction]:
@@ -252,6 +266,7 @@ class AsyncClient(_Base):
         agreement: float | None = None,
         activation: str | None = None,
         embedding: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> AsyncIterator[Prediction]:
@@ -285,10 +300,11 @@ class AsyncClient(_Base):
         texts: str | Iterable[str],
         *,
         normalize: bool = False,
+        truncate: bool = False,
         model: str | None = None,
         request_id: str | None = None,
     ) -> list[Embedding]:
-        return await _embed_texts(self._session, texts, self._of_vectors(locals()))
+        return await _embed_texts(self._session, texts, self._of_texts(locals()))
 
     async def status(self, model: str | None = None) -> Status:
         return await self._session.status(model or self._model)

@@ -33,9 +33,10 @@ class ZeroShot:
     texts: Array = field(default_factory=lambda: np.empty((0, 0)), compare=False)
 
     def warnings(self, labels: int) -> list[str]:
-        """What a caller should know about the scores of so many labels."""
-        lone = labels == 1 and self.scoring == Scoring.SOFTMAX
-        return [LONE_LABEL] * lone
+        """Why the scores of so many labels would mean nothing, if they would. Such a request is refused."""
+        if labels == 1 and self.scoring == Scoring.SOFTMAX:
+            return [LONE_LABEL]
+        return []
 
     def scores(self, answer: Answer, texts: Array) -> Answer:
         cosines = texts @ unit(answer.output)

@@ -2,17 +2,33 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from time import monotonic, time_ns
 from typing import Any
 
 from gcc_ray.errors import ConfigError
 from gcc_ray.service.cell.timeline import LONGEST_ID, Ended
+from gcc_ray.service.grpc.codes import code_for
 
 EXPORTERS = {
     "http/protobuf": "opentelemetry.exporter.otlp.proto.http.trace_exporter",
     "grpc": "opentelemetry.exporter.otlp.proto.grpc.trace_exporter",
 }
+# The codes that the conventions count as a gRPC server's own errors, among those that it gives.
+GRPC_ERRORS = "DEADLINE_EXCEEDED", "INTERNAL", "UNAVAILABLE"
+
+# Gives a request's header or pseudo-header, by its name in lower case.
+Header = Callable[[bytes], str | None]
+
+
+@dataclass(frozen=True)
+class _Convention:
+    """What OpenTelemetry's conventions say of a request's span. A caller's mistake or a refusal is no failure."""
+
+    name: str
+    attributes: dict[str, Any]
+    failed: bool
 
 
 def own_variables() -> dict[str, str]:
@@ -51,18 +67,16 @@ class Tracer:
         self._provider.add_span_processor(BatchSpanProcessor(exporter))
         self._tracer = self._provider.get_tracer("gcc_ray")
 
-    def record(
-        self, request: Ended, header: Callable[[bytes], str | None], model: Mapping[str, str | None]
-    ) -> None:
+    def record(self, request: Ended, header: Header, model: Mapping[str, str | None]) -> None:
         """Makes the request's span, with a child for decoding and one for each call to a worker."""
         from opentelemetry import propagate, trace
 
         timeline, began = request.timeline, time_ns() - round(1e9 * (monotonic() - request.timeline.began))
-        carrier = {
-            name: value for name in propagate.get_global_textmap().fields if (value := header(name.encode()))
-        }
+        fields = propagate.get_global_textmap().fields
+        carrier = {name: value for name in fields if (value := header(name.lower().encode()))}
+        usual = _convention(request.status, header)
         span = self._tracer.start_span(
-            request.route, propagate.extract(carrier), trace.SpanKind.SERVER, start_time=began
+            usual.name, propagate.extract(carrier), trace.SpanKind.SERVER, usual.attributes, start_time=began
         )
 
         def child(name: str, start: float, end: float, failed: bool, **attributes: Any) -> None:
@@ -83,10 +97,10 @@ class Tracer:
             )
             stages = {f"{stage}_ms": ms for stage, ms in served.timings.items()}
             span.set_attributes(_ours({**model, "request_id": request.id[:LONGEST_ID], **told, **stages}))
-            span.set_attribute("http.response.status_code", request.status)
             if request.error:
-                span.set_attribute("error.type", request.error.code)
-                if request.status >= 429:
+                span.set_attribute("gcc_ray.error", request.error.code)
+                if usual.failed:
+                    span.set_attribute("error.type", request.error.code)
                     span.set_status(trace.StatusCode.ERROR, request.error.message)
             if timeline.received is not None and timeline.decoding:
                 child("decode", timeline.received, timeline.received + timeline.decoding, False)
@@ -98,6 +112,22 @@ class Tracer:
     def close(self) -> None:
         """Sends the spans that are still waiting. It blocks."""
         self._provider.shutdown()
+
+
+def _convention(status: int, header: Header) -> _Convention:
+    if method := header(b":grpc"):
+        code = code_for(status)
+        of_a_call = {"rpc.system.name": "grpc", "rpc.method": method, "rpc.status_code": code}
+        return _Convention(method, of_a_call, code in GRPC_ERRORS)
+    method, route = header(b":method"), header(b":route")
+    of_a_request = {
+        "http.request.method": method,
+        "http.route": route,
+        "http.response.status_code": status,
+        "url.path": header(b":path"),
+        "url.scheme": header(b":scheme") or "http",
+    }
+    return _Convention(f"{method} {route}", of_a_request, status >= 500)
 
 
 def _ours(attributes: Mapping[str, Any]) -> dict[str, Any]:

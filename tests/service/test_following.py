@@ -6,10 +6,14 @@ import json
 import os
 import re
 import signal
+import subprocess
+import sys
 from secrets import token_hex
 
 import httpx
+import numpy as np
 import pytest
+import tritonclient.grpc as triton
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,6 +21,8 @@ from benchmarks.servers import wait_for
 from gcc_ray.cluster.calls import CallRecord, seconds_in_calls
 from gcc_ray.service.cell import request_log
 from gcc_ray.service.cell.timeline import Ended, Timeline
+from gcc_ray.service.tracing import Tracer
+from gcc_ray.wire import Problem
 from tests.colours import picture
 from tests.otlp import attributes
 
@@ -116,6 +122,56 @@ def test_a_second_try_shows_as_a_second_child_of_the_callers_trace(server, spans
     )
     assert attributes(request)["gcc_ray.model_version"] == server.status().model_version
     server.whole(2)
+
+
+def test_spans_follow_the_conventions_of_http_and_of_grpc(server, spans):
+    def traced(send):
+        trace = token_hex(16)
+        send({"traceparent": f"00-{trace}-{token_hex(8)}-01", "authorization": f"Bearer {server.token}"})
+        span = wait_for(lambda: spans.of(trace))[-1]
+        usual = {name: value for name, value in attributes(span).items() if not name.startswith("gcc_ray.")}
+        return span.name, usual, span.status.code
+
+    assert traced(lambda headers: server.http.post(f"/models/{MODEL}", content=b"junk", headers=headers)) == (
+        "POST /models/{name}",
+        {
+            "http.request.method": "POST",
+            "http.route": "/models/{name}",
+            "http.response.status_code": 400,
+            "url.path": f"/models/{MODEL}",
+            "url.scheme": "http",
+        },
+        0,
+    )
+    image = triton.InferInput("image", [1], "BYTES").set_data_from_numpy(np.array([picture(1)], object))
+    method = "inference.GRPCInferenceService/ModelInfer"
+    with triton.InferenceServerClient(server.grpc) as client:
+        assert traced(lambda headers: client.infer(MODEL, [image], headers=headers)) == (
+            method,
+            {"rpc.system.name": "grpc", "rpc.method": method, "rpc.status_code": "OK"},
+            0,
+        )
+
+
+@pytest.mark.parametrize("status, failed", [(429, False), (503, True)])
+def test_only_the_services_own_failure_marks_a_span(spans, monkeypatch, status, failed):
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", spans.url)
+    tracer, trace, problem = Tracer(), token_hex(16), Problem(code="any", message="")
+    headers = {b"traceparent": f"00-{trace}-{token_hex(8)}-01"}
+    headers |= {b":method": "POST", b":route": "/v1/classify", b":path": "/v1/classify"}
+    tracer.record(Ended(Timeline(0), 1, "id", "classify", status, None, problem), headers.get, {})
+    tracer.close()
+    [span] = spans.of(trace)
+    assert (span.status.code == span.status.STATUS_CODE_ERROR) == ("error.type" in attributes(span)) == failed
+
+
+def test_a_propagator_that_is_not_installed_is_left_out():
+    program = (
+        "import gcc_ray.service, fastapi, opentelemetry.propagate as p; print(*p.get_global_textmap().fields)"
+    )
+    environment = os.environ | {"OTEL_PROPAGATORS": "absent, baggage,"}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert done.stdout == "baggage\n" and "names absent, which is not installed" in done.stderr
 
 
 def test_a_flood_is_logged_at_a_limited_rate_and_the_rest_is_counted(monkeypatch):

@@ -8,10 +8,13 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import count
 
+import grpc
 import numpy as np
 import openai
+import psutil
 import pytest
 import torch
 import transformers as hf
@@ -20,10 +23,13 @@ from huggingface_hub import InferenceClient
 from huggingface_hub.errors import HfHubHTTPError
 from PIL import Image
 from playwright.sync_api import expect
+from tritonclient.grpc import service_pb2
 
-from benchmarks.servers import Server, wait_for
+from benchmarks.servers import Server, free_port, wait_for
 from gcc_ray import AsyncClient, Client, GCCRayError
-from tests import towers
+from gcc_ray.errors import ModelError, ParameterError
+from gcc_ray.models.source import ModelSource
+from tests import docs_page, towers
 from tests.colours import picture
 
 TOKEN, LABELS = "open-sesame", ["cat", "red dog", "café , sea"]
@@ -43,8 +49,12 @@ def service(tmp_path_factory):
     for name, text in {"labels.txt": "bird\ndog\n", "models.yaml": FILE, "cannot-load": "yes"}.items():
         (folder / name).write_text(text)
     environment = os.environ | {"GCC_RAY_TOKEN": TOKEN, "TEST_FAULTS": str(folder)}
-    with Server(environment, config=folder / "models.yaml") as server, Client(server.url, TOKEN) as client:
-        server.folder, server.client = folder, client
+    environment["OTEL_PROPAGATORS"] = "absent"
+    with (
+        Server(environment, config=folder / "models.yaml", grpc_port=(grpc_port := free_port())) as server,
+        Client(server.url, TOKEN) as client,
+    ):
+        server.folder, server.client, server.grpc = folder, client, f"127.0.0.1:{grpc_port}"
         yield server
 
 
@@ -166,11 +176,16 @@ def test_openais_client_gets_the_librarys_vectors(service, cat):
     with torch.no_grad():
         image = model.get_image_features(**pixels(Image.open(cat), return_tensors="pt")).pooler_output[0]
         text = model.get_text_features(**tokens.convert_to_tensors("pt")).pooler_output[0]
-    for options in {}, {"encoding_format": "float"}:
+    units = [vector / vector.norm() for vector in (text, image)]
+    for options, expected in [
+        ({}, units),
+        ({"encoding_format": "float"}, units),
+        ({"extra_body": {"normalize": False}}, [text, image]),
+    ]:
         found = api.embeddings.create(
             model="team/open", input=["red cat", data_url(cat.read_bytes())], **options
         )
-        np.testing.assert_allclose([entry.embedding for entry in found.data], [text, image], atol=0.01)
+        np.testing.assert_allclose([entry.embedding for entry in found.data], expected, atol=0.01)
     assert [model.id for model in api.models.list()] == ["plain", "team/open", "slow"]
     assert "text vectors" in api.models.retrieve("team/open").offers
 
@@ -200,6 +215,7 @@ def test_openais_client_gets_the_librarys_vectors(service, cat):
             openai.BadRequestError,
             "input 1 is .* link.*data URL",
         ),
+        ({"input": ["cat", "https://example.invalid/7"]}, openai.BadRequestError, "input 1 is a link"),
         ({"input": base64.b64encode(picture(1)).decode()}, openai.BadRequestError, "bare base64.*data URL"),
         ({"input": "x" * 1001}, openai.BadRequestError, "at most 1000 characters"),
         ({"input": ["cat"] * 51}, openai.BadRequestError, "at most 50"),
@@ -212,6 +228,110 @@ def test_openais_client_raises_its_own_errors(service, arguments, kind, told):
     with pytest.raises(kind, match=told) as raised:
         api.embeddings.create(**{"model": "team/open", "input": "cat"} | arguments)
     assert raised.value.code and raised.value.type
+
+
+def test_a_text_beyond_the_context_is_cut_only_for_a_caller_who_asks(service, cat):
+    """This model reads 63 words, and then the mark of the end."""
+    client, fits, long = service.client, "red " * 62 + "cat", "red " * 62 + "cat dog"
+    workers = client.status("team/open").workers
+    [whole] = client.embed_text(fits, model="team/open")
+    for text in long, long + " bird" * 500:
+        for _ in "new", "cached":
+            with pytest.raises(ParameterError, match="truncate=true"):
+                client.embed_text(["cat", text], model="team/open")
+            [cut] = client.embed_text(text, truncate=True, model="team/open")
+            np.testing.assert_allclose(cut.embedding, whole.embedding, atol=1e-5)
+    with pytest.raises(ParameterError, match="at most 1000 characters"):
+        client.embed_text("x" * 1001 + " cat", truncate=True, model="team/open")
+
+    image, labels = base64.b64encode(picture(1)).decode(), ["cat", fits]
+    for path, body in {
+        "/v1/classify?model=team/open&": {"image": image, "labels": labels},
+        f"/v1/classify?model=team/open&template={fits} {{}}&": {"image": image},
+        "/models/team/open?": {"inputs": image, "parameters": {"candidate_labels": labels}},
+        "/v1/embeddings?": {"model": "team/open", "input": long},
+    }.items():
+        assert "longer than the model's context" in service.http.post(path, json=body).text
+        assert service.http.post(f"{path}truncate=true", json=body).status_code == 200
+    assert len(client.classify(cat, labels=labels, truncate=True, model="team/open")[0].top) == 2
+    assert [(w.pid, w.state) for w in client.status("team/open").workers] == [(workers[0].pid, "ready")]
+
+
+def test_a_model_does_not_start_with_a_label_beyond_its_context(service):
+    with pytest.raises(ModelError, match=r"longer than the model's context by 7 tokens.*--labels"):
+        ModelSource(str(service.folder / "siglip"), labels=("cat", "red " * 70), template="{}").load()
+
+
+@contextmanager
+def capped(service, mebibytes):
+    """Lets the cell take only so much more memory, and checks that it has lived."""
+    [cell] = [psutil.Process(each.pid) for each in service.client.status().cells]
+    soft, hard = cell.rlimit(psutil.RLIMIT_DATA)
+    cell.rlimit(psutil.RLIMIT_DATA, (cell.memory_info().data + mebibytes * 2**20, hard))
+    try:
+        yield
+    finally:
+        cell.rlimit(psutil.RLIMIT_DATA, (soft, hard))
+    assert [each.pid for each in service.client.status().cells] == [cell.pid]
+
+
+def by_grpc(service, message, method="ModelInfer"):
+    with grpc.insecure_channel(service.grpc, [("grpc.use_local_subchannel_pool", 1)]) as channel:
+        send = channel.unary_unary(f"/inference.GRPCInferenceService/{method}")
+        call = send.future(message, metadata=[("authorization", f"Bearer {TOKEN}")])
+        return call.code().name, call.details()
+
+
+def inference(file):
+    request = service_pb2.ModelInferRequest(model_name="plain")
+    request.inputs.add(name="image", datatype="BYTES", shape=[1])
+    request.raw_input_contents.append(len(file).to_bytes(4, "little") + file)
+    return request.SerializeToString()
+
+
+def test_labels_and_json_beyond_the_limits_are_refused_in_little_memory(service):
+    def told(template, labels):
+        query = {"model": "team/open", "template": template, "truncate": True}
+        files = {"image": picture(1), "labels": ("labels.txt", b"a\n" * labels)}
+        return service.http.post("/v1/classify", params=query, files=files).json()["error"]["message"]
+
+    with capped(service, 200):
+        assert "at most 50 labels" in told("x" * 50_000 + "{}", 10_000)
+        assert "over 10000" in told("x" * 50_000 + "{}", 500_000)
+        assert "at most 1000 characters" in told("x" * 50_000 + "{}", 50)
+        for path in "/v1/classify", "/v1/embeddings", "/models/plain", "/v2/models/plain/infer":
+            response = service.http.post(path, content=b'{"inputs": ' + b"[" * 10_000)
+            assert response.status_code == 413 and "at most 32 deep" in response.text
+
+
+def test_a_grpc_message_of_countless_fields_is_refused_in_little_memory(service):
+    """Messages that are joined are one message, whose lists are joined. Each of these would take 400 MB or more."""
+    Request = service_pb2.ModelInferRequest
+    with capped(service, 200):
+        for piece, told in [
+            (Request(outputs=[{}]), "at most 2 outputs"),
+            (Request(inputs=[{}]), "at most 64 KiB"),
+            (Request(raw_input_contents=[b""]), "at most 64 KiB"),
+        ]:
+            assert told in by_grpc(service, inference(picture(1)) + piece.SerializeToString() * 10**7)[1]
+        assert "at most 64 KiB" in by_grpc(service, bytes(2**20), "ModelConfig")[1]
+
+
+def test_large_grpc_calls_are_held_only_as_far_as_there_is_room(service):
+    message = inference(picture(1) + bytes(60 * 2**20))
+    with capped(service, 2500), ThreadPoolExecutor(24) as threads:
+        codes = {code for code, _ in threads.map(lambda _: by_grpc(service, message), range(24))}
+    assert "OK" in codes and codes <= {"OK", "RESOURCE_EXHAUSTED"}
+    assert by_grpc(service, inference(picture(1)))[0] == "OK"
+
+
+def test_the_form_at_docs_gives_vectors_with_its_own_defaults(service, browser):
+    page = docs_page.opened(browser, service.url, TOKEN)
+    [ours] = docs_page.execute(page, "/v1/embed").json()["embeddings"]
+    [openais] = docs_page.execute(page, "/v1/embeddings").json()["data"]
+    assert openais["embedding"] == pytest.approx(
+        ours["embedding"] / np.linalg.norm(ours["embedding"]), abs=1e-5
+    )
 
 
 def test_a_model_says_what_it_can_give_instead(whole, cat):

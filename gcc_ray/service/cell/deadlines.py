@@ -29,15 +29,6 @@ class Urgency(BaseModel):
         ),
     ] = None
 
-    def over(self, other: "Urgency") -> "Urgency":
-        """Combines the values in a request's body with those in its query, for a protocol that has both."""
-        deadline_ms = other.deadline_ms if self.deadline_ms is None else self.deadline_ms
-        return Urgency(
-            deadline_ms=deadline_ms,
-            exact=self.exact or other.exact,
-            agreement=self.agreement or other.agreement,
-        )
-
 
 # Extra seconds, so that a coordinator or a decoder times out first, since its error says more.
 GRACE = 2

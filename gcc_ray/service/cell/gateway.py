@@ -7,7 +7,7 @@ from math import inf
 from time import monotonic
 
 from gcc_ray.cluster.options import RequestOptions
-from gcc_ray.errors import GCCRayError, RequestError, UnavailableError
+from gcc_ray.errors import GCCRayError, ParameterError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.memory import Trimmer
@@ -16,7 +16,7 @@ from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.decoding import Decoders
 from gcc_ray.service.cell.processes import ProcessPool
-from gcc_ray.service.cell.texts import Encoding, TextCache, encoded
+from gcc_ray.service.cell.texts import RequestedText, TextCache, encoded
 from gcc_ray.service.cell.timeline import Timeline
 from gcc_ray.service.changes.served import ServedModel
 from gcc_ray.wire import Problem
@@ -30,7 +30,6 @@ class Result:
     outcomes: list[Outcome]
     late: bool
     texts: Sequence[Answer] = ()
-    warnings: Sequence[str] = ()
 
 
 class Gateway:
@@ -68,10 +67,12 @@ class Gateway:
         task: str = "",
         texts: Sequence[str] = (),
         judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
+        truncate: bool = False,
     ) -> Result:
         """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
 
-        The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them.
+        The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them. One that
+        is longer than the model's context is refused, unless the caller says to `truncate` it.
         """
         if not (sources or texts):
             raise RequestError("the request holds no image")
@@ -87,7 +88,7 @@ class Gateway:
         options = RequestOptions(
             timeline.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
         )
-        encodings = self._texts.look_up(texts) if texts else ()
+        encodings = self._texts.look_up(texts, truncate) if texts else ()
         try:
             with cell.queue_limit.holding(count):
                 if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
@@ -100,7 +101,8 @@ class Gateway:
                 )
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
-            timeline.results, timeline.late = [Problem.of(error)] * count, bool(deadline)
+            timeline.results = [Problem.of(error)] * count
+            timeline.late = bool(deadline) and not isinstance(error, ParameterError)
             raise
         finally:
             self._trimmer.postpone()
@@ -144,7 +146,7 @@ class Gateway:
 
 
 async def _encoded(
-    encodings: Sequence[Encoding], options: RequestOptions, timeline: Timeline
+    encodings: Sequence[RequestedText], options: RequestOptions, timeline: Timeline
 ) -> list[Answer]:
     began = monotonic()
     try:

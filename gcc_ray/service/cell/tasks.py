@@ -20,6 +20,7 @@ from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.cell.gateway import Gateway, Result
+from gcc_ray.service.cell.texts import check_texts
 from gcc_ray.service.cell.timeline import Timeline
 
 OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
@@ -35,6 +36,7 @@ async def classify(
     template: str | None = None,
     activation: str | None = None,
     vectors: Vectors | None = None,
+    truncate: bool = False,
 ) -> tuple[Result, Classes]:
     """Classifies by the request's `labels`, or else by the service's. With `vectors`, it gives those too."""
     card = gateway.card()
@@ -63,16 +65,11 @@ async def classify(
         return result, output(card.labels, card.scoring)
     if not (labels or card.labels):
         _refuse(gateway, "has no classes of its own, so send labels, or start it with --labels")
-    for at, label in enumerate(labels):
-        if not label.strip():
-            raise ParameterError(f"label {at} is empty")
-    texts = []
+    names, texts = labels or card.labels, []
     if labels or template not in (None, gateway.settings.template):
-        try:
-            template = check_template(gateway.settings.template if template is None else template)
-        except ValueError as error:
-            raise ParameterError(f"the template {error}") from None
-        texts = [template.replace("{}", label) for label in labels or card.labels]
+        texts = _in_template(gateway, names, template, truncate)
+    if problems := zero_shot.warnings(len(names)):
+        raise ParameterError(problems[0])
 
     def vectors_of(encoded: Sequence[Answer]) -> Array:
         return unit(np.array([text.output for text in encoded])) if texts else zero_shot.texts
@@ -80,15 +77,16 @@ async def classify(
     def judge_by(encoded: Sequence[Answer]) -> Judge:
         return BestLabel(vectors_of(encoded), zero_shot.scale, sha256(repr(texts).encode()).digest())
 
-    result = await gateway.answer(sources, urgency, timeline, texts=texts, judge_by=judge_by)
-    names, of_texts = labels or card.labels, vectors_of(result.texts)
+    result = await gateway.answer(
+        sources, urgency, timeline, texts=texts, judge_by=judge_by, truncate=truncate
+    )
+    of_texts = vectors_of(result.texts)
 
     def scored(answer: Answer) -> Answer:
         scores = zero_shot.scores(answer, of_texts)
         return replace(scores, output=np.append(scores.output, answer.output)) if vectors else scores
 
     result.outcomes = [scored(each) if isinstance(each, Answer) else each for each in result.outcomes]
-    result.warnings = zero_shot.warnings(len(names))
     return result, output(names, zero_shot.scoring)
 
 
@@ -98,6 +96,7 @@ async def embed(
     urgency: Urgency,
     timeline: Timeline,
     texts: Sequence[str] = (),
+    truncate: bool = False,
 ) -> Result:
     """Gives vectors. A vector may go into an index, so it is recovered only if this very request names a deadline.
 
@@ -110,9 +109,24 @@ async def embed(
         _refuse(gateway, "gives no vectors, unless it is started with --vectors")
     if texts and not card.zero_shot:
         _refuse(gateway, "reads no text, and links are never fetched, so send an image as a data URL")
+    check_texts(texts, gateway.settings.max_labels, truncate)
     exact = urgency.exact or urgency.deadline_ms is None or not card.vectors
     urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=exact)
-    return await gateway.answer(sources, urgency, timeline, "" if card.vectors else FEATURES, texts)
+    task = "" if card.vectors else FEATURES
+    return await gateway.answer(sources, urgency, timeline, task, texts, truncate=truncate)
+
+
+def _in_template(gateway: Gateway, labels: Sequence[str], template: str | None, truncate: bool) -> list[str]:
+    """Puts each label into the request's template, or else the service's. The labels are measured first."""
+    try:
+        template = check_template(gateway.settings.template if template is None else template)
+    except ValueError as error:
+        raise ParameterError(f"the template {error}") from None
+    check_texts(labels, gateway.settings.max_labels, truncate, template)
+    for at, label in enumerate(labels):
+        if not label.strip():
+            raise ParameterError(f"label {at} is empty")
+    return [template.replace("{}", label) for label in labels]
 
 
 def _refuse(gateway: Gateway, lack: str) -> NoReturn:

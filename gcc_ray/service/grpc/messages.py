@@ -1,25 +1,37 @@
 """Turns the protocol's gRPC messages for inference into its HTTP bodies, and back."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from tritonclient.grpc import service_pb2
 
-from gcc_ray.errors import RequestError
+from gcc_ray.errors import RequestError, UnsupportedError
+from gcc_ray.service.grpc.fields import check_outputs
+from gcc_ray.service.http.routes.tensors import NO_SHARED_MEMORY
 
 # The field that holds each type's values, unless they are raw.
 CONTENTS = {"BYTES": "bytes_contents", "FP32": "fp32_contents", "UINT8": "uint_contents"}
+# The bytes that are copied at a time, between which other threads can run.
+PIECE = 2**20
 
 
-def http_body(request: Any) -> tuple[bytes, bytes]:
-    """The JSON of a ModelInferRequest, and the raw tensor that follows it."""
-    if len(request.inputs) != 1 or len(request.raw_input_contents) > 1:
+def http_body(request: Any, raws: Sequence[memoryview] = ()) -> list[bytes]:
+    """The JSON of a ModelInferRequest, and then the pieces of its raw tensor.
+
+    `raws` are its raw_input_contents, if those have been taken out of it.
+    """
+    contents = raws or request.raw_input_contents
+    if len(request.inputs) != 1 or len(contents) > 1:
         raise RequestError("the request must have one input, named image")
+    check_outputs(len(request.outputs))
     [tensor] = request.inputs
-    if request.raw_input_contents and tensor.contents.ListFields():
+    if "shared_memory_region" in tensor.parameters:
+        raise UnsupportedError(NO_SHARED_MEMORY)
+    if contents and tensor.contents.ListFields():
         raise RequestError("the input has both contents and raw_input_contents; keep one of the two")
-    raw = request.raw_input_contents[0] if request.raw_input_contents else _raw(tensor)
+    raw = contents[0] if contents else _raw(tensor)
     image = {"name": tensor.name, "datatype": tensor.datatype, "shape": list(tensor.shape)}
     head = {
         "parameters": _parameters(request) | {"binary_data_output": True},
@@ -29,7 +41,8 @@ def http_body(request: Any) -> tuple[bytes, bytes]:
             for output in request.outputs
         ],
     }
-    return json.dumps(head | ({"id": request.id} if request.id else {})).encode(), raw
+    pieces = [bytes(raw[at : at + PIECE]) for at in range(0, len(raw), PIECE)]
+    return [json.dumps(head | ({"id": request.id} if request.id else {})).encode(), *pieces]
 
 
 def infer_response(head: bytes, raw: bytes) -> Any:

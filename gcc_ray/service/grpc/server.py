@@ -2,10 +2,12 @@
 
 import asyncio
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import grpc
@@ -15,23 +17,19 @@ from starlette.types import Message
 from tritonclient.grpc import service_pb2
 
 from gcc_ray.config.settings import Settings
-from gcc_ray.errors import ConfigError, RequestError
+from gcc_ray.errors import ConfigError, GCCRayError
+from gcc_ray.service.cell.timeline import Timeline
+from gcc_ray.service.grpc.codes import code_for
+from gcc_ray.service.grpc.fields import broken, check_size, split_raw
+from gcc_ray.service.grpc.intake import WINDOW, Intake
 from gcc_ray.service.grpc.messages import http_body, infer_response
+from gcc_ray.service.grpc.port import check_port
 from gcc_ray.service.http.api import Api
 from gcc_ray.service.http.endpoints import SMALL_BODY
+from gcc_ray.service.http.exchange import usable_id
+from gcc_ray.service.http.routes.tensors import NO_SHARED_MEMORY
 
 SERVICE = "inference.GRPCInferenceService"
-CODES = {
-    400: grpc.StatusCode.INVALID_ARGUMENT,
-    401: grpc.StatusCode.UNAUTHENTICATED,
-    403: grpc.StatusCode.PERMISSION_DENIED,
-    404: grpc.StatusCode.NOT_FOUND,
-    408: grpc.StatusCode.DEADLINE_EXCEEDED,
-    413: grpc.StatusCode.RESOURCE_EXHAUSTED,
-    429: grpc.StatusCode.RESOURCE_EXHAUSTED,
-    503: grpc.StatusCode.UNAVAILABLE,
-    504: grpc.StatusCode.DEADLINE_EXCEEDED,
-}
 # The path of each method's HTTP route. `{}` stands for the model that its request names.
 PATHS = {
     "ServerLive": "/v2/health/live",
@@ -44,12 +42,51 @@ PATHS = {
     "RepositoryIndex": "/v2/repository/index",
     "ModelInfer": "/v2/models/{}/infer",
 }
+# The methods whose requests have no fields, and so need not be read.
+WITHOUT_FIELDS = "ServerLive", "ServerReady", "ServerMetadata"
+NO_LOADING = (
+    "this service does not load or unload models on request; change its files, and run `gcc-ray reload`"
+)
+# The protocol's other methods, and what their callers are told.
+REFUSED = {
+    "ModelStreamInfer": "this service has no streaming; call ModelInfer for each request, as infer and async_infer do",
+    "SystemSharedMemoryStatus": NO_SHARED_MEMORY,
+    "SystemSharedMemoryRegister": NO_SHARED_MEMORY,
+    "SystemSharedMemoryUnregister": NO_SHARED_MEMORY,
+    "CudaSharedMemoryStatus": NO_SHARED_MEMORY,
+    "CudaSharedMemoryRegister": NO_SHARED_MEMORY,
+    "CudaSharedMemoryUnregister": NO_SHARED_MEMORY,
+    "RepositoryModelLoad": NO_LOADING,
+    "RepositoryModelUnload": NO_LOADING,
+    "TraceSetting": "this service has no trace settings; it follows OpenTelemetry's variables",
+    "LogSettings": "this service has no log settings; it follows --log-format",
+}
 # The response's headers that a call gets as metadata.
 PASSED_ON = b"x-request-id", b"x-model-version", b"server-timing", b"retry-after"
 # Headers that describe a gRPC call, and not the request that is made of it.
 NOT_PASSED = "content-", "accept-", "inference-"
 # Bytes by which a message may exceed the largest body, so that it gets HTTP's own error.
 SLACK = 2**20
+HEAD_LENGTH = b"inference-header-content-length"
+
+
+@dataclass
+class _Request:
+    """The HTTP request that a message stands for.
+
+    - `body`: its pieces, which are let go of as they are read.
+    - `refusal`: the error that it is to be answered with, if the message is of no use.
+    """
+
+    path: str
+    body: list[bytes] = field(default_factory=lambda: [b""])
+    headers: list[tuple[bytes, bytes]] = field(default_factory=list)
+    refusal: GCCRayError | None = None
+
+    async def receive(self) -> Message:
+        if not self.body:  # A caller who leaves, or whose own deadline passes, cancels this whole task.
+            await asyncio.Future()
+        return {"type": "http.request", "body": self.body.pop(0), "more_body": bool(self.body)}
 
 
 @dataclass
@@ -69,107 +106,139 @@ class GrpcServer:
     """Serves the `api` that is in force. A host's cells share the port, and the kernel spreads connections."""
 
     def __init__(self, api: Callable[[], Api], host: str, settings: Settings) -> None:
-        self._api, self._timeout_s = api, settings.timeout_s
-        largest = min(int(settings.max_body_mib * 2**20) + SLACK, 2**31 - 1)
-        self._server = grpc.aio.server(options=[("grpc.max_receive_message_length", largest)])
-        # On the wire a unary call is a stream of one message, which can then be left unread if it has no token.
+        assert settings.grpc_port
+        self._api, self._host, self._port, self._timeout_s = api, host, settings.grpc_port, settings.timeout_s
+        limit = int(settings.max_body_mib * 2**20)
+        self._intake = Intake(limit, settings.timeout_s)
+        # Large messages are parsed one at a time, since each is copied meanwhile.
+        self._parser = ThreadPoolExecutor(1, "grpc")
+        options = {
+            "grpc.max_receive_message_length": min(limit + SLACK, 2**31 - 1),
+            # Or gRPC would widen every call's window, and hold the messages that are not being read.
+            "grpc.http2.bdp_probe": 0,
+            "grpc.http2.lookahead_bytes": WINDOW,
+        }
+        self._server = grpc.aio.server(options=list(options.items()))
+        # On the wire a unary call is a stream of one message, which can then be left unread.
         handlers = {
             name: grpc.stream_unary_rpc_method_handler(partial(GrpcServer._call, self, name))
             for name in PATHS
         }
+        for name in REFUSED:
+            handlers[name] = grpc.stream_unary_rpc_method_handler(partial(_refuse, name))
         self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
-        try:
-            self._server.add_insecure_port(f"{f'[{host}]' if ':' in host else host}:{settings.grpc_port}")
-        except RuntimeError:
-            raise ConfigError(
-                f"cannot listen on {host} port {settings.grpc_port}; choose another --grpc-port"
-            ) from None
 
     async def start(self) -> None:
+        host, port = self._host, self._port
+        await asyncio.to_thread(check_port, host, port)
+        try:
+            self._server.add_insecure_port(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
+        except RuntimeError:
+            raise ConfigError(f"cannot listen on {host} port {port}; choose another --grpc-port") from None
         await self._server.start()
 
     async def stop(self) -> None:
         """Tells callers to connect anew, and finishes their calls."""
         await self._server.stop(self._timeout_s)
+        self._parser.shutdown(wait=False)
 
     async def _call(self, method: str, _: object, context: Any) -> bytes:
+        timeline = Timeline(monotonic())
         headers = [
             (name.encode(), value.encode("latin-1", "replace"))
             for name, value in context.invocation_metadata()
             if isinstance(value, str) and not name.startswith(NOT_PASSED)
         ]
-        request = getattr(service_pb2, f"{method}Request")()
-        ask = partial(self._ask, method, request, headers, context)
-        try:
-            if not self._api().admits(
-                dict(headers).get(b"authorization", b"").decode("latin-1"), PATHS[method]
-            ):
-                await ask()  # It is refused, and counted, as any other request without leave.
-            request.ParseFromString(await asyncio.wait_for(context.read(), self._timeout_s) or b"")
-            response = await (self._infer if method == "ModelInfer" else partial(_describe, method))(
-                request, ask, context
-            )
-            return bytes(response.SerializeToString())
-        except (DecodeError, RequestError) as error:
-            await context.abort(CODES[400], str(error))
-        except TimeoutError:
-            await context.abort(CODES[408], f"the message did not arrive within {self._timeout_s:g} s")
-        raise AssertionError("an abort raises")
-
-    async def _infer(self, request: Any, ask: Callable[..., Awaitable[_Reply]], context: Any) -> Any:
-        typed = not request.raw_input_contents and request.ByteSize() > SMALL_BODY
-        head, raw = await asyncio.to_thread(http_body, request) if typed else http_body(request)
-        left = context.time_remaining()
-        # A parameter of the request's own comes before the query.
-        query = b"" if left is None else b"deadline_ms=%d" % max(1000 * left, 1)
-        reply = await ask((head, raw), query, [(b"inference-header-content-length", b"%d" % len(head))])
-        split = int(reply.headers[b"inference-header-content-length"])
-        return infer_response(reply.body[:split], reply.body[split:])
-
-    async def _ask(
-        self,
-        method: str,
-        request: Any,
-        headers: list[tuple[bytes, bytes]],
-        context: Any,
-        body: tuple[bytes, ...] = (b"",),
-        query: bytes = b"",
-        more_headers: list[tuple[bytes, bytes]] | None = None,
-    ) -> _Reply:
-        """Makes the HTTP request. An error ends the call, unless it only says that something is not ready."""
-        parts, reply = list(body), _Reply()
-
-        async def receive() -> Message:
-            if not parts:  # A caller who leaves cancels this whole task.
-                await asyncio.Future()
-            return {"type": "http.request", "body": parts.pop(0), "more_body": bool(parts)}
-
+        authorization = dict(reversed(headers)).get(b"authorization", b"").decode("latin-1")
+        request = await self._read(method, authorization, context)
+        if request.refusal and method != "ModelInfer":
+            await context.abort(grpc.StatusCode[code_for(request.refusal.status)], str(request.refusal))
         scope = {
             "type": "http",
             "method": "POST" if method in ("ModelInfer", "RepositoryIndex") else "GET",
-            "path": _path(method, request),
-            "query_string": query,
-            "headers": [*(more_headers or ()), *headers],
-            "grpc": True,
+            "path": request.path,
+            "query_string": b"",
+            "headers": [*headers, *request.headers],
+            "grpc": f"{SERVICE}/{method}",
+            "timeline": timeline,
+            "refusal": request.refusal,
         }
-        await self._api()(scope, receive, reply.take)
-        passed = [
-            (name.decode(), value.decode("latin-1"))
-            for name, value in reply.headers.items()
-            if name in PASSED_ON
-        ]
-        context.set_trailing_metadata(passed)
-        if reply.status != 200 and not (method.endswith("Ready") and reply.status in (404, 503)):
-            message = f"status {reply.status}"
-            with suppress(ValueError, KeyError):
-                message = json.loads(reply.body)["error"]
-            await context.abort(CODES.get(reply.status, grpc.StatusCode.INTERNAL), message, tuple(passed))
-        return reply
+        reply = _Reply()
+        await self._api()(scope, request.receive, reply.take)
+        await _pass_on(method, reply, context)
+        return bytes(_response(method, reply).SerializeToString())
+
+    async def _read(self, method: str, authorization: str, context: Any) -> _Request:
+        """Reads a call's message. One without a fit token is left unread, and its HTTP request is then refused."""
+
+        async def arrive() -> _Request:
+            message = await context.read() or b""
+            if len(message) < SMALL_BODY:
+                return _http_request(method, message)
+            return await asyncio.get_running_loop().run_in_executor(
+                self._parser, _http_request, method, message
+            )
+
+        unread = _Request(PATHS[method])
+        if method in WITHOUT_FIELDS or not self._api().admits(authorization, unread.path):
+            return unread
+        try:
+            return await self._intake.take(arrive)
+        except GCCRayError as error:
+            return _Request(unread.path, refusal=_without_its_frames(error))
 
 
-async def _describe(method: str, request: Any, ask: Callable[..., Awaitable[_Reply]], _: object) -> Any:
-    """Answers any method but inference. Those methods' messages have the same fields as HTTP's JSON."""
-    reply = await ask((b'{"ready": true}' if getattr(request, "ready", False) else b"",))
+async def _refuse(method: str, _: object, context: Any) -> None:
+    await context.abort(grpc.StatusCode.UNIMPLEMENTED, f"{method}: {REFUSED[method]}")
+
+
+def _http_request(method: str, message: bytes) -> _Request:
+    """Turns a serialised message into its HTTP request, which keeps no other copy of the tensor."""
+    check_size(message, has_a_tensor=method == "ModelInfer")
+    raws: list[memoryview] = []
+    if len(message) >= SMALL_BODY:
+        message, raws = split_raw(message)
+    try:
+        parsed = getattr(service_pb2, f"{method}Request").FromString(message)
+    except DecodeError:
+        raise broken() from None
+    request = _Request(_path(method, parsed))
+    if method == "RepositoryIndex" and parsed.ready:
+        request.body = [b'{"ready": true}']
+    if method == "ModelInfer":
+        if parsed.id:
+            request.headers.append((b"x-request-id", usable_id(parsed.id).encode()))
+        try:
+            request.body = http_body(parsed, raws)
+        except GCCRayError as error:
+            request.refusal = _without_its_frames(error)
+        request.headers.append((HEAD_LENGTH, b"%d" % len(request.body[0])))
+    return request
+
+
+def _without_its_frames(error: GCCRayError) -> GCCRayError:
+    """A copy of an error. The original's frames hold the message."""
+    return type(error)(str(error))
+
+
+async def _pass_on(method: str, reply: _Reply, context: Any) -> None:
+    """Gives a call the reply's headers. An error ends the call, unless it only says that something is not ready."""
+    passed = [
+        (name.decode(), value.decode("latin-1")) for name, value in reply.headers.items() if name in PASSED_ON
+    ]
+    context.set_trailing_metadata(passed)
+    if reply.status != 200 and not (method.endswith("Ready") and reply.status in (404, 503)):
+        message = f"status {reply.status}"
+        with suppress(ValueError, KeyError):
+            message = json.loads(reply.body)["error"]
+        await context.abort(grpc.StatusCode[code_for(reply.status)], message, tuple(passed))
+
+
+def _response(method: str, reply: _Reply) -> Any:
+    """The message for a reply. But for inference, each has the same fields as HTTP's JSON."""
+    if method == "ModelInfer":
+        split = int(reply.headers[HEAD_LENGTH])
+        return infer_response(reply.body[:split], reply.body[split:])
     fields = json.loads(reply.body) if reply.status == 200 else {}
     wrapper = {"ModelConfig": "config", "RepositoryIndex": "models"}.get(method)
     response = getattr(service_pb2, f"{method}Response")()
@@ -177,9 +246,12 @@ async def _describe(method: str, request: Any, ask: Callable[..., Awaitable[_Rep
 
 
 def _path(method: str, request: Any) -> str:
-    name, version = (
-        getattr(request, f"model_{part}", getattr(request, part, "")) for part in ("name", "version")
-    )
+    if method == "RepositoryIndex":
+        return PATHS[method]
+    if method == "ModelInfer":
+        name, version = request.model_name, request.model_version
+    else:
+        name, version = request.name, request.version
     if method == "ModelStatistics" and not name:
         return "/v2/models/stats"
     return PATHS[method].format(f"{name}/versions/{version}" if version else name)

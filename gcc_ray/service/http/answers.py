@@ -9,7 +9,7 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs import Answer, Output
 from gcc_ray.scheduling import Outcome
 
-# The model's name and version, and any warnings.
+# The model's name and version.
 Heading = Mapping[str, Any]
 
 

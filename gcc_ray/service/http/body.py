@@ -7,10 +7,15 @@ from collections.abc import AsyncIterator
 from gcc_ray.errors import OverloadedError, RequestError, SlowBodyError, TooLargeError
 from gcc_ray.service.http.exchange import Exchange
 
-# All requests together may hold this many bodies of the largest size.
-BODIES = 8
+# All requests together may hold this many bodies of the largest size, and at least so many bytes.
+BODIES, LEAST_ROOM = 8, 2**28
 # From so many bytes on, a body's pieces are joined in a thread. `bytes.join` lets go of the interpreter's lock.
 LONG_COPY = 2**22
+
+
+def room_for_bodies(limit: int) -> int:
+    """The bytes that all requests in flight may hold together, if each may hold `limit`."""
+    return max(BODIES * limit, LEAST_ROOM)
 
 
 class BodyReader:
@@ -18,7 +23,7 @@ class BodyReader:
 
     def __init__(self, limit: int, timeout_s: float) -> None:
         self._limit, self.timeout_s = limit, timeout_s
-        self.held = 0
+        self.held, self._room = 0, room_for_bodies(limit)
 
     def read(self, exchange: Exchange) -> "Body":
         return Body(self, exchange)
@@ -26,7 +31,7 @@ class BodyReader:
     def check(self, size: int) -> None:
         if size > self._limit:
             raise TooLargeError(f"a request body may hold at most {self._limit / 2**20:g} MiB")
-        if self.held > max(BODIES * self._limit, 2**28):
+        if self.held > self._room:
             raise OverloadedError("too many large requests are in flight; try again shortly")
 
 

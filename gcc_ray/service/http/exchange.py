@@ -7,11 +7,24 @@ from time import monotonic
 from starlette.types import Message, Receive, Scope, Send
 
 from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.cell.timeline import Timeline
+from gcc_ray.service.cell.timeline import LONGEST_ID, Timeline
 from gcc_ray.service.http.responses import JSON, Headers
 from gcc_ray.service.server.connection import Connection
 
 SERVER_TIMING = ", ".join(f"{stage};dur=%.1f" for stage in Timeline(0).timings(0)).encode()
+# What a request's scope says of it, by the names of pseudo-headers. The first three are HTTP/2's own.
+PSEUDO_HEADERS = {
+    b":method": "method",
+    b":path": "path",
+    b":scheme": "scheme",
+    b":route": "template",
+    b":grpc": "grpc",
+}
+
+
+def usable_id(given: str) -> str:
+    """An id from a request's body, as a header can carry it: short, and in printable ASCII."""
+    return given[:LONGEST_ID].encode("unicode_escape").decode().strip()
 
 
 class Exchange:
@@ -23,7 +36,7 @@ class Exchange:
     def __init__(self, scope: Scope, receive: Receive, send: Send, timed: bool = False) -> None:
         self.scope, self._receive, self._send, self._timed = scope, receive, send, timed
         self._headers: dict[bytes, bytes] = dict(reversed(scope["headers"]))
-        # Neither of these comes through Serve's proxy.
+        # Neither of these comes through Serve's proxy. A gRPC call has only the timeline.
         self._connection: Connection | None = scope.get("connection")
         self.timeline: Timeline = scope.get("timeline") or Timeline(monotonic(), proxied=True)
         self.id = self.header(b"x-request-id") or randbytes(16).hex()
@@ -34,6 +47,8 @@ class Exchange:
         self._watcher: asyncio.Task[None] | None = None
 
     def header(self, name: bytes) -> str | None:
+        if name in PSEUDO_HEADERS:
+            return self.scope.get(PSEUDO_HEADERS[name])
         value = self._headers.get(name)
         return None if value is None else value.decode("latin-1")
 

@@ -5,12 +5,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from inspect import Parameter, Signature
 from typing import Annotated, Any
 
-from fastapi import FastAPI, Query
+from fastapi import Depends, FastAPI, Query
 from starlette.types import Scope
 
 from gcc_ray.errors import NotFoundError
 from gcc_ray.service.http.endpoints import Endpoints
 from gcc_ray.service.http.exchange import Exchange
+from gcc_ray.service.http.parameters import refuse_repeats
 from gcc_ray.service.http.responses import path_of
 from gcc_ray.wire import Failure
 
@@ -33,15 +34,26 @@ def json_body(example: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class ModelRoutes:
+    """The routes that run a model, which parse their own queries.
+
+    It also has the routes that are added to the `api` from now on refuse a repeated parameter, as these do.
+    """
+
     def __init__(self, api: FastAPI) -> None:
         self._api = api
-        self._handlers: dict[re.Pattern[str], Handler] = {}
+        self._routes: list[tuple[re.Pattern[str], str, Handler]] = []
+        api.router.dependencies.append(Depends(refuse_repeats))
 
     def find(self, scope: Scope) -> Handler | None:
+        """Finds a request's handler, and notes the route's `template` in the scope."""
         if scope.get("method") != "POST":
             return None
         path = path_of(scope)
-        return next((handler for route, handler in self._handlers.items() if route.fullmatch(path)), None)
+        for pattern, template, handler in self._routes:
+            if pattern.fullmatch(path):
+                scope["template"] = template
+                return handler
+        return None
 
     def post(
         self, path: str, handler: Handler, body: Mapping[str, Any], query: Any = None, response: Any = None
@@ -50,7 +62,8 @@ class ModelRoutes:
 
         FastAPI is told of it too, for the OpenAPI description and for the error that any other method gets.
         """
-        self._handlers[re.compile(path.replace(MODEL_NAME, ".*"), re.DOTALL)] = handler
+        pattern = re.compile(path.replace(MODEL_NAME, ".*"), re.DOTALL)
+        self._routes.append((pattern, path.replace(MODEL_NAME, "{name}"), handler))
 
         async def described(**_: object) -> None:
             raise NotFoundError(f"the route is POST {path}, with nothing after it")

@@ -1,19 +1,18 @@
 """Finds the images in a body: multipart, JSON, or one raw file. A string is only ever read as base64."""
 
-import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pybase64 import b64decode
 
 from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
 from gcc_ray.images.files import EXTENSIONS, has_image_signature
+from gcc_ray.service.http.json_parsing import parse_json, repeated
 from gcc_ray.service.http.multipart import Part, boundary_of, parts
-from gcc_ray.service.http.parameters import split_labels
+from gcc_ray.service.http.parameters import LABEL_MARKS, check_label_count, split_labels
 from gcc_ray.text import decode_text
 
 MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
@@ -22,10 +21,8 @@ FILE_NAME = re.compile(rb"[^\0\r\n]*" + EXTENSIONS.pattern.encode() + rb"\s*", r
 HEAVY_TEXT, HEAVY_FILES = 2**21, 2**24
 # Each byte's value as a hexadecimal digit, or -1.
 DIGITS = np.array([b"0123456789abcdef".find(bytes([byte]).lower()) for byte in range(256)], np.int16)
-# The highest that --max-labels can be.
-MOST_LABELS = 10_000
-# The marks in JSON that so many labels or texts may take: quotes, a comma, and some punctuation of their own.
-LABEL_MARKS = 8 * MOST_LABELS
+# The most bytes in one part of a form that holds labels.
+LABEL_BYTES = 2**20
 WHAT_TO_SEND = (
     'send the file as the body, multipart files, or JSON: {"images": ["<base64 or data URL>", ...]}'
 )
@@ -111,19 +108,6 @@ def check_count(images: int, limit: int) -> None:
         raise TooLargeError(f"a request may hold at most {limit} images")
 
 
-def parse_json(body: bytes, most_marks: int, marks: bytes = b'[{",') -> Any:
-    """Parses JSON within a limit on its values.
-
-    Parsed, it can take thirty times its size, so the marks that begin a value are counted first.
-    """
-    if len(body) - len(body.translate(None, marks)) > most_marks:
-        raise TooLargeError("the JSON holds more values than a request may")
-    try:
-        return json.loads(decode_text(body), strict=False)
-    except (ValueError, RecursionError) as error:
-        raise RequestError(f"the body is not valid JSON: {error}") from None
-
-
 def from_base64(text: str) -> bytes | GCCRayError:
     """Decodes base64: standard or URL-safe, padded or not, wrapped in lines or not, and bare or in a data URL."""
     with suppress(ValueError):
@@ -199,10 +183,13 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
     uploads, labels = Form(), list[str]()
     for part in parts(body, boundary):
         if part.field == "labels" and not has_image_signature(part.data):
-            labels += _labels(part, len(labels))
+            labels += _labels(part)
+            check_label_count(len(labels))
             continue
         if part.field == "model" and not (part.filename or has_image_signature(part.data)):
-            uploads.model = one_model(uploads.model, part.data[:1000].decode(errors="replace").strip())
+            if uploads.model is not None:
+                raise repeated("model")
+            uploads.model = part.data[:1000].decode(errors="replace").strip()
             continue
         name = (part.filename or part.field or f"image-{len(uploads)}").encode(errors="replace").decode()
         file = part.data if has_image_signature(part.data) else _encoded_image(part.data)
@@ -216,10 +203,10 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
     return uploads
 
 
-def _labels(part: Part, earlier: int) -> list[str]:
+def _labels(part: Part) -> list[str]:
     """The labels in a part of a form. A field is one label, and a file has one on each line."""
-    if earlier >= MOST_LABELS or len(part.data) > MOST_LABELS * 100:
-        raise TooLargeError("the form holds more labels than a request may")
+    if len(part.data) > LABEL_BYTES:
+        raise TooLargeError(f"a form's field or file of labels may hold at most {LABEL_BYTES >> 20} MiB")
     try:
         text = decode_text(part.data) if part.data else ""
     except UnicodeError:
@@ -249,5 +236,6 @@ def _refuse_parameter(name: str) -> None:
         "activation",
         "embedding",
         "normalize",
+        "truncate",
     ):
         raise ParameterError(f"{name} belongs in the query, not in the body")

@@ -6,6 +6,7 @@ import pytest
 import tritonclient.http as triton
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
+from benchmarks.servers import wait_for
 from tests.colours import LEVELS, SIDE, picture
 
 MODEL = "tests.colours:model"
@@ -67,6 +68,21 @@ def test_each_kind_of_tensor(infer, array, binary, compression):
     assert result.as_numpy("probabilities").argmax(axis=1).tolist() == [5, 40]
     assert result.as_numpy("exact").tolist() == [True, True] and result.get_response()["id"] == "7"
     assert result.get_response()["parameters"] == {"ignored": "timeout"}
+
+
+def test_a_timeout_is_no_deadline_and_the_id_is_in_the_status(infer, server):
+    infer(PIXELS.astype(np.uint8), request_id="order 12", timeout=1000, query_params={"for": "a proxy"})
+    [served] = wait_for(lambda: [each for each in server.status().recent if each.id == "order 12"])
+    assert (served.deadline_ms, served.exact) == (None, 2)
+
+
+def test_shared_memory_is_refused_by_name(infer, server):
+    headers = {"authorization": f"Bearer {server.token}"}
+    tensor = triton.InferInput("image", [1], "BYTES").set_shared_memory("region", 64)
+    with pytest.raises(InferenceServerException, match="shared memory"):
+        infer.client.infer(MODEL, [tensor], headers=headers)
+    with pytest.raises(InferenceServerException, match="shared memory"):
+        infer.client.unregister_system_shared_memory(headers=headers)
 
 
 @pytest.mark.parametrize("binary", [True, False])

@@ -19,7 +19,8 @@ from gcc_ray.scheduling import Answer
 from gcc_ray.service.cell.gateway import Result
 from gcc_ray.service.cell.processes import ProcessPool
 from gcc_ray.service.http.api import create_api
-from gcc_ray.service.http.uploads import heavy_uploads, parse_json
+from gcc_ray.service.http.json_parsing import parse_json
+from gcc_ray.service.http.uploads import heavy_uploads
 
 CARD = ModelCard(tuple(map(str, range(1000))), Preprocessing(), any_size=False)
 INFER = "/v2/models/any/infer"

@@ -7,14 +7,19 @@ from urllib.parse import unquote_to_bytes
 import httpx
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from gcc_ray import Preprocessing
-from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.errors import ParameterError, RequestError, TooLargeError
 from gcc_ray.outputs import Answer, Classes
+from gcc_ray.service.http.json_parsing import parse_json
 from gcc_ray.service.http.multipart import Part, parts
+from gcc_ray.service.http.parameters import split_labels
 from gcc_ray.service.http.routes.hugging_face import parse_task
+from gcc_ray.service.http.routes.scales import pixels_of
 from gcc_ray.service.http.routes.tensors import Inference, parse_inference, render_inference
 from gcc_ray.service.http.uploads import from_base64, parse_uploads
 
@@ -152,6 +157,76 @@ def test_a_tensor_on_another_scale_is_refused_and_a_normalised_one_is_not(bright
     for scale, values in {"0 to 255": pixels, "0 to 1": pixels / 255, "-1 to 1": pixels / 127.5 - 1}.items():
         with pytest.raises(RequestError, match=f"scale from {scale};"):
             parse(values)
+
+
+MOMENTS = {
+    "imagenet": {},
+    "-1 to 1": {"mean": (0.5,) * 3, "std": (0.5,) * 3},
+    "0 to 1": {"mean": (0,) * 3, "std": (1,) * 3},
+    "0 to 255": {"mean": (0,) * 3, "std": (1 / 255,) * 3},
+}
+
+
+@pytest.fixture(scope="module")
+def resized(sample_photos):
+    """Photos as torch resizes them, from 0 to 255 and not whole. The last is all but black."""
+    photos = [torch.tensor(np.array(Image.open(path).convert("RGB"))) for path in sample_photos]
+    batches = [photo.permute(2, 0, 1)[None].float() for photo in photos]
+    small = [torch.nn.functional.interpolate(batch, (224, 224), mode="bicubic").numpy() for batch in batches]
+    return [*small, small[0] / 40]
+
+
+@pytest.mark.parametrize("name", MOMENTS)
+def test_photos_that_were_resized_as_floats_are_taken_only_on_the_models_scale(resized, name):
+    own = Preprocessing(**MOMENTS[name])
+    for photo in resized:
+        np.testing.assert_allclose(pixels_of(own.normalised(photo), own), photo, atol=0.01)
+        if name != "0 to 1":
+            with pytest.raises(RequestError, match="scale from 0 to 1;"):
+                pixels_of(photo / 255, own)
+        if name != "0 to 255":
+            with pytest.raises(RequestError, match="must be normalised"):
+                pixels_of(photo, own)
+
+
+@pytest.mark.parametrize("name", ["imagenet", "-1 to 1", "0 to 255"])
+def test_a_normalised_picture_that_lies_from_0_to_1_is_told_by_its_levels_or_its_batch(resized, name):
+    own, rng = Preprocessing(**MOMENTS[name]), np.random.default_rng(0)
+    faint = rng.integers(*((0, 2) if name == "0 to 255" else (130, 160)), (1, 3, 224, 224))
+    assert 0 <= own.normalised(faint).min() < own.normalised(faint).max() <= 1
+    for fine in faint, np.concatenate([faint * 0.999, resized[0]]):
+        np.testing.assert_allclose(pixels_of(own.normalised(fine), own), fine, atol=0.01)
+    zeros = np.zeros((1, 3, 224, 224), np.float32)
+    assert pixels_of(zeros, own)[0, :, 0, 0] == pytest.approx(255 * np.array(own.mean))
+    with pytest.raises(RequestError, match="scale from 0 to 1;"):
+        pixels_of(zeros + 0.3, own)
+
+
+def test_a_tensor_that_is_normalised_for_another_model_is_refused(resized):
+    imagenet, siglip, plain = (Preprocessing(**MOMENTS[name]) for name in ("imagenet", "-1 to 1", "0 to 1"))
+    astronaut = resized[5].clip(0, 255)
+    for sent, served in (imagenet, siglip), (imagenet, plain), (siglip, plain), (siglip, imagenet):
+        with pytest.raises(RequestError, match="must be normalised"):
+            pixels_of(sent.normalised(astronaut), served)
+
+
+@pytest.mark.parametrize("opening, closing", [("[", "]"), ('{"a":', "}")])
+def test_json_may_be_nested_32_deep(opening, closing):
+    def nested(depth):
+        return f'{opening * depth}"[[{{"{closing * depth}'.encode()
+
+    assert parse_json(nested(32), 10**6) == json.loads(nested(32))
+    for depth in 33, 100_000:
+        with pytest.raises(TooLargeError, match="at most 32 deep"):
+            parse_json(nested(depth), 10**6)
+
+
+def test_labels_are_counted_as_they_are_split():
+    assert len(split_labels(["a," * 10_000])) == 10_000
+    with pytest.raises(ParameterError, match="over 10000"):
+        split_labels(["a," * 10_001])
+    with pytest.raises(TooLargeError, match="more values"):
+        split_labels(['["a"' + ",{}" * 300_000 + "]"])
 
 
 def test_pixels_that_are_nested_otherwise_than_their_shape_says_are_refused():

@@ -13,8 +13,8 @@ from gcc_ray.service.cell.gateway import Result
 from gcc_ray.service.http.answers import render_answers
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.parameters import ModelQuery, parse_query
-from gcc_ray.service.http.routing import FILE, ModelRoutes
+from gcc_ray.service.http.parameters import ModelQuery, Truncate, parse_query
+from gcc_ray.service.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes
 from gcc_ray.service.http.uploads import Form, check_count, heavy_uploads, one_model, parse_uploads
 from gcc_ray.wire import Classification, Embeddings
 
@@ -38,10 +38,11 @@ class ClassifyQuery(EmbedQuery):
     embedding: Annotated[
         bool, Field(description="Give each image's vector too. The answers are then exact.")
     ] = False
+    truncate: Truncate = False
 
 
 def _images(item: dict[str, str]) -> dict[str, Any]:
-    images = {"type": "array", "items": {"type": "string", **item}, "minItems": 1}
+    images = {"type": "array", "items": {"type": "string", "example": EXAMPLE_IMAGE, **item}, "minItems": 1}
     return {"schema": {"type": "object", "properties": {"images": images}, "required": ["images"]}}
 
 
@@ -61,7 +62,7 @@ def add_routes(routes: ModelRoutes) -> None:
 async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
     """Classifies images, and answers in the order sent. An unreadable one gets its own error."""
     query = parse_query(ClassifyQuery, exchange.scope["query_string"])
-    if not query.embedding and query.model_fields_set & {"encoding_format", "normalize"}:
+    if not query.embedding and (query.normalize or query.encoding_format != "float"):
         raise ParameterError(
             "encoding_format and normalize are for vectors; add embedding=true, or drop them"
         )
@@ -78,6 +79,7 @@ async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
             query.template,
             query.activation,
             query.vectors(endpoint.gateway.card().dimensions) if query.embedding else None,
+            query.truncate,
         )
     await _respond(endpoint, exchange, "predictions", form, result, output)
 
@@ -122,6 +124,5 @@ async def _respond(
     errors = [type(error)(f"{name}: {error}") for name, error in named if isinstance(error, GCCRayError)]
     if len(errors) == len(names):
         raise next((error for error in errors if isinstance(error, TimedOutError)), errors[0])
-    heading = endpoint.heading | ({"warnings": result.warnings} if result.warnings else {})
-    answers = heading, key, names, result.outcomes, result.late, output
+    answers = endpoint.heading, key, names, result.outcomes, result.late, output
     await endpoint.respond(exchange, len(names), output.effort, render_answers, *answers)

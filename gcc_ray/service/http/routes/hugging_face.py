@@ -12,10 +12,11 @@ from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import all_answered, lateness, marks
 from gcc_ray.service.http.endpoints import SMALL_BODY, Endpoints
 from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
+from gcc_ray.service.http.json_parsing import parse_json
+from gcc_ray.service.http.parameters import ModelQuery, Truncate, parameter_error, parse_query, with_query
 from gcc_ray.service.http.responses import path_of
 from gcc_ray.service.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
-from gcc_ray.service.http.uploads import from_base64, heavy_uploads, parse_json, parse_uploads
+from gcc_ray.service.http.uploads import from_base64, heavy_uploads, one_model, parse_uploads
 
 # The classes that the pipeline gives for a model's own labels. It gives all of a request's.
 TOP_K = 5
@@ -28,6 +29,11 @@ class TaskParameters(Urgency):
     candidate_labels: list[str] | None = Field(None, min_length=1)
     hypothesis_template: str | None = None
     function_to_apply: Literal["softmax", "sigmoid", "none"] | None = None
+    truncate: Truncate = False
+
+
+class TaskQuery(ModelQuery):
+    truncate: Truncate = False
 
 
 class Task(BaseModel):
@@ -45,7 +51,8 @@ def add_routes(routes: ModelRoutes) -> None:
 async def task(endpoints: Endpoints, exchange: Exchange) -> None:
     """Hugging Face's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
     endpoint = endpoints.find(path_of(exchange.scope).removeprefix("/models/")).admit(exchange)
-    gateway, query = endpoint.gateway, parse_query(ModelQuery, exchange.scope["query_string"])
+    gateway, query = endpoint.gateway, parse_query(TaskQuery, exchange.scope["query_string"])
+    one_model(endpoint.name, query.model)
     async with endpoint.bodies.read(exchange) as body:
         form = body, exchange.header(b"content-type") or "", gateway.settings.max_labels
         small = len(body) < SMALL_BODY
@@ -54,21 +61,22 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
             if small
             else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         )
+        asked = with_query(asked, query)
         labels = asked.candidate_labels or ()
         top_k = asked.top_k or len(labels) or TOP_K
         result, output = await tasks.classify(
             gateway,
             [image],
-            asked.over(query),
+            asked,
             exchange.timeline,
             top_k,
             labels,
             asked.hypothesis_template,
             asked.function_to_apply,
+            truncate=asked.truncate,
         )
     [answer] = all_answered(result.outcomes)
     shared: dict[str, object] = {"model_version": gateway.cell.version, **lateness(result.late)}
-    shared |= {"warnings": result.warnings} if result.warnings else {}
     await endpoint.respond(exchange, 1, output.effort, render, answer, output, shared)
 
 

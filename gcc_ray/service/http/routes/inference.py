@@ -1,24 +1,26 @@
 """The routes of the Open Inference Protocol, which Triton's and KServe's clients speak."""
 
-import re
 from importlib.metadata import version
 from time import monotonic
+from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, FastAPI, Request
 
-from gcc_ray.errors import RequestError, TooLargeError
+from gcc_ray.errors import RequestError, TooLargeError, UnsupportedError
 from gcc_ray.outputs import Output, Vectors
 from gcc_ray.service.cell import tasks
 from gcc_ray.service.cell.cell import Cell
 from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import all_answered
 from gcc_ray.service.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
-from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.parameters import ModelQuery, parse_query
+from gcc_ray.service.http.exchange import Exchange, usable_id
+from gcc_ray.service.http.json_parsing import parse_json, unique
+from gcc_ray.service.http.parameters import ModelQuery, parse_query, with_query
 from gcc_ray.service.http.responses import path_of
 from gcc_ray.service.http.routes.repository import PIXELS, Json, Signature, main_output
 from gcc_ray.service.http.routes.tensors import (
     HEADER_LENGTH,
+    NO_SHARED_MEMORY,
     Wanted,
     json_length,
     parse_inference,
@@ -26,7 +28,7 @@ from gcc_ray.service.http.routes.tensors import (
     text_values,
 )
 from gcc_ray.service.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
-from gcc_ray.service.http.uploads import HEAVY_FILES, one_model, parse_json
+from gcc_ray.service.http.uploads import HEAVY_FILES, one_model
 
 OPEN_INFERENCE = "Open Inference Protocol"
 # The version that the protocol's metadata lists. It stands for whichever is being served.
@@ -108,6 +110,12 @@ async def metadata(endpoints: CurrentEndpoints, name: str) -> Json:
     return signature.metadata(endpoint.gateway.card())
 
 
+@router.api_route("/systemsharedmemory/{rest:path}", methods=["GET", "POST"], include_in_schema=False)
+@router.api_route("/cudasharedmemory/{rest:path}", methods=["GET", "POST"], include_in_schema=False)
+async def shared_memory() -> None:
+    raise UnsupportedError(NO_SHARED_MEMORY)
+
+
 def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
     api.include_router(router)
     example = {
@@ -119,6 +127,10 @@ def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
 
 async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
     """Runs the model by the Open Inference Protocol, from `image` to `probabilities` or `embedding`, and `exact`."""
+    if refusal := exchange.scope.get(
+        "refusal"
+    ):  # gRPC has refused the message, and that is recorded as any error.
+        raise refusal
     name = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
     endpoint, signature = _find(endpoints, name)
     gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
@@ -132,6 +144,8 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
         else:
             heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
             inference, sources = await offloader.run(heavy, parse_inference, *form)
+        if inference.id and not exchange.header(b"x-request-id"):
+            exchange.id = usable_id(inference.id)
         one_model(signature.name, inference.model_name or None)
         if inference.model_version:
             _find(endpoints, f"{signature.name}/versions/{inference.model_version}")
@@ -139,8 +153,9 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             inference.model_version = ANY_VERSION
         inference.model_version = inference.model_version or gateway.cell.version
         urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
-        if re.search(rb"\b(exact|deadline_ms|agreement)=", query := exchange.scope["query_string"]):
-            urgency = urgency.over(parse_query(ModelQuery, query))
+        if query := _own_query(exchange.scope["query_string"]):
+            one_model(signature.name, query.model)
+            urgency = with_query(urgency, query)
         inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
         names = {wanted.name for wanted in inference.outputs}
         if {"probabilities", "embedding"} <= names:
@@ -168,6 +183,14 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
         heavy = len(answers) * text_values(inference, len(answers[0].output)) > MANY_VALUES
         await exchange.respond(*await offloader.run(heavy, render_inference, *answer))
     gateway.cell.margin.wrote(len(answers), monotonic() - began)
+
+
+def _own_query(query: bytes) -> ModelQuery | None:
+    """Parses a query that has any of our parameters. The protocol's clients may send one that is for a proxy."""
+    given = unique(parse_qsl(query.decode("latin-1"), keep_blank_values=True))
+    if given.keys().isdisjoint(ModelQuery.model_fields):
+        return None
+    return parse_query(ModelQuery, query)
 
 
 def _signatures(endpoint: Endpoint) -> tuple[Signature, Signature]:

@@ -16,18 +16,19 @@ from gcc_ray.service.cell.deadlines import Urgency
 from gcc_ray.service.http.answers import Heading, all_answered, lateness, marks
 from gcc_ray.service.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.parameters import ModelQuery, parameter_error, parse_query
-from gcc_ray.service.http.routing import ModelRoutes
-from gcc_ray.service.http.uploads import (
-    HEAVY_TEXT,
+from gcc_ray.service.http.json_parsing import parse_json
+from gcc_ray.service.http.parameters import (
     LABEL_MARKS,
-    check_count,
-    from_base64,
-    is_base64_of_an_image,
-    one_model,
-    parse_json,
+    ModelQuery,
+    Truncate,
+    parameter_error,
+    parse_query,
+    with_query,
 )
+from gcc_ray.service.http.routing import EXAMPLE_IMAGE, ModelRoutes
+from gcc_ray.service.http.uploads import HEAVY_TEXT, check_count, from_base64, is_base64_of_an_image
 
+LINK = re.compile(r"\s*\w{1,20}://\S+\s*")
 # A link that names an image's format anywhere, or a path that ends in one.
 IMAGE_LINK = re.compile(
     rf"\w+://\S*({EXTENSIONS.pattern}|=(jpe?g|png|webp|avif))([?#&/]\S*)?|\S*[/\\]\S*{EXTENSIONS.pattern}",
@@ -42,21 +43,23 @@ class EmbeddingRequest(Urgency):
     model: str | None = None
     encoding_format: Literal["float", "base64"] | None = None
     dimensions: int | None = Field(None, description="It can only be the model's own.")
-    normalize: bool = Field(False, description="Scale each vector to a length of 1, as OpenAI's own are.")
+    normalize: bool = Field(True, description="Scale each vector to a length of 1, as OpenAI's own are.")
+    truncate: Truncate = False
     user: str | None = None
 
 
 class EmbeddingQuery(ModelQuery):
-    normalize: bool = False
+    normalize: bool = True
+    truncate: Truncate = False
 
 
 router = APIRouter()
 
 
 def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
-    routes.post(
-        "/v1/embeddings", embeddings, {"application/json": {"schema": EmbeddingRequest.model_json_schema()}}
-    )
+    example = {"input": [f"data:image/png;base64,{EXAMPLE_IMAGE}"]}
+    body = {"application/json": {"schema": EmbeddingRequest.model_json_schema(), "example": example}}
+    routes.post("/v1/embeddings", embeddings, body)
     api.include_router(router)
 
 
@@ -95,19 +98,22 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
             asked, inputs = parse_embedding_request(body)
         else:
             asked, inputs = await unnamed.offloader.run(len(body) > HEAVY_TEXT, parse_embedding_request, body)
-        endpoint = endpoints.find(one_model(query.model, asked.model or None)).admit(exchange)
+        asked = with_query(asked, query)
+        endpoint = endpoints.find(asked.model).admit(exchange)
         gateway, size = endpoint.gateway, endpoint.gateway.card().dimensions
         if size and asked.dimensions not in (None, size):
             raise ParameterError(f"dimensions: this model's vectors have {size}, and cannot be shortened")
         images = {at: given for at, given in enumerate(inputs) if not isinstance(given, str)}
         check_count(len(images), gateway.settings.max_images)
         texts = [given for given in inputs if isinstance(given, str)]
+        if gateway.card().zero_shot:  # Any other model refuses every text.
+            _refuse_links(inputs)
         result = await tasks.embed(
-            gateway, list(images.values()), asked.over(query), exchange.timeline, texts
+            gateway, list(images.values()), asked, exchange.timeline, texts, asked.truncate
         )
     of_images, of_texts = iter(all_answered(result.outcomes, list(images), "input")), iter(result.texts)
     answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
-    output = Vectors(size, asked.encoding_format == "base64", asked.normalize or query.normalize)
+    output = Vectors(size, asked.encoding_format == "base64", asked.normalize)
     await endpoint.respond(
         exchange, len(answers), output.effort, render, endpoint.heading, answers, result.late, output
     )
@@ -125,6 +131,7 @@ def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | b
             ) from None
         raise parameter_error(error) from None
     inputs, asked.input = [asked.input] if isinstance(asked.input, str) else asked.input, ""
+    asked.model = asked.model or None
     if not inputs:
         raise ParameterError("input: the list is empty")
     for at, text in enumerate(inputs):
@@ -145,6 +152,15 @@ def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Vect
     ]
     usage = {"prompt_tokens": 0, "total_tokens": 0}
     return to_json({"object": "list", "data": data, **heading, "usage": usage, **lateness(late)})
+
+
+def _refuse_links(inputs: Sequence[object]) -> None:
+    """Raises if an input is nothing but a link. Its caller wants the vector of what is there, not of its letters."""
+    for at, given in enumerate(inputs):
+        if isinstance(given, str) and LINK.fullmatch(given):
+            raise ParameterError(
+                f"input {at} is a link, which is never fetched; send the image as a data URL"
+            )
 
 
 def _image_in_disguise(text: str) -> str | None:

@@ -10,22 +10,22 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
-from gcc_ray.codes.base import Array
-from gcc_ray.errors import RequestError
+from gcc_ray.errors import RequestError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.images.files import has_image_signature
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.outputs import Answer, Classes, Output
 from gcc_ray.outputs.classes import top_classes
 from gcc_ray.service.cell.deadlines import Urgency
+from gcc_ray.service.http.json_parsing import parse_json
 from gcc_ray.service.http.responses import JSON, Headers
-from gcc_ray.service.http.uploads import check_count, from_base64, parse_json
+from gcc_ray.service.http.routes.scales import pixels_of
+from gcc_ray.service.http.uploads import check_count, from_base64
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
-# Far beyond any picture. A greater value would swamp the other images of its codeword.
-WILDEST_PIXEL = 2550
-# The values of black and white in tensors that were not normalised, and the levels that it takes to tell.
-SCALES, LEVELS = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}, 8
+NO_SHARED_MEMORY = "this service does not take tensors in shared memory; send them in the request"
+# The scores or the vectors, and `exact`.
+MOST_OUTPUTS = 2
 
 
 class _Strict(BaseModel):
@@ -77,7 +77,7 @@ class Inference(_Strict):
     model_version: str | None = None
     parameters: Parameters | None = None
     inputs: list[_Input] = Field(min_length=1, max_length=1)
-    outputs: list[Wanted] | None = Field(None, max_length=2)
+    outputs: list[Wanted] | None = Field(None, max_length=MOST_OUTPUTS)
 
     @property
     def ignored(self) -> list[str]:
@@ -110,6 +110,8 @@ def parse_inference(
         inference = Inference.model_validate(parse_json(body[:split], 2**20, b'[{"'))
     except ValidationError as error:
         problem = error.errors()[0]
+        if problem["loc"] and str(problem["loc"][-1]).startswith("shared_memory_"):
+            raise UnsupportedError(NO_SHARED_MEMORY) from None
         raise RequestError(f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}") from None
     tensor, raw = inference.inputs[0], body[split:]
     check_count(tensor.shape[0], limit)
@@ -178,41 +180,10 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
         values = values.transpose(0, 3, 1, 2)
     with np.errstate(all="ignore"):
         if tensor.datatype == "FP32":
-            values = _denormalised(values, preprocessing)
+            values = pixels_of(values, preprocessing)
         elif not raw and not np.array_equal(values, values.astype(dtype)):
             raise RequestError("UINT8 must be whole numbers from 0 to 255")
     return list(np.ascontiguousarray(values, dtype))
-
-
-def _denormalised(values: Array, preprocessing: Preprocessing) -> Array:
-    """Turns normalised values back into pixels.
-
-    Pixels are whole numbers, so a tensor that is whole only on another scale is plainly on that one.
-    """
-
-    def whole(pixels: Array) -> bool:
-        return bool(np.abs(pixels - pixels.round().clip(0, 255)).max() < 0.01)
-
-    pixels = preprocessing.denormalised(values)
-    if not np.isfinite(pixels).all():
-        raise RequestError("FP32 must be finite")
-    few, own = (array[:, :, ::5, ::5].reshape(len(values), -1) for array in (values, pixels))
-    for at, image in enumerate(pixels):
-        found = f"runs from {values[at].min():.3g} to {values[at].max():.3g}"
-        wild = np.abs(image).max() > WILDEST_PIXEL or np.abs(image.mean() - 128) > 256
-        varied = not whole(own[at]) and len(np.unique(few[at])) >= LEVELS
-        scales = (
-            name
-            for name, (low, high) in SCALES.items()
-            if varied and whole((few[at] - low) * 255 / (high - low))
-        )
-        if (scale := next(scales, None)) or wild:
-            raise RequestError(
-                f"FP32 must be normalised as the model expects, and image {at} "
-                f"{f'holds pixels on the scale from {scale}' if scale else found}; send (pixel / 255 - mean) / std "
-                f"with the mean {preprocessing.mean} and the std {preprocessing.std}, or send UINT8"
-            )
-    return pixels
 
 
 def text_values(inference: Inference, classes: int) -> int:
