@@ -77,10 +77,10 @@ class Preprocessing:
         if self.fit == "zoom":
             shares = width / self.box[1], height / self.box[0]
             kept = [max(int(share * min(image.size)), 1) for share in shares]
-            return self._array(self._centre(image, *kept).resize((width, height), resample))
+            return self._array(self._resize(self._centre(image, *kept), (width, height)))
         full = self.resized(*image.size)
         if max(full) <= 16 * max(self.size):
-            return self._array(self._centre(image.resize(full, resample), width, height))
+            return self._array(self._centre(self._resize(image, full), width, height))
         # Resized whole, a strip of 1 x 10,000 would take gigabytes.
         across, down = min(width, full[0]), min(height, full[1])
         left, top = self._margin(full[0], across), self._margin(full[1], down)
@@ -115,6 +115,17 @@ class Preprocessing:
     def denormalised(self, values: Array) -> Array:
         mean, std = self._moments()
         return np.asarray((values[..., :: -1 if self.bgr else 1, :, :] * std + mean) * 255)
+
+    def _resize(self, image: Image.Image, size: tuple[int, int]) -> Image.Image:
+        """Resizes to (width, height). Midway between two pixels, torch and Pillow differ on which is nearest."""
+        resample = Image.Resampling[self.interpolation.upper()]
+        if not (resample == Image.Resampling.NEAREST and self.width_first):
+            return image.resize(size, resample)
+        columns, rows = (
+            ((np.arange(new, dtype=np.float32) + 0.5) * np.float32(old / new)).astype(int).clip(max=old - 1)
+            for old, new in zip(image.size, size, strict=True)
+        )
+        return Image.fromarray(np.asarray(image.convert(self._mode))[np.ix_(rows, columns)])
 
     def _moments(self) -> Array:
         return np.array([self.mean, self.std], np.float32)[..., None, None]

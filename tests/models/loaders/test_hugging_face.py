@@ -5,6 +5,7 @@ import pytest
 import timm
 import torch
 import transformers as hf
+from PIL import Image
 
 from gcc_ray.errors import ModelError
 from gcc_ray.images.reading import open_image, read_pixels
@@ -67,6 +68,15 @@ def test_the_service_reads_files_as_the_default_backend_does(tmp_path, size):
         processor(image := blocks(*size), return_tensors="pt")["pixel_values"][0].numpy()
     )
     assert np.abs(read_pixels(open_image(saved(image, "PNG"), 256), ours) - theirs).max() < 1.1
+
+
+@pytest.mark.parametrize("size", [(640, 480), (512, 512), (1024, 768)])
+def test_the_nearest_pixel_is_the_one_that_the_default_backend_takes(tmp_path, size):
+    processor = hf.EfficientNetImageProcessor(size={"height": 224, "width": 224}, resample=0)
+    ours = load(tmp_path, resnet(), processor).card.preprocessing
+    image = Image.fromarray(np.random.default_rng(0).integers(0, 256, (*size[::-1], 3), np.uint8))
+    theirs = ours.denormalised(processor(image, return_tensors="pt")["pixel_values"][0].numpy())
+    assert np.abs(read_pixels(open_image(saved(image, "PNG"), 256), ours) - theirs).max() < 0.1
 
 
 def test_a_processor_that_cannot_be_matched_names_the_settings(tmp_path):
