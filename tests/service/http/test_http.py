@@ -311,6 +311,7 @@ def test_the_api_keeps_to_its_description(server):
     description = server.http.get("/openapi.json").json()
     upload = description["paths"]["/v1/classify"]["post"]["requestBody"]["content"]["multipart/form-data"]
     assert upload["schema"]["properties"]["images"]["items"]["format"] == "binary"
+    del description["paths"]["/v1/reload"]  # A forced one would replace the workers that other tests share.
     schema = schemathesis.openapi.from_dict(description)
     conformance = [not_a_server_error, checks.status_code_conformance, checks.response_schema_conformance]
 
