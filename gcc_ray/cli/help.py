@@ -9,8 +9,8 @@ GROUPS = {
     "The usual ones": "model=NAME weights=FILE labels=FILE workers=N deadline_ms=MS host=ADDRESS port=PORT config=FILE",
     "The model": "name=NAME weights_key=KEY model_kwargs=NAME=VALUE model_output=OUTPUT activation template=TEXT "
     "vectors precision runtime",
-    "Preprocessing": "default_preprocessing image_size=PIXELS resize=PIXELS interpolation=FILTER mean=R,G,B std=R,G,B bgr "
-    "ignore_colour_profiles bit_depth=BITS fast_jpeg",
+    "Preprocessing": "default_preprocessing image_size=PIXELS resize=PIXELS interpolation=FILTER mean=R,G,B "
+    "std=R,G,B bgr ignore_colour_profiles bit_depth=BITS fast_jpeg",
     "Late answers": "hedge_budget=SHARE min_agreement=SHARE timeout_s=SECONDS stall_s=SECONDS twin=NAME",
     "The code": "code layout batch_size=K redundancy=RATIO lambda_enc=NUMBER lambda_dec=NUMBER plan=FILE isolate",
     "The pool": "max_workers=N scale_down_s=SECONDS gpus_per_worker=NUMBER cpus_per_worker=NUMBER worker_batch=N "

@@ -65,8 +65,8 @@ class Profile:
     """What a worker learns of itself when it loads.
 
     `seconds` are for calls by (the read's name, inputs). `reaction` is the mean wait for a call to be
-    dropped, as a share of that call, or None if it cannot be. A model that does not repeat its own
-    answers has no `fingerprint`. A worker with `batch_sizes` pads the images of each read to one of those.
+    dropped, as a share of that call, or None if it cannot be. A function that is no model
+    has no `fingerprint`. A worker with `batch_sizes` pads the images of each read to one of those.
     Unless it `has_floor`, launching a call takes no time, so every further image adds some.
     """
 
