@@ -85,8 +85,8 @@ def test_a_long_text_stays_within_altclips_positions(tmp_path):
     config = hf.AltCLIPConfig(text_config=text, vision_config=SMALL | {"image_size": 64, "patch_size": 8})
     hf.AltCLIPModel(config).save_pretrained(tmp_path)
     tower = ModelSource(str(tmp_path)).load().tasks[TEXT]
-    texts = ["cat " * 100, "a dog", "a bird"]
-    np.testing.assert_allclose(tower.warmed_up().vectors(texts), tower.vectors(texts), atol=1e-5)
+    texts = [np.frombuffer(text, np.uint8) for text in (b"cat " * 100, b"a dog", b"a bird")]
+    np.testing.assert_allclose(tower.warmed_up()(texts), tower(texts), atol=1e-5)
 
 
 def test_naflex_is_refused_by_name(tmp_path):
