@@ -1,7 +1,11 @@
 """Text that comes from users, text that goes to their terminals, and digests of text."""
 
 import json
+import re
 from hashlib import sha256
+
+# Control characters, other ends of lines, the marks that reverse the order of letters, and bytes that are no UTF-8.
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def decode_text(data: bytes) -> str:
@@ -11,7 +15,7 @@ def decode_text(data: bytes) -> str:
 
 def printable(text: str) -> str:
     """Spells out control characters, so that a name cannot forge a line or drive a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    return CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def abridged(text: str) -> str:

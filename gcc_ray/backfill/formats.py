@@ -5,6 +5,7 @@ A row is a result as a dictionary, with its `path`, and with a `stamp` if a late
 
 import csv
 import json
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote_to_bytes
 from zipfile import ZipFile
 
 from gcc_ray.errors import ConfigError
@@ -22,7 +24,12 @@ Row = dict[str, Any]
 Rows = Callable[[], Iterable[Row]]
 # The rows of a Parquet file that are in memory at once.
 ROW_GROUP = 2048
-FORMULA = "=", "+", "-", "@"
+# Where a spreadsheet would begin a formula. In many countries it splits a line at `;`, even within quotes.
+FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+@-])""")
+NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
+CSV_COLUMN = re.compile(
+    r"name|exact|expected_agreement|error|(index|label|score)(_\d+)?|path|late|model_version|stamp"
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,11 @@ class RowLayout:
 
 @dataclass(frozen=True)
 class Format:
+    """How a kind of file is written and read. `recognise` says whether a file is one that gcc-ray wrote."""
+
     write: Callable[[Path, Rows, RowLayout], None]
     read: Callable[[Path], Iterator[Row]]
+    recognise: Callable[[Path], bool]
 
 
 def format_of(path: Path, allowed: Sequence[str], default: str | None = None) -> Format:
@@ -69,7 +79,10 @@ def print_json(file: IO[str], rows: Iterable[Row], layout: RowLayout) -> None:
         file.write("\n]" + "".join(f', "{name}": {json.dumps(value)}' for name, value in end.items()) + "}\n")
 
 
-def print_csv(file: IO[str], rows: Iterable[Row], layout: RowLayout, last: Sequence[str] = ()) -> None:
+def print_csv(
+    file: IO[str], rows: Iterable[Row], layout: RowLayout, last: Sequence[str] = (), folder: Path = Path()
+) -> None:
+    """Prints a line for each row. Their relative paths are from that `folder`."""
     writer = csv.writer(file, lineterminator="\n")
     ranks = [
         f"{part}{f'_{rank}' * (rank > 1)}"
@@ -93,7 +106,7 @@ def print_csv(file: IO[str], rows: Iterable[Row], layout: RowLayout, last: Seque
             row.get("expected_agreement"),
             error,
             *top,
-            _defused(row["path"]),
+            _path_in_csv(row["path"], folder),
             late,
         ]
         writer.writerow([*cells, *map(row.get, last)])
@@ -101,8 +114,56 @@ def print_csv(file: IO[str], rows: Iterable[Row], layout: RowLayout, last: Seque
 
 def _defused(cell: str) -> str:
     """Keeps a spreadsheet from running a cell that begins like a formula."""
-    cell = printable(cell)
-    return f"'{cell}" if cell.lstrip().startswith(FORMULA) else cell
+    return FORMULA.sub(r"\1'", printable(cell))
+
+
+def _path_in_csv(path: str, folder: Path) -> str:
+    """Spells a path so that it stays text in a spreadsheet, and still leads to its file."""
+    if FORMULA.match(path):
+        path = f"./{path}"
+    return path if _defused(path) == path else _as_uri(path, folder)
+
+
+def _as_uri(path: str, folder: Path) -> str:
+    """A `file:` URI, which holds any bytes in plain letters."""
+    return (folder.absolute() / path).as_uri()
+
+
+def _from_uri(path: str) -> str:
+    if path.startswith("file:///"):
+        return os.fsdecode(unquote_to_bytes(path.removeprefix("file://")))
+    return path
+
+
+def _is_json(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(re.fullmatch(rb'{"model": ".*", "predictions": \[\n', file.readline(2**12)))
+
+
+def _is_lines(path: Path) -> bool:
+    with path.open("rb") as file:
+        return {"path", "model_version", "stamp"}.issubset(json.loads(file.readline(2**24)).keys())
+
+
+def _is_csv(path: Path) -> bool:
+    with path.open(encoding="utf-8-sig") as file:
+        columns = file.readline(2**20).strip().split(",")
+    return columns[:2] == ["name", "exact"] and "error" in columns and all(map(CSV_COLUMN.fullmatch, columns))
+
+
+def _is_parquet(path: Path) -> bool:
+    from pyarrow.parquet import read_schema
+
+    from gcc_ray.client.tables import TYPES
+
+    with path.open("rb") as file:
+        return {"path", "stamp"} <= set(read_schema(file).names) <= TYPES.keys()
+
+
+def _is_npz(path: Path) -> bool:
+    with ZipFile(path) as archive:
+        arrays = {name.removesuffix(".npy") for name in archive.namelist()}
+    return arrays - {"model_version", "stamps"} == {"version", "paths", "vectors"}
 
 
 def _write_json(path: Path, rows: Rows, layout: RowLayout) -> None:
@@ -129,7 +190,7 @@ def _read_lines(path: Path) -> Iterator[Row]:
 
 def _write_csv(path: Path, rows: Rows, layout: RowLayout) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        print_csv(file, rows(), layout, ["stamp"])
+        print_csv(file, rows(), layout, ["stamp"], path.parent)
 
 
 def _read_csv(path: Path) -> Iterator[Row]:
@@ -153,6 +214,7 @@ def _read_csv(path: Path) -> Iterator[Row]:
             }
             yield (
                 row
+                | {"path": _from_uri(cells["path"]).removeprefix("./")}
                 | _problem(cells["error"])
                 | {"top": top, "exact": cells["exact"] == "true", "late": cells["late"] == "true"}
             )
@@ -169,18 +231,22 @@ def _write_parquet(path: Path, rows: Rows, layout: RowLayout) -> None:
 
     own = ["name", *CLASSES] if layout.top_k else ["model_version"]
     columns, remaining = ["path", *["embedding"] * layout.vectors, *own, "stamp"], iter(rows())
-    with ParquetWriter(path, table([], columns).schema) as writer:
+    with path.open("wb") as file, ParquetWriter(file, table([], columns).schema) as writer:
         while group := list(islice(remaining, ROW_GROUP)):
+            for row in group:
+                if NOT_UTF8.search(row["path"]):
+                    row["path"] = _as_uri(row["path"], path.parent)
             writer.write_table(table(group, columns))
 
 
 def _read_parquet(path: Path) -> Iterator[Row]:
     from pyarrow.parquet import ParquetFile
 
-    with ParquetFile(path, pre_buffer=False) as file:
+    with path.open("rb") as stream, ParquetFile(stream, pre_buffer=False) as file:
         for group in range(file.num_row_groups):
             for batch in file.iter_batches(256, [group]):
-                yield from (row | _problem(row.get("error")) for row in batch.to_pylist())
+                for row in batch.to_pylist():
+                    yield row | {"path": _from_uri(row["path"])} | _problem(row.get("error"))
 
 
 def _write_npz(path: Path, rows: Rows, _: RowLayout) -> None:
@@ -228,9 +294,9 @@ def _read_npz(path: Path) -> Iterator[Row]:
 
 
 FORMATS = {
-    ".npz": Format(_write_npz, _read_npz),
-    ".jsonl": Format(_write_lines, _read_lines),
-    ".json": Format(_write_json, _read_json),
-    ".csv": Format(_write_csv, _read_csv),
-    ".parquet": Format(_write_parquet, _read_parquet),
+    ".npz": Format(_write_npz, _read_npz, _is_npz),
+    ".jsonl": Format(_write_lines, _read_lines, _is_lines),
+    ".json": Format(_write_json, _read_json, _is_json),
+    ".csv": Format(_write_csv, _read_csv, _is_csv),
+    ".parquet": Format(_write_parquet, _read_parquet, _is_parquet),
 }

@@ -1,93 +1,82 @@
 """Finds the images in what a command is given: files, folders, tar shards, and lists of those."""
 
 import os
+import re
 import sys
-import tarfile
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
-from functools import partial
 from io import BufferedReader
-from lzma import LZMAError
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import cast
 
-from gcc_ray.errors import ConfigError, GCCRayError, UnreadableFileError, one_line
-from gcc_ray.images.files import (
-    EXTENSIONS,
-    SYSTEM_FOLDERS,
-    SystemFolder,
-    Unreadable,
-    has_image_signature,
-    walk,
-)
+from gcc_ray.backfill.input import Input
+from gcc_ray.backfill.shards import is_shard, members
+from gcc_ray.errors import ConfigError
+from gcc_ray.images.files import OtherFile, SystemFolder, Unreadable, has_image_extension, walk
 
 STDIN = Path("-")
-SHARDS = ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"
-DAMAGE = OSError, EOFError, tarfile.TarError, zlib.error, LZMAError
-
-
-@dataclass(frozen=True)
-class Input:
-    """One image to send.
-
-    A shard's member has the shard's `path` followed by its own. The `name` is relative to the folder that was given.
-    Its `stamp` changes when its file does, and is empty if it cannot be read. A shard's member can be `read` only
-    until the next input is taken.
-    """
-
-    path: str
-    name: str
-    stamp: str
-    read: Callable[[], bytes | GCCRayError]
+# Far more bytes than any path has.
+LONGEST_LINE = 2**16
 
 
 class Inputs:
-    """Iterates over the images in `paths` and in a `list_file`. The path `-` stands for a list on standard input.
+    """Iterates over the images in the `named` paths and in a list. The path `-` stands for a list on standard input.
 
-    Once they have been read, `left_out` counts the system folders by name, and `containers` has the folders and
-    shards that were given.
+    Of a shard's members, only those with one of the `extensions` count, if there are any. Once all are read:
+
+    - `left_out` counts what may hold images and was passed over, by its description.
+    - `containers` are the folders and shards that were given, and `empty` those of them with no image.
+    - `unreadable` are the files, folders and shards that could not be read.
     """
 
-    def __init__(self, paths: Sequence[Path], list_file: Path | None) -> None:
-        self._paths = [path for path in paths if path != STDIN]
-        self._lists = [*filter(None, [list_file]), *[STDIN] * (STDIN in paths and list_file != STDIN)]
-        self.left_out, self.containers = Counter[str](), list[str]()
-        if not (self._paths or self._lists):
+    def __init__(self, paths: Sequence[Path], list_file: Path | None, extensions: Iterable[str] = ()) -> None:
+        self.named = [path for path in paths if path != STDIN]
+        self._lists = [list_file] if list_file else []
+        if STDIN in paths and list_file != STDIN:
+            self._lists.append(STDIN)
+        self._extensions = {part.strip(" *.").lower() for given in extensions for part in given.split(",")}
+        self.left_out = Counter[str]()
+        self.containers: list[str] = []
+        self.empty: list[str] = []
+        self.unreadable: list[str] = []
+        if not (self.named or self._lists):
             raise ConfigError("name a file, a folder or a tar shard, or a list of those with --files-from")
         # Among several, a missing file gets an error of its own.
-        for path in [*self._paths * (len(paths) == 1), *self._lists]:
+        for path in [*self.named, *self._lists] if len(paths) == 1 else self._lists:
             if path != STDIN and not path.exists():
                 raise ConfigError(f"{path} does not exist")
 
     @property
     def in_bulk(self) -> bool:
         """Whether the input is a folder, a shard or a list, and not only files that were named one by one."""
-        return bool(self._lists) or any(path.is_dir() or _is_shard(path) for path in self._paths)
+        return bool(self._lists) or any(path.is_dir() or is_shard(path) for path in self.named)
 
     def count(self) -> int | None:
         """Counts the images, unless that would use up a pipe or unpack a shard. Raises if there are none."""
         if not all(path.is_file() and path != STDIN for path in self._lists):
             return None
-        if any(_is_shard(path) and path.suffix != ".tar" for path in self._all_paths()):
+        if any(is_shard(path) and path.suffix != ".tar" for path in self._all_paths()):
             return None
         return sum(1 for _ in self)
 
     def __iter__(self) -> Iterator[Input]:
-        self.left_out, self.containers, found = Counter(), [], False
+        self.left_out, self.containers, self.empty, self.unreadable = Counter(), [], [], []
+        any_found = False
         for path in self._all_paths():
-            expand = self._in_folder if os.path.isdir(path) else self._in_shard if _is_shard(path) else None  # noqa: PTH112
-            self.containers += [str(path)] * bool(expand)
-            for each in expand(path) if expand else [_file(path, path.name)]:
-                found = True
+            found = False
+            for each in self._in(path):
+                found = any_found = True
+                if not each.state.size:
+                    self.unreadable.append(each.path)
                 yield each
-        if not found:
-            raise ConfigError(f"there is no image in {', '.join(map(str, [*self._paths, *self._lists]))}")
+            if not found:
+                self.empty.append(str(path))
+        if not any_found:
+            raise ConfigError(f"there is no image in {', '.join(map(str, [*self.named, *self._lists]))}")
 
     def _all_paths(self) -> Iterable[Path]:
-        yield from self._paths
+        yield from self.named
         for path in self._lists:
             try:
                 with nullcontext(sys.stdin.buffer) if path == STDIN else path.open("rb") as file:
@@ -95,108 +84,43 @@ class Inputs:
             except OSError as error:
                 raise ConfigError(f"cannot read the list {path}: {error.strerror}") from None
 
+    def _in(self, path: Path) -> Iterable[Input]:
+        is_folder = os.path.isdir(path)  # noqa: PTH112  # Path's own method raises on a name that is too long.
+        if not (is_folder or is_shard(path)):
+            return [Input.of_file(path, path.name)]
+        self.containers.append(str(path))
+        return self._in_folder(path) if is_folder else members(path, self._extensions, self.left_out)
+
     def _in_folder(self, folder: Path) -> Iterator[Input]:
         for found in walk(folder):
-            if isinstance(found, SystemFolder):
-                self.left_out[found.path.name] += 1
+            if isinstance(found, Path):
+                yield Input.of_file(found, found.relative_to(folder).as_posix())
             elif isinstance(found, Unreadable):
-                yield _unreadable(found.path, found.path.relative_to(folder).as_posix(), found.cause)
-            else:
-                yield _file(found, found.relative_to(folder).as_posix())
-
-    def _in_shard(self, shard: Path) -> Iterator[Input]:
-        """Yields the images in a tar shard.
-
-        They get the shard's time stamp, since many tools give all members one time.
-        """
-        try:
-            stamp = _stamp(shard)
-            with tarfile.open(shard, "r:*") as archive:
-                while member := archive.next():
-                    archive.members.clear()  # type: ignore[attr-defined]  # It would keep them all.
-                    name = PurePosixPath(member.name.lstrip("/"))
-                    system = next((part for part in name.parts[:-1] if SYSTEM_FOLDERS.fullmatch(part)), None)
-                    if system or any(part.startswith(".") for part in name.parts):
-                        self.left_out |= Counter(filter(None, [system]))
-                    elif member.isfile() and (
-                        EXTENSIONS.fullmatch(name.suffix) or _begins_as_an_image(archive, member)
-                    ):
-                        yield Input(f"{shard}/{name}", str(name), stamp, partial(_member, archive, member))
-                    elif (member.issym() or member.islnk()) and EXTENSIONS.fullmatch(name.suffix):
-                        yield _unreadable(
-                            shard / name,
-                            str(name),
-                            "it is a link; pack the shard with tar -h --hard-dereference",
-                        )
-                _check_the_end(archive)
-        except DAMAGE as error:
-            cause = getattr(error, "strerror", None) or one_line(error)
-            yield _unreadable(shard, shard.name, f"cannot read the whole shard: {cause}")
+                yield Input.unreadable(found.path, found.path.relative_to(folder).as_posix(), found.cause)
+            elif isinstance(found, SystemFolder):
+                self.left_out[f"the system folder {found.path.name}"] += 1
+            elif isinstance(found, OtherFile) and has_image_extension(found.path):
+                yield Input.of_file(found.path, found.path.relative_to(folder).as_posix())
+            elif is_shard(found.path):
+                self.left_out["the shards in folders, which are read only if they are named"] += 1
 
 
 def _listed(file: BufferedReader) -> Iterator[Path]:
     """Yields the paths in a list, which are separated by zero bytes if it has any, and otherwise by line ends."""
     if (head := file.peek(4096)).startswith((b"\xff\xfe", b"\xfe\xff")):
         raise ConfigError("the list of paths is in UTF-16; save it as UTF-8")
-    separator, rest = b"\0" if b"\0" in head else b"\n", b""
-    while block := file.read1() or (rest and separator):
-        *entries, rest = (rest + block).split(separator)
-        for entry in entries:
-            if path := entry.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n"):
-                yield Path(os.fsdecode(path))
+    separator, rest = b"\0" if b"\0" in head else b"[\r\n]", b""
+    while block := file.read1():
+        *entries, rest = re.split(separator, rest + block)
+        if len(rest) > LONGEST_LINE:
+            raise ConfigError(f"the list of paths has a line of over {LONGEST_LINE >> 10} KiB")
+        yield from _paths(entries)
+    yield from _paths([rest])
 
 
-def _is_shard(path: Path) -> bool:
-    return path.name.lower().endswith(SHARDS)
-
-
-def _stamp(path: Path) -> str:
-    stat = path.stat()
-    return f"{stat.st_size}:{stat.st_mtime_ns}"
-
-
-def _file(path: Path, name: str) -> Input:
-    def read() -> bytes | GCCRayError:
-        try:
-            return path.read_bytes()
-        except OSError as error:
-            return UnreadableFileError(f"cannot read the file: {error.strerror}")
-
-    try:
-        return Input(str(path), name, _stamp(path), read)
-    except (OSError, ValueError) as error:
-        link = "; links are not fetched" * path.parts[0].endswith(":")
-        return _unreadable(path, name, f"cannot read the file: {getattr(error, 'strerror', error)}{link}")
-
-
-def _unreadable(path: Path, name: str, cause: str) -> Input:
-    return Input(str(path), name, "", lambda: UnreadableFileError(cause))
-
-
-def _begins_as_an_image(archive: tarfile.TarFile, member: tarfile.TarInfo) -> bool:
-    """Whether a member's first bytes are an image's.
-
-    It only peeks, since a step back in a compressed shard would unpack it again from its start.
-    """
-    stream = cast(BufferedReader, archive.fileobj)
-    stream.seek(member.offset_data)
-    return has_image_signature(stream.peek(12)[: min(member.size, 12)])
-
-
-def _member(archive: tarfile.TarFile, member: tarfile.TarInfo) -> bytes | GCCRayError:
-    try:
-        file = archive.extractfile(member)
-        assert file
-        return file.read()
-    except DAMAGE as error:
-        return UnreadableFileError(f"cannot read it from its shard: {one_line(error)}")
-
-
-def _check_the_end(archive: tarfile.TarFile) -> None:
-    """Raises unless only zeros follow the last member. Python takes a damaged or missing header for the end."""
-    stream = cast(BufferedReader, archive.fileobj)
-    ended_well = stream.tell() == archive.offset + tarfile.BLOCKSIZE
-    while ended_well and (block := stream.read(2**20)):
-        ended_well = not block.strip(b"\0")
-    if not ended_well:
-        raise tarfile.ReadError("it is cut off or damaged")
+def _paths(entries: Iterable[bytes]) -> Iterator[Path]:
+    """Yields the entries that are not blank. Spaces around one count only if a file has them in its name."""
+    for entry in entries:
+        path = os.fsdecode(entry).removeprefix("\ufeff")
+        if path.strip():
+            yield Path(path if path == path.strip() or os.path.lexists(path) else path.strip())

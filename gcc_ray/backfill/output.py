@@ -1,146 +1,229 @@
 """A run's output file, which is only ever replaced by a whole one, and the progress that is kept towards it."""
 
-import os
-import shutil
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 from gcc_ray.backfill.formats import Format, Row, RowLayout
-from gcc_ray.backfill.inputs import Input
+from gcc_ray.backfill.input import Input
+from gcc_ray.backfill.inputs import Inputs
 from gcc_ray.backfill.journal import Journal
+from gcc_ray.backfill.leftovers import Leftovers
+from gcc_ray.backfill.locations import Locations
+from gcc_ray.backfill.replacing import check_replaceable, has_content, replace
+from gcc_ray.backfill.stamps import Stamp
 from gcc_ray.errors import ConfigError, GCCRayError, ModelError, UnreadableFileError, one_line
+from gcc_ray.text import digest
 
-# A stamp's first part, which is the version of the rows' format.
-FORMAT = "1"
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a run's rows are made.
+
+    - `version`: the model's.
+    - `options`: a digest of the options that an output can have only one set of.
+    - `exact`: whether only exact answers will do.
+    """
+
+    layout: RowLayout
+    version: str | None
+    options: str
+    exact: bool = True
+
+    @classmethod
+    def of(
+        cls, layout: RowLayout, version: str | None, options: Sequence[object], exact: bool = True
+    ) -> Self:
+        return cls(layout, version, digest(layout.top_k, layout.vectors, *options)[:6], exact)
+
+
+@dataclass
+class Tally:
+    """What a run has done to its output.
+
+    - `rows`: all that were written. It is 0 if the output was left alone.
+    - `answered`, `kept`, `errors`: the rows that are new, that were done already, and that hold a failure.
+    - `dropped`: earlier rows whose files have gone.
+    - `emptied`: the rows that stay, by the folder that has become empty.
+    """
+
+    rows: int = 0
+    answered: int = 0
+    kept: int = 0
+    errors: int = 0
+    dropped: int = 0
+    emptied: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def others(self) -> int:
+        """The earlier rows that stay, though this run has not seen their files."""
+        return self.rows - self.answered - self.kept - self.errors
 
 
 class OutputFile:
-    """Collects rows for a file. If it is to `resume`, it starts from those of a stopped or a finished run.
+    """Collects rows for a file. If it is to `resume`, it starts from those of a stopped or a finished run."""
 
-    A row's stamp is `FORMAT:OPTIONS:FILE`, of a digest of the run's options and of its input's own stamp.
-    `counts` has the rows that were kept from before, and those dropped since their files have gone.
-    """
-
-    def __init__(self, path: Path, kind: Format, resume: bool, journal: Journal) -> None:
+    def __init__(self, path: Path, kind: Format, resume: bool, journal: Journal, inputs: Inputs) -> None:
         self.path, self._format, self._resume, self._journal = path, kind, resume, journal
-        self.counts, self._answered = Counter[str](), False
-        self._version: str | None = None
-        self._prefix = ""
+        self.tally = Tally()
+        self._inputs, self._locations = inputs, Locations(path.parent, inputs.named)
 
-    def begin(self, version: str | None, options: str) -> None:
+    def begin(self, recipe: Recipe) -> None:
         """Takes up earlier work. Raises if that was done by another version of the model, or with other options."""
-        self._version, self._prefix = version, f"{FORMAT}:{options}:"
+        self._recipe = recipe
         stopped = self._journal.any()
         if stopped and (objection := self._objection(stopped)):
             if self._resume:
                 raise ConfigError(f"cannot resume the stopped run for {self.path}: {objection}")
             self._journal.remove_unmet()
-        if self._resume and self.path.exists():
+        self._journal.move_all(lambda was_at, row: self._found_again(row, was_at))
+        if self._resume and has_content(self.path):
             try:
                 self._journal.add_earlier(self._earlier_rows())
             except ConfigError:
                 if not stopped:  # Otherwise that run was about to replace it.
                     raise
 
-    def is_done(self, file: Input) -> bool:
-        """Whether an earlier run has answered for the file, as it is now."""
-        row = self._journal.get(file.path) if self._resume and file.stamp else None
-        done = bool(row and row["stamp"] == self._prefix + file.stamp and not row.get("error"))
-        self.counts["kept"] += done
-        return done
+    def meet(self, file: Input) -> bool:
+        """Gives a file its place among the rows. Gives False if this run has come to it before."""
+        return self._journal.meet(self._key(file))
 
-    def meet(self, file: Input) -> int:
-        return self._journal.meet(file.path)
+    def keeps(self, file: Input, content: str = "") -> bool:
+        """Whether an earlier row answers for a file: by its state, or else by the digest of its `content`."""
+        row = self._journal.get(self._key(file)) if self._resume else None
+        if not row or row.get("error") or (self._recipe.exact and row.get("exact") is False):
+            return False
+        stamp = Stamp.parse(row["stamp"])
+        assert stamp
+        if not (stamp.content == content if content else stamp.is_untouched(file.state)):
+            return False
+        current = self._stamped(row, file, stamp.content)
+        if "name" in row:
+            current["name"] = file.readable_name
+        if current != row:
+            self._journal.amend(self._key(file), current)
+        self.tally.kept += 1
+        return True
 
-    def add(self, file: Input, place: int, row: Row, with_errors: bool) -> None:
-        """Takes a file's result. What an earlier run made of a file or folder that cannot be read now stays."""
-        if not (error := row.get("error")):
-            if row["model_version"] != self._version:
-                raise ModelError(
-                    f"the model's version has changed from {self._version} to {row['model_version']}, and results "
-                    "of two versions must not share a file; roll the model back and use --resume, or start again"
-                )
-            self._answered = True
-        elif self._resume and error["code"] == UnreadableFileError.code:
-            self._journal.keep(file.path)
-            if (earlier := self._journal.get(file.path)) and not earlier.get("error"):
-                return
-        if error and not with_errors:
-            self._journal.remove(file.path)
-        else:
-            self._journal.put(
-                row | {"model_version": self._version, "stamp": self._prefix + file.stamp}, place
+    def add(self, file: Input, content: str, row: Row) -> None:
+        """Takes a file's result. What an earlier run made of a file that cannot be read now stays."""
+        key, error = self._key(file), row.get("error")
+        if not error and row["model_version"] != self._recipe.version:
+            raise ModelError(
+                f"the model's version has changed from {self._recipe.version} to {row['model_version']}, and results "
+                "of two versions must not share a file; roll the model back and use --resume, or start again"
             )
-
-    def finish(self, layout: RowLayout, containers: Iterable[str]) -> int:
-        """Writes the file, and gives its number of rows. A run in which everything failed replaces nothing.
-
-        When it resumes, only the rows of files that have gone from the `containers` are dropped.
-        """
-        if not (self._answered or self.counts["kept"]) and (self.path.exists() or not layout.top_k):
-            return 0
-        if self._resume:
-            self.counts["dropped"] = sum(map(self._journal.remove_unmet, containers))
+        if error and error["code"] == UnreadableFileError.code and self._resume:
+            earlier = self._journal.get(key)
+            if earlier and not earlier.get("error"):
+                return
+        if error and not self._recipe.layout.top_k:  # Only predictions have a place for an error.
+            self._journal.remove(key)
+            return
+        self._journal.put(key, self._stamped(row, file, content))
+        if error:
+            self.tally.errors += 1
         else:
+            self.tally.answered += 1
+
+    def finish(self) -> None:
+        """Writes the file. A run in which everything failed replaces nothing."""
+        tally, layout = self.tally, self._recipe.layout
+        if not (tally.answered or tally.kept) and (has_content(self.path) or not layout.top_k):
+            return
+        if self._resume:
+            self._drop_what_has_gone()
+        else:
+            self._check_that_no_folder_is_missed()
             self._journal.remove_unmet()
-        target = self.path.resolve()
-        draft = target.with_name(f".{target.name}.draft")
+        check_replaceable(self.path, self._format)  # A run can take days.
         try:
-            self._format.write(draft, self._journal.rows, layout)
-            with draft.open("rb") as written:
-                os.fsync(written.fileno())
-            with suppress(OSError):
-                shutil.copymode(target, draft)
-            draft.replace(target)
+            replace(self.path, lambda draft: self._format.write(draft, self._journal.rows, layout))
         except OSError as error:
             raise ConfigError(
                 f"cannot write {self.path}: {error.strerror or error}; "
                 "the results are kept, so --resume will write them"
             ) from None
-        finally:
-            draft.unlink(missing_ok=True)
-        return len(self._journal)
+        tally.rows = len(self._journal)
 
-    def _earlier_rows(self) -> Iterator[Row]:
+    def _drop_what_has_gone(self) -> None:
+        leftovers = Leftovers(self._inputs, self._locations)
+        for key, row in self._journal.unmet():
+            if leftovers.has_gone(row):
+                self._journal.remove(key)
+                self.tally.dropped += 1
+        self.tally.emptied = leftovers.emptied
+
+    def _check_that_no_folder_is_missed(self) -> None:
+        """Raises if the output that is about to be replaced has rows from a named folder that is now empty."""
+        if not (self._inputs.empty and has_content(self.path)):
+            return
+        leftovers = Leftovers(self._inputs, self._locations)
+        for row in self._format.read(self.path):
+            if Stamp.parse(row.get("stamp")):
+                leftovers.has_gone(self._found_again(row)[1])
+        for folder, rows in leftovers.emptied.items():
+            raise ConfigError(
+                f"{folder} has become empty, and {self.path} has {rows} rows from it, so that was not replaced; "
+                "mount the folder or leave it out, and --resume goes on from here"
+            )
+
+    def _key(self, file: Input) -> bytes:
+        return self._locations.key(self._locations.stored(file.path))
+
+    def _stamped(self, row: Row, file: Input, content: str) -> Row:
+        return row | {
+            "path": self._locations.stored(file.path),
+            "model_version": self._recipe.version,
+            "stamp": str(Stamp(self._recipe.options, file.state, content)),
+        }
+
+    def _found_again(self, row: Row, was_at: Path | None = None) -> tuple[bytes, Row]:
+        """An earlier row's key, and that row with a path that leads to its file."""
+        stamp = Stamp.parse(row["stamp"])
+        assert stamp
+        path = self._locations.found_again(row["path"], stamp, was_at)
+        return self._locations.key(path), row | {"path": path}
+
+    def _earlier_rows(self) -> Iterator[tuple[bytes, Row]]:
         try:
             for row in self._format.read(self.path):
                 if objection := self._objection(row):
                     raise ConfigError(objection)
-                yield row
+                yield self._found_again(row)
+            if self._locations.lost:
+                raise ConfigError(
+                    "its paths lead to no folder; mount that, or resume from where the output was made"
+                )
         except Exception as error:  # A damaged file can fail in any way, in any of the libraries.
             raise ConfigError(f"cannot resume {self.path}: {one_line(error)}") from None
 
     def _objection(self, row: Row) -> str | None:
-        if not (stamp := row.get("stamp")) or not stamp.startswith(f"{FORMAT}:"):
+        if not (stamp := Stamp.parse(row.get("stamp"))):
             return "another release wrote it, so its model is not known; run once without --resume"
-        if row.get("model_version") != self._version:
+        if row.get("model_version") != self._recipe.version:
             return (
-                f"it is from the model version {row.get('model_version')}, and the service has {self._version}; "
-                "name another file, or start again without --resume"
+                f"it is from the model version {row.get('model_version')}, and the service has "
+                f"{self._recipe.version}; name another file, or start again without --resume"
             )
-        if not stamp.startswith(self._prefix):
+        if stamp.options != self._recipe.options:
             return "it was made by another command, or with other options; use the same, or drop --resume"
         return None
 
 
 @contextmanager
-def opened(path: Path, kind: Format, resume: bool) -> Iterator[OutputFile]:
-    """Opens an output, once its place is known to be writable. Its progress file is removed if the block ends well."""
+def opened(path: Path, kind: Format, resume: bool, inputs: Inputs) -> Iterator[OutputFile]:
+    """Opens an output, once it is known that it may be written. Its progress file is removed if the block ends well."""
+    check_replaceable(path, kind)
     progress = path.with_name(f"{path.name}.progress")
-    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-        raise ConfigError(f"cannot write {path}: it is {'read-only' if path.is_file() else 'not a file'}")
-    for folder in {path.parent, path.resolve().parent}:
-        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-            raise ConfigError(
-                f"cannot write {path}: its folder {'is read-only' if folder.is_dir() else 'does not exist'}"
-            )
     journal, needless = None, False
     try:
         journal = Journal(progress)
-        yield OutputFile(path, kind, resume, journal)
+        yield OutputFile(path, kind, resume, journal, inputs)
         needless = True
     except sqlite3.Error as error:
         if "locked" in str(error):

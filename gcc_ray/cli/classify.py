@@ -11,8 +11,8 @@ from rich.table import Table
 
 from gcc_ray.backfill.formats import Row, RowLayout, format_of, print_csv, print_json
 from gcc_ray.backfill.inputs import Inputs
-from gcc_ray.backfill.output import opened
-from gcc_ray.cli.bulk import BulkRun, ListFile, Paths, Resume
+from gcc_ray.backfill.output import Recipe, opened
+from gcc_ray.cli.bulk import BulkRun, Extensions, ListFile, Paths, Resume
 from gcc_ray.cli.options import CODE, MODEL, POOL, Urls, with_settings
 from gcc_ray.cli.remote import connected, reads_labels
 from gcc_ray.config.settings import Settings
@@ -49,6 +49,7 @@ def classify(
         typer.Option("--out", "--output", "-o", help="Write a .parquet, .jsonl, .json or .csv file."),
     ] = None,
     files_from: ListFile = None,
+    extensions: Extensions = None,
     resume: Resume = False,
 ) -> None:
     """Classify files, folders and tar shards.
@@ -63,12 +64,11 @@ def classify(
         raise ConfigError("--resume needs --out")
     if embedding and not (out or as_json):
         raise ConfigError("--embedding needs --out or --json")
-    inputs, suffixes = (
-        Inputs(paths or (), files_from),
-        [".parquet", ".jsonl", ".json", *[".csv"] * (not embedding)],
-    )
+    inputs, suffixes = Inputs(paths or (), files_from, extensions or ()), [".parquet", ".jsonl", ".json"]
+    if not embedding:
+        suffixes.append(".csv")
     kind = out and format_of(out, suffixes, ".json" if as_json else ".csv" if as_csv else None)
-    with opened(out, kind, resume) if out and kind else nullcontext() as output:
+    with opened(out, kind, resume, inputs) if out and kind else nullcontext() as output:
         run = BulkRun(inputs, "Classifying")
         with connected(settings, urls, in_bulk=settings.deadline_ms is None) as (client, status):
             labels, template, activation = label, None, None
@@ -96,13 +96,15 @@ def classify(
             )
             layout = RowLayout(status.model, top_k, embedding)
             if output:
-                run.write(ask, output, layout, status.model_version, labels, template, agreement, activation)
+                options = labels, template, agreement, activation
+                only_exact = exact or (settings.deadline_ms is None and not agreement)
+                run.write(ask, status, output, Recipe.of(layout, status.model_version, options, only_exact))
             elif as_json or as_csv:
-                (print_json if as_json else print_csv)(sys.stdout, run.rows(ask), layout)
+                (print_json if as_json else print_csv)(sys.stdout, run.rows(ask, status), layout)
             else:
                 # Names are only unique within one argument.
                 by = "name" if len(paths or ()) == 1 and not (files_from or paths == [Path("-")]) else "path"
-                _print_tables(run.rows(ask), by, status.scoring == "sigmoid")
+                _print_tables(run.rows(ask, status), by, status.scoring == "sigmoid")
     run.end()
 
 

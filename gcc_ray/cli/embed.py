@@ -6,8 +6,8 @@ import typer
 
 from gcc_ray.backfill.formats import RowLayout, format_of
 from gcc_ray.backfill.inputs import Inputs
-from gcc_ray.backfill.output import opened
-from gcc_ray.cli.bulk import BulkRun, ListFile, Paths, Resume
+from gcc_ray.backfill.output import Recipe, opened
+from gcc_ray.cli.bulk import BulkRun, Extensions, ListFile, Paths, Resume
 from gcc_ray.cli.options import MODEL, POOL, Urls, with_settings
 from gcc_ray.cli.remote import connected
 from gcc_ray.config.settings import Settings
@@ -20,6 +20,7 @@ def embed(
     paths: Paths = None,
     urls: Urls = None,
     files_from: ListFile = None,
+    extensions: Extensions = None,
     resume: Resume = False,
     normalize: Annotated[
         bool, typer.Option("--normalize", help="Scale each vector to a length of 1.")
@@ -29,9 +30,14 @@ def embed(
 
     The vectors are exact. It uses --url or an embedded service, and exits with 1 if any file failed.
     """
-    with opened(out, format_of(out, (".npz", ".jsonl", ".parquet")), resume) as output:
-        run = BulkRun(Inputs(paths or (), files_from), "Embedding")
+    kind, inputs = (
+        format_of(out, (".npz", ".jsonl", ".parquet")),
+        Inputs(paths or (), files_from, extensions or ()),
+    )
+    with opened(out, kind, resume, inputs) as output:
+        run = BulkRun(inputs, "Embedding")
         with connected(settings, urls, in_bulk=True) as (client, status):
             ask = partial(client.embed_stream, normalize=normalize)
-            run.write(ask, output, RowLayout(status.model, vectors=True), status.model_version, normalize)
+            recipe = Recipe.of(RowLayout(status.model, vectors=True), status.model_version, [normalize])
+            run.write(ask, status, output, recipe)
     run.end()

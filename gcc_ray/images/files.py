@@ -5,13 +5,18 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from stat import S_ISDIR, S_ISREG
 
 from gcc_ray.errors import ConfigError
 
 EXTENSIONS = re.compile(
     r"\.(avif|bmp|dib|gif|hei[cf]|hif|j2[ck]|jfif|jp[2efx]|jpe?g|mpo|p[bgnp]m|png|tiff?|webp)", re.IGNORECASE
+)
+# Images that are not read. A back-fill names each as a failure, where it would otherwise be missed in silence.
+UNREAD_EXTENSIONS = re.compile(
+    r"\.(jxl|jxr|psd|exr|hdr|dcm|fits?|tga|pcx|ico|svg|3fr|arw|cr[23w]|dng|iiq|mrw|nef|nrw|orf|pef|raf|rw2|srw|x3f)",
+    re.IGNORECASE,
 )
 SIGNATURES = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8|II[*+]\0|MM\0[*+]|\0\0\0\x0cjP  |\xff\x4f\xff\x51|P[1-6]\s+(#|\d+\s+\d)"
@@ -39,6 +44,13 @@ class SystemFolder:
     path: Path
 
 
+@dataclass(frozen=True)
+class OtherFile:
+    """A file that is no image of a kind that is read."""
+
+    path: Path
+
+
 def find_images(paths: Iterable[Path]) -> Iterator[Path]:
     """Yields the files that are named, and the readable images in the folders that are."""
     for path in paths:
@@ -47,7 +59,7 @@ def find_images(paths: Iterable[Path]) -> Iterator[Path]:
         yield from (found for found in walk(path) if isinstance(found, Path)) if path.is_dir() else [path]
 
 
-def walk(root: Path) -> Iterator[Path | Unreadable | SystemFolder]:
+def walk(root: Path) -> Iterator[Path | Unreadable | SystemFolder | OtherFile]:
     """The visible files at any depth that look like images, and what had to be left out.
 
     Linked folders come last, so that a folder with two names is read by its own. None is read twice, and a link
@@ -69,7 +81,8 @@ def walk(root: Path) -> Iterator[Path | Unreadable | SystemFolder]:
         for path in (folder / name for name in names):
             try:
                 if not S_ISDIR(mode := path.stat().st_mode):
-                    yield from [path] * (S_ISREG(mode) and _looks_like_an_image(path))
+                    if S_ISREG(mode):
+                        yield path if _looks_like_an_image(path) else OtherFile(path)
                 elif SYSTEM_FOLDERS.fullmatch(path.name):
                     yield SystemFolder(path)
                 elif path.is_symlink():
@@ -98,6 +111,11 @@ def _looks_like_an_image(path: Path) -> bool:
         return True
     with path.open("rb") as file:
         return has_image_signature(file.read(12))
+
+
+def has_image_extension(path: PurePath) -> bool:
+    """Whether a name is an image's, of a kind that is read or not."""
+    return bool(EXTENSIONS.fullmatch(path.suffix) or UNREAD_EXTENSIONS.fullmatch(path.suffix))
 
 
 def has_image_signature(data: bytes) -> bool:
