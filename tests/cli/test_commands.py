@@ -181,18 +181,6 @@ def test_a_mistake_gives_one_line(arguments, cause):
     assert cause in line and (f"(pid {os.getpid()}) listens there" in line) == ("TAKEN" in arguments)
 
 
-def test_binding_beyond_loopback_without_a_token_warns(capsys):
-    from gcc_ray.service.launch import _listen
-
-    for settings, warns in (
-        ({}, False),
-        ({"host": "0.0.0.0", "token": "t"}, False),
-        ({"host": "0.0.0.0"}, True),
-    ):
-        _listen(Settings(port=0, **settings)).close()
-        assert ("GCC_RAY_TOKEN" in capsys.readouterr().err) == warns
-
-
 def test_the_port_is_held_while_ray_starts():
     from gcc_ray.service.launch import _listen
 

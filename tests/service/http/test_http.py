@@ -249,7 +249,7 @@ def test_an_open_route_tells_the_cause_only_to_a_caller_with_the_token(path, kin
     assert told == [(status, False), (status, False), (status, True)]
 
 
-def test_only_an_outside_address_without_a_token_is_warned_of():
+def test_only_an_outside_address_without_a_token_is_refused():
     assert exposure(Settings(), ["127.0.0.1", "::1", "localhost"]) is None
     for host in "0.0.0.0", "::", "10.0.0.7", "gpu-box":
         assert f"reach {host} can" in exposure(Settings(), ["127.0.0.1", host])

@@ -85,10 +85,10 @@ def test_a_killed_cells_workers_go_to_the_other_and_come_back_to_its_successor(s
 
 def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_it_thaws(shared):
     victim = psutil.Process(wait_for(lambda: balanced(shared)).cells[0].pid)
-    # Or Serve would kill the cell before it could thaw.
-    controller = next(p for p in shared.family() if "ServeController" in " ".join(p.cmdline()))
+    # It would kill the cell before that could thaw.
+    [watchdog] = [p for p in victim.children() if "watchdog.py" in " ".join(p.cmdline())]
     with load(shared) as progress:
-        controller.suspend()
+        watchdog.suspend()
         victim.suspend()
         try:
             progress()
@@ -96,7 +96,7 @@ def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_
             progress()
         finally:
             victim.resume()
-            controller.resume()
+            watchdog.resume()
         wait_for(lambda: balanced(shared))
         progress()
 
