@@ -45,7 +45,7 @@ def data(tmp_path_factory, sample_photos):
         ("simulation.on_time photos", "on_time.md on_time.png"),
         ("simulation.spot photos arrivals.txt spot.csv", "spot.md surge.md"),
         ("agreement.simulated photos --model ResNet-18", "reads.md agreement.md agreement.png"),
-        ("simulation.ablation", "ablation.md"),
+        ("simulation.ablation", "ablation_ray.md"),
     ],
 )
 def test_it_writes_its_tables_and_figures(data, monkeypatch, command, files):
