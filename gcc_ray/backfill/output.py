@@ -140,7 +140,7 @@ class OutputFile:
         else:
             self._check_that_no_folder_is_missed()
             self._journal.remove_unmet()
-        check_replaceable(self.path, self._format)  # A run can take days.
+        check_replaceable(self.path, self._format.recognise)  # A run can take days.
         try:
             replace(self.path, lambda draft: self._format.write(draft, self._journal.rows, layout))
         except OSError as error:
@@ -218,7 +218,7 @@ class OutputFile:
 @contextmanager
 def opened(path: Path, kind: Format, resume: bool, inputs: Inputs) -> Iterator[OutputFile]:
     """Opens an output, once it is known that it may be written. Its progress file is removed if the block ends well."""
-    check_replaceable(path, kind)
+    check_replaceable(path, kind.recognise)
     progress = path.with_name(f"{path.name}.progress")
     journal, needless = None, False
     try:

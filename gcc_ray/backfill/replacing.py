@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from gcc_ray.backfill.formats import Format
 from gcc_ray.errors import ConfigError
 
 
@@ -14,8 +13,8 @@ def has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def check_replaceable(path: Path, kind: Format) -> None:
-    """Raises unless a path can be written, and holds nothing or an output of this kind."""
+def check_replaceable(path: Path, recognise: Callable[[Path], object]) -> None:
+    """Raises unless a path can be written, and holds nothing or an output that the function can `recognise`."""
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise ConfigError(f"cannot write {path}: it is {'read-only' if path.is_file() else 'not a file'}")
     for folder in {path.parent, path.resolve().parent}:
@@ -23,16 +22,16 @@ def check_replaceable(path: Path, kind: Format) -> None:
             raise ConfigError(
                 f"cannot write {path}: its folder {'is read-only' if folder.is_dir() else 'does not exist'}"
             )
-    if has_content(path) and not _is_an_output(path, kind):
+    if has_content(path) and not _is_an_output(path, recognise):
         raise ConfigError(
             f"cannot write {path}: it is there already, and is not an output as gcc-ray writes it; "
             "name another file, or remove this one"
         )
 
 
-def _is_an_output(path: Path, kind: Format) -> bool:
+def _is_an_output(path: Path, recognise: Callable[[Path], object]) -> bool:
     try:
-        return kind.recognise(path)
+        return bool(recognise(path))
     except Exception:  # Another kind of file can fail in any way, in any of the libraries.
         return False
 

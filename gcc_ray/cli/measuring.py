@@ -43,12 +43,6 @@ def steps(items: Sequence[Step], names: Sequence[str]) -> Iterator[Step]:
             yield item
 
 
-def check_output(path: Path, what: str) -> None:
-    """Refuses a place that cannot be written, before the long part."""
-    if path.is_dir() or not path.parent.is_dir():
-        raise ConfigError(f"cannot write the {what} {path}: it must name a file in a folder that exists")
-
-
 def check_plot(path: Path) -> None:
     if path.suffix not in (".png", ".svg", ".pdf") or path.is_dir():
         raise ConfigError("--plot must end in .png, .svg or .pdf")

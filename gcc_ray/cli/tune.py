@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.measuring import Photos, check_output, describe, read_photos, shuffled_photos, steps
+from gcc_ray.backfill.replacing import check_replaceable
+from gcc_ray.cli.measuring import Photos, describe, read_photos, shuffled_photos, steps
 from gcc_ray.cli.options import MODEL, with_settings
 from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import terminal
@@ -43,7 +44,7 @@ def tune(
     _, spec = code_in_force(settings.model_copy(update={"plan": None, "twin": None, "code": "mosaic"}))
     model, rng = parse_stragglers(stragglers), np.random.default_rng(seed)
     model.survivors(spec.n, rng, lambda _: 0, 1)  # Too many stragglers are refused before the long part.
-    check_output(out, "plan")
+    check_replaceable(out, Plan.load)
     files = shuffled_photos(folder, seed)
     _need(FOLDS * spec.k, min(len(files), images))
 

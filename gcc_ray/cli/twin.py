@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich.table import Table
 
-from gcc_ray.cli.measuring import Photos, check_output, describe, read_photos, shuffled_photos, tell
+from gcc_ray.backfill.replacing import check_replaceable
+from gcc_ray.cli.measuring import Photos, describe, read_photos, shuffled_photos, tell
 from gcc_ray.cli.options import MODEL, with_settings
 from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import progress, terminal
@@ -30,7 +31,7 @@ def twin(
 
     It is for `serve --twin` on CPU workers.
     """
-    check_output(out, "twin")
+    check_replaceable(out, _is_a_twin)
     own_files = (
         Path(name)
         for name in (settings.model, settings.weights, settings.labels)
@@ -74,6 +75,14 @@ def twin(
         _table("recipe", made.recipes), f"\nKept: {made.recipe}.\n", _table("read", reads), sep="\n"
     )
     console.print(f"\n{verdict(reads)}\nWrote {out}. Serve it with the same model flags, and --twin {out}")
+
+
+def _is_a_twin(path: Path) -> bool:
+    import onnx
+
+    from gcc_ray.twins.provenance import KEY
+
+    return any(entry.key == KEY for entry in onnx.load(path, load_external_data=False).metadata_props)
 
 
 def _need(have: int) -> None:

@@ -116,7 +116,7 @@ TOP = [{"index": 3, "label": "+cat", "score": 0.75}, {"index": 0, "label": "dog"
 
 def is_of(kind, path):
     try:
-        check_replaceable(path, kind)
+        check_replaceable(path, kind.recognise)
     except ConfigError:
         return False
     return True

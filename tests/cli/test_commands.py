@@ -170,6 +170,8 @@ def test_status(server):
         ("serve --redundancy 0.5", "--redundancy"),
         ("serve --plan README.md", "not JSON"),
         ("classify no-such-folder", "does not exist"),
+        ("tune deployments --out README.md", "is not an output as gcc-ray writes it"),
+        ("twin deployments --out README.md", "is not an output as gcc-ray writes it"),
         ("tune deployments", "needs at least 32 readable images and has 0"),
     ],
 )
