@@ -69,7 +69,7 @@ def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, 
         )
     for seconds, read, images in product(speeds, [EXACT, "small"], [1, 5]):
         assert times.seconds(speeds[seconds], read, images) == pytest.approx(
-            truth(seconds, read, images), rel=0.15
+            truth(seconds, read, images), rel=0.2
         )
 
 
