@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SERVICE_TESTS := tests/cluster tests/drill tests/cli tests/client tests/service
+SERVICE_TESTS := $(addprefix tests/,cluster tuning/drill cli client cell control protocols service)
 # These start no service and download no model. Beside them run the scheduler's, less its longest simulations.
 QUICK_TESTS := $(addprefix tests/,autoscaling backfill codes config images outputs ray_runtime worker test_layout.py)
 

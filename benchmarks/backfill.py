@@ -23,7 +23,7 @@ from gcc_ray import BatchMapper, Client, Preprocessing
 from gcc_ray.codes.base import Array
 from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
 

@@ -24,7 +24,7 @@ from benchmarks.servers import ROOT, Process, Server
 from benchmarks.serving.contestants import contestant
 from benchmarks.serving.load import closed_loop, open_loop
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.drill.arrivals import poisson
+from gcc_ray.tuning.arrivals import poisson
 
 MODEL, WORKERS = MODELS["ResNet-50"], os.cpu_count() or 1
 TURNS, TURN_SECONDS = 6, 4

@@ -1,6 +1,6 @@
 """Published GPUs' timings, and their faults. The emulated workers and the simulator both follow these."""
 
-from gcc_ray.simulation.world import Device, Fault
+from gcc_ray.tuning.simulation.world import Device, Fault
 
 # ResNet-50 in eager PyTorch, unless the name says otherwise.
 DEVICES = {

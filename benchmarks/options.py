@@ -15,7 +15,7 @@ from benchmarks.report import parser, spread, write_table
 from gcc_ray.codes.base import Array
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import Reading, open_image, read_pixels
-from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 

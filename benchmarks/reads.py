@@ -9,7 +9,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.scheduling import EXACT
-from gcc_ray.simulation.reads import RUNGS, Reads
+from gcc_ray.tuning.simulation.reads import RUNGS, Reads
 
 if TYPE_CHECKING:
     from benchmarks.photos import Photos

@@ -29,17 +29,17 @@ from gcc_ray.cluster.transports.direct import DirectTransport
 from gcc_ray.cluster.transports.through_ray import RayTransport
 from gcc_ray.codes import Uncoded
 from gcc_ray.codes.base import Array
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.outputs import Answer, Classes
+from gcc_ray.protocols.http.answers import render_answers
+from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.protocols.http.parameters import parse_query
+from gcc_ray.protocols.http.routes.classify import ClassifyQuery
+from gcc_ray.protocols.http.uploads import parse_uploads
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.scheduling import Call, Policy, Purpose, Report, Worker
-from gcc_ray.service.http.answers import render_answers
-from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.parameters import parse_query
-from gcc_ray.service.http.routes.classify import ClassifyQuery
-from gcc_ray.service.http.uploads import parse_uploads
 from gcc_ray.wire import Classification
 from gcc_ray.worker.job import Job
 from gcc_ray.worker.work import Work
@@ -158,7 +158,7 @@ def importing(library: str) -> tuple[Way, Way]:
         subprocess.run([sys.executable, "-c", code], check=True)
         return 1000 * (sum(os.times()[2:4]) - start)
 
-    lazily = f"from gcc_ray.models.lazy_compiler import *\nwith lazy_compiler(): import {library}"
+    lazily = f"from gcc_ray.models.loaders.lazy_compiler import *\nwith lazy_compiler(): import {library}"
     return lambda: cost(lazily), lambda: cost(f"import {library}")
 
 

@@ -13,7 +13,7 @@ from benchmarks.photos import MODELS, Photos
 from benchmarks.recovery import cost, hits, recovered
 from benchmarks.report import parser, spread, write_table
 from gcc_ray import Mosaic
-from gcc_ray.twins.making import CALIBRATION, CHOICE, Bench, make_twin
+from gcc_ray.tuning.twins.making import CALIBRATION, CHOICE, Bench, make_twin
 
 SHOWN = "twin", "twin 160x160", "160x160"
 

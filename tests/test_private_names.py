@@ -107,7 +107,7 @@ def test_models_are_imported_in_the_plain_way_if_torch_loses_its_lazy_decorator(
     program = """
 import torch, torch._compile
 del torch._compile._disable_dynamo
-from gcc_ray.models.lazy_compiler import lazy_compiler
+from gcc_ray.models.loaders.lazy_compiler import lazy_compiler
 disable = torch.compiler.disable
 with lazy_compiler():
     assert torch.compiler.disable is disable

@@ -24,7 +24,7 @@ from benchmarks.serving.contestants import contestant
 from benchmarks.serving.load import Reply, body_of, open_loop, send, session
 from gcc_ray import Client
 from gcc_ray.codes.base import Array
-from gcc_ray.drill.arrivals import poisson
+from gcc_ray.tuning.arrivals import poisson
 
 WORKERS = os.cpu_count() or 1
 # The emulated pool: its workers, their seconds for an image, and its load.

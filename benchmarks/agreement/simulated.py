@@ -13,12 +13,12 @@ from benchmarks.devices import FAULTS
 from benchmarks.photos import MODELS, Photos
 from benchmarks.report import band, parser, spread, write_table
 from gcc_ray.display.figures import COLOURS, panels, save
-from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import EXACT
 from gcc_ray.scheduling.recovery.second_reads import SecondReads
-from gcc_ray.simulation.reads import Reads
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, World
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.simulation.reads import Reads
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, World
 
 LOADS = 0.8, 1.0, 1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.8
 TWICE, BLIND, LATE = "second reads", "shrinking blindly", "exact reads only"

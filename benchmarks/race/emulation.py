@@ -18,7 +18,7 @@ from typing import Self
 from benchmarks.devices import DEVICES
 from benchmarks.race.table import Array, Table, keys_of
 from gcc_ray import Preprocessing
-from gcc_ray.simulation.world import Device, Fault
+from gcc_ray.tuning.simulation.world import Device, Fault
 
 # The mean and the deviation of each channel, so that pixels go from -1 to 1.
 HALF = 0.5, 0.5, 0.5

@@ -17,7 +17,7 @@ from benchmarks.race.load import MOST_CONNECTIONS, Exchange, Generator, poisson
 from benchmarks.race.peers.tuning import Tuning, best
 from benchmarks.race.points import Costs, Load, Point
 from benchmarks.race.workload import Workload
-from gcc_ray.simulation.world import Fault
+from gcc_ray.tuning.simulation.world import Fault
 
 # Seconds for a server to catch up on its timers after it was stopped, and to end its own work before it is.
 SETTLE = 0.15

@@ -13,7 +13,7 @@ from benchmarks.race.peers.stages import with_pillow
 from benchmarks.race.table import Array, Table, keys_of
 from gcc_ray import Preprocessing, Thumbnails
 from gcc_ray.images.files import find_images
-from gcc_ray.simulation.reads import SHAPE
+from gcc_ray.tuning.simulation.reads import SHAPE
 
 
 @dataclass(frozen=True)

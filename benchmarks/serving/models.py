@@ -13,11 +13,11 @@ import numpy as np
 from benchmarks.reads import signatures
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.batching import Runner
 from gcc_ray.models.card import ModelCard
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.batching import Runner
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.source import ModelSource
-from gcc_ray.simulation.reads import SHAPE
+from gcc_ray.tuning.simulation.reads import SHAPE
 from gcc_ray.tuning.stragglers import Independent
 
 LAYERS, SLOWDOWN, STRAGGLERS = 16, 10, Independent(0.02)

@@ -24,8 +24,8 @@ from benchmarks.serving.load import TIMEOUT, Reply, bodies_of, open_loop
 from gcc_ray import GCC, Client
 from gcc_ray.codes.base import Array
 from gcc_ray.display import figures
-from gcc_ray.drill.arrivals import Arrivals, even, poisson
-from gcc_ray.drill.freezing import frozen
+from gcc_ray.tuning.arrivals import Arrivals, even, poisson
+from gcc_ray.tuning.drill.freezing import frozen
 
 
 @dataclass(frozen=True)

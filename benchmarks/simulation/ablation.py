@@ -14,15 +14,15 @@ import numpy as np
 from benchmarks.devices import DEVICES, FAULTS
 from benchmarks.report import interval, parser, write_table
 from gcc_ray.codes.base import Array
-from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import Request
 from gcc_ray.scheduling.queue import priority_queue
 from gcc_ray.scheduling.queue.batching import Due
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, TRANSPORTS, Device, SimulationResult, World
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, TRANSPORTS, Device, SimulationResult, World
 
 FAST = World(4, 1, arrivals=poisson, device=DEVICES["T4"], jitter=0.04)
 RACE = replace(FAST, device=DEVICES["T4, ViT-B/16 at 384"])

@@ -12,10 +12,10 @@ from benchmarks.photos import Photos
 from benchmarks.reads import RealReads
 from benchmarks.report import parser, write_table
 from gcc_ray.display import figures
-from gcc_ray.drill.arrivals import Recorded, poisson
-from gcc_ray.simulation.reads import RUNGS, Reads
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Device, Scheme, SimulationResult, World
+from gcc_ray.tuning.arrivals import Recorded, poisson
+from gcc_ray.tuning.simulation.reads import RUNGS, Reads
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, Device, Scheme, SimulationResult, World
 
 MODEL = "resnet50.a1_in1k"
 ON_TIME, AGREEMENT = 0.99, 0.98

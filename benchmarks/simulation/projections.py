@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.report import parser, write_table
-from gcc_ray.drill.arrivals import poisson
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, World
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, World
 
 USUAL = World(images=2, load=0.6, deadline=2, arrivals=poisson)
 

@@ -22,11 +22,11 @@ from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds
 from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.codes.base import Array
 from gcc_ray.config.settings import Settings
-from gcc_ray.drill.arrivals import Recorded, poisson
 from gcc_ray.scheduling import Decisions, Failed, Request, Resized, Worker
-from gcc_ray.simulation.reads import Reads
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Scheme, SimulationResult, World
+from gcc_ray.tuning.arrivals import Recorded, poisson
+from gcc_ray.tuning.simulation.reads import Reads
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, Scheme, SimulationResult, World
 
 # Seconds for a node to arrive, and for which Ray's autoscaler keeps an empty one, as our cluster file has it.
 ARRIVAL, IDLE = 120, 60

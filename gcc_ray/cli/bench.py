@@ -13,8 +13,8 @@ from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError, ModelError
 
 if TYPE_CHECKING:
-    from gcc_ray.bench.reference import Reference
-    from gcc_ray.bench.rows import Row
+    from gcc_ray.tuning.bench.reference import Reference
+    from gcc_ray.tuning.bench.rows import Row
 
 # The share of the time limit for which a row runs photos, and the most that it may take in all.
 RUNNING, MOST_FOR_A_ROW = 0.08, 0.4
@@ -48,10 +48,10 @@ def bench(
     It tries each runtime and precision on your photos. With --rate and --deadline-ms, it also simulates how many
     workers those need.
     """
-    from gcc_ray.bench.processes import has_a_gpu
-    from gcc_ray.bench.report import BenchReport
-    from gcc_ray.bench.rows import choose
-    from gcc_ray.bench.sizing import size
+    from gcc_ray.tuning.bench.processes import has_a_gpu
+    from gcc_ray.tuning.bench.report import BenchReport
+    from gcc_ray.tuning.bench.rows import choose
+    from gcc_ray.tuning.bench.sizing import size
 
     if (rate is None) != (settings.deadline_ms is None) or (
         rate is not None and not (0 < rate < 1e7 and settings.deadline_ms)
@@ -80,10 +80,10 @@ def bench(
 def _measure(
     settings: Settings, files: list[Path], gpu: bool, limit: float
 ) -> tuple[list["Row"], "Reference"]:
-    from gcc_ray.bench.processes import candidates, measured
-    from gcc_ray.bench.reference import Reference, RowTask
-    from gcc_ray.models.preflight import check_files, check_name
+    from gcc_ray.models.loaders.preflight import check_files, check_name
     from gcc_ray.models.source import ModelSource
+    from gcc_ray.tuning.bench.processes import candidates, measured
+    from gcc_ray.tuning.bench.reference import Reference, RowTask
 
     until, rows = monotonic() + limit, list["Row"]()
     check_files(source := ModelSource.of(settings))

@@ -18,7 +18,7 @@ from gcc_ray.images.samples import write_samples
 from gcc_ray.text import printable
 
 if TYPE_CHECKING:
-    from gcc_ray.drill.freezing import Run
+    from gcc_ray.tuning.drill.freezing import Run
 
 LOADS = "0.3,0.5,0.7,0.9"
 
@@ -66,7 +66,7 @@ def drill(
 
 
 def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot: Path) -> None:
-    from gcc_ray.drill.freezing import plot_drill, run_drill
+    from gcc_ray.tuning.drill.freezing import plot_drill, run_drill
 
     runs, deadline_ms = run_drill(settings, batches, freeze_s, tell)
     console = terminal()
@@ -85,8 +85,8 @@ def _freeze(settings: Settings, batches: list[list[Path]], freeze_s: float, plot
 def _replay(
     settings: Settings, batches: list[list[Path]], arrivals: str, loads: list[float], plot: Path
 ) -> None:
-    from gcc_ray.drill.arrivals import parse_arrivals
-    from gcc_ray.drill.replay import plot_replay, run_replay
+    from gcc_ray.tuning.arrivals import parse_arrivals
+    from gcc_ray.tuning.drill.replay import plot_replay, run_replay
 
     replay = run_replay(settings, batches, parse_arrivals(arrivals), loads, tell)
     table = Table("code", "load", "requests/s", "on time", "refused", "exact", "agreement", box=None)

@@ -35,8 +35,8 @@ def tune(
     import numpy as np
     import torch
 
+    from gcc_ray.codes.plan import Evidence, Plan, code_in_force, weights_digest
     from gcc_ray.models.source import ModelSource
-    from gcc_ray.tuning.plan import Evidence, Plan, code_in_force, weights_digest
     from gcc_ray.tuning.stragglers import parse_stragglers
     from gcc_ray.tuning.trial import Memo, Trial
     from gcc_ray.tuning.tuner import FOLDS, choose, cross_validate, families

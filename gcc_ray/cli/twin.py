@@ -13,7 +13,7 @@ from gcc_ray.display.terminal import progress, terminal
 from gcc_ray.errors import ConfigError
 
 if TYPE_CHECKING:
-    from gcc_ray.twins.making import Measure
+    from gcc_ray.tuning.twins.making import Measure
 
 # One to calibrate on, one to choose on, and two to report on.
 LEAST = 4
@@ -43,8 +43,8 @@ def twin(
     _need(len(files))
     tell(f"Loading {settings.model} ...")
     try:
-        from gcc_ray.twins.making import Bench, make_twin, split
-        from gcc_ray.twins.verdict import verdict
+        from gcc_ray.tuning.twins.making import Bench, make_twin, split
+        from gcc_ray.tuning.twins.verdict import verdict
     except ModuleNotFoundError as error:
         raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
     from gcc_ray.models.source import ModelSource
@@ -93,7 +93,7 @@ def _need(have: int) -> None:
 
 
 def _table(kind: str, measures: list["Measure"]) -> Table:
-    from gcc_ray.twins.verdict import interval
+    from gcc_ray.tuning.twins.verdict import interval
 
     held_out = " held out" * (kind == "read")
     table = Table(

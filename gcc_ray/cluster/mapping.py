@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.errors import ConfigError, GCCRayError
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.interruption import Check
 
 # Seconds after which a map gets a progress bar.
 PROGRESS_AFTER = 1.0

@@ -1,1 +1,1 @@
-"""Turns a model's name into something that runs it. `source.py` is the way in, and `loading.py` picks a loader."""
+"""Turns a model's name into something that runs it. `source.py` is the way in."""

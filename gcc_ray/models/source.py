@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.spec import ModelSpec
+from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.text import digest
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ class ModelSource(ModelSpec):
     def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
         import torch
 
-        from gcc_ray.models.loading import load_classifier, output_choice
+        from gcc_ray.models.loaders.by_name import load_classifier, output_choice
         from gcc_ray.models.runner import devices
         from gcc_ray.models.runner.runner import ModelRunner
         from gcc_ray.models.weights.tensors import unmap
@@ -50,7 +50,7 @@ class ModelSource(ModelSpec):
             replica.inspect_features()  # A library's features are a part of the network that was inspected.
         if self.runtime == "torch":
             return replica
-        from gcc_ray.models.runtimes import converted
+        from gcc_ray.models.runner.runtimes import converted
 
         return converted(replica, self.runtime)
 

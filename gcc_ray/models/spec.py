@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ModelError
-from gcc_ray.models.files import read_json
+from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.overrides import Overrides
 
 SUFFIXES = ".onnx", ".pt", ".pt2", ".pth", ".ts", ".ckpt", ".safetensors", ".torchscript"

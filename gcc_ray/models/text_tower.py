@@ -8,8 +8,8 @@ import torch
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError
-from gcc_ray.models.batching import few_sizes
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.batching import few_sizes
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.outputs import ZeroShot
 from gcc_ray.text import abridged
 

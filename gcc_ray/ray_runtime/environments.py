@@ -19,3 +19,8 @@ MODEL_ENVIRONMENT = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_T
 # Where cores are shared, the short work of routing and answering goes before the model's. At Ray's 15,
 # any other busy process on the machine would leave a worker 3% of its core. This leaves it 39%.
 WORKER_ENVIRONMENT = MODEL_ENVIRONMENT | {"RAY_worker_niceness": "2"}
+
+
+def tracing_variables() -> dict[str, str]:
+    """This process's variables for OpenTelemetry, to pass on to cells on other nodes."""
+    return {name: value for name, value in sorted(os.environ.items()) if name.startswith("OTEL_")}

@@ -1,4 +1,4 @@
-"""The Ray Serve application. `replica.py` joins a `cell/` to the protocols in `http/`; `launch.py` starts it."""
+"""The Ray Serve application. `replica.py` joins cells to the protocols, and `launch.py` starts it."""
 
 from gcc_ray.service.propagators import drop_missing_propagators
 

@@ -13,17 +13,17 @@ from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
 from gcc_ray.config.settings import Settings
+from gcc_ray.control.changes.change import Deployment
+from gcc_ray.control.changes.origin import Origin
+from gcc_ray.control.membership.replica_counts import MOST_NODES, cells_for
+from gcc_ray.control.membership.rpc import DEPLOYMENT
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.nodes import HEAD
-from gcc_ray.service.changes.change import Deployment
-from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.exposure import check_exposure
-from gcc_ray.service.membership.replica_counts import MOST_NODES, cells_for
-from gcc_ray.service.membership.rpc import DEPLOYMENT
 from gcc_ray.service.replica import Replica
 from gcc_ray.text import digest
 
-POLICIES = "gcc_ray.service.membership.replica_counts"
+POLICIES = "gcc_ray.control.membership.replica_counts"
 # Cells of one deployment, on a node whose size is not known yet.
 MOST_A_NODE = 100
 # Seconds for each of the three health checks that a cell must miss before Serve replaces it. On a busy host a sound

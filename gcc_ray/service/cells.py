@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 from starlette.types import Receive, Scope, Send
 
+from gcc_ray.cell.cell import Cell
+from gcc_ray.cell.gateway import Gateway
+from gcc_ray.cell.process import Process
 from gcc_ray.config.tokens import Token
+from gcc_ray.control.changes.catalog import Catalog, Store
+from gcc_ray.control.changes.change import ProcessReport, Progress
+from gcc_ray.control.changes.served import ServedModel
+from gcc_ray.control.membership.peers import QUIET, TICK
 from gcc_ray.errors import GCCRayError
-from gcc_ray.service.cell.cell import Cell
-from gcc_ray.service.cell.gateway import Gateway
-from gcc_ray.service.cell.process import Process
-from gcc_ray.service.changes.catalog import Catalog, Store
-from gcc_ray.service.changes.change import ProcessReport, Progress
-from gcc_ray.service.changes.served import ServedModel
-from gcc_ray.service.http.api import Api
-from gcc_ray.service.membership.peers import QUIET, TICK
+from gcc_ray.protocols.http.api import Api
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,14 @@ from uuid import uuid4
 
 from gcc_ray import errors
 from gcc_ray.config.settings import Settings
+from gcc_ray.control.changes.origin import Origin
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
+from gcc_ray.protocols.server.occupant import stop_command
+from gcc_ray.protocols.server.shared_socket import bind, share, url_of
 from gcc_ray.ray_runtime.startup import ray_runtime
-from gcc_ray.service.changes.origin import Origin
 from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.progress import stage
-from gcc_ray.service.server.occupant import stop_command
-from gcc_ray.service.server.shared_socket import bind, share, url_of
 
 if TYPE_CHECKING:
     from gcc_ray.worker.job import Source
@@ -88,7 +88,7 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
     On a cluster no worker is started ahead, since it would outlive a launch that fails.
     """
     from gcc_ray.cluster.manager import WorkerManager, dismiss_all
-    from gcc_ray.service.changes.fitting import check_free
+    from gcc_ray.control.changes.fitting import check_free
 
     port = listening.getsockname()[1]
     name = f"{APPLICATION}-{port}"
@@ -101,10 +101,10 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
 
     from ray import serve
 
+    from gcc_ray.control.changes.catalog import Store
+    from gcc_ray.control.changes.change import Deployment
+    from gcc_ray.control.membership.rpc import Everyone, cluster_name
     from gcc_ray.service.app import application
-    from gcc_ray.service.changes.catalog import Store
-    from gcc_ray.service.changes.change import Deployment
-    from gcc_ray.service.membership.rpc import Everyone, cluster_name
 
     _start_serve()
     if name in serve.status().applications:

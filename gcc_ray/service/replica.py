@@ -15,28 +15,29 @@ from ray.exceptions import RayError
 from ray.serve.schema import ApplicationStatus
 from starlette.types import ASGIApp
 
+from gcc_ray.cell.cell import Cell
+from gcc_ray.cell.process import Process
 from gcc_ray.cluster.manager import dismiss_all
+from gcc_ray.control.changes.catalog import Catalog, Store
+from gcc_ray.control.changes.change import Changer, Deployment, ProcessReport, Say
+from gcc_ray.control.membership.peers import QUIET, TICK
+from gcc_ray.control.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
 from gcc_ray.display.logs import LogEvent, fault_event
 from gcc_ray.errors import GCCRayError, UnavailableError
+from gcc_ray.protocols.http.api import create_api
+from gcc_ray.protocols.server.listener import Listener
+from gcc_ray.protocols.server.shared_socket import join
+from gcc_ray.protocols.tracing import Tracer, is_wanted
+from gcc_ray.ray_runtime.environments import tracing_variables
 from gcc_ray.ray_runtime.head import ask_head
-from gcc_ray.service.cell.cell import Cell
-from gcc_ray.service.cell.process import Process
 from gcc_ray.service.cells import Cells
-from gcc_ray.service.changes.catalog import Catalog, Store
-from gcc_ray.service.changes.change import Changer, Deployment, ProcessReport, Say
 from gcc_ray.service.exposure import check_exposure
-from gcc_ray.service.http.api import create_api
-from gcc_ray.service.membership.peers import QUIET, TICK
-from gcc_ray.service.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
 from gcc_ray.service.serve_internals import confine_replica_port, mend_proxy, proxy_hosts
-from gcc_ray.service.server.listener import Listener
-from gcc_ray.service.server.shared_socket import join
-from gcc_ray.service.tracing import Tracer, is_wanted, own_variables
 from gcc_ray.service.watchdog import stay_watched
 from gcc_ray.wire import ModelChange
 
 if TYPE_CHECKING:
-    from gcc_ray.service.grpc.server import GrpcServer
+    from gcc_ray.protocols.grpc.server import GrpcServer
 
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
@@ -158,7 +159,7 @@ class Replica:
 
     async def _start_grpc(self) -> None:
         if (settings := self._deployment.settings).grpc_port:
-            from gcc_ray.service.grpc.server import GrpcServer
+            from gcc_ray.protocols.grpc.server import GrpcServer
 
             self._grpc = GrpcServer(lambda: self._cells.api, self._host, settings)
             await self._grpc.start()
@@ -168,7 +169,7 @@ class Replica:
 
         A platform may set them for all of its programs, so a missing extra does not stop the service.
         """
-        os.environ.update(self._deployment.tracing | own_variables())
+        os.environ.update(self._deployment.tracing | tracing_variables())
         try:
             return Tracer() if is_wanted() else None
         except GCCRayError as error:

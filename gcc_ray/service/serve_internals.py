@@ -6,7 +6,7 @@ from typing import Any
 import ray
 from ray import cloudpickle, serve
 
-from gcc_ray.service.server import upgrades
+from gcc_ray.protocols.server import upgrades
 
 
 def proxy_hosts() -> list[str]:

@@ -1,4 +1,1 @@
-"""A cheaper model that gives small reads: making one, loading it, and watching it.
-
-The scheduler sees only `reads` and `monitor`, and a worker only `runner`.
-"""
+"""Serves a twin, which is a cheaper copy of the model: loads it, checks it, and watches its agreement."""

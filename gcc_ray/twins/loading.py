@@ -9,8 +9,8 @@ from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.interruption import Check
-from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.loaders.by_name import load_classifier
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 from gcc_ray.twins import checks

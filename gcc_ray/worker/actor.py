@@ -8,7 +8,7 @@ from time import perf_counter
 import ray
 from ray import _raylet
 
-from gcc_ray.models.interruption import Check, Dropped
+from gcc_ray.models.runner.interruption import Check, Dropped
 from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.ray_runtime.placement import Placement, reserve, take_placement
 from gcc_ray.scheduling import Report

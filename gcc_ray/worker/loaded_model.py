@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.batching import Batcher, Staged, finite, out_of_memory
 from gcc_ray.models.card import BOTH, FEATURES
-from gcc_ray.models.file_record import FileRecord
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.batching import Batcher, Staged, finite, out_of_memory
+from gcc_ray.models.runner.interruption import Check
+from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN

@@ -6,7 +6,7 @@ from threading import Lock
 from time import perf_counter
 from typing import Any, TypeVar
 
-from gcc_ray.models.interruption import Check, Dropped
+from gcc_ray.models.runner.interruption import Check, Dropped
 
 Result = TypeVar("Result")
 # Seconds between a waiting call's looks for its cancellation. Each look wakes a thread.

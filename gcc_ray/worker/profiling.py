@@ -12,8 +12,8 @@ from functools import partial
 import ray
 
 from gcc_ray.codes.base import Read
-from gcc_ray.models.batching import Batcher, Runner
-from gcc_ray.models.interruption import UNINTERRUPTIBLE, reaction
+from gcc_ray.models.runner.batching import Batcher, Runner
+from gcc_ray.models.runner.interruption import UNINTERRUPTIBLE, reaction
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.worker.warm_up import timed
 

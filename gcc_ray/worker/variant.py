@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import one_line
-from gcc_ray.models.batching import Batcher, Runner, finite, out_of_memory
-from gcc_ray.models.interruption import Check
+from gcc_ray.models.runner.batching import Batcher, Runner, finite, out_of_memory
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.twins.reads import twin_reads
 from gcc_ray.twins.source import TwinOf
 

@@ -7,7 +7,7 @@ from time import perf_counter, process_time
 from typing import NamedTuple
 
 from gcc_ray.codes.base import Read
-from gcc_ray.models.batching import Batcher, few_sizes
+from gcc_ray.models.runner.batching import Batcher, few_sizes
 from gcc_ray.ray_runtime.cpu import waited_for_a_core
 
 # Seconds for which a worker's cores rest between two calls, while the messages travel.

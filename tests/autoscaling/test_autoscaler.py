@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from benchmarks.simulation.spot import ARRIVAL, LEAD, SpotSimulation, plenty
 from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, reason_label, surplus
 from gcc_ray.config.settings import Settings
-from gcc_ray.drill.arrivals import poisson
 from gcc_ray.errors import ConfigError
-from gcc_ray.simulation.reads import Reads, invented_outputs
-from gcc_ray.simulation.world import SCHEMES
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.simulation.reads import Reads, invented_outputs
+from gcc_ray.tuning.simulation.world import SCHEMES
 
 BOUNDS = Bounds(2, 20, 60)
 

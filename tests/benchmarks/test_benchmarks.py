@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, World
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, World
 
 
 @pytest.fixture(scope="module")

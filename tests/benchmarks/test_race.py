@@ -28,8 +28,8 @@ from gcc_ray.images.jpeg import ordinary_jpeg
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.runner.runner import ModelRunner
-from gcc_ray.simulation.reads import RUNGS
-from gcc_ray.simulation.world import Fault
+from gcc_ray.tuning.simulation.reads import RUNGS
+from gcc_ray.tuning.simulation.world import Fault
 
 SETTING, SIDE = Setting("ResNet-50", sized=True), 224
 IMAGES = scenes(6, 3, SIDE, SIDE)

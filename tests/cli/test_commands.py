@@ -13,8 +13,8 @@ import pytest
 
 from benchmarks.servers import ROOT, Server, wait_for
 from gcc_ray import Client
+from gcc_ray.codes.plan import Plan
 from gcc_ray.config.settings import Settings
-from gcc_ray.tuning.plan import Plan
 from tests.colours import picture
 
 MODEL = "tests.colours:model"

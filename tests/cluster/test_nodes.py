@@ -20,9 +20,9 @@ from benchmarks.race.load import post
 from benchmarks.servers import ROOT, Server, free_port, wait_for
 from gcc_ray import Client, GCCRayError
 from gcc_ray.config.settings import Settings
+from gcc_ray.protocols.server.occupant import occupant
 from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
-from gcc_ray.service.server.occupant import occupant
 from tests.cluster.sleeper import Sleeper
 from tests.cluster.traffic import traffic
 from tests.colours import picture, save_shift

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from gcc_ray.cluster.room import Planner
 from gcc_ray.config.settings import Settings
+from gcc_ray.control.changes.origin import Origin
+from gcc_ray.control.changes.planning import RunningWorker, Survey
 from gcc_ray.errors import ConfigError
 from gcc_ray.ray_runtime.nodes import Node
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.ray_runtime.resources import Demand
-from gcc_ray.service.changes.origin import Origin
-from gcc_ray.service.changes.planning import RunningWorker, Survey
 from gcc_ray.worker.actor import Inspection
 
 

@@ -13,8 +13,8 @@ from benchmarks.servers import free_port, wait_for
 from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
 from gcc_ray.config.settings import Settings
+from gcc_ray.control.membership.rpc import find_cells, send
 from gcc_ray.service.launch import running_service
-from gcc_ray.service.membership.rpc import find_cells, send
 from tests.cluster.sleeper import Sleeper
 from tests.cluster.traffic import traffic
 from tests.colours import POISONS, picture
@@ -94,7 +94,7 @@ def break_scheduler(_):
 
 
 def break_control_loop(_):
-    from gcc_ray.service.cell.cell import Cell
+    from gcc_ray.cell.cell import Cell
 
     Cell._update_capacity = lambda _: {}["in the loop"]
 
@@ -128,7 +128,7 @@ def test_a_fault_in_the_control_loop_is_logged_and_costs_no_answer(pair):
 
 def leave_abruptly(_):
     """Has the cell begin to leave, and let all of its workers go in the same step."""
-    from gcc_ray.service.cell.share import Share
+    from gcc_ray.cell.share import Share
 
     async def move_one(share):
         if not share._process.leaving:

@@ -12,14 +12,14 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.models.batching import Batcher
 from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.inspection.probes import scenes
-from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.models.runner.devices import given_gpu
+from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.runner import ModelRunner
-from gcc_ray.models.runtimes import converted
+from gcc_ray.models.runner.runtimes import converted
 from gcc_ray.worker.warm_up import warm_up
 
 NEEDS_A_GPU = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")]

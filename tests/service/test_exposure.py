@@ -6,10 +6,10 @@ import pytest
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, ForbiddenError
+from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.protocols.http.sites import SiteGuard
 from gcc_ray.service.app import build
 from gcc_ray.service.exposure import check_exposure
-from gcc_ray.service.http.exchange import Exchange
-from gcc_ray.service.http.sites import SiteGuard
 
 OWN = "127.0.0.1:8000"
 OPEN, CORS = {"allow_anonymous": True, "host": "::"}, {"cors_origins": "https://app.example"}

@@ -27,8 +27,8 @@ from playwright.sync_api import expect
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
 from gcc_ray.cli.status import _summary
-from gcc_ray.drill.freezing import frozen
 from gcc_ray.service.watchdog import FROZEN_AFTER
+from gcc_ray.tuning.drill.freezing import frozen
 from tests.colours import picture
 from tests.images.test_reading import saved
 

@@ -18,10 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.servers import wait_for
+from gcc_ray.cell import request_log
+from gcc_ray.cell.timeline import Ended, Timeline
 from gcc_ray.cluster.calls import CallRecord, seconds_in_calls
-from gcc_ray.service.cell import request_log
-from gcc_ray.service.cell.timeline import Ended, Timeline
-from gcc_ray.service.tracing import Tracer
+from gcc_ray.protocols.tracing import Tracer
 from gcc_ray.wire import Problem
 from tests.colours import picture
 from tests.otlp import attributes

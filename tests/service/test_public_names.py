@@ -21,7 +21,6 @@ MODULES = {
     "tuning.stragglers": None,
     "tuning.trial": ["Trial"],
     "service.app": ["build"],
-    "service.proxy": ["middlewares"],
 }
 BODIES = {
     "status": wire.Status,

@@ -14,7 +14,7 @@ from PIL import Image, ImageOps
 
 from benchmarks.servers import ROOT, Server
 from gcc_ray import Client
-from gcc_ray.drill.freezing import frozen
+from gcc_ray.tuning.drill.freezing import frozen
 from tests import colours
 from tests.images.test_resizing import SRGB, turned
 

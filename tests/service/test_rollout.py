@@ -7,8 +7,8 @@ import yaml
 
 from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray import Client
+from gcc_ray.control.membership import replica_counts
 from gcc_ray.ray_runtime.nodes import Node
-from gcc_ray.service.membership import replica_counts
 from tests.colours import picture
 
 

@@ -6,10 +6,10 @@ import pytest
 from scipy.special import softmax
 
 from gcc_ray.codes import CodeSpec
+from gcc_ray.codes.plan import Plan, code_in_force
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.tuning.fitting import Fitter
-from gcc_ray.tuning.plan import Plan, code_in_force
 from gcc_ray.tuning.stragglers import Consecutive, Independent, Random, Worst, parse_stragglers
 from gcc_ray.tuning.trial import Memo, Trial
 from gcc_ray.tuning.tuner import Candidate, choose, cross_validate, families

@@ -15,7 +15,7 @@ from gcc_ray import Classifier, Preprocessing
 from gcc_ray.cli import app
 from gcc_ray.errors import ModelError
 from gcc_ray.models.inspection.probes import scenes
-from gcc_ray.models.interruption import Dropped
+from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.source import ModelSource
 from gcc_ray.twins.source import TwinOf
 from gcc_ray.worker.variant import load_twin

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gcc_ray import Thumbnails
-from gcc_ray.models.batching import Batcher
+from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.twins.reads import twin_read
 from gcc_ray.worker import profiling, warm_up

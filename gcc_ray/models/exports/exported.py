@@ -16,9 +16,9 @@ from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.exports.device_transfer import move_graph, moved_script, program_for_cpu, script_tensors
 from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.exports.training_mode import torch_in_training
-from gcc_ray.models.files import CUT_OFF, Kind
-from gcc_ray.models.guesses import RESIZING, SCALE, SIZE
 from gcc_ray.models.inspection.consistency import DRAWING
+from gcc_ray.models.loaders.file_kinds import CUT_OFF, Kind
+from gcc_ray.models.loaders.guesses import RESIZING, SCALE, SIZE
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.runner.devices import first_failure
 from gcc_ray.models.runner.output_choice import OutputChoice

@@ -10,7 +10,7 @@ import torch
 
 from gcc_ray.errors import ModelError
 from gcc_ray.models.exports.training_mode import onnx_in_training
-from gcc_ray.models.interruption import CURRENT_CHECK
+from gcc_ray.models.runner.interruption import CURRENT_CHECK
 
 TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
 CUDA = "CUDAExecutionProvider"

@@ -19,7 +19,7 @@ def imagenet_labels(subset: str) -> list[str]:
 
 
 def _imagenet(subset: str) -> Any:
-    from gcc_ray.models.lazy_compiler import lazy_compiler
+    from gcc_ray.models.loaders.lazy_compiler import lazy_compiler
 
     with lazy_compiler():
         from timm.data.imagenet_info import ImageNetInfo

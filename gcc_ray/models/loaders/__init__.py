@@ -1,1 +1,1 @@
-"""Builds a `Classifier` from each library's models and configuration files."""
+"""Builds a `Classifier` from each library's models and files. `by_name.py` picks the loader."""

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.files import read_json
+from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.loaders.image_processors import processor_file
 from gcc_ray.models.loaders.sidecars import CONFIG
 

@@ -12,10 +12,10 @@ import torch
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.guesses import EVERY_PART
 from gcc_ray.models.labels.names import numbered_labels, readable
 from gcc_ray.models.loaders.adapters import Adapter
 from gcc_ray.models.loaders.features import InputOfHead, TimmFeatures
+from gcc_ray.models.loaders.guesses import EVERY_PART
 from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.loaders.image_processors import architectures_preprocessing, processor_preprocessing
 from gcc_ray.models.loaders.sidecars import ACTIVATIONS

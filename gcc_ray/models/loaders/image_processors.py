@@ -12,8 +12,8 @@ from PIL import Image
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.files import read_json
 from gcc_ray.models.inspection.probes import first_like, normalised_like
+from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.overrides import Overrides, in_grey
 
 # transformers 5 keeps the image processor inside the first, under this key, and earlier versions in the second.

@@ -10,10 +10,10 @@ from typing import Any
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import UNSTATED, Classifier
-from gcc_ray.models.files import read_json
-from gcc_ray.models.guesses import SCALE
 from gcc_ray.models.labels.files import names_in
 from gcc_ray.models.labels.names import readable
+from gcc_ray.models.loaders.file_kinds import read_json
+from gcc_ray.models.loaders.guesses import SCALE
 from gcc_ray.models.loaders.image_processors import processor_file, processor_preprocessing
 from gcc_ray.models.overrides import Overrides, in_grey
 

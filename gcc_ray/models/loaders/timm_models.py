@@ -15,12 +15,12 @@ from timm.data.transforms_factory import create_transform
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Fit, Preprocessing
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.files import read_json
-from gcc_ray.models.guesses import EVERY_PART
 from gcc_ray.models.inspection import imagenet
 from gcc_ray.models.inspection.probes import first_like
 from gcc_ray.models.labels.names import imagenet_labels, readable
 from gcc_ray.models.loaders.features import TimmFeatures
+from gcc_ray.models.loaders.file_kinds import read_json
+from gcc_ray.models.loaders.guesses import EVERY_PART
 from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.spec import ModelSpec

@@ -10,8 +10,8 @@ from torchvision import models
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.guesses import EVERY_PART
 from gcc_ray.models.loaders.features import InputOfHead
+from gcc_ray.models.loaders.guesses import EVERY_PART
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.weights.restoring import Restored, Restorer, Size
 

@@ -1,1 +1,1 @@
-"""Runs a loaded model on its device: its inputs, its output, and the checks that let a call be dropped."""
+"""Runs a loaded model on its device: its batches, its runtime, and the checks that let a call be dropped."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from gcc_ray.errors import one_line
-from gcc_ray.models.batching import out_of_memory
+from gcc_ray.models.runner.batching import out_of_memory
 
 Function = Callable[[torch.Tensor], torch.Tensor]
 # Runs before a capture, in which the libraries choose their kernels and make their handles.

@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
 from gcc_ray.codes.base import Array
-from gcc_ray.models.interruption import UNINTERRUPTIBLE, Check, mean_wait
+from gcc_ray.models.runner.interruption import UNINTERRUPTIBLE, Check, mean_wait
 
 # Within it, the model calls the check. An argument of the check says where the model is.
 Watch = Callable[[Callable[..., None]], AbstractContextManager[object]]

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import torch
 
-from gcc_ray.models.interruption import Check, Dropped
+from gcc_ray.models.runner.interruption import Check, Dropped
 
 # About so many marks are put in the device's queue during one call.
 MARKS = 8

@@ -16,23 +16,23 @@ from gcc_ray.errors import ModelError, one_line
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.card import BOTH, FEATURES, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
-from gcc_ray.models.file_record import FileRecord
 from gcc_ray.models.inspection import imagenet
 from gcc_ray.models.inspection.activation import choose_activation
 from gcc_ray.models.inspection.consistency import check_repeats, depends_on_the_batch
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
-from gcc_ray.models.interruption import CURRENT_CHECK, Check
 from gcc_ray.models.labels.files import Labels, read_labels
 from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
 from gcc_ray.models.labels.typed import typed_labels
-from gcc_ray.models.merging import Merged, layout_of
 from gcc_ray.models.runner.both import ScoresAndFeatures
 from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
 from gcc_ray.models.runner.hooks import Watch, before_layers, choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
+from gcc_ray.models.runner.interruption import CURRENT_CHECK, Check
+from gcc_ray.models.runner.merging import Merged, layout_of
 from gcc_ray.models.runner.output_choice import OutputChoice
 from gcc_ray.models.runner.pacing import in_step, wait_for_the_device
+from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.outputs.vectors import unit
 
 ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {

@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.files import CUT_OFF, Kind, kind_of
+from gcc_ray.models.loaders.file_kinds import CUT_OFF, Kind, kind_of
 
 Weights = dict[str, torch.Tensor]
 

@@ -14,7 +14,7 @@ from torch import nn
 
 from gcc_ray.errors import ModelError
 from gcc_ray.models.exports.exported import as_exported
-from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
 from tests.models.exports.test_exported import agrees, network, program

@@ -12,9 +12,9 @@ from torch import nn
 
 from gcc_ray import Classifier, Preprocessing, Thumbnails
 from gcc_ray.errors import ModelError
-from gcc_ray.models.batching import Batcher
 from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 from gcc_ray.worker.warm_up import warm_up

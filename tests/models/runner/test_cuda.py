@@ -15,11 +15,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.models.exports import onnx_models
-from gcc_ray.models.interruption import Dropped
-from gcc_ray.models.loading import load_classifier
+from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
+from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.pacing import AHEAD, MARKS, in_step
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource

@@ -8,8 +8,8 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.models.interruption import Dropped
 from gcc_ray.models.runner.hooks import CheckTimes, _spread_out
+from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.runner import ModelRunner
 
 SMALL = Preprocessing((96, 96), 96)

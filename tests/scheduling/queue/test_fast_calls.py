@@ -11,11 +11,11 @@ from pytest import approx
 
 from benchmarks.devices import DEVICES, FAULTS
 from gcc_ray import GCC, Uncoded
-from gcc_ray.drill.arrivals import poisson
 from gcc_ray.scheduling import EXACT, Hardware, Profile, Purpose
 from gcc_ray.scheduling.workers.latency import Times
-from gcc_ray.simulation.simulator import Simulation
-from gcc_ray.simulation.world import SCHEMES, Device, World
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import SCHEMES, Device, World
 from tests.scheduling.rig import Rig, inputs_of
 
 # A call takes 100 ms for up to three images, and 25 more for each beyond.

@@ -1,0 +1,205 @@
+"""Decodes files to pixels without holding up the cell.
+
+Every file is read by the same code, and its cost decides where. A tiny JPEG is decoded on the event loop, which
+saves waking a thread. An ordinary photo is decoded in a thread, which is quicker than sending it anywhere. Any other
+file may take seconds, hold the interpreter's lock or crash its decoder, so it goes to a process of its own.
+"""
+
+import asyncio
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+from gcc_ray.cell.backlog import Backlog, Gate, LoopGate, Ticket
+from gcc_ray.cell.deadlines import timeout_of
+from gcc_ray.cell.processes import ProcessPool
+from gcc_ray.cluster.options import RequestOptions
+from gcc_ray.codes.base import Array
+from gcc_ray.config.settings import Settings
+from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
+from gcc_ray.images.cost import A_FILE, decoding_cost
+from gcc_ray.images.decoder import DecodeRequest, Source, decode
+from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.images.reading import Reading
+from gcc_ray.ray_runtime.cpu import CORES
+from gcc_ray.scheduling import Decoding
+
+THREADS = min(len(CORES), 8)
+# The most seconds of an ordinary JPEG for the event loop, and for the cell's threads.
+ON_LOOP, QUICK = 0.0007, 0.03
+# The most bytes and pixels of a PNG or WebP for those. It then takes about as long at worst.
+SMALL = 2**20, 2_500_000
+# Images with more pixels are decoded one at a time, in a process that others never wait for.
+LARGE = 16_000_000
+# The files of a request whose costs stand for all. Looking at a thousand would hold up the event loop.
+SAMPLES = 4
+LOOP, THREAD, PROCESS, LARGE_PROCESS = range(4)
+
+
+class Route(NamedTuple):
+    """The first `lane` that a file is tried in, its predicted `seconds`, and the most pixels for the cell itself."""
+
+    lane: int
+    seconds: float
+    most_pixels: float = LARGE
+
+
+@dataclass(slots=True)
+class Files:
+    """A request's `sources`, with the `routes` of the first few, and its `ticket` for their `backlog`."""
+
+    sources: Sequence[Source]
+    routes: list[Route]
+    ticket: Ticket
+    backlog: Backlog
+
+
+class Decoders:
+    def __init__(self, settings: Settings, processes: ProcessPool) -> None:
+        self.settings, self._reading, self._processes = settings, Reading.of(settings), processes
+        apart = max(THREADS, 2)
+        # Each of the cell's own threads has its next file at hand.
+        self._lanes = [
+            _Lane(LoopGate(), 1, decode),
+            _Lane(Gate(2 * THREADS), THREADS, decode, "decode", _defer_to_the_loop),
+            _Lane(Gate(apart), apart, self._in_subprocess, "decode-apart"),
+            _Lane(Gate(1), 1, self._in_subprocess, "decode-large"),
+        ]
+
+    def close(self) -> None:
+        for lane in self._lanes:
+            lane.close()
+
+    def are_full(self) -> bool:
+        """Whether there is a photo to decode for each core but the event loop's."""
+        return self._lanes[THREAD].backlog.images >= max(THREADS - 1, 1)
+
+    def survey(self, sources: Sequence[Source], due: float) -> Files:
+        """Predicts what a request's files will cost, from the first few headers."""
+        routes = [_route(source) for source in sources[:SAMPLES]]
+        ticket = Ticket(len(sources), sum(route.seconds for route in routes) / len(routes), due)
+        return Files(sources, routes, ticket, self._lanes[max(routes).lane].backlog)
+
+    def forecast(self, files: Files) -> Decoding:
+        ahead = sum(lane.backlog.ahead(files.ticket) for lane in self._lanes if lane.backlog.images)
+        return files.backlog.forecast(files.ticket)._replace(ahead=ahead)
+
+    async def decode(
+        self, files: Files, preprocessing: Preprocessing, options: RequestOptions
+    ) -> list[Array | GCCRayError]:
+        """Decodes a few files at a time, so that other requests' get their turn in between."""
+        decoded: dict[int, Array | GCCRayError] = {}
+        waiting, count = enumerate(files.sources), len(files.sources)
+
+        async def decode_waiting() -> None:
+            for at, source in waiting:
+                route = files.routes[at] if at < SAMPLES else _route(source)
+                decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
+                files.backlog.decoded(files.ticket)
+
+        with files.backlog.holding(files.ticket):
+            if count == 1:
+                await decode_waiting()
+            else:
+                tasks = [asyncio.create_task(decode_waiting()) for _ in range(min(THREADS, count))]
+                try:
+                    await asyncio.gather(*tasks)
+                finally:
+                    for task in tasks:
+                        task.cancel()
+        return [decoded[at] for at in range(count)]
+
+    async def _decode(
+        self,
+        source: Source,
+        route: Route,
+        ticket: Ticket,
+        preprocessing: Preprocessing,
+        options: RequestOptions,
+    ) -> Array | GCCRayError:
+        """Decodes one file in its lane.
+
+        If it turns out to have too many pixels for that lane, it goes on to the next.
+        """
+        if not isinstance(source, bytes):
+            # It has its turn all the same, so that a flood of tensors shows in the backlog.
+            await self._lanes[LOOP].gate.enter(route.seconds, ticket.due)
+            return source
+        request = DecodeRequest(source, preprocessing, self._reading, self.settings.max_megapixels)
+        limits = route.most_pixels, route.most_pixels, LARGE, inf
+        for lane, most_pixels in zip(self._lanes[route.lane :], limits[route.lane :], strict=True):
+            if (
+                result := await lane.decode(request, most_pixels, route.seconds, ticket, options)
+            ) is not None:
+                return result
+        raise AssertionError("the last lane takes images of any size")
+
+    def _in_subprocess(self, request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
+        try:
+            return self._processes.call(decode, request, most_pixels)
+        except TimeoutError:
+            return TooLargeError(f"the image took over {self.settings.timeout_s:g} s to decode")
+        except ChildProcessError:
+            return DamagedImageError("the image's decoder crashed, or ran out of memory")
+
+
+class _Lane:
+    """Runs the `work` on files that have passed its `gate`: in threads of that `name`, or else on the event loop."""
+
+    def __init__(
+        self,
+        gate: Gate,
+        threads: int,
+        work: Callable[[DecodeRequest, float], Array | GCCRayError | None],
+        name: str | None = None,
+        start: Callable[[], None] | None = None,
+    ) -> None:
+        self.gate, self.backlog, self._work = gate, Backlog(threads), work
+        self._threads = ThreadPoolExecutor(threads, name, start) if name else None
+
+    def close(self) -> None:
+        if self._threads:
+            self._threads.shutdown(wait=False)
+
+    async def decode(
+        self,
+        request: DecodeRequest,
+        most_pixels: float,
+        seconds: float,
+        ticket: Ticket,
+        options: RequestOptions,
+    ) -> Array | GCCRayError | None:
+        if not self._threads:
+            await self.gate.enter(seconds, ticket.due)
+            return self._work(request, most_pixels)
+        async with timeout_of(options):
+            await self.gate.enter(seconds, ticket.due)
+            ticket.running += 1
+            try:
+                loop = asyncio.get_running_loop()
+                return await loop.run_in_executor(self._threads, self._work, request, most_pixels)
+            finally:
+                ticket.running -= 1
+                self.gate.leave()
+
+
+def _route(source: Source) -> Route:
+    if not isinstance(source, bytes):
+        return Route(LOOP, A_FILE)
+    seconds, pixels, certain = decoding_cost(source)
+    if certain and seconds <= QUICK:
+        return Route(LOOP if seconds <= ON_LOOP else THREAD, seconds)
+    small = len(source) <= SMALL[0] and pixels <= SMALL[1]
+    if small and (source.startswith(b"\x89PNG") or source[8:12] == b"WEBP"):
+        return Route(THREAD, seconds, SMALL[1])
+    return Route(PROCESS if pixels <= LARGE else LARGE_PROCESS, seconds)
+
+
+def _defer_to_the_loop() -> None:
+    """Keeps this thread from taking the core of the event loop that wakes it, where it would hold up answers."""
+    with suppress(OSError):  # A sandbox may not allow it.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -1,0 +1,169 @@
+"""Takes a request's files to their outcomes, whatever the protocol: it admits, decodes, and hands to a coordinator."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import inf
+from time import monotonic
+
+from gcc_ray.cell.cell import Cell
+from gcc_ray.cell.deadlines import Urgency
+from gcc_ray.cell.decoding import Decoders
+from gcc_ray.cell.processes import ProcessPool
+from gcc_ray.cell.texts import RequestedText, TextCache, encoded
+from gcc_ray.cell.timeline import Timeline
+from gcc_ray.cluster.options import RequestOptions
+from gcc_ray.control.changes.served import ServedModel
+from gcc_ray.errors import GCCRayError, ParameterError, RequestError, UnavailableError
+from gcc_ray.images.decoder import Source
+from gcc_ray.models.card import ModelCard
+from gcc_ray.ray_runtime.memory import Trimmer
+from gcc_ray.scheduling import Answer, Judge, Outcome
+from gcc_ray.wire import Problem
+
+# So many bytes of a file tell it from nearly all others.
+SAMPLE = 256
+
+
+@dataclass(slots=True)
+class Result:
+    outcomes: list[Outcome]
+    late: bool
+    texts: Sequence[Answer] = ()
+
+
+class Gateway:
+    def __init__(self, cell: Cell) -> None:
+        self.cell, self.settings = cell, cell.settings
+        self.processes = ProcessPool(cell.settings.timeout_s)
+        self._decoders = Decoders(cell.settings, self.processes)
+        cell.coordinator.is_contended = self._decoders.are_full
+        self._texts, self._trimmer = TextCache(cell), Trimmer()
+
+    def update(self, model: ServedModel) -> None:
+        """Takes the settings of a model of the same generation."""
+        self.cell.update(model)
+        self.settings = self._decoders.settings = model.settings
+        self.processes.timeout_s = model.settings.timeout_s
+
+    async def close(self) -> None:
+        """Ends a model that no request needs any more. Whoever changed the models stops its workers."""
+        await self.cell.close(for_good=False)
+        self._decoders.close()
+        await asyncio.to_thread(self.processes.close)
+
+    def card(self) -> ModelCard:
+        """The card of the loaded model. Raises if a request would get no answer."""
+        if cause := self.cell.cause:
+            raise UnavailableError(f"{self.settings.name}: {cause}" if self.settings.name else cause)
+        assert self.cell.card
+        return self.cell.card
+
+    async def answer(
+        self,
+        sources: Sequence[Source],
+        urgency: Urgency,
+        timeline: Timeline,
+        task: str = "",
+        texts: Sequence[str] = (),
+        judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
+        truncate: bool = False,
+    ) -> Result:
+        """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
+
+        The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them. One that
+        is longer than the model's context is refused, unless the caller says to `truncate` it.
+        """
+        if not (sources or texts):
+            raise RequestError("the request holds no image")
+        cell, count = self.cell, len(sources)
+        # The service's own deadline would shrink reads beyond what a stated agreement allows.
+        default = None if urgency.agreement else self.settings.deadline_ms
+        deadline_ms = default if urgency.deadline_ms is None else urgency.deadline_ms
+        deadline = None if deadline_ms is None else deadline_ms / 1000
+        timeline.received, timeline.deadline = monotonic() - timeline.began, deadline
+        timeline.bulk = urgency.exact and urgency.deadline_ms is None
+        inner = deadline and cell.margin.within(deadline, count, timeline.proxied)
+        agreement = 0 if urgency.exact else urgency.agreement or 0
+        options = RequestOptions(
+            timeline.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
+        )
+        encodings = self._texts.look_up(texts, truncate) if texts else ()
+        try:
+            with cell.queue_limit.holding(count):
+                if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
+                    judge = judge_by(await _encoded(encodings, options, timeline))
+                    options = replace(options, judge=judge)
+                outcomes = (
+                    await (self._outcomes if count == 1 else self._merged)(sources, options, timeline)
+                    if count
+                    else []
+                )
+            vectors = await _encoded(encodings, options, timeline) if texts else ()
+        except GCCRayError as error:
+            timeline.results = [Problem.of(error)] * count
+            timeline.late = bool(deadline) and not isinstance(error, ParameterError)
+            raise
+        finally:
+            self._trimmer.postpone()
+        late = timeline.late = bool(
+            deadline and monotonic() + cell.margin.writing(count) > timeline.began + deadline
+        )
+        timeline.answered(outcomes)
+        return Result(outcomes, late, vectors)
+
+    async def _merged(
+        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
+    ) -> list[Outcome]:
+        """Decodes and answers the files. One that is there several times is decoded and read once."""
+        firsts = first_copies(sources)
+        distinct = [at for at, first in enumerate(firsts) if at == first]
+        found = await self._outcomes([sources[at] for at in distinct], options, timeline)
+        outcomes = dict(zip(distinct, found, strict=True))
+        self.cell.stats.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
+        return [outcomes[first] for first in firsts]
+
+    async def _outcomes(
+        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
+    ) -> list[Outcome]:
+        cell = self.cell
+        assert cell.card
+        files = self._decoders.survey(sources, options.arrival + (options.deadline or inf))
+        if options.deadline and not cell.router.screen(len(sources), options, self._decoders.forecast(files)):
+            files.ticket.due = inf  # It will be late in any case, and must make no other so.
+        began = monotonic()
+        try:
+            decoded = await self._decoders.decode(files, cell.card.preprocessing, options)
+        finally:
+            timeline.decoding = monotonic() - began
+        if not (inputs := [item for item in decoded if not isinstance(item, GCCRayError)]):
+            return [item for item in decoded if isinstance(item, GCCRayError)]
+        try:
+            outcomes = iter(await cell.router.run(inputs, options, timeline.calls))
+        finally:
+            timeline.answering = monotonic() - began - timeline.decoding
+        return [item if isinstance(item, GCCRayError) else next(outcomes) for item in decoded]
+
+
+async def _encoded(
+    encodings: Sequence[RequestedText], options: RequestOptions, timeline: Timeline
+) -> list[Answer]:
+    began = monotonic()
+    try:
+        return await encoded(encodings, options.arrival + options.timeout)
+    finally:
+        timeline.encoding_texts += monotonic() - began
+
+
+def first_copies(sources: Sequence[Source]) -> list[int]:
+    """For each file, the position of the first that equals it.
+
+    It hashes no whole file, which would hold up the event loop.
+    """
+    seen: dict[tuple[int, bytes], int] = {}
+    firsts = list(range(len(sources)))
+    for at, source in enumerate(sources):
+        if isinstance(source, bytes):
+            first = seen.setdefault((len(source), source[:: len(source) // SAMPLE + 1]), at)
+            firsts[at] = first if sources[first] == source else at
+    return firsts

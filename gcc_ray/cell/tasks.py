@@ -1,0 +1,136 @@
+"""What a caller can ask of a model, whatever the protocol: classes, or vectors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from hashlib import sha256
+from typing import NoReturn
+
+import numpy as np
+
+from gcc_ray.cell.deadlines import Urgency
+from gcc_ray.cell.gateway import Gateway, Result
+from gcc_ray.cell.texts import check_texts
+from gcc_ray.cell.timeline import Timeline
+from gcc_ray.codes.base import Array
+from gcc_ray.codes.scoring import Scoring
+from gcc_ray.config.settings import check_template
+from gcc_ray.errors import ParameterError, UnsupportedError
+from gcc_ray.images.decoder import Source
+from gcc_ray.models.card import BOTH, FEATURES
+from gcc_ray.outputs import Answer, Classes, Vectors
+from gcc_ray.outputs.both import ClassesAndVector
+from gcc_ray.outputs.vectors import unit
+from gcc_ray.outputs.zero_shot import BestLabel
+from gcc_ray.scheduling import Judge
+
+OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
+
+
+async def classify(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    top_k: int,
+    labels: Sequence[str] = (),
+    template: str | None = None,
+    activation: str | None = None,
+    vectors: Vectors | None = None,
+    truncate: bool = False,
+) -> tuple[Result, Classes]:
+    """Classifies by the request's `labels`, or else by the service's. With `vectors`, it gives those too."""
+    card = gateway.card()
+    if urgency.agreement and (urgency.exact or vectors):
+        raise ParameterError(
+            f"{'embedding' if vectors else 'exact'} and agreement contradict each other; keep one of the two"
+        )
+    if urgency.agreement == 1 or vectors:
+        urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=True)
+    if vectors and not card.dimensions:
+        _refuse(gateway, "gives no vectors, unless it is started with --vectors")
+    if (zero_shot := card.zero_shot) and activation == Scoring.NONE:
+        zero_shot = replace(zero_shot, scoring=Scoring.NONE)
+    elif (card.labels or zero_shot) and activation not in (None, card.scoring):
+        raise ParameterError(f"this model's activation is {card.scoring}, which --activation sets")
+
+    def output(names: Sequence[str], scoring: Scoring) -> Classes:
+        return ClassesAndVector(names, scoring, top_k, vectors) if vectors else Classes(names, scoring, top_k)
+
+    if not zero_shot:
+        if labels or template or card.vectors:
+            _refuse(
+                gateway, "has no classes" if card.vectors else "takes no labels or template from a request"
+            )
+        result = await gateway.answer(sources, urgency, timeline, BOTH if vectors else "")
+        return result, output(card.labels, card.scoring)
+    if not (labels or card.labels):
+        _refuse(gateway, "has no classes of its own, so send labels, or start it with --labels")
+    names, texts = labels or card.labels, []
+    if labels or template not in (None, gateway.settings.template):
+        texts = _in_template(gateway, names, template, truncate)
+    if problems := zero_shot.warnings(len(names)):
+        raise ParameterError(problems[0])
+
+    def vectors_of(encoded: Sequence[Answer]) -> Array:
+        return unit(np.array([text.output for text in encoded])) if texts else zero_shot.texts
+
+    def judge_by(encoded: Sequence[Answer]) -> Judge:
+        return BestLabel(vectors_of(encoded), zero_shot.scale, sha256(repr(texts).encode()).digest())
+
+    result = await gateway.answer(
+        sources, urgency, timeline, texts=texts, judge_by=judge_by, truncate=truncate
+    )
+    of_texts = vectors_of(result.texts)
+
+    def scored(answer: Answer) -> Answer:
+        scores = zero_shot.scores(answer, of_texts)
+        return replace(scores, output=np.append(scores.output, answer.output)) if vectors else scores
+
+    result.outcomes = [scored(each) if isinstance(each, Answer) else each for each in result.outcomes]
+    return result, output(names, zero_shot.scoring)
+
+
+async def embed(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    texts: Sequence[str] = (),
+    truncate: bool = False,
+) -> Result:
+    """Gives vectors. A vector may go into an index, so it is recovered only if this very request names a deadline.
+
+    The audit of a classifier says nothing of its features, so those are always exact.
+    """
+    card = gateway.card()
+    if urgency.agreement:
+        raise ParameterError("agreement is for classes; a vector is recovered only to meet a deadline_ms")
+    if not card.dimensions:
+        _refuse(gateway, "gives no vectors, unless it is started with --vectors")
+    if texts and not card.zero_shot:
+        _refuse(gateway, "reads no text, and links are never fetched, so send an image as a data URL")
+    check_texts(texts, gateway.settings.max_labels, truncate)
+    exact = urgency.exact or urgency.deadline_ms is None or not card.vectors
+    urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=exact)
+    task = "" if card.vectors else FEATURES
+    return await gateway.answer(sources, urgency, timeline, task, texts, truncate=truncate)
+
+
+def _in_template(gateway: Gateway, labels: Sequence[str], template: str | None, truncate: bool) -> list[str]:
+    """Puts each label into the request's template, or else the service's. The labels are measured first."""
+    try:
+        template = check_template(gateway.settings.template if template is None else template)
+    except ValueError as error:
+        raise ParameterError(f"the template {error}") from None
+    check_texts(labels, gateway.settings.max_labels, truncate, template)
+    for at, label in enumerate(labels):
+        if not label.strip():
+            raise ParameterError(f"label {at} is empty")
+    return [template.replace("{}", label) for label in labels]
+
+
+def _refuse(gateway: Gateway, lack: str) -> NoReturn:
+    offers = ", and ".join(
+        f"{name} at {OFFERED_AT.get(name, '/v1/embeddings')}" for name in gateway.card().offers
+    )
+    raise UnsupportedError(f"the model {gateway.settings.served_name!r} {lack}. It gives {offers}")

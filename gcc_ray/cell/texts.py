@@ -1,0 +1,142 @@
+"""Caches the vectors of texts. Workers encode them as they would images that are in no hurry."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import monotonic
+
+import numpy as np
+
+from gcc_ray.cell.cell import Cell
+from gcc_ray.cluster.options import RequestOptions
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, TimedOutError
+from gcc_ray.models.card import TEXT
+from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.text import abridged
+
+# The most characters that a worker gets of a text, and the most texts that a cell keeps, at about 3 KiB each.
+LONGEST, KEPT = 1000, 20_000
+# The texts of one request to the workers, and the requests' worth of the largest size that may wait for them.
+CHUNK, WAITING = 32, 4
+
+# A worker's output for a text: its vector, followed by its tokens beyond the model's context.
+Encoding = asyncio.Future[Outcome]
+
+
+@dataclass(frozen=True)
+class RequestedText:
+    """One of a request's texts, with an `encoding` that other requests share."""
+
+    text: str
+    encoding: Encoding
+    truncate: bool
+
+    def answer(self) -> Answer:
+        """Gives the vector of a text that has been encoded. Raises if it was cut otherwise than its caller allows."""
+        outcome = self.encoding.result()
+        if isinstance(outcome, GCCRayError):
+            raise type(outcome)(f"the text {abridged(self.text)!r}: {outcome}")
+        excess = int(outcome.output[-1])
+        if excess and not self.truncate:
+            raise ParameterError(
+                f"the text {abridged(self.text)!r} is longer than the model's context by {excess} tokens; "
+                "shorten it, or send truncate=true to have its end cut off"
+            )
+        if len(self.text) > LONGEST and not excess:  # The model would have read more than it was sent.
+            raise _too_long(self.text, len(self.text))
+        return Answer(outcome.output[:-1])
+
+
+def check_texts(texts: Sequence[str], most: int, truncate: bool, template: str = "{}") -> None:
+    """Raises if there are too many texts, or if one would be too long in the template. It copies none."""
+    if len(texts) > most:
+        raise ParameterError(f"a request may hold at most {most} labels or texts, not {len(texts)}")
+    if len(template) > LONGEST:
+        raise ParameterError(f"a template may have at most {LONGEST} characters, not {len(template)}")
+    if truncate:
+        return
+    added = len(template) - len("{}")
+    for text in texts:
+        if len(text) + added > LONGEST:
+            raise _too_long(template.replace("{}", abridged(text)), len(text) + added)
+
+
+class TextCache:
+    def __init__(self, cell: Cell) -> None:
+        self._cell, self._waiting = cell, 0
+        self._cache: OrderedDict[str, Encoding] = OrderedDict()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def look_up(self, texts: Sequence[str], truncate: bool) -> list[RequestedText]:
+        """Finds or starts the encodings of texts that have passed `check_texts`.
+
+        A text that is known to be too long is refused at once, before the request's images are read.
+        """
+        encodings = self._encodings([text[:LONGEST] for text in texts])
+        found = [RequestedText(*pair, truncate) for pair in zip(texts, encodings, strict=True)]
+        for requested in found:
+            if requested.encoding.done():
+                requested.answer()
+        return found
+
+    def _encodings(self, texts: Sequence[str]) -> list[Encoding]:
+        """Gives each text's encoding.
+
+        New texts are encoded even if their caller leaves, so that its next try finds them.
+        """
+        most = self._cell.settings.max_labels
+        new = {text: _utf8(text) for text in texts if text not in self._cache}
+        if self._waiting + len(new) > WAITING * most:
+            raise OverloadedError(f"{self._waiting} texts are waiting to be encoded; try again shortly")
+        for text in texts:
+            if text not in self._cache:
+                self._cache[text] = asyncio.get_running_loop().create_future()
+            self._cache.move_to_end(text)
+        found = [self._cache[text] for text in texts]
+        if new:
+            self._waiting += len(new)
+            task = asyncio.create_task(self._encode([(text, new[text], self._cache[text]) for text in new]))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        while len(self._cache) > KEPT:
+            self._cache.popitem(last=False)
+        return found
+
+    async def _encode(self, new: list[tuple[str, Array, Encoding]]) -> None:
+        for at in range(0, len(new), CHUNK):
+            chunk = new[at : at + CHUNK]
+            options = RequestOptions(monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT)
+            try:
+                outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], options, [])
+            except GCCRayError as error:
+                outcomes = [error] * len(chunk)
+            self._waiting -= len(chunk)
+            for (text, _, encoding), outcome in zip(chunk, outcomes, strict=True):
+                encoding.set_result(outcome)
+                if isinstance(outcome, GCCRayError):
+                    self._cache.pop(text, None)
+
+
+async def encoded(texts: Sequence[RequestedText], by: float) -> list[Answer]:
+    waiting = {text.encoding for text in texts if not text.encoding.done()}
+    if waiting and (waiting := (await asyncio.wait(waiting, timeout=by - monotonic()))[1]):
+        raise TimedOutError(f"{len(waiting)} new texts are still being encoded; send the request again")
+    return [text.answer() for text in texts]
+
+
+def _too_long(text: str, length: int) -> ParameterError:
+    return ParameterError(
+        f"a text may have at most {LONGEST} characters, and {abridged(text)!r} has {length}; shorten it, "
+        "or send truncate=true if those are enough to fill the model's context"
+    )
+
+
+def _utf8(text: str) -> Array:
+    if not text.strip():
+        raise ParameterError("a text is empty")
+    try:
+        return np.frombuffer(text.encode(), np.uint8)
+    except UnicodeError:
+        raise ParameterError(f"{text[:30]!a} is not valid Unicode") from None

@@ -1,0 +1,97 @@
+"""What all of a service's processes must agree on. Ray's head keeps it, so that a new process finds it too."""
+
+import pickle
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from ray.experimental.internal_kv import (
+    _internal_kv_del,
+    _internal_kv_get,
+    _internal_kv_list,
+    _internal_kv_put,
+)
+
+from gcc_ray.cluster.manager import NAMESPACE
+from gcc_ray.control.changes.served import ServedModel
+from gcc_ray.worker.identity import Identity
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """The models that are `serving`, and those that are `loading` to take their place.
+
+    A later catalog has a higher `number`. The serving models were read for one `deployment`.
+    """
+
+    deployment: str
+    serving: tuple[ServedModel, ...]
+    loading: tuple[ServedModel, ...] = ()
+    number: int = 0
+
+
+@dataclass(frozen=True)
+class Store:
+    """Reads and writes one application's keys in Ray's head. Every method blocks on the head.
+
+    Processes with another `runtime`, which is a digest of their code and environment, have keys of their own.
+    """
+
+    application: str
+    runtime: str = ""
+
+    def read(self) -> Catalog | None:
+        catalog: Catalog | None = self._get("catalog")
+        return catalog
+
+    def write(self, catalog: Catalog) -> None:
+        self._put("catalog", catalog, overwrite=True)
+
+    def create(self, catalog: Catalog) -> Catalog:
+        """Stores a catalog unless there is one already, and gives the one that stands."""
+        self._put("catalog", catalog)
+        return self.read() or catalog
+
+    def pin(self, generation: str, own: Identity | None) -> Identity | None:
+        """The version that a generation serves, which is the first that any cell has offered as its `own`."""
+        if own:
+            self._put(f"pins/{generation}", own)
+        identity: Identity | None = self._get(f"pins/{generation}")
+        return identity
+
+    def unpin(self, generation: str) -> None:
+        self._delete(f"pins/{generation}")
+
+    def lock(self, holder: str, living: Collection[str]) -> bool:
+        """Tries for the right to write the catalog. A holder that is not among the `living` loses it."""
+        if (other := self._get("lock")) and other not in living:
+            self.unlock()
+        self._put("lock", holder)
+        return bool(self._get("lock") == holder)
+
+    def unlock(self) -> None:
+        self._delete("lock")
+
+    def clear(self) -> None:
+        """Deletes this runtime's keys, or the whole application's if it names none."""
+        _internal_kv_del(
+            self._key("") if self.runtime else f"{self.application}/", del_by_prefix=True, namespace=NAMESPACE
+        )
+
+    def clear_other_runtimes(self) -> None:
+        for key in _internal_kv_list(f"{self.application}/", namespace=NAMESPACE):
+            if not key.decode().startswith(self._key("")):
+                _internal_kv_del(key, namespace=NAMESPACE)
+
+    def _key(self, name: str) -> str:
+        return f"{self.application}/{self.runtime}/{name}"
+
+    def _get(self, name: str) -> Any:
+        stored = _internal_kv_get(self._key(name), namespace=NAMESPACE)
+        return pickle.loads(stored) if stored else None
+
+    def _put(self, name: str, value: object, overwrite: bool = False) -> None:
+        _internal_kv_put(self._key(name), pickle.dumps(value), overwrite, namespace=NAMESPACE)
+
+    def _delete(self, name: str) -> None:
+        _internal_kv_del(self._key(name), namespace=NAMESPACE)

@@ -1,0 +1,75 @@
+"""Where a service's settings come from, so that they can be read again."""
+
+from contextlib import chdir
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gcc_ray.codes.plan import code_in_force
+from gcc_ray.config.file import models_of
+from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import tokens_of
+from gcc_ray.errors import GCCRayError
+from gcc_ray.models.loaders.preflight import check_files, check_name
+from gcc_ray.models.source import ModelSource
+
+if TYPE_CHECKING:
+    from gcc_ray.control.changes.served import ServedModel
+    from gcc_ray.worker.job import Source
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The `settings` that flags, variables or Serve's `args` gave, and the `models` of those args.
+
+    Relative paths start in `folder`. A service that was `launched` by a program, which may have brought its own
+    `source` of the model, is fitted to the cluster. One that Serve deploys waits for the nodes that it needs.
+    """
+
+    settings: Settings
+    models: Any = None
+    launched: bool = False
+    source: "Source | None" = None
+    folder: Path = field(default_factory=Path.cwd)
+
+    def read(self) -> list[Settings]:
+        """Each model's settings, from the files as they are now. It needs no Ray, and finds the usual slips."""
+        models = models_of(self.settings, self.models)
+        tokens_of(models[0])
+        for model in models:
+            try:
+                self._check(model, alone=len(models) == 1)
+            except GCCRayError as error:
+                raise type(error)(f"models.{model.name}: " * (len(models) > 1) + str(error)) from None
+        return models
+
+    def served(self, models: list[Settings], seed: str) -> tuple["ServedModel", ...]:
+        """The `models` that were read, with the jobs for this cluster, and generations that follow from the `seed`."""
+        from gcc_ray.control.changes.fitting import fitted
+        from gcc_ray.control.changes.served import ServedModel
+        from gcc_ray.ray_runtime.resources import Demand
+
+        fit, tokens = fitted(models) if self.launched else models, tokens_of(models[0])
+        return tuple(
+            replace(
+                ServedModel.of(given, settings, Demand.of(settings, fit), self.source).anew(seed),
+                tokens=tokens,
+            )
+            for given, settings in zip(models, fit, strict=True)
+        )
+
+    def read_again(self, seed: str) -> tuple["ServedModel", ...] | GCCRayError:
+        """Reads the models in another process than the one that started the service. An error is returned."""
+        try:
+            with chdir(self.folder if self.folder.is_dir() else "."):
+                return self.served(self.read(), seed)
+        except GCCRayError as error:
+            return error
+
+    def _check(self, settings: Settings, alone: bool) -> None:
+        """A cluster's nodes may have files that this lacks. Among several models, a factory may fail by itself."""
+        code_in_force(settings)
+        if self.launched and not (self.source or settings.address):
+            check_files(own := ModelSource.of(settings))
+            for name in filter(None, (settings.model, settings.twin)):
+                check_name(replace(own, name=name), factories=alone)

@@ -1,0 +1,177 @@
+"""Decides which models keep their workers in a change, and where the new workers go."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from gcc_ray.cluster.manager import NAMESPACE
+from gcc_ray.cluster.room import Planner, Room
+from gcc_ray.control.changes.served import ServedModel
+from gcc_ray.errors import ConfigError
+from gcc_ray.ray_runtime.head import actor_names, ask_head
+from gcc_ray.ray_runtime.nodes import Node, list_nodes
+from gcc_ray.ray_runtime.placement import Placement
+from gcc_ray.worker.actor import Inspection
+
+# Seconds for a worker to say where it is, and to read its files again.
+PLACEMENT_TIMEOUT, INSPECTION_TIMEOUT = 10, 120
+
+
+@dataclass(frozen=True)
+class RunningWorker:
+    """A worker of the application that has a node. It has an `inspection` if it has loaded its model."""
+
+    name: str
+    placement: Placement
+    inspection: Inspection | None
+
+    @property
+    def number(self) -> int:
+        return int(self.name.rpartition("/")[2])
+
+
+@dataclass(frozen=True)
+class ChangePlan:
+    """The `models` that are to be served, and the `outgoing` workers, which none of them keeps."""
+
+    models: tuple[ServedModel, ...]
+    outgoing: Sequence[RunningWorker]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An application's workers, and the nodes that are staying."""
+
+    application: str
+    workers: Sequence[RunningWorker]
+    nodes: dict[str, Node]
+
+    @classmethod
+    async def of(cls, application: str, inspect: bool) -> "Survey":
+        names = await ask_head(actor_names, NAMESPACE, f"{application}/")
+        workers = await asyncio.gather(*(_running(name, inspect) for name in names))
+        nodes = {name: node for name, node in (await ask_head(list_nodes)).items() if node.gone_at is None}
+        return cls(application, list(filter(None, workers)), nodes)
+
+    def plan(
+        self, wanted: Sequence[ServedModel], serving: Sequence[ServedModel], whole: bool, force: bool = False
+    ) -> ChangePlan:
+        """Raises, with what is lacking, if a model that is `wanted` has no room.
+
+        Unless it must be `whole`, as many workers as it has now will do, and the rest wait for nodes.
+        """
+        before = {model.name: model for model in serving}
+        models = [new if force else self._kept(new, before.get(new.name)) for new in wanted]
+        kept = tuple(model.prefix(self.application) for model in models)
+        outgoing = [worker for worker in self.workers if not worker.name.startswith(kept)]
+        planner = Planner(
+            {name: node.available for name, node in self.nodes.items()},
+            {name: node.resources.get("CPU", 0) for name, node in self.nodes.items()},
+            (worker.placement for worker in outgoing),
+        )
+        # Those that can do without a reservation choose last.
+        order = sorted(
+            models, key=lambda model: model.share_cpus and not model.job.demand.settled(self._totals).gpus
+        )
+        planned = {model.name: self._placed(model, before.get(model.name), planner, whole) for model in order}
+        self._check_memory(
+            [
+                (before[name], places)
+                for name, (model, places) in planned.items()
+                if _is_like(model, before.get(name))
+            ]
+        )
+        return ChangePlan(tuple(planned[model.name][0] for model in models), outgoing)
+
+    @property
+    def _totals(self) -> list[Any]:
+        return [node.resources for node in self.nodes.values()]
+
+    def _workers_of(self, model: ServedModel, any_generation: bool = False) -> list[RunningWorker]:
+        owner = model.owner(self.application, "")
+        prefix = f"{owner.service}/" if any_generation else owner.prefix
+        return [worker for worker in self.workers if worker.name.startswith(prefix)]
+
+    def _kept(self, new: ServedModel, old: ServedModel | None) -> ServedModel:
+        """The model with the old one's workers, if its recipe and its files are as they were."""
+        if not old or old.recipe != new.recipe:
+            return new
+        inspections = [worker.inspection for worker in self._workers_of(old) if worker.inspection]
+        if not inspections or any(inspection.changed for inspection in inspections):
+            return new
+        job = replace(old.job, demand=new.job.demand, policy=new.job.policy)
+        return replace(new, job=job, generation=old.generation, room=replace(old.room, needed=0))
+
+    def _placed(
+        self, model: ServedModel, old: ServedModel | None, planner: Planner, whole: bool
+    ) -> tuple[ServedModel, list[Placement]]:
+        """The model with room for the workers that it lacks, and those workers' placements."""
+        demand = model.job.demand.settled(self._totals)
+        own, earlier = (
+            {w.number for w in self._workers_of(model)},
+            len(self._workers_of(model, any_generation=True)),
+        )
+        size = demand.size(self._totals)
+        if demand.most:
+            size = min(max(earlier, int(demand.workers)), demand.most)
+        if own and (size <= len(own) or (old and old.job.demand.workers == demand.workers)):
+            return model, []
+        numbers = sorted(set(range(size)) - own)[: size - len(own)]
+        sharing = model.share_cpus and not demand.gpus
+        places = {number: place for number in numbers if (place := planner.place(demand, sharing))}
+        found = len(own) + len(places)
+        elastic = demand.workers == "auto" or bool(demand.most)
+        least = 1 if elastic else size if whole else max(min(earlier, size), 1)
+        # A cluster may start a node for a pool that follows the load.
+        if found < least and not (demand.most and (model.settings.address or not whole)):
+            name = "GPU" if demand.gpus else "CPU"
+            raise ConfigError(
+                f"{model.name} needs room for {least} worker{'s' * (least > 1)} of {demand.resources[name]:g} {name}, "
+                f"and has room for {found}; add a node, or first lower workers or {name.lower()}s_per_worker "
+                "in another model"
+            )
+        placements = {number: place for number, place in model.room.placements.items() if number in own}
+        placements |= {number: place for number, place in places.items() if place.colocated}
+        room = Room(placements, size, max(found, 1))
+        return replace(model, room=room), list(places.values())
+
+    def _check_memory(self, replaced: Collection[tuple[ServedModel, list[Placement]]]) -> None:
+        """Raises if a node or a device has no memory for the new workers, which will be as large as the old."""
+        needed, free = Counter[tuple[str, tuple[str, ...]]](), {}
+        for old, places in replaced:
+            known = {(w.placement.node, w.placement.gpus): w.inspection for w in self._workers_of(old)}
+            for place in places:
+                if inspection := known.get(where := (place.node, place.gpus)):
+                    needed[where] += inspection.memory
+                    free[where] = inspection.free
+        for (node, gpus), amount in needed.items():
+            if amount > free[node, gpus]:
+                device = f"GPU {','.join(gpus)} of " * bool(gpus)
+                raise ConfigError(
+                    f"{device}node {node[:8]} has {free[node, gpus] / 2**30:.1f} GiB of memory free, and the new "
+                    f"workers need about {amount / 2**30:.1f} GiB beside the old; free some, or first lower workers"
+                )
+
+
+def _is_like(new: ServedModel, old: ServedModel | None) -> bool:
+    """Whether its workers will take about as much memory as the old one's."""
+    alike = "model", "precision", "worker_batch"
+    return old is not None and all(
+        getattr(new.settings, name) == getattr(old.settings, name) for name in alike
+    )
+
+
+async def _running(name: str, inspect: bool) -> RunningWorker | None:
+    """Asks a worker about itself. One that waits for a node, is frozen or has just gone gives no answer."""
+    with suppress(RayError, TimeoutError, ValueError):
+        actor = await ask_head(ray.get_actor, name, NAMESPACE)
+        placement: Placement = await asyncio.wait_for(actor.placement.remote(), PLACEMENT_TIMEOUT)
+        inspection = await asyncio.wait_for(actor.inspect.remote(), INSPECTION_TIMEOUT) if inspect else None
+        return RunningWorker(name, placement, inspection)
+    return None

@@ -1,0 +1,1 @@
+"""The service's cells: finding one another, and dividing the workers."""

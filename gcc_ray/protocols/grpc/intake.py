@@ -1,0 +1,64 @@
+"""Limits the messages that are being read. gRPC tells a message's size only once it holds all of it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from gcc_ray.errors import OverloadedError, SlowBodyError
+from gcc_ray.protocols.http.body import room_for_bodies
+
+Opened = TypeVar("Opened")
+# The bytes that a call may send before its message is read, and the calls that may wait so.
+WINDOW, MOST_WAITING = 2**20, 512
+# A message that is still arriving keeps other calls waiting for so many ticks, of so many seconds. Time in which
+# the event loop is held up, as by the copying of another message, then counts as one tick at most.
+TURN, TICK = 10, 0.05
+BUSY = "too many large or slow messages are in flight; try again shortly"
+
+
+class Intake:
+    """Reads only as many messages at once as there is room for if each is of the largest size.
+
+    A quarter of that room is taken in turns. The rest is for messages that outlast their turn, so that slow
+    senders cannot keep all others out.
+    """
+
+    def __init__(self, limit: int, timeout_s: float) -> None:
+        places = room_for_bodies(limit) // max(limit, 1)
+        self._turns, self._slow = asyncio.Semaphore(places // 4), asyncio.Semaphore(places - places // 4)
+        self._waiting, self._timeout_s = 0, timeout_s
+
+    async def take(self, arrive: Callable[[], Awaitable[Opened]]) -> Opened:
+        """Calls a function that reads and opens one message, once there is room for that."""
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                return await self._in_turn(arrive)
+        except TimeoutError:
+            raise SlowBodyError(f"the message did not arrive within {self._timeout_s:g} s") from None
+
+    async def _in_turn(self, arrive: Callable[[], Awaitable[Opened]]) -> Opened:
+        await self._wait_for_a_turn()
+        place, arriving = self._turns, asyncio.ensure_future(arrive())
+        try:
+            for _ in range(TURN):
+                await asyncio.wait([arriving], timeout=TICK)
+                if arriving.done():
+                    return arriving.result()
+            if self._slow.locked():
+                raise OverloadedError(BUSY)
+            await self._slow.acquire()
+            place = self._slow
+            self._turns.release()
+            return await arriving
+        finally:
+            arriving.cancel()
+            place.release()
+
+    async def _wait_for_a_turn(self) -> None:
+        if self._waiting >= MOST_WAITING:
+            raise OverloadedError(BUSY)
+        self._waiting += 1
+        try:
+            await self._turns.acquire()
+        finally:
+            self._waiting -= 1

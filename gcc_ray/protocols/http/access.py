@@ -1,0 +1,115 @@
+"""The layer that every request passes.
+
+It checks the token or else the calling site, picks the handler, translates errors and records the request.
+"""
+
+import asyncio
+import re
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from time import monotonic
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from gcc_ray.cell.timeline import Ended
+from gcc_ray.config.tokens import Role, Token, find_token
+from gcc_ray.errors import ForbiddenError, GCCRayError, UnauthorizedError, one_line
+from gcc_ray.protocols.http.endpoints import Endpoints
+from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.protocols.http.responses import error_parts, path_of
+from gcc_ray.protocols.http.routing import Handler
+from gcc_ray.protocols.http.sites import SiteGuard
+from gcc_ray.protocols.tracing import Tracer
+from gcc_ray.wire import Problem
+
+# The probes, and the pages that ask for the token.
+OPEN = re.compile(r"/|(/livez|/readyz|/v2/health/(live|ready)|/docs(/[\w.-]+)?)/?")
+# Every other path needs `Role.CALL`.
+ROLES = {"/v1/status": Role.MONITOR, "/metrics": Role.MONITOR, "/v1/reload": Role.RELOAD}
+DEADLINE = re.compile(rb"(?:^|&)deadline_ms=([\d.]{1,20})(?:&|$)")
+
+
+class Access:
+    """Calls the `handler` in a request's scope, if that runs a model, and leaves every other request to `app`.
+
+    A request that names no served model counts as one of the first model's.
+    """
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        endpoints: Endpoints,
+        tokens: Sequence[Token],
+        tracer: Tracer | None,
+    ) -> None:
+        self._app, self._endpoints = app, endpoints
+        self._tokens, self._tracer = tokens, tracer
+        self._sites = SiteGuard(endpoints.first.gateway.settings)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            if scope["type"] == "lifespan":
+                await self._app(scope, receive, send)
+            return
+        handler: Handler | None = scope["handler"]
+        exchange, problem = Exchange(scope, receive, send, timed=bool(handler)), None
+        token = find_token(self._tokens, exchange.header(b"authorization")) if self._tokens else None
+        try:
+            if self._tokens:
+                check_access(token, path_of(scope))
+            else:
+                self._sites.check(exchange)
+            if handler:
+                await handler(self._endpoints, exchange)
+            else:
+                scope["exchange"], scope["token"] = exchange, token
+                await self._app(scope, exchange.receive, exchange.send)
+        except asyncio.CancelledError:
+            if not exchange.abandoned:
+                raise
+        except Exception as error:
+            if not isinstance(error, GCCRayError):
+                traceback.print_exc()
+                error = GCCRayError(f"a fault in gcc-ray: {one_line(error)}")
+            error.__traceback__ = None  # Its frames hold the body, and may hold the error in turn.
+            problem = Problem.of(type(error)(one_line(error)))
+            if error.status >= 500 and self._tokens and not token:
+                # The cause may quote a worker's exception, with its paths and addresses.
+                error = type(error)("the service cannot answer now; send its token to learn why")
+            await exchange.respond(*error_parts(scope, error))
+        finally:
+            exchange.close()
+            if handler:
+                self._record(exchange, handler.__name__, token, problem)
+
+    def _record(self, exchange: Exchange, route: str, token: Token | None, problem: Problem | None) -> None:
+        cell, timeline = (exchange.gateway or self._endpoints.first.gateway).cell, exchange.timeline
+        if (
+            exchange.status >= 500 and timeline.received is None
+        ):  # It has missed a deadline that was never read.
+            named = DEADLINE.search(exchange.scope["query_string"])
+            with suppress(ValueError):
+                timeline.deadline = (
+                    float(named[1]) if named else cell.settings.deadline_ms or 0
+                ) / 1000 or None
+            timeline.late = bool(timeline.deadline)
+        caller = token.name if token else None
+        request = Ended(timeline, monotonic(), exchange.id, route, exchange.status, caller, problem)
+        cell.stats.ended(request)
+        if self._tracer:
+            self._tracer.record(
+                request, exchange.header, {"model": cell.model.name, "model_version": cell.version}
+            )
+
+
+def check_access(token: Token | None, path: str) -> None:
+    """Raises unless a caller with this token, or with none, may use the path of a service that has tokens."""
+    if OPEN.fullmatch(path):
+        return
+    if not token:
+        raise UnauthorizedError("send the service's token as 'Authorization: Bearer <token>'")
+    if token.role < (needed := ROLES.get(path.rstrip("/"), Role.CALL)):
+        raise ForbiddenError(
+            f"the token {token.name} has the role {token.role.name.lower()}, and this needs {needed.name.lower()}"
+        )

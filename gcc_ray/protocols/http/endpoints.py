@@ -1,0 +1,93 @@
+"""The served models by name, each with what its requests need of the HTTP server."""
+
+from collections.abc import Callable, Iterator, Sequence
+from time import monotonic, time
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from gcc_ray.cell.gateway import Gateway
+from gcc_ray.errors import ModelNotFoundError
+from gcc_ray.protocols.http.body import BodyReader
+from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.protocols.http.offloading import Offloader
+
+# A body of fewer bytes is parsed, and an answer of fewer scores is written, about as soon as a thread wakes.
+SMALL_BODY, FEW_SCORES = 2**19, 500
+# An answer of more scores is too heavy for a thread.
+MANY_SCORES = 4000
+
+
+class Endpoint:
+    """One served model's part of the HTTP server.
+
+    It has its own memory for bodies and its own threads, so that a flood of one model does not harm the others.
+    """
+
+    def __init__(self, gateway: Gateway) -> None:
+        settings = gateway.settings
+        self.gateway, self.name = gateway, settings.served_name
+        self.created = int(time())
+        self.bodies = BodyReader(int(settings.max_body_mib * 2**20), settings.timeout_s)
+        self.offloader = Offloader(gateway.processes)
+
+    @property
+    def heading(self) -> dict[str, object]:
+        """The fields by which an answer names what gave it."""
+        return {"model": self.name, "model_version": self.gateway.cell.version}
+
+    def admit(self, exchange: Exchange) -> "Endpoint":
+        """Counts a request as this model's. Raises if the model cannot answer."""
+        exchange.gateway = self.gateway
+        self.gateway.card()
+        return self
+
+    async def respond(
+        self, exchange: Exchange, answers: int, effort: int, render: Callable[..., bytes], *args: object
+    ) -> None:
+        began, scores = monotonic(), answers * effort
+        body = (
+            render(*args)
+            if scores <= FEW_SCORES
+            else await self.offloader.run(scores > MANY_SCORES, render, *args)
+        )
+        await exchange.respond(body)
+        self.gateway.cell.margin.wrote(answers, monotonic() - began)
+
+
+class Endpoints:
+    """The endpoints by name. `unnamed` reads the bodies that have yet to name their model."""
+
+    def __init__(self, gateways: Sequence[Gateway]) -> None:
+        self._all = {endpoint.name: endpoint for endpoint in map(Endpoint, gateways)}
+        self.first = next(iter(self))
+        self.unnamed = Endpoint(gateways[0]) if len(gateways) > 1 else self.first
+
+    def __iter__(self) -> Iterator[Endpoint]:
+        return iter(self._all.values())
+
+    def close(self) -> None:
+        for endpoint in *self, self.unnamed:
+            endpoint.offloader.close()
+
+    def find(self, name: str | None) -> Endpoint:
+        if name is None:
+            return self.first
+        if name not in self._all:
+            raise self.unknown(name)
+        return self._all[name]
+
+    def unknown(self, name: str) -> ModelNotFoundError:
+        return ModelNotFoundError(
+            f"there is no model {name[:200]!r}; this service has {', '.join(map(repr, self._all))}"
+        )
+
+
+async def _of_the_application(request: Request) -> Endpoints:
+    endpoints: Endpoints = request.app.state.endpoints
+    return endpoints
+
+
+# How a FastAPI route gets the endpoints. FastAPI caches its routes' functions, so a closure would keep a replaced
+# model in memory.
+CurrentEndpoints = Annotated[Endpoints, Depends(_of_the_application)]

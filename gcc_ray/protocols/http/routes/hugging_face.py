@@ -1,0 +1,109 @@
+"""Hugging Face's two tasks for classifying an image, as its `InferenceClient` sends them."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import to_json
+
+from gcc_ray.cell import tasks
+from gcc_ray.cell.deadlines import Urgency
+from gcc_ray.errors import GCCRayError, ParameterError, RequestError
+from gcc_ray.outputs import Answer, Classes
+from gcc_ray.protocols.http.answers import all_answered, lateness, marks
+from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoints
+from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.protocols.http.json_parsing import parse_json
+from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parameter_error, parse_query, with_query
+from gcc_ray.protocols.http.responses import path_of
+from gcc_ray.protocols.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
+from gcc_ray.protocols.http.uploads import from_base64, heavy_uploads, one_model, parse_uploads
+
+# The classes that the pipeline gives for a model's own labels. It gives all of a request's.
+TOP_K = 5
+
+
+class TaskParameters(Urgency):
+    model_config = ConfigDict(extra="forbid")
+
+    top_k: int | None = Field(None, ge=1)
+    candidate_labels: list[str] | None = Field(None, min_length=1)
+    hypothesis_template: str | None = None
+    function_to_apply: Literal["softmax", "sigmoid", "none"] | None = None
+    truncate: Truncate = False
+
+
+class TaskQuery(ModelQuery):
+    truncate: Truncate = False
+
+
+class Task(BaseModel):
+    model_config = ConfigDict(extra="allow")  # Some clients add `options`, which are for the hub's own cache.
+
+    inputs: str = Field(description="The image, in base64.")
+    parameters: TaskParameters | None = None
+
+
+def add_routes(routes: ModelRoutes) -> None:
+    example = {"inputs": EXAMPLE_IMAGE, "parameters": {"top_k": 3}}
+    routes.post("/models/{name:path}", task, json_body(example) | FILE)
+
+
+async def task(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Hugging Face's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
+    endpoint = endpoints.find(path_of(exchange.scope).removeprefix("/models/")).admit(exchange)
+    gateway, query = endpoint.gateway, parse_query(TaskQuery, exchange.scope["query_string"])
+    one_model(endpoint.name, query.model)
+    async with endpoint.bodies.read(exchange) as body:
+        form = body, exchange.header(b"content-type") or "", gateway.settings.max_labels
+        small = len(body) < SMALL_BODY
+        image, asked = (
+            parse_task(*form)
+            if small
+            else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
+        )
+        asked = with_query(asked, query)
+        labels = asked.candidate_labels or ()
+        top_k = asked.top_k or len(labels) or TOP_K
+        result, output = await tasks.classify(
+            gateway,
+            [image],
+            asked,
+            exchange.timeline,
+            top_k,
+            labels,
+            asked.hypothesis_template,
+            asked.function_to_apply,
+            truncate=asked.truncate,
+        )
+    [answer] = all_answered(result.outcomes)
+    shared: dict[str, object] = {"model_version": gateway.cell.version, **lateness(result.late)}
+    await endpoint.respond(exchange, 1, output.effort, render, answer, output, shared)
+
+
+def parse_task(
+    body: bytes, content_type: str, most_labels: int
+) -> tuple[bytes | GCCRayError, TaskParameters]:
+    if not body[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+        form = parse_uploads(body, content_type, 1)
+        if not form or form.labels or form.model is not None:
+            raise RequestError(
+                'send one file as the body, or JSON: {"inputs": "<base64>", "parameters": {...}}'
+            )
+        return form[0].content, TaskParameters.model_validate({})
+    try:
+        given = Task.model_validate(parse_json(body, 4 * most_labels + 10_000))
+    except ValidationError as error:
+        raise parameter_error(error) from None
+    for name in (given.model_extra or {}).keys() - {"options"}:
+        known = name in TaskParameters.model_fields
+        raise ParameterError(
+            f"{name} belongs in `parameters`" if known else f"{name!r:.100} is no field of the JSON"
+        )
+    return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
+
+
+def render(answer: Answer, output: Classes, shared: dict[str, object]) -> bytes:
+    """Writes an answer as Hugging Face's JSON. That is a bare list, so each entry carries the marks."""
+    report = output.report(answer)
+    top = report.pop("top")
+    return to_json([entry | marks(answer) | report | shared for entry in top], inf_nan_mode="null")

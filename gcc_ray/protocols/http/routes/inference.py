@@ -1,0 +1,207 @@
+"""The routes of the Open Inference Protocol, which Triton's and KServe's clients speak."""
+
+from importlib.metadata import version
+from time import monotonic
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, FastAPI, Request
+
+from gcc_ray.cell import tasks
+from gcc_ray.cell.cell import Cell
+from gcc_ray.cell.deadlines import Urgency
+from gcc_ray.errors import RequestError, TooLargeError, UnsupportedError
+from gcc_ray.outputs import Output, Vectors
+from gcc_ray.protocols.http.answers import all_answered
+from gcc_ray.protocols.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
+from gcc_ray.protocols.http.exchange import Exchange, usable_id
+from gcc_ray.protocols.http.json_parsing import parse_json, unique
+from gcc_ray.protocols.http.parameters import ModelQuery, parse_query, with_query
+from gcc_ray.protocols.http.responses import path_of
+from gcc_ray.protocols.http.routes.repository import PIXELS, Json, Signature, main_output
+from gcc_ray.protocols.http.routes.tensors import (
+    HEADER_LENGTH,
+    NO_SHARED_MEMORY,
+    Wanted,
+    json_length,
+    parse_inference,
+    render_inference,
+    text_values,
+)
+from gcc_ray.protocols.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
+from gcc_ray.protocols.http.uploads import HEAVY_FILES, one_model
+
+OPEN_INFERENCE = "Open Inference Protocol"
+# The version that the protocol's metadata lists. It stands for whichever is being served.
+ANY_VERSION = "1"
+# The most bytes of JSON to parse, and the most scores to write, on the event loop.
+SMALL_JSON, FEW_VALUES = 2**16, 2000
+# The same for a thread. Only the scores that are written as text count there.
+HEAVY_JSON, MANY_VALUES = 2**18, 8000
+
+
+router = APIRouter(
+    prefix="/v2", tags=[OPEN_INFERENCE], responses={status: {} for status in (400, 401, 404, 413, 503)}
+)
+
+
+def _all_signatures(endpoints: Endpoints) -> list[tuple[Cell, Signature]]:
+    return [
+        (endpoint.gateway.cell, signature) for endpoint in endpoints for signature in _signatures(endpoint)
+    ]
+
+
+@router.get("")
+@router.get("/", include_in_schema=False)
+async def server() -> Json:
+    return {
+        "name": "gcc-ray",
+        "version": version("gcc-ray"),
+        "extensions": ["binary_tensor_data", "classification", "model_configuration", "statistics"],
+    }
+
+
+@router.post("/repository/index")
+async def index(endpoints: CurrentEndpoints, request: Request) -> list[Json]:
+    async with endpoints.unnamed.bodies.read(request.scope["exchange"]) as body:
+        if len(body) > SMALL_JSON:
+            raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
+        asked = parse_json(body, 100) if body.strip() else {}
+    only_ready = isinstance(asked, dict) and asked.get("ready")
+    return [
+        {"name": signature.name, "version": "1"}
+        | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
+        for cell, signature in _all_signatures(endpoints)
+        if not (cell.cause and only_ready)
+    ]
+
+
+@router.get("/models/stats")
+async def all_statistics(endpoints: CurrentEndpoints) -> Json:
+    return {
+        "model_stats": [
+            signature.statistics(await cell.snapshots()) for cell, signature in _all_signatures(endpoints)
+        ]
+    }
+
+
+@router.get("/models/{name:path}/stats")
+async def statistics(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return {"model_stats": [signature.statistics(await endpoint.gateway.cell.snapshots())]}
+
+
+@router.get("/models/{name:path}/ready")
+@router.head("/models/{name:path}/ready", include_in_schema=False)
+async def ready(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    endpoint.gateway.card()
+    return {"name": signature.name, "ready": True}
+
+
+@router.get("/models/{name:path}/config")
+async def config(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return signature.config(endpoint.gateway.card(), endpoint.gateway.settings.max_images)
+
+
+@router.get("/models/{name:path}")
+async def metadata(endpoints: CurrentEndpoints, name: str) -> Json:
+    endpoint, signature = _find(endpoints, name)
+    return signature.metadata(endpoint.gateway.card())
+
+
+@router.api_route("/systemsharedmemory/{rest:path}", methods=["GET", "POST"], include_in_schema=False)
+@router.api_route("/cudasharedmemory/{rest:path}", methods=["GET", "POST"], include_in_schema=False)
+async def shared_memory() -> None:
+    raise UnsupportedError(NO_SHARED_MEMORY)
+
+
+def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
+    api.include_router(router)
+    example = {
+        "inputs": [{"name": "image", "datatype": "BYTES", "shape": [1], "data": [EXAMPLE_IMAGE]}],
+        "outputs": [{"name": "probabilities", "parameters": {"classification": 3}}, {"name": "exact"}],
+    }
+    routes.post("/v2/models/{name:path}/infer", infer, json_body(example) | FILE)
+
+
+async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Runs the model by the Open Inference Protocol, from `image` to `probabilities` or `embedding`, and `exact`."""
+    if refusal := exchange.scope.get(
+        "refusal"
+    ):  # gRPC has refused the message, and that is recorded as any error.
+        raise refusal
+    name = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
+    endpoint, signature = _find(endpoints, name)
+    gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
+    card = gateway.card()
+    async with endpoint.bodies.read(exchange) as body:
+        split = exchange.header(HEADER_LENGTH.lower().encode())
+        form = body, split, card.preprocessing, gateway.settings.max_images
+        # JSON takes far longer for its size than the raw tensors that follow a short one.
+        if len(body) < (SMALL_BODY if split and len(split) <= 4 else SMALL_JSON):
+            inference, sources = parse_inference(*form)
+        else:
+            heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
+            inference, sources = await offloader.run(heavy, parse_inference, *form)
+        if inference.id and not exchange.header(b"x-request-id"):
+            exchange.id = usable_id(inference.id)
+        one_model(signature.name, inference.model_name or None)
+        if inference.model_version:
+            _find(endpoints, f"{signature.name}/versions/{inference.model_version}")
+        elif name == f"{signature.name}/versions/{ANY_VERSION}":
+            inference.model_version = ANY_VERSION
+        inference.model_version = inference.model_version or gateway.cell.version
+        urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
+        if query := _own_query(exchange.scope["query_string"]):
+            one_model(signature.name, query.model)
+            urgency = with_query(urgency, query)
+        inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
+        names = {wanted.name for wanted in inference.outputs}
+        if {"probabilities", "embedding"} <= names:
+            raise RequestError("ask for probabilities or for embedding, not for both")
+        urgency.exact |= (
+            not urgency.agreement and "exact" not in names and (signature.pixels or "embedding" in names)
+        )
+        output: Output = Vectors(card.dimensions)
+        if "embedding" in names:
+            result = await tasks.embed(gateway, sources, urgency, exchange.timeline)
+        else:
+            result, output = await tasks.classify(gateway, sources, urgency, exchange.timeline, 1)
+    began, answers = monotonic(), all_answered(result.outcomes)
+    answer = (
+        inference,
+        signature.name,
+        answers,
+        output,
+        result.late,
+        exchange.header(b"accept-encoding") or "",
+    )
+    if len(answers) * len(answers[0].output) <= FEW_VALUES:
+        await exchange.respond(*render_inference(*answer))
+    else:
+        heavy = len(answers) * text_values(inference, len(answers[0].output)) > MANY_VALUES
+        await exchange.respond(*await offloader.run(heavy, render_inference, *answer))
+    gateway.cell.margin.wrote(len(answers), monotonic() - began)
+
+
+def _own_query(query: bytes) -> ModelQuery | None:
+    """Parses a query that has any of our parameters. The protocol's clients may send one that is for a proxy."""
+    given = unique(parse_qsl(query.decode("latin-1"), keep_blank_values=True))
+    if given.keys().isdisjoint(ModelQuery.model_fields):
+        return None
+    return parse_query(ModelQuery, query)
+
+
+def _signatures(endpoint: Endpoint) -> tuple[Signature, Signature]:
+    return Signature(endpoint.name, False), Signature(endpoint.name + PIXELS, True)
+
+
+def _find(endpoints: Endpoints, name: str) -> tuple[Endpoint, Signature]:
+    """Finds a model and its signature by name. A name may hold slashes, so the version is part of the same path."""
+    for endpoint in endpoints:
+        for signature in _signatures(endpoint):
+            versions = ANY_VERSION, endpoint.gateway.cell.version
+            if name in (signature.name, *(f"{signature.name}/versions/{each}" for each in versions if each)):
+                return endpoint, signature
+    raise endpoints.unknown(name)

@@ -1,0 +1,164 @@
+"""The status as Prometheus metrics."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from math import nan
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from gcc_ray.autoscaling.autoscaler import reason_label
+from gcc_ray.cell.stats import Snapshot
+from gcc_ray.histogram import BOUNDS, Histogram
+from gcc_ray.wire import Status
+
+STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restarting")
+
+Rows = Iterable[tuple[tuple[object, ...], float]]
+
+
+def exposition(models: Sequence[tuple[Status, list[Snapshot]]]) -> bytes:
+    figures = [_Figures(*model) for model in models]
+    return generate_latest(_ByModel(figures) if len(figures) > 1 else figures[0])
+
+
+@dataclass
+class _ByModel(Collector):
+    """Collects the metrics of all models. With several, every sample has the label `model`."""
+
+    figures: Sequence["_Figures"]
+
+    def collect(self) -> Iterator[Metric]:
+        for alike in zip(*(each.collect() for each in self.figures), strict=True):
+            alike[0].samples = [
+                sample._replace(labels={"model": each.status.model, **sample.labels})
+                for each, family in zip(self.figures, alike, strict=True)
+                for sample in family.samples
+            ]
+            yield alike[0]
+
+
+@dataclass
+class _Figures(Collector):
+    """Collects one model's metrics.
+
+    Counters are labelled by cell, as `coordinator`, so that `rate` sees a cell's restart as one counter's reset.
+    """
+
+    status: Status
+    snapshots: list[Snapshot]
+
+    def collect(self) -> Iterator[Metric]:
+        status, workers = self.status, self.status.workers
+        parts = [snapshot.status for snapshot in self.snapshots]
+        requests = [
+            ((snapshot.status.id, *key), histogram)
+            for snapshot in self.snapshots
+            for key, histogram in sorted(({("classify", 200): Histogram()} | snapshot.latencies).items())
+        ]
+        labels = "coordinator route status"
+        yield _counter("requests", "Requests.", labels, ((key, sum(h.counts)) for key, h in requests))
+        yield _histogram("request_duration_seconds", "From arrival to answer.", labels, requests)
+        timed = (((snapshot.status.id,), snapshot.timed) for snapshot in self.snapshots)
+        yield _histogram(
+            "deadline_request_duration_seconds", "The same, of answers with a deadline.", "coordinator", timed
+        )
+        callers = (
+            ((s.status.id, *key), count) for s in self.snapshots for key, count in sorted(s.callers.items())
+        )
+        yield _counter(
+            "caller_requests", "Requests by their token's name.", "coordinator caller status", callers
+        )
+        outcomes = [
+            ((p.id, o), getattr(p.counters, o)) for p in parts for o in ("exact", "recovered", "failed")
+        ]
+        yield _counter("images", "Images by outcome.", "coordinator outcome", outcomes)
+        answers = [((p.id, read.name), read.answers) for p in parts for read in p.reads]
+        yield _counter("answers", "Images by the read that answered them.", "coordinator read", answers)
+        deadlines = [((p.id, o), getattr(p.counters, o)) for p in parts for o in ("on_time", "late")]
+        yield _counter("deadlines", "Requests with a deadline.", "coordinator outcome", deadlines)
+        for name, meaning in {
+            "evaluations": "Shards sent to the model.",
+            "spares": "Spare shards and riders sent.",
+            "hedges": "Late images sent again within the hedge budget.",
+            "retries": "Missing images sent again.",
+            "refinements": "Exact reads of images whose cheap answer was unsure, or was sampled.",
+            "audits": "Shards sent for the audit alone.",
+            "dropped": "Calls that a worker abandoned when it was told to.",
+            "refused": "Requests turned away because they would have missed their deadline.",
+            "unlogged": "Late, refused or failed requests that the log left out.",
+        }.items():
+            yield _counter(
+                name, meaning, "coordinator", (((p.id,), getattr(p.counters, name)) for p in parts)
+            )
+
+        yield _counter(
+            "stragglers",
+            "Calls that were slow or lost.",
+            "worker",
+            (((w.id,), w.stragglers) for w in workers),
+        )
+        yield _counter(
+            "worker_restarts",
+            "Times that a worker was replaced.",
+            "worker",
+            (((w.id,), w.restarts) for w in workers),
+        )
+        yield _histogram(
+            "service_time_seconds", "Calls.", "worker", (((w.id,), w.service_times) for w in workers)
+        )
+        states = [((state,), sum(worker.state == state for worker in workers)) for state in STATES]
+        yield _gauge("workers", "Workers by state.", "state", [*states, (("lost",), status.workers_lost)])
+
+        wanted = [((reason_label(status.scaling_reason),), status.workers_wanted)]
+        yield _gauge("workers_wanted", "The size that the pool is to have, and why.", "reason", wanted)
+
+        versions = [((status.model_version,), 1)] if status.model_version else []
+        yield _gauge("model_info", "1 for the version that is being served.", "model_version", versions)
+        yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
+        yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])
+        answered = status.counters.exact + status.counters.recovered
+        cost = status.counters.evaluations / answered if answered else 0
+        yield _gauge(
+            "evaluations_per_image", "Runs of the model for each image, since the start.", "", [((), cost)]
+        )
+        for name, meaning, share in (
+            (
+                "audited_agreement",
+                "How often recovered answers agree with exact ones",
+                status.audited_agreement,
+            ),
+            ("on_time_share", "The share of deadlines that were met, since the start", status.on_time_share),
+        ):
+            yield _gauge(name, f"{meaning}; NaN until known.", "", [((), nan if share is None else share)])
+        times = [((r.name,), r.expected_ms / 1000) for r in status.reads if r.expected_ms is not None]
+        yield _gauge("read_seconds", "A read's expected time for one image.", "read", times)
+        audited = [((r.name,), r.audited_agreement) for r in status.reads if r.audited_agreement is not None]
+        yield _gauge("read_agreement", "How often a read agrees with exact answers.", "read", audited)
+
+
+def _counter(name: str, meaning: str, labels: str, rows: Rows) -> Metric:
+    return _filled(CounterMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split()), rows)
+
+
+def _gauge(name: str, meaning: str, labels: str, rows: Rows) -> Metric:
+    return _filled(GaugeMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split()), rows)
+
+
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, rows: Rows) -> Metric:
+    for key, value in rows:
+        family.add_metric(list(map(str, key)), value)
+    return family
+
+
+def _histogram(
+    name: str, meaning: str, labels: str, rows: Iterable[tuple[tuple[object, ...], Histogram]]
+) -> Metric:
+    family = HistogramMetricFamily(f"gcc_ray_{name}", meaning, labels=labels.split())
+    for key, histogram in rows:
+        buckets = list(zip(map(floatToGoString, BOUNDS), accumulate(histogram.counts), strict=True))
+        family.add_metric(list(map(str, key)), buckets, histogram.seconds)
+    return family

@@ -1,0 +1,99 @@
+"""What the Open Inference Protocol says of the model: its two signatures, and its statistics."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from gcc_ray.cell.stats import Snapshot
+from gcc_ray.models.card import ModelCard
+
+Json = dict[str, Any]
+PIXELS = "-pixels"
+
+
+@dataclass(frozen=True)
+class Signature:
+    """One of the two descriptions of a model: for files, or for pixels.
+
+    Tools that go by a model's description need pixels of a fixed shape, and one output. The signature for `pixels`
+    has those. It has no place for `exact`, so it recovers only for a caller who asks for that output.
+    """
+
+    name: str
+    pixels: bool
+
+    def tensors(self, card: ModelCard) -> tuple[list[Json], list[Json]]:
+        scores = _tensor(main_output(card), "FP32", len(card.labels) or card.dimensions)
+        if self.pixels:
+            return [_tensor("image", "UINT8", *card.preprocessing.shape)], [scores]
+        return [_tensor("image", "BYTES")], [scores, _tensor("exact", "BOOL")]
+
+    def metadata(self, card: ModelCard) -> Json:
+        inputs, outputs = self.tensors(card)
+        return {
+            "name": self.name,
+            "versions": ["1"],
+            "platform": "gcc-ray",
+            "inputs": inputs,
+            "outputs": outputs,
+        }
+
+    def config(self, card: ModelCard, max_images: int) -> Json:
+        def entry(tensor: Json) -> Json:
+            kind = tensor["datatype"].replace("BYTES", "STRING")
+            return {
+                "name": tensor["name"],
+                "data_type": f"TYPE_{kind}",
+                "dims": tensor["shape"][self.pixels :],
+            }
+
+        [image], outputs = self.tensors(card)
+        return {
+            "name": self.name,
+            "platform": "gcc-ray",
+            "backend": "gcc-ray",
+            "max_batch_size": max_images * self.pixels,
+            "parameters": {"scoring": {"string_value": card.scoring}},
+            "input": [entry(image) | {"format": "FORMAT_NCHW" if self.pixels else "FORMAT_NONE"}],
+            "output": list(map(entry, outputs)),
+        }
+
+    def statistics(self, snapshots: list[Snapshot]) -> Json:
+        """The protocol's statistics, which are the whole service's under both signatures.
+
+        Only a request's whole time and the workers' are measured.
+        """
+        requests = [(status, h) for snapshot in snapshots for (_, status), h in snapshot.latencies.items()]
+        success, fail = (
+            _duration(sum(sum(h.counts) for h in part), sum(h.seconds for h in part))
+            for part in ([h for status, h in requests if (status == 200) == ok] for ok in (True, False))
+        )
+        calls = [worker.service_times for snapshot in snapshots for worker in snapshot.workers]
+        untimed = dict.fromkeys(("queue", "compute_input", "compute_output"), _duration(success["count"], 0))
+        return {
+            "name": self.name,
+            "version": "1",
+            "last_inference": round(1000 * max(snapshot.last_served for snapshot in snapshots)),
+            "inference_count": sum(s.status.counters.exact + s.status.counters.recovered for s in snapshots),
+            "execution_count": sum(sum(times.counts) for times in calls),
+            "inference_stats": {
+                "success": success,
+                "fail": fail,
+                "compute_infer": _duration(success["count"], sum(times.seconds for times in calls)),
+                **untimed,
+                **dict.fromkeys(("cache_hit", "cache_miss"), _duration(0, 0)),
+            },
+            "batch_stats": [],
+            "memory_usage": [],
+        }
+
+
+def main_output(card: ModelCard) -> Literal["probabilities", "embedding"]:
+    return "probabilities" if card.labels else "embedding"
+
+
+def _tensor(name: str, datatype: str, *shape: int) -> Json:
+    return {"name": name, "datatype": datatype, "shape": [-1, *shape]}
+
+
+def _duration(count: int, seconds: float) -> Json:
+    return {"count": count, "ns": round(seconds * 1e9)}

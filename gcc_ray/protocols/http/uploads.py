@@ -1,0 +1,241 @@
+"""Finds the images in a body: multipart, JSON, or one raw file. A string is only ever read as base64."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from pybase64 import b64decode
+
+from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
+from gcc_ray.images.files import EXTENSIONS, has_image_signature
+from gcc_ray.protocols.http.json_parsing import parse_json, repeated
+from gcc_ray.protocols.http.multipart import Part, boundary_of, parts
+from gcc_ray.protocols.http.parameters import LABEL_MARKS, check_label_count, split_labels
+from gcc_ray.text import decode_text
+
+MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
+FILE_NAME = re.compile(rb"[^\0\r\n]*" + EXTENSIONS.pattern.encode() + rb"\s*", re.IGNORECASE)
+# The bytes of base64, and of plain files that are only cut out, that take about 5 ms.
+HEAVY_TEXT, HEAVY_FILES = 2**21, 2**24
+# Each byte's value as a hexadecimal digit, or -1.
+DIGITS = np.array([b"0123456789abcdef".find(bytes([byte]).lower()) for byte in range(256)], np.int16)
+# The most bytes in one part of a form that holds labels.
+LABEL_BYTES = 2**20
+WHAT_TO_SEND = (
+    'send the file as the body, multipart files, or JSON: {"images": ["<base64 or data URL>", ...]}'
+)
+
+
+@dataclass(slots=True)
+class Upload:
+    name: str
+    content: bytes | GCCRayError
+
+
+class Form(list[Upload]):
+    """A body's images, and the `labels` and the name of the `model` that came with them."""
+
+    labels: Sequence[str] = ()
+    model: str | None = None
+
+    @property
+    def files(self) -> list[bytes | GCCRayError]:
+        return [upload.content for upload in self]
+
+
+def heavy_uploads(body: bytes) -> bool:
+    """Whether parsing a body may hold the interpreter's lock for long. A raw file is not even copied."""
+    if form := MULTIPART.match(body):
+        first = body[form.end() : 2**12].partition(b"\r\n\r\n")[2]
+        return len(body) > (HEAVY_FILES if has_image_signature(first) else HEAVY_TEXT)
+    return len(body) > HEAVY_TEXT and not has_image_signature(body)
+
+
+def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
+    """Finds the images in a body by its content, since tools send images and JSON under any Content-Type."""
+    kind, _, subtype = content_type.partition(";")[0].strip().lower().partition("/")
+    if not body:
+        raise RequestError("the body is empty; send an image, multipart files or JSON")
+    form = subtype == "x-www-form-urlencoded"
+    if form and not re.search(rb"[\0\r\n]", body) and (has_image_signature(body) or not body.isascii()):
+        raise RequestError(
+            "the file has lost bytes on the way, as it does with `curl -d`; use --data-binary @FILE"
+        )
+    if has_image_signature(body):
+        return Form([Upload("image-0", body)])
+    if opening := MULTIPART.match(body):
+        return _multipart(body, opening[1].decode("latin-1"), limit)
+    if kind == "multipart" and subtype:
+        return _multipart(body, boundary_of(content_type), limit)
+    if not body.startswith(b"{") and (file := _encoded_image(body)):
+        return Form([Upload("image-0", file)])
+    first = body[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+    if subtype.endswith("json") or first in (b"{", b"[", b'"'):
+        return _json(body, limit)
+    if form and re.match(rb"[\w\[\]%.-]{1,64}=", body):
+        raise RequestError(f"a URL-encoded form cannot hold an image; {WHAT_TO_SEND}")
+    return Form([Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)])
+
+
+def is_base64_of_an_image(data: bytes) -> bool:
+    head = from_base64(data[:256].decode("latin-1").translate(dict.fromkeys(map(ord, " \t\r\n")))[:32])
+    return isinstance(head, bytes) and has_image_signature(head)
+
+
+def _encoded_image(data: bytes) -> bytes | None:
+    """The image, if this is base64 or a data URL of one."""
+    if not (data[:64].lstrip()[:5].lower() == b"data:" or is_base64_of_an_image(data)):
+        return None
+    file = from_base64(data.decode("latin-1"))
+    return file if isinstance(file, bytes) else None
+
+
+def _why_not(text: bytes) -> GCCRayError:
+    if FILE_NAME.fullmatch(text[:4096]):
+        return NotAnImageError(
+            "this is a file's name, not its content; with curl, put @ before it, as in -F image=@cat.jpg. "
+            "Paths and links are never opened"
+        )
+    return NotAnImageError(
+        f"this field {'holds no image' if text else 'is empty'}; send a file, base64 or a data URL"
+    )
+
+
+def check_count(images: int, limit: int) -> None:
+    if images > limit:
+        raise TooLargeError(f"a request may hold at most {limit} images")
+
+
+def from_base64(text: str) -> bytes | GCCRayError:
+    """Decodes base64: standard or URL-safe, padded or not, wrapped in lines or not, and bare or in a data URL."""
+    with suppress(ValueError):
+        return b64decode(text, validate=True)  # The usual form needs none of the copies below.
+    data = text.strip().encode(errors="replace")
+    if data[:2] in (b"b'", b'b"'):
+        return NotAnImageError(
+            "this is Python's printed form of bytes; use .decode() on the base64, not str()"
+        )
+    if data[:5].lower() == b"data:":
+        kind, _, data = data.partition(b",")
+        # Decoding escapes takes some 50 bytes for each, and base64 needs few.
+        if data.count(b"%") < 2**20:
+            data = _unquoted(data)
+        if not kind.lower().endswith(b";base64"):
+            return data
+    data = data.translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
+    try:
+        return b64decode(data + b"=" * (-len(data) % 4), validate=True)
+    except ValueError:
+        return NotAnImageError("not base64 or a data URL; paths and links are never opened")
+
+
+def _unquoted(data: bytes) -> bytes:
+    """Decodes percent escapes, as `urllib.parse.unquote_to_bytes` does.
+
+    Its loop would take 50 ms over a body that counts as small.
+    """
+    if b"%" not in data:
+        return data
+    codes = np.frombuffer(data, np.uint8).copy()
+    at = np.flatnonzero(codes[:-2] == ord("%"))
+    high, low = DIGITS[codes[at + 1]], DIGITS[codes[at + 2]]
+    valid = (high >= 0) & (low >= 0)
+    at = at[valid]
+    codes[at] = (16 * high + low)[valid]
+    return np.delete(codes, np.concatenate([at + 1, at + 2])).tobytes()
+
+
+def _json(body: bytes, limit: int) -> Form:
+    document = parse_json(body, 4 * limit + LABEL_MARKS)
+    if isinstance(document, str) and document.lstrip()[:1] in ("{", "["):
+        raise ParameterError("the JSON is encoded twice, so it is one string; send the object itself")
+    given = (
+        [document[key] for key in document if key in ("images", "image")]
+        if isinstance(document, dict)
+        else []
+    )
+    if not given or not all(isinstance(value, str | list) for value in given):
+        raise ParameterError('the JSON must be {"images": ["<base64 or data URL>", ...]} or {"image": "..."}')
+    for name in document:
+        _refuse_parameter(name)
+        if name not in ("images", "image", "labels", "model"):
+            raise ParameterError(
+                f"{name[:100]!r} is no field of the JSON, which has images, labels and model"
+            )
+    images = [image for value in given for image in (value if isinstance(value, list) else [value])]
+    check_count(len(images), limit)
+    wrong = NotAnImageError("an image must be a string of base64, or a data URL")
+    form = Form(
+        Upload(f"image-{i}", from_base64(x) if isinstance(x, str) else wrong) for i, x in enumerate(images)
+    )
+    form.labels = labels = document.get("labels", [])
+    if not (isinstance(labels, list) and all(isinstance(label, str) for label in labels)):
+        raise ParameterError("labels must be a list of strings")
+    form.model = document.get("model")
+    if not isinstance(form.model, str | None):
+        raise ParameterError("model must be a string: the name that it is served under")
+    return form
+
+
+def _multipart(body: bytes, boundary: str, limit: int) -> Form:
+    uploads, labels = Form(), list[str]()
+    for part in parts(body, boundary):
+        if part.field == "labels" and not has_image_signature(part.data):
+            labels += _labels(part)
+            check_label_count(len(labels))
+            continue
+        if part.field == "model" and not (part.filename or has_image_signature(part.data)):
+            if uploads.model is not None:
+                raise repeated("model")
+            uploads.model = part.data[:1000].decode(errors="replace").strip()
+            continue
+        name = (part.filename or part.field or f"image-{len(uploads)}").encode(errors="replace").decode()
+        file = part.data if has_image_signature(part.data) else _encoded_image(part.data)
+        if not (file or part.filename):
+            _refuse_parameter(part.field)
+        uploads.append(Upload(name, file or (part.data if part.filename else _why_not(part.data))))
+        check_count(len(uploads), limit)
+    uploads.labels = (
+        split_labels(labels) if len(labels) == 1 and not body.count(b'name="labels"; filename') else labels
+    )
+    return uploads
+
+
+def _labels(part: Part) -> list[str]:
+    """The labels in a part of a form. A field is one label, and a file has one on each line."""
+    if len(part.data) > LABEL_BYTES:
+        raise TooLargeError(f"a form's field or file of labels may hold at most {LABEL_BYTES >> 20} MiB")
+    try:
+        text = decode_text(part.data) if part.data else ""
+    except UnicodeError:
+        raise ParameterError("the labels are not UTF-8") from None
+    if not part.filename:
+        return [text]
+    if part.filename.lower().endswith(".json"):
+        return split_labels([text])
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+def one_model(first: str | None, second: str | None) -> str | None:
+    """The model of a request that has two places to name it. Raises if they differ."""
+    if None not in (first, second) and first != second:
+        raise ParameterError(f"the request names two models, {first!r:.200} and {second!r:.200}; keep one")
+    return second if first is None else first
+
+
+def _refuse_parameter(name: str) -> None:
+    if name in (
+        "top_k",
+        "deadline_ms",
+        "exact",
+        "agreement",
+        "template",
+        "encoding_format",
+        "activation",
+        "embedding",
+        "normalize",
+        "truncate",
+    ):
+        raise ParameterError(f"{name} belongs in the query, not in the body")

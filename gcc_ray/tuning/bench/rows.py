@@ -1,0 +1,95 @@
+"""What was measured of each way to run a model, and which of them to use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gcc_ray.codes.base import Read
+from gcc_ray.tuning.simulation.world import Device
+
+# Another way must be this much quicker than a plainer one to be worth its flags, since timings are noisy.
+CLEAR_GAIN = 1.05
+# The same for a smaller batch than the deepest, which a queue would otherwise fill.
+CLEAR_BATCH_GAIN = 1.1
+# The chance at which a row that agrees less than was asked for may still pass, by the luck of the photos.
+RISK = 0.2
+
+
+@dataclass
+class CheapRead:
+    """A cheap read's `cost`, which is its time over the exact read's, and its agreement on so many `photos`."""
+
+    read: Read
+    cost: float
+    agreement: float
+    photos: int
+
+
+@dataclass
+class Row:
+    """One runtime at one precision.
+
+    It has a `cause` if it could not be measured to the end. If that was for anything but a lack of time, it has
+    `failed`. `seconds` are for a call, by its number of images. Its `agreement` with plain float32 is on so many
+    `photos`. It is `faithful` if all of those outputs were the same but for rounding.
+    """
+
+    runtime: str
+    precision: str
+    seconds: dict[int, float] = field(default_factory=dict)
+    memory: int = 0
+    photos: int = 0
+    agreement: float | None = None
+    accuracy: float | None = None
+    faithful: bool = False
+    reads: list[CheapRead] = field(default_factory=list)
+    cause: str | None = None
+    failed: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.runtime}, {self.precision}"
+
+    @property
+    def batch(self) -> int:
+        """The batch size that gives the most images a second."""
+        return min(self.seconds, key=lambda size: self.seconds[size] / size)
+
+    @property
+    def throughput(self) -> float:
+        return self.batch / self.seconds[self.batch] if self.seconds else 0
+
+    @property
+    def device(self) -> Device:
+        """The row's timings as a simulated device: a floor, and a line through its two deepest useful batches."""
+        sizes = sorted(size for size in self.seconds if size <= max(self.batch, 2))[-2:]
+        (few, short), (many, long) = ((size, self.seconds[size]) for size in (sizes[0], sizes[-1]))
+        each = min(max((long - short) / max(many - few, 1), 0), long / many) or long / many
+        return Device(self.seconds[1], long - each * many, each)
+
+    def keeps(self, agreement: float, by_cosine: bool) -> bool:
+        """Whether the row has at least this agreement with float32.
+
+        For classes, there must be enough photos to show it.
+        """
+        from scipy.stats import binom
+
+        if self.agreement is None or self.faithful or by_cosine:
+            return self.faithful or (self.agreement or 0) >= agreement
+        errors = round((1 - self.agreement) * self.photos)
+        return bool(agreement == 0 or binom.cdf(errors, self.photos, 1 - agreement) <= RISK)
+
+    def flags(self, worker_batch: int) -> list[str]:
+        flags = ["--runtime", self.runtime] * (self.runtime != "torch")
+        flags += ["--precision", self.precision] * (self.precision != "float32")
+        deepest = max(self.seconds)
+        smaller = self.throughput > CLEAR_BATCH_GAIN * deepest / self.seconds[deepest]
+        return flags + ["--worker-batch", str(self.batch)] * (smaller and self.batch < worker_batch)
+
+
+def choose(rows: Sequence[Row], agreement: float, by_cosine: bool) -> Row:
+    """The fastest row that keeps the agreement. The first is plain float32, and the plainer ones come first."""
+    best = rows[0]
+    for row in rows[1:]:
+        if row.throughput > CLEAR_GAIN * best.throughput and row.keeps(agreement, by_cosine):
+            best = row
+    return best

@@ -1,0 +1,66 @@
+"""How many workers a rate needs, by the service's own scheduler in the simulator."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from math import ceil
+
+from gcc_ray.codes import Thumbnails, Uncoded
+from gcc_ray.scheduling import EXACT
+from gcc_ray.tuning.arrivals import poisson
+from gcc_ray.tuning.bench.reference import Reference
+from gcc_ray.tuning.bench.rows import Row
+from gcc_ray.tuning.simulation.reads import Reads, invented_outputs
+from gcc_ray.tuning.simulation.simulator import Simulation
+from gcc_ray.tuning.simulation.world import Fault, Scheme, World
+
+# The shares of requests that must be on time, and of answers that must be exact.
+ON_TIME, EXACTLY = 0.99, 0.9
+# The requests a second that one cell is given, and the most workers that are tried for it.
+CELL_RATE, MOST_WORKERS = 400, 512
+REQUESTS = 2500
+# The sigma of a call's time on the device.
+JITTER = 0.1
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The workers that are needed when all are healthy, and if one of them freezes. None means that none will do."""
+
+    workers: int | None
+    with_one_lost: int | None
+    cells: int
+
+
+def size(row: Row, reference: Reference, rate: float, deadline: float) -> Sizing:
+    """Sizes a pool for random arrivals of one photo each. A high rate is split evenly between cells."""
+    cells, shape = ceil(rate / CELL_RATE), reference.card.preprocessing.shape
+    code, costs = Thumbnails(8, 12), {EXACT: 1.0} | {each.read.name: each.cost for each in row.reads}
+    shrinks = all(rung.name in costs for rung in code.ladder(shape)) and bool(code.ladder(shape))
+    reads = Reads(
+        invented_outputs(costs), costs, [each.read for each in row.reads if each.read.variant], shape
+    )
+    scheme = Scheme(code if shrinks else Uncoded(8))
+    within = deadline - reference.reading_seconds
+
+    def suffices(workers: int, lost: int) -> bool:
+        world = World(workers, 1, arrivals=poisson, device=row.device, jitter=JITTER, fault=Fault())
+        result = Simulation(replace(world.at(rate / cells), lost=lost), scheme, 0, within, reads).run(
+            REQUESTS
+        )
+        return result.on_time >= ON_TIME and result.exact >= EXACTLY
+
+    def fewest(least: int, lost: int) -> int | None:
+        step = 1
+        while not suffices(least + step - 1, lost):
+            if least + step > min(MOST_WORKERS, 4 * busy + 16):
+                return None
+            least, step = least + step, 2 * step
+        return least + bisect_left(
+            range(least, least + step - 1), True, key=lambda workers: suffices(workers, lost)
+        )
+
+    busy = rate / cells / row.throughput
+    if within <= row.seconds[1] or not (healthy := fewest(max(ceil(EXACTLY * busy), 1), 0)):
+        return Sizing(None, None, cells)
+    spare = fewest(healthy + 1, 1)
+    return Sizing(cells * healthy, spare and (cells - 1) * healthy + spare, cells)

@@ -1,0 +1,155 @@
+"""What is simulated, and what comes of it: the devices, their faults, the traffic and the service's code."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+from gcc_ray.codes import Code, Mosaic, Thumbnails, Uncoded
+from gcc_ray.codes.base import Array
+from gcc_ray.scheduling import EXACT
+from gcc_ray.tuning.arrivals import Arrivals, even
+
+
+@dataclass(frozen=True)
+class Device:
+    """A simulated device.
+
+    A call takes max(floor, a + b * images) seconds. The floor is the time to launch the model's layers. `b` follows
+    the pixels, so a thumbnail counts as part of an image.
+    """
+
+    floor: float
+    a: float
+    b: float
+
+    def seconds(self, images: float) -> float:
+        return max(self.floor, self.a + self.b * images)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """What slows a simulated pool down.
+
+    A `share` of all calls takes `slowdown` times as long. The first worker has more trouble in every other `episode`
+    of so many seconds. A `neighbour` makes it so many times slower, and it is `frozen` for so many seconds at the
+    episode's start, in which nothing can interrupt it.
+    """
+
+    share: float = 0
+    slowdown: float = 10
+    neighbour: float = 1
+    episode: float = 2
+    frozen: float = 0
+
+    def factor(self, worker: int, moment: float, draw: float) -> float:
+        """How many times slower a worker's call is at this moment. `draw` is a random number from 0 to 1."""
+        crowded = worker == 0 and int(moment / self.episode) % 2
+        return (self.slowdown if draw < self.share else 1) * (self.neighbour if crowded else 1)
+
+    def finish(self, worker: int, start: float, seconds: float) -> float:
+        """The moment at which a worker has done so many seconds of work, with any time for which it is frozen."""
+        end = start + seconds
+        if worker == 0 and self.frozen:
+            period = 2 * self.episode
+            freezes_at = start - (start - self.episode) % period
+            while freezes_at < end:
+                end += max(freezes_at + self.frozen - max(freezes_at, start), 0)
+                freezes_at += period
+        return end
+
+
+@dataclass(frozen=True)
+class Transport:
+    """What a simulated call costs beside the model's time, in seconds.
+
+    - `call`: the time of the cell's thread, to send it and to take in its report.
+    - `message`: the way to the worker, and again the way back.
+    """
+
+    call: float
+    message: float
+
+
+# From profiles of the service.
+TRANSPORTS = {"direct": Transport(0.0002, 0.00015), "ray": Transport(0.0006, 0.0008)}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A way to serve, for a simulation to compare.
+
+    `deadline` is the share of the real one that the service is told. The model always does the `read`.
+    """
+
+    code: Code
+    hedge_budget: float = 0.1
+    deadline: float = 1
+    drops: bool = True
+    read: str = EXACT
+
+
+SCHEMES = {
+    "mosaic": Scheme(Thumbnails(8, 12)),
+    "mosaic, strips": Scheme(Mosaic(8, 12)),
+    "--code uncoded": Scheme(Uncoded(8)),
+    "hedging": Scheme(Uncoded(8), deadline=inf),
+    "uncoded": Scheme(Uncoded(8), 0, inf, drops=False),
+}
+
+
+@dataclass(frozen=True)
+class World:
+    """The pool, the traffic and the faults of one simulation.
+
+    Times are seconds. `load` is the images offered over those that the pool could read one at a time, and `deadline`
+    is in idle medians. Each delay outside the model is `overhead` times the usual, and log-normal with `noise` as
+    its sigma.
+
+    A call's time on the `device` is log-normal with `jitter` as its sigma. A pre-empted node's workers are known to
+    be dead at once; a failed node's only fall silent. Either is replaced after `outage`. So many workers are `lost`
+    for good, in silence, after a third of the run.
+    """
+
+    workers: int = 16
+    images: int = 8
+    load: float = 0.2
+    deadline: float = 1.1
+    arrivals: Arrivals = even
+    device: Device = Device(0, 0, 0.1)
+    jitter: float = 0
+    fault: Fault = Fault(share=0.02)
+    transport: Transport = TRANSPORTS["direct"]
+    overhead: float = 1
+    noise: float = 0.5
+    node_size: int = 1
+    preemptions_an_hour: float = 0
+    failures_an_hour: float = 0
+    outage: float = 20
+    lost: int = 0
+
+    @property
+    def service(self) -> float:
+        return self.device.seconds(1)
+
+    @property
+    def rate(self) -> float:
+        return self.load * self.workers / self.service / self.images
+
+    def at(self, rate: float) -> "World":
+        """A copy of the world with so many requests a second."""
+        return replace(self, load=self.load * rate / self.rate)
+
+
+@dataclass(frozen=True)
+class SimulationResult:
+    """What came of a simulation.
+
+    A request that was refused or failed counts as endless, and the shares of answers are of those given.
+    """
+
+    seconds: Array
+    on_time: float
+    exact: float
+    agreement: float
+    refused: float
+    evaluations: float
+    outages: int
