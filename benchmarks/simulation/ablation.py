@@ -16,7 +16,7 @@ from benchmarks.report import interval, parser, write_table
 from gcc_ray.codes.base import Array
 from gcc_ray.scheduling import Request
 from gcc_ray.scheduling.queue import priority_queue
-from gcc_ray.scheduling.queue.batching import Due
+from gcc_ray.scheduling.queue.batching import Run
 from gcc_ray.scheduling.recovery.retry import Retries, Review
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.workers.pool import Pool
@@ -68,8 +68,8 @@ CASES = {
 }
 
 
-def _unshrunk(request: Request, inputs: float) -> Due:
-    return Due(request.target, request.deadline or inf, inputs)
+def _unshrunk(request: Request, inputs: float) -> Run:
+    return Run(request.target, request.deadline or inf, inputs)
 
 
 OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
@@ -77,7 +77,7 @@ OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "spares in calls of their own": lambda: patch.object(Spares, "call", lambda *_: None),
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
-    "small first reads": lambda: patch.object(priority_queue, "_due", _unshrunk),
+    "small first reads": lambda: patch.object(priority_queue, "_run", _unshrunk),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 

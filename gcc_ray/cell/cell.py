@@ -11,7 +11,6 @@ from time import monotonic
 
 from gcc_ray.cell.margin import Margin
 from gcc_ray.cell.process import Process
-from gcc_ray.cell.queue_limit import QueueLimit
 from gcc_ray.cell.router import Router
 from gcc_ray.cell.share import Share
 from gcc_ray.cell.stats import Snapshot, Stats
@@ -48,10 +47,10 @@ class Cell:
         self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats(self.log)
         self.version: str | None = None
         self.needed, self._loop_failed = True, False
-        self.queue_limit = QueueLimit(self.settings.max_queue, self.settings.batch_size)
         self.margin, self.cpu = Margin(), CpuGauge()
         self._owner = replace(model.owner(store.application, process.name), first=first)
         coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log)
+        coordinator.admission.limit = self.settings.max_queue
         coordinator.loader.gently = lambda: process.in_use()
         coordinator.manager.planned = model.room.placements
         channel = Channel(store.application, model.generation)
@@ -248,7 +247,7 @@ class Cell:
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
         capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)
         elsewhere = sum(heartbeat.admitted for heartbeat in heartbeats)
-        self.queue_limit.capacity = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
+        self.coordinator.admission.limit = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
 
     def _lost(self, heartbeat: Heartbeat) -> None:
         first = all(self.share.number < other.number for other in self.peers.heard_within(GONE).values())
@@ -272,7 +271,7 @@ class Cell:
             coordinator.loader.cause,
             coordinator.serving,
             coordinator.inputs,
-            self.queue_limit.ahead(),
+            coordinator.admitted,
             list(coordinator.manager.handles),
             coordinator.manager.draining,
             coordinator.ballots(),
@@ -314,4 +313,4 @@ class Cell:
     @property
     def busy(self) -> bool:
         """Whether it has requests in flight."""
-        return bool(self.queue_limit.ahead() or self.coordinator.inputs)
+        return bool(self.coordinator.admitted or self.coordinator.inputs)

@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
 
 from gcc_ray.cell.cell import Cell
 from gcc_ray.cell.deadlines import Urgency
-from gcc_ray.cell.decoding import Decoders
+from gcc_ray.cell.decoding import Decoders, Files
 from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.cell.texts import RequestedText, TextCache, encoded
 from gcc_ray.cell.timeline import Timeline
@@ -18,7 +19,7 @@ from gcc_ray.errors import GCCRayError, ParameterError, RequestError, Unavailabl
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.memory import Trimmer
-from gcc_ray.scheduling import Answer, Judge, Outcome
+from gcc_ray.scheduling import DECODED, Answer, Judge, Outcome
 from gcc_ray.wire import Problem
 
 # So many bytes of a file tell it from nearly all others.
@@ -90,15 +91,20 @@ class Gateway:
         )
         encodings = self._texts.look_up(texts, truncate) if texts else ()
         try:
-            with cell.queue_limit.holding(count):
-                if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
-                    judge = judge_by(await _encoded(encodings, options, timeline))
-                    options = replace(options, judge=judge)
-                outcomes = (
-                    await (self._outcomes if count == 1 else self._merged)(sources, options, timeline)
-                    if count
-                    else []
-                )
+            outcomes: list[Outcome] = []
+            if sources:
+                firsts = first_copies(sources)
+                distinct = [source for at, source in enumerate(sources) if firsts[at] == at]
+                files = self._decoders.survey(distinct, options.arrival + (inner or inf))
+                with self._admitting(files, options) as in_time:
+                    if not in_time:
+                        files.ticket.due = inf  # It will be late in any case, and must make no other so.
+                    if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
+                        judge = judge_by(await _encoded(encodings, options, timeline))
+                        options = replace(options, judge=judge)
+                    outcomes = await self._outcomes(files, options, timeline)
+                if len(distinct) < count:
+                    outcomes = self._with_repeats(outcomes, firsts)
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
             timeline.results = [Problem.of(error)] * count
@@ -112,25 +118,22 @@ class Gateway:
         timeline.answered(outcomes)
         return Result(outcomes, late, vectors)
 
-    async def _merged(
-        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
-    ) -> list[Outcome]:
-        """Decodes and answers the files. One that is there several times is decoded and read once."""
-        firsts = first_copies(sources)
-        distinct = [at for at, first in enumerate(firsts) if at == first]
-        found = await self._outcomes([sources[at] for at in distinct], options, timeline)
-        outcomes = dict(zip(distinct, found, strict=True))
-        self.cell.stats.repeated([outcomes[first] for at, first in enumerate(firsts) if at != first])
-        return [outcomes[first] for first in firsts]
+    def _admitting(self, files: Files, options: RequestOptions) -> AbstractContextManager[bool]:
+        cell, count = self.cell, len(files.sources)
+        if not options.deadline:
+            return cell.coordinator.admitting(count, options, DECODED, elsewhere=False)
+        decoding = self._decoders.forecast(files)
+        return cell.coordinator.admitting(count, options, decoding, cell.router.would_hand_over(count))
 
-    async def _outcomes(
-        self, sources: Sequence[Source], options: RequestOptions, timeline: Timeline
-    ) -> list[Outcome]:
+    def _with_repeats(self, outcomes: Sequence[Outcome], firsts: Sequence[int]) -> list[Outcome]:
+        """Gives every file the outcome of its first copy, which is the only one that was decoded and read."""
+        by_position = dict(zip(sorted(set(firsts)), outcomes, strict=True))
+        self.cell.stats.repeated([by_position[first] for at, first in enumerate(firsts) if at != first])
+        return [by_position[first] for first in firsts]
+
+    async def _outcomes(self, files: Files, options: RequestOptions, timeline: Timeline) -> list[Outcome]:
         cell = self.cell
         assert cell.card
-        files = self._decoders.survey(sources, options.arrival + (options.deadline or inf))
-        if options.deadline and not cell.router.screen(len(sources), options, self._decoders.forecast(files)):
-            files.ticket.due = inf  # It will be late in any case, and must make no other so.
         began = monotonic()
         try:
             decoded = await self._decoders.decode(files, cell.card.preprocessing, options)
@@ -160,6 +163,8 @@ def first_copies(sources: Sequence[Source]) -> list[int]:
 
     It hashes no whole file, which would hold up the event loop.
     """
+    if len(sources) == 1:
+        return [0]
     seen: dict[tuple[int, bytes], int] = {}
     firsts = list(range(len(sources)))
     for at, source in enumerate(sources):

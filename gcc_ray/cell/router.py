@@ -16,7 +16,7 @@ from gcc_ray.codes.base import Array
 from gcc_ray.control.membership.peers import QUIET, TICK, Peer, Peers
 from gcc_ray.errors import GCCRayError
 from gcc_ray.ray_runtime.cpu import CpuGauge
-from gcc_ray.scheduling import Decoding, Outcome
+from gcc_ray.scheduling import Outcome
 
 # Handing pixels over takes CPU in two cells, and news of the other's queue is never fresh.
 MIN_SPEEDUP = 1.5
@@ -48,10 +48,9 @@ class Router:
             run=self._take, cancel=self._cancel, result=self._collect, records=coordinator.add_records
         )
 
-    def screen(self, inputs: int, options: RequestOptions, decoding: Decoding) -> bool:
-        """Applies the rule for admission. A coordinator that is handed the request applies it to its own queue."""
-        elsewhere = not self._rate() or bool(self._better(inputs))
-        return self._coordinator.screen(inputs, options, decoding, elsewhere)
+    def would_hand_over(self, inputs: int) -> bool:
+        """Whether a request that came now would go to another cell's coordinator."""
+        return not self._rate() or bool(self._better(inputs))
 
     async def run(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]

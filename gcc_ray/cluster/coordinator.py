@@ -2,7 +2,8 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import copy_context
 from math import inf
 from time import monotonic
@@ -24,7 +25,6 @@ from gcc_ray.errors import GCCRayError, OverloadedError, UnavailableError, one_l
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import (
-    DECODED,
     Arrived,
     Audit,
     Ballot,
@@ -79,7 +79,7 @@ class Coordinator:
             Audit(Classes()) if isinstance(job.code, CodeSpec) else None,
             TwinMonitor if job.twin else Monitor,
         )
-        self._pool = self._scheduler.pool
+        self._pool, self.admission = self._scheduler.pool, self._scheduler.admission
         self.meter = Meter(self._scheduler) if job.demand.most else None
         self._executor = Executor(job, self.manager, self._on_event, log)
         self._trimmer = Trimmer()
@@ -99,16 +99,40 @@ class Coordinator:
         self._timer_at, self._stepping = inf, False
         self._step_soon()
 
-    def screen(
-        self, count: int, options: RequestOptions, decoding: Decoding = DECODED, elsewhere: bool = False
-    ) -> bool:
-        """Applies the scheduler's rule for admission, which comes before `run`."""
+    @contextmanager
+    def admitting(
+        self, count: int, options: RequestOptions, decoding: Decoding, elsewhere: bool
+    ) -> Iterator[bool]:
+        """Accepts a caller's request until the block ends, or refuses it. Yields whether it can meet a deadline."""
+        request, code = options.request(()), self._scheduler.code
         try:
-            return self._scheduler.screen(options.request(()), count, monotonic(), decoding, elsewhere)
+            in_time = self.admission.admit(request, count, code, monotonic(), decoding, elsewhere)
         except OverloadedError:
+            self._refused(count, options)
+            raise
+        try:
+            yield in_time
+        finally:
+            self.admission.release(count)
+
+    def screen(self, count: int, options: RequestOptions) -> None:
+        """Refuses a request that another cell has accepted and decoded, if the queue here would make it late."""
+        try:
+            self.admission.screen(options.request(()), count, self._scheduler.code, monotonic())
+        except OverloadedError:
+            self._refused(count, options)
+            raise
+
+    def _refused(self, count: int, options: RequestOptions) -> None:
+        if options.deadline:
+            self._scheduler.counters["refused"] += 1
             if self.meter:
                 self.meter.refused(count)
-            raise
+
+    @property
+    def admitted(self) -> int:
+        """The accepted inputs that a new request of one image would wait for."""
+        return self.admission.ahead(1, self._scheduler.code)
 
     async def run(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord] | None = None

@@ -9,7 +9,6 @@ from typing import assert_never
 
 from gcc_ray.codes import Code
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import OverloadedError
 from gcc_ray.scheduling.codeword import layout_of
 from gcc_ray.scheduling.events import (
     Arrived,
@@ -30,7 +29,7 @@ from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.sampling import Sampler
-from gcc_ray.scheduling.queue.admission import DECODED, Decoding
+from gcc_ray.scheduling.queue.admission import Admission
 from gcc_ray.scheduling.queue.batching import BatchSizer
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.cancellation import Canceller
@@ -82,6 +81,7 @@ class Scheduler:
             policy,
             lambda taken: self.open.encode(taken, self.code),
         )
+        self.admission = Admission(pool, ladder, self.queue)
         self.retries = Retries(pool, ladder, self.sizer, self.quarantine, policy)
         self.spares, self.canceller = Spares(pool, ladder), Canceller(pool)
         self.sampler = Sampler(audit, ladder, pool.times)
@@ -126,23 +126,10 @@ class Scheduler:
         self.pool.policy = self.ladder.policy = policy
         self.retries.budget = policy.hedge_budget
 
-    def screen(
-        self, request: Request, inputs: int, now: float, decoding: Decoding = DECODED, elsewhere: bool = False
-    ) -> bool:
-        """Raises `OverloadedError` if the work ahead of a request would make it late. Ask before it has `Arrived`.
-
-        It may still need `decoding`, and be read `elsewhere`. Gives whether it has a deadline that can be met.
-        """
-        try:
-            return self.queue.screen(request, inputs, decoding, None if elsewhere else self.code, now)
-        except OverloadedError:
-            self.counters["refused"] += 1
-            raise
-
     def decide(self, now: float, contended: bool = False) -> Decisions:
         """Decides what to do now. The CPU is `contended` while further inputs are being decoded on its spare cores."""
         decisions, index = self._decisions, self.pool.index
-        self.sizer.weigh(contended, self.queue.admission.tightest(now))
+        self.sizer.weigh(contended, self.queue.targets.tightest(now))
         for late in index.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
@@ -228,7 +215,7 @@ class Scheduler:
     # Requests
 
     def _closed(self, item: Item, now: float) -> None:
-        self.sampler.answered(item, self.queue.admission.tightest(now), now)
+        self.sampler.answered(item, self.queue.targets.tightest(now), now)
         self.second_reads.forget(item)
         if item.reads:
             self.canceller.let_go((call for _, call in item.reads), now)

@@ -40,7 +40,7 @@ def play(monkeypatch):
             clock.now, ticket = now, Ticket(1, DECODING / 3, arrival + deadline)
             try:
                 request = Request((), arrival, arrival + deadline, exact=True)
-                rig.scheduler.screen(request, 1, now, decoder.forecast(ticket))
+                rig.scheduler.admission.screen(request, 1, rig.scheduler.code, now, decoder.forecast(ticket))
             except OverloadedError:
                 latencies.append(np.nan)
                 continue

@@ -114,7 +114,7 @@ class Rig:
         request = Request([image(index) for index in indices], self.now, due, self.now + timeout, exact)
         request.refusal = None
         try:
-            self.scheduler.screen(request, len(request.inputs), self.now)
+            self.scheduler.admission.screen(request, len(request.inputs), self.scheduler.code, self.now)
         except OverloadedError as refusal:
             request.refusal, self.finished[request] = str(refusal), self.now
         else:

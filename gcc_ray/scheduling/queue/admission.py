@@ -1,35 +1,38 @@
-"""The rule for admission: a request is refused if the work ahead of it would make it late."""
+"""The rule for admission: a request is refused if the queue is full, or if the work ahead would make it late."""
 
-from collections.abc import Callable
+from collections import Counter
 from math import inf
 from typing import NamedTuple
 
-from gcc_ray.errors import OverloadedError
+from gcc_ray.codes import Code
+from gcc_ray.errors import OverloadedError, QueueFullError
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.batching import BatchSizer, Due
+from gcc_ray.scheduling.queue.batching import Run
+from gcc_ray.scheduling.queue.queue import Queue, is_realtime
 from gcc_ray.scheduling.requests import EXACT, Request, name_of
-from gcc_ray.scheduling.workers.latency import LEAN
 from gcc_ray.scheduling.workers.pool import Pool
 
-# Seconds for which a tight deadline is expected to come again.
-TIGHTEST_WINDOW = 60.0
-# In service times: the least wait that a request may have before its reads shrink.
-GRACE = 0.15
-# A first try's margin: these shares of what a healthy call may run over, and of what a batch adds to a call.
-NOISE, BATCH = 0.5, 0.25
-# It also leaves time for the quickest retry, if that takes at most the first share of a call. That shrinks some
-# reads which would have been in time, so the largest small read must agree at least as often as the second.
-QUICK, MIN_AGREEMENT = 0.5, 0.92
 # A passing burst gets the benefit of the doubt. A flood would keep the queues at the very edge, where noise makes
-# all late. It is one once this share of so many requests is refused, and is over so many seconds after a refusal.
-FLOOD, RECENT, FLOOD_LASTS = 0.15, 60, 1.0
-# In a flood, a request must have this share of a batch's time to spare, and its wait for a decoder counts so many
-# times over. A longer line for the decoders would not get more through, and would leave no time for exact reads.
-FLOOD_MARGIN, FLOOD_WAIT = 0.65, 2.5
+# every request late. So the rule grows stricter until this share of the recent requests is refused.
+FLOOD_SHARE = 0.15
+RECENT_REQUESTS = 60
+# Seconds after the last refusal at which a flood is over.
+FLOOD_LASTS = 1.0
+# In a flood, a request must have this share of a batch's time to spare.
+FLOOD_MARGIN = 0.65
+# In a flood, the wait for a decoder counts so many times over. A longer line for the decoders would not get more
+# through, and would leave no time for exact reads.
+FLOOD_WAIT = 2.5
 
 
 class Decoding(NamedTuple):
-    """The decoding that a request has before it: a `wait` for so many inputs `ahead`, and then its `own` seconds."""
+    """A forecast of a request's decoding.
+
+    Attributes:
+        wait: Seconds until the decoders get to its files.
+        own: Seconds that its own files take.
+        ahead: Inputs that are being decoded, and will be ahead of it in the workers' queue.
+    """
 
     wait: float = 0
     own: float = 0
@@ -40,88 +43,104 @@ DECODED = Decoding()
 
 
 class Admission:
-    def __init__(self, pool: Pool, ladder: Ladder, sizer: BatchSizer) -> None:
-        self._times, self._index, self._ladder, self._sizer = pool.times, pool.index, ladder, sizer
-        self._tightest, self._tightest_until = inf, -inf
-        self._refusing, self._refused_at = 0.0, -inf  # The first is a share of the recent requests.
+    """Decides which requests are accepted, and counts the accepted ones until they are released.
 
-    def tightest(self, now: float) -> float:
-        """The shortest of the recent deadlines that could be met, in seconds from arrival."""
-        return self._tightest if now < self._tightest_until else inf
+    Attributes:
+        limit: The most inputs that may be served before a new request ends.
+    """
 
-    def target(self, request: Request, inputs: int, queue: Callable[[], list[Due]], now: float) -> float:
-        """When an admitted request's first tries should be back. That leaves time for a call that runs a little over.
+    def __init__(self, pool: Pool, ladder: Ladder, queue: Queue) -> None:
+        self.limit = inf
+        self._times, self._index, self._ladder = pool.times, pool.index, ladder
+        self._queue, self._targets = queue, queue.targets
+        self._sizes: Counter[int] = Counter()  # How many accepted requests have each number of inputs.
+        self._inputs = 0
+        self._refused_share, self._refused_at = 0.0, -inf
 
-        A request that could not have been refused has no target if it would be late. It is then bulk work, and
-        makes no other late.
+    def admit(
+        self, request: Request, inputs: int, code: Code, now: float, decoding: Decoding, elsewhere: bool
+    ) -> bool:
+        """Accepts a request until it is released, or raises `OverloadedError`. It gives what `screen` gives."""
+        if self._inputs >= self.limit and (ahead := self.ahead(inputs, code)) >= max(self.limit, 1):
+            kind = QueueFullError if inputs <= code.k else OverloadedError
+            raise kind(f"{ahead} images are ahead of this request; try again shortly")
+        in_time = self.screen(request, inputs, code, now, decoding, elsewhere)
+        self._sizes[inputs] += 1
+        self._inputs += inputs
+        return in_time
+
+    def release(self, inputs: int) -> None:
+        self._sizes[inputs] -= 1
+        self._inputs -= inputs
+
+    def ahead(self, inputs: int, code: Code) -> int:
+        """The accepted inputs that would be served before a new request ends.
+
+        Requests take turns of one codeword, so a large one stands in a small one's way for one turn only.
         """
-        assert request.deadline is not None
-        times, budget = self._times, request.deadline - request.arrival
-        earliest = request.arrival + self._quickest(request, inputs)
-        if request.exact or earliest > request.deadline:
-            if not self._fits(request, inputs, queue(), now, max(request.deadline, earliest)):
-                return inf
-            if earliest > request.deadline:
-                return earliest
-        if budget <= self.tightest(now):
-            self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
-        slack = request.deadline - now - self._sizer.alone(inputs, None) - GRACE * times.one
-        return request.deadline - min(self._margin(budget), max(slack, 0))
+        return sum(count * min(size, max(inputs, code.k)) for size, count in self._sizes.items())
 
     def screen(
-        self, request: Request, inputs: int, decoding: Decoding, queue: list[Due] | None, now: float
+        self,
+        request: Request,
+        inputs: int,
+        code: Code,
+        now: float,
+        decoding: Decoding = DECODED,
+        elsewhere: bool = False,
     ) -> bool:
-        """Raises `OverloadedError` if the wait for a decoder, or else the `queue`, leaves no read that is in time.
+        """Raises `OverloadedError` if the wait for a decoder or a worker leaves no read that is in time.
 
-        Without a `queue`, the request will wait for a worker however long that takes. Gives False, and never
-        raises, if not even an idle service could meet its deadline.
+        Gives whether the request has a deadline that can be met. One that not even an idle service could meet is
+        never refused. For a request that will be read `elsewhere`, only the decoders count.
         """
-        assert request.deadline is not None
-        budget, quickest = request.deadline - request.arrival, self._quickest(request, inputs)
-        # The trip is left out, since a flood lengthens it, and would then have no request refused.
-        if decoding.own + quickest - self._times.trip.median > budget:
+        if request.deadline is None or request.asap:
             return False
-        self._refusing *= (1 - 1 / RECENT) * (now < self._refused_at + FLOOD_LASTS)
-        flood = min(self._refusing / FLOOD, 1) ** 2
-        by = request.deadline - (flood * self._flood_margin(budget) if flood and not self._index.free else 0)
+        least = decoding.own + self._targets.quickest(request, inputs)
+        # The trip is left out, since a flood lengthens it, and would then have no request refused.
+        if least - self._times.trip.median > request.deadline - request.arrival:
+            return False
+        flood = self._flood(now)
         wait = decoding.wait * (1 + flood * (FLOOD_WAIT - 1))
-        if decoding.wait and now + wait + decoding.own + quickest > request.deadline:
-            cause = "the service is short of CPU, with other files to read"
-        elif queue and not self._fits(
-            request, inputs, queue, now, request.deadline if self._index.free else by
-        ):
-            cause = f"{sum(due.inputs for due in queue if due.deadline <= request.deadline):.0f} images are"
-        else:
-            return True
-        self._refusing, self._refused_at = self._refusing + 1 / RECENT, now
-        raise OverloadedError(
-            f"{cause} ahead of this request, so it would miss its deadline; try again shortly, or allow it longer"
-        )
+        if wait and now + wait + least > request.deadline:
+            raise self._refusal("the service is short of CPU, with other files to read", now)
+        # Any other request waits for a worker however long that takes.
+        if is_realtime(request, code) and not (request.exact or elsewhere):
+            self._screen_queue(request, inputs, decoding.ahead, flood, now)
+        return True
 
-    def _fits(self, request: Request, inputs: int, queue: list[Due], now: float, by: float) -> bool:
-        """Whether the quickest reads get through a request `by` then, behind those in the `queue` that go first."""
+    def _screen_queue(self, request: Request, inputs: int, decoding: int, flood: float, now: float) -> None:
         assert request.deadline is not None
-        deadline = max(request.deadline, by)
-        if not (ahead := [due for due in queue if due.deadline <= deadline]):
-            return True
-        # Long deadlines may fill only half of the time ahead, or they would leave none to short ones.
-        weight = 2 - min(self.tightest(now) / (deadline - request.arrival), 1)
-        weighted = (due._replace(inputs=due.inputs * weight) for due in ahead)
-        return self._sizer.can_meet([*weighted, Due(inputs=inputs, may_shrink=not request.exact)], now, by)
+        waiting, halfway = len(self._queue) + decoding, (now + request.deadline) / 2
+        # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
+        if not waiting or self._index.can_read(2 * waiting + inputs, EXACT, now, halfway):
+            return
+        queue = self._queue.realtime_runs()
+        if decoding:
+            queue.append(Run(request.deadline, request.deadline, decoding, may_shrink=True))
+        by = request.deadline
+        if flood and not self._index.free:
+            by -= flood * self._flood_margin(request.deadline - request.arrival)
+        if not self._targets.fits(request, inputs, queue, now, by):
+            ahead = sum(run.inputs for run in queue if run.deadline <= request.deadline)
+            raise self._refusal(f"{ahead:.0f} images are", now)
 
-    def _quickest(self, request: Request, inputs: int) -> float:
-        """The seconds of a request's quickest reads on an idle pool. A pool with no worker yet knows of none."""
-        rung = None if request.exact else self._ladder.rungs[-1]
-        return self._sizer.alone(inputs, rung) if self._times.typical.recent else 0
-
-    def _margin(self, budget: float) -> float:
-        times = self._times
-        batch = min(times.seconds(times.typical, EXACT, times.batch(EXACT, LEAN)), max(budget / 2, times.one))
-        quickest = times.seconds(times.typical, name_of(self._ladder.rungs[-1]))
-        retry = quickest * (quickest <= QUICK * times.one and self._ladder.agreement() >= MIN_AGREEMENT)
-        return NOISE * (times.late(times.one) - times.one) + BATCH * (batch - times.one) + retry
+    def _flood(self, now: float) -> float:
+        """Counts one more request, and gives the strength of the flood, from 0 to 1."""
+        if now < self._refused_at + FLOOD_LASTS:
+            self._refused_share *= 1 - 1 / RECENT_REQUESTS
+        else:
+            self._refused_share = 0
+        return min(self._refused_share / FLOOD_SHARE, 1) ** 2
 
     def _flood_margin(self, budget: float) -> float:
         times, read = self._times, name_of(self._ladder.rungs[-1])
         batch = max(times.seconds(times.typical, read, times.batch(read)), times.one)
         return FLOOD_MARGIN * min(times.late(batch), budget / 2)
+
+    def _refusal(self, cause: str, now: float) -> OverloadedError:
+        self._refused_share += 1 / RECENT_REQUESTS
+        self._refused_at = now
+        return OverloadedError(
+            f"{cause} ahead of this request, so it would miss its deadline; try again shortly, or allow it longer"
+        )

@@ -22,7 +22,7 @@ ROUNDS = 2
 SHARED_CALL, LONGEST_SHARED = 0.42, 0.12
 
 
-class Due(NamedTuple):
+class Run(NamedTuple):
     """A run of inputs in a queue, which should be read by `target`, and must be by `deadline`."""
 
     target: float = inf
@@ -51,14 +51,14 @@ class BatchSizer:
             self.fewest = self._times.inputs(self._times.typical, EXACT, seconds)
 
     def batch(
-        self, worker: Worker, queue: Sequence[Due], now: float, by: float = inf, clear_by: float = inf
+        self, worker: Worker, queue: Sequence[Run], now: float, by: float = inf, clear_by: float = inf
     ) -> Batch | None:
         """The batch that a worker takes from the head of a queue, for a call that should end `by` then.
 
         Its read shrinks if exact ones would miss the queue's targets, or not have ended it by `clear_by`. It is
         None if the worker passes.
         """
-        waiting = sum(due.inputs for due in queue)
+        waiting = sum(run.inputs for run in queue)
         begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
         if self._should_pass(worker, queue[0], waiting, now, begins):
             return None
@@ -71,10 +71,10 @@ class BatchSizer:
                 return Batch(better, depth)
         return Batch(rung, depth)
 
-    def can_meet(self, queue: Iterable[Due], now: float, by: float) -> bool:
+    def can_meet(self, queue: Iterable[Run], now: float, by: float) -> bool:
         """Whether the quickest reads would get through a queue `by` then."""
         read = name_of(self._ladder.rungs[-1])
-        inputs = sum(due.inputs * (1 if due.may_shrink else 1 / self._times.work(read)) for due in queue)
+        inputs = sum(run.inputs * (1 if run.may_shrink else 1 / self._times.work(read)) for run in queue)
         return self._index.can_read(inputs, read, now, by, self._least(read, inputs))
 
     def alone(self, inputs: int, rung: Read | None) -> float:
@@ -84,7 +84,7 @@ class BatchSizer:
         seconds = times.seconds(times.typical, read, rest) if rest else 0
         return seconds + batches * times.seconds(times.typical, read, batch) if batches else seconds
 
-    def _should_pass(self, worker: Worker, head: Due, waiting: float, now: float, begins: float) -> bool:
+    def _should_pass(self, worker: Worker, head: Run, waiting: float, now: float, begins: float) -> bool:
         """Whether a slow worker leaves the queue to those that are about to be free, and would do better."""
         if self._index.grade(worker) <= 0:
             return False
@@ -97,11 +97,11 @@ class BatchSizer:
         return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
 
     def _rung(
-        self, worker: Worker, queue: Sequence[Due], now: float, begins: float, clear_by: float
+        self, worker: Worker, queue: Sequence[Run], now: float, begins: float, clear_by: float
     ) -> Read | None:
         """The largest read for the head of the queue at which all of the queue would meet its targets."""
         head, rungs = queue[0], self._ladder.rungs
-        waiting = sum(due.inputs for due in queue)
+        waiting = sum(run.inputs for run in queue)
         if not head.may_shrink or len(rungs) == 1:
             return None
         soonest = begins + self._times.seconds(worker.speed, name_of(rungs[-1]))
@@ -121,14 +121,14 @@ class BatchSizer:
         return rungs[-1]
 
     def _depth(
-        self, worker: Worker, queue: Sequence[Due], read: str, now: float, begins: float, by: float
+        self, worker: Worker, queue: Sequence[Run], read: str, now: float, begins: float, by: float
     ) -> int:
         """A batch's number of inputs: as many as end in time, but none that another worker would finish sooner."""
-        times, waiting = self._times, round(sum(due.inputs for due in queue))
+        times, waiting = self._times, round(sum(run.inputs for run in queue))
         most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
         least = min(max(times.room(read, 1), self._least(read, waiting)), most)
         soonest = begins + times.seconds(worker.speed, read, least)
-        by = min([by, *(due.target for due in queue if due.deadline >= soonest)])
+        by = min([by, *(run.target for run in queue if run.deadline >= soonest)])
         most = max(least, min(most, times.inputs(worker.speed, read, by - begins)))
 
         def enough(depth: int) -> bool:
@@ -146,16 +146,16 @@ class BatchSizer:
         return max(1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._index), 1) / ROUNDS)))
 
 
-def _checkpoints(queue: Sequence[Due], soonest: float) -> list[tuple[float, float, float]]:
+def _checkpoints(queue: Sequence[Run], soonest: float) -> list[tuple[float, float, float]]:
     """Sums the queue up to a few places, as (inputs that may shrink, inputs that may not, target).
 
     A request that cannot be on time sets no target.
     """
     small = exact = 0.0
     sums: dict[float, tuple[float, float, float]] = {}
-    for due in queue:
-        small, exact = (small + due.inputs, exact) if due.may_shrink else (small, exact + due.inputs)
-        if due.deadline >= soonest:
-            sums[due.target] = small, exact, due.target
+    for run in queue:
+        small, exact = (small + run.inputs, exact) if run.may_shrink else (small, exact + run.inputs)
+        if run.deadline >= soonest:
+            sums[run.target] = small, exact, run.target
     checks = list(sums.values())
     return checks[:: -max(1, len(checks) // CHECKPOINTS)]

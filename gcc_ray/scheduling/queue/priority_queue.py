@@ -6,7 +6,7 @@ from itertools import count, groupby
 from math import inf
 
 from gcc_ray.codes import Code
-from gcc_ray.scheduling.queue.batching import Due
+from gcc_ray.scheduling.queue.batching import Run
 from gcc_ray.scheduling.requests import Request
 from gcc_ray.scheduling.state import Piece
 
@@ -65,18 +65,18 @@ class PriorityQueue:
         self.pieces = [piece for piece in self.pieces if piece not in taken]
         return pieces
 
-    def dues(self) -> list[Due]:
+    def runs(self) -> list[Run]:
         """The queued inputs, in runs with their targets.
 
         Far down a long queue, one request stands for the run that it ends, so that a step's cost stays flat.
         """
-        runs = groupby(self.pieces, lambda piece: piece.serves[0].request)
-        encoded = [_due(request, len(list(pieces))) for request, pieces in runs]
-        front = [_due(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
-        behind, inputs = len(self._order) - len(front), self.size - sum(due.inputs for due in front)
+        groups = groupby(self.pieces, lambda piece: piece.serves[0].request)
+        encoded = [_run(request, len(list(pieces))) for request, pieces in groups]
+        front = [_run(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
+        behind, inputs = len(self._order) - len(front), self.size - sum(run.inputs for run in front)
         count = min(behind, SAMPLES)
-        ends = (self._order[FRONT - 1 + behind * run // count][2] for run in range(1, count + 1))
-        return sorted([*encoded, *front, *(_due(end, inputs / count) for end in ends)])
+        ends = (self._order[FRONT - 1 + behind * n // count][2] for n in range(1, count + 1))
+        return sorted([*encoded, *front, *(_run(end, inputs / count) for end in ends)])
 
     def _next_inputs(self, code: Code) -> Taken:
         """Takes the inputs for the next codeword. An elastic code needs no full one, so it never mixes requests."""
@@ -95,7 +95,7 @@ def _target(piece: Piece) -> float:
     return piece.serves[0].request.target
 
 
-def _due(request: Request, inputs: float) -> Due:
-    return Due(
+def _run(request: Request, inputs: float) -> Run:
+    return Run(
         request.target, inf if request.deadline is None else request.deadline, inputs, not request.exact
     )

@@ -10,11 +10,11 @@ from math import ceil, inf
 from gcc_ray.codes import Code
 from gcc_ray.scheduling.quality.agreements import Agreements
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.admission import Admission, Decoding
-from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
+from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Run
 from gcc_ray.scheduling.queue.load import Load
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
+from gcc_ray.scheduling.queue.targets import Targets
 from gcc_ray.scheduling.recovery.second_reads import SecondReads
 from gcc_ray.scheduling.requests import EXACT, Request
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
@@ -47,33 +47,18 @@ class Queue:
         )
         self._times, self._index, self._sizer, self._load = pool.times, pool.index, sizer, Load(pool)
         self._agreements, self._second_reads = agreements, second_reads
-        self.admission = Admission(pool, ladder, sizer)
+        self.targets = Targets(pool, ladder, sizer)
         self._sent_at = -inf
         self._owed = 0.0  # Seconds of work, to bulk requests.
 
     def __len__(self) -> int:
         return len(self.realtime) + len(self.bulk)
 
-    def screen(
-        self, request: Request, inputs: int, decoding: Decoding, code: Code | None, now: float
-    ) -> bool:
-        """Applies the rule for admission. Without a `code`, the request is bound for another pool's queue."""
-        if request.deadline is None or request.asap:
-            return False
-        queue = None
-        if code and _by_deadline(request, code) and not request.exact:
-            waiting, halfway = len(self) + decoding.ahead, (now + request.deadline) / 2
-            # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
-            if waiting and not self._index.can_read(2 * waiting + inputs, EXACT, now, halfway):
-                decoded = Due(request.deadline, request.deadline, decoding.ahead, may_shrink=True)
-                queue = self._realtime_dues() + [decoded] * bool(decoding.ahead)
-        return self.admission.screen(request, inputs, decoding, queue, now)
-
     def add(self, request: Request, positions: range | list[int], code: Code, now: float) -> None:
-        if _by_deadline(request, code):
-            request.target = self.admission.target(request, len(positions), self._realtime_dues, now)
+        if is_realtime(request, code):
+            request.target = self.targets.target(request, len(positions), self.realtime_runs, now)
         if request.target < inf:
-            self._load.span = LASTING * min(self.admission.tightest(now), request.target - request.arrival)
+            self._load.span = LASTING * min(self.targets.tightest(now), request.target - request.arrival)
             self._load.arrived(len(positions), now)
             self._second_reads.arrived(len(positions), now)
             self.realtime.add(request, positions)
@@ -145,14 +130,14 @@ class Queue:
         """The largest read, and the depth, at which the queue meets its deadlines."""
         if queue is self.realtime:
             return self._sizer.batch(
-                worker, self._realtime_dues(), now, clear_by=now + self._longest_wait(now)
+                worker, self.realtime_runs(), now, clear_by=now + self._longest_wait(now)
             )
         shards = len(head.codeword.layout.required) / head.codeword.code.k
         hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
-        due = Due(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
+        run = Run(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
         # A long call would keep the next realtime request waiting.
-        by = now + (self.admission.tightest(now) - self._times.one) / 2
-        return self._sizer.batch(worker, [due], now, by)
+        by = now + (self.targets.tightest(now) - self._times.one) / 2
+        return self._sizer.batch(worker, [run], now, by)
 
     def held_until(self, code: Code, now: float) -> float:
         """When realtime inputs stop waiting for those that are being decoded to share their call.
@@ -176,7 +161,7 @@ class Queue:
         # Second reads keep the queue short, and have a use for the rest of the time.
         if self._second_reads.read or self._load.at(now) < OVERLOAD:
             return inf
-        return max(STANDING * self.admission.tightest(now), SHORTEST_QUEUE * self._times.one)
+        return max(STANDING * self.targets.tightest(now), SHORTEST_QUEUE * self._times.one)
 
     def take(self, room: int, code: Code) -> list[Piece]:
         """Takes the next few pieces, to fill the free `room` of a call."""
@@ -184,8 +169,8 @@ class Queue:
 
     def can_afford_a_call(self, now: float) -> bool:
         """Whether one more exact read, ahead of them, would leave the realtime requests in time."""
-        dues = self._realtime_dues()
-        return not dues or self._sizer.can_meet([Due(), *dues], now, dues[-1].target)
+        runs = self.realtime_runs()
+        return not runs or self._sizer.can_meet([Run(), *runs], now, runs[-1].target)
 
     def _take(self, queue: PriorityQueue, depth: int, code: Code) -> list[Piece]:
         """Takes up to `depth` pieces from the queue.
@@ -200,15 +185,15 @@ class Queue:
         turn = self._owed >= 2 * self._times.one
         return self.bulk if self.bulk and (turn or not self.realtime) else self.realtime
 
-    def _realtime_dues(self) -> list[Due]:
+    def realtime_runs(self) -> list[Run]:
         """The runs of realtime inputs, counted with the share of the workers that bulk inputs take meanwhile."""
-        dues = self.realtime.dues()
+        runs = self.realtime.runs()
         if not self.bulk or len(self.realtime) * BULK_SHARE < 2:
-            return dues
-        return [due._replace(inputs=due.inputs / (1 - BULK_SHARE)) for due in dues]
+            return runs
+        return [run._replace(inputs=run.inputs / (1 - BULK_SHARE)) for run in runs]
 
 
-def _by_deadline(request: Request, code: Code) -> bool:
+def is_realtime(request: Request, code: Code) -> bool:
     """Whether a request has a deadline that the code can trade reads for."""
     return (
         code.elastic

@@ -9,7 +9,7 @@ from functools import cached_property
 from math import inf
 
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Due
+from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Run
 from gcc_ray.scheduling.queue.placement import place
 from gcc_ray.scheduling.requests import Answer, Outcome, Request, name_of
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
@@ -188,7 +188,7 @@ class Retries:
     def hedge(self, worker: Worker, now: float) -> Call | None:
         if not (waiting := min(len(self.to_hedge), int(self._tokens))):
             return None
-        batch = self._sizer.batch(worker, [Due(inputs=waiting)], now)
+        batch = self._sizer.batch(worker, [Run(inputs=waiting)], now)
         return self._placed(worker, self.hedges(batch.depth) if batch else [])
 
     def hedges(self, most: int) -> list[Piece]:
@@ -206,5 +206,5 @@ def _purpose(item: Item) -> Purpose:
     return Purpose.REFINEMENT if item.first_read and item.first_read.result else Purpose.RETRY
 
 
-def _due(item: Item) -> Due:
-    return Due(item.deadline - deadline_margin(item.request) / 2, item.deadline, 1, item.may_shrink)
+def _due(item: Item) -> Run:
+    return Run(item.deadline - deadline_margin(item.request) / 2, item.deadline, 1, item.may_shrink)

@@ -169,7 +169,7 @@ class Simulation:
         self._sent[request] = sent
         self._work(REQUEST + IMAGE * len(photos))
         try:
-            self.scheduler.screen(request, len(photos), self._now)
+            self.scheduler.admission.screen(request, len(photos), self.scheduler.code, self._now)
         except OverloadedError:
             self._refuse(request)
         else:
