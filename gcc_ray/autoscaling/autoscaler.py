@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
+from gcc_ray.timeouts import adjustable
+
 # Seconds of usage that each decision rests on.
-WINDOW = 10.0
+WINDOW = adjustable("AUTOSCALER_WINDOW", 10)
 # The share of its time for which a worker should be busy, at most.
 UTILISATION = 0.8
 # The shares of requests that show a shortage, and the fewest requests that do.

@@ -34,6 +34,7 @@ from gcc_ray.service.cells import Cells
 from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.serve_internals import confine_replica_port, mend_proxy, proxy_hosts
 from gcc_ray.service.watchdog import stay_watched
+from gcc_ray.timeouts import adjustable
 from gcc_ray.wire import ModelChange
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ TAKING_OVER = 2.0
 # Seconds without a request after which a cell that is leaving takes its callers for gone.
 IDLE_BEFORE_EXIT = 1.0
 # Seconds in which a load balancer sees two probes fail, a second apart, and stops sending connections.
-PROBES_FAIL = 4.0
+PROBES_FAIL = adjustable("PROBES_FAIL", 4)
 # Seconds in which `gcc-ray serve` fetches a cell's log. It asks every second.
 LOG_FETCHED = 1.5
 # Seconds between counts of the workers while a deployment waits for them, and between looks at the catalog.

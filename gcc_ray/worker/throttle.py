@@ -11,13 +11,16 @@ from threading import Event, Thread, get_native_id
 from time import monotonic
 
 from gcc_ray.ray_runtime.cpu import waited_for_a_core
+from gcc_ray.timeouts import adjustable
 
-# Seconds for which the thread runs between two looks at it, and the longest that it is then paused for.
-SLICE, LONGEST_PAUSE = 0.01, 0.05
+# Seconds for which the thread runs between two looks at it.
+SLICE = 0.01
+# Seconds for which it is paused at most, since a pause holds up the process's other threads too.
+LONGEST_PAUSE = 0.05
 # It is paused for this many times as long as it has just waited for a core.
 BACK_OFF = 8
 # Seconds after which it runs freely, since the pool needs its worker.
-PATIENCE = 30
+PATIENCE = adjustable("THROTTLE_PATIENCE", 30)
 
 
 @contextmanager

@@ -11,11 +11,12 @@ from gcc_ray.scheduling.state import Call, Health, Policy, Purpose, Speed, Worke
 from gcc_ray.scheduling.workers.consensus import Ballot, Consensus
 from gcc_ray.scheduling.workers.index import GRADE, Index
 from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.timeouts import adjustable
 
 PING_AFTER = 5.0
 # In its own service times: how long a worker that is passed over goes without a probe, if that is less.
 PROBE_AFTER = 20
-LONGEST_BACK_OFF = 30.0
+LONGEST_BACK_OFF = adjustable("LONGEST_BACK_OFF", 30)
 # A call that takes this many times what its own worker usually does is slow: contention does not explain it.
 SLOW = 4
 # Calls in a row, slow or dropped when late, that take a worker off real work, and that get it replaced.
@@ -24,7 +25,7 @@ PROBATION, REPLACEMENT = 2, 5
 MIN_SAMPLES = 3
 
 # Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
-CHECK_EVERY = 10.0, 100
+CHECK_EVERY = adjustable("CHECK_EVERY", 10), 100
 # So many of those periods later, a check no longer waits for a worker that nothing else needs.
 OVERDUE = 3
 # The share of a call that the next one may need to reach the device, beyond its trip.

@@ -16,6 +16,7 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.display import figures
 from gcc_ray.errors import GCCRayError, OverloadedError
 from gcc_ray.ray_runtime.startup import ray_runtime
+from gcc_ray.timeouts import adjustable
 from gcc_ray.tuning.arrivals import Arrivals
 from gcc_ray.tuning.drill.freezing import (
     WAIT_FOR_ALL,
@@ -27,8 +28,11 @@ from gcc_ray.tuning.drill.freezing import (
 )
 from gcc_ray.wire import Prediction
 
-# Requests that are sent one by one for the idle median, and the least seconds of saturation for the capacity.
-IDLE_REQUESTS, SATURATION = 20, 5.0
+# The requests that are sent one by one, to find the idle service's median latency.
+IDLE_REQUESTS = 20
+# The least seconds for which the service is saturated, to find its capacity.
+SATURATION = adjustable("SATURATION", 5)
+
 Files = Sequence[Path]
 
 
