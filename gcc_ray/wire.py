@@ -330,8 +330,6 @@ class Status(BaseModel):
     preprocessing: str | None = None
     # What the model's files left unsaid, and was taken for granted. If one is wrong, so are the answers.
     assumptions: list[str] = []
-    # Always null. It stays for the programs that read it.
-    warning: str | None = None
     capacity: float = 0
     recent: list[Served] = []
     earlier_late: list[Served] = []

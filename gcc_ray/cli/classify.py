@@ -46,7 +46,7 @@ def classify(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row for each image.")] = False,
     out: Annotated[
         Path | None,
-        typer.Option("--out", "--output", "-o", help="Write a .parquet, .jsonl, .json or .csv file."),
+        typer.Option("--out", "-o", help="Write a .parquet, .jsonl, .json or .csv file."),
     ] = None,
     files_from: ListFile = None,
     extensions: Extensions = None,

@@ -16,7 +16,7 @@ from gcc_ray.config.settings import Settings
 @with_settings((*MODEL, *POOL, "address", "token"))
 def embed(
     settings: Settings,
-    out: Annotated[Path, typer.Option("--out", "--output", "-o", help="A .npz, .jsonl or .parquet file.")],
+    out: Annotated[Path, typer.Option("--out", "-o", help="A .npz, .jsonl or .parquet file.")],
     paths: Paths = None,
     urls: Urls = None,
     files_from: ListFile = None,

@@ -19,9 +19,7 @@ if TYPE_CHECKING:
 def tune(
     folder: Photos,
     settings: Settings,
-    out: Annotated[Path, typer.Option("--out", "--output", "--plan", "-o", help="The plan.")] = Path(
-        "plan.json"
-    ),
+    out: Annotated[Path, typer.Option("--out", "-o", help="The plan.")] = Path("plan.json"),
     stragglers: Annotated[
         str, typer.Option(help="random:S, consecutive:S, worst:S or independent:P.")
     ] = "random:1",

@@ -23,7 +23,7 @@ LEAST = 4
 def twin(
     folder: Photos,
     settings: Settings,
-    out: Annotated[Path, typer.Option("--out", "--output", "-o", help="The ONNX file.")] = Path("twin.onnx"),
+    out: Annotated[Path, typer.Option("--out", "-o", help="The ONNX file.")] = Path("twin.onnx"),
     images: Annotated[int, typer.Option(min=LEAST, help="The most photos to use.")] = 300,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:

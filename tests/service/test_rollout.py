@@ -53,7 +53,7 @@ def test_a_deployment_runs_only_with_all_its_workers_and_no_node_takes_anothers_
     wait_for(lambda: httpx.post(f"{url}/v1/classify", content=picture(1)).is_success)
     wait_for(lambda: one_cell_on_each(head, first))
     second = cluster.add_node(num_cpus=1)
-    assert (state(), ready(), status().warning) == ("DEPLOYING", 1, None)
+    assert (state(), ready()) == ("DEPLOYING", 1)
     wait_for(lambda: state() == "RUNNING")
     assert ready() == 2
     wait_for(lambda: one_cell_on_each(head, first, second))
