@@ -86,7 +86,7 @@ def test_a_killed_cells_workers_go_to_the_other_and_come_back_to_its_successor(s
 def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_it_thaws(shared):
     victim = psutil.Process(wait_for(lambda: balanced(shared)).cells[0].pid)
     # It would kill the cell before that could thaw.
-    [watchdog] = [p for p in victim.children() if "watchdog.py" in " ".join(p.cmdline())]
+    [watchdog] = [p for p in victim.children() if "watchdog_process.py" in " ".join(p.cmdline())]
     with load(shared) as progress:
         watchdog.suspend()
         victim.suspend()
