@@ -73,7 +73,7 @@ def classify(
         with connected(settings, urls, in_bulk=settings.deadline_ms is None) as (client, status):
             labels, template, activation = label, None, None
             if urls and reads_labels(status):
-                from gcc_ray.models.labels.typed import typed_labels
+                from gcc_ray.models.labels.files import typed_labels
 
                 labels = labels or (typed_labels(settings.labels) if settings.labels else None)
                 template = settings.template if "template" in settings.model_fields_set else None

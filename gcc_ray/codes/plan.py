@@ -13,7 +13,6 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from gcc_ray.codes import CodeSpec
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, one_line
-from gcc_ray.text import decode_text
 
 VERSION = 1
 # The settings that a plan stands in for.
@@ -54,7 +53,7 @@ class Plan(BaseModel):
     @classmethod
     def load(cls, path: Path) -> Self:
         try:
-            fields = json.loads(decode_text(path.read_bytes()))
+            fields = json.loads(path.read_bytes())
         except OSError as error:
             raise ConfigError(f"cannot read the plan {path}: {error.strerror}") from None
         except (ValueError, RecursionError) as error:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.text import decode_text
 
 
 class Kind(StrEnum):
@@ -67,6 +66,6 @@ def _archive(path: Path) -> Kind:
 def read_json(path: Path) -> dict[str, Any]:
     """Reads a JSON object, and gives an empty one if there is no such file."""
     try:
-        return dict(json.loads(decode_text(path.read_bytes()))) if path.is_file() else {}
+        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
     except (ValueError, TypeError) as error:
         raise ModelError(f"{path} is not a JSON object: {one_line(error)}") from None

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.labels.files import label_text
+from gcc_ray.models.labels.files import check_text
 from gcc_ray.models.spec import ModelSpec
 
 REGISTERED = re.compile(r"^@register_model\b.*\n(?:@.*\n)*def (\w+)", re.MULTILINE)
@@ -22,7 +22,7 @@ def check_files(source: ModelSpec) -> None:
         if isinstance(given, Path) and not (path := source.path(given)).exists():
             raise ModelError(f"cannot use {flag} {path}: there is no such file{_nearest_file(path)}")
     if isinstance(source.labels, Path):
-        label_text(source.path(source.labels))
+        check_text(source.path(source.labels))
 
 
 def check_name(source: ModelSpec, factories: bool = True) -> None:

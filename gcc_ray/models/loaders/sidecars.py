@@ -10,7 +10,7 @@ from typing import Any
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import UNSTATED, Classifier
-from gcc_ray.models.labels.files import names_in
+from gcc_ray.models.labels.documents import names_in
 from gcc_ray.models.labels.names import readable
 from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.loaders.guesses import SCALE

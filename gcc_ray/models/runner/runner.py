@@ -21,9 +21,8 @@ from gcc_ray.models.inspection.activation import choose_activation
 from gcc_ray.models.inspection.consistency import check_repeats, depends_on_the_batch
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
-from gcc_ray.models.labels.files import Labels, read_labels
+from gcc_ray.models.labels.files import Labels, read_labels, typed_labels
 from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
-from gcc_ray.models.labels.typed import typed_labels
 from gcc_ray.models.runner.both import ScoresAndFeatures
 from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
 from gcc_ray.models.runner.hooks import Watch, before_layers, choose_watch

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.labels.files import read_labels
-from gcc_ray.models.labels.typed import typed_labels
+from gcc_ray.models.labels.files import read_labels, typed_labels
 
 NAMES = ["heron", "grebe", "coot"]
 
@@ -40,6 +39,9 @@ def read(tmp_path):
         '["heron", "grebe", "coot"]',
         '{"2": "coot", "0": "heron", "1": "grebe"}',
         '{"coot": 2, "grebe": 1, "heron": 0}',
+        '[{"name": "heron", "year": 1999}, {"name": "grebe", "year": 5}, {"name": "coot", "year": 7}]',
+        '[["grebe", 1], ["heron", 0], ["coot", 2]]',
+        ",id,name\n0,2,coot\n1,0,heron\n2,1,grebe",
         '{"0": ["n01", "heron"], "1": ["n02", "grebe"], "2": ["n03", "coot"]}',
         '{"depths": [1], "id2label": {"0": "heron", "1": "grebe", "2": "coot"}}',
         '[{"id": 1, "name": "grebe"}, {"id": 0, "name": "heron"}, {"id": 2, "name": "coot"}]',
@@ -75,8 +77,15 @@ def test_yaml_may_have_aliases_but_not_so_many_that_they_fill_the_memory(read):
         read("\n".join([*lines, "names: [*level19]"]), "data.yaml")
 
 
-def test_other_encodings_and_yaml(read):
-    assert read("héron\ngrèbe\nfoulque".encode("cp1252")) == ["héron", "grèbe", "foulque"]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "names", [["héron", "grèbe", "foulque"], ["dog", "tea", "café"], ["piña", "“big” cat", "€5"], NAMES]
+)
+def test_each_documented_encoding_is_read(read, encoding, names):
+    assert read("\n".join(names).encode(encoding)) == names
+
+
+def test_yamls_values_stay_text(read):
     assert read("nc: 3\nnames:\n  1: no\n  0: yes\n  2: 010", "data.yaml") == ["yes", "no", "010"]
     assert read("['null', nullah, n]", "data.yaml") == ["null", "nullah", "n"]
     with pytest.raises(ModelError, match="class 1 has null for its name"):
@@ -94,6 +103,11 @@ def test_other_encodings_and_yaml(read):
         ("0,heron,Ardea\n1,grebe,Podiceps\n2,coot,Fulica", "header 'name'"),
         ("цапля лунь дятел".replace(" ", "\n").encode("cp1251"), "UTF-8"),
         (b"PK\x03\x04", "workbook"),
+        ("0,heron\nx,grebe\n2,coot", "'grebe' has 'x' for its index"),
+        ("0,heron, grey\n1,grebe\n2,coot", "quote any name"),
+        ("id,name\n0,heron, grey\n1,grebe\n2,coot", "more cells than the header"),
+        ("id,name,photos\n0,,5\n1,,7\n2,,9", "empty name"),
+        ('[{"id": 0}, {"id": 1}, {"id": 2}]', "which column holds the names"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_the_cause(read, content, cause):
@@ -170,9 +184,9 @@ def test_counts_and_comments_change_no_order(read, content):
         ("name,colour\nheron,grey\ngrebe,brown", "looks like a header"),
         (
             '{"id2label": {"0": "heron", "1": "grebe", "2": "coot", "note": "x"}}',
-            "the key 'note' is no index",
+            "'x' has 'note' for its index",
         ),
-        ('{"heron": 0, "grebe": null, "coot": 2}', "'grebe' has null for its index"),
+        ('{"heron": 0, "grebe": null, "coot": 2}', "'grebe' has 'null' for its index"),
         ('{"0": "heron", "1": null, "2": "coot"}', "class 1 has null for its name"),
     ],
 )
