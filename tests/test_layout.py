@@ -47,7 +47,8 @@ def test_packages_import_only_those_that_the_architecture_page_lists_before_them
         assert {name for name in below if layers.get(name, 0) > layer} == set(), package
 
 
-def test_the_architecture_page_names_only_members_that_exist():
+@pytest.mark.parametrize("page", ["architecture", "scheduler", "contributing"])
+def test_the_contributors_pages_name_only_members_that_exist(page):
     classes = [
         node
         for file in FILES.values()
@@ -60,7 +61,7 @@ def test_the_architecture_page_names_only_members_that_exist():
         for node in ast.walk(owner)
         if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Name)
     }
-    named = set(re.findall(r"`([A-Z]\w+\.\w+)`", ARCHITECTURE))
+    named = set(re.findall(r"`([A-Z]\w+\.\w+)`", (ROOT / f"docs/{page}.md").read_text()))
     assert named and named - members == set()
 
 
@@ -88,6 +89,7 @@ def test_the_docs_name_only_files_and_pages_that_exist():
                 anchor,
             )
         for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
-            assert any(file.as_posix().endswith(f"/{path}") for file in FILES.values()), (page, path)
+            in_a_package = any(file.as_posix().endswith(f"/{path}") for file in FILES.values())
+            assert in_a_package or (ROOT / path).exists(), (page, path)
         for module in re.findall(r"python -m (benchmarks[\w.]+)", text):
             assert {module, f"{module}.__main__"} & FILES.keys(), (page, module)
