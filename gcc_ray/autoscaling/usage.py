@@ -25,7 +25,7 @@ class Meter:
             return
         pool, inputs = self._scheduler.pool, len(request.inputs)
         self._offer(inputs)
-        if len(self._scheduler.queue) + inputs > len(pool.index.free) * pool.times.room(EXACT, 1):
+        if len(self._scheduler.queue) + inputs > len(pool.availability.free) * pool.times.room(EXACT, 1):
             self._queued.add(request)
 
     def refused(self, inputs: int) -> None:

@@ -9,7 +9,18 @@ from gcc_ray.codes.base import Array, Code, Decoded
 
 
 class Layout:
-    """A code's structure as plain lists."""
+    """A code's structure as plain lists, which are quicker to look into than arrays.
+
+    Attributes:
+        sources: For each shard, the input that it is a copy of, or -1 if it is a mixture.
+        carried: For each shard, the inputs whose pixels it holds.
+        neighbours: For each shard, the shards that stand in for it.
+        original: For each input that has a copy among the shards, the first such shard.
+        systematic: Whether every input has an original.
+        required: The shards that are always sent.
+        spares: The other shards.
+        mixture: For each input, the first mixture that holds it.
+    """
 
     def __init__(self, code: Code) -> None:
         self.sources: list[int] = code.sources.tolist()
@@ -20,7 +31,6 @@ class Layout:
         # Without an original for every input, no shard is optional.
         self.required = list(self.original.values() if self.systematic else range(code.n))
         self.spares = [shard for shard in range(code.n) if shard not in self.required]
-        # For each input, the first shard that shows it and is no copy of it.
         mixtures = [shard for shard in reversed(range(code.n)) if self.sources[shard] < 0]
         self.mixture = {i: shard for shard in mixtures for i in self.carried[shard]}
 
@@ -46,10 +56,11 @@ class Codeword:
     def source_of_estimate(self, i: int) -> str:
         """The name of the read that input i is recovered by."""
         shard = self.layout.mixture.get(i)
-        return ((shard is not None and self.code.rung(shard, self.inputs[i].shape)) or self.code).name
+        rung = None if shard is None else self.code.rung(shard, self.inputs[i].shape)
+        return rung.name if rung else self.code.name
 
     def estimate(self, i: int) -> Array | None:
-        """What the shards that are back say of input i, if anything."""
+        """Input i's output as decoded from the shards that are back, or None if they do not suffice."""
         if not self.has_mixture or self.code.missing(self.outputs)[i]:
             return None
         self._decoded = self._decoded or self._decode(self.outputs)

@@ -1,4 +1,4 @@
-"""All that the scheduler can be told, and all that it can ask for."""
+"""The events that the scheduler is told of, and the decisions that it gives back."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -37,7 +37,10 @@ class Started:
 
 @dataclass(frozen=True)
 class Failed:
-    """The worker died, froze, broke or did not start. One that went `with_node` says nothing of its inputs."""
+    """A worker died, froze, broke or did not start.
+
+    If it went `with_node`, its whole node was lost, so its inputs come under no suspicion.
+    """
 
     worker: Worker
     cause: str
@@ -46,7 +49,7 @@ class Failed:
 
 @dataclass(frozen=True)
 class Draining:
-    """The worker's node will be taken away at `gone_at`."""
+    """A worker's node will be taken away at `gone_at`."""
 
     worker: Worker
     gone_at: float
@@ -54,9 +57,12 @@ class Draining:
 
 @dataclass(frozen=True)
 class Resized:
-    """This pool is to have `size` of the service's `places` for workers.
+    """The pool is to have another number of workers.
 
-    `elsewhere` counts those that serve in other pools.
+    Attributes:
+        size: The workers that this pool is to have.
+        places: The workers that the whole service is to have.
+        elsewhere: The workers that are serving in other pools.
     """
 
     size: int
@@ -66,14 +72,14 @@ class Resized:
 
 @dataclass(frozen=True)
 class PeersVoted:
-    """What the other pools' workers answer to the probe input."""
+    """The other pools have said what their workers answer to the probe input."""
 
     ballots: Sequence[Ballot]
 
 
 @dataclass(frozen=True)
 class PeersRecorded:
-    """The inputs that another pool's workers died with."""
+    """Another pool has said which inputs its workers died with."""
 
     records: SharedRecords
 

@@ -20,8 +20,11 @@ _ALONE = Uncoded(1)
 class OpenRequests:
     """The requests that have no answer yet.
 
-    `items` has each request's inputs that have left the queue. Those that have `changed` are reviewed next.
-    `on_close` hears of each item that is no longer waited for, and `on_finish` of each request that is answered.
+    It calls `on_close` with each item that is no longer waited for, and `on_finish` with each answered request.
+
+    Attributes:
+        items: For each request, the inputs that have left the queue.
+        changed: The items that the next review will look at.
     """
 
     def __init__(
@@ -39,7 +42,7 @@ class OpenRequests:
         self._code_for = lru_cache(None)(lambda code, k, exact: Uncoded(k) if exact else code.resized(k))
 
     def add(self, request: Request, code: Code, now: float) -> None:
-        """Queues a request's inputs. One that workers have died with is taken up where its last try left off."""
+        """Queues a request's inputs. One that workers have died with skips the queue, and is a suspect at once."""
         digests = list(map(self._quarantine.records.find, request.inputs))
         self.items[request] = [_suspect(request, at, own, now) for at, own in enumerate(digests) if own]
         self.touch(self.items[request])
@@ -49,7 +52,7 @@ class OpenRequests:
             self._finish(request, now)
 
     def encode(self, taken: Taken, code: Code) -> list[Piece]:
-        """Makes a codeword. Gives the shards that must be sent."""
+        """Makes a codeword of some inputs, and returns the shards that must be sent."""
         code = self._code_for(code, len(taken), taken[0][0].exact)
         codeword = Codeword(code, [request.inputs[at] for request, at in taken])
         required = codeword.layout.required
@@ -65,6 +68,7 @@ class OpenRequests:
         self.changed |= dict.fromkeys(items)
 
     def review(self, now: float) -> None:
+        """Looks at the items that have changed or are due, and finishes the requests that have all their outcomes."""
         items, self.changed = [*self.changed, *self._retries.reviews.take(now)], {}
         # Every outcome is in place before any request is finished, so that none misses an exact one.
         answered: dict[Request, None] = {}
@@ -72,7 +76,8 @@ class OpenRequests:
             if item.open and item.suspicion:
                 self._quarantine.convict(item)
             if item.open and (outcome := item.outcome or self._retries.review(item, now)):
-                item.request.outcomes[item.position], answered[item.request] = outcome, None
+                item.request.outcomes[item.position] = outcome
+                answered[item.request] = None
                 if item.outcome:
                     self._close(item, now)
         for request in answered:

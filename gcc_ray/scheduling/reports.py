@@ -28,14 +28,17 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Report:
-    """A worker's result for a call. An output is None where the model fails on that input alone.
+    """A worker's result for one call.
 
-    A `cause` with every output in place means that the model failed once for no fault of the inputs. A call that was
-    dropped has no outputs, and a probe has a `fingerprint` in their place. `batch_limit` is the most shards that the
-    worker's memory holds, while that is under a full batch. Its `faults` say why it has lost variants of the model,
-    by their names.
-
-    `seconds` is how long the call had the device, after it had `waited` behind the call before it.
+    Attributes:
+        outputs: One for each piece, or None where the model fails on that piece alone. A dropped call has none.
+        cause: Why the model failed. If every output is there all the same, the failure was not the inputs' fault.
+        dropped: Whether the worker abandoned the call.
+        fingerprint: The answer to a probe.
+        batch_limit: The most inputs that the worker's memory holds, while that is under a full batch.
+        faults: Why the worker cannot run some variants of the model, by their names.
+        seconds: How long the call had the device.
+        waited: How long it waited behind the call before it.
     """
 
     outputs: Sequence[Array | None] = ()
@@ -50,9 +53,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Hardware:
-    """A GPU, or a node's cores. It runs `lanes` calls at once without slowing any.
+    """A GPU, or a node's cores, which several workers may share.
 
-    On one that `overlaps`, further calls still add throughput, so work that must be done may use them.
+    Attributes:
+        lanes: The calls that it runs at once without slowing any.
+        overlaps: Whether further calls still add throughput. Work that must be done may then exceed the lanes.
     """
 
     name: str
@@ -62,12 +67,18 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Profile:
-    """What a worker learns of itself when it loads.
+    """What a worker measures of itself when it loads the model.
 
-    `seconds` are for calls by (the read's name, inputs). `reaction` is the mean wait for a call to be
-    dropped, as a share of that call, or None if it cannot be. A function that is no model
-    has no `fingerprint`. A worker with `batch_sizes` pads the images of each read to one of those.
-    Unless it `has_floor`, launching a call takes no time, so every further image adds some.
+    Attributes:
+        seconds: The times of its warm-up calls, by the read's name and the number of inputs.
+        rungs: The cheap reads that it can make.
+        reaction: The mean wait for a call to be dropped, as a share of that call, or None if calls cannot be dropped.
+        fingerprint: Its answer to the probe input. A function that is no model has none.
+        batch_limit: The most inputs that its memory holds, if that is under a full batch.
+        variant_reactions: The `reaction` of each variant of the model that has its own.
+        faults: Why it cannot run some variants of the model, by their names.
+        batch_sizes: The sizes that it pads its batches to, if it does.
+        has_floor: Whether a call has a least time, as on a GPU, within which further inputs cost nothing.
     """
 
     node: str

@@ -20,15 +20,18 @@ Outcome = Answer | GCCRayError
 
 @dataclass(eq=False)
 class Request:
-    """One caller's inputs. With no `deadline`, service times set one.
+    """One caller's inputs, with their deadline and their outcomes.
 
-    A request that is queued by its deadline has a `target`: when its first tries should be back. When it
-    is finished, it has an outcome for each input.
-
-    An exact one may be for another `task` of the workers. Unless that is `timed`, it says nothing of their speed.
-
-    With an `agreement`, it asks for the least work at which that share of answers agrees with the exact ones. If the
-    caller makes other answers of the outputs, as zero-shot classes are, its `judge` says what agrees.
+    Attributes:
+        deadline: When the answers are due. Without one, each input gets an implicit deadline from its call's time.
+        timeout: When the inputs that have no answer get an error.
+        exact: Whether only exact answers will do.
+        task: What the workers are to compute, if it is not the model's usual output. Such a request is exact.
+        timed: Whether the times of its calls say anything of a worker's speed.
+        judge: Says which answers agree, if the caller makes other answers of the outputs, such as zero-shot classes.
+        agreement: The share of answers that must agree with the exact ones. The request gets the least work for that.
+        target: When its first tries should be back. It is infinite for a bulk request.
+        outcomes: Each input's answer or error, by its position.
     """
 
     inputs: Sequence[Array]

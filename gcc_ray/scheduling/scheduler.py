@@ -1,4 +1,4 @@
-"""The scheduler, in which events update the state and `decide` acts on it.
+"""The scheduler: events update its state, and `decide` acts on that state.
 
 The coordinator, the simulator and the tests all drive it.
 """
@@ -44,10 +44,11 @@ from gcc_ray.scheduling.workers.quarantine import Quarantine
 
 # Seconds between looks at the things that are in no hurry: timeouts, health and the audit.
 TICK = 0.1
-# Without a deadline, an input waits for its exact answer until its call is late, and so many calls' time more.
+# Without a deadline, an input waits for its exact answer until its call is late, and then for this many calls' time.
 IMPLICIT_SLACK = 1.5
-# Inputs that make a backlog, unless fewer are worth a call already.
+# With this many inputs in the queue, a worker gets its next call before it has ended the running one.
 BACKLOG = 3
+# The counter that each kind of extra read adds to.
 COUNTERS = {
     Purpose.TRIAL: "retries",
     Purpose.RETRY: "retries",
@@ -56,9 +57,24 @@ COUNTERS = {
     Purpose.AUDIT: "audits",
     Purpose.REFINEMENT: "refinements",
 }
+# The kinds of call whose free room is filled with other inputs.
+FILLED = Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE, Purpose.REFINEMENT
 
 
 class Scheduler:
+    """Decides which worker reads which input, and when a request is answered.
+
+    Attributes:
+        pool: The workers, their health and their speeds.
+        ladder: The cheap reads that are in use.
+        admission: The rule by which requests are accepted. It is asked before a request has `Arrived`.
+        queue: The inputs that wait for their first try.
+        retries: The inputs that need another try.
+        open: The requests that have no answer yet.
+        counters: The totals that the status and the metrics show.
+        answers: The number of answers that each read has given, by its name.
+    """
+
     def __init__(
         self, code: Code, policy: Policy, audit: Audit | None = None, monitor: type[Monitor] = Monitor
     ) -> None:
@@ -68,10 +84,8 @@ class Scheduler:
         self.monitor = monitor(pool, audit)
         ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
         self.sizer, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
-        self.agreements, self.second_reads = (
-            Agreements(pool.times, ladder, audit),
-            SecondReads(pool, ladder, audit),
-        )
+        self.agreements = Agreements(pool.times, ladder, audit)
+        self.second_reads = SecondReads(pool, ladder, audit)
         self.queue = Queue(
             pool,
             ladder,
@@ -88,7 +102,7 @@ class Scheduler:
         self.open = OpenRequests(self.queue, self.retries, self.quarantine, self._closed, self._finished)
         self.requests = self.open.items
         self.counters: Counter[str] = Counter()
-        self.answers: Counter[str] = Counter()  # By the name of the read.
+        self.answers: Counter[str] = Counter()
         self._decisions = Decisions()
         self._tick_at = -inf
 
@@ -122,25 +136,33 @@ class Scheduler:
                 assert_never(event)
 
     def retune(self, policy: Policy) -> None:
-        """Takes a new hedge budget, least agreement and stall time. The policy's other fields cannot change."""
+        """Changes the hedge budget, the least agreement and the stall time. The policy's other fields are fixed."""
         self.pool.policy = self.ladder.policy = policy
         self.retries.budget = policy.hedge_budget
 
     def decide(self, now: float, contended: bool = False) -> Decisions:
-        """Decides what to do now. The CPU is `contended` while further inputs are being decoded on its spare cores."""
-        decisions, index = self._decisions, self.pool.index
+        """Decides what to do now.
+
+        `contended` says whether the CPU is short, because inputs are being decoded on all of its spare cores.
+        """
+        decisions, availability = self._decisions, self.pool.availability
         self.sizer.weigh(contended, self.queue.targets.tightest(now))
-        for late in index.advance(now):
+        for late in availability.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
             self._tick(now)
         self.open.review(now)
-        while (worker := index.first()) and (call := self._next_call(worker, now)):
+        while (worker := availability.first()) and (call := self._next_call(worker, now)):
             self._send(call, now)
         prefetch_at, held_until = self._prefetch(now), self.queue.held_until(self.code, now)
         decisions.drop += self.canceller.due(len(self.queue) + len(self.retries), now)
         decisions.stop += self.pool.to_stop()
-        timers = self.retries.reviews, index.lateness, self.canceller.unwanted, self.canceller.preempted
+        timers = (
+            self.retries.reviews,
+            availability.lateness,
+            self.canceller.unwanted,
+            self.canceller.preempted,
+        )
         decisions.wake_at = min(self._tick_at, prefetch_at, held_until, *(each.next_at for each in timers))
         self._decisions = Decisions()
         return decisions
@@ -148,16 +170,22 @@ class Scheduler:
     def _next_call(self, worker: Worker, now: float) -> Call | None:
         """The most urgent call for a free worker. It may go to another worker that is as free, and better placed."""
         queue, retries = self.queue, self.retries
-        call = (
-            (retries.urgent and (retries.trial(now) or retries.call(worker, now)))
-            or (self._is_overdue(worker, now) and queue.can_afford_a_call(now) and self._check(worker, now))
-            or queue.call(worker, self.code, now)
-            or retries.hedge(worker, now)
-        )
-        return call if call or queue or retries else self._optional_call(worker, now)
+        if retries.urgent and (call := retries.trial(now) or retries.call(worker, now)):
+            return call
+        if (
+            self._is_overdue(worker, now)
+            and queue.can_afford_a_call(now)
+            and (call := self._check(worker, now))
+        ):
+            return call
+        if call := queue.call(worker, self.code, now) or retries.hedge(worker, now):
+            return call
+        if queue or retries:
+            return None
+        return self._optional_call(worker, now)
 
     def _optional_call(self, worker: Worker, now: float) -> Call | None:
-        """A call that no answer waits for.
+        """A spare, a probe or a sample for the audit, which no answer waits for.
 
         It is dropped as soon as other work wants its worker, if that frees the worker sooner.
         """
@@ -173,16 +201,15 @@ class Scheduler:
         return self.pool.unchecked(worker, now, OVERDUE) or self.sampler.overdue(now)
 
     def _check(self, worker: Worker, now: float) -> Call | None:
-        return (
-            Call(worker, Purpose.PROBE)
-            if self.pool.unchecked(worker, now)
-            else self.sampler.call(worker, now)
-        )
+        """A probe of this worker if one is due, or else a sample for the audit."""
+        if self.pool.unchecked(worker, now):
+            return Call(worker, Purpose.PROBE)
+        return self.sampler.call(worker, now)
 
     def _prefetch(self, now: float) -> float:
-        """Sends a worker its next call just before it ends this one, if there is a backlog.
+        """Sends each worker its next call just before it ends the running one, if there is a backlog.
 
-        Gives when that is next due.
+        Returns the moment at which to do so again.
         """
         enough = min(self.pool.times.shallow(EXACT), BACKLOG)
         while len(self.queue) >= enough and not self.retries.urgent and (ending := self.pool.next_to_end()):
@@ -195,6 +222,7 @@ class Scheduler:
         return inf
 
     def _tick(self, now: float) -> None:
+        """Does the work that is in no hurry: timeouts, health checks, and learning from recent calls."""
         self._tick_at = now + TICK
         self.open.time_out(now)
         for call in self.pool.stuck(now):
@@ -258,10 +286,7 @@ class Scheduler:
 
     def _fill(self, call: Call, now: float) -> None:
         """Adds inputs to an exact call for as long as they make it no slower."""
-        if (
-            call.purpose not in (Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE, Purpose.REFINEMENT)
-            or call.rung
-        ):
+        if call.rung or call.purpose not in FILLED:
             return
         pieces, limit = call.pieces, call.worker.batch_limit or inf
         most = int(min(self.pool.times.room(EXACT, len(pieces)), limit))
@@ -277,7 +302,7 @@ class Scheduler:
         self.pool.returned(call, report, now)
         worker = call.worker
         if worker.call:
-            # It was late for as long as the one before it was.
+            # The next call counted as late while it waited behind this one, and may now be on time again.
             self.open.touch(item for item in worker.call.items if item in self.retries)
         if report.faults:
             self.ladder.refresh()
@@ -288,13 +313,15 @@ class Scheduler:
             self.monitor.returned(call)
             if self.pool.consensus.trusts(worker):
                 for piece, output in zip(call.pieces, report.outputs, strict=True):
-                    self._note(piece, call, output, report.cause, now)
+                    self._record_output(piece, call, output, report.cause, now)
                 if report.cause and all(output is not None for output in report.outputs):
                     cause = report.cause
         if cause:
             self._replace(worker, cause, now)
 
-    def _note(self, piece: Piece, call: Call, output: Array | None, cause: str | None, now: float) -> None:
+    def _record_output(
+        self, piece: Piece, call: Call, output: Array | None, cause: str | None, now: float
+    ) -> None:
         """Records a piece's output, or that the model failed on it."""
         codeword = piece.codeword
         if output is None:
@@ -349,11 +376,12 @@ class Scheduler:
             self.monitor.died(worker.call, now)
             cause = self.quarantine.died(worker, cause, now)
         self._replace(worker, cause, now)
-        # They may have waited for its opinion, or be copies of its input.
+        # Suspects may have waited for a try on this worker, or be copies of the input that it died with.
         self.open.touch(self.retries.urgent)
 
     def _replace(self, worker: Worker, cause: str, now: float) -> None:
-        worker.stragglers += bool(worker.calls)
+        if worker.calls:
+            worker.stragglers += 1
         for call in worker.calls:
             self._ended(call, "lost", now)
         if worker.state != Health.RESTARTING:

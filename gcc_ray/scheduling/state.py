@@ -17,9 +17,9 @@ from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of
 
 
 class CallShape(NamedTuple):
-    """A call's read and its number of inputs.
+    """What a call's time depends on: its read, and its number of inputs.
 
-    It has one read, since a second size would need its own pass through the model.
+    A call has only one read, since a second would need its own pass through the model.
     """
 
     read: str = EXACT
@@ -47,9 +47,12 @@ class Health(StrEnum):
 
 @dataclass(eq=False)
 class Speed:
-    """A worker's speed, as the `seconds` of one exact read on its device.
+    """How quickly a worker computes.
 
-    It is the median of the `recent` calls, each scaled to one read.
+    Attributes:
+        seconds: The time of one exact read on its device, which is the median of `recent`.
+        recent: The times of its latest calls, each scaled to one exact read.
+        last: The shape and the time of its latest call, unless that was a straggler.
     """
 
     seconds: float = 1.0
@@ -59,7 +62,20 @@ class Speed:
 
 @dataclass(eq=False)
 class Worker:
-    """A place in the pool. It outlives the processes that fill it. `calls` are the running one, and the next."""
+    """A place in the pool, which outlives the processes that fill it.
+
+    Attributes:
+        calls: The running call, and the one that is queued behind it.
+        start_at: When its next process is to start.
+        heard_at: When it last answered anything, even a ping.
+        worked_at: When it last ran the model.
+        checked_at: When its answer to the probe input was last compared with the others'.
+        batch_limit: The most inputs that its memory holds, while that is under a full batch.
+        faults: Why it cannot run some variants of the model, by their names.
+        slow_streak: Its slow calls in a row.
+        failure_streak: Its restarts in a row with no good call in between.
+        cause: Why it was last replaced.
+    """
 
     id: int
     state: Health = Health.RESTARTING
@@ -86,16 +102,24 @@ class Worker:
 
 @dataclass
 class Suspicion:
-    """The workers that failed on an input, with the causes. If any died with it, its `digest` is on record."""
+    """The evidence that an input breaks the model.
+
+    Attributes:
+        digest: The input's key in the records of deaths, if a worker has died with it.
+        failures: The workers whose model failed on it, with the causes.
+    """
 
     digest: bytes = b""
     failures: dict[Worker, str] = field(default_factory=dict)
 
 
 class FirstRead(NamedTuple):
-    """A cheap read for a stated agreement.
+    """The cheap first read of an input whose request states an agreement.
 
-    Its answer stands if its lead is above the `threshold`, which a sample's never is.
+    Attributes:
+        threshold: The lead above which the cheap answer is given. It is infinite for a sample, which is always read
+            again exactly.
+        result: The read and its output, once that is back.
     """
 
     threshold: float
@@ -104,12 +128,20 @@ class FirstRead(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Item:
-    """One input, at a `position` in its request and at an `index` in its codeword. It is `open` while it is waited for.
+    """One input of a request, from when it leaves the queue until it has an outcome.
 
-    `siblings` are all the codeword's items, and `unsent` counts the shards that it waits for in the queue.
-    `implicit_deadline` stands in for the deadline of a request that names none. It `needs_exact` if the model failed
-    on a read of it, or if a small one was not sure enough. Its `small` answer is not given before it is
-    `held_until`, in case an exact one can be had.
+    Attributes:
+        position: Its position in the request.
+        index: Its position in the codeword.
+        unsent: How many of the shards that it needs are still in the queue.
+        siblings: All items of the codeword, itself included.
+        open: Whether its caller still waits for it.
+        reads: The pieces that hold it and have not come back, with their calls.
+        implicit_deadline: Its deadline, if the request names none.
+        outcome: Its exact answer, or its error.
+        small: Its best answer from a cheap read.
+        needs_exact: Whether cheap reads are ruled out, because the model failed on one or its answer was too unsure.
+        held_until: Until when the cheap answer is kept back, in case an exact one can be had.
     """
 
     request: Request
@@ -157,10 +189,16 @@ class Purpose(Enum):
 
 @dataclass(eq=False, slots=True)
 class Piece:
-    """One input for the model. It shows the pixels of `items`: at a `rung`'s size, or else at their own.
+    """One entry in a call's batch: an input, a cheap read of one or more inputs, or a coded shard.
 
-    It is a `shard` of the codeword whose items are `siblings`, or a read outside the code: of one item,
-    or of a stack of several.
+    Attributes:
+        items: The items whose pixels it holds.
+        rung: Its cheap read, or None if the pixels are read as they are.
+        shard: Its number in the codeword, or None if it is a read outside the code.
+        siblings: All items of that codeword.
+        source: The item that it is the exact read of, if any.
+        mixture: Whether its output has to be decoded.
+        serves: The items that wait for it. Under a code with no originals, that is all of the codeword's.
     """
 
     purpose: Purpose
@@ -168,20 +206,19 @@ class Piece:
     rung: Read | None = None
     shard: int | None = None
     siblings: Sequence[Item] = ()
-    # The item that it is the exact read of.
     source: Item | None = field(init=False)
-    # Whether its output has to be decoded.
     mixture: bool = field(init=False)
-    # The items that wait for it. Without originals, every shard has a part in every answer.
     serves: Sequence[Item] = field(init=False)
 
     def __post_init__(self) -> None:
         if self.shard is None:
-            self.source, self.mixture, self.serves = None if self.rung else self.items[0], False, self.items
+            self.source = None if self.rung else self.items[0]
+            self.mixture, self.serves = False, self.items
             return
         layout = self.codeword.layout
         source = layout.sources[self.shard]
-        self.source, self.mixture = (None, True) if source < 0 else (self.siblings[source], False)
+        self.mixture = source < 0
+        self.source = None if self.mixture else self.siblings[source]
         self.serves = self.items if layout.systematic else self.siblings
 
     @classmethod
@@ -210,11 +247,15 @@ class Piece:
 
 @dataclass(eq=False, slots=True)
 class Call:
-    """One message to a worker, with the pieces to run. An `optional` one gives way to any that is not.
+    """One message to a worker, with a batch of pieces to run.
 
-    Its moments are set when it is sent. One that is queued behind another counts from that one's end, and is late
-    whenever that one is. Once it is `dropped`, the worker has been told to abandon it. Its `result` is answered,
-    dropped or lost, once it has ended.
+    Attributes:
+        optional: Whether it is dropped as soon as other work needs its worker.
+        began_at: When it began. One that is queued behind another begins when that one ends.
+        due_at: When it is expected to end.
+        late_at: When it counts as late. One that is queued behind another is late whenever that one is.
+        dropped: Whether the worker has been told to abandon it.
+        result: How it ended: answered, dropped or lost.
     """
 
     worker: Worker
@@ -253,6 +294,7 @@ class Call:
 
     @property
     def expected(self) -> float:
+        """The seconds that it is expected to take."""
         return self.due_at - self.began_at
 
     @property
@@ -266,4 +308,5 @@ class Call:
 
     @property
     def out(self) -> bool:
+        """Whether it has been sent, and has not ended."""
         return self in self.worker.calls

@@ -15,7 +15,7 @@ def check_invariants(scheduler: Scheduler) -> None:
 
 
 def _check_workers(scheduler: Scheduler) -> None:
-    pool, index = scheduler.pool, scheduler.pool.index
+    pool, index = scheduler.pool, scheduler.pool.availability
     ready = {worker for worker in pool.workers.values() if worker.state == Health.READY}
     assert pool.serving == len(ready)
     assert set(index.idle) == {worker for worker in ready if not worker.call}

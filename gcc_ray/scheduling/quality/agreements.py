@@ -15,23 +15,30 @@ from gcc_ray.scheduling.quality.thresholds import WORTHWHILE, Cutoff, Thresholds
 from gcc_ray.scheduling.queue.batching import Batch
 from gcc_ray.scheduling.requests import EXACT, Answer, Request
 from gcc_ray.scheduling.state import FirstRead, Item, Piece
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
-# The most sets of labels that are remembered, and the most agreements for each.
-MOST_KINDS, MOST_ASKED = 32, 8
+# The most sets of labels that are remembered.
+MOST_KINDS = 32
+# The most stated agreements that are remembered for each.
+MOST_ASKED = 8
 # Inputs that a set of labels must have had before any is sampled, since one that never comes again would gain nothing.
 FAMILIAR = 16
-# The inputs of a call that is sampled, unless all are. Small calls spread the samples over the traffic.
+# The most inputs in a call of samples, unless every input is sampled. Small calls spread them over the traffic.
 SAMPLED_AT_ONCE = 4
 
 
 @dataclass
 class Asked:
-    """The counts for one stated agreement. It has earned `credit` for so many samples."""
+    """The counts for one stated agreement.
 
-    answers: Counter[bool] = field(default_factory=Counter)  # By whether they were exact.
+    Attributes:
+        answers: The number of answers, by whether they were exact.
+        credit: The samples that its traffic has earned and not yet had.
+    """
+
+    answers: Counter[bool] = field(default_factory=Counter)
     credit: float = 0
 
 
@@ -47,18 +54,21 @@ class _Kind:
 class Agreements:
     """Keeps the thresholds for each kind of answer, and applies them to the requests that state an agreement."""
 
-    def __init__(self, times: Times, ladder: Ladder, audit: Audit | None) -> None:
+    def __init__(self, times: CallTimes, ladder: Ladder, audit: Audit | None) -> None:
         self._times, self._ladder, self._audit = times, ladder, audit
         self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
         self._random = Random(0)
 
     def batch(self, head: Item, exact: Batch, now: float) -> tuple[Batch, FirstRead | None]:
-        """Chooses a cheap read for the `exact` batch that begins with `head`, and what to do with its answers."""
+        """Turns an exact batch into a cheap one, if its head states an agreement that allows that.
+
+        Returns the batch to send, and the rule for its answers if it is cheap.
+        """
         if not ((request := head.request).agreement and (costs := self._costs())):
             return exact, None
         kind, asked = self._find(request)
         kind.inputs += exact.depth
-        rate = kind.thresholds.rate(costs, request.agreement) * (kind.inputs > FAMILIAR)
+        rate = kind.thresholds.rate(costs, request.agreement) if kind.inputs > FAMILIAR else 0
         few = exact.depth if rate >= 1 else min(exact.depth, SAMPLED_AT_ONCE)
         if rate >= 1 or asked.credit >= few:
             read = kind.thresholds.next_to_sample(costs, request.agreement)
@@ -91,13 +101,15 @@ class Agreements:
             item.implicit_deadline = now
         else:
             item.needs_exact = True
-            item.small = item.small if item.request.deadline is not None else None
+            if item.request.deadline is None:
+                item.small = None
 
     def read_exactly(self, item: Item, exact: Array) -> None:
         """Takes the two reads of an item as a sample, if it was chosen for one before its lead was known."""
         if not (self._audit and (first := item.first_read) and first.result and first.threshold == inf):
             return
-        (read, output), request, item.first_read = first.result, item.request, FirstRead(inf)
+        read, output = first.result
+        request, item.first_read = item.request, FirstRead(inf)
         judge, key = self._judge(request), self._audit.identify(item.input)
         agreed = judge.agreement(output, exact) == 1
         self._find(request)[0].thresholds.observe(read, key, judge.lead(output), agreed, request.agreement)
@@ -127,7 +139,9 @@ class Agreements:
 
         The ladder's rungs would not do, since reads that are close in time take turns on it as their timings drift.
         """
-        return {read: self._times.work(read.name) for read in self._ladder.useful if self._audit}
+        if not self._audit:
+            return {}
+        return {read: self._times.work(read.name) for read in self._ladder.useful}
 
     def _saves(self, cutoff: Cutoff, depth: int) -> bool:
         """Whether a cutoff saves time in a batch of this depth. On a GPU's floor, a cheaper read is no quicker."""
@@ -138,11 +152,11 @@ class Agreements:
         """Whether an exact read could follow by the deadline."""
         times = self._times
         both = sum(times.late(times.seconds(times.typical, each, depth)) for each in (read.name, EXACT))
-        return request.deadline is None or now + both + times.one <= request.deadline
+        return request.deadline is None or now + both + times.service_time <= request.deadline
 
 
 def _key(request: Request) -> Hashable:
-    return request.judge and request.judge.key
+    return request.judge.key if request.judge else None
 
 
 def _recall(entries: OrderedDict[Key, Value], key: Key, new: Callable[[], Value], most: int) -> Value:

@@ -10,11 +10,16 @@ import numpy as np
 from gcc_ray.codes.base import Array
 from gcc_ray.outputs.base import Answer, Output
 
-WINDOW, REFIT_EVERY = 1000, 20
-# The samples in which a sudden change shows.
+# The samples that are kept of each read.
+WINDOW = 1000
+# The fewest samples between two fits of a read's regression.
+REFIT_EVERY = 20
+# The latest samples, in which a sudden change shows.
 RECENT = 30
-# How firmly the shared weights are held to zero, and a read's own to the shared ones.
-SHARED_RIDGE, OWN_RIDGE = 0.1, 2.0
+# The ridge penalty that holds the weights which all reads share to zero.
+SHARED_RIDGE = 0.1
+# The ridge penalty that holds a read's own weights to the shared ones.
+OWN_RIDGE = 2.0
 
 
 def checksum(pixels: Array) -> int:
@@ -22,10 +27,15 @@ def checksum(pixels: Array) -> int:
 
 
 class Audit:
-    """Predicts each answer's agreement from how decided it is, by a logistic regression on each read's latest samples.
+    """Predicts how likely a recovered answer is to agree with the exact one, from how decided it is.
 
-    The reads share one, from which each departs as far as its own samples bear out. `identify` tells one input from
-    another, since a repeated one is no new evidence: it counts among a read's `tries`, and not its `samples`.
+    Each read has a logistic regression on its latest samples. It starts from one that all reads share, and departs
+    from that as far as its own samples bear out.
+
+    Attributes:
+        identify: Gives an input's key, since an input that comes again is no new evidence.
+        tries: The comparisons of each read, with repeats.
+        samples: The comparisons of each read, without repeats.
     """
 
     def __init__(self, output: Output, identify: Callable[[Array], Hashable] = checksum) -> None:
@@ -42,6 +52,7 @@ class Audit:
         self._doubts: dict[str, Array] = {}
 
     def agreement(self, read: str) -> float | None:
+        """A read's mean agreement, or None until it has enough samples."""
         return self._fits[read][1] if read in self._fits else None
 
     def recent(self, read: str) -> list[bool]:
@@ -49,7 +60,7 @@ class Audit:
         return [bool(row[-1]) for row in islice(reversed(self._seen[read].values()), RECENT)]
 
     def disagreement_left(self, read: str, reread: float) -> float:
-        """The share of a read's answers that would still disagree if the least sure share, `reread`, were exact."""
+        """The share of a read's answers that would still disagree, if the least sure `reread` of them were exact."""
         doubts = self._doubts[read]
         return float(np.interp(1 - reread, np.linspace(0, 1, len(doubts)), doubts))
 
@@ -69,10 +80,8 @@ class Audit:
         """Takes an answer that was picked for being unsure. It counts for the regression, and not for the mean."""
         _put(self._unsure[read], key, self._row(recovered, exact), WINDOW)
         self._unsure_tries[read] += 1
-        if (
-            read in self._fits
-            and self._unsure_tries[read] % (REFIT_EVERY + len(self._unsure[read]) // 200 * 20) == 0
-        ):
+        every = REFIT_EVERY * (1 + len(self._unsure[read]) // 200)
+        if read in self._fits and self._unsure_tries[read] % every == 0:
             self._refit([read])
 
     def observe(self, read: str, recovered: Array, exact: Array, key: Hashable = None) -> None:
@@ -82,7 +91,8 @@ class Audit:
         if (error := self.output.error(recovered, exact)) is not None:
             _put(self._errors[read], key, error, RECENT)
         self.tries[read] += 1
-        self.samples[read] += key not in self._seen[read]
+        if key not in self._seen[read]:
+            self.samples[read] += 1
         _put(self._seen[read], key, row, WINDOW)
         _put(self._shared, (read, key), row, WINDOW)
         in_all, own = self.output.samples_needed

@@ -7,7 +7,11 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 
 class Monitor:
-    """Watches the variants. While it is `in_doubt`, the audit takes samples as quickly as it did at first."""
+    """Watches the variants of the model, such as a twin, for faults.
+
+    Attributes:
+        in_doubt: Whether the audit should take samples as quickly as it did at first.
+    """
 
     def __init__(self, pool: Pool, audit: Audit | None) -> None:
         self._pool, self._audit, self.in_doubt = pool, audit, False
@@ -31,5 +35,5 @@ class Monitor:
         return {}
 
     def priority(self, rung: Read, samples: int) -> float:
-        """Orders the reads for the audit, which takes the lowest next."""
+        """A read's place in the audit's order. The read with the lowest is sampled next."""
         return samples

@@ -1,14 +1,14 @@
 """The reads that are worth using, by their measured time and agreement, and the answers that they give."""
 
 from collections.abc import Sequence
-from math import sqrt
+from math import inf, sqrt
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.scheduling.requests import EXACT, Answer, Judge, name_of
 from gcc_ray.scheduling.state import Item, Piece, Policy
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 
 # A rung must take less than this share of the time of every better one, in a full batch.
 SAVING = 0.9
@@ -17,12 +17,20 @@ SPARE = 1.25
 
 
 class Ladder:
-    """The reads in use, from the best to the quickest. `troubles` say why variants of the model are out of use."""
+    """Chooses the cheap reads to use, and turns their outputs into answers.
 
-    def __init__(self, times: Times, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
-        self.measured: Sequence[Read] = ()  # Those that every worker can read.
-        self.useful: Sequence[Read] = ()  # Those that save time, and that no quicker one beats.
-        self.rungs: list[Read | None] = [None]  # The exact read, then useful ones that are well apart.
+    Attributes:
+        measured: The reads that every worker can make.
+        useful: Of those, the ones that save time and that no quicker one beats.
+        rungs: The reads in use, from the best to the quickest: None for the exact read, and then the useful ones
+            whose times are well apart.
+        troubles: Why variants of the model are out of use, by their names.
+    """
+
+    def __init__(self, times: CallTimes, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:
+        self.measured: Sequence[Read] = ()
+        self.useful: Sequence[Read] = ()
+        self.rungs: list[Read | None] = [None]
         self.troubles: dict[str, str] = {}
         self._times, self._audit, self.policy, self.monitor = times, audit, policy, monitor
         self._known: dict[Read, None] = {}
@@ -65,23 +73,29 @@ class Ladder:
         """The largest read that takes no more than this share of the exact one's time, or else the quickest."""
         times = self._times
         quick = (
-            rung for rung in self.rungs if times.seconds(times.typical, name_of(rung)) <= share * times.one
+            rung
+            for rung in self.rungs
+            if times.seconds(times.typical, name_of(rung)) <= share * times.service_time
         )
         return next(quick, self.rungs[-1])
 
     def spare(self, shard: Piece) -> Piece:
-        """The piece to send for a spare shard: its images by the best read that costs no more, which may be the code's
-        own.
+        """The piece to send for a spare shard.
+
+        It is the best cheap read of the shard's images that costs no more, or else the shard itself.
         """
+        if not shard.mixture:
+            return shard
         count, times = len(shard.items), self._times
         affordable = (
             rung
             for rung in self.rungs
-            if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.one
+            if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.service_time
         )
-        best = next(affordable, None) if shard.mixture else None
-        better = best and (not shard.rung or self._agrees_more(best, shard.rung))
-        return Piece(shard.purpose, shard.items, best) if better else shard
+        best = next(affordable, None)
+        if best and (not shard.rung or self._agrees_more(best, shard.rung)):
+            return Piece(shard.purpose, shard.items, best)
+        return shard
 
     def answer(self, read: str, output: Array, judge: Judge | None = None) -> Answer | None:
         """The answer from that read, or None if it is not sure enough to be given."""
@@ -93,7 +107,8 @@ class Ladder:
     def offer(self, item: Item, rung: Read, output: Array) -> None:
         """Takes the output of a small read. The item keeps the best that it has had."""
         answer = self.answer(rung.name, output, item.request.judge)
-        item.needs_exact |= not (answer or item.small)
+        if not (answer or item.small):
+            item.needs_exact = True
         item.small = self._best(item.small, answer)
 
     def estimate(self, item: Item) -> Answer | None:
@@ -106,11 +121,9 @@ class Ladder:
 
     def worth(self, read: str) -> float:
         """A key that orders reads from worse to better. One that is in use and takes longer is better."""
-        return (
-            float("inf")
-            if read == EXACT
-            else self._times.seconds(self._times.typical, read, self.policy.worker_batch)
-        )
+        if read == EXACT:
+            return inf
+        return self._times.seconds(self._times.typical, read, self.policy.worker_batch)
 
     @property
     def _least_agreement(self) -> float:
@@ -123,7 +136,7 @@ class Ladder:
         return self._audit.agreement(rung.name) if self._audit else None
 
     def _agrees_more(self, rung: Read, other: Read) -> bool:
-        """Whether a read is the better one: clearly by the audit, or else by its rank."""
+        """Whether a read agrees more often than another. Unless the audit clearly says so, their ranks decide."""
         own, others = self._agreement(rung), self._agreement(other)
         favoured = rung.rank > other.rank
         if not self._audit or own is None or others is None:

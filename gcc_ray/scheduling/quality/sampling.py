@@ -3,42 +3,57 @@
 from collections import deque
 from collections.abc import Sequence
 from math import inf
+from typing import NamedTuple
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.requests import Answer
 from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 
-# Answers for each read that the audit asks for: while it learns, and afterwards.
-IDLE_INTERVAL = 0.5, 16
-# Answers under a deadline after which its read neither waits for idle hardware nor gives way. That costs 3% and 0.5%.
-BUSY_INTERVAL = 16, 100
-# A pool that is never idle makes only some of the reads, so it takes the second interval after so many samples.
+
+class Pace(NamedTuple):
+    """How quickly the audit takes samples.
+
+    Attributes:
+        idle_interval: The answers for each sample that is taken on idle hardware.
+        busy_interval: The answers under a deadline after which a sample no longer waits for idle hardware.
+        pause: The least seconds between samples. For a quick model, a call costs the cell more than the worker.
+        decodings: The spares to decode in one tick. Other requests wait meanwhile.
+    """
+
+    idle_interval: float
+    busy_interval: int
+    pause: float
+    decodings: int
+
+
+# On a pool that is never idle, these take 3% and 0.5% of its time.
+LEARNING = Pace(idle_interval=0.5, busy_interval=16, pause=0.05, decodings=16)
+SETTLED = Pace(idle_interval=16, busy_interval=100, pause=0.5, decodings=2)
+# A pool that is never idle makes only some of the reads, so it counts as settled after this many samples.
 ENOUGH = 200
-# Until then, if all deadlines are so many calls long, a small answer counts as several: second reads would help.
-ROOMY, EAGER = 5, 4
-# Only answers that were small, or took this share of their time, count. With more room, no read is about to shrink.
+# If all deadlines are this many service times long, second reads would help, and the audit is eager to learn.
+ROOMY = 5
+# While it is eager, a small answer counts as this many.
+EAGER = 4
+# An exact answer counts only if it took this share of its time. With more room, no read is about to shrink.
 PRESSED = 0.25
-# The least seconds between its reads. For a quick model, a call costs the coordinator more than it does the worker.
-PAUSE = 0.05, 0.5
-# Spares to decode in one tick. Other requests wait meanwhile.
-DECODINGS = 16, 2
 # Seconds without an answer after which no caller's pixels are kept.
 KEPT_FOR = 2.0
 
 
 class Sampler:
-    """Makes the audit's samples.
+    """Takes the audit's samples, each of which compares a cheap read with an exact one.
 
-    They are free where a spare and its originals are all back, and otherwise cost a read.
+    A sample is free where a spare and its originals have all come back, and otherwise costs a read.
     """
 
-    def __init__(self, audit: Audit | None, ladder: Ladder, times: Times) -> None:
+    def __init__(self, audit: Audit | None, ladder: Ladder, times: CallTimes) -> None:
         self._audit, self._ladder, self._times = audit, ladder, times
         self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=32)
-        self._spared: deque[Item] = deque(maxlen=DECODINGS[0])
+        self._spared: deque[Item] = deque(maxlen=LEARNING.decodings)
         self._credit = 0.0
         self._unsampled = 0
         self._learnt = False
@@ -50,7 +65,7 @@ class Sampler:
         singled_out = item.needs_exact or item.suspicion or item.first_read
         if self._audit and item.codeword.code.elastic and not singled_out:
             self._answered.append((item, item.siblings, set()))
-            self._credit = min(self._credit + 1 / IDLE_INTERVAL[self._calibrated], 8)
+            self._credit = min(self._credit + 1 / self._pace.idle_interval, 8)
             self._unsampled += self._weight(item, tightest, now)
             self._answered_at = now
 
@@ -60,11 +75,17 @@ class Sampler:
             self._spared.extend(item for item in items if item not in self._spared)
 
     def wants_sample(self, now: float) -> bool:
+        """Whether the audit could use an idle worker."""
         return self._credit >= 1 and bool(self._answered) and self._pause_is_over(now)
 
     def overdue(self, now: float) -> bool:
-        settled = self._calibrated or (self._tries >= ENOUGH and not self._ladder.monitor.in_doubt)
-        interval = 1 if self._must_learn_first else BUSY_INTERVAL[settled]
+        """Whether a sample has waited so long that it may take a worker from real work."""
+        if self._must_learn_first:
+            interval = 1
+        elif self._tries >= ENOUGH and not self._ladder.monitor.in_doubt:
+            interval = SETTLED.busy_interval
+        else:
+            interval = self._pace.busy_interval
         return self._unsampled >= interval and self._pause_is_over(now)
 
     def call(self, worker: Worker, now: float) -> Call | None:
@@ -72,14 +93,16 @@ class Sampler:
             self._unsampled = 0
         if not (overdue or self.wants_sample(now)) or not (piece := self._next()):
             return None
-        self._credit, self._sent_at = self._credit - (not overdue), now
+        self._sent_at = now
+        if not overdue:
+            self._credit -= 1
         if piece.source and isinstance(known := piece.source.outcome, Answer):  # It has had a second read.
             self.read(piece, known.output)
             return None
         return Call(worker, Purpose.AUDIT, [piece])
 
     def read(self, piece: Piece, output: Array) -> None:
-        """Takes the output of one of the audit's own reads. A mixture comes by way of `spared`."""
+        """Takes the output of one of the audit's own reads, unless that is a mixture, which goes to `spared`."""
         item = piece.items[0]
         if piece.source and item.small:
             self._observe(item, item.small.read, item.small.output, output)
@@ -87,7 +110,7 @@ class Sampler:
             self._observe(item, piece.rung.name, output, item.outcome.output)
 
     def tick(self, now: float) -> None:
-        """Decodes inputs whose exact output is known as if their own shards had been lost."""
+        """Takes the free samples: it decodes inputs whose exact output is known, as if their own shards were lost."""
         if not self._audit:
             return
         reads = [rung.name for rung in self._ladder.measured] or list(self._audit.samples)
@@ -98,22 +121,20 @@ class Sampler:
         for item in closed:
             self._spared.remove(item)
         exact = [(item, item.outcome) for item in closed if isinstance(item.outcome, Answer)]
-        for item, answer in exact[: DECODINGS[self._learnt]]:
+        pace = SETTLED if self._learnt else LEARNING
+        for item, answer in exact[: pace.decodings]:
             if (estimate := item.codeword.estimate_without_original(item.index)) is not None:
                 self._observe(
                     item, item.codeword.source_of_estimate(item.index), estimate, answer.output, free=True
                 )
 
     def _weight(self, item: Item, tightest: float, now: float) -> int:
-        """How many answers an item counts as.
-
-        Enough of them earn the audit a read that does not wait for idle hardware.
-        """
+        """How many answers an input counts as, towards a sample that does not wait for idle hardware."""
         if self._must_learn_first:
-            return item.may_shrink or bool(item.request.agreement)
+            return 1 if item.may_shrink or item.request.agreement else 0
         if not (item.may_shrink and _was_pressed(item, now)):
             return 0
-        roomy = tightest > ROOMY * self._times.one
+        roomy = tightest > ROOMY * self._times.service_time
         return EAGER if item.small and roomy and self._tries < ENOUGH else 1
 
     @property
@@ -132,11 +153,11 @@ class Sampler:
         return bool(self._audit and self._audit.output.least_agreement and not self._learnt)
 
     @property
-    def _calibrated(self) -> bool:
-        return self._learnt and not self._ladder.monitor.in_doubt
+    def _pace(self) -> Pace:
+        return SETTLED if self._learnt and not self._ladder.monitor.in_doubt else LEARNING
 
     def _pause_is_over(self, now: float) -> bool:
-        return now >= self._sent_at + PAUSE[self._calibrated]
+        return now >= self._sent_at + self._pace.pause
 
     def _next(self) -> Piece | None:
         while self._answered:

@@ -19,17 +19,23 @@ WINDOW = 4000
 # The chance that one read's threshold gives less agreement than was asked for, since its sample was lucky. The
 # cheapest of about five reads is taken, which favours a lucky one, so the risk in all is up to five times this.
 RISK = 0.02
-# The latest samples are looked at in runs of these lengths. If a run would be so unlikely, the traffic has drifted.
-RUNS, UNLIKELY = (10, 30, 100, 300), 0.01
+# A drift of the traffic is looked for in the latest samples, in runs of these lengths.
+RUNS = 10, 30, 100, 300
+# The traffic has drifted if the chance of a run's errors is below this.
+UNLIKELY = 0.01
 # Samples that each read gets before the most promising one gets most of them.
 FIRST_SAMPLES = 24
 # With many samples, about this share of the disagreements that a caller allows can be spent.
 SPENDABLE = 0.6
-# The share of inputs that are sampled, until so many disagreements would have been allowed in the samples.
-RATES, STEADY_RATE = {5: 1.0, 20: 1 / 8}, 1 / 32
-# After a sample that the threshold would have got wrong, sampling is quicker, to see a drift soon. That lasts
-# for as many samples as would allow this share of a disagreement.
-ALERT_FOR, ALERT_RATE = 0.6, 1 / 2
+# The share of inputs that are sampled while learning. Each holds until the stated agreement would allow as many
+# disagreements in the samples as its key.
+RATES = {5: 1.0, 20: 1 / 8}
+# The share of inputs that are sampled afterwards.
+STEADY_RATE = 1 / 32
+# The share that is sampled after a sample that the threshold would have got wrong, to see a drift soon.
+ALERT_RATE = 1 / 2
+# That alert lasts for as many samples as would allow this share of a disagreement.
+ALERT_FOR = 0.6
 # A way to answer is used only if it takes under this share of the exact reads' work.
 WORTHWHILE = 0.95
 # Samples after which the thresholds are chosen anew, unless one disagrees sooner.
@@ -37,10 +43,15 @@ REFIT_EVERY = 8
 
 
 class Cutoff(NamedTuple):
-    """A rule that gives a `read`'s answers if their lead is above `lead`.
+    """A rule for a stated agreement: give a cheap read's answer if it is sure enough, and otherwise read exactly.
 
-    The share `rereads` is below it, and is read exactly. `work` is for each input, in exact reads. Of the `samples`,
-    the share `agreement` would have agreed.
+    Attributes:
+        read: The cheap read.
+        work: The mean work for an input, in exact reads.
+        lead: The lead above which a cheap answer is given.
+        rereads: The share of inputs that are read again exactly.
+        agreement: The share of the samples that would have agreed under this rule.
+        samples: The number of samples that it rests on.
     """
 
     read: Read
@@ -52,7 +63,11 @@ class Cutoff(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """An input that was read both ways. It was `missed` if the threshold of its time would have let it disagree."""
+    """An input that was read both ways.
+
+    Attributes:
+        missed: Whether it disagreed, and the threshold of its time would have given its cheap answer.
+    """
 
     lead: float
     agreed: bool
@@ -94,9 +109,9 @@ class Thresholds:
             self._fits.clear()
 
     def cutoff(self, costs: Mapping[Read, float], agreement: float, proven: bool = True) -> Cutoff | None:
-        """The cheapest cutoff that is worth using.
+        """The cheapest cutoff that is worth using, if any.
 
-        If it need not be `proven`, it is the one that more samples would give.
+        Unless it must be `proven` by the bound, it is the one that more samples would likely give.
         """
         fits = ((read, self._fit(read, agreement, proven)) for read in costs)
         found = (Cutoff(read, costs[read] + fit.rereads, *fit) for read, fit in fits if fit)
@@ -113,12 +128,11 @@ class Thresholds:
         favourite = self.cutoff(costs, agreement, proven=False)
         allowed = favourite.samples * (1 - agreement) if favourite else inf
         learning = next((rate for most, rate in RATES.items() if allowed < most), 0)
-        if learning and not self.cutoff(
-            costs, agreement
-        ):  # Until the bound allows it, a promising read saves nothing.
-            learning = 1
-        full = bool(favourite and favourite.samples >= WINDOW - REFIT_EVERY)
-        novelty = sum(self._novel) / len(self._novel) * (not full)
+        if learning and not self.cutoff(costs, agreement):
+            learning = 1  # Until the bound allows it, a promising read saves nothing.
+        if favourite and favourite.samples >= WINDOW - REFIT_EVERY:
+            learning = 0
+        novelty = sum(self._novel) / len(self._novel)
         return max(learning * novelty, ALERT_RATE if self._alert else STEADY_RATE)
 
     def next_to_sample(self, costs: Mapping[Read, float], agreement: float) -> Read:
@@ -159,10 +173,8 @@ def _threshold(samples: Sequence[_Sample], allowed: int) -> _Fit | None:
         return None
     wrong = sorted((sample.lead for sample in samples if not sample.agreed), reverse=True)
     threshold = wrong[allowed] if allowed < len(wrong) else -inf
-    rereads, errors = (
-        sum(sample.lead <= threshold for sample in samples),
-        sum(lead > threshold for lead in wrong),
-    )
+    rereads = sum(sample.lead <= threshold for sample in samples)
+    errors = sum(lead > threshold for lead in wrong)
     return _Fit(threshold, rereads / len(samples), 1 - errors / len(samples), len(samples))
 
 

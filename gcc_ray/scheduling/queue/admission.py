@@ -51,7 +51,7 @@ class Admission:
 
     def __init__(self, pool: Pool, ladder: Ladder, queue: Queue) -> None:
         self.limit = inf
-        self._times, self._index, self._ladder = pool.times, pool.index, ladder
+        self._times, self._availability, self._ladder = pool.times, pool.availability, ladder
         self._queue, self._targets = queue, queue.targets
         self._sizes: Counter[int] = Counter()  # How many accepted requests have each number of inputs.
         self._inputs = 0
@@ -113,13 +113,13 @@ class Admission:
         assert request.deadline is not None
         waiting, halfway = len(self._queue) + decoding, (now + request.deadline) / 2
         # Most requests could be read exactly, behind twice all that waits, in half of the time that they have.
-        if not waiting or self._index.can_read(2 * waiting + inputs, EXACT, now, halfway):
+        if not waiting or self._availability.can_read(2 * waiting + inputs, EXACT, now, halfway):
             return
         queue = self._queue.realtime_runs()
         if decoding:
             queue.append(Run(request.deadline, request.deadline, decoding, may_shrink=True))
         by = request.deadline
-        if flood and not self._index.free:
+        if flood and not self._availability.free:
             by -= flood * self._flood_margin(request.deadline - request.arrival)
         if not self._targets.fits(request, inputs, queue, now, by):
             ahead = sum(run.inputs for run in queue if run.deadline <= request.deadline)
@@ -135,7 +135,7 @@ class Admission:
 
     def _flood_margin(self, budget: float) -> float:
         times, read = self._times, name_of(self._ladder.rungs[-1])
-        batch = max(times.seconds(times.typical, read, times.batch(read)), times.one)
+        batch = max(times.seconds(times.typical, read, times.batch(read)), times.service_time)
         return FLOOD_MARGIN * min(times.late(batch), budget / 2)
 
     def _refusal(self, cause: str, now: float) -> OverloadedError:

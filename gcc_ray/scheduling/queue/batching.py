@@ -16,14 +16,23 @@ from gcc_ray.scheduling.workers.pool import Pool
 CHECKPOINTS = 6
 # A free worker waits for busy ones only if they would take at most this share of its time.
 CLEARLY_SOONER = 0.85
-# A queue is long if each worker needs so many calls for it.
+# Batches are at least deep enough for each worker to clear its part of the queue in this many calls.
 ROUNDS = 2
-# While the CPU is contended, inputs share calls of this share of the tightest deadline, up to so many seconds.
-SHARED_CALL, LONGEST_SHARED = 0.42, 0.12
+# While the CPU is contended, inputs share calls that take this share of the tightest deadline.
+SHARED_CALL = 0.42
+# The most seconds of such a call.
+LONGEST_SHARED = 0.12
 
 
 class Run(NamedTuple):
-    """A run of inputs in a queue, which should be read by `target`, and must be by `deadline`."""
+    """Consecutive inputs in a queue that are due together.
+
+    Attributes:
+        target: When their first tries should be back.
+        deadline: When their answers must be given.
+        inputs: How many there are. A forecast may weigh them, so it need not be whole.
+        may_shrink: Whether they may have a cheap read.
+    """
 
     target: float = inf
     deadline: float = inf
@@ -32,19 +41,25 @@ class Run(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """A call's read, which is None if it is exact, and its number of inputs."""
+
     rung: Read | None
     depth: int
 
 
 class BatchSizer:
-    """Sizes calls by the deadlines and the devices' times. `fewest` inputs are worth the CPU that a call takes."""
+    """Chooses each call's read and depth, from the deadlines and the workers' speeds.
+
+    Attributes:
+        fewest: The fewest inputs that are worth the CPU that a call takes.
+    """
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
         self.fewest = 1
-        self._times, self._index, self._ladder = pool.times, pool.index, ladder
+        self._times, self._availability, self._ladder = pool.times, pool.availability, ladder
 
     def weigh(self, contended: bool, tightest: float) -> None:
-        """Has calls be fuller while the CPU is `contended`, as far as the `tightest` deadline allows."""
+        """Sets `fewest`: calls are fuller while the CPU is contended, as far as the tightest deadline allows."""
         self.fewest = 1
         if contended:
             seconds = min(SHARED_CALL * tightest, LONGEST_SHARED)
@@ -53,10 +68,10 @@ class BatchSizer:
     def batch(
         self, worker: Worker, queue: Sequence[Run], now: float, by: float = inf, clear_by: float = inf
     ) -> Batch | None:
-        """The batch that a worker takes from the head of a queue, for a call that should end `by` then.
+        """The batch that a worker takes from the head of a queue, or None if it leaves the queue to quicker workers.
 
-        Its read shrinks if exact ones would miss the queue's targets, or not have ended it by `clear_by`. It is
-        None if the worker passes.
+        The call should end `by` then. Its read shrinks if exact reads would miss the queue's targets, or would not
+        have emptied the queue at `clear_by`.
         """
         waiting = sum(run.inputs for run in queue)
         begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
@@ -64,9 +79,11 @@ class BatchSizer:
             return None
         rung = self._rung(worker, queue, now, begins, clear_by)
         depth = self._depth(worker, queue, name_of(rung), now, begins, by)
+        if not rung:
+            return Batch(None, depth)
         # On a GPU's floor, a smaller read is no quicker.
         seconds = self._times.seconds(worker.speed, name_of(rung), depth)
-        for better in self._ladder.rungs if rung else ():
+        for better in self._ladder.rungs:
             if SAVING * self._times.seconds(worker.speed, name_of(better), depth) <= seconds:
                 return Batch(better, depth)
         return Batch(rung, depth)
@@ -75,26 +92,28 @@ class BatchSizer:
         """Whether the quickest reads would get through a queue `by` then."""
         read = name_of(self._ladder.rungs[-1])
         inputs = sum(run.inputs * (1 if run.may_shrink else 1 / self._times.work(read)) for run in queue)
-        return self._index.can_read(inputs, read, now, by, self._least(read, inputs))
+        return self._availability.can_read(inputs, read, now, by, self._least(read, inputs))
 
     def alone(self, inputs: int, rung: Read | None) -> float:
         """The seconds that so many inputs would take on an idle pool."""
         times, read = self._times, name_of(rung)
-        batches, rest = divmod(ceil(inputs / max(len(self._index), 1)), batch := times.batch(read))
+        batches, rest = divmod(ceil(inputs / max(len(self._availability), 1)), batch := times.batch(read))
         seconds = times.seconds(times.typical, read, rest) if rest else 0
-        return seconds + batches * times.seconds(times.typical, read, batch) if batches else seconds
+        return seconds + batches * times.seconds(times.typical, read, batch)
 
     def _should_pass(self, worker: Worker, head: Run, waiting: float, now: float, begins: float) -> bool:
         """Whether a slow worker leaves the queue to those that are about to be free, and would do better."""
-        if self._index.grade(worker) <= 0:
+        if self._availability.grade(worker) <= 0:
             return False
         seconds = self._times.seconds(worker.speed)
         if begins + seconds > head.target:
-            return self._index.can_read(waiting, EXACT, now, begins + seconds, busy_only=True) or (
-                self._index.can_read(1, EXACT, now, head.target, busy_only=True)
+            return self._availability.can_read(waiting, EXACT, now, begins + seconds, busy_only=True) or (
+                self._availability.can_read(1, EXACT, now, head.target, busy_only=True)
                 and begins + self._times.seconds(worker.speed, name_of(self._ladder.rungs[-1])) > head.target
             )
-        return self._index.can_read(waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True)
+        return self._availability.can_read(
+            waiting, EXACT, now, begins + CLEARLY_SOONER * seconds, busy_only=True
+        )
 
     def _rung(
         self, worker: Worker, queue: Sequence[Run], now: float, begins: float, clear_by: float
@@ -111,10 +130,10 @@ class BatchSizer:
         for rung in rungs[:-1]:
             read = name_of(rung)
             dearer, least = 1 / self._times.work(read), self._least(read, waiting)
-            if not rung and clear_by < inf and not self._index.can_read(waiting, read, now, clear_by):
+            if not rung and clear_by < inf and not self._availability.can_read(waiting, read, now, clear_by):
                 continue
             if begins + self._times.seconds(worker.speed, read, least) <= head.target and all(
-                self._index.can_read(small + exact * dearer, read, now, target, least)
+                self._availability.can_read(small + exact * dearer, read, now, target, least)
                 for small, exact, target in checks
             ):
                 return rung
@@ -133,7 +152,7 @@ class BatchSizer:
 
         def enough(depth: int) -> bool:
             almost_another = times.seconds(worker.speed, read, depth + 0.9)
-            return self._index.can_read(waiting, read, now, begins + almost_another)
+            return self._availability.can_read(waiting, read, now, begins + almost_another)
 
         least = max(least, min(max(times.shallow(read), self.fewest), most))
         return least + bisect_left(range(least, most), True, key=enough)
@@ -143,18 +162,24 @@ class BatchSizer:
 
         It grows with the queue, or the pool would never catch up.
         """
-        return max(1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._index), 1) / ROUNDS)))
+        return max(
+            1, min(self._times.batch(read, LEAN), int(waiting / max(len(self._availability), 1) / ROUNDS))
+        )
 
 
 def _checkpoints(queue: Sequence[Run], soonest: float) -> list[tuple[float, float, float]]:
-    """Sums the queue up to a few places, as (inputs that may shrink, inputs that may not, target).
+    """Picks a few places in the queue at which to check the forecast.
 
-    A request that cannot be on time sets no target.
+    Each is the inputs up to there that may shrink, those that may not, and the target there. A request that cannot be
+    on time sets no target.
     """
     small = exact = 0.0
     sums: dict[float, tuple[float, float, float]] = {}
     for run in queue:
-        small, exact = (small + run.inputs, exact) if run.may_shrink else (small, exact + run.inputs)
+        if run.may_shrink:
+            small += run.inputs
+        else:
+            exact += run.inputs
         if run.deadline >= soonest:
             sums[run.target] = small, exact, run.target
     checks = list(sums.values())

@@ -11,11 +11,15 @@ HORIZON = 30
 
 
 class Load:
-    """The recent load. `span` is the least seconds that it is averaged over."""
+    """The recent load, as an exponential average.
+
+    Attributes:
+        span: The least seconds that it is averaged over.
+    """
 
     def __init__(self, pool: Pool) -> None:
         self.span = 0.0
-        self._times, self._index = pool.times, pool.index
+        self._times, self._availability = pool.times, pool.availability
         self._arrivals, self._arrived_at = 0.0, -inf
 
     def arrived(self, inputs: int, now: float) -> None:
@@ -23,12 +27,12 @@ class Load:
 
     def at(self, now: float) -> float:
         times, batch = self._times, self._times.batch(EXACT, LEAN)
-        capacity = max(len(self._index), 1) * batch / times.seconds(times.typical, EXACT, batch)
+        capacity = max(len(self._availability), 1) * batch / times.seconds(times.typical, EXACT, batch)
         return self._recent_arrivals(now) / self._horizon / capacity
 
     @property
     def _horizon(self) -> float:
-        return max(HORIZON * self._times.one, self.span)
+        return max(HORIZON * self._times.service_time, self.span)
 
     def _recent_arrivals(self, now: float) -> float:
         return self._arrivals * exp((self._arrived_at - now) / self._horizon)

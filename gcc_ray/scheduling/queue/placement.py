@@ -13,7 +13,7 @@ CANDIDATES = 64
 def apart(pieces: Sequence[Piece], depth: int, pool: int) -> list[Piece]:
     """Picks up to `depth` pieces for one call, beginning with the first.
 
-    One that would join a neighbour is left for the next worker, if a `pool` of that many has one.
+    A piece that stands in for one already picked is left for another worker, if the `pool` is large enough.
     """
     batch: list[Piece] = []
     taken: set[tuple[Codeword, int | None]] = set()

@@ -12,19 +12,26 @@ from gcc_ray.scheduling.state import Piece
 
 # The inputs of one codeword, as (request, position).
 Taken = list[tuple[Request, int]]
-# A forecast looks at so many requests at the front, and at so many samples of those behind them.
-FRONT, SAMPLES = 12, 8
+# A forecast looks at each of this many requests at the front of the queue.
+FRONT = 12
+# It looks at this many samples of those behind them.
+SAMPLES = 8
 
 
 class PriorityQueue:
-    """Orders requests by their targets.
+    """A queue of inputs, in the order of their requests' targets.
 
-    Those without one take turns, a codeword at a time, so that a large one does not starve small ones. `encode`
-    makes the first tries of a codeword. That happens only at the front, and never waits for more.
+    Requests without a target take turns, a codeword at a time, so that a large one does not starve small ones. Inputs
+    are encoded only when they reach the front, and never wait for a codeword to fill.
+
+    Attributes:
+        size: The number of inputs that are in no codeword yet.
+        pieces: The encoded first tries at the front.
+        requests: For each request, its key in the order and the positions of its inputs that are left.
     """
 
     def __init__(self, encode: Callable[[Taken], list[Piece]], isolate: bool) -> None:
-        self.size = 0  # The inputs that are in no codeword yet.
+        self.size = 0
         self.pieces: list[Piece] = []
         self.requests: dict[Request, tuple[tuple[float, int], range | list[int]]] = {}
         self._encode, self._isolate = encode, isolate
@@ -50,6 +57,7 @@ class PriorityQueue:
         return positions
 
     def purge(self) -> None:
+        """Removes the pieces that nobody waits for any more."""
         self.pieces = [piece for piece in self.pieces if piece.wanted]
 
     def front(self, pieces: int, code: Code) -> list[Piece]:

@@ -22,15 +22,22 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 # The pool's time that bulk requests get while realtime ones wait too.
 BULK_SHARE = 0.25
-# Inputs wait for others until this share of their call's time after the last call, while so many calls' time is left.
-HOLD, KEPT = 0.4, 1.4
-# An overload is lasting if it shows over so many deadlines. A burst that fits within its own is then none.
+# While the CPU is contended, inputs wait for others to share their call. They wait until this share of a call's time
+# has passed since the last call.
+HOLD = 0.4
+# They stop waiting when only this many calls' time is left before their target.
+HOLD_RESERVE = 1.4
+# The load is averaged over this many deadlines, so that a burst which fits within its own is no overload.
 LASTING = 3
-# From this load on, the queue is kept to this share of the tightest deadline, or to so many calls' time.
-OVERLOAD, STANDING, SHORTEST_QUEUE = 1, 0.5, 4
+# In a lasting overload, the queue is kept to this share of the tightest deadline.
+STANDING_QUEUE = 0.5
+# It is never kept shorter than this many service times.
+SHORTEST_QUEUE = 4
 
 
 class Queue:
+    """The inputs that wait for their first try: one queue of realtime requests, and one of bulk requests."""
+
     def __init__(
         self,
         pool: Pool,
@@ -41,15 +48,18 @@ class Queue:
         policy: Policy,
         encode: Callable[[Taken], list[Piece]],
     ) -> None:
-        self.realtime, self.bulk = (
-            PriorityQueue(encode, policy.isolate),
-            PriorityQueue(encode, policy.isolate),
+        self.realtime = PriorityQueue(encode, policy.isolate)
+        self.bulk = PriorityQueue(encode, policy.isolate)
+        self._times, self._availability, self._sizer, self._load = (
+            pool.times,
+            pool.availability,
+            sizer,
+            Load(pool),
         )
-        self._times, self._index, self._sizer, self._load = pool.times, pool.index, sizer, Load(pool)
         self._agreements, self._second_reads = agreements, second_reads
         self.targets = Targets(pool, ladder, sizer)
         self._sent_at = -inf
-        self._owed = 0.0  # Seconds of work, to bulk requests.
+        self._owed = 0.0  # Seconds of the pool's time that are owed to bulk requests.
 
     def __len__(self) -> int:
         return len(self.realtime) + len(self.bulk)
@@ -96,14 +106,15 @@ class Queue:
         if not (batch := self._batch(worker, queue, head, code, now)):
             return None
         self._sent_at = now
-        if twice := queue is self.realtime and self._second_reads.batch(head, batch, now):
-            batch = twice
+        if queue is self.realtime:
+            batch = self._second_reads.batch(head, batch, now) or batch
         first_read = None
         if code.elastic and not batch.rung:
             batch, first_read = self._agreements.batch(head, batch, now)
         rung, depth = batch
-        if code.n > code.k and not code.elastic:  # It was chosen so that no one call holds up a codeword.
-            depth = min(depth, ceil(len(queue) / max(len(self._index.free), 1)))
+        if code.n > code.k and not code.elastic:
+            # Such a code is chosen so that no one call holds up a codeword, so its shards are spread.
+            depth = min(depth, ceil(len(queue) / max(len(self._availability.free), 1)))
 
         def may_share(piece: Piece) -> bool:
             """Whether a piece may have the head's cheap read.
@@ -122,7 +133,7 @@ class Queue:
             pieces = [Piece(Purpose.ORIGINAL, piece.items, rung) for piece in taken]
             for item in (item for piece in taken for item in piece.items):
                 item.first_read = first_read
-        return Call(place(taken, self._index.peers(worker)), Purpose.ORIGINAL, pieces)
+        return Call(place(taken, self._availability.peers(worker)), Purpose.ORIGINAL, pieces)
 
     def _batch(
         self, worker: Worker, queue: PriorityQueue, head: Item, code: Code, now: float
@@ -136,39 +147,36 @@ class Queue:
         hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
         run = Run(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
         # A long call would keep the next realtime request waiting.
-        by = now + (self.targets.tightest(now) - self._times.one) / 2
+        by = now + (self.targets.tightest(now) - self._times.service_time) / 2
         return self._sizer.batch(worker, [run], now, by)
 
     def held_until(self, code: Code, now: float) -> float:
-        """When realtime inputs stop waiting for those that are being decoded to share their call.
-
-        It is infinite if they are not waiting for that.
-        """
+        """Until when realtime inputs wait for others to share their call. It is infinite if they do not wait."""
         fewest = self._sizer.fewest
-        if not (self.realtime and self._index.busy) or len(self) >= fewest:
+        if not (self.realtime and self._availability.busy) or len(self) >= fewest:
             return inf
         target = self.realtime.front(1, code)[0].serves[0].request.target
         call = self._times.seconds(self._times.typical, EXACT, fewest)
-        until = min(self._sent_at + HOLD * call, target - KEPT * call)
+        until = min(self._sent_at + HOLD * call, target - HOLD_RESERVE * call)
         return until if now < until else inf
 
     def _longest_wait(self, now: float) -> float:
-        """The seconds of exact reads that may be queued in a lasting overload. Otherwise only deadlines count.
+        """The most seconds of exact reads that may be queued. Outside a lasting overload, only the deadlines count.
 
-        As many reads must then shrink whether the queue is long or short. One that stood at its deadlines would
-        leave no time for full batches, and any delay would force the smallest reads, or refusals.
+        In an overload, as many reads must shrink whether the queue is long or short. A queue that stood at its
+        deadlines would leave no time for full batches, and any delay would force the smallest reads, or refusals.
         """
         # Second reads keep the queue short, and have a use for the rest of the time.
-        if self._second_reads.read or self._load.at(now) < OVERLOAD:
+        if self._second_reads.read or self._load.at(now) < 1:
             return inf
-        return max(STANDING * self.targets.tightest(now), SHORTEST_QUEUE * self._times.one)
+        return max(STANDING_QUEUE * self.targets.tightest(now), SHORTEST_QUEUE * self._times.service_time)
 
     def take(self, room: int, code: Code) -> list[Piece]:
-        """Takes the next few pieces, to fill the free `room` of a call."""
+        """Takes the next few pieces, to fill the free room of a call."""
         return self._take(self._queue(), room, code)
 
     def can_afford_a_call(self, now: float) -> bool:
-        """Whether one more exact read, ahead of them, would leave the realtime requests in time."""
+        """Whether the realtime requests would still be in time behind one more exact read."""
         runs = self.realtime_runs()
         return not runs or self._sizer.can_meet([Run(), *runs], now, runs[-1].target)
 
@@ -179,14 +187,15 @@ class Queue:
         """
         if code.elastic:
             return queue.take(queue.front(depth, code)[:depth])
-        return queue.take(apart(queue.front(2 * depth, code), depth, len(self._index)))
+        return queue.take(apart(queue.front(2 * depth, code), depth, len(self._availability)))
 
     def _queue(self) -> PriorityQueue:
-        turn = self._owed >= 2 * self._times.one
+        """The queue whose turn it is."""
+        turn = self._owed >= 2 * self._times.service_time
         return self.bulk if self.bulk and (turn or not self.realtime) else self.realtime
 
     def realtime_runs(self) -> list[Run]:
-        """The runs of realtime inputs, counted with the share of the workers that bulk inputs take meanwhile."""
+        """The queued realtime inputs. They count for more while bulk inputs take a share of the workers."""
         runs = self.realtime.runs()
         if not self.bulk or len(self.realtime) * BULK_SHARE < 2:
             return runs

@@ -50,7 +50,7 @@ class Targets:
                 return earliest
         if budget <= self.tightest(now):
             self._tightest, self._tightest_until = budget, now + TIGHTEST_WINDOW
-        slack = request.deadline - now - self._sizer.alone(inputs, None) - GRACE * times.one
+        slack = request.deadline - now - self._sizer.alone(inputs, None) - GRACE * times.service_time
         return request.deadline - min(self._margin(budget), max(slack, 0))
 
     def fits(self, request: Request, inputs: int, queue: list[Run], now: float, by: float) -> bool:
@@ -73,9 +73,13 @@ class Targets:
 
     def _margin(self, budget: float) -> float:
         times = self._times
-        batch = min(times.seconds(times.typical, EXACT, times.batch(EXACT, LEAN)), max(budget / 2, times.one))
-        margin = OVERRUN_SHARE * (times.late(times.one) - times.one) + BATCH_SHARE * (batch - times.one)
+        batch = min(
+            times.seconds(times.typical, EXACT, times.batch(EXACT, LEAN)), max(budget / 2, times.service_time)
+        )
+        margin = OVERRUN_SHARE * (times.late(times.service_time) - times.service_time) + BATCH_SHARE * (
+            batch - times.service_time
+        )
         retry = times.seconds(times.typical, name_of(self._ladder.rungs[-1]))
-        if retry <= QUICK_RETRY * times.one and self._ladder.agreement() >= MIN_AGREEMENT:
+        if retry <= QUICK_RETRY * times.service_time and self._ladder.agreement() >= MIN_AGREEMENT:
             margin += retry
         return margin

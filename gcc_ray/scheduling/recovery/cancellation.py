@@ -10,16 +10,24 @@ from gcc_ray.scheduling.workers.pool import Pool
 
 # A worker that drops a call within this share of it, on average, delays nobody by doing optional work.
 MAX_CANCEL_DELAY = 0.15
-# Requests that show how closely they follow one another.
+# The recent arrivals that are kept, to tell how closely requests follow one another.
 HISTORY = 100
 
 
 class Canceller:
+    """Chooses the calls to drop.
+
+    Attributes:
+        optional: The running calls that give way to other work, oldest first.
+        preempted: The calls that were dropped for other work, until their workers should be free.
+        unwanted: The calls whose answers have all been given, until they are to be dropped.
+    """
+
     def __init__(self, pool: Pool) -> None:
-        self.optional: dict[Call, None] = {}  # Those that can be dropped, oldest first.
-        self.preempted: Timers[Call] = Timers()  # Until when their workers are counted on.
+        self.optional: dict[Call, None] = {}
+        self.preempted: Timers[Call] = Timers()
         self.unwanted: Timers[Call] = Timers()
-        self._times, self._index = pool.times, pool.index
+        self._times, self._availability = pool.times, pool.availability
         self._arrivals: deque[tuple[float, int]] = deque(maxlen=HISTORY)
 
     def arrived(self, inputs: int, now: float) -> None:
@@ -37,10 +45,10 @@ class Canceller:
     def delays_nobody(self, worker: Worker) -> bool:
         """Whether a worker may take optional work.
 
-        One that would not give way must leave enough others free for the most that has lately arrived within one
-        service time of a request.
+        One whose calls cannot be dropped in time must leave enough others free for the largest recent burst, which is
+        the most inputs that arrived within one service time after a request.
         """
-        if worker in self._index.crowded:
+        if worker in self._availability.crowded:
             return False
         if self.is_preemptible(worker):
             return True
@@ -49,17 +57,17 @@ class Canceller:
         for arrival in self._arrivals:
             window.append(arrival)
             inputs += arrival[1]
-            while window[0][0] < arrival[0] - self._times.one:
+            while window[0][0] < arrival[0] - self._times.service_time:
                 inputs -= window.popleft()[1]
-            if inputs - window[0][1] >= len(self._index.free):
+            if inputs - window[0][1] >= len(self._availability.free):
                 return False
         return True
 
     def sent(self, call: Call) -> list[Call]:
-        """Notes a call. Gives the optional calls to drop, because it would have to share its hardware with them."""
+        """Notes a call, and returns the optional calls to drop because they share its hardware."""
         if call.optional:
             self.optional[call] = None
-        host = self._index.hosts[call.worker.profile.hardware]
+        host = self._availability.hosts[call.worker.profile.hardware]
         crowded = len(host.running) > host.lanes
         return [self._drop(other) for other in host.running if other in self.optional] if crowded else []
 
@@ -77,8 +85,9 @@ class Canceller:
                 self.unwanted.put(call, call.late_at if ending else now)
 
     def due(self, workers_wanted: int, now: float) -> list[Call]:
-        """The calls to drop now: unwanted ones, then optional ones, newest first, until so many workers are about to be
-        free.
+        """The calls to drop now.
+
+        Those are the unwanted ones, and then optional ones, newest first, until enough workers are about to be free.
         """
         self.preempted.take(now)
         calls = list(map(self._drop, self.unwanted.take(now)))

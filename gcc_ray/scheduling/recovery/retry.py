@@ -14,7 +14,7 @@ from gcc_ray.scheduling.queue.placement import place
 from gcc_ray.scheduling.requests import Answer, Outcome, Request, name_of
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.timers import Timers
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.scheduling.workers.quarantine import Quarantine
 
@@ -22,10 +22,12 @@ from gcc_ray.scheduling.workers.quarantine import Quarantine
 MAX_TOKENS = 8
 # With a deadline of 0, a retry has the largest read that takes at most this share of the exact one's time.
 ASAP_READ_SHARE = 0.6
-# The calls' time that a retry is given before a deadline: its own, a wait for a worker, and another retry.
+# A retry is sent this many calls' time before a deadline: its own, a wait for a worker, and another retry.
 RESERVE = 3
-# The share of a deadline that is not spent waiting for an unlikely answer, and the most seconds.
-DEADLINE_MARGIN, MAX_MARGIN = 0.1, 0.1
+# The last share of a deadline, which is not spent waiting for an answer that is unlikely to come.
+DEADLINE_MARGIN = 0.1
+# The most seconds of that margin.
+MAX_MARGIN = 0.1
 
 
 def deadline_margin(request: Request) -> float:
@@ -35,24 +37,24 @@ def deadline_margin(request: Request) -> float:
 
 
 class Review:
-    """One look at an input that has no exact answer yet: whether it needs another try, and whether a recovered answer
-    is given now.
+    """Decides whether an input needs another try, and whether it gets a recovered answer now.
 
-    What it finds holds until an event, or until `again_at`.
+    Attributes:
+        again_at: When the findings may change, even if no event comes.
     """
 
-    def __init__(self, item: Item, ladder: Ladder, times: Times, now: float) -> None:
+    def __init__(self, item: Item, ladder: Ladder, times: CallTimes, now: float) -> None:
         self.again_at = inf
         self._item, self._ladder, self._now = item, ladder, now
         self._reads = [(piece, call) for piece, call in item.reads if not call.dropped]
-        self._one, self._late = times.one, times.late(times.one)
+        self._service_time, self._late = times.service_time, times.late(times.service_time)
 
     def answer(self) -> Answer | None:
         """The recovered answer, if there is one and no better is worth waiting for."""
         return self._estimate if self._reached(self._worth_waiting_until()) else None
 
     def is_out_of_time(self) -> bool:
-        """Whether its request's deadline has come, and it has no answer."""
+        """Whether the input's deadline has come, and it has no answer of any kind."""
         request = self._item.request
         if request.deadline is None or request.asap:
             return False
@@ -75,20 +77,21 @@ class Review:
             and (item.needs_exact or self._lost_with_time_left())
         ):
             return Purpose.RETRY
-        if self._reached(max(*carriers, self._last_chance()) if carriers else -inf) and not self._estimate:
+        overdue = not carriers or self._reached(max(*carriers, self._last_chance()))
+        if overdue and not self._estimate:
             return Purpose.RETRY
-        if tries and self._reached(max(tries)) and not self._reached(item.deadline - self._one):
+        if tries and self._reached(max(tries)) and not self._reached(item.deadline - self._service_time):
             return Purpose.HEDGE
         return None
 
     def _lost_with_time_left(self) -> bool:
-        """Whether only spares are left of it, though an exact read could still end by its deadline."""
+        """Whether the input's exact call was lost, and there is still time to send another."""
         item = self._item
         only_spares = not item.small and all(piece.purpose == Purpose.SPARE for piece, _ in self._reads)
-        return only_spares and self._now < item.deadline - self._one
+        return only_spares and self._now < item.deadline - self._service_time
 
     def _last_chance(self) -> float:
-        """When a retry stops waiting for an idle worker, and for the budget."""
+        """When a retry goes ahead of the queue, and no longer waits for an idle worker or for the hedge budget."""
         item, named = self._item, self._item.request.deadline
         soon = item.implicit_deadline - self._late if named is None or item.codeword.code.elastic else inf
         return soon if named is None else min(soon, named - RESERVE * self._late)
@@ -98,6 +101,7 @@ class Review:
         return self._ladder.estimate(self._item)
 
     def _worth_waiting_until(self) -> float:
+        """Until when a better answer than the recovered one may still come."""
         item, deadline = self._item, self._item.deadline
         if not (item.codeword.layout.systematic or item.unsent or self._reads):
             return -inf
@@ -120,9 +124,13 @@ class Review:
 
 
 class Retries:
-    """Tracks the items that need a retry (`urgent`) or a hedge (`to_hedge`).
+    """Tracks the inputs that need another try, and makes their calls.
 
-    `reviews` says when to look at each again.
+    Attributes:
+        urgent: The inputs that need a retry.
+        to_hedge: The inputs that could use a hedge.
+        reviews: When to look at each input again.
+        budget: The share of a hedge that each read earns.
     """
 
     def __init__(
@@ -142,7 +150,7 @@ class Retries:
         return item in self.urgent or item in self.to_hedge
 
     def review(self, item: Item, now: float) -> Outcome | None:
-        """Notes what an item needs. Gives what it gets if its request ends now: a recovered answer, or an error."""
+        """Notes what an input needs, and returns its outcome if the request were to end now."""
         review, quarantine = Review(item, self._ladder, self._pool.times, now), self._quarantine
         outcome: Outcome | None = review.answer()
         if not outcome and (charge := quarantine.charge(item)) and review.is_out_of_time():
@@ -163,20 +171,21 @@ class Retries:
         self.reviews.discard(item)
 
     def earn(self, evaluations: int) -> None:
+        """Adds to the hedge budget for so many reads."""
         most = max(MAX_TOKENS, len(self._pool.workers))
         self._tokens = min(self._tokens + self.budget * evaluations, most)
 
     def trial(self, now: float) -> Call | None:
-        """The quarantine's next call. An input whose workers are only silent gets a read that ends in time."""
+        """The next call for a suspect. One whose workers are only silent may have a cheap read, to end in time."""
         call = self._quarantine.trial(self.urgent, now)
         if call and call.pieces and not (item := call.items[0]).suspicion:
-            batch = self._sizer.batch(call.worker, [_due(item)], now)
+            batch = self._sizer.batch(call.worker, [_run(item)], now)
             call.pieces = [Piece(Purpose.TRIAL, [item], batch.rung if batch else None)]
         return call
 
     def call(self, worker: Worker, now: float) -> Call | None:
         items = sorted(filter(self._quarantine.may_share, self.urgent), key=lambda item: item.deadline)
-        if not (items and (batch := self._sizer.batch(worker, list(map(_due, items)), now))):
+        if not (items and (batch := self._sizer.batch(worker, list(map(_run, items)), now))):
             return None
         if batch.rung and items[0].request.asap:
             batch = Batch(self._ladder.at_most(ASAP_READ_SHARE), batch.depth)
@@ -197,14 +206,14 @@ class Retries:
         return [Piece(Purpose.HEDGE, [item]) for item in items]
 
     def _placed(self, worker: Worker, pieces: list[Piece]) -> Call | None:
-        return (
-            Call(place(pieces, self._pool.index.peers(worker)), pieces[0].purpose, pieces) if pieces else None
-        )
+        if not pieces:
+            return None
+        return Call(place(pieces, self._pool.availability.peers(worker)), pieces[0].purpose, pieces)
 
 
 def _purpose(item: Item) -> Purpose:
     return Purpose.REFINEMENT if item.first_read and item.first_read.result else Purpose.RETRY
 
 
-def _due(item: Item) -> Run:
+def _run(item: Item) -> Run:
     return Run(item.deadline - deadline_margin(item.request) / 2, item.deadline, 1, item.may_shrink)

@@ -5,7 +5,7 @@ its deadline allows, and the time that the first reads leave goes to the least s
 """
 
 from heapq import nsmallest
-from math import inf
+from math import ceil, inf
 
 import numpy as np
 
@@ -23,23 +23,32 @@ from gcc_ray.scheduling.workers.pool import Pool
 FULL = 1.08
 # A deadline leaves time for two reads if it is this many times as long as both.
 ROOM = 2.2
-# A burst shows in that reads must shrink though the head of the queue has waited under this share of its time.
+# It is a burst if reads must shrink though the head of the queue has waited for under this share of its time.
 SUDDEN = 0.3
 # Reading twice must be expected to leave at most this share of the disagreements that shrinking blindly would.
 GAIN = 0.9
-# The share of the time that is left which is counted on. Calls do not fit perfectly, and the choice is among few.
+# The share of the pool's remaining time that second reads can really use, since calls never fit perfectly.
 USABLE = 0.9
 
 
 class SecondReads:
-    """Chooses the answers to read again. While that pays, `read` is the first read of every input."""
+    """Chooses the cheap answers that are read again exactly.
+
+    Attributes:
+        read: The first read of every input while reading twice pays, and otherwise None.
+    """
 
     def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None) -> None:
         self.read: Read | None = None
-        self._times, self._index, self._ladder, self._audit = pool.times, pool.index, ladder, audit
+        self._times, self._availability, self._ladder, self._audit = (
+            pool.times,
+            pool.availability,
+            ladder,
+            audit,
+        )
         self._waiting: dict[Item, float] = {}  # With the chance that each agrees.
         self._load = Load(pool)
-        # Once reads have had to shrink, the work that there is time for in a burst, for each input.
+        # The work that the pool has time for, in exact reads for each input. It is None until reads must shrink.
         self._allowance: float | None = None
 
     def __bool__(self) -> bool:
@@ -49,7 +58,10 @@ class SecondReads:
         self._load.arrived(inputs, now)
 
     def batch(self, head: Item, blind: Batch, now: float) -> Batch | None:
-        """The first read to make in place of a `blind` one, or None if that input is to be read only once."""
+        """The cheap first read to make, or None if the head of the queue is to be read only once.
+
+        `blind` is the batch that the deadlines alone would choose.
+        """
         if blind.rung and self._allowance is None:
             better = self._ladder.rungs[max(self._ladder.rungs.index(blind.rung) - 1, 0)]
             work = sum(self._times.work(name_of(rung)) for rung in (blind.rung, better)) / 2
@@ -64,7 +76,7 @@ class SecondReads:
     def hold(self, item: Item, now: float) -> None:
         """Keeps the answer of a cheap first read back, until an exact read could no longer begin in time."""
         if self.read and item.small and self._has_room(item.request, self.read):
-            item.held_until = item.request.target - self._times.late(self._times.one)
+            item.held_until = item.request.target - self._times.late(self._times.service_time)
             self._waiting[item] = item.small.expected_agreement or 0
 
     def read_again(self, item: Item, exact: Array) -> None:
@@ -79,15 +91,15 @@ class SecondReads:
     def call(self, worker: Worker, head: Request | None, now: float) -> Call | None:
         """A call of exact reads for the least sure answers that can still wait for them.
 
-        An answer goes ahead of the queue's `head` only if its chance of disagreeing is above the share of its time
-        that the head has waited. So a burst of arrivals holds up only the second reads that are worth least.
+        An answer goes ahead of the queue only if its chance of disagreeing is above the share of its time that the
+        queue's head has waited. So a burst of arrivals holds up only the second reads that are worth least.
         """
         if head and not self._has_room(head, self._ladder.rungs[-1]):
             return None
         times, waited = self._times, _waited(head, now) if head else 0
         worthy = [item for item, chance in self._waiting.items() if 1 - chance >= waited]
         begins = worker.calls[0].due_at - times.trip.median if worker.calls else now
-        share = -(-len(worthy) // max(len(self._index), 1))
+        share = ceil(len(worthy) / max(len(self._availability), 1))
         depth = min(max(share, times.room(EXACT, 1)), times.batch(EXACT, LEAN), worker.batch_limit or inf)
         while worthy and depth >= 1:
             ends = begins + times.late(times.seconds(worker.speed, EXACT, depth))
@@ -127,7 +139,8 @@ class SecondReads:
             self.read = min(left, key=left.__getitem__)
 
     def _has_room(self, request: Request, read: Read | None) -> bool:
-        both = self._times.one + self._times.seconds(self._times.typical, name_of(read))
+        """Whether a request's target leaves time for a cheap read and an exact one."""
+        both = self._times.service_time + self._times.seconds(self._times.typical, name_of(read))
         return request.arrival + ROOM * both <= request.target < inf
 
 

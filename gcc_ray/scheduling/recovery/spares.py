@@ -23,7 +23,7 @@ RIDER_RESERVE = 2
 
 class Spares:
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
-        self._times, self._index, self._ladder = pool.times, pool.index, ladder
+        self._times, self._availability, self._ladder = pool.times, pool.availability, ladder
         self._unsent: deque[list[Piece]] = deque(maxlen=RECENT)
         self._exposed: deque[Item] = deque(maxlen=RECENT)
 
@@ -33,7 +33,7 @@ class Spares:
     def sent(self, call: Call) -> None:
         """Notes which of a call's first tries should have a second read."""
         times = self._times
-        late = times.late(times.one)
+        late = times.late(times.service_time)
         for piece in call.pieces:
             if piece.purpose != Purpose.ORIGINAL or not (item := piece.source) or item.request.exact:
                 continue
@@ -50,10 +50,10 @@ class Spares:
         """Copies of inputs that only another worker holds, for an exact call that has `room` for more."""
         ends, late = (
             now + self._times.seconds(call.worker.speed, *call.shape),
-            self._times.late(self._times.one),
+            self._times.late(self._times.service_time),
         )
         # While other workers stay free, a retry would not have to wait for one.
-        reserve = late * (1 if len(self._index.free) > 2 else RIDER_RESERVE)
+        reserve = late * (1 if len(self._availability.free) > 2 else RIDER_RESERVE)
         riders: list[Piece] = []
         while self._exposed and len(riders) < room:
             item = self._exposed.pop()
@@ -69,10 +69,12 @@ class Spares:
                 alike = [piece for piece in spares if piece.rung == spares[0].rung]
                 deepest = max((len(call.pieces) for piece in alike for call in _originals(piece)), default=1)
                 pieces = apart(
-                    alike, min(ceil(len(spares) / len(self._index.free)), deepest), len(self._index)
+                    alike,
+                    min(ceil(len(spares) / len(self._availability.free)), deepest),
+                    len(self._availability),
                 )
                 self._unsent[0] = [piece for piece in spares if piece not in pieces]
-                return Call(place(pieces, self._index.peers(worker)), Purpose.SPARE, pieces)
+                return Call(place(pieces, self._availability.peers(worker)), Purpose.SPARE, pieces)
             self._unsent.popleft()
         return None
 
@@ -91,7 +93,7 @@ class Spares:
         """Whether a spare is still worth sending: it would run beside the originals, or can end by the deadline."""
         if any(item.unsent and item.open for item in spare.items):
             return True
-        originals, one = _originals(spare), self._times.one
+        originals, one = _originals(spare), self._times.service_time
         if not originals or any(map(_is_retried, spare.items)):
             return False
         deadline = min(item.deadline for item in spare.items)

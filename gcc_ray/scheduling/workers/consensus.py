@@ -12,7 +12,7 @@ Voter = Worker | int
 
 @dataclass(frozen=True)
 class Ballot:
-    """The answer that these workers of another pool gave."""
+    """An answer to the probe input, and the numbers of another pool's workers that gave it."""
 
     fingerprint: Fingerprint
     voters: Sequence[int]
@@ -20,7 +20,11 @@ class Ballot:
 
 @dataclass(eq=False)
 class Group:
-    """Workers that give the same answer. It is `confirmed` once it has held over half of the service's places."""
+    """Workers that give the same answer to the probe input.
+
+    Attributes:
+        confirmed: Whether it has ever held over half of the service's workers.
+    """
 
     fingerprint: Fingerprint
     members: set[Voter] = field(default_factory=set)
@@ -69,7 +73,8 @@ class Consensus:
             self.leave(voter)
             self._group_of[voter] = group
             group.members.add(voter)
-        self.groups += [group] * (group not in self.groups)
+        if group not in self.groups:
+            self.groups.append(group)
         if 2 * len(group.members) > places:
             self._trusted, group.confirmed = group, True
         elif not (self._trusted and self._trusted.confirmed):
@@ -85,6 +90,7 @@ class Consensus:
         return self._group_of.get(worker, self._trusted) is self._trusted
 
     def objection(self, worker: Worker) -> str:
+        """Says why a worker is not trusted."""
         if not self._trusted:
             difference = "the workers give different answers to a probe input, and none has a majority"
         else:

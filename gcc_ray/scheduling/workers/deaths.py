@@ -8,19 +8,26 @@ from zlib import crc32
 
 from gcc_ray.codes.base import Array
 
-# Seconds for which a record is kept: of an input that killed a worker in its trial, and of any other.
-CONVICTED_FOR, SUSPECTED_FOR = 600, 60
+# Seconds for which an input is on record after it has killed a worker in its trial.
+CONVICTED_FOR = 600
+# Seconds for which any other record is kept.
+SUSPECTED_FOR = 60
 # In its last seconds a record is not passed on, or the pools would give it back to one another for ever.
 UNSHARED = 10
 MOST_RECORDS = 256
-# A digest begins with so many bytes from a sample of so many values, which rules out most inputs at no cost.
-PREFIX, SAMPLE = 4, 251
+# The bytes of a digest's prefix. It is a checksum of a few of the pixels, which rules out most inputs at no cost.
+PREFIX = 4
+# The values that the prefix is taken from.
+SAMPLE = 251
 
 
 class Record(NamedTuple):
-    """The `deaths` in which an input had a part. `trial` is the cause of one in which it was alone.
+    """What is known against one input. Of two records of the same input, the greater is the later.
 
-    Of two records of one input, the greater is the later. An input that has worked since has no deaths.
+    Attributes:
+        version: Rises with each change.
+        deaths: The workers that died while they held it. It is 0 again once the input has worked.
+        trial: The cause of a death in which the worker held this input alone.
     """
 
     version: int = 0

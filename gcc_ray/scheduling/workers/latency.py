@@ -12,24 +12,32 @@ from gcc_ray.scheduling.reports import Profile
 from gcc_ray.scheduling.requests import EXACT
 from gcc_ray.scheduling.state import CallShape, Speed
 
-# Until they have been measured: a trip's seconds, and the 95th percentile of the device's time over its median.
-FIRST_TRIP, FIRST_SPREAD = 0.002, 1.3
-# Stragglers stay out of that percentile: the more there were, the later each would be noticed.
-STRAGGLER, WIDEST_SPREAD = 3, 2.0
-# Times within the first factor of one another count as the same, and beyond the second as different.
-ALIKE, CLEARLY = 1.05, 1.12
-# The share of an error that one call corrects, and the largest error that is believed.
-LEARNING_RATE, LARGEST_ERROR = 0.06, 0.3
+# A trip's seconds, until they have been measured.
+FIRST_TRIP = 0.002
+# The *spread* is the 95th percentile of the device's time over its median. This is its value until it is measured.
+FIRST_SPREAD = 1.3
+WIDEST_SPREAD = 2.0
+# A call that takes this many times the expected stays out of the spread, or stragglers would hide one another.
+STRAGGLER = 3
+# Times within this factor of one another count as the same.
+ALIKE = 1.05
+# Times beyond this factor of one another count as different.
+CLEARLY = 1.12
+# The share of an error that one call corrects.
+LEARNING_RATE = 0.06
+# The largest error that is believed, as the logarithm of a ratio.
+LARGEST_ERROR = 0.3
 # No input is taken to cost less than this share of a call, so that dividing by it is safe.
 CHEAPEST = 0.002
-# How much longer an input takes in a batch than in the best one. Deeper than the first, a batch only makes its
-# inputs wait. Shallower than the second, it leaves a pool that has a backlog ever further behind.
-FULL, LEAN = 1.02, 1.15
+# In a *full* batch, an input takes at most this many times as long as in the best. A deeper one only makes it wait.
+FULL = 1.02
+# The same for a *lean* batch. With shallower ones, a pool that has a backlog would fall ever further behind.
+LEAN = 1.15
 
 
 @dataclass
 class Curve:
-    """A read's time for n inputs, as a share of one exact read's: `floor` for one, and max(floor, a + b n) for more."""
+    """A read's time for n inputs, over that of one exact read: `floor` for one, and max(floor, a + b n) for more."""
 
     floor: float = 1.0
     a: float = 0.0
@@ -42,7 +50,9 @@ class Curve:
 class Percentiles:
     """Running percentiles of some times.
 
-    The `median` follows a change quickly, and the 95th, `high`, needs more samples.
+    Attributes:
+        median: The median of the latest few, which follows a change quickly.
+        high: The 95th percentile, which needs more samples.
     """
 
     def __init__(self, median: float, high: float) -> None:
@@ -58,10 +68,13 @@ class Percentiles:
             self.high = max(sorted(self._samples)[(len(self._samples) - 1) * 95 // 100], self.median)
 
 
-class Times:
-    """Predicts the times of calls.
+class CallTimes:
+    """Predicts how long calls take. All workers share the curves, and each has its own `Speed`.
 
-    The curves are the pool's, and each worker has its own `Speed`. No call holds more than `batch` inputs.
+    Attributes:
+        curves: Each read's curve, by its name.
+        typical: The speed of a typical worker.
+        trip: The seconds of the messages' way to a worker and back.
     """
 
     def __init__(self, batch: int) -> None:
@@ -75,7 +88,7 @@ class Times:
         self._batches: dict[tuple[str, float], int] = {}
 
     @property
-    def one(self) -> float:
+    def service_time(self) -> float:
         """The seconds of a typical call with one exact read."""
         return self.trip.median + self.typical.seconds
 
@@ -91,12 +104,12 @@ class Times:
         return self._padded[bisect_right(self._padded, most) - 1] if self._padded else most
 
     def room(self, read: str, inputs: int) -> int:
-        """The most inputs that a call can hold, and take no longer than one with so many `inputs`."""
+        """The most inputs that fit in a call without making it slower than one with so many `inputs`."""
         seconds = self.trip.median + ALIKE * self.typical.seconds * self._size(read, inputs)
         return max(self.inputs(self.typical, read, seconds), inputs)
 
     def shallow(self, read: str) -> int:
-        """The most inputs that are not worth a second call, which would save less than its trip."""
+        """The most inputs that are not worth splitting over two calls, since that would save less than a trip."""
         seconds = self.trip.median + self.seconds(self.typical, read)
         return max(self.inputs(self.typical, read, seconds), self.room(read, 1))
 
@@ -109,7 +122,7 @@ class Times:
         return self._batches[read, cost]
 
     def work(self, read: str) -> float:
-        """The time that such a read takes, over an exact one's, each in a full batch."""
+        """The time of a read over that of an exact one, each in a full batch."""
         cheap, exact = (self.seconds(self.typical, r, self.batch(r)) / self.batch(r) for r in (read, EXACT))
         return cheap / exact
 
@@ -141,7 +154,8 @@ class Times:
 
     def observe(self, speed: Speed, shape: CallShape, seconds: float) -> None:
         """Learns from a call that took so many `seconds` on the device."""
-        seconds, size, self._warm_ups = max(seconds, 1e-6), self._size(*shape), None
+        seconds, size = max(seconds, 1e-6), self._size(*shape)
+        self._warm_ups = None
         if (ratio := seconds / size / speed.seconds) < STRAGGLER:
             self._spread.add(ratio)
             if speed.last and speed.last[0] != shape:
@@ -158,6 +172,7 @@ class Times:
         return max(self._padded[at], inputs) if at < len(self._padded) else inputs
 
     def _size(self, read: str, inputs: float) -> float:
+        """A call's time on the device, over that of one exact read."""
         return self._curve(read)(self._pad(inputs) if self._padded else inputs)
 
     def _compare(self, shape: CallShape, seconds: float, earlier: CallShape, earlier_seconds: float) -> None:
@@ -166,26 +181,30 @@ class Times:
         It is one normalised gradient step on the logarithm of that ratio.
         """
         error = log(seconds / earlier_seconds * self._size(*earlier) / self._size(*shape))
-        slopes: dict[tuple[str, str], float] = defaultdict(float)
+        slopes: dict[str, Curve] = {}
         for sign, (read, inputs) in (1, shape), (-1, earlier):
             curve, size = self.curves.setdefault(read, Curve()), self._size(read, inputs)
+            slope = slopes.setdefault(read, Curve(0, 0, 0))
             # A batch that took clearly longer than the floor has left it.
-            if size == curve.floor and (inputs == 1 or sign * error < log(CLEARLY)):
-                slopes[read, "floor"] += sign / size
-            else:
-                slopes[read, "a"] += sign / size
-                slopes[read, "b"] += sign * self._pad(inputs) / size
-        slopes.pop((EXACT, "floor"), None)  # It is the unit.
-        norm = sum(slope**2 for slope in slopes.values()) + 0.1
+            if size != curve.floor or (inputs > 1 and sign * error >= log(CLEARLY)):
+                slope.a += sign / size
+                slope.b += sign * self._pad(inputs) / size
+            elif read != EXACT:  # The exact read's floor is the unit.
+                slope.floor += sign / size
+        norm = sum(slope.floor**2 + slope.a**2 + slope.b**2 for slope in slopes.values()) + 0.1
         step = LEARNING_RATE * min(max(error, -LARGEST_ERROR), LARGEST_ERROR) / norm
-        for (read, name), slope in slopes.items():
-            setattr(self.curves[read], name, max(getattr(self.curves[read], name) + step * slope, CHEAPEST))
+        for read, slope in slopes.items():
+            curve = self.curves[read]
+            curve.floor = max(curve.floor + step * slope.floor, CHEAPEST)
+            if slope.b:
+                curve.a = max(curve.a + step * slope.a, CHEAPEST)
+                curve.b = max(curve.b + step * slope.b, CHEAPEST)
 
 
 def _fitted(samples: Mapping[int, Iterable[float]], exact: Curve | None, has_floor: bool) -> Curve:
     """Fits a read's curve to its warm-up calls.
 
-    Where they leave the constant `a` open, a small read gets the `exact` one's.
+    Where those leave the constant `a` open, a cheap read takes it from the exact read's curve.
     """
     shares = {inputs: median(each) for inputs, each in sorted(samples.items())}
     floor, (deepest, longest) = shares[1], max(shares.items())
@@ -194,7 +213,10 @@ def _fitted(samples: Mapping[int, Iterable[float]], exact: Curve | None, has_flo
         a = linear_regression(list(rising), list(rising.values())).intercept
     elif deepest > 1:
         a = floor - (longest - floor) / (deepest - 1)
-        a = min(a, exact.a) if exact else a * bool(rising)
+        if exact:
+            a = min(a, exact.a)
+        elif not rising:
+            a = 0
     else:
         a = exact.a if exact else 0
     a = min(max(a, 0), floor)

@@ -8,25 +8,30 @@ from math import inf
 from gcc_ray.scheduling.reports import Fingerprint, Profile, Report
 from gcc_ray.scheduling.requests import EXACT
 from gcc_ray.scheduling.state import Call, Health, Policy, Purpose, Speed, Worker
+from gcc_ray.scheduling.workers.availability import GRADE, Availability
 from gcc_ray.scheduling.workers.consensus import Ballot, Consensus
-from gcc_ray.scheduling.workers.index import GRADE, Index
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 from gcc_ray.timeouts import adjustable
 
+# Seconds after which an idle worker is pinged.
 PING_AFTER = 5.0
-# In its own service times: how long a worker that is passed over goes without a probe, if that is less.
+# A worker that is passed over for being slow gets a probe after this many of its service times, if that is sooner.
 PROBE_AFTER = 20
+# The most seconds between the restarts of a worker that keeps failing.
 LONGEST_BACK_OFF = adjustable("LONGEST_BACK_OFF", 30)
 # A call that takes this many times what its own worker usually does is slow: contention does not explain it.
 SLOW = 4
-# Calls in a row, slow or dropped when late, that take a worker off real work, and that get it replaced.
-PROBATION, REPLACEMENT = 2, 5
-# Calls that a worker's speed must rest on before it is left alone for being slow.
+# Slow calls in a row that take a worker off real work. One that was dropped when late counts as slow.
+PROBATION = 2
+# Slow calls in a row that get a worker replaced.
+REPLACEMENT = 5
+# Calls that a worker's speed must rest on before it is passed over without a probe.
 MIN_SAMPLES = 3
-
-# Between the checks of a worker's answers: at least so many seconds, and so many of its service times.
-CHECK_EVERY = adjustable("CHECK_EVERY", 10), 100
-# So many of those periods later, a check no longer waits for a worker that nothing else needs.
+# The least seconds between the checks of a worker's answers.
+CHECK_EVERY = adjustable("CHECK_EVERY", 10)
+# The least of its service times between those checks.
+CHECK_SERVICE_TIMES = 100
+# This many of those periods later, a check no longer waits until nothing else needs the worker.
 OVERDUE = 3
 # The share of a call that the next one may need to reach the device, beyond its trip.
 COPYING = 0.03
@@ -47,17 +52,22 @@ def _is_slow(seconds: float, expected: float) -> bool:
 class Pool:
     """One scheduler's workers.
 
-    `draining` says when a worker's node goes, and until then it works beside its replacement.
+    Attributes:
+        serving: The workers here that are ready for work.
+        serving_elsewhere: The workers in other pools that are.
+        places: The workers that the whole service is to have.
+        draining: When each worker's node goes, if it has been given notice. Until then it works beside its
+            replacement.
     """
 
     def __init__(self, policy: Policy) -> None:
         self.workers: dict[int, Worker] = {}
-        self.times = Times(policy.worker_batch)
-        self.index = Index(self.times)
+        self.times = CallTimes(policy.worker_batch)
+        self.availability = Availability(self.times)
         self.consensus = Consensus()
         self.serving = self.serving_elsewhere = self.places = 0
         self.draining: dict[Worker, float] = {}
-        self._retired: set[Worker] = set()  # Of those, the ones that get no further call.
+        self._retired: set[Worker] = set()  # The draining workers that get no further call.
         self._wanted = self._size = 0
         self.policy = policy
         self._stopped: list[Worker] = []
@@ -76,14 +86,16 @@ class Pool:
     def retire(self, now: float) -> None:
         """Lets go of each worker whose node could go during its next call, which may wait behind another."""
         for worker, gone_at in self.draining.items():
-            deepest = self.times.seconds(worker.speed, EXACT, self.times.batch(EXACT))
-            if now + 2 * deepest * (worker.state in _RUNNING) + DRAIN_MARGIN >= gone_at:
+            needed = DRAIN_MARGIN
+            if worker.state in _RUNNING:
+                needed += 2 * self.times.seconds(worker.speed, EXACT, self.times.batch(EXACT))
+            if now + needed >= gone_at:
                 self._retired.add(worker)
         if self.draining:
             self._fit()
 
     def shed(self) -> None:
-        """Gives up the places beyond its size: vacant ones first, and none that has a call out."""
+        """Removes the workers beyond the pool's size: those with no process first, and none that has a call."""
         while len(self.workers) > self._size and (spare := [w for w in self._surplus() if not w.call]):
             # What it keeps stays spread over the nodes.
             nodes = Counter(w.profile.node for w in self.workers.values() if w not in self.draining)
@@ -94,12 +106,9 @@ class Pool:
             self._resettle()
 
     def started(self, worker: Worker, profile: Profile, now: float) -> None:
-        worker.profile, worker.speed, worker.batch_limit = (
-            profile,
-            self.times.seed(profile),
-            profile.batch_limit,
-        )
-        worker.heard_at, worker.worked_at, worker.faults = now, now, profile.faults
+        worker.profile, worker.speed = profile, self.times.seed(profile)
+        worker.batch_limit, worker.faults = profile.batch_limit, profile.faults
+        worker.heard_at = worker.worked_at = now
         self._check(worker, profile.fingerprint, now)
         self._settle(worker)
 
@@ -114,10 +123,11 @@ class Pool:
 
     def returned(self, call: Call, report: Report, now: float) -> None:
         worker, running = call.worker, call.worker.calls[0]
-        self.index.release(running)
+        self.availability.release(running)
         worker.calls.remove(call)
         worker.heard_at = now
-        worker.batch_limit = report.batch_limit if report.outputs else worker.batch_limit
+        if report.outputs:
+            worker.batch_limit = report.batch_limit
         worker.faults = report.faults or worker.faults
         if call.purpose == Purpose.PROBE and not report.dropped:
             self._check(worker, report.fingerprint, now)
@@ -142,16 +152,16 @@ class Pool:
             self._occupy(worker.call, now)
 
     def too_slow(self, call: Call, now: float) -> str | None:
-        """Why a call's worker should be replaced for slowness, now that the call has returned, if it should."""
+        """The cause for which a returned call's worker is to be replaced, if it has stayed slow for too long."""
         if call.worker.slow_streak < REPLACEMENT:
             return None
         return f"it stayed {(now - call.began_at) / call.expected:.0f} times slower"
 
     def next_to_end(self) -> tuple[Worker, float] | None:
         """The worker that would take a second call first, and when to send that, so that its device does not wait."""
-        if not self.index.busy or len(self.workers) > self._size:
+        if not self.availability.busy or len(self.workers) > self._size:
             return None
-        *_, worker = self.index.busy[0]
+        *_, worker = self.availability.busy[0]
         running = worker.calls[0]
         alone = running.optional or running.dropped or running.purpose == Purpose.TRIAL
         if len(worker.calls) > 1 or alone or not running.pieces:
@@ -165,7 +175,7 @@ class Pool:
         streak = worker.failure_streak
         worker.start_at = now + (min(LONGEST_BACK_OFF, 2.0 ** min(streak - 1, 10)) if streak else 0)
         if worker.call:
-            self.index.release(worker.call)
+            self.availability.release(worker.call)
         worker.calls, worker.cause, worker.slow_streak = [], cause, 0
         worker.failure_streak += 1
         worker.restarts += 1
@@ -198,7 +208,7 @@ class Pool:
             if (
                 worker.state == Health.PROBATION
                 or (worker.state == Health.DISAGREEING and self.unchecked(worker, now))
-                or ((rested or unproven) and self.index.passes_over(worker))
+                or ((rested or unproven) and self.availability.passes_over(worker))
             ):
                 calls.append(Call(worker, Purpose.PROBE))
             elif worker.state == Health.READY and silence > PING_AFTER:
@@ -207,7 +217,7 @@ class Pool:
 
     def unchecked(self, worker: Worker, now: float, periods: int = 1) -> bool:
         """Whether it is time to compare a worker's answer with the others'."""
-        period = max(CHECK_EVERY[0], CHECK_EVERY[1] * worker.speed.seconds)
+        period = max(CHECK_EVERY, CHECK_SERVICE_TIMES * worker.speed.seconds)
         return bool(worker.profile.fingerprint) and now > worker.checked_at + periods * period
 
     def to_start(self, now: float) -> list[Worker]:
@@ -240,6 +250,7 @@ class Pool:
         return self.consensus.objection(worker) if worker.state == Health.DISAGREEING else worker.cause
 
     def _fit(self) -> None:
+        """Adds or removes workers, until the pool has its size."""
         self._size = self._wanted + len(self.draining) - len(self._retired)
         while len(self.workers) - len(self.draining) < self._wanted:
             worker = Worker(next(self._ids))
@@ -258,7 +269,7 @@ class Pool:
     def _occupy(self, call: Call, now: float) -> None:
         if call.worker.state == Health.READY:
             gives_way = call.purpose == Purpose.PING or call.optional
-            self.index.occupy(call, now if gives_way else call.due_at)
+            self.availability.occupy(call, now if gives_way else call.due_at)
 
     def _check(self, worker: Worker, fingerprint: Fingerprint | None, now: float) -> None:
         worker.checked_at = now
@@ -269,7 +280,7 @@ class Pool:
         """Recomputes the health of idle workers. A busy one's is recomputed when its call returns."""
         for worker in self.workers.values():
             if worker is not but and worker.state in _RUNNING and not worker.call:
-                self.index.remove(worker)
+                self.availability.remove(worker)
                 self._settle(worker)
 
     def _give_up(self, worker: Worker) -> None:
@@ -282,11 +293,12 @@ class Pool:
         self._stopped.append(self.workers.pop(worker.id))
 
     def _settle(self, worker: Worker) -> None:
+        """Sets a running worker's health, from its speed and from the vote on its answers."""
         healthy = Health.PROBATION if worker.slow_streak >= PROBATION else Health.READY
         self._become(worker, healthy if self.consensus.trusts(worker) else Health.DISAGREEING)
 
     def _time(self, call: Call, seconds: float, on_device: float | None) -> None:
-        """Learns from a call's time. One that was dropped has no time `on_device`."""
+        """Learns from a call's time. `on_device` is None if the call was dropped."""
         worker, shape = call.worker, call.shape
         expected = self.times.seconds(worker.speed, *shape)
         self._slow.discard(worker)
@@ -296,7 +308,7 @@ class Pool:
             self._slow.add(worker)
             if not self._everyone_is_slow(worker):
                 return
-            # Then it is the expectation that has to change. Each one's next call corrects this guess.
+            # No worker is to blame, so the expectation changes. Each worker's next call corrects this guess.
             for other in self.workers.values():
                 other.speed, other.slow_streak = Speed(other.speed.seconds * seconds / expected), 0
             self._slow.clear()
@@ -307,19 +319,21 @@ class Pool:
             self.times.observe(worker.speed, shape, on_device)
 
     def _everyone_is_slow(self, worker: Worker) -> bool:
-        """Whether the whole pool has slowed: half of the other workers, and this one twice.
+        """Whether the whole pool has slowed: this worker for two calls in a row, and half of the others too.
 
-        A pause of the machine makes only one call of each slow.
+        A pause of the machine makes only one call of each worker slow.
         """
-        others = self.serving - (worker.state == Health.READY)
+        others = self.serving - 1 if worker.state == Health.READY else self.serving
         slow = sum(other.state == Health.READY for other in self._slow if other is not worker)
         return 2 * slow >= others and worker.slow_streak > 1
 
     def _become(self, worker: Worker, state: Health) -> None:
         assert state in TRANSITIONS[worker.state], (worker.state, state)
-        self.serving += (state == Health.READY) - (worker.state == Health.READY)
+        if worker.state == Health.READY:
+            self.serving -= 1
         worker.state = state
         if state == Health.READY:
-            self.index.add(worker)
+            self.serving += 1
+            self.availability.add(worker)
         else:
-            self.index.remove(worker)
+            self.availability.remove(worker)

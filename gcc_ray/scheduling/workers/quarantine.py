@@ -18,11 +18,15 @@ from gcc_ray.scheduling.workers.pool import Pool
 FAILURES = 3
 # The exposure from which an input is only tried alone. One death is far more often the worker's own.
 ISOLATED = 2
-# Seconds that Ray may take to report a process's death, and in which the other pools then say what they have left.
-DEATH_DETECTION, PEERS_REPORT = 1.5, 2.0
+# Seconds that Ray may take to report a process's death.
+DEATH_DETECTION = 1.5
+# Seconds after a death until the other pools have said how many workers they have left.
+PEERS_REPORT = 2.0
 
 
 class Quarantine:
+    """Tracks the suspect inputs, tries them alone, and convicts or acquits them."""
+
     def __init__(self, pool: Pool) -> None:
         self.records = DeathRecords()
         self._pool = pool
@@ -30,10 +34,9 @@ class Quarantine:
         self._trials: dict[bytes, Call] = {}  # By digest, since several requests may hold one input.
 
     def died(self, worker: Worker, cause: str, now: float) -> str:
-        """Puts the inputs that a dead worker held under suspicion.
+        """Puts the inputs that a dead worker held under suspicion, and returns the best known cause of its death.
 
-        Gives the cause of its death, as far as it is known now. Its next call counts too, since that may have begun
-        before the first one's answer was sent.
+        Its queued call counts too, since that may have begun before the running one's answer was sent.
         """
         on_trial = any(call.purpose == Purpose.TRIAL for call in worker.calls)
         held = {item for call in worker.calls for piece in call.pieces for item in piece.items}
@@ -52,7 +55,7 @@ class Quarantine:
         item.suspicion.failures[worker] = cause
 
     def succeeded(self, item: Item, now: float) -> dict[Worker, str]:
-        """Acquits an input that has worked. Gives the workers that failed on it, with whom the fault lies."""
+        """Acquits an input that has worked. Returns the workers that failed on it, since the fault was theirs."""
         suspicion, item.suspicion = item.suspicion, None
         if not suspicion:
             return {}
@@ -72,7 +75,7 @@ class Quarantine:
             item.outcome = self.charge(item)
 
     def charge(self, item: Item) -> GCCRayError | None:
-        """The error for a suspect whose request can wait for no further opinion."""
+        """The error for a suspect whose request cannot wait for another try, if there is evidence against it."""
         if item.suspicion and item.suspicion.failures:
             return InputFailedError(
                 f"the model fails on this input: {[*item.suspicion.failures.values()][-1]}"
@@ -92,20 +95,21 @@ class Quarantine:
         return self._exposure(item) >= FAILURES and bool(_holders(item))
 
     def trial(self, urgent: Iterable[Item], now: float) -> Call | None:
-        """A suspect's trial, or else a call that finds a worker for one.
+        """A call that tries a suspect alone, or else one that proves a worker fit for that.
 
-        While its workers are only silent, any sign of life will do, and so a ping takes the place of a probe.
+        The proof is a probe. If the suspect's workers are only silent, any sign of life will do, so it is a ping.
         """
         for item in (item for item in urgent if not self.may_share(item)):
             suspicion = item.suspicion or Suspicion()
             since = max([self.records.noted_at(suspicion.digest), *(call.late_at for call in _holders(item))])
             if since > now or self._on_trial(suspicion.digest) or self._endangers_the_last(item, now):
                 continue
-            others = [worker for worker in self._pool.index.idle if worker not in suspicion.failures]
+            others = [worker for worker in self._pool.availability.idle if worker not in suspicion.failures]
             proven = (w for w in others if (w.worked_at if item.suspicion else w.heard_at) >= since)
             if worker := next(proven, None):
                 call = Call(worker, Purpose.TRIAL, [Piece(Purpose.TRIAL, [item])])
-                self._trials |= {suspicion.digest: call} if suspicion.digest else {}
+                if suspicion.digest:
+                    self._trials[suspicion.digest] = call
                 return call
             if others and now >= self._probed_until:
                 times = self._pool.times
@@ -134,7 +138,7 @@ class Quarantine:
         """
         pool, noted_at = self._pool, self.records.noted_at(item.suspicion.digest if item.suspicion else b"")
         elsewhere = pool.serving_elsewhere if now >= noted_at + PEERS_REPORT else 0
-        if pool.places == 1 or len(pool.index.idle) + len(pool.index.busy) + elsewhere > 1:
+        if pool.places == 1 or len(pool.availability.idle) + len(pool.availability.busy) + elsewhere > 1:
             return False
         silent = sum(now < call.late_at + DEATH_DETECTION for call in _holders(item))
         return silent + self._record(item).deaths >= ISOLATED

@@ -12,7 +12,7 @@ from pytest import approx
 from benchmarks.devices import DEVICES, FAULTS
 from gcc_ray import GCC, Uncoded
 from gcc_ray.scheduling import EXACT, Hardware, Profile, Purpose
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 from gcc_ray.tuning.arrivals import poisson
 from gcc_ray.tuning.simulation.simulator import Simulation
 from gcc_ray.tuning.simulation.world import SCHEMES, Device, World
@@ -29,7 +29,7 @@ def held(call):
 
 @pytest.mark.parametrize("device", DEVICES.values())
 def test_the_warm_up_gives_a_published_devices_times(device):
-    times, sizes = Times(32), (1, 2, 4, 8, 16, 32)
+    times, sizes = CallTimes(32), (1, 2, 4, 8, 16, 32)
     seconds = {(EXACT, n): device.seconds(n) for n in sizes}
     seconds |= {("half", n): device.seconds(n / 2) for n in (1, 32)}
     speed, times.trip.median = times.seed(Profile("", Hardware(""), seconds)), 0
@@ -40,7 +40,7 @@ def test_the_warm_up_gives_a_published_devices_times(device):
 
 @given(st.sampled_from(list(DEVICES.values())), st.sampled_from([(), (1, 2, 4, 8, 32)]), st.floats(0, 0.2))
 def test_the_inputs_that_fit_a_time_are_the_most_that_do(device, sizes, seconds):
-    times = Times(32)
+    times = CallTimes(32)
     warm_up = {(EXACT, n): device.seconds(n) for n in (1, 2, 4, 8, 32)}
     speed = times.seed(Profile("", Hardware(""), warm_up, batch_sizes=sizes))
     fitting = [n for n in range(1, 33) if times.seconds(speed, EXACT, n) <= seconds]

@@ -41,7 +41,7 @@ def test_a_spare_that_stands_in_for_a_straggler_does_not_give_way():
 @pytest.mark.parametrize("code, deadline", [(None, 0.2), (Uncoded(8), inf)])
 def test_a_straggler_is_dropped_once_it_is_rescued_or_has_lost_to_a_hedge(code, deadline):
     rig = Rig(2, code)
-    rig.slowdown[rig.pool.index.first().id] = 10
+    rig.slowdown[rig.pool.availability.first().id] = 10
     request = rig.answer([10, 11], deadline=deadline)
     rig.run(REACTION + 1e-6)
     assert request.latency < 0.25 and rig.dropped == rig.sent(Purpose.ORIGINAL)[:1]
@@ -50,7 +50,7 @@ def test_a_straggler_is_dropped_once_it_is_rescued_or_has_lost_to_a_hedge(code, 
 
 def test_a_hedge_that_loses_is_dropped():
     rig = Rig(2, Uncoded(8))
-    rig.slowdown[rig.pool.index.first().id] = 1.3
+    rig.slowdown[rig.pool.availability.first().id] = 1.3
     assert rig.answer([10], deadline=inf).latency == approx(0.13)
     assert rig.dropped == rig.sent(Purpose.HEDGE) != []
 

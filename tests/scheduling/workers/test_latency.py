@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gcc_ray import Uncoded
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.scheduling.state import CallShape
-from gcc_ray.scheduling.workers.latency import Times
+from gcc_ray.scheduling.workers.latency import CallTimes
 from tests.scheduling.rig import EIGHT, Rig, restarts
 
 
@@ -54,7 +54,7 @@ def test_a_slow_worker_leaves_an_image_to_a_quick_one_that_is_nearly_free():
 @settings(max_examples=20)
 @given(st.floats(0, 0.9), st.floats(0.1, 0.9), st.integers(0, 99))
 def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, seed):
-    times, rng = Times(32), np.random.default_rng(seed)
+    times, rng = CallTimes(32), np.random.default_rng(seed)
     warm_up = {(EXACT, 1): 0.3, (EXACT, 3): 0.7, ("small", 1): 0.2}
     times.trip.median = 0
     speeds = {seconds: times.seed(Profile("", Hardware(""), warm_up)) for seconds in (0.1, 0.2)}
@@ -76,5 +76,5 @@ def test_times_follow_the_batch_and_the_read_from_a_wrong_warm_up(fixed, small, 
 @pytest.mark.parametrize("has_floor, room", [(True, 4), (False, 2)])
 def test_a_call_without_a_floor_has_hardly_any_free_room(has_floor, room):
     seconds = {(EXACT, count): ms / 1000 for count, ms in {1: 10, 2: 10.5, 4: 11, 8: 17, 16: 31}.items()}
-    (times := Times(32)).seed(Profile("node", Hardware("node"), seconds, has_floor=has_floor))
+    (times := CallTimes(32)).seed(Profile("node", Hardware("node"), seconds, has_floor=has_floor))
     assert times.room(EXACT, 1) == room

@@ -9,22 +9,26 @@ from math import log
 from gcc_ray.scheduling.reports import Hardware
 from gcc_ray.scheduling.state import Call, Worker
 from gcc_ray.scheduling.timers import Timers
-from gcc_ray.scheduling.workers.latency import LEAN, Times
+from gcc_ray.scheduling.workers.latency import LEAN, CallTimes
 
 # Workers whose speeds differ by less than this factor count as alike, and take turns.
 GRADE = 1.4
 # Workers to look at for a forecast. In a larger pool each stands for several.
 SAMPLE = 10
-# A late call is expected to last this many times as long again. So after a pause of the whole machine, a
-# distant deadline can still count on the pool, and a frozen worker counts for ever less.
+# A late call is expected to last this many times as long again. So after a pause of the whole machine a distant
+# deadline can still count on the pool, while a frozen worker counts for less and less.
 LATE_CALL_FACTOR = 4
 
 
 @dataclass
 class Host:
-    """The workers on one piece of hardware. Of the idle ones, it offers as many as it has lanes free.
+    """The workers that share one piece of hardware.
 
-    A call holds a lane until it is late: a frozen process uses none.
+    Attributes:
+        lanes: The calls that the hardware runs at once without slowing any.
+        running: The calls that hold a lane. A late one holds none, since a frozen process uses no hardware.
+        offered: The idle workers that have a free lane.
+        standby: The other idle workers.
     """
 
     lanes: int
@@ -33,13 +37,24 @@ class Host:
     standby: dict[Worker, None] = field(default_factory=dict)
 
 
-class Index:
-    def __init__(self, times: Times) -> None:
+class Availability:
+    """Which workers can take a call now, and when the others will be able to.
+
+    Attributes:
+        idle: The workers that have no call, longest idle first.
+        free: The idle workers that have a free lane, as (grade, turn, worker) in that order.
+        crowded: The idle workers that have no free lane, on hardware where further calls still add throughput.
+        busy: The workers whose calls are on time, as (end, id, worker) in that order.
+        lateness: When each running call becomes late.
+        late: The calls that are late.
+    """
+
+    def __init__(self, times: CallTimes) -> None:
         self.hosts: dict[Hardware, Host] = {}
-        self.idle: dict[Worker, None] = {}  # All of them, longest idle first.
-        self.free: list[tuple[int, int, Worker]] = []  # Those on offer, by grade and then by turn.
-        self.crowded: dict[Worker, None] = {}  # Those on standby, on hardware that overlaps.
-        self.busy: list[tuple[float, int, Worker]] = []  # With a call that is on time, by when it will end.
+        self.idle: dict[Worker, None] = {}
+        self.free: list[tuple[int, int, Worker]] = []
+        self.crowded: dict[Worker, None] = {}
+        self.busy: list[tuple[float, int, Worker]] = []
         self.lateness: Timers[Call] = Timers()
         self.late: dict[Call, None] = {}
         self._times = times
@@ -56,7 +71,7 @@ class Index:
         return self.free[0][2] if self.free else next(iter(self.crowded), None)
 
     def peers(self, worker: Worker) -> Iterator[Worker]:
-        """The free workers that are as good as the `first`, beginning with it."""
+        """The free workers that are as quick as this one, which must be the `first`. They begin with it."""
         if worker not in self._keys:
             yield worker
             return
@@ -67,10 +82,10 @@ class Index:
 
     def grade(self, worker: Worker) -> int:
         """A worker's class of speed: 0 if it is typical, and more if it is slower."""
-        return round(log(self._times.seconds(worker.speed) / self._times.one, GRADE))
+        return round(log(self._times.seconds(worker.speed) / self._times.service_time, GRADE))
 
     def passes_over(self, worker: Worker) -> bool:
-        """Whether an idle worker is slower than is typical, though its hardware has room for it."""
+        """Whether a free worker is slower than is typical, so that work goes to others first."""
         return worker in self._keys and self.grade(worker) > 0
 
     def add(self, worker: Worker) -> None:
@@ -108,7 +123,7 @@ class Index:
             self._balance(call.worker.profile.hardware)
 
     def advance(self, now: float) -> list[Call]:
-        """Moves the index on to `now`, and gives the calls that have become late."""
+        """Returns the calls that have become late, and stops counting on them."""
         calls = self.lateness.take(now)
         for call in calls:
             self.release(call)
@@ -118,14 +133,14 @@ class Index:
     def can_read(
         self, inputs: float, read: str, now: float, by: float, least: int = 1, busy_only: bool = False
     ) -> bool:
-        """Whether so many inputs can be read `by` then.
+        """Whether the workers can read so many inputs by a moment.
 
-        Each worker starts as soon as it is free, and no call holds fewer than `least`.
+        Each starts as soon as it is free, and no call holds fewer inputs than `least`.
         """
         idle = () if busy_only else chain(self.free, ((0, 0, worker) for worker in self.crowded))
         waiting = 0 if busy_only else len(self.free) + len(self.crowded)
         stride = max(1, int(min(inputs, waiting + len(self.busy))) // SAMPLE)
-        # Each that has time for a read takes a stride of inputs, so those after so many have none either.
+        # A worker that has time for a read takes a stride of inputs, so a few looks settle the matter.
         looks = stride // 2, 2 * SAMPLE * stride, stride
         for at, (free_at, _, worker) in islice(enumerate(chain(idle, self.busy)), *looks):
             seconds = by - (now if at < waiting else max(now, free_at))
@@ -141,6 +156,7 @@ class Index:
         return inputs <= 0
 
     def _reads(self, worker: Worker, read: str, seconds: float, least: int) -> float:
+        """The inputs that one worker can read in so many seconds."""
         times, batch = self._times, self._times.batch(read, LEAN)
         trip = times.trip.median  # It is paid once, since each later call is sent early.
         batches, rest = divmod(
@@ -161,6 +177,7 @@ class Index:
         del host.offered[worker], self.free[bisect_left(self.free, self._keys.pop(worker))]
 
     def _balance(self, hardware: Hardware) -> None:
+        """Offers as many of a host's idle workers as it has lanes free."""
         host = self.hosts[hardware]
         while host.offered and len(host.offered) + len(host.running) > host.lanes:
             self._withdraw(host, worker := next(reversed(host.offered)))
