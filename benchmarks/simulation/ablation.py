@@ -73,7 +73,6 @@ def _unshrunk(request: Request, inputs: float) -> Run:
 
 
 OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
-    "riders": lambda: patch.object(Spares, "riders", lambda *_: []),
     "spares in calls of their own": lambda: patch.object(Spares, "call", lambda *_: None),
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),

@@ -261,7 +261,7 @@ class Scheduler:
     # Calls
 
     def _send(self, call: Call, now: float) -> None:
-        self._fill(call, now)
+        self._fill(call)
         self.pool.send(call, now)
         self._decisions.send.append(call)
         self._decisions.drop += self.canceller.sent(call)
@@ -284,7 +284,7 @@ class Scheduler:
         if self.open.changed:
             self.open.review(now)
 
-    def _fill(self, call: Call, now: float) -> None:
+    def _fill(self, call: Call) -> None:
         """Adds inputs to an exact call for as long as they make it no slower."""
         if call.rung or call.purpose not in FILLED:
             return
@@ -294,8 +294,6 @@ class Scheduler:
             pieces += self.queue.take(most - len(pieces), self.code)
         if len(pieces) < most and call.purpose == Purpose.ORIGINAL and self.retries.to_hedge:
             pieces += self.retries.hedges(most - len(pieces))
-        if len(pieces) < most:
-            pieces += self.spares.riders(call, most - len(pieces), now)
 
     def _returned(self, call: Call, report: Report, now: float) -> None:
         self._ended(call, "dropped" if report.dropped else "answered", now)

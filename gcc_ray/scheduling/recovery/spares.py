@@ -1,7 +1,6 @@
-"""Second reads that are sent before any sign of trouble, for inputs that could not wait for a retry.
+"""Sends a code's spare shards before any sign of trouble, for inputs that could not wait for a retry.
 
-Where a call has free room, as on a GPU, an exact copy rides in it. Otherwise the code's spare shard gets a call of
-its own, on a worker that nothing else needs.
+A spare gets a call of its own, on a worker that nothing else needs.
 """
 
 from collections import deque
@@ -13,55 +12,33 @@ from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.state import Call, Item, Piece, Purpose, Worker
 from gcc_ray.scheduling.workers.pool import Pool
 
-# Codewords whose spares are kept in view, and inputs that wait for a ride. An older one's moment has long passed.
+# The codewords whose spares are kept in view. An older one's moment has long passed.
 RECENT = 64
 # A spare runs beside its originals if at least this share of it overlaps them.
 MIN_OVERLAP = 0.85
-# In calls' time: what a retry needs on a busy pool. An input whose deadline leaves less gets a rider.
-RIDER_RESERVE = 2
 
 
 class Spares:
     def __init__(self, pool: Pool, ladder: Ladder) -> None:
         self._times, self._availability, self._ladder = pool.times, pool.availability, ladder
         self._unsent: deque[list[Piece]] = deque(maxlen=RECENT)
-        self._exposed: deque[Item] = deque(maxlen=RECENT)
 
     def __bool__(self) -> bool:
         return bool(self._unsent)
 
     def sent(self, call: Call) -> None:
-        """Notes which of a call's first tries should have a second read."""
+        """Notes which of a call's first tries should have a spare."""
         times = self._times
         late = times.late(times.service_time)
         for piece in call.pieces:
             if piece.purpose != Purpose.ORIGINAL or not (item := piece.source) or item.request.exact:
                 continue
             code, left = item.codeword.code, item.deadline - call.late_at
-            if code.elastic and code.n > code.k and left < RIDER_RESERVE * late:
-                self._exposed.append(item)
             # The codes that are not elastic were chosen for their spares.
             tight = left < late and item.request.deadline is not None
             if (tight or not code.elastic) and not item.codeword.spared:
                 item.codeword.spared = True
                 self._unsent.append(self._shards(item.siblings))
-
-    def riders(self, call: Call, room: int, now: float) -> list[Piece]:
-        """Copies of inputs that only another worker holds, for an exact call that has `room` for more."""
-        ends, late = (
-            now + self._times.seconds(call.worker.speed, *call.shape),
-            self._times.late(self._times.service_time),
-        )
-        # While other workers stay free, a retry would not have to wait for one.
-        reserve = late * (1 if len(self._availability.free) > 2 else RIDER_RESERVE)
-        riders: list[Piece] = []
-        while self._exposed and len(riders) < room:
-            item = self._exposed.pop()
-            if item.open and len(item.reads) == 1 and not item.suspicion:
-                _, own = item.reads[0]
-                if own.worker is not call.worker and ends < item.deadline < own.late_at + reserve:
-                    riders.append(Piece(Purpose.SPARE, [item]))
-        return riders
 
     def call(self, worker: Worker, now: float) -> Call | None:
         while self._unsent:
@@ -83,7 +60,6 @@ class Spares:
         for spares in self._unsent:
             spares[:] = [piece for piece in spares if self._worth(piece, now)]
         self._unsent = deque(filter(None, self._unsent), RECENT)
-        self._exposed = deque((item for item in self._exposed if item.open), RECENT)
 
     def _shards(self, siblings: Sequence[Item]) -> list[Piece]:
         shards = siblings[0].codeword.layout.spares

@@ -53,15 +53,13 @@ def test_images_that_fit_the_floor_share_a_call_and_are_never_shrunk():
     assert [held(call) for call in rig.sent(Purpose.ORIGINAL)] == [[1, 2, 3]]
 
 
-@pytest.mark.parametrize("code, rides", [(None, True), (Uncoded(8), False)])
-def test_an_exact_copy_rides_in_the_next_call_and_answers_for_a_frozen_worker(code, rides):
-    rig = Rig(2, code, **GPU)
+def test_a_frozen_gpus_image_is_read_again_exactly_and_in_time():
+    rig = Rig(2, **GPU)
     first = rig.submit([1], deadline=0.25)
     rig.freeze(rig.holder(1))
     rig.run(0.02)
     assert rig.answer([2], deadline=0.25).latency == approx(0.1)
-    assert held(rig.calls[1]) == [1, 2][not rides :]
-    assert rig.wait(first).exacts == [True] and (first.latency == approx(0.12)) == rides
+    assert rig.wait(first).exacts == [True] and first.latency <= 0.25
 
 
 def test_a_retry_takes_waiting_images_along():

@@ -82,7 +82,7 @@ class _Figures(Collector):
         yield _counter("deadlines", "Requests with a deadline.", "coordinator outcome", deadlines)
         for name, meaning in {
             "evaluations": "Shards sent to the model.",
-            "spares": "Spare shards and riders sent.",
+            "spares": "Spare shards sent.",
             "hedges": "Late images sent again within the hedge budget.",
             "retries": "Missing images sent again.",
             "refinements": "Exact reads of images whose cheap answer was unsure, or was sampled.",
