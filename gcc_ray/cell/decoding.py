@@ -6,16 +6,17 @@ file may take seconds, hold the interpreter's lock or crash its decoder, so it g
 """
 
 import asyncio
+import logging
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from gcc_ray.cell.backlog import Backlog, Gate, LoopGate, Ticket
+from gcc_ray.cell.backlog import Backlog, Ticket
 from gcc_ray.cell.deadlines import timeout_of
+from gcc_ray.cell.gates import Gate, LoopGate
 from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
@@ -29,19 +30,29 @@ from gcc_ray.ray_runtime.cpu import CORES
 from gcc_ray.scheduling import Decoding
 
 THREADS = min(len(CORES), 8)
-# The most seconds of an ordinary JPEG for the event loop, and for the cell's threads.
-ON_LOOP, QUICK = 0.0007, 0.03
-# The most bytes and pixels of a PNG or WebP for those. It then takes about as long at worst.
-SMALL = 2**20, 2_500_000
+# A JPEG that is predicted to take at most these seconds is decoded on the event loop.
+ON_LOOP = 0.0007
+# One that takes at most these is decoded in one of the cell's threads.
+QUICK = 0.03
+# So is a PNG or WebP of at most so many bytes and pixels, which takes about as long at worst.
+SMALL_BYTES = 2**20
+SMALL_PIXELS = 2_500_000
 # Images with more pixels are decoded one at a time, in a process that others never wait for.
 LARGE = 16_000_000
 # The files of a request whose costs stand for all. Looking at a thousand would hold up the event loop.
 SAMPLES = 4
+# The lanes, in the order in which a file is passed on if it turns out to be too large.
 LOOP, THREAD, PROCESS, LARGE_PROCESS = range(4)
 
 
 class Route(NamedTuple):
-    """The first `lane` that a file is tried in, its predicted `seconds`, and the most pixels for the cell itself."""
+    """Where a file is decoded, as far as its header tells.
+
+    Attributes:
+        lane: The first lane that it is tried in.
+        seconds: Its predicted time.
+        most_pixels: The most pixels that it may turn out to have, and still be decoded in the cell's own process.
+    """
 
     lane: int
     seconds: float
@@ -50,7 +61,12 @@ class Route(NamedTuple):
 
 @dataclass(slots=True)
 class Files:
-    """A request's `sources`, with the `routes` of the first few, and its `ticket` for their `backlog`."""
+    """A request's files, with the forecast of their cost.
+
+    Attributes:
+        routes: The routes of the first few.
+        backlog: The backlog of the slowest lane that those need.
+    """
 
     sources: Sequence[Source]
     routes: list[Route]
@@ -59,6 +75,8 @@ class Files:
 
 
 class Decoders:
+    """Decodes a model's files, each in the lane that suits its cost."""
+
     def __init__(self, settings: Settings, processes: ProcessPool) -> None:
         self.settings, self._reading, self._processes = settings, Reading.of(settings), processes
         apart = max(THREADS, 2)
@@ -132,9 +150,8 @@ class Decoders:
         request = DecodeRequest(source, preprocessing, self._reading, self.settings.max_megapixels)
         limits = route.most_pixels, route.most_pixels, LARGE, inf
         for lane, most_pixels in zip(self._lanes[route.lane :], limits[route.lane :], strict=True):
-            if (
-                result := await lane.decode(request, most_pixels, route.seconds, ticket, options)
-            ) is not None:
+            result = await lane.decode(request, most_pixels, route.seconds, ticket, options)
+            if result is not None:
                 return result
         raise AssertionError("the last lane takes images of any size")
 
@@ -148,7 +165,7 @@ class Decoders:
 
 
 class _Lane:
-    """Runs the `work` on files that have passed its `gate`: in threads of that `name`, or else on the event loop."""
+    """One way to decode files: a gate, and the threads behind it. A lane with no `name` uses the event loop."""
 
     def __init__(
         self,
@@ -193,13 +210,15 @@ def _route(source: Source) -> Route:
     seconds, pixels, certain = decoding_cost(source)
     if certain and seconds <= QUICK:
         return Route(LOOP if seconds <= ON_LOOP else THREAD, seconds)
-    small = len(source) <= SMALL[0] and pixels <= SMALL[1]
+    small = len(source) <= SMALL_BYTES and pixels <= SMALL_PIXELS
     if small and (source.startswith(b"\x89PNG") or source[8:12] == b"WEBP"):
-        return Route(THREAD, seconds, SMALL[1])
+        return Route(THREAD, seconds, SMALL_PIXELS)
     return Route(PROCESS if pixels <= LARGE else LARGE_PROCESS, seconds)
 
 
 def _defer_to_the_loop() -> None:
     """Keeps this thread from taking the core of the event loop that wakes it, where it would hold up answers."""
-    with suppress(OSError):  # A sandbox may not allow it.
+    try:
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    except OSError as error:  # A sandbox may not allow it.
+        logging.getLogger(__name__).warning("a decoder cannot give way to the event loop: %s", error)

@@ -34,6 +34,8 @@ class Result:
 
 
 class Gateway:
+    """The way into one model of a cell, for every protocol."""
+
     def __init__(self, cell: Cell) -> None:
         self.cell, self.settings = cell, cell.settings
         self.processes = ProcessPool(cell.settings.timeout_s)
@@ -77,46 +79,61 @@ class Gateway:
         """
         if not (sources or texts):
             raise RequestError("the request holds no image")
-        cell, count = self.cell, len(sources)
-        # The service's own deadline would shrink reads beyond what a stated agreement allows.
-        default = None if urgency.agreement else self.settings.deadline_ms
-        deadline_ms = default if urgency.deadline_ms is None else urgency.deadline_ms
-        deadline = None if deadline_ms is None else deadline_ms / 1000
-        timeline.received, timeline.deadline = monotonic() - timeline.began, deadline
-        timeline.bulk = urgency.exact and urgency.deadline_ms is None
-        inner = deadline and cell.margin.within(deadline, count, timeline.proxied)
-        agreement = 0 if urgency.exact else urgency.agreement or 0
-        options = RequestOptions(
-            timeline.began, inner, self.settings.timeout_s, urgency.exact, task, None, agreement
-        )
+        options, count = self._options(urgency, timeline, len(sources), task), len(sources)
         encodings = self._texts.look_up(texts, truncate) if texts else ()
+        if options.exact or not (options.agreement or self.settings.min_agreement):
+            judge_by = None
         try:
-            outcomes: list[Outcome] = []
-            if sources:
-                firsts = first_copies(sources)
-                distinct = [source for at, source in enumerate(sources) if firsts[at] == at]
-                files = self._decoders.survey(distinct, options.arrival + (inner or inf))
-                with self._admitting(files, options) as in_time:
-                    if not in_time:
-                        files.ticket.due = inf  # It will be late in any case, and must make no other so.
-                    if judge_by and (agreement or self.settings.min_agreement) and not urgency.exact:
-                        judge = judge_by(await _encoded(encodings, options, timeline))
-                        options = replace(options, judge=judge)
-                    outcomes = await self._outcomes(files, options, timeline)
-                if len(distinct) < count:
-                    outcomes = self._with_repeats(outcomes, firsts)
+            outcomes = (
+                await self._answer_files(sources, options, timeline, encodings, judge_by) if sources else []
+            )
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
             timeline.results = [Problem.of(error)] * count
-            timeline.late = bool(deadline) and not isinstance(error, ParameterError)
+            timeline.late = bool(timeline.deadline) and not isinstance(error, ParameterError)
             raise
         finally:
             self._trimmer.postpone()
-        late = timeline.late = bool(
-            deadline and monotonic() + cell.margin.writing(count) > timeline.began + deadline
-        )
+        if timeline.deadline:
+            timeline.late = monotonic() + self.cell.margin.writing(count) > timeline.began + timeline.deadline
         timeline.answered(outcomes)
-        return Result(outcomes, late, vectors)
+        return Result(outcomes, timeline.late, vectors)
+
+    def _options(self, urgency: Urgency, timeline: Timeline, count: int, task: str) -> RequestOptions:
+        """What the coordinator is told of a request. Its deadline leaves time for the answer's way back."""
+        deadline_ms = urgency.deadline_ms
+        # The service's own deadline would shrink reads beyond what a stated agreement allows.
+        if deadline_ms is None and not urgency.agreement:
+            deadline_ms = self.settings.deadline_ms
+        deadline = None if deadline_ms is None else deadline_ms / 1000
+        timeline.received, timeline.deadline = monotonic() - timeline.began, deadline
+        timeline.bulk = urgency.exact and urgency.deadline_ms is None
+        if deadline:
+            deadline = self.cell.margin.within(deadline, count, timeline.proxied)
+        agreement = 0 if urgency.exact else urgency.agreement or 0
+        return RequestOptions(
+            timeline.began, deadline, self.settings.timeout_s, urgency.exact, task, None, agreement
+        )
+
+    async def _answer_files(
+        self,
+        sources: Sequence[Source],
+        options: RequestOptions,
+        timeline: Timeline,
+        encodings: Sequence[RequestedText],
+        judge_by: Callable[[Sequence[Answer]], Judge] | None,
+    ) -> list[Outcome]:
+        """Admits, decodes and answers the files. One that is there several times is decoded and read once."""
+        firsts = first_copies(sources)
+        distinct = [source for at, source in enumerate(sources) if firsts[at] == at]
+        files = self._decoders.survey(distinct, options.arrival + (options.deadline or inf))
+        with self._admitting(files, options) as in_time:
+            if not in_time:
+                files.ticket.due = inf  # It will be late in any case, and must make no other so.
+            if judge_by:
+                options = replace(options, judge=judge_by(await _encoded(encodings, options, timeline)))
+            outcomes = await self._outcomes(files, options, timeline)
+        return outcomes if len(distinct) == len(sources) else self._with_repeats(outcomes, firsts)
 
     def _admitting(self, files: Files, options: RequestOptions) -> AbstractContextManager[bool]:
         cell, count = self.cell, len(files.sources)

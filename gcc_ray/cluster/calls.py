@@ -10,8 +10,9 @@ from gcc_ray.scheduling.requests import name_of
 class CallRecord(NamedTuple):
     """One call that held some of a request's images. Its moments are seconds from that request's arrival.
 
-    It was `sent`, `began` once the worker's call before it had ended, and `ended` with a `result`: answered,
-    dropped or lost. One that is still out when the request ends is unfinished.
+    Attributes:
+        began: When the worker's call before it had ended.
+        result: Answered, dropped or lost, or unfinished if it was still out when the request ended.
     """
 
     worker: int
@@ -31,7 +32,7 @@ class CallRecord(NamedTuple):
 
 
 def seconds_in_calls(calls: list[CallRecord]) -> float:
-    """The time for which at least one of them was running."""
+    """The time for which at least one of the calls was running."""
     total, until = 0.0, -inf
     for began, ended in sorted((call.began, call.ended) for call in calls):
         total, until = total + max(ended - max(began, until), 0), max(until, ended)

@@ -28,11 +28,13 @@ NODE_LOST = "its node was lost"
 class Executor:
     """Starts workers and sends them calls.
 
-    `on_end` is called on the event loop with each call's report, or with a worker's failure.
+    It calls `on_end` on the event loop, with each call's report or a worker's failure.
 
-    - `handles`: each place's process, or its last one.
-    - `placed`: the places that have a process now.
-    - `infos`, `transports`: what each process has loaded and how it is called, once it can take calls.
+    Attributes:
+        handles: Each worker's process, or its last one.
+        placed: The workers that have a process now.
+        infos: What each process has loaded, once it can take calls.
+        transports: How each of those is called.
     """
 
     def __init__(

@@ -22,6 +22,8 @@ PROGRESS_AFTER = 1.0
 
 @dataclass(frozen=True)
 class _Function:
+    """A user's function, with the interface of a model that a worker loads."""
+
     function: Callable[[Any], ArrayLike]
     sample: Array
     device: str = "cpu"
@@ -41,8 +43,8 @@ class _Function:
 class CodedPool:
     """Workers that hold a function, for any number of maps.
 
-    They start with the first, and warm up on its first input. Ray is the one that is running already, the cluster at
-    `address`, or else an embedded one.
+    They start with the first map, and warm up on its first input. They run on the Ray that this process has joined,
+    or on the cluster at `address`, or else on an embedded Ray.
     """
 
     def __init__(
@@ -81,9 +83,8 @@ class CodedPool:
             raise ConfigError("the inputs must be finite numbers: one NaN would spoil its whole codeword")
         if not (deadline_ms or 0) >= 0:
             raise ConfigError("deadline_ms must be at least 0")
-        self._code.resized(1).encode(
-            inputs[:1]
-        )  # Inputs that it cannot take fail here, not in the coordinator.
+        # Inputs that the code cannot take fail here, and not in the coordinator.
+        self._code.resized(1).encode(inputs[:1])
         with self._lock:
             self._coordinator = self._coordinator or self._start(inputs[0])
         deadline = None if deadline_ms is None else deadline_ms / 1000

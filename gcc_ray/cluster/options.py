@@ -10,7 +10,13 @@ from gcc_ray.scheduling import Judge, Request
 
 @dataclass(frozen=True)
 class RequestOptions:
-    """A request's limits, in seconds from its `arrival` on this process's monotonic clock, and its kind."""
+    """All of a `Request` but its inputs, in a form that can go to another cell.
+
+    Attributes:
+        arrival: When it came, on this process's monotonic clock.
+        deadline: Seconds from its arrival.
+        timeout: Seconds from its arrival.
+    """
 
     arrival: float
     deadline: float | None

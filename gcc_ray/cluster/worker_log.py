@@ -42,7 +42,7 @@ class WorkerLog:
         self._log("warning", "worker_replaced", f"{name} is being replaced: {cause}")
 
     def left(self, handle: Handle, for_lack_of_room: bool) -> None:
-        """Logs a place that was given up, unless its worker has only gone to another coordinator."""
+        """Logs that a worker has left the pool, unless it has only gone to another coordinator."""
         name = f"worker {handle.number}"
         if handle.needless:
             self._log("info", "worker_released", f"{name} has left, since the load no longer needs it")
@@ -52,7 +52,7 @@ class WorkerLog:
             self._log("warning", "worker_removed", f"{name} is gone: no node has room for it")
 
     def changes(self) -> None:
-        """Logs each change in what a worker is known to be limited by."""
+        """Logs each new trouble: a worker that is short of memory or outvoted, or a read that is out of use."""
         pool = self._scheduler.pool
         limited = (w for w in pool.workers.values() if w.batch_limit)
         troubles = {

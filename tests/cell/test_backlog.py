@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcc_ray.cell import backlog
-from gcc_ray.cell.backlog import SLICE, Backlog, Gate, LoopGate, Ticket
+from gcc_ray.cell.backlog import Backlog, Ticket
+from gcc_ray.cell.gates import SLICE, Gate, LoopGate
 from gcc_ray.cell.gateway import first_copies
 from gcc_ray.cell.margin import Margin
 from gcc_ray.errors import OverloadedError

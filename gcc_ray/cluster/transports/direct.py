@@ -75,7 +75,10 @@ def _accept(listener: socket.socket) -> tuple[socket.socket, SharedMemory]:
 
 
 class _Slot(asyncio.Protocol):
-    """A socket and its memory, which carry one `call` at a time. The event loop keeps what the worker does not read."""
+    """A socket and its shared memory, which carry one call at a time.
+
+    Writing never blocks, since the event loop buffers whatever the worker does not read.
+    """
 
     def __init__(self, memory: SharedMemory, on_report: OnReport, on_failure: OnFailure) -> None:
         self.memory = memory

@@ -17,9 +17,13 @@ COSTS = {EXACT: 1.0} | {rung.name: float(np.prod(rung.size) / np.prod(SHAPE[1:])
 
 @dataclass(frozen=True)
 class Reads:
-    """A simulated model's `outputs` (photos, classes) by the name of the read, for an input of that `shape`.
+    """A simulated model.
 
-    `costs` are the reads' times over the exact one's. The model may have `variants`, beside the thumbnails.
+    Attributes:
+        outputs: Its outputs, of shape (photos, classes), by the name of the read.
+        costs: Each read's time over the exact one's.
+        variants: Its cheap reads other than thumbnails.
+        shape: The shape of its input.
     """
 
     outputs: dict[str, Array]

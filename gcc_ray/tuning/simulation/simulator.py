@@ -38,11 +38,14 @@ from gcc_ray.tuning.arrivals import even
 from gcc_ray.tuning.simulation.reads import Reads, invented_outputs
 from gcc_ray.tuning.simulation.world import SCHEMES, Fault, Scheme, SimulationResult, World
 
-# Seconds of the cell's one thread, from a profile of the service: for a request, each of its images, and each of a
-# call's inputs. Then a worker's, to make a thumbnail.
-REQUEST, IMAGE, INPUT = 0.0002, 0.0003, 0.00003
+# From a profile of the service: the seconds of the cell's thread for a request, for each of its images, and for
+# each input of a call.
+REQUEST = 0.0002
+IMAGE = 0.0003
+INPUT = 0.00003
+# A worker's seconds to make a thumbnail.
 THUMBNAIL = 0.0003
-# Seconds that take none of it, for a message to or from a caller.
+# The seconds of a message to or from a caller, which take none of the cell's time.
 NETWORK = 0.0002
 # How often a call looks for its cancellation.
 CHECKS = 6
@@ -124,10 +127,12 @@ class Simulation:
             answers = {at: o for at, o in request.outcomes.items() if isinstance(o, Answer)}
             whole = len(answers) == len(request.inputs)
             seconds.append(end + self._delay(NETWORK) - self._sent[request] if whole else inf)
-            counts["refused"] += request in self._refused
+            if request in self._refused:
+                counts["refused"] += 1
             for at, answer in answers.items():
                 counts["answers"] += 1
-                counts["exact"] += answer.exact and self._scheme.read == EXACT
+                if answer.exact and self._scheme.read == EXACT:
+                    counts["exact"] += 1
                 counts["agreed"] += int(answer.output.argmax() == truths[_photo(request.inputs[at])])
         return SimulationResult(
             np.array(seconds),
@@ -146,7 +151,7 @@ class Simulation:
         return seconds * self._world.overhead * float(self._rng.lognormal(0, self._world.noise))
 
     def _decided(self, decisions: Decisions) -> None:
-        """Is told of each decision, for a subclass that follows more than calls."""
+        """A hook that hears of each decision, for a subclass that follows more than calls."""
 
     # The cell
 
@@ -185,8 +190,8 @@ class Simulation:
     def _send(self, call: Call) -> None:
         read, inputs = call.shape
         self._work(self._world.transport.call / 2 + INPUT * inputs)
-        seconds = self._seconds(read, inputs)
-        self._runs[call.worker][call] = _Run(seconds * (call.purpose != Purpose.PING))
+        seconds = 0 if call.purpose == Purpose.PING else self._seconds(read, inputs)
+        self._runs[call.worker][call] = _Run(seconds)
         self._at(self._now + self._delay(self._world.transport.message), partial(self._deliver, call))
 
     def _return(self, call: Call, report: Report, _: float) -> None:
@@ -209,7 +214,8 @@ class Simulation:
         return worker.id // self._world.node_size
 
     def _seconds(self, read: str, inputs: int) -> float:
-        costs, thumbnails = self._reads.costs, self._world.overhead * THUMBNAIL * inputs * (read != EXACT)
+        costs = self._reads.costs
+        thumbnails = 0 if read == EXACT else self._world.overhead * THUMBNAIL * inputs
         return thumbnails + self._world.device.seconds(costs[read] * costs[self._scheme.read] * inputs)
 
     def _deliver(self, call: Call, moment: float) -> None:
@@ -223,7 +229,8 @@ class Simulation:
             return
         run.start = moment
         run.seconds *= world.fault.factor(worker.id, moment, self._rng.random())
-        run.seconds *= self._rng.lognormal(0, world.jitter) if world.jitter else 1
+        if world.jitter:
+            run.seconds *= self._rng.lognormal(0, world.jitter)
         self._at(world.fault.finish(worker.id, moment, run.seconds), partial(self._end, call, False))
 
     def _drop(self, call: Call, moment: float) -> None:
@@ -250,7 +257,8 @@ class Simulation:
                 self._at(until, partial(self._start, worker))
             return
         rungs = list(self._scheme.code.ladder(self._reads.shape))
-        rungs += self._reads.variants if rungs else ()
+        if rungs:
+            rungs += self._reads.variants
         reads = EXACT, *(rung.name for rung in rungs)
         seconds = {(read, n): self._seconds(read, n) for read in reads for n in (1, 2, 4, 8, 16, 32)}
         reaction = 0.5 / CHECKS if self._scheme.drops else None

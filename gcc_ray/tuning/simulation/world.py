@@ -29,9 +29,13 @@ class Device:
 class Fault:
     """What slows a simulated pool down.
 
-    A `share` of all calls takes `slowdown` times as long. The first worker has more trouble in every other `episode`
-    of so many seconds. A `neighbour` makes it so many times slower, and it is `frozen` for so many seconds at the
-    episode's start, in which nothing can interrupt it.
+    Attributes:
+        share: The share of all calls that are slow.
+        slowdown: How many times as long those take.
+        neighbour: How many times slower the first worker is in every other episode.
+        episode: The seconds of an episode.
+        frozen: The seconds for which the first worker is frozen at the start of every other episode. Nothing can
+            interrupt it meanwhile.
     """
 
     share: float = 0
@@ -59,10 +63,11 @@ class Fault:
 
 @dataclass(frozen=True)
 class Transport:
-    """What a simulated call costs beside the model's time, in seconds.
+    """What a simulated call costs beside the model's time.
 
-    - `call`: the time of the cell's thread, to send it and to take in its report.
-    - `message`: the way to the worker, and again the way back.
+    Attributes:
+        call: The seconds of the cell's thread, to send it and to take in its report.
+        message: The seconds of the way to the worker, and again of the way back.
     """
 
     call: float
@@ -77,7 +82,10 @@ TRANSPORTS = {"direct": Transport(0.0002, 0.00015), "ray": Transport(0.0006, 0.0
 class Scheme:
     """A way to serve, for a simulation to compare.
 
-    `deadline` is the share of the real one that the service is told. The model always does the `read`.
+    Attributes:
+        deadline: The share of the real deadline that the service is told.
+        drops: Whether a worker can abandon a call.
+        read: The read that the service takes for the exact one.
     """
 
     code: Code
@@ -98,15 +106,20 @@ SCHEMES = {
 
 @dataclass(frozen=True)
 class World:
-    """The pool, the traffic and the faults of one simulation.
+    """The pool, the traffic and the faults of one simulation. Times are seconds.
 
-    Times are seconds. `load` is the images offered over those that the pool could read one at a time, and `deadline`
-    is in idle medians. Each delay outside the model is `overhead` times the usual, and log-normal with `noise` as
-    its sigma.
-
-    A call's time on the `device` is log-normal with `jitter` as its sigma. A pre-empted node's workers are known to
-    be dead at once; a failed node's only fall silent. Either is replaced after `outage`. So many workers are `lost`
-    for good, in silence, after a third of the run.
+    Attributes:
+        images: The images in a request.
+        load: The images that are offered, over those that the pool could read one at a time.
+        deadline: The deadline, in multiples of the median latency of an idle pool.
+        jitter: The sigma of the log-normal noise on a call's time on the device.
+        overhead: A factor on each delay outside the model.
+        noise: The sigma of the log-normal noise on those delays.
+        node_size: The workers on a node.
+        preemptions_an_hour: How often a node is pre-empted. Its workers are known to be dead at once.
+        failures_an_hour: How often a node fails. Its workers only fall silent.
+        outage: The time until such a node is replaced.
+        lost: The nodes that fall silent for good, after a third of the run.
     """
 
     workers: int = 16
@@ -143,7 +156,14 @@ class World:
 class SimulationResult:
     """What came of a simulation.
 
-    A request that was refused or failed counts as endless, and the shares of answers are of those given.
+    Attributes:
+        seconds: Each request's latency, which is infinite if it was refused or failed.
+        on_time: The share of requests that met their deadline.
+        exact: The share of the answers given that were exact.
+        agreement: The share of the answers given that had the exact model's class.
+        refused: The share of requests that were refused.
+        evaluations: The reads for each image that was offered.
+        outages: The number of nodes that were pre-empted or failed.
     """
 
     seconds: Array
