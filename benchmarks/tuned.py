@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = []
     for candidate in candidates:
         scores = unseen.score(candidate.spec, stragglers)
-        name = candidate.name + " (chosen)" * (candidate is choose(candidates))
+        name = f"{candidate.name} (chosen)" if candidate is choose(candidates) else candidate.name
         rows.append([name, spread(scores.mse), spread(scores.agreement)])
     write_table(args.out / "tuned.md", ["code", "MSE, unseen", "agreement, unseen"], rows)
 

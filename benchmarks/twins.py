@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(name, *(f"{m.name}: {m.cost:.2f}, {m.error:.3f}" for m in made.recipes), sep="\n  ", flush=True)
         bench = Bench(model, list(photos.pixels(held_out)), lambda steps, _: steps, "")
         for read in made.measure(bench, only=SHOWN):
-            recipe = made.recipe * (read.name == "twin")
+            recipe = made.recipe if read.name == "twin" else ""
             rows.append([name, read.name, f"{read.cost:.2f}", spread(read.agreed), recipe])
         # All that a model of fixed size has without a twin. One spare covers two images.
         pairs, strips = photos.trial(held_out, 2), Mosaic(2, 3)

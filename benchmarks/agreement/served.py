@@ -98,7 +98,7 @@ def real(photos: Photos, count: int, measures: Sequence[str]) -> list[Row]:
     truths, rows = np.argmax(photos.model(list(photos.pixels(photos.reporting[:count]))), axis=1), []
     with ExitStack() as stack:
         servers = {}
-        for name in ["LitServe"] * ("stated" in measures) + ["mosaic"]:
+        for name in ["LitServe", "mosaic"] if "stated" in measures else ["mosaic"]:
             folder = Path(stack.enter_context(TemporaryDirectory()))
             servers[name] = stack.enter_context(contestant(name, MODELS["ViT-B/16"], WORKERS, 8, folder))
             stack.callback(servers[name].signal_all, SIGCONT)

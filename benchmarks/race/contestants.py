@@ -64,7 +64,7 @@ class Peer(Process):
         self.folder, self._workers = folder, workers
         # The peers get our settings for memory too, and no idle threads that spin.
         environment = os.environ | PIXEL_ENVIRONMENT | {FOLDER: str(folder), "OMP_NUM_THREADS": "1"}
-        environment[OUR_READER] = "1" * our_reader
+        environment[OUR_READER] = "1" if our_reader else ""
         super().__init__(["-m", self.module, json.dumps(asdict(tuning))], environment)
 
     def __enter__(self) -> Self:

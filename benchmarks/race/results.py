@@ -134,7 +134,12 @@ def _highest(turns: Sequence[Point], reference: float) -> str:
     low, high = (_rate(rate, reference) for rate in (min(rounds), max(rounds)))
     overall = highest_rate(turns)
     unbeaten = overall == max(point.load.rate or 0 for point in turns)
-    return "at least " * unbeaten + _rate(overall, reference) + f" ({low} to {high})" * (low != high)
+    text = _rate(overall, reference) + _range(low, high)
+    return f"at least {text}" if unbeaten else text
+
+
+def _range(low: str, high: str) -> str:
+    return "" if low == high else f" ({low} to {high})"
 
 
 def _rates(points: Sequence[Point], names: Sequence[str], faults: Sequence[str]) -> list[list[str]]:
@@ -205,4 +210,4 @@ def _spread(samples: Sequence[float], form: str) -> str:
     if not (known := [sample for sample in samples if not isnan(sample)]):
         return ""
     low, high = f"{min(known):{form}}", f"{max(known):{form}}"
-    return f"{np.median(known):{form}}" + f" ({low} to {high})" * (low != high)
+    return f"{np.median(known):{form}}" + _range(low, high)

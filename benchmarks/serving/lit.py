@@ -8,7 +8,9 @@ from litserve import LitAPI
 
 class Api(LitAPI):  # type: ignore[misc]
     def __init__(self, load: Callable[[], Any], batch: int) -> None:
-        super().__init__(max_batch_size=batch, batch_timeout=0.002 * (batch > 1), api_path="/v1/classify")
+        super().__init__(
+            max_batch_size=batch, batch_timeout=0.002 if batch > 1 else 0, api_path="/v1/classify"
+        )
         self._load = load
 
     def setup(self, device: str) -> None:

@@ -99,7 +99,11 @@ class Race:
         rng = np.random.default_rng(len(record.milliseconds))  # Every contestant meets the same arrivals.
 
         async def load(moments: Array, deadline_ms: float) -> list[Reply]:
-            url = f"{server.url}/v1/classify" + f"?deadline_ms={deadline_ms:.1f}" * (not split)
+            url = (
+                f"{server.url}/v1/classify"
+                if split
+                else f"{server.url}/v1/classify?deadline_ms={deadline_ms:.1f}"
+            )
             return await open_loop(url, cycle(requests), moments)
 
         warm_up = [reply.seconds for reply in (await load(even(40, rate, rng), NEVER))[10:]]

@@ -118,7 +118,7 @@ class SpotSimulation(Simulation):
     def _rent(self, worker: Worker, node: str, moment: float) -> None:
         del self._offered[node]
         lease = self._held[worker] = node, moment
-        self._at(moment + ARRIVAL * (moment > START), partial(self._arrive_at, worker, lease))
+        self._at(moment + ARRIVAL if moment > START else moment, partial(self._arrive_at, worker, lease))
 
     def _arrive_at(self, worker: Worker, lease: tuple[str, float], moment: float) -> None:
         if self._held.get(worker) == lease:
