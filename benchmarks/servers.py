@@ -25,7 +25,7 @@ Found = TypeVar("Found")
 
 
 def wait_for(condition: Callable[[], Found | None]) -> Found:
-    """The condition's first true value. A server that cannot be reached counts as false."""
+    """Waits for the condition's first true value, and gives it. A server that cannot be reached counts as false."""
     until = monotonic() + TIMEOUT
     while monotonic() < until:
         with suppress(httpx.TransportError):
@@ -36,14 +36,14 @@ def wait_for(condition: Callable[[], Found | None]) -> Found:
 
 
 def free_port() -> int:
-    """Between Ray's workers' ports and those that the system hands out, so that neither takes it meanwhile."""
+    """A free port. It lies between Ray's range and the system's, so that neither takes it meanwhile."""
     while True:
         with suppress(OSError), socket.create_server(("127.0.0.1", randrange(20_000, 32_000))) as server:
             return int(server.getsockname()[1])
 
 
 class Process:
-    """`python ARGUMENTS --port PORT`, until the block ends."""
+    """Runs `python ARGUMENTS --port PORT` until the block ends. The block begins once it says that it is ready."""
 
     def __init__(self, arguments: Sequence[object], environment: Mapping[str, str] | None = None) -> None:
         self.port = free_port()
@@ -66,9 +66,8 @@ class Process:
             wait_for(lambda: "ready at" in self.log or self.process.poll() is not None)
             if self.process.poll() is not None:
                 raise RuntimeError(f"the server did not start:\n{self.log}")
-            self.url = self.log.partition("ready at ")[2].split()[
-                0
-            ]  # Serve's direct ingress chooses its own.
+            # Serve's direct ingress chooses its own port.
+            self.url = self.log.partition("ready at ")[2].split()[0]
         except BaseException:
             self.__exit__()
             raise
@@ -84,13 +83,13 @@ class Process:
         return []
 
     def signal_all(self, number: int) -> None:
-        """To each of its processes."""
+        """Sends a signal to it and to all its descendants."""
         for process in self.process, *self.family():
             with suppress(psutil.Error):
                 process.send_signal(number)
 
     def stop(self, number: int = signal.SIGTERM) -> list[psutil.Process]:
-        """Gives the processes that it left behind, which are then killed."""
+        """Stops it with a signal. Gives the processes that it left behind, which are then killed."""
         family = [self.process, *self.family()]
         with suppress(psutil.Error):
             self.process.send_signal(number)
@@ -105,13 +104,13 @@ class Process:
 
 
 class Server(Process):
-    """`gcc-ray serve`, with settings by name."""
+    """Runs `gcc-ray serve`, with settings by name."""
 
     def __init__(self, environment: Mapping[str, str] | None = None, **settings: object) -> None:
-        flags = [
-            f"--{name.replace('_', '-')}" + f"={value}" * (value is not True)
-            for name, value in settings.items()
-        ]
+        flags = []
+        for name, value in settings.items():
+            flag = f"--{name.replace('_', '-')}"
+            flags.append(flag if value is True else f"{flag}={value}")
         super().__init__(["-m", "gcc_ray", "serve", *flags], environment)
         token = (environment or {}).get("GCC_RAY_TOKEN")
         headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -125,6 +124,9 @@ class Server(Process):
 
     def whole(self, workers: int, without: int | None = None) -> list[int]:
         """Waits until so many workers are ready, none of them the process `without`."""
-        return wait_for(
-            lambda: (len(pids := self.ready_pids()) == workers and without not in pids and pids) or None
-        )
+
+        def pids_if_whole() -> list[int] | None:
+            pids = self.ready_pids()
+            return pids if len(pids) == workers and without not in pids else None
+
+        return wait_for(pids_if_whole)

@@ -1,7 +1,8 @@
 """Measures whether this process gets the CPU that it wants."""
 
+import logging
 import os
-from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from threading import get_native_id
 from time import monotonic, process_time, thread_time
@@ -15,11 +16,20 @@ BUSY = 0.85
 
 def waited_for_a_core(thread: int | None = None) -> float:
     """The seconds that a thread has spent ready to run, with no core to run on. By default it is this one."""
-    with suppress(OSError, IndexError):
-        return (
-            int(Path(f"/proc/self/task/{thread or get_native_id()}/schedstat").read_text().split()[1]) / 1e9
-        )
-    return 0
+    if not _kernel_counts_waits():
+        return 0
+    statistics = Path(f"/proc/self/task/{thread or get_native_id()}/schedstat").read_text()
+    return int(statistics.split()[1]) / 1e9
+
+
+@cache
+def _kernel_counts_waits() -> bool:
+    if Path(f"/proc/self/task/{get_native_id()}/schedstat").exists():
+        return True
+    logging.getLogger(__name__).warning(
+        "/proc has no schedstat for this thread, so time spent waiting for a core is counted as work"
+    )
+    return False
 
 
 class CpuGauge:

@@ -7,9 +7,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir, mkdtemp
 
 PREFIX = "gcc-ray-"
-# The most bytes in a Unix socket's path, and the longest that this folder and Ray add to their parent's.
+# The most bytes that Linux allows in a Unix socket's path.
 SOCKET_PATH = 107
-BELOW = f"/{PREFIX}12345678/ray/session_2000-01-01_00-00-00_000000_4194304/sockets/plasma_store"
+# The longest path that this folder and Ray add to their parent's.
+LONGEST_SUFFIX = f"/{PREFIX}12345678/ray/session_2000-01-01_00-00-00_000000_4194304/sockets/plasma_store"
 
 
 @contextmanager
@@ -19,7 +20,7 @@ def private_folder() -> Iterator[Path]:
     It is where Ray would have put its own, unless the sockets' paths would be too long there.
     """
     parent = Path(os.environ.get("RAY_TMPDIR") or gettempdir()).absolute()
-    if len(bytes(parent)) + len(BELOW) > SOCKET_PATH:
+    if len(bytes(parent)) + len(LONGEST_SUFFIX) > SOCKET_PATH:
         parent = Path("/tmp")
     parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=PREFIX, dir=parent, ignore_cleanup_errors=True) as folder:

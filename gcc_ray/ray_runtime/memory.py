@@ -8,6 +8,8 @@ import psutil
 
 
 class Trimmer:
+    """Gives freed memory back to the system once no request has come for a while."""
+
     def __init__(self, idle_seconds: float = 5) -> None:
         self._idle_seconds = idle_seconds
         self._due: float | None = None
@@ -40,5 +42,6 @@ def used_and_free(on_gpu: bool) -> tuple[int, int]:
 
 
 def trim() -> None:
+    """Has the allocator give its free memory back to the system."""
     if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
         malloc_trim(0)

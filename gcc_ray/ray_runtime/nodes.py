@@ -20,7 +20,10 @@ CONNECT_TIMEOUT = 1.0
 class Node:
     """A node of the cluster.
 
-    `raylet` is a host and a port. One that is being drained has a `gone_at`, on this process's monotonic clock.
+    - `resources`: all that it has, by Ray's names.
+    - `raylet`: the host and the port of its raylet.
+    - `gone_at`: if it is being drained, when it will be taken away, on this process's monotonic clock.
+    - `available`: the resources that nobody uses.
     """
 
     resources: Mapping[str, float]
@@ -41,21 +44,30 @@ class Node:
 
 def list_nodes() -> dict[str, Node]:
     """The nodes that the head takes to be alive, by their ids."""
-    # No public call lists the drains, and these cannot be made through Ray Client.
-    direct = not client.ray.is_connected()
-    deadlines: dict[str, int] = state.get_draining_nodes() if direct else {}
-    available = state.available_resources_per_node() if direct else {}
-    gone_at = {node: monotonic() + (ms / 1000 - time() if ms else NOTICE) for node, ms in deadlines.items()}
+    alive = {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
+    # No public call lists drains or free resources, and the private ones do not work through Ray Client.
+    if client.ray.is_connected():
+        gone_at = {}
+        available = {name: node["Resources"] for name, node in alive.items()}
+    else:
+        gone_at = {name: _gone_at(deadline_ms) for name, deadline_ms in state.get_draining_nodes().items()}
+        available = state.available_resources_per_node()
     return {
-        node["NodeID"]: Node(
-            node["Resources"],
-            (node["NodeManagerAddress"], node["NodeManagerPort"]),
-            gone_at.get(node["NodeID"]),
-            available.get(node["NodeID"], {} if direct else node["Resources"]),
+        name: Node(
+            resources=node["Resources"],
+            raylet=(node["NodeManagerAddress"], node["NodeManagerPort"]),
+            gone_at=gone_at.get(name),
+            available=available.get(name, {}),
         )
-        for node in ray.nodes()
-        if node["Alive"]
+        for name, node in alive.items()
     }
+
+
+def _gone_at(deadline_ms: int) -> float:
+    """Moves a drain's deadline from the wall clock to the monotonic one. Ray gives 0 if there is none."""
+    if not deadline_ms:
+        return monotonic() + NOTICE
+    return monotonic() + deadline_ms / 1000 - time()
 
 
 def own_node_is_draining() -> bool:

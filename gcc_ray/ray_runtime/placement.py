@@ -10,9 +10,13 @@ from ray.util.placement_group import placement_group
 
 @dataclass(frozen=True)
 class Placement:
-    """A node, its GPUs that the worker uses, and what the worker counts as in Ray's books.
+    """Where a worker runs, and what it uses there.
 
-    Ray has given a `colocated` worker nothing, so it must `reserve` those resources itself.
+    - `node`: the node's id.
+    - `gpus`: the ids of the node's GPUs that it uses.
+    - `resources`: what it counts as in Ray's accounting.
+    - `colocated`: whether it was started on an old worker's resources. Ray has then given it none, so it must
+      reserve them itself once they are free.
     """
 
     node: str
@@ -22,7 +26,7 @@ class Placement:
 
 
 def take_placement(planned: Placement | None) -> Placement:
-    """Has this worker use the devices that were `planned` for it, or else those that Ray has given it."""
+    """Has this worker use the devices that were planned for it, or else those that Ray has given it."""
     context = ray.get_runtime_context()
     if not planned:
         return Placement(

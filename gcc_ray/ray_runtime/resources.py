@@ -3,17 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from math import ceil
 from typing import Literal
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.ray_runtime.nodes import list_nodes
 
+# Ray counts a resource in steps of one part in so many.
+RESOURCE_STEPS = 10_000
+
 Nodes = Sequence[Mapping[str, float]]
 
 
 def free_resources() -> Nodes:
-    """The unused resources of each of the `live_nodes`."""
+    """The unused resources of each live node that is not being drained."""
     return [node.available for node in list_nodes().values() if node.gone_at is None]
 
 
@@ -24,9 +28,12 @@ def live_nodes() -> Nodes:
 
 @dataclass(frozen=True)
 class Demand:
-    """The number of workers and each one's resources. None leaves it to `settled`.
+    """What a model's pool asks of the cluster.
 
-    With `most`, the pool grows with the load up to so many. The service's other models have so many `others`.
+    - `workers`: how many workers, or "auto" for as many as fit.
+    - `gpus`, `cpus`: what each worker gets. None leaves the choice to `settled`.
+    - `most`: if the pool follows the load, the most workers that it grows to.
+    - `others`: the workers of the service's other models, which share the CPUs.
     """
 
     workers: int | Literal["auto"] = "auto"
@@ -46,20 +53,23 @@ class Demand:
 
         That is done once, so that workers whose node is lost wait for another and do not change their kind.
         """
-        gpus = self.gpus if self.gpus is not None else float(_total(nodes, "GPU") > 0)
-        cpus = self.cpus
+        gpus, cpus = self.gpus, self.cpus
+        if gpus is None:
+            gpus = 1.0 if _total(nodes, "GPU") else 0.0
         if cpus is None and not gpus:
-            cpus = 1.0
-            if self.workers != "auto" and _total(nodes, "CPU"):
-                shares = (10_000 // sharing / 10_000 for sharing in count(1))  # Ray counts in these steps.
-                cpus = next(
-                    share
-                    for share in shares
-                    if Demand(gpus=0, cpus=share).room(nodes) >= self.workers + self.others
-                )
+            cpus = self._share_of_a_cpu(nodes)
         return replace(self, gpus=gpus, cpus=cpus or 0)
 
+    def _share_of_a_cpu(self, nodes: Nodes) -> float:
+        """The largest of 1, 1/2, 1/3 and so on at which all of the service's workers fit."""
+        if self.workers == "auto" or not _total(nodes, "CPU"):
+            return 1.0
+        needed = self.workers + self.others
+        shares = (RESOURCE_STEPS // sharing / RESOURCE_STEPS for sharing in count(1))
+        return next(share for share in shares if Demand(gpus=0, cpus=share).room(nodes) >= needed)
+
     def room(self, nodes: Nodes) -> int:
+        """How many such workers the nodes can hold."""
         needs = self.resources.items()
         return sum(min(_fitting(node.get(name, 0), need) for name, need in needs) for node in nodes)
 
@@ -80,16 +90,20 @@ class Demand:
 
     def check(self, nodes: Nodes) -> None:
         """Raises if the workers do not fit the nodes. Ray would wait for them for ever, and say nothing."""
-        workers, setting = 1 if self.workers == "auto" else self.size(nodes), "max-" * bool(self.most)
+        workers = 1 if self.workers == "auto" else self.size(nodes)
         if self.room(nodes) >= workers:
             return
         short_of_gpus = self.gpus and replace(self, cpus=0).room(nodes) < workers
         name, need = ("GPU", self.gpus) if short_of_gpus else ("CPU", self.cpus)
         have, flag = _total(nodes, name), f"--{name.lower()}s-per-worker"
         if have:
-            advice = f"lower --{setting}workers, or share with {flag} {100 // -(-workers // have) / 100:g}"
+            count_flag = "--max-workers" if self.most else "--workers"
+            share = 100 // ceil(workers / have) / 100
+            advice = f"lower {count_flag}, or share with {flag} {share:g}"
+        elif short_of_gpus:
+            advice = f"run on CPUs with {flag} 0"
         else:
-            advice = f"run on CPUs with {flag} 0" if short_of_gpus else "add a node that has some"
+            advice = "add a node that has some"
         subject = "1 worker needs" if workers == 1 else f"{workers} workers need"
         raise ConfigError(
             f"{subject} {workers * (need or 0):g} {name}s and the cluster has {have:g}; {advice}"
@@ -101,9 +115,8 @@ def _total(nodes: Nodes, name: str) -> float:
 
 
 def _fitting(amount: float, need: float) -> int:
-    """How many workers with this `need` an `amount` holds. A fraction cannot be split over two devices."""
-    return (
-        int(amount // need)
-        if need >= 1
-        else int(amount) * int(1 / need + 1e-9) + int(amount % 1 / need + 1e-9)
-    )
+    """How many workers fit into an amount of one resource. A fraction cannot be split over two devices."""
+    if need >= 1:
+        return int(amount // need)
+    whole_devices, rest = divmod(amount, 1)
+    return int(whole_devices) * int(1 / need + 1e-9) + int(rest / need + 1e-9)

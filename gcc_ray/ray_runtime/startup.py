@@ -22,7 +22,9 @@ from gcc_ray.ray_runtime.watchdog import family_of, kill, watching
 # One for the process, since Ray reads it once however often it is started.
 _TOKEN = token_hex(32)
 # The Ray that was started here lasts until the last of its users' blocks ends, in whatever order they do.
-_STARTED, _USERS = ExitStack(), list[str | None]()
+_STARTED = ExitStack()
+_USERS: list[str | None] = []
+# Variables that turn off the parts of Ray that the service does not use.
 LEAN = {
     # Only a dashboard would read these.
     "RAY_enable_metrics_collection": "0",
@@ -61,9 +63,9 @@ def private_environment(home: Path) -> dict[str, str]:
 
 @contextmanager
 def without_monitoring() -> Iterator[None]:
-    """Has the nodes that start in the block run no autoscaler, log monitor or dashboard, and only the least of its
-    agent.
+    """Leaves Ray's autoscaler, log monitor and dashboard out of the nodes that start in the block.
 
+    The dashboard's agent cannot be left out, so it runs in its minimal form.
     Each is a Python process that takes a second to start and then polls, and `ray.init` has no option for them. If
     Ray renames one of these functions, its process is started after all.
     """
@@ -83,7 +85,7 @@ def ray_runtime(
 ) -> Iterator[None]:
     """Starts or joins Ray for the length of the block.
 
-    With `on_fatal_error`, the death of an embedded Ray ends this process, after they have been told the cause.
+    With `on_fatal_error`, the death of an embedded Ray ends this process, after that function has been given the cause.
     """
     warnings.filterwarnings("ignore", module=r"ray(\.|$)")
     if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
@@ -174,6 +176,7 @@ def _joined(address: str) -> Iterator[None]:
 
 @contextmanager
 def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Sets these variables for the length of the block. Others that are set meanwhile stay."""
     changed = {name: os.environ.get(name) for name in variables if os.environ.get(name) != variables[name]}
     os.environ.update(variables)
     try:

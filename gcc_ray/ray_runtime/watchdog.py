@@ -14,6 +14,8 @@ from gcc_ray.display import logs
 from gcc_ray.ray_runtime.folder import keep_logs
 
 CRITICAL = ("gcs_server", "raylet")
+# Seconds between listings of Ray's processes. A dead process's children can no longer be found through it.
+LIST_EVERY = 5
 # Ray itself gives up on a process that has been frozen for about so many seconds.
 LONGEST_FREEZE = 60
 
@@ -25,11 +27,12 @@ def watching(
     """Watches Ray's processes for the length of the block.
 
     If one dies, Ray's logs are kept. With `on_fatal_error`, this process then exits with 1, and leaves neither
-    processes nor Ray's `folder` behind.
+    processes nor Ray's folder behind.
     """
     import ray
 
-    critical, done = {process: process.name() for process in started if process.name() in CRITICAL}, Event()
+    critical = {process: process.name() for process in started if process.name() in CRITICAL}
+    done = Event()
 
     def cause(process: psutil.Process, fate: str) -> str:
         return f"the embedded Ray's {critical[process]} (pid {process.pid}) {fate}; {keep_logs(folder)}"
@@ -39,7 +42,7 @@ def watching(
         for second in count():
             if done.wait(1):
                 return
-            if second % 5 == 0:  # A dead process's children can no longer be found through it.
+            if second % LIST_EVERY == 0:
                 family = {process for process in family if process.is_running()} | family_of(started)
             for process in critical:
                 status = _status(process)
@@ -65,6 +68,7 @@ def watching(
 
 
 def family_of(processes: Collection[psutil.Process]) -> set[psutil.Process]:
+    """These processes and all their descendants."""
     family = set(processes)
     for process in processes:
         with suppress(psutil.Error):
@@ -80,6 +84,7 @@ def kill(processes: Collection[psutil.Process]) -> None:
 
 
 def _status(process: psutil.Process) -> str:
+    """A process's status. One that has gone counts as a zombie."""
     with suppress(psutil.Error):
         return process.status()
     return psutil.STATUS_ZOMBIE

@@ -9,7 +9,7 @@ from gcc_ray.errors import ConfigError
 
 
 def check_exposure(settings: Settings, hosts: Iterable[str], listener: str = "the service") -> None:
-    """Raises if the `listener` on these `hosts` would serve strangers, and the operator has not allowed that."""
+    """Raises if listening on these hosts would serve strangers, and the operator has not allowed that."""
     addresses = (address for host in hosts for address in _addresses_of(host))
     if danger := exposure(settings, addresses):
         raise ConfigError(
@@ -19,7 +19,7 @@ def check_exposure(settings: Settings, hosts: Iterable[str], listener: str = "th
 
 
 def exposure(settings: Settings, hosts: Iterable[str]) -> str | None:
-    """Says who could use the service through these `hosts` against the operator's will, if anyone could."""
+    """Describes who could use the service through these hosts against the operator's will, if anyone could."""
     if settings.token or settings.tokens or settings.allow_anonymous:
         return None
     outside = sorted({host for host in hosts if not _is_loopback(host)})

@@ -40,6 +40,8 @@ CONTROLLER_ENVIRONMENT = SERVE_ENVIRONMENT | {"RAY_worker_niceness": "0"}
 
 @dataclass(frozen=True)
 class Service:
+    """A running service, as the program that started it sees it."""
+
     url: str
     _ask_all: Callable[[str], list[Any]]
 
@@ -65,15 +67,13 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
         LogEvent("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
 
     with _listen(settings) as listening, ExitStack() as stack:
-        with stage(
-            f"joining Ray at {settings.address}" if settings.address else "starting Ray", settings.log_format
-        ):
+        doing = f"joining Ray at {settings.address}" if settings.address else "starting Ray"
+        with stage(doing, settings.log_format):
             stack.enter_context(ray_runtime(settings.address, on_fatal_error))
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
-        with stage(
-            f"loading {', '.join(model.model for model in models)} on the workers", settings.log_format
-        ):
+        names = ", ".join(model.model for model in models)
+        with stage(f"loading {names} on the workers", settings.log_format):
             service = stack.enter_context(_deployed(origin, models, listening))
         try:
             yield service
@@ -94,10 +94,10 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
     name = f"{APPLICATION}-{port}"
     served = origin.served(models, launch := uuid4().hex)
     check_free([model.settings for model in served])
-    for model in served if not models[0].address else ():
-        WorkerManager(model.owner(name, "launcher"), model.job.demand, 0, lambda _: None).start_ahead(
-            model.job
-        )
+    if not models[0].address:
+        for model in served:
+            manager = WorkerManager(model.owner(name, "launcher"), model.job.demand, 0, lambda _: None)
+            manager.start_ahead(model.job)
 
     from ray import serve
 
@@ -149,12 +149,12 @@ def _deploy(application: Any, name: str) -> None:
         serve.run(application, name=name, route_prefix=None)
     except RuntimeError as error:
         # Serve keeps only the text of what a cell raised.
-        failed = serve.status().applications.get(name)
-        text = "\n".join(
-            [str(error), *(part.message for part in (failed.deployments.values() if failed else ()))]
-        )
+        text = str(error)
+        if failed := serve.status().applications.get(name):
+            text = "\n".join([text, *(part.message for part in failed.deployments.values())])
         if ours := re.findall(r"^gcc_ray\.errors\.(\w+): (.*)", text, re.MULTILINE):
-            raise getattr(errors, ours[-1][0])(ours[-1][1]) from None
+            class_name, message = ours[-1]
+            raise getattr(errors, class_name)(message) from None
         raise UnavailableError(f"the service did not start: {' '.join(text.split())[-300:]}") from None
 
 
@@ -166,9 +166,8 @@ def _listen(settings: Settings) -> socket.socket:
     check_exposure(settings, [settings.host])
     listening = bind(settings.host, settings.port, settings.address)
     try:
-        if (
-            settings.grpc_port
-        ):  # The cells share that port in a way that would let them share a stranger's too.
+        # The cells share the gRPC port in a way that would let them share it with a stranger too.
+        if settings.grpc_port:
             bind(settings.host, settings.grpc_port, settings.address, "--grpc-port").close()
     except ConfigError:
         listening.close()

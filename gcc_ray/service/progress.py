@@ -15,15 +15,15 @@ EVERY = 5
 
 @contextmanager
 def stage(doing: str, log_format: str) -> Iterator[None]:
+    """Logs what the block is doing, when it begins and then every few seconds."""
     began, done = time(), Event()
 
     def remind() -> None:
         while not done.wait(EVERY):
-            downloaded = _downloading(since=began)
-            download = f", and has downloaded {downloaded / 1e6:.0f} MB" if downloaded is not None else ""
-            LogEvent("info", "starting", f"still {doing} after {time() - began:.0f} s{download}").write(
-                log_format
-            )
+            message = f"still {doing} after {time() - began:.0f} s"
+            if (downloaded := _downloading(since=began)) is not None:
+                message += f", and has downloaded {downloaded / 1e6:.0f} MB"
+            LogEvent("info", "starting", message).write(log_format)
 
     LogEvent("info", "starting", doing).write(log_format)
     reminder = Thread(target=remind, daemon=True)
@@ -42,7 +42,7 @@ def _downloading(since: float) -> int | None:
         os.environ.get("HF_HUB_CACHE") or Path(os.environ.get("HF_HOME", cache / "huggingface"), "hub")
     )
     torch = Path(os.environ.get("TORCH_HOME", cache / "torch"))
-    with suppress(OSError):  # One has just been finished.
+    with suppress(OSError):  # A file has just been finished and renamed. The next line will have the figure.
         files = [file.stat() for file in (*hub.glob("*/blobs/*.incomplete"), *torch.glob("hub/*/*.partial"))]
         if sizes := [file.st_size for file in files if file.st_mtime >= since]:
             return sum(sizes)

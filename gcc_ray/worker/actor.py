@@ -22,7 +22,12 @@ from gcc_ray.worker.work import Work
 
 @dataclass(frozen=True)
 class Inspection:
-    """Whether a worker's files have `changed`, the bytes of `memory` that it uses, and those `free` beside it."""
+    """What a reload needs to know of a running worker.
+
+    - `changed`: whether its model's files have changed since it loaded them.
+    - `memory`: the bytes that it uses, on its GPU or else on its node.
+    - `free`: the bytes that are free there.
+    """
 
     changed: bool
     memory: int
@@ -69,7 +74,7 @@ class WorkerActor:
         return Inspection(self._model.files.changed(), *used_and_free(on_gpu))
 
     def load(self, holder: str, job: Job, threads: int, gently: bool = False) -> WorkerInfo:
-        """Loads the model once, however many coordinators ask. If `gently`, it gives way to busy processes."""
+        """Loads the model once, however many coordinators ask. With `gently`, loading gives way to busy processes."""
 
         def describe(_: Check) -> WorkerInfo:
             # Ray does not hide the GPUs from an actor that was given none.
@@ -95,7 +100,8 @@ class WorkerActor:
 
         def prepare() -> None:
             nonlocal prepared
-            prepared = self._model.prepare(work) if self._model else None
+            if self._model:
+                prepared = self._model.prepare(work)
 
         def run(check: Check) -> Report:
             if not (work.shards or work.probe):

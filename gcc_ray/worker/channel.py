@@ -29,6 +29,7 @@ Run = Callable[[Work, Callable[[], bool]], Report]
 
 
 def framed(message: bytes) -> bytes:
+    """A message with its length in front."""
     return LENGTH.pack(len(message)) + message
 
 

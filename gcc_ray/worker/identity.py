@@ -9,7 +9,12 @@ from gcc_ray.text import digest
 
 @dataclass(frozen=True)
 class Identity:
-    """A model's card, a digest of the `files` that it was loaded from, and its answer to the probe input."""
+    """Identifies the model that a worker has loaded.
+
+    - `card`: its labels, its preprocessing and a digest of its weights.
+    - `files`: a digest of the files that it was loaded from.
+    - `fingerprint`: its answer to the probe input.
+    """
 
     card: ModelCard
     files: str
@@ -29,11 +34,15 @@ class Identity:
         """
         if self._meaning != served._meaning:
             return "labels or preprocessing"
-        probe = self.fingerprint.matches(served.fingerprint)
-        agreeing = (self.card.network == served.card.network) + (self.files == served.files) + probe
-        return None if agreeing >= 2 else "weights"
+        agreements = [
+            self.card.network == served.card.network,
+            self.files == served.files,
+            self.fingerprint.matches(served.fingerprint),
+        ]
+        return None if agreements.count(True) >= 2 else "weights"
 
     @property
     def _meaning(self) -> tuple[object, ...]:
+        """All but the weights that decides what an answer means."""
         card = self.card
         return card.labels, repr(card.preprocessing), card.activation, card.scoring, card.vectors

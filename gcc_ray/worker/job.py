@@ -14,6 +14,8 @@ from gcc_ray.twins.source import TwinOf
 
 
 class Source(Protocol):
+    """Something that a worker can load a model or a function from."""
+
     def load(self, gpu: bool, threads: int) -> Runner: ...
 
 
@@ -36,19 +38,18 @@ class Job:
 
     def at(self, revision: str | None) -> "Job":
         """The same job, for that revision of a model on the hub."""
-        return (
-            replace(self, source=replace(self.source, revision=revision))
-            if revision and isinstance(self.source, ModelSource)
-            else self
-        )
+        if revision and isinstance(self.source, ModelSource):
+            return replace(self, source=replace(self.source, revision=revision))
+        return self
 
     def code_for(self, card: ModelCard | None) -> Code:
+        """The code that suits a model. Until one is loaded, it is taken to accept images of any size."""
         if not isinstance(self.code, CodeSpec):
             return self.code
-        code = self.code.build(card.any_size, card.scoring) if card else self.code.build(any_size=True)
+        if not card:
+            return self.code.build(any_size=True)
+        code = self.code.build(card.any_size, card.scoring)
         # Only scores can be told apart in the output of a strip, which shows two images.
-        return (
-            replace(code, n=code.k)
-            if card and isinstance(code, Mosaic) and not isinstance(card.output, Classes)
-            else code
-        )
+        if isinstance(code, Mosaic) and not isinstance(card.output, Classes):
+            return replace(code, n=code.k)
+        return code

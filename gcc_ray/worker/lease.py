@@ -11,11 +11,15 @@ from time import sleep
 
 from gcc_ray.errors import UnavailableError
 
-# Seconds that a worker waits for another coordinator before it exits: once released, and once its own is silent.
-RELEASED, ABANDONED = 15, 300
+# Seconds that a released worker waits for another coordinator, before it exits and frees its resources.
+RELEASED = 15
+# Seconds that it waits when its coordinator is silent. That is long, since loading a model can take minutes.
+ABANDONED = 300
 
 
 class Lease:
+    """A coordinator's right to command this worker. The process exits when nobody has had it for too long."""
+
     def __init__(self, holder: str) -> None:
         self._holder: str | None = holder
         self._lock = Lock()
@@ -24,7 +28,7 @@ class Lease:
         Thread(target=self._count_down, daemon=True).start()
 
     def claim(self, holder: str, living: Collection[str]) -> bool:
-        """Gives the worker to a coordinator, unless it has another holder that the claimant knows to be `living`."""
+        """Gives the worker to a coordinator, unless it has another holder that the claimant knows to be living."""
         with self._lock:
             if self._holder != holder and self._holder in living:
                 return False
@@ -36,11 +40,14 @@ class Lease:
         with self._lock:
             if self._holder != holder:
                 return False
-            self._holder, self._seconds_left = holder if for_good else None, RELEASED
+            if not for_good:
+                self._holder = None
+            self._seconds_left = RELEASED
             return True
 
     @contextmanager
     def serving(self, holder: str) -> Iterator[None]:
+        """Renews the lease for the length of a call. Raises if the caller is not the holder."""
         with self._lock:
             if self._holder != holder:
                 raise UnavailableError("another coordinator has taken it over")
@@ -60,5 +67,6 @@ class Lease:
         while self._seconds_left > 0:
             sleep(1)
             with self._lock:
-                self._seconds_left -= not (self._calls and self._holder)
+                if not (self._calls and self._holder):
+                    self._seconds_left -= 1
         os._exit(0)

@@ -5,7 +5,7 @@ import pickle
 from mmap import mmap
 from typing import Any
 
-# It takes memory only as far as it has been written.
+# Its size in bytes. It takes memory only as far as it has been written.
 SIZE = 32 * 2**20
 # The first byte says whether the call has been dropped. Each array then starts at a multiple of this.
 ALIGNMENT = 64

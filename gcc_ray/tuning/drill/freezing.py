@@ -24,13 +24,22 @@ from gcc_ray.wire import Prediction
 
 # What a plain service does: send each image once, and wait for it.
 WAIT_FOR_ALL = {"code": "uncoded", "plan": None, "twin": None, "hedge_budget": 0.0, "deadline_ms": 1e9}
-# The deadline, unless one is set, in medians of the idle uncoded service.
-MEDIANS = 2
+# Unless a deadline is set, it is so many times the idle uncoded service's median latency.
+DEADLINE_IN_MEDIANS = 2
+# The requests that are sent before any is timed.
+WARM_UP_REQUESTS = 8
 
 
 @dataclass(frozen=True)
 class Run:
-    """Each request's latency, and each image's prediction, in the order sent."""
+    """The results of sending the requests once.
+
+    - `code`: the service's code.
+    - `frozen`: whether a worker was frozen during each request.
+    - `scoring`: what the model's scores mean.
+    - `milliseconds`: each request's latency, in the order sent.
+    - `predictions`: each image's prediction, in the same order.
+    """
 
     code: str
     frozen: bool
@@ -43,16 +52,18 @@ class Run:
         return f"{self.code}, {'frozen' if self.frozen else 'healthy'}"
 
     def agreement(self, reference: "Run") -> float:
+        """The share of predictions that agree with the reference's, among the images that it could classify."""
         pairs = [(a, b) for a, b in zip(self.predictions, reference.predictions, strict=True) if b.top]
         return sum(agree(self.scoring, a, b) for a, b in pairs) / max(len(pairs), 1)
 
 
 def classes_to_compare(scoring: Scoring) -> int:
-    """The `top_k` that `agree` needs."""
+    """How many classes a prediction must have for `agree`."""
     return 100 if scoring == Scoring.SIGMOID else 2
 
 
 def agree(scoring: Scoring, given: Prediction, exact: Prediction) -> bool:
+    """Whether a prediction agrees with the exact one."""
     tops = [{score.index: score.score for score in prediction.top} for prediction in (given, exact)]
     rows = np.array([[top.get(index, -np.inf) for index in tops[0] | tops[1]] for top in tops])
     return all(tops) and bool(scoring.agree(*rows))
@@ -83,10 +94,10 @@ def run_drill(
     code = code_in_force(settings)[0].code
     with ray_runtime():
         with embedded(settings, WAIT_FOR_ALL, tell) as url:
-            uncoded = _both(url, settings, "uncoded", requests, freeze_s)
+            uncoded = _healthy_and_frozen(url, settings, "uncoded", requests, freeze_s)
         deadline_ms = deadline_for(settings, uncoded[0].milliseconds)
         with embedded(settings, {"deadline_ms": deadline_ms}, tell) as url:
-            return uncoded + _both(url, settings, code, requests, freeze_s), deadline_ms
+            return uncoded + _healthy_and_frozen(url, settings, code, requests, freeze_s), deadline_ms
 
 
 @contextmanager
@@ -99,20 +110,22 @@ def embedded(settings: Settings, changes: Mapping[str, object], tell: Callable[[
 
 
 def deadline_for(settings: Settings, idle_milliseconds: Sequence[float]) -> float:
-    return MEDIANS * median(idle_milliseconds) if settings.deadline_ms is None else settings.deadline_ms
+    if settings.deadline_ms is not None:
+        return settings.deadline_ms
+    return DEADLINE_IN_MEDIANS * median(idle_milliseconds)
 
 
 def colour_of(code: str) -> str:
     return {name.lower(): colour for name, colour in figures.COLOURS.items()}[code]
 
 
-def _both(
+def _healthy_and_frozen(
     url: str, settings: Settings, code: str, requests: Sequence[Sequence[Path]], freeze_s: float
 ) -> list[Run]:
     with Client(url, settings.secret) as client:
         scoring, rng = Scoring(client.status().scoring), random.Random(0)
         runs = [Run(code, False, scoring, [], []), Run(code, True, scoring, [], [])]
-        for files in requests[:8]:
+        for files in requests[:WARM_UP_REQUESTS]:
             client.classify(files, exact=True)
         for run in runs:
             for files in requests:
@@ -132,9 +145,8 @@ def plot_drill(runs: Sequence[Run], path: Path) -> None:
         axes[0, 0].ecdf(
             run.milliseconds, color=colour, linestyle="--" if run.frozen else "-", label=run.title
         )
-        bar = axes[0, 1].bar(
-            run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, hatch="/" * run.frozen
-        )
+        hatch = "/" if run.frozen else ""
+        bar = axes[0, 1].bar(run.title.replace(", ", "\n"), run.agreement(runs[0]), color=colour, hatch=hatch)
         axes[0, 1].bar_label(bar, fmt="{:.0%}")
     axes[0, 0].set(xscale="log", xlabel="latency (ms)", ylabel="share of requests answered")
     axes[0, 1].set(ylabel="agreement with the uncoded model", ylim=(0, 1.1))

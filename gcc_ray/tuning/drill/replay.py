@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import cycle, takewhile
+from math import ceil
 from pathlib import Path
 from time import perf_counter
 
@@ -40,7 +41,9 @@ Files = Sequence[Path]
 class Point:
     """One code's results at one load.
 
-    `on_time` and `refused` are shares of the requests. The others are shares of the answers.
+    - `load`: the rate of requests, over the uncoded service's capacity.
+    - `on_time`, `refused`: shares of the requests.
+    - `exact`, `agreement`: shares of the answers.
     """
 
     code: str
@@ -53,7 +56,12 @@ class Point:
 
 @dataclass(frozen=True)
 class Replay:
-    """A replay's results. `capacity` is that of the uncoded service, in requests a second."""
+    """A replay's results.
+
+    - `capacity`: the requests a second that the uncoded service can answer.
+    - `deadline_ms`: the deadline that every request is held to.
+    - `points`: the results of each code at each load.
+    """
 
     capacity: float
     deadline_ms: float
@@ -61,6 +69,8 @@ class Replay:
 
 
 class _Caller:
+    """Sends the same requests to one service after another, and compares the answers with the first one's."""
+
     def __init__(self, settings: Settings, requests: Sequence[Files], arrivals: Arrivals) -> None:
         self.capacity = self.deadline_ms = 0.0
         self._settings, self._requests, self._arrivals = settings, requests, arrivals
@@ -79,10 +89,8 @@ class _Caller:
                 for files in self._requests[:IDLE_REQUESTS]
             ]
             if not self.capacity:
-                self.deadline_ms, self.capacity = (
-                    deadline_for(self._settings, idle),
-                    await self._saturate(client),
-                )
+                self.deadline_ms = deadline_for(self._settings, idle)
+                self.capacity = await self._saturate(client)
             points = []
             for load in loads:
                 seconds = len(self._requests) / load / self.capacity
@@ -110,7 +118,7 @@ class _Caller:
             return answered
 
         # More callers would share codewords, in which the same photo is computed only once.
-        callers = -(-2 * workers // len(self._requests[0]))
+        callers = ceil(2 * workers / len(self._requests[0]))
         answered = sum(await asyncio.gather(*(caller() for _ in range(callers))))
         if not self._truths:
             raise GCCRayError("the service could classify none of the images; `gcc-ray classify` says why")
@@ -133,14 +141,13 @@ class _Caller:
         ]
         on_time = np.mean([isinstance(reply, list) and ms <= self.deadline_ms for ms, reply in replies])
         refused = np.mean([isinstance(reply, OverloadedError) for _, reply in replies])
-        return Point(
-            code, load, float(on_time), float(refused), *np.mean(answers or [(False, False)], axis=0)
-        )
+        exact, agreement = np.mean(answers, axis=0) if answers else (0, 0)
+        return Point(code, load, float(on_time), float(refused), float(exact), float(agreement))
 
     async def _send(
         self, client: AsyncClient, files: Files, due: float
     ) -> tuple[float, list[Prediction] | GCCRayError]:
-        """Sends one request. Gives the milliseconds since it was `due`, and its predictions or its error."""
+        """Sends one request. Gives the milliseconds since it was due, and its predictions or its error."""
         reply: list[Prediction] | GCCRayError
         try:
             reply = await client.classify(files, classes_to_compare(self._scoring))
