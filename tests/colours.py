@@ -15,6 +15,7 @@ from PIL import Image
 
 LEVELS = np.array(list(product([32, 96, 160, 224], repeat=3)))
 SIDE = 32
+LAYERS = 16
 # Colours that no class has, and on which the model misbehaves.
 POISONS = {"raise": (255, 0, 0), "nan": (0, 255, 0), "exit": (0, 0, 255)}
 
@@ -41,10 +42,10 @@ def model(seconds=0.02, flag=None):
     class Colours(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.layers = torch.nn.ModuleList(Pause() for _ in range(16))
+            self.layers = torch.nn.ModuleList(Pause() for _ in range(LAYERS))
 
         def forward(self, batch):
-            fault, start = _flag(flag or str(os.getpid())), time.monotonic()
+            fault, start = read_flag(flag or str(os.getpid())), time.monotonic()
             total = (0.005 + batch[:, 0].numel() / SIDE**2 * seconds) * (15 if fault == "slow" else 1)
             for number, layer in enumerate(self.layers, 1):
                 layer(start + total * number / len(self.layers))
@@ -62,7 +63,7 @@ def model(seconds=0.02, flag=None):
             logits[poisoned["nan"] | (fault == "nan")] = torch.nan
             return logits.roll(1, 1) if fault == "wrong" else logits
 
-    if _flag("cannot-load"):
+    if read_flag("cannot-load"):
         raise OSError("the weights are on a disk that is gone")
     preprocessing = Preprocessing((SIDE, SIDE), SIDE, mean=(0, 0, 0), std=(1, 1, 1))
     return Classifier(Colours(), preprocessing, [f"colour {i}" for i in range(len(LEVELS))], any_size=True)
@@ -89,21 +90,6 @@ def save_shift(path, shift):
     from safetensors.numpy import save_file
 
     save_file({"shift": np.array(shift, np.float32)}, path)
-
-
-def shifted_on_a_logical_gpu():
-    """It notes which device it was given."""
-    on_a_logical_gpu()
-    Path(os.environ["TEST_FAULTS"], f"{os.getpid()}.gpu").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
-    return shifted()
-
-
-def on_a_logical_gpu():
-    """Ray can declare GPUs that are not there."""
-    from gcc_ray.models.runner import devices
-
-    devices.given_gpu = lambda: "cpu"
-    return model()
 
 
 def slow_model():
@@ -135,7 +121,7 @@ def transformer():
     return made
 
 
-def _flag(name):
+def read_flag(name):
     """The text of a file in the folder that TEST_FAULTS names."""
     try:
         return Path(os.environ["TEST_FAULTS"], name).read_text()

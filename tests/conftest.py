@@ -8,7 +8,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.servers import ROOT, Server, free_port
 from gcc_ray.ray_runtime.startup import LEAN, private_environment
+from tests import light
 from tests.otlp import OtlpReceiver
+from tests.timeouts import shortened
 
 settings.register_profile(
     "seeded",
@@ -22,6 +24,10 @@ settings.load_profile("seeded")
 expect.set_options(timeout=60_000)
 for name in [name for name in os.environ if name.startswith("GCC_RAY_")]:
     del os.environ[name]
+# The tests keep the cores busy, so a new worker would give way to them for as long as it may.
+os.environ.update(shortened(THROTTLE_PATIENCE=1))
+# At Ray's 15, its tasks would get 3% of a busy core. This differs from the 0 and the 2 that the service asks for.
+os.environ["RAY_worker_niceness"] = "1"  # noqa: SIM112
 
 # Run by every Python process of the server: notes where each connects, and lets none leave the machine.
 WATCH_CONNECTIONS = """
@@ -43,9 +49,16 @@ sys.addaudithook(watch)
 """
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The shared server starts last, since even idle it would take a quarter of a core from the other tests."""
+    """Keeps tests that share a service in one process: those of a file, and all that use the shared server.
+
+    That server starts last, since even idle it would take a quarter of a core from the other tests.
+    """
     items.sort(key=lambda item: "server" in item.fixturenames)
+    for item in items:
+        group = "server" if "server" in item.fixturenames else item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")
@@ -117,11 +130,11 @@ def cluster(tmp_path, monkeypatch):
 
     def start(command, kind, start=services.start_ray_process, **options):
         """Each of the dashboard's modules is a process, and Serve's commands need only these."""
-        return start(
-            [*command, *["--modules-to-load=ServeHead,JobHead"] * (kind == "dashboard")], kind, **options
-        )
+        if kind == "dashboard":
+            command = [*command, "--modules-to-load=ServeHead,JobHead"]
+        return start(command, kind, **options)
 
-    for name, value in (private_environment(tmp_path) | LEAN | {"PYTHONPATH": str(ROOT)}).items():
+    for name, value in (private_environment(tmp_path) | LEAN | light.ENVIRONMENT).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
     monkeypatch.setattr(services, "start_ray_process", start)

@@ -65,9 +65,7 @@ def test_workers_follow_the_gpu_nodes_as_they_go_and_come(cluster, unmonitored, 
         in subprocess.run(command, capture_output=True, text=True).stderr
     )
 
-    with Server(
-        model="tests.colours:on_a_logical_gpu", address=cluster.address, gpus_per_worker=0.5
-    ) as server:
+    with Server(model="tests.light:model", address=cluster.address, gpus_per_worker=0.5) as server:
         server.whole(4)
         wait_for(lambda: pools(server) == [{node.node_id: 1 for node in nodes}] * 2)
         wait_for(lambda: len((status := server.status()).cells) == 3 and len(status.coordinators) == 2)
@@ -116,7 +114,7 @@ def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
 
     def write(shift, **workers):
         save_shift(weights, shift)
-        a = {"model": "tests.colours:shifted_on_a_logical_gpu", "weights": weights.name}
+        a = {"model": "tests.light:model", "weights": weights.name}
         config.write_text(
             yaml.safe_dump({"models": {name: a | {"workers": n} for name, n in workers.items()}})
         )
@@ -143,8 +141,9 @@ def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
 
 
 def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if_the_new_is_bad(
-    cluster, tmp_path
+    cluster, tmp_path, monkeypatch
 ):
+    monkeypatch.setenv("RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT", "1")  # Or each bad cell is started again.
     dashboard, port, proxy = free_port(), free_port(), free_port()
     cluster.add_node(num_cpus=1, include_dashboard=True, dashboard_port=dashboard)
     config = yaml.safe_load((ROOT / "deployments" / "serve.yaml").read_text())
@@ -170,7 +169,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
             return client.status(model)
 
     save_shift(weights := tmp_path / "weights.safetensors", 0)
-    models = {"a": {"model": "tests.colours:shifted", "weights": str(weights)}}
+    models = {"a": {"model": "tests.light:model", "weights": str(weights)}}
     serve("run", "--non-blocking", "--address", cluster.address, models=models, port=port, replicas=2)
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
@@ -192,7 +191,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     [old] = status().workers
     with traffic(url, "a") as seen:
         exact = wait_for(lambda: status().counters.exact)
-        added, _ = deploy(b={"model": "tests.colours:model"})  # The one CPU is taken.
+        added, _ = deploy(b={"model": "tests.light:model"})  # The one CPU is taken.
         assert added["a"] == [old.pid] and len(added["b"]) == 1 and status().counters.exact > exact
         with traffic(url, "b"):
             save_shift(weights, 1)
@@ -202,7 +201,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
             with Client(url) as client:
                 assert [each.change for each in client.reload()] == ["replaced", "unchanged"]
             [new] = status().workers
-            after, message = deploy("DEPLOY_FAILED", a={"model": "tests.colours:absent"})
+            after, message = deploy("DEPLOY_FAILED", a={"model": "tests.light:absent"})
             assert "absent" in message and after == {"a": [new.pid], "b": added["b"]}
     assert sorted(shift for _, shift in seen["a"]) == [0, 1]
     wait_for(lambda: not psutil.pid_exists(old.pid))

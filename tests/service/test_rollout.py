@@ -32,7 +32,7 @@ def test_a_deployment_runs_only_with_all_its_workers_and_no_node_takes_anothers_
     first = cluster.add_node(num_cpus=1)
     config = yaml.safe_load((ROOT / "deployments" / "serve.yaml").read_text())
     config["proxy_location"], args = "Disabled", config["applications"][0]["args"]
-    args.update(model="tests.colours:model", workers=2, cpus_per_worker=1, port=port)
+    args.update(model="tests.light:model", workers=2, cpus_per_worker=1, port=port)
     url, api = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{dashboard}/api/serve/applications/"
     token = {"Authorization": f"Bearer {(tmp_path / '.ray' / 'auth_token').read_text()}"}
 
