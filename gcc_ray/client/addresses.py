@@ -3,7 +3,6 @@
 import asyncio
 import ssl
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import cache
 from ipaddress import ip_address
 from itertools import chain, repeat
@@ -18,14 +17,15 @@ from gcc_ray.wire import SILENT_CELLS
 
 # Seconds that a request waits before it asks whether its address is alive, and again for the answer.
 PROBE_AFTER = 0.25
-# Seconds between tries of an address that has failed, and the longest that one such try may take.
-RETRY_INTERVAL, LONGEST_PROBE = 1.0, 5.0
-
+# Seconds between probes of an address that has failed.
+RETRY_INTERVAL = 1.0
+# Seconds after which a probe is given up.
+LONGEST_PROBE = 5.0
 
 Transport = httpx.AsyncBaseTransport | httpx.BaseTransport
 
 
-class _Borrowed(httpx.AsyncBaseTransport):
+class _CallersTransport(httpx.AsyncBaseTransport):
     """Wraps a caller's own transport, and never closes it. One that blocks runs in a thread."""
 
     def __init__(self, transport: Transport) -> None:
@@ -72,7 +72,7 @@ def _through_proxy(url: httpx.URL) -> str:
 class Address:
     """One URL of the service, with its connections.
 
-    If it is `down`, it gets requests only when all are, until it answers a probe again.
+    One that has failed is marked `down` until it answers a probe. Meanwhile it gets requests only if all are down.
     """
 
     def __init__(self, url: str, headers: Mapping[str, str], transport: Transport | None) -> None:
@@ -83,7 +83,7 @@ class Address:
             raise ConfigError(f"{url!r} is no URL: {error}") from None
         self.url, self._headers, self._local = url, headers, _is_local(httpx.URL(url).host)
         self.name = url + ("" if self._local else _through_proxy(httpx.URL(url)))
-        self._transport = _Borrowed(transport) if transport else None
+        self._transport = _CallersTransport(transport) if transport else None
         self.down = self.has_answered = False
         self.http = self._connect()
         self._prober = self._connect(httpx.Limits(max_keepalive_connections=0))
@@ -92,7 +92,10 @@ class Address:
         self._probed_at, self._silent = -inf, ""
 
     def probe(self, unless_within: float) -> "asyncio.Task[bool]":
-        """Whether a new connection is answered. All the requests that are waiting share one probe."""
+        """Asks whether a new connection is answered, unless that was asked in the last so many seconds.
+
+        So all the requests that are waiting share one probe.
+        """
         if not self._probe or (self._probe.done() and monotonic() > self._probed_at + unless_within):
             self._probe, self._probed_at = asyncio.create_task(self._ask()), monotonic()
         return self._probe
@@ -102,21 +105,23 @@ class Address:
         self._retired.append((monotonic(), self.http))
         self.http = self._connect()
 
-    async def close(self, retired_before: float = inf) -> None:
-        while self._retired and self._retired[0][0] < retired_before:
-            await self._retired.pop(0)[1].aclose()
-        if retired_before == inf:
-            if self._probe:
-                self._probe.cancel()
-                await asyncio.wait([self._probe])
-            await asyncio.gather(self.http.aclose(), self._prober.aclose())
+    async def close_retired(self, before: float) -> None:
+        """Closes the connections that `renew` replaced before that time."""
+        while self._retired and self._retired[0][0] < before:
+            _, http = self._retired.pop(0)
+            await http.aclose()
+
+    async def close(self) -> None:
+        await self.close_retired(before=inf)
+        if self._probe:
+            self._probe.cancel()
+            await asyncio.wait([self._probe])
+        await asyncio.gather(self.http.aclose(), self._prober.aclose())
 
     def _connect(self, limits: httpx.Limits | None = None) -> httpx.AsyncClient:
-        verify = (
-            _certificates()
-            if self.url.lower().startswith("https")
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        )
+        # Loading the certificates is slow, and plain HTTP needs none.
+        secure = self.url.lower().startswith("https")
+        verify = _certificates() if secure else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         limits = limits or httpx.Limits(max_connections=None, max_keepalive_connections=20)
         return httpx.AsyncClient(
             base_url=self.url,
@@ -128,17 +133,22 @@ class Address:
         )
 
     async def _ask(self) -> bool:
-        with suppress(httpx.RequestError):
+        try:
             response = await self._prober.get("/livez", timeout=LONGEST_PROBE)
-            silent = response.headers.get(SILENT_CELLS, "")
-            if silent and silent != self._silent:
-                self.renew()
-            self._silent, self.down = silent, self.down and response.is_server_error
-            return True
-        return False
+        except httpx.RequestError:
+            return False
+        silent = response.headers.get(SILENT_CELLS, "")
+        if silent and silent != self._silent:
+            self.renew()
+        self._silent = silent
+        if not response.is_server_error:
+            self.down = False
+        return True
 
 
 class Addresses:
+    """The addresses of one service, which take turns."""
+
     def __init__(
         self, urls: Sequence[str], headers: Mapping[str, str], timeout: float, transport: Transport | None
     ) -> None:
@@ -150,7 +160,7 @@ class Addresses:
     async def next(self) -> Address:
         """The address whose turn it is."""
         for address in self.all:
-            await address.close(retired_before=monotonic() - self._timeout)
+            await address.close_retired(before=monotonic() - self._timeout)
             if address.down and len(self.all) > 1:
                 address.probe(RETRY_INTERVAL)
         chosen = min(self.all, key=lambda address: address.down)

@@ -5,13 +5,15 @@ from typing import Any, Literal
 
 from gcc_ray.client.clients import Client
 from gcc_ray.errors import ConfigError
+from gcc_ray.wire import Embedding, Prediction
 
 
 class BatchMapper:
-    """Gives each row's classes or vector in place of its `column` of files or pixels, and keeps its other columns.
+    """Classifies or embeds each row of a batch, and keeps the row's other columns.
 
-    A bad file is a row with an `error`. The other `options` are those of the client's `classify` or `embed`.
-    Answers are exact, unless those name a `deadline_ms` or an `agreement`.
+    `column` holds the files or the pixels, and is replaced by the results. A bad file is a row with an `error`. The
+    other `options` go to the client's `classify` or `embed`. Answers are exact, unless those name a `deadline_ms`
+    or an `agreement`.
     """
 
     def __init__(
@@ -26,13 +28,10 @@ class BatchMapper:
     ) -> None:
         if task not in ("classify", "embed"):
             raise ConfigError(f"the task must be 'classify' or 'embed', not {task!r}")
-        exact = (
-            {"exact": True}
-            if task == "classify" and not options.keys() & {"deadline_ms", "agreement"}
-            else {}
-        )
+        if task == "classify" and not options.keys() & {"deadline_ms", "agreement"}:
+            options.setdefault("exact", True)
         self._client = Client(url, token, timeout=timeout)
-        self._task, self._column, self._options = task, column, exact | options
+        self._task, self._column, self._options = task, column, options
         self._types: dict[str, Any] = {}
         self._taken_for_text: set[str] = set()
 
@@ -50,12 +49,13 @@ class BatchMapper:
             )
         images = BlockAccessor.for_block(given).to_numpy(self._column)
         files = [b"" if image is None else image for image in images]
-        results = getattr(self._client, self._task)(files, **self._options)
-        columns = (
-            VECTORS
-            if self._task == "embed"
-            else (*CLASSES, *["embedding"] * bool(self._options.get("embedding")))
-        )
+        results: Sequence[Prediction | Embedding]
+        if self._task == "embed":
+            results, columns = self._client.embed(files, **self._options), list(VECTORS)
+        else:
+            results, columns = self._client.classify(files, **self._options), list(CLASSES)
+            if self._options.get("embedding"):
+                columns.append("embedding")
         found = table([result.model_dump(exclude_unset=True) for result in results], columns)
         if taken := sorted({*given.column_names} & {*columns}):
             raise ConfigError(f"the batch has a column {taken[0]!r} already; rename it")
@@ -64,9 +64,9 @@ class BatchMapper:
         return pa.table([*typed, *found.columns], [*kept.column_names, *found.column_names])
 
     def _typed(self, name: str, column: Any) -> Any:
-        """Gives a column the type that its Nones have cost it, so that all files have one schema.
+        """Gives a type to a column that is all None, so that all batches have one schema.
 
-        NumPy's batches have no types for those. The column gets the type that it had before, or else that of text.
+        NumPy's batches do not say which. The column gets the type that it had before, or else that of text.
         """
         import pyarrow as pa
 

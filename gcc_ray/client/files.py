@@ -27,6 +27,8 @@ LINK = re.compile(r"[a-zA-Z][\w+.-]+://")
 
 @dataclass(frozen=True)
 class File:
+    """An image as it is uploaded. One that could not be read has the error as its content."""
+
     name: str
     content: bytes | GCCRayError
 
@@ -37,13 +39,7 @@ def chunks(images: Images, most_images: int) -> Iterator[list[File]]:
     chunk: list[File] = []
     size = 0
     for index, image in enumerate(many):
-        named = isinstance(image, tuple) and len(image) == 2
-        name, image = (str(image[0]), image[1]) if named else (_name(image, index), image)
-        file = (
-            image
-            if isinstance(image, File)
-            else File(name.encode(errors="replace").decode(), _content(image))
-        )
+        file = _file(image, index)
         length = len(file.content) if isinstance(file.content, bytes) else 0
         if chunk and size + length > MOST_BYTES:
             yield chunk
@@ -55,6 +51,16 @@ def chunks(images: Images, most_images: int) -> Iterator[list[File]]:
             chunk, size = [], 0
     if chunk:
         yield chunk
+
+
+def _file(image: Any, index: int) -> File:
+    if isinstance(image, tuple) and len(image) == 2:
+        name, image = str(image[0]), image[1]
+    else:
+        name = _name(image, index)
+    if isinstance(image, File):
+        return image
+    return File(name.encode(errors="replace").decode(), _content(image))
 
 
 def _is_single(images: Any) -> bool:
@@ -103,9 +109,9 @@ def _content(image: Any) -> bytes | GCCRayError:
         if isinstance(image, str | os.PathLike):
             return Path(image).read_bytes()
         if hasattr(image, "read"):
-            return bytes(image.read()) or UnreadableFileError(
-                "the file is empty, or at its end; seek(0) first"
-            )
+            if content := bytes(image.read()):
+                return content
+            return UnreadableFileError("the file is empty, or at its end; seek(0) first")
     except (OSError, ValueError, TypeError) as error:
         return UnreadableFileError(f"cannot read the file: {getattr(error, 'strerror', None) or error}")
     try:

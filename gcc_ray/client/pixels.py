@@ -9,6 +9,9 @@ from PIL import Image
 
 # PNG's numbers for grey, grey with alpha, RGB and RGBA, by their channels.
 COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
+PNG_MODES = "1", "L", "LA", "P", "RGB", "RGBA", "I;16", "I;16B"
+# Pillow's modes that PNG cannot hold, and that would lose something as RGBA.
+TIFF_MODES = "CMYK", "LAB", "I", "F"
 
 
 def encode(image: Any) -> bytes:
@@ -16,19 +19,14 @@ def encode(image: Any) -> bytes:
 
 
 def _lossless(image: Image.Image) -> bytes:
-    file, extras = (
-        BytesIO(),
-        {name: image.info[name] for name in ("icc_profile", "exif") if image.info.get(name)},
-    )
-    if image.mode in ("CMYK", "LAB", "I", "F"):
+    file = BytesIO()
+    extras = {name: image.info[name] for name in ("icc_profile", "exif") if image.info.get(name)}
+    if image.mode in TIFF_MODES:
         image.save(file, "TIFF", **extras)
     else:
-        plain = (
-            image
-            if image.mode in ("1", "L", "LA", "P", "RGB", "RGBA", "I;16", "I;16B")
-            else image.convert("RGBA")
-        )
-        plain.save(file, "PNG", compress_level=1, **extras)
+        if image.mode not in PNG_MODES:
+            image = image.convert("RGBA")
+        image.save(file, "PNG", compress_level=1, **extras)
     return file.getvalue()
 
 
@@ -42,12 +40,13 @@ def _of_array(given: Any) -> bytes:
         raise ValueError(
             "an image is a path, bytes, a file, a PIL image, or an array (height, width[, channels])"
         )
-    white = 1 if array.dtype.kind in "bf" else 65535 if array.dtype == np.uint16 else 255
+    white = 65535 if array.dtype == np.uint16 else 255
+    if array.dtype.kind in "bf":
+        white = 1
     if not 0 <= array.min() <= array.max() <= white:
         raise ValueError(f"its {array.dtype} values must be from 0 to {white}")
-    if (
-        array.dtype == np.uint16
-    ):  # It is left for the service to scale, which may know how many bits are in use.
+    if array.dtype == np.uint16:
+        # The service scales it, since it may know how many bits are in use.
         return _deep_png(np.atleast_3d(array))
     pixels = array if array.dtype == np.uint8 else np.round(array * (255 / white)).astype(np.uint8)
     return _lossless(Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels))

@@ -2,13 +2,12 @@
 
 import random
 import re
-import warnings
 from asyncio import sleep
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import httpx
 from pydantic import BaseModel, TypeAdapter, ValidationError
@@ -16,6 +15,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from gcc_ray import errors
 from gcc_ray.client.addresses import PROBE_AFTER, Address, Addresses, SilenceError
 from gcc_ray.client.files import File
+from gcc_ray.client.questions import Answer, ImageQuestion, TextQuestion
 from gcc_ray.wire import (
     NDJSON,
     Classification,
@@ -32,11 +32,16 @@ from gcc_ray.wire import (
 
 Reply = httpx.Response | httpx.RequestError
 Body = TypeVar("Body", bound=BaseModel)
-Answer = TypeVar("Answer", Prediction, Embedding)
 
-ROUTES: dict[type, tuple[Any, str, str]] = {
-    Prediction: (Classification, "/v1/classify", "predictions"),
-    Embedding: (Embeddings, "/v1/embed", "embeddings"),
+TEXTS_PER_REQUEST = 64
+# The errors' codes for the statuses that a proxy or a load balancer may answer with.
+PROXY_CODES = {
+    401: "unauthorized",
+    403: "forbidden",
+    413: "too_large",
+    429: "overloaded",
+    502: "unavailable",
+    503: "unavailable",
 }
 # Errors for which one image of a request may be the cause.
 IMAGE_ERRORS = (
@@ -55,26 +60,18 @@ class _TextVectors(BaseModel):
     model_version: str | None = None
 
 
-@dataclass(frozen=True)
-class Question(Generic[Answer]):
-    """What a call asks about each of its inputs, and the `kind` of answer that it expects."""
-
-    kind: type[Answer]
-    query: dict[str, Any]
-    headers: dict[str, str]
-    labels: Sequence[str]
-
-
 @dataclass
 class Session:
+    """A client's connections and requests on one event loop. `model` is the served name that calls default to."""
+
     addresses: Addresses
     timeout: float
     retries: int | None
+    model: str | None
 
     async def status(self, model: str | None) -> Status:
-        return (await self._exchange(Status, "GET", "/v1/status", params={"model": model} if model else {}))[
-            0
-        ]
+        status, _ = await self._exchange(Status, "GET", "/v1/status", {"model": model})
+        return status
 
     async def reload(self, force: bool, progress: Callable[[str], None] | None) -> list[ModelChange]:
         """Asks for a reload, and waits for its result.
@@ -98,7 +95,8 @@ class Session:
                             case Failure(error=problem):
                                 raise errors.error_for(problem.code, problem.message)
                             case ReloadStep(step=step) if progress and step != last:
-                                progress(last := step)
+                                last = step
+                                progress(step)
             except httpx.ConnectError as failure:
                 if tries_left:
                     continue
@@ -112,66 +110,71 @@ class Session:
             "the connection broke during the reload; `gcc-ray status` shows what is served"
         )
 
-    async def embed_texts(self, question: Question[Embedding], texts: list[str]) -> list[Embedding]:
-        body = {"input": texts, "encoding_format": "base64"}
-        answer, told = await self._exchange(
-            _TextVectors, "POST", "/v1/embeddings", params=question.query, headers=question.headers, json=body
-        )
-        shared = {"model_version": answer.model_version, **told}
-        return [
-            Embedding.model_validate(entry | {"name": text} | shared)
-            for text, entry in zip(texts, answer.data, strict=True)
-        ]
+    async def embed_texts(self, question: TextQuestion) -> list[Embedding]:
+        vectors = []
+        for at in range(0, len(question.texts), TEXTS_PER_REQUEST):
+            texts = question.texts[at : at + TEXTS_PER_REQUEST]
+            body = {"input": texts, "encoding_format": "base64"}
+            answer, from_headers = await self._exchange(
+                _TextVectors, "POST", "/v1/embeddings", question.query, headers=question.headers, json=body
+            )
+            shared = {"model_version": answer.model_version, **from_headers}
+            for text, entry in zip(texts, answer.data, strict=True):
+                vectors.append(Embedding.model_validate(entry | {"name": text} | shared))
+        return vectors
 
-    async def answers(self, question: Question[Answer], files: list[File]) -> list[Answer]:
+    async def answers(self, question: ImageQuestion[Answer], files: list[File]) -> list[Answer]:
+        """Gives an answer for each file. One that could not be read is not sent, and keeps its error."""
         readable = [file for file in files if isinstance(file.content, bytes)]
         answers = iter(await self._upload(question, readable) if readable else ())
         return [
             next(answers).model_copy(update={"name": file.name})
             if isinstance(file.content, bytes)
-            else question.kind(name=file.name, error=Problem.of(file.content))
+            else question.answer_type(name=file.name, error=Problem.of(file.content))
             for file in files
         ]
 
-    async def _upload(self, question: Question[Answer], files: list[File]) -> list[Answer]:
+    async def _upload(self, question: ImageQuestion[Answer], files: list[File]) -> list[Answer]:
         """Sends one request. If an image may have failed all of it, the halves are sent apart."""
         parts: list[Any] = [("images", ("image", file.content)) for file in files]
         # As a file, a lone label is not split at its commas.
-        parts += [
-            ("labels", ("label" if len(question.labels) == 1 else None, label.encode(errors="replace")))
-            for label in question.labels
-        ]
-        body, path, key = ROUTES[question.kind]
-        has_vectors = question.kind is Embedding or "embedding" in question.query
-        query = question.query | ({"encoding_format": "base64"} if has_vectors else {})
+        filename = "label" if len(question.labels) == 1 else None
+        parts += [("labels", (filename, label.encode(errors="replace"))) for label in question.labels]
+        body: type[Classification | Embeddings]
+        if issubclass(question.answer_type, Prediction):
+            body, path = Classification, "/v1/classify"
+        else:
+            body, path = Embeddings, "/v1/embed"
         try:
-            answer, told = await self._exchange(
-                body, "POST", path, params=query, headers=question.headers, files=parts
+            answer, from_headers = await self._exchange(
+                body, "POST", path, question.query, headers=question.headers, files=parts
             )
         except IMAGE_ERRORS as error:
             if len(files) == 1:
                 problem = Problem(code=error.code, message=str(error).removeprefix("image: "))
-                return [question.kind(name="", error=problem, request_id=error.request_id)]
+                return [question.answer_type(name="", error=problem, request_id=error.request_id)]
             halves = files[: len(files) // 2], files[len(files) // 2 :]
             return [each for half in halves for each in await self._upload(question, half)]
-        for warning in getattr(answer, "warnings", ()):
-            warnings.warn(warning, stacklevel=1)
-        shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True) | told
-        return [each.model_copy(update=shared) for each in getattr(answer, key)]
+        shared = answer.model_dump(include={"late", "model_version"}, exclude_unset=True) | from_headers
+        results: list[Any] = answer.predictions if isinstance(answer, Classification) else answer.embeddings
+        return [each.model_copy(update=shared) for each in results]
 
     async def _exchange(
-        self, body: type[Body], method: str, path: str, **content: Any
+        self, body: type[Body], method: str, path: str, query: dict[str, Any], **content: Any
     ) -> tuple[Body, dict[str, Any]]:
         """Makes a request. Gives the response's body, and those fields of a result that its headers hold.
 
         After a 429, a 503, a broken connection or silence, each other address is tried at once. Further rounds are
         the `retries`, with back-off and jitter, until the timeout.
         """
-        until, probe_after, rounds, tried = monotonic() + self.timeout, PROBE_AFTER, 0, set[Address]()
+        query = query | {"model": query["model"] or self.model}
+        params = {name: value for name, value in query.items() if value is not None}
+        until, probe_after = monotonic() + self.timeout, PROBE_AFTER
+        rounds, tried = 0, set[Address]()
         while True:
             address = await self.addresses.next()
             request = address.http.build_request(
-                method, path, timeout=max(until - monotonic(), 0.01), **content
+                method, path, params=params, timeout=max(until - monotonic(), 0.01), **content
             )
             reply: Reply
             try:
@@ -185,11 +188,13 @@ class Session:
             address.down = not isinstance(reply, httpx.Response) or reply.status_code in (502, 503)
             if isinstance(reply, httpx.Response) and reply.is_success:
                 try:
-                    return body.model_validate_json(reply.content), _told(reply)
+                    return body.model_validate_json(reply.content), _from_headers(reply)
                 except ValidationError:
                     raise errors.GCCRayError(f"{address.name} does not answer as gcc-ray does") from None
             error = self._error(address, reply)
-            error.request_id = _told(reply)["request_id"] if isinstance(reply, httpx.Response) else None
+            error.request_id = (
+                reply.headers.get("x-request-id") if isinstance(reply, httpx.Response) else None
+            )
             if not isinstance(error, errors.UnavailableError):
                 raise error
             tried.add(address)
@@ -213,20 +218,11 @@ class Session:
         with suppress(ValidationError):
             problem = Failure.model_validate_json(reply.content).error
             return errors.error_for(problem.code, problem.message)
-        # From a proxy or a load balancer.
-        codes = {
-            401: "unauthorized",
-            403: "forbidden",
-            413: "too_large",
-            429: "overloaded",
-            502: "unavailable",
-            503: "unavailable",
-        }
         message = f"{address.name} answered {reply.status_code}: {reply.text[:200]}"
-        return errors.error_for(codes.get(reply.status_code, ""), message)
+        return errors.error_for(PROXY_CODES.get(reply.status_code, ""), message)
 
 
-def _told(reply: httpx.Response) -> dict[str, Any]:
+def _from_headers(reply: httpx.Response) -> dict[str, Any]:
     stages = re.findall(r"(\w+);dur=(\d+\.?\d*)", reply.headers.get("server-timing", ""))
     return {
         "request_id": reply.headers.get("x-request-id"),
@@ -235,6 +231,7 @@ def _told(reply: httpx.Response) -> dict[str, Any]:
 
 
 def _pause(reply: Reply, rounds: int) -> float:
+    """The seconds before the next round: a back-off with jitter, after any Retry-After."""
     pause = 0.1 * 2.0 ** min(rounds, 5) * random.uniform(0.5, 1.5)
     if isinstance(reply, httpx.Response):
         with suppress(ValueError):

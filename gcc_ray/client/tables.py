@@ -21,7 +21,7 @@ TYPES = {
     "model_version": pa.string(),
     "stamp": pa.string(),
 }
-# The columns of a prediction, and of a vector.
+# The columns of a prediction.
 CLASSES = (
     "label",
     "score",
@@ -33,6 +33,7 @@ CLASSES = (
     "error",
     "model_version",
 )
+# The columns of a vector.
 VECTORS = "embedding", "exact", "error", "model_version"
 
 
