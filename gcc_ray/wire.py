@@ -44,9 +44,12 @@ class Score(BaseModel):
 
 
 class _Result(BaseModel):
-    """One input's answer. The client adds the `request_id`, and the milliseconds of that request's stages.
+    """What a prediction and an embedding share. The client fills these in from the response's headers.
 
-    Those two are left out of dumps and comparisons, since they are not part of the answer.
+    They are left out of dumps and comparisons, since they are not part of the answer.
+
+    - request_id: the id of the request that held the input.
+    - timings: the milliseconds of that request's stages.
     """
 
     request_id: SkipJsonSchema[str | None] = Field(None, exclude=True)
@@ -60,10 +63,11 @@ Vector = Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=
 
 
 class Prediction(_Result):
-    """One image's answer, or its `error`. Fields that were never set are left out of the JSON.
+    """One image's classes, or its error. Fields that were never set are left out of the JSON.
 
-    `exact` says that it is the model's own output. Otherwise it was `recovered_by` some other read, and
-    `expected_agreement` is the chance that the exact answer agrees with it, once the service has learnt that.
+    - exact: whether this is the model's own output.
+    - expected_agreement: the chance that the exact answer agrees with a recovered one, once that has been learnt.
+    - recovered_by: the cheaper read or the code that gave a recovered answer.
     """
 
     name: str
@@ -79,19 +83,20 @@ class Prediction(_Result):
 
 
 class Classification(BaseModel):
-    """The answers to one request, which all come from one `model_version`. `late` is there only if it was."""
+    """The answers to one request, all from one version of the model. `late` appears only when it is true."""
 
     model: str
     model_version: str | None = None
-    warnings: list[str] = []
     predictions: list[Prediction]
     late: bool = False
 
 
 class Embedding(_Result):
-    """One input's vector, which is not normalised, or its `error`.
+    """One input's vector, or its error.
 
-    Unless it is `exact`, it was `recovered_by` some other read, with the `expected_cosine` to the exact one.
+    - exact: whether this is the model's own output.
+    - expected_cosine: how close a recovered vector is likely to be to the exact one.
+    - recovered_by: the cheaper read that gave a recovered vector.
     """
 
     name: str
@@ -123,9 +128,9 @@ class ModelChange(BaseModel):
     model_version: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.model} is {self.change}" + f", at version {self.model_version}" * bool(
-            self.model_version
-        )
+        if self.model_version:
+            return f"{self.model} is {self.change}, at version {self.model_version}"
+        return f"{self.model} is {self.change}"
 
 
 class Reloaded(BaseModel):
@@ -133,7 +138,11 @@ class Reloaded(BaseModel):
 
 
 class ModelStatus(BaseModel):
-    """One served model. It `offers` some of these: classes, zero-shot classes, image vectors, and text vectors."""
+    """One served model.
+
+    - cause: why it is not ready.
+    - offers: some of classes, zero-shot classes, image vectors and text vectors.
+    """
 
     name: str
     ready: bool
@@ -145,9 +154,12 @@ class ModelStatus(BaseModel):
 class WorkerStatus(BaseModel):
     """One worker.
 
-    `state` is ready, starting, restarting, stalled, probation or disagreeing. `cause` says why it is disagreeing, or
-    else why it last restarted. `expected_ms` is its time for one image. If it is `interruptible`, its calls can be
-    dropped. It has a `batch_limit` while it is short of memory. Its `transport` is direct or ray.
+    - state: ready, starting, restarting, stalled, probation or disagreeing.
+    - cause: why it is disagreeing, or else why it last restarted.
+    - expected_ms: its time for one image.
+    - interruptible: whether its calls can be dropped while they run.
+    - batch_limit: the most images in a batch, while it is short of memory.
+    - transport: direct or ray.
     """
 
     id: int
@@ -166,10 +178,11 @@ class WorkerStatus(BaseModel):
 
 
 class ReadStatus(BaseModel):
-    """One way to an answer: `exact`, a thumbnail's size such as `160x160`, `merged` with the tokens that each block
-    merges, `twin` with or without a size, or the code's own decoding.
+    """One way of running the model on an image, with its time and its agreement.
 
-    `cause` says why it was put out of use.
+    - name: exact; a thumbnail's size, such as 160x160; merged, with the tokens that each block merges; twin, with or
+      without a size; or the name of the code.
+    - cause: why it was put out of use.
     """
 
     name: str
@@ -182,10 +195,13 @@ class ReadStatus(BaseModel):
 
 
 class AgreementStatus(BaseModel):
-    """An agreement that callers have `asked` one coordinator for, and the answers that they got.
+    """How one coordinator meets an agreement that callers have asked for. Each set of labels has its own.
 
-    Images are now first given the `read`, which is `exact` until enough is known, and each takes so much `work`
-    in exact reads. On the audit's samples, that gives the `audited_agreement`. Each set of labels has its own.
+    - asked: the share of answers that must match the exact model.
+    - exact, recovered: the answers that those callers got.
+    - read: what images get first. It is exact until enough is known.
+    - work: the mean cost of an image, in exact reads.
+    - audited_agreement: the share that matches, on the audit's samples.
     """
 
     coordinator: int
@@ -199,12 +215,17 @@ class AgreementStatus(BaseModel):
 
 
 class Counters(BaseModel):
-    """The service's counts.
+    """Counts since the start.
 
-    First come images by outcome, and then the shards that were sent to the model for requests: all of them, and
-    those beyond the first try. `audits` are the audit's own shards, and `dropped` are calls. The rest are requests
-    that had a deadline. The `refused` are among the `late`. Last come the requests that got a 503, and those left
-    out of the log.
+    - exact, recovered, failed: images, by their outcome.
+    - evaluations: inputs that were sent to the model for requests.
+    - spares, hedges, retries, refinements: those of the evaluations that were not first tries.
+    - audits: inputs that the audit sent.
+    - dropped: calls that were abandoned.
+    - on_time, late: requests that had a deadline.
+    - refused: those of the late requests that were turned away.
+    - unavailable: requests that got a 503.
+    - unlogged: troubled requests that got no line in the log.
     """
 
     exact: int = 0
@@ -237,7 +258,7 @@ class CoordinatorStatus(BaseModel):
 
 
 class CellStatus(BaseModel):
-    """A process that takes requests at `url`. One that coordinates has the same `id` among the coordinators."""
+    """A process that takes requests. If it also commands workers, it has the same id among the coordinators."""
 
     id: int
     pid: int
@@ -247,10 +268,12 @@ class CellStatus(BaseModel):
 
 
 class WorkerCall(BaseModel):
-    """A call that held some of a request's images. It was sent `sent_ms` after the request arrived, and took `ms`.
+    """A call to a worker that held some of a request's images.
 
-    Its `purpose` is original, retry, hedge, spare, refinement or trial. Its `result` is answered, dropped or lost,
-    or unfinished if the request ended first.
+    - purpose: original, retry, hedge, spare, refinement or trial.
+    - sent_ms: when it was sent, counted from the request's arrival.
+    - ms: how long it took.
+    - result: answered, dropped or lost, or unfinished if the request ended first.
     """
 
     worker: int
@@ -262,9 +285,13 @@ class WorkerCall(BaseModel):
 
 
 class Served(BaseModel):
-    """A request that ended `age_s` ago after `ms`, with its images by outcome.
+    """A request that has ended.
 
-    One that failed before its images were counted has 1 `failed`. `timings` are the milliseconds of its stages.
+    - age_s: how long ago it ended.
+    - ms: how long it took.
+    - exact, recovered, failed: its images, by their outcome. A request that failed before they were counted has 1
+      failed.
+    - timings: the milliseconds of its stages.
     """
 
     age_s: float
@@ -284,10 +311,12 @@ class Served(BaseModel):
 
 
 class LastMinute(BaseModel):
-    """The `requests` that ended within the last minute, in all cells, and their images by outcome.
+    """Counts of the requests that ended within the last minute, in all cells.
 
-    One is `late` if it missed its deadline, or if the service refused it or could not answer. Any other with a
-    deadline is `on_time`, unless its caller left. `images_per_s` is the rate of the last ten seconds.
+    - late: requests that missed their deadline, or that the service refused or could not answer.
+    - on_time: the other requests that had a deadline, unless their caller left.
+    - exact, recovered, failed: images, by their outcome.
+    - images_per_s: the rate of the last ten seconds.
     """
 
     requests: int = 0
@@ -300,16 +329,20 @@ class LastMinute(BaseModel):
 
 
 class Status(BaseModel):
-    """The state of one served model.
+    """The state of one served model. Its figures are totals over the cells that answer.
 
-    `cause` says why the service is not ready. The figures are totals over the cells that answer.
+    A token with the role `call` sees only its own requests, and no worker's cause.
 
-    `scoring` says what scores mean: a softmax's probabilities, a sigmoid's, or none. `workers_lost` had room in the
-    cluster within the last hour, and have none now. `capacity` is the images a second that the workers could read
-    exactly.
-
-    `recent` has the latest requests of the last minute, and `earlier_late` the latest late ones before those. A token
-    with the role `call` gets only its own requests there, and no worker's `cause`.
+    - cause: why the service is not ready.
+    - scoring: what scores mean, which is softmax, sigmoid or none.
+    - workers_lost: workers that the cluster had room for within the last hour, and has no room for now.
+    - assumptions: what the model's files left unsaid, and was taken for granted. If one is wrong, so are the answers.
+    - capacity: the images a second that the workers could read exactly.
+    - recent: the latest requests of the last minute.
+    - earlier_late: the latest late requests before those.
+    - workers_wanted, scaling_reason: the size that the pool is to have, and why.
+    - models: all of the service's models.
+    - model_version: a digest of the weights, the preprocessing and the labels, once the model is loaded.
     """
 
     model: str
@@ -328,17 +361,13 @@ class Status(BaseModel):
     reads: list[ReadStatus] = []
     cells: list[CellStatus] = []
     preprocessing: str | None = None
-    # What the model's files left unsaid, and was taken for granted. If one is wrong, so are the answers.
     assumptions: list[str] = []
     capacity: float = 0
     recent: list[Served] = []
     earlier_late: list[Served] = []
     last_minute: LastMinute = LastMinute()
-    # The size that the pool is to have, and why.
     workers_wanted: int = 0
     scaling_reason: str | None = None
-    # All of the service's models. The rest is about one of them.
     models: list[ModelStatus] = []
     agreements: list[AgreementStatus] = []
-    # A digest of the weights, the preprocessing and the labels, once the model is loaded.
     model_version: str | None = None

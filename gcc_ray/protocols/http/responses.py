@@ -6,12 +6,12 @@ from pydantic_core import to_json
 from starlette.responses import Response
 from starlette.types import Scope
 
-from gcc_ray.errors import GCCRayError, ModelNotFoundError, QueueFullError
+from gcc_ray.errors import GCCRayError, ModelNotFoundError
 
 Headers = Sequence[tuple[bytes, bytes]]
 
 OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
-JSON, QUEUE_FULL = (b"content-type", b"application/json"), (b"x-queue-full", b"1")
+JSON = b"content-type", b"application/json"
 RETRY = b"retry-after", b"1"
 HEADERS = {401: [(b"www-authenticate", b"Bearer")], 429: [RETRY], 503: [RETRY]}
 
@@ -29,7 +29,7 @@ def error_parts(
     The other protocols have shapes of their own, and know a caller's mistake only as a 400.
     """
     status, message = status or error.status, str(error).encode(errors="replace").decode()
-    headers = [JSON, *HEADERS.get(status, ()), *[QUEUE_FULL] * isinstance(error, QueueFullError)]
+    headers = [JSON, *HEADERS.get(status, ())]
     path, plain = f"{path_of(scope)}/", 400 if status in (415, 422) else status
     if path.startswith(("/v2/", "/models/")):
         return to_json({"error": message}), headers, plain

@@ -37,7 +37,7 @@ function report(text, busy = false) {
   say($("outcome"), text, "quiet");
 }
 
-function describe(name, answer, {model, model_version, late, warnings = []}) {
+function describe(name, answer, {model, model_version, late}) {
   const {error, exact, recovered_by, expected_agreement, expected_cosine, top = [], embedding} = answer;
   if (error) return [make("b", "", name), make("div", "bad", error.message.replace(`${name}: `, ""))];
   const sure = expected_cosine != null ? `expected cosine ${expected_cosine.toFixed(2)}`
@@ -53,7 +53,7 @@ function describe(name, answer, {model, model_version, late, warnings = []}) {
     make("div", "pair", make("b", "", name), kind),
     ...scores,
     ...(embedding ? [make("div", "quiet", `a vector of ${embedding.length} numbers`)] : []),
-    ...[...(late ? ["late: it missed its deadline"] : []), ...warnings].map(text => make("div", "bad", text)),
+    ...(late ? [make("div", "bad", "late: it missed its deadline")] : []),
     make("div", "quiet", `${model}, version ${model_version}`),
   ];
 }
