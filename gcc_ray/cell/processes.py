@@ -1,22 +1,19 @@
 """Processes for work that would hold the cell's interpreter lock, or could crash it.
 
-A thread is no help there: a call such as `json.loads` keeps the lock until it returns. Run as a program,
-this imports the modules that it is given, and then makes the calls that come on its input.
+A thread is no help there: a call such as `json.loads` keeps the lock until it returns.
 """
 
+import multiprocessing
 import os
-import pickle
 import signal
-import socket
-import subprocess
-import sys
+import traceback
 from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from importlib import import_module
-from io import BufferedRWPair
-from threading import Timer
-from time import monotonic
-from typing import Any, TypeVar, cast
+from typing import TypeVar
+
+import pebble
 
 from gcc_ray.errors import GCCRayError, UnavailableError
 
@@ -25,95 +22,75 @@ Result = TypeVar("Result")
 NICENESS = 1
 # Imported ahead, so that the first large request does not wait for them.
 MODULES = "gcc_ray.images.decoder", "gcc_ray.protocols.http.routes.tensors"
+NO_PROCESS = "the server cannot start a process; try again shortly"
 
 
 class ProcessPool:
-    """Runs functions in other processes.
+    """Runs functions in other processes. It keeps one ready, and starts another whenever all are in use.
 
-    It keeps one ready, and starts another whenever all are in use. Its callers limit how many.
+    Each process is a Pebble pool of its own. One large pool would start all its processes at once, and they would
+    share a pipe and its lock, which a process that is killed for its memory can leave held.
     """
 
     def __init__(self, timeout_s: float) -> None:
-        self.timeout_s, self._idle = timeout_s, [_Process()]
+        self.timeout_s = timeout_s
+        self._idle = [_start()]
 
     def call(self, function: Callable[..., Result], *args: object) -> Result:
-        """Runs a function in another process.
+        """Runs a function in another process. It blocks, so it is for a thread, and its callers limit how many.
 
-        Blocks, so it is for a thread. Raises the function's own `GCCRayError`, or `ChildProcessError` if the process
-        died, or `TimeoutError` if it had to be killed.
+        Raises the function's own `GCCRayError`, `TimeoutError` if the process had to be killed, or
+        `ChildProcessError` if the call crashed.
         """
-        process = self._take()
-        start, watchdog = monotonic(), Timer(self.timeout_s, process.popen.kill)
-        watchdog.start()
+        process, sound = self._take(), False
         try:
-            _send(process.stream, (function, args))
-            result, error = pickle.load(process.stream)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            process.close()
-            raise (TimeoutError if monotonic() >= start + self.timeout_s else ChildProcessError) from None
+            future = process.schedule(function, args)
+            process.schedule(int)  # Pebble holds on to its last call, whose arguments may be a whole body.
+            error = future.exception(self.timeout_s)
+            sound = error is None or isinstance(error, GCCRayError)
         finally:
-            watchdog.cancel()
-        self._idle.append(process)
-        if error:
+            if sound:
+                self._idle.append(process)
+            else:
+                _stop(process)
+        if isinstance(error, GCCRayError):
             raise type(error)(str(error))  # A copy, or this frame and the error would hold each other.
-        return cast(Result, result)
+        if isinstance(error, BrokenProcessPool):  # The process died before it took the call.
+            raise UnavailableError(NO_PROCESS)
+        if error:
+            traceback.print_exception(error)
+            raise ChildProcessError
+        return future.result()
 
     def close(self) -> None:
         while self._idle:
-            self._idle.pop().close()
+            _stop(self._idle.pop())
 
-    def _take(self) -> "_Process":
+    def _take(self) -> pebble.ProcessPool:
         with suppress(IndexError):
-            while (process := self._idle.pop()).popen.poll() is not None:
-                process.close()
+            while not (process := self._idle.pop()).active:  # It was killed while it was idle.
+                _stop(process)
             return process
-        try:
-            return _Process()
-        except OSError as error:
-            raise UnavailableError(
-                f"the server cannot start a process ({error.strerror}); try again shortly"
-            ) from None
+        return _start()
 
 
-class _Process:
-    """One helper process. It exits when the cell does, since its input then ends."""
-
-    def __init__(self) -> None:
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            self.stream = ours.makefile("rwb")
-            environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            command = [sys.executable, "-m", __name__, *MODULES]
-            self.popen = subprocess.Popen(command, stdin=theirs.fileno(), env=environment)
-
-    def close(self) -> None:
-        self.popen.kill()
-        self.popen.wait()
-        with suppress(OSError):  # It may hold a call that was never sent.
-            self.stream.close()
-
-
-def _send(stream: BufferedRWPair, message: object) -> None:
-    """Pickles a message straight to a stream, so that large arrays are not copied under the interpreter's lock."""
-    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
-    stream.flush()
-
-
-def _outcome(function: Callable[..., Any], args: tuple[object, ...]) -> tuple[Any, GCCRayError | None]:
+def _start() -> pebble.ProcessPool:
+    """Starts a process, which ends when the cell does. It is not forked, since the cell has threads."""
+    process = pebble.ProcessPool(1, initializer=_prepare, context=multiprocessing.get_context("spawn"))
     try:
-        return function(*args), None
-    except GCCRayError as error:
-        return None, error
+        process.schedule(int)  # A pool starts at its first call.
+    except (OSError, BrokenProcessPool):
+        raise UnavailableError(NO_PROCESS) from None
+    return process
 
 
-if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Accepted requests are finished first.
+def _stop(process: pebble.ProcessPool) -> None:
+    process.stop()
+    process.join()
+
+
+def _prepare() -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Pebble's own handler cannot run while a decoder hangs.
     os.nice(NICENESS)
-    for module in sys.argv[1:]:
+    for module in MODULES:
         import_module(module)
-    with (
-        suppress(EOFError, OSError, pickle.UnpicklingError),
-        socket.socket(fileno=0).makefile("rwb") as calls,
-    ):
-        while True:
-            _send(calls, _outcome(*pickle.load(calls)))

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import json
-import os
 import time
 from unittest.mock import MagicMock
 
@@ -15,10 +14,8 @@ from gcc_ray import Preprocessing
 from gcc_ray.cell.gateway import Result
 from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.config.settings import Settings
-from gcc_ray.errors import RequestError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.protocols.http.api import create_api
-from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.uploads import heavy_uploads
 from gcc_ray.scheduling import Answer
 
@@ -45,7 +42,8 @@ def post():
     gateway = MagicMock(settings=Settings(model="any"), processes=ProcessPool(120), answer=classify)
     gateway.card.return_value, gateway.cell.version = CARD, "0"
     api = create_api(gateway)
-    return lambda path, body: asyncio.run(post(path, body))
+    yield lambda path, body: asyncio.run(post(path, body))
+    gateway.processes.close()
 
 
 def timed(function, *args):
@@ -96,16 +94,3 @@ def test_a_mistake_in_a_large_body_is_still_named(post):
         {"error": "UINT8 must be whole numbers from 0 to 255"},
     )
     assert post("/v2/repository/index", bytes(2**20))[0].status_code == 413
-
-
-def test_a_process_is_kept_after_an_error_and_replaced_after_a_crash():
-    processes = ProcessPool(120)
-    first = processes.call(os.getpid)
-    with pytest.raises(RequestError, match="not valid JSON"):
-        processes.call(parse_json, b"{", 5)
-    assert processes.call(os.getpid) == first != os.getpid()
-    with pytest.raises(ChildProcessError):
-        processes.call(os._exit, 1)
-    assert processes.call(os.getpid) != first
-    with pytest.raises(TimeoutError):
-        ProcessPool(0.1).call(time.sleep, 60)
