@@ -1,5 +1,5 @@
-import asyncio
 import base64
+import json
 
 import numpy as np
 import pytest
@@ -128,24 +128,28 @@ def test_no_field_of_the_body_is_ignored(server, fields, status):
 
 
 @pytest.mark.parametrize("binary", [True, False])
-def test_kserves_client(server, binary):
-    kserve = pytest.importorskip(
-        "kserve", reason="it pins an older protobuf than Ray brings; install it by hand"
-    )
+def test_the_requests_that_kserves_client_sends(server, binary):
+    """They are those of kserve 0.21, which needs an older protobuf than we do, and so cannot be installed."""
+    pixels = PIXELS.astype("<f4") / 255
+    tensor, raw = {"name": "image", "shape": pixels.shape, "datatype": "FP32"}, b""
+    if binary:
+        tensor["parameters"], raw = {"binary_data_size": pixels.nbytes}, pixels.tobytes()
+    else:
+        tensor["data"] = pixels.ravel().tolist()
+    head = json.dumps({"id": "7", "model_name": MODEL, "inputs": [tensor]}).encode()
+    headers = {"content-type": "application/json"}
+    if binary:
+        headers = {
+            "content-type": "application/octet-stream",
+            "inference-header-content-length": str(len(head)),
+        }
 
-    async def ask():
-        client, headers = (
-            kserve.InferenceRESTClient(kserve.RESTConfig(protocol="v2")),
-            {"authorization": f"Bearer {server.token}"},
-        )
-        assert await client.is_server_ready(server.url) and await client.is_model_ready(
-            server.url, MODEL, headers
-        )
-        tensor = kserve.InferInput("image", list(PIXELS.shape), "FP32")
-        tensor.set_data_from_numpy(PIXELS.astype(np.float32) / 255, binary)
-        return await client.infer(server.url, kserve.InferRequest(MODEL, [tensor]), MODEL, headers)
-
-    assert asyncio.run(ask()).outputs[0].as_numpy().argmax(axis=1).tolist() == [5, 40]
+    assert server.http.get("/v2/health/ready").json()["ready"]
+    assert server.http.get(f"/v2/models/{MODEL}/ready").json()["ready"]
+    answer = server.http.post(f"/v2/models/{MODEL}/infer", content=head + raw, headers=headers).json()
+    scores = answer["outputs"][0]
+    assert (answer["id"], answer["model_name"], scores["datatype"]) == ("7", MODEL, "FP32")
+    assert np.reshape(scores["data"], scores["shape"]).argmax(axis=1).tolist() == [5, 40]
 
 
 @pytest.mark.parametrize(
