@@ -4,22 +4,19 @@ import asyncio
 import os
 import subprocess
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from io import BytesIO
 from time import process_time
 from typing import Annotated, Any
 from unittest.mock import patch
 
-import httpx
 import numpy as np
 import psutil
 import ray
 import uvloop
 from fastapi import FastAPI, Query, Request
 from PIL import Image
-from starlette.datastructures import Headers, UploadFile
-from starlette.formparsers import MultiPartParser
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from benchmarks.report import parser, spread, write_table
@@ -35,7 +32,6 @@ from gcc_ray.protocols.http.answers import render_answers
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.parameters import parse_query
 from gcc_ray.protocols.http.routes.classify import ClassifyQuery
-from gcc_ray.protocols.http.uploads import parse_uploads
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime
@@ -88,25 +84,6 @@ def routing(photo: bytes, times: int) -> tuple[Way, Way]:
         return cpu_ms(lambda: app(scope | {"headers": []}, receive, send), times)
 
     return way(ours), way(api)
-
-
-def multipart(photo: bytes, times: int) -> tuple[Way, Way]:
-    """A form with one photo, by our parser and by Starlette's."""
-    request = httpx.Request("POST", "/", files={"images": ("photo.jpg", photo)})
-    body, kind = request.read(), request.headers["content-type"]
-
-    async def ours() -> None:
-        assert parse_uploads(body, kind, 1).files == [photo]
-
-    async def chunks() -> AsyncIterator[bytes]:
-        yield body
-
-    async def plain() -> None:
-        form = await MultiPartParser(Headers({"content-type": kind}), chunks()).parse()  # type: ignore[arg-type]
-        assert isinstance(file := form["images"], UploadFile) and await file.read() == photo
-        await form.close()
-
-    return cpu_ms(ours, times), cpu_ms(plain, times)
 
 
 class NoModel:
@@ -173,7 +150,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     Image.effect_noise((500, 375), 20).convert("RGB").save(photo := BytesIO(), "JPEG", quality=85)
     rows = [
         compared("routing", routing(photo.getvalue(), times), turns),
-        compared("multipart", multipart(photo.getvalue(), times), turns),
         compared("importing timm", importing("timm"), 2),
     ]
     with patch.dict(os.environ, PIXEL_ENVIRONMENT), ray_runtime():

@@ -1,26 +1,24 @@
 """Finds the images in a body: multipart, JSON, or one raw file. A string is only ever read as base64."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-from pybase64 import b64decode
+from multipart import MultipartError, MultipartSegment, PushMultipartParser, parse_options_header
 
 from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, RequestError, TooLargeError
 from gcc_ray.images.files import EXTENSIONS, has_image_signature
+from gcc_ray.protocols.http.base64_text import from_base64, image_in_text
 from gcc_ray.protocols.http.json_parsing import parse_json, repeated
-from gcc_ray.protocols.http.multipart import Part, boundary_of, parts
 from gcc_ray.protocols.http.parameters import LABEL_MARKS, check_label_count, split_labels
 from gcc_ray.text import decode_text
 
 MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
 FILE_NAME = re.compile(rb"[^\0\r\n]*" + EXTENSIONS.pattern.encode() + rb"\s*", re.IGNORECASE)
-# The bytes of base64, and of plain files that are only cut out, that take about 5 ms.
-HEAVY_TEXT, HEAVY_FILES = 2**21, 2**24
-# Each byte's value as a hexadecimal digit, or -1.
-DIGITS = np.array([b"0123456789abcdef".find(bytes([byte]).lower()) for byte in range(256)], np.int16)
+# So many bytes of base64 take about 5 ms to decode.
+HEAVY_TEXT = 2**21
+# So many bytes of plain files take about as long to cut out of a form.
+HEAVY_FILES = 2**24
 # The most bytes in one part of a form that holds labels.
 LABEL_BYTES = 2**20
 WHAT_TO_SEND = (
@@ -34,8 +32,24 @@ class Upload:
     content: bytes | GCCRayError
 
 
+@dataclass(slots=True)
+class Part:
+    """One field or file of a multipart form."""
+
+    field: str
+    filename: str
+    data: bytes
+
+
+class _PartParser(PushMultipartParser):
+    """Also takes the parts of multipart/mixed, which need not be marked as form data."""
+
+    def _create_segment(self, headers: list[tuple[str, str]]) -> MultipartSegment:
+        return MultipartSegment(headers)
+
+
 class Form(list[Upload]):
-    """A body's images, and the `labels` and the name of the `model` that came with them."""
+    """A body's images, with any labels and any model's name that came with them."""
 
     labels: Sequence[str] = ()
     model: str | None = None
@@ -68,8 +82,11 @@ def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
     if opening := MULTIPART.match(body):
         return _multipart(body, opening[1].decode("latin-1"), limit)
     if kind == "multipart" and subtype:
-        return _multipart(body, boundary_of(content_type), limit)
-    if not body.startswith(b"{") and (file := _encoded_image(body)):
+        _, options = parse_options_header(content_type)
+        if not options.get("boundary"):
+            raise RequestError("the multipart Content-Type names no boundary")
+        return _multipart(body, options["boundary"], limit)
+    if not body.startswith(b"{") and (file := image_in_text(body)):
         return Form([Upload("image-0", file)])
     first = body[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
     if subtype.endswith("json") or first in (b"{", b"[", b'"'):
@@ -79,20 +96,8 @@ def parse_uploads(body: bytes, content_type: str, limit: int) -> Form:
     return Form([Upload("image-0", _why_not(body) if FILE_NAME.fullmatch(body[:4096]) else body)])
 
 
-def is_base64_of_an_image(data: bytes) -> bool:
-    head = from_base64(data[:256].decode("latin-1").translate(dict.fromkeys(map(ord, " \t\r\n")))[:32])
-    return isinstance(head, bytes) and has_image_signature(head)
-
-
-def _encoded_image(data: bytes) -> bytes | None:
-    """The image, if this is base64 or a data URL of one."""
-    if not (data[:64].lstrip()[:5].lower() == b"data:" or is_base64_of_an_image(data)):
-        return None
-    file = from_base64(data.decode("latin-1"))
-    return file if isinstance(file, bytes) else None
-
-
 def _why_not(text: bytes) -> GCCRayError:
+    """The error for a text that stands where an image should."""
     if FILE_NAME.fullmatch(text[:4096]):
         return NotAnImageError(
             "this is a file's name, not its content; with curl, put @ before it, as in -F image=@cat.jpg. "
@@ -106,45 +111,6 @@ def _why_not(text: bytes) -> GCCRayError:
 def check_count(images: int, limit: int) -> None:
     if images > limit:
         raise TooLargeError(f"a request may hold at most {limit} images")
-
-
-def from_base64(text: str) -> bytes | GCCRayError:
-    """Decodes base64: standard or URL-safe, padded or not, wrapped in lines or not, and bare or in a data URL."""
-    with suppress(ValueError):
-        return b64decode(text, validate=True)  # The usual form needs none of the copies below.
-    data = text.strip().encode(errors="replace")
-    if data[:2] in (b"b'", b'b"'):
-        return NotAnImageError(
-            "this is Python's printed form of bytes; use .decode() on the base64, not str()"
-        )
-    if data[:5].lower() == b"data:":
-        kind, _, data = data.partition(b",")
-        # Decoding escapes takes some 50 bytes for each, and base64 needs few.
-        if data.count(b"%") < 2**20:
-            data = _unquoted(data)
-        if not kind.lower().endswith(b";base64"):
-            return data
-    data = data.translate(bytes.maketrans(b"-_", b"+/"), b" \t\r\n").rstrip(b"=")
-    try:
-        return b64decode(data + b"=" * (-len(data) % 4), validate=True)
-    except ValueError:
-        return NotAnImageError("not base64 or a data URL; paths and links are never opened")
-
-
-def _unquoted(data: bytes) -> bytes:
-    """Decodes percent escapes, as `urllib.parse.unquote_to_bytes` does.
-
-    Its loop would take 50 ms over a body that counts as small.
-    """
-    if b"%" not in data:
-        return data
-    codes = np.frombuffer(data, np.uint8).copy()
-    at = np.flatnonzero(codes[:-2] == ord("%"))
-    high, low = DIGITS[codes[at + 1]], DIGITS[codes[at + 2]]
-    valid = (high >= 0) & (low >= 0)
-    at = at[valid]
-    codes[at] = (16 * high + low)[valid]
-    return np.delete(codes, np.concatenate([at + 1, at + 2])).tobytes()
 
 
 def _json(body: bytes, limit: int) -> Form:
@@ -180,9 +146,10 @@ def _json(body: bytes, limit: int) -> Form:
 
 
 def _multipart(body: bytes, boundary: str, limit: int) -> Form:
-    uploads, labels = Form(), list[str]()
+    uploads, labels, labels_are_a_file = Form(), list[str](), False
     for part in parts(body, boundary):
         if part.field == "labels" and not has_image_signature(part.data):
+            labels_are_a_file |= bool(part.filename)
             labels += _labels(part)
             check_label_count(len(labels))
             continue
@@ -191,16 +158,36 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
                 raise repeated("model")
             uploads.model = part.data[:1000].decode(errors="replace").strip()
             continue
-        name = (part.filename or part.field or f"image-{len(uploads)}").encode(errors="replace").decode()
-        file = part.data if has_image_signature(part.data) else _encoded_image(part.data)
-        if not (file or part.filename):
+        name = part.filename or part.field or f"image-{len(uploads)}"
+        file = part.data if has_image_signature(part.data) else image_in_text(part.data)
+        if file or part.filename:
+            uploads.append(Upload(name, file or part.data))
+        else:
             _refuse_parameter(part.field)
-        uploads.append(Upload(name, file or (part.data if part.filename else _why_not(part.data))))
+            uploads.append(Upload(name, _why_not(part.data)))
         check_count(len(uploads), limit)
-    uploads.labels = (
-        split_labels(labels) if len(labels) == 1 and not body.count(b'name="labels"; filename') else labels
-    )
+    uploads.labels = labels if labels_are_a_file else split_labels(labels)
     return uploads
+
+
+def parts(body: bytes, boundary: str) -> Iterator[Part]:
+    """Yields the parts of a multipart form that is all in memory."""
+    try:
+        # Any bytes are Latin-1, so a file whose name is not UTF-8 is still read.
+        with _PartParser(boundary.encode("latin-1", "replace"), header_charset="latin-1") as parser:
+            for event in parser.parse(body):
+                if isinstance(event, MultipartSegment):
+                    part = Part(_utf8(event.name), _utf8(event.filename).strip(), b"")
+                elif event is None:
+                    yield part
+                else:
+                    part.data += event
+    except MultipartError as error:
+        raise RequestError(f"the multipart body is broken or cut short: {error.args[0]}") from None
+
+
+def _utf8(name: str | None) -> str:
+    return (name or "").encode("latin-1").decode(errors="replace")
 
 
 def _labels(part: Part) -> list[str]:
@@ -226,6 +213,7 @@ def one_model(first: str | None, second: str | None) -> str | None:
 
 
 def _refuse_parameter(name: str) -> None:
+    """Raises if a field of the body has the name of one of the query's parameters."""
     if name in (
         "top_k",
         "deadline_ms",

@@ -1,7 +1,6 @@
 import base64
 import json
 from contextlib import suppress
-from email.message import Message
 from urllib.parse import unquote_to_bytes
 
 import httpx
@@ -15,13 +14,13 @@ from PIL import Image
 from gcc_ray import Preprocessing
 from gcc_ray.errors import ParameterError, RequestError, TooLargeError
 from gcc_ray.outputs import Answer, Classes
+from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.json_parsing import parse_json
-from gcc_ray.protocols.http.multipart import Part, parts
 from gcc_ray.protocols.http.parameters import split_labels
 from gcc_ray.protocols.http.routes.hugging_face import parse_task
 from gcc_ray.protocols.http.routes.scales import pixels_of
 from gcc_ray.protocols.http.routes.tensors import Inference, parse_inference, render_inference
-from gcc_ray.protocols.http.uploads import from_base64, parse_uploads
+from gcc_ray.protocols.http.uploads import parse_uploads, parts
 
 names = (
     st.text(st.characters(categories=["L", "N", "So"], include_characters=" ;='"), min_size=1)
@@ -45,21 +44,28 @@ def test_multipart_gives_back_what_httpx_put_in(files):
     assert [(upload.name, upload.content) for upload in parse_uploads(*multipart(files), 5)] == files
 
 
-@given(st.text(' <>;=\\"%a\u00e9\t'), st.none() | st.text(' <>;=\\"%a\u00e9\t'))
-def test_a_parts_names_are_those_that_the_standard_library_reads(field, filename):
-    header = Message()
-    header["content-disposition"] = f'form-data; name="{field}"' + f'; filename="{filename}"' * (
-        filename is not None
-    )
-    [part] = parts(
-        f"--b\r\nContent-Disposition: {header['content-disposition']}\r\n\r\n\r\n--b--".encode(), "b"
-    )
-    assert part == Part(header.get_param("name", "", "content-disposition"), header.get_filename(), b"")
+@pytest.mark.parametrize(
+    "disposition, name",
+    [
+        (b'form-data; name="a"; filename="caf\xc3\xa9 \xc3\xa0.jpg"', "caf\u00e9 \u00e0.jpg"),
+        (b'form-data; name="a"; filename="caf\xe9.jpg"', "caf\ufffd.jpg"),
+        (b'form-data; filename="a;b \\"c\\".jpg"; name="a"', 'a;b "c".jpg'),
+        (b"form-data; name=a; filename=cat.jpg; filename*=utf-8''cat.jpg", "cat.jpg"),
+        (b'attachment; filename="cat.jpg"', "cat.jpg"),
+        (b'form-data; name="a"; filename=""', "a"),
+        (b"form-data", "image-0"),
+    ],
+)
+def test_a_part_is_named_as_any_client_writes_it(disposition, name):
+    body = b"--b\r\ncontent-disposition: " + disposition + b"\r\n\r\nany\r\n--b--"
+    assert [upload.name for upload in parse_uploads(body, "", 1)] == [name]
 
 
-def test_a_form_may_have_a_preamble_bare_parts_and_data_that_looks_like_its_boundary():
-    body = b"hello\r\n--b\r\n\r\none\r\n--bb\r\n--b\r\nX-Any: 1\r\n\r\n\r\ntwo\r\n--b\r\n\r\n--b--\r\ngoodbye"
-    assert [part.data for part in parts(body, "b")] == [b"one\r\n--bb", b"\r\ntwo", b""]
+def test_a_form_may_have_a_preamble_and_bare_parts_and_must_be_whole():
+    body = (
+        b"hello\r\n--b\r\n\r\none\r\n--\r\n--b\r\nX-Any: 1\r\n\r\n\r\ntwo\r\n--b\r\n\r\n\r\n--b--\r\ngoodbye"
+    )
+    assert [part.data for part in parts(body, "b")] == [b"one\r\n--", b"\r\ntwo", b""]
     for end in range(len(body) - len(b"\r\ngoodbye")):
         with pytest.raises(RequestError, match="multipart body is"):
             list(parts(body[:end], "b"))
@@ -87,12 +93,25 @@ def test_json_with_a_byte_order_mark_and_crlf(encoding):
     assert upload.content == b"hi"
 
 
-def test_a_header_of_endless_parameters_is_refused_unparsed():
-    header = 'form-data; name="' + ";" * 4000
-    with pytest.raises(RequestError, match="too many parameters"):
-        list(parts(f"--b\r\nContent-Disposition: {header}\r\n\r\n\r\n--b--".encode(), "b"))
-    with pytest.raises(RequestError, match="too many parameters"):
-        parse_uploads(b"text", f"multipart/{header}", 5)
+@pytest.mark.parametrize(
+    "body, cause",
+    [
+        (b"--b\r\nContent-Disposition: form-data" + b";" * 5000 + b"\r\n\r\n\r\n--b--", "header length"),
+        (b"--b\r\n" + b"X-Any: 1\r\n" * 100 + b"\r\n\r\n--b--", "header count"),
+        (b"--b\r\n\r\none\r\n--bb\r\n--b--", "after boundary"),
+        (b"--b\nContent-Disposition: form-data\n\none\n--b--", "line break"),
+        (b"--b\r\n\r\n\r\n" * 6 + b"--b\r\n", "at most 5 images"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_broken_or_endless_form_is_refused_with_the_cause(body, cause):
+    with pytest.raises(RequestError, match=cause):
+        parse_uploads(body, "multipart/mixed; boundary=b", 5)
+
+
+def test_a_form_needs_a_boundary():
+    with pytest.raises(RequestError, match="names no boundary"):
+        parse_uploads(b"text", "multipart/form-data", 5)
 
 
 def test_no_field_of_the_json_is_passed_over_and_the_most_labels_fit():

@@ -10,13 +10,14 @@ from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import GCCRayError, ParameterError, RequestError
 from gcc_ray.outputs import Answer, Classes
 from gcc_ray.protocols.http.answers import all_answered, lateness, marks
+from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parameter_error, parse_query, with_query
 from gcc_ray.protocols.http.responses import path_of
 from gcc_ray.protocols.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes, json_body
-from gcc_ray.protocols.http.uploads import from_base64, heavy_uploads, one_model, parse_uploads
+from gcc_ray.protocols.http.uploads import heavy_uploads, one_model, parse_uploads
 
 # The classes that the pipeline gives for a model's own labels. It gives all of a request's.
 TOP_K = 5

@@ -14,6 +14,7 @@ from gcc_ray.errors import GCCRayError, ParameterError
 from gcc_ray.images.files import EXTENSIONS
 from gcc_ray.outputs import Answer, Vectors
 from gcc_ray.protocols.http.answers import Heading, all_answered, lateness, marks
+from gcc_ray.protocols.http.base64_text import from_base64, is_base64_of_an_image
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.json_parsing import parse_json
@@ -26,7 +27,7 @@ from gcc_ray.protocols.http.parameters import (
     with_query,
 )
 from gcc_ray.protocols.http.routing import EXAMPLE_IMAGE, ModelRoutes
-from gcc_ray.protocols.http.uploads import HEAVY_TEXT, check_count, from_base64, is_base64_of_an_image
+from gcc_ray.protocols.http.uploads import HEAVY_TEXT, check_count
 
 LINK = re.compile(r"\s*\w{1,20}://\S+\s*")
 # A link that names an image's format anywhere, or a path that ends in one.

@@ -17,10 +17,11 @@ from gcc_ray.images.files import has_image_signature
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.outputs import Answer, Classes, Output
 from gcc_ray.outputs.classes import top_classes
+from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.responses import JSON, Headers
 from gcc_ray.protocols.http.routes.scales import pixels_of
-from gcc_ray.protocols.http.uploads import check_count, from_base64
+from gcc_ray.protocols.http.uploads import check_count
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
 NO_SHARED_MEMORY = "this service does not take tensors in shared memory; send them in the request"
