@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from gcc_ray.tuning.bench.reference import Reference
     from gcc_ray.tuning.bench.rows import Row
 
-# The share of the time limit for which a row runs photos, and the most that it may take in all.
-RUNNING, MOST_FOR_A_ROW = 0.08, 0.4
+# The share of the time limit for which a row runs photos.
+RUNNING_SHARE = 0.08
+# The share of the time limit that a row may take in all, with loading and converting the model.
+ROW_SHARE = 0.4
 # A row is not started with fewer seconds left than this.
 LEAST_FOR_A_ROW = 15
 
@@ -53,9 +55,8 @@ def bench(
     from gcc_ray.tuning.bench.rows import choose
     from gcc_ray.tuning.bench.sizing import size
 
-    if (rate is None) != (settings.deadline_ms is None) or (
-        rate is not None and not (0 < rate < 1e7 and settings.deadline_ms)
-    ):
+    sizes_a_pool = rate is not None or settings.deadline_ms is not None
+    if sizes_a_pool and not (rate and 0 < rate < 1e7 and settings.deadline_ms):
         raise ConfigError("--rate and --deadline-ms go together, and both must be above 0")
     if plot:
         check_plot(plot)
@@ -64,9 +65,9 @@ def bench(
     gpu = bool(settings.gpus_per_worker) or (settings.gpus_per_worker is None and has_a_gpu())
     rows, reference = _measure(settings, files, gpu, time_limit_s)
     best = choose([row for row in rows if not row.failed], agreement, by_cosine=not reference.card.labels)
-    sizing = (
-        size(best, reference, rate, settings.deadline_ms / 1000) if rate and settings.deadline_ms else None
-    )
+    sizing = None
+    if rate and settings.deadline_ms:
+        sizing = size(best, reference, rate, settings.deadline_ms / 1000)
     flags, device = best.flags(settings.worker_batch), "cuda" if gpu else "cpu"
     report = BenchReport(rows, best, flags, agreement, reference, device, rate, settings.deadline_ms, sizing)
     if as_json:
@@ -80,6 +81,7 @@ def bench(
 def _measure(
     settings: Settings, files: list[Path], gpu: bool, limit: float
 ) -> tuple[list["Row"], "Reference"]:
+    """Measures each candidate in turn. The first is plain float32, which gives the reference for the others."""
     from gcc_ray.models.loaders.preflight import check_files, check_name
     from gcc_ray.models.source import ModelSource
     from gcc_ray.tuning.bench.processes import candidates, measured
@@ -89,22 +91,20 @@ def _measure(
     check_files(source := ModelSource.of(settings))
     check_name(source)
     with TemporaryDirectory(prefix="gcc-ray-") as scratch:
-        task, waiting = (
-            RowTask(settings, files, gpu, Path(scratch), RUNNING * limit),
-            candidates(settings, gpu),
-        )
+        task = RowTask(settings, files, gpu, Path(scratch), RUNNING_SHARE * limit)
+        waiting = candidates(settings, gpu)
         for row in steps(waiting, [row.name for row in waiting]):
+            left = min(until - monotonic(), ROW_SHARE * limit)
             if not rows:
                 rows.append(measured(task, row, None))
                 if not Reference.exists(task.folder):
                     raise ModelError(rows[0].cause)
-                rows[0].failed = False  # At worst, a cheap read has.
-                describe((reference := Reference.load(task.folder)).card)
+                rows[0].failed = False  # It gave the reference, so only a cheap read can have failed.
+                reference = Reference.load(task.folder)
+                describe(reference.card)
                 for skipped in reference.skipped:
                     tell(f"Skipping {skipped}")
-            elif (left := min(until - monotonic(), MOST_FOR_A_ROW * limit)) < min(
-                LEAST_FOR_A_ROW, MOST_FOR_A_ROW * limit
-            ):
+            elif left < min(LEAST_FOR_A_ROW, ROW_SHARE * limit):
                 row.cause = "there was no time left for it; a higher --time-limit-s gives some"
                 rows.append(row)
             else:

@@ -44,11 +44,11 @@ Extensions = Annotated[
     ),
 ]
 # Files between two lines of progress, where their number is not known.
-UNCOUNTED = 10_000
+PROGRESS_EVERY = 10_000
 
 
 class BulkRun:
-    """One command's pass over its inputs. It counts those that are `done`, and those that have `failed`."""
+    """One command's pass over its inputs, with its progress bar and its closing line."""
 
     def __init__(self, inputs: Inputs, doing: str) -> None:
         self._inputs, self._doing, self._total = inputs, doing, inputs.count()
@@ -148,7 +148,7 @@ class BulkRun:
                 advance()
 
     def _say_how_far(self) -> None:
-        if not self._total and self.done % UNCOUNTED == 0:
+        if not self._total and self.done % PROGRESS_EVERY == 0:
             _say(f"{self.done} files")
         elif self._total and self.done % max(self._total // 10, 1) == 0:
             _say(f"{self.done} of {self._total} files")

@@ -67,21 +67,26 @@ def classify(
     inputs, suffixes = Inputs(paths or (), files_from, extensions or ()), [".parquet", ".jsonl", ".json"]
     if not embedding:
         suffixes.append(".csv")
-    kind = out and format_of(out, suffixes, ".json" if as_json else ".csv" if as_csv else None)
-    with opened(out, kind, resume, inputs) if out and kind else nullcontext() as output:
+    printed = None  # A file whose suffix names no format gets the one that would have been printed.
+    if as_json:
+        printed = ".json"
+    elif as_csv:
+        printed = ".csv"
+    with opened(out, format_of(out, suffixes, printed), resume, inputs) if out else nullcontext() as output:
         run = BulkRun(inputs, "Classifying")
         with connected(settings, urls, in_bulk=settings.deadline_ms is None) as (client, status):
             labels, template, activation = label, None, None
             if urls and reads_labels(status):
                 from gcc_ray.models.labels.files import typed_labels
 
-                labels = labels or (typed_labels(settings.labels) if settings.labels else None)
+                if settings.labels and not labels:
+                    labels = typed_labels(settings.labels)
                 template = settings.template if "template" in settings.model_fields_set else None
                 activation = None if settings.activation == "auto" else settings.activation
             # A service's own deadline is meant for its live traffic, and would shrink a folder's reads.
-            exact |= (
-                inputs.in_bulk and settings.deadline_ms is None and not agreement and status.code == "mosaic"
-            )
+            allows_recovery = settings.deadline_ms is not None or agreement is not None
+            if inputs.in_bulk and not allows_recovery and status.code == "mosaic":
+                exact = True
             ask = partial(
                 client.stream,
                 top_k=top_k,
@@ -97,31 +102,35 @@ def classify(
             layout = RowLayout(status.model, top_k, embedding)
             if output:
                 options = labels, template, agreement, activation
-                only_exact = exact or (settings.deadline_ms is None and not agreement)
+                only_exact = exact or not allows_recovery
                 run.write(ask, status, output, Recipe.of(layout, status.model_version, options, only_exact))
-            elif as_json or as_csv:
-                (print_json if as_json else print_csv)(sys.stdout, run.rows(ask, status), layout)
+            elif as_json:
+                print_json(sys.stdout, run.rows(ask, status), layout)
+            elif as_csv:
+                print_csv(sys.stdout, run.rows(ask, status), layout)
             else:
                 # Names are only unique within one argument.
-                by = "name" if len(paths or ()) == 1 and not (files_from or paths == [Path("-")]) else "path"
-                _print_tables(run.rows(ask, status), by, status.scoring == "sigmoid")
+                column = (
+                    "name" if len(paths or ()) == 1 and not (files_from or paths == [Path("-")]) else "path"
+                )
+                _print_tables(run.rows(ask, status), column, status.scoring == "sigmoid")
     run.end()
 
 
-def _print_tables(rows: Iterator[Row], by: str, several: bool) -> None:
-    """Prints each image `by` its name or its path. If it may have `several` labels, all above a half are shown."""
+def _print_tables(rows: Iterator[Row], column: str, multi_label: bool) -> None:
+    """Prints each image's best class, or for a multi-label model all that score above a half."""
     while page := list(islice(rows, 1000)):
         table = Table("image", "class", "score", "answer", box=None)
         table.columns[0].overflow = "fold"
         for row in page:
-            p, image = Prediction.model_validate(row), printable(row[by])
+            p, image = Prediction.model_validate(row), printable(row[column])
             if p.error:
                 table.add_row(image, printable(p.error.message), "", p.error.code, style="red")
             else:
-                shown = p.top[:1] + [score for score in p.top[1:] if several and score.score > 0.5]
+                shown = p.top[:1] + [score for score in p.top[1:] if multi_label and score.score > 0.5]
                 scores = (f"{s.score:.2f}" if abs(s.score) >= 0.01 else f"{s.score:.2g}" for s in shown)
                 labels = printable("; ".join(s.label for s in shown))
-                table.add_row(image, labels, "; ".join(scores), _kind(p) + ", late" * p.late)
+                table.add_row(image, labels, "; ".join(scores), f"{_kind(p)}, late" if p.late else _kind(p))
         terminal().print(table)
 
 

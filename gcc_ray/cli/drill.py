@@ -117,7 +117,12 @@ def _answers(runs: list["Run"], images: int) -> Table:
         cells = []
         for run in runs:
             p = run.predictions[at]
-            label = p.error.code if p.error else p.top[0].label + " *" * (not p.exact)
+            if p.error:
+                label = p.error.code
+            elif p.exact:
+                label = p.top[0].label
+            else:
+                label = f"{p.top[0].label} *"
             cells.append(f"{run.milliseconds[at // images]:4.0f} ms  {label}")
         table.add_row(*map(printable, (first.name, *cells)))
     return table

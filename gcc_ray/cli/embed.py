@@ -30,10 +30,8 @@ def embed(
 
     The vectors are exact. It uses --url or an embedded service, and exits with 1 if any file failed.
     """
-    kind, inputs = (
-        format_of(out, (".npz", ".jsonl", ".parquet")),
-        Inputs(paths or (), files_from, extensions or ()),
-    )
+    kind = format_of(out, (".npz", ".jsonl", ".parquet"))
+    inputs = Inputs(paths or (), files_from, extensions or ())
     with opened(out, kind, resume, inputs) as output:
         run = BulkRun(inputs, "Embedding")
         with connected(settings, urls, in_bulk=True) as (client, status):

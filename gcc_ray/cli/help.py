@@ -19,6 +19,7 @@ GROUPS = {
     "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE allow_anonymous "
     "cors_origins=URLS log_format",
 }
+# Each setting's group, and what its value is called.
 SETTINGS = {
     name: (title, value)
     for title, group in GROUPS.items()
@@ -35,7 +36,8 @@ class GroupedCommand(TyperCommand):
         for parameter in sorted(parameters, key=lambda p: order.index(p.name) if p.name in order else -1):
             own = "Arguments" if parameter.param_type_name == "argument" else "Options"
             title = SETTINGS[parameter.name][0] if parameter.name in SETTINGS and not few else own
-            sections[title] += filter(None, [parameter.get_help_record(ctx)])
+            if record := parameter.get_help_record(ctx):
+                sections[title].append(record)
         for title, rows in sections.items():
             if rows:
                 with formatter.section(title):

@@ -50,15 +50,19 @@ def status(
                 else:
                     if watch:
                         console.clear()
-                    console.print(
-                        *(
-                            Group(*_summary(each), *(_details(each) if details else ()), *[""] * bool(others))
-                            for each in (now, *others)
-                        )
-                    )
+                    console.print(*(_report(each, details, bool(others)) for each in (now, *others)))
             if not watch:
                 return
             sleep(1)
+
+
+def _report(status: Status, details: bool, among_others: bool) -> Group:
+    parts: list[str | Table] = [*_summary(status)]
+    if details:
+        parts += _details(status)
+    if among_others:
+        parts.append("")
+    return Group(*parts)
 
 
 def _summary(status: Status) -> list[str]:
@@ -120,7 +124,7 @@ def _details(status: Status) -> list[str | Table]:
             w.id,
             w.state,
             w.device,
-            w.node and w.node[:8],
+            (w.node or "")[:8],
             w.pid,
             w.transport,
             calls,
@@ -144,9 +148,12 @@ def _details(status: Status) -> list[str | Table]:
     reads = Table("read", "in use", "ms", "answers", "audited agreement", box=None)
     for r in status.reads:
         milliseconds = "" if r.expected_ms is None else f"{r.expected_ms:.0f}"
+        in_use = "yes"
+        if not r.in_use:
+            in_use = printable(f"no: {r.cause}") if r.cause else "no"
         reads.add_row(
             r.name,
-            "yes" if r.in_use else printable(f"no: {r.cause}") if r.cause else "no",
+            in_use,
             milliseconds,
             str(r.answers),
             _share(r.audited_agreement),

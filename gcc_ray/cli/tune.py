@@ -89,6 +89,10 @@ def _print(candidates: list["Candidate"], best: "Candidate", title: str) -> None
         lambdas = [
             f"{value:g}" if c.spec.name == "gcc" else "" for value in (c.spec.lambda_enc, c.spec.lambda_dec)
         ]
-        note = ", ".join(["default"] * (c is candidates[0]) + ["chosen"] * (c is best))
-        table.add_row(c.name, f"{c.agreement.mean():.3f}", f"{c.mse.mean():.4f}", *lambdas, note)
+        notes = []
+        if c is candidates[0]:
+            notes.append("default")
+        if c is best:
+            notes.append("chosen")
+        table.add_row(c.name, f"{c.agreement.mean():.3f}", f"{c.mse.mean():.4f}", *lambdas, ", ".join(notes))
     terminal().print(title, table, sep="\n")

@@ -15,8 +15,8 @@ from gcc_ray.errors import ConfigError
 if TYPE_CHECKING:
     from gcc_ray.tuning.twins.making import Measure
 
-# One to calibrate on, one to choose on, and two to report on.
-LEAST = 4
+# A photo to calibrate on, one to choose the recipe on, and two to report on.
+LEAST_PHOTOS = 4
 
 
 @with_settings(MODEL)
@@ -24,7 +24,7 @@ def twin(
     folder: Photos,
     settings: Settings,
     out: Annotated[Path, typer.Option("--out", "-o", help="The ONNX file.")] = Path("twin.onnx"),
-    images: Annotated[int, typer.Option(min=LEAST, help="The most photos to use.")] = 300,
+    images: Annotated[int, typer.Option(min=LEAST_PHOTOS, help="The most photos to use.")] = 300,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Make an 8-bit copy of a model, for recovered answers.
@@ -86,16 +86,16 @@ def _is_a_twin(path: Path) -> bool:
 
 
 def _need(have: int) -> None:
-    if have < LEAST:
+    if have < LEAST_PHOTOS:
         raise ConfigError(
-            f"there are too few photos: a twin needs at least {LEAST} different ones, and has {have}"
+            f"there are too few photos: a twin needs at least {LEAST_PHOTOS} different ones, and has {have}"
         )
 
 
 def _table(kind: str, measures: list["Measure"]) -> Table:
     from gcc_ray.tuning.twins.verdict import interval
 
-    held_out = " held out" * (kind == "read")
+    held_out = " held out" if kind == "read" else ""
     table = Table(
         kind, "cost", f"agreement on {len(measures[0].agreed)} photos{held_out}", "95% interval", box=None
     )
