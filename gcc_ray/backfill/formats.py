@@ -34,7 +34,12 @@ CSV_COLUMN = re.compile(
 
 @dataclass(frozen=True)
 class RowLayout:
-    """Describes what a run's rows hold: the `top_k` classes of a `model` if any, and whether there are `vectors`."""
+    """What a run's rows hold.
+
+    - `model`: its served name.
+    - `top_k`: the classes in a row. It is 0 for `embed`.
+    - `vectors`: whether a row has a vector.
+    """
 
     model: str
     top_k: int = 0
@@ -67,15 +72,19 @@ def _as_json(row: Row) -> str:
 def print_json(file: IO[str], rows: Iterable[Row], layout: RowLayout) -> None:
     """Prints the shape of the HTTP body, with a prediction on each line. It stays valid if the rows break off."""
     file.write(f'{{"model": {json.dumps(layout.model)}, "predictions": [')
-    versions, end = set(), dict[str, Any](incomplete=True)
+    versions, end, separator = set(), dict[str, Any](incomplete=True), ""
     try:
-        for index, row in enumerate(rows):
-            file.write("," * (index > 0) + "\n  " + _as_json(row))
-            versions |= {row.get("model_version")} - {None}
-            end |= {"late": True} if row.get("late") else {}
+        for row in rows:
+            file.write(f"{separator}\n  {_as_json(row)}")
+            separator = ","
+            if row.get("model_version") is not None:
+                versions.add(row["model_version"])
+            if row.get("late"):
+                end["late"] = True
         del end["incomplete"]
     finally:
-        end |= {"model_version": versions.pop()} if len(versions) == 1 else {}
+        if len(versions) == 1:
+            end["model_version"] = versions.pop()
         file.write("\n]" + "".join(f', "{name}": {json.dumps(value)}' for name, value in end.items()) + "}\n")
 
 
@@ -84,11 +93,9 @@ def print_csv(
 ) -> None:
     """Prints a line for each row. Their relative paths are from that `folder`."""
     writer = csv.writer(file, lineterminator="\n")
-    ranks = [
-        f"{part}{f'_{rank}' * (rank > 1)}"
-        for rank in range(1, layout.top_k + 1)
-        for part in ("index", "label", "score")
-    ]
+    ranks = ["index", "label", "score"]
+    for rank in range(2, layout.top_k + 1):
+        ranks += [f"index_{rank}", f"label_{rank}", f"score_{rank}"]
     last = ["model_version", *last]
     writer.writerow(["name", "exact", "expected_agreement", "error", *ranks, "path", "late", *last])
     for row in rows:
@@ -195,29 +202,29 @@ def _write_csv(path: Path, rows: Rows, layout: RowLayout) -> None:
 
 def _read_csv(path: Path) -> Iterator[Row]:
     with path.open(encoding="utf-8-sig", newline="") as file:
-        for given in csv.DictReader(file):
-            cells = {key: re.sub(r"^'(?=\s*[=+@-])", "", value) for key, value in given.items()}
-            ranks = (
-                key.removeprefix("index") for key, value in cells.items() if key.startswith("index") and value
+        yield from map(_row_of_csv, csv.DictReader(file))
+
+
+def _row_of_csv(line: dict[str, str]) -> Row:
+    cells = {column: re.sub(r"^'(?=\s*[=+@-])", "", cell) for column, cell in line.items()}
+    top = []
+    for column, index in cells.items():
+        if column.startswith("index") and index:
+            rank = column.removeprefix("index")
+            top.append(
+                {"index": int(index), "label": cells[f"label{rank}"], "score": float(cells[f"score{rank}"])}
             )
-            top = [
-                {
-                    "index": int(cells[f"index{r}"]),
-                    "label": cells[f"label{r}"],
-                    "score": float(cells[f"score{r}"]),
-                }
-                for r in ranks
-            ]
-            row = {
-                key: cells.get(key) or None
-                for key in ("name", "path", "expected_agreement", "model_version", "stamp")
-            }
-            yield (
-                row
-                | {"path": _from_uri(cells["path"]).removeprefix("./")}
-                | _problem(cells["error"])
-                | {"top": top, "exact": cells["exact"] == "true", "late": cells["late"] == "true"}
-            )
+    return {
+        "name": cells.get("name") or None,
+        "path": _from_uri(cells["path"]).removeprefix("./"),
+        "expected_agreement": cells.get("expected_agreement") or None,
+        "model_version": cells.get("model_version") or None,
+        "stamp": cells.get("stamp") or None,
+        **_problem(cells["error"]),
+        "top": top,
+        "exact": cells["exact"] == "true",
+        "late": cells["late"] == "true",
+    }
 
 
 def _problem(text: str | None) -> Row:
@@ -229,8 +236,12 @@ def _write_parquet(path: Path, rows: Rows, layout: RowLayout) -> None:
 
     from gcc_ray.client.tables import CLASSES, table
 
-    own = ["name", *CLASSES] if layout.top_k else ["model_version"]
-    columns, remaining = ["path", *["embedding"] * layout.vectors, *own, "stamp"], iter(rows())
+    columns = ["path"]
+    if layout.vectors:
+        columns.append("embedding")
+    columns += ["name", *CLASSES] if layout.top_k else ["model_version"]
+    columns.append("stamp")
+    remaining = iter(rows())
     with path.open("wb") as file, ParquetWriter(file, table([], columns).schema) as writer:
         while group := list(islice(remaining, ROW_GROUP)):
             for row in group:
@@ -253,23 +264,27 @@ def _write_npz(path: Path, rows: Rows, _: RowLayout) -> None:
     import numpy as np
     from numpy.lib import format as npy
 
-    count, widths, last = 0, {"path": 1, "stamp": 1}, Row()
+    # An array's header holds its shape and its widest text, so the rows are read once for those.
+    count, path_width, stamp_width, last = 0, 1, 1, Row()
     for last in rows():
-        count, widths = count + 1, {key: max(width, len(last[key])) for key, width in widths.items()}
-    arrays = {f"{key}s": (key, f"<U{width}", ()) for key, width in widths.items()}
+        count += 1
+        path_width, stamp_width = max(path_width, len(last["path"])), max(stamp_width, len(last["stamp"]))
+
+    def write_column(name: str, key: str, dtype: str, *shape: int) -> None:
+        with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+            npy.write_array_header_1_0(
+                file, {"descr": dtype, "fortran_order": False, "shape": (count, *shape)}
+            )
+            for row in rows():
+                file.write(np.asarray(row[key], dtype).tobytes())
+
     with ZipFile(path, "w") as archive:
         for name, value in {"version": 1, "model_version": last["model_version"] or ""}.items():
             with archive.open(f"{name}.npy", "w") as file:
                 npy.write_array(file, np.array(value))
-        for name, (key, dtype, shape) in (
-            arrays | {"vectors": ("embedding", "<f4", (len(last["embedding"]),))}
-        ).items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                npy.write_array_header_1_0(
-                    file, {"descr": dtype, "fortran_order": False, "shape": (count, *shape)}
-                )
-                for row in rows():
-                    file.write(np.asarray(row[key], dtype).tobytes())
+        write_column("paths", "path", f"<U{path_width}")
+        write_column("stamps", "stamp", f"<U{stamp_width}")
+        write_column("vectors", "embedding", "<f4", len(last["embedding"]))
 
 
 def _read_npz(path: Path) -> Iterator[Row]:

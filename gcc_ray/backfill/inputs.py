@@ -21,13 +21,14 @@ LONGEST_LINE = 2**16
 
 
 class Inputs:
-    """Iterates over the images in the `named` paths and in a list. The path `-` stands for a list on standard input.
+    """The images in a command's paths and in its list of paths. The path `-` stands for a list on standard input.
 
-    Of a shard's members, only those with one of the `extensions` count, if there are any. Once all are read:
+    `extensions`, if there are any, choose among a shard's members. These are filled in as the images are read:
 
-    - `left_out` counts what may hold images and was passed over, by its description.
-    - `containers` are the folders and shards that were given, and `empty` those of them with no image.
-    - `unreadable` are the files, folders and shards that could not be read.
+    - `left_out`: counts of what may hold images and was passed over, by its description.
+    - `containers`: the folders and shards that were given.
+    - `empty`: those of them with no image.
+    - `unreadable`: the files, folders and shards that could not be read.
     """
 
     def __init__(self, paths: Sequence[Path], list_file: Path | None, extensions: Iterable[str] = ()) -> None:

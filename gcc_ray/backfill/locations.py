@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from enum import IntEnum
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,16 +16,24 @@ from gcc_ray.backfill.stamps import FileState, Stamp
 
 # How format 1 spelt out a character in CSV.
 SPELT_OUT = re.compile(r"\\(?:[tnr]|x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5}|U0010[0-9a-f]{4})")
-# The evidence that a path is a row's: its folder is there, a file is, or one with the row's size and time is.
-ITS_FOLDER, A_FILE, CERTAIN = 1, 2, 3
 # The folders from which a relative path is tried. A shell's pattern can name thousands.
 MOST_BASES = 32
 
 
-class Locations:
-    """Spells, finds and identifies the files of the output in a `folder`. `named` are the paths given to this run.
+class Evidence(IntEnum):
+    """How well a path fits an earlier row."""
 
-    Once it has read earlier rows, it is `lost` if some had a relative path, and none of those led to a folder.
+    NONE = 0
+    ITS_FOLDER = 1  # Only its folder is there.
+    A_FILE = 2
+    CERTAIN = 3  # A file with the row's size and time is there.
+
+
+class Locations:
+    """Turns the paths of a run into stored paths and keys, and finds the files of earlier rows.
+
+    - `folder`: the output's.
+    - `named`: the paths that were given to this run.
     """
 
     def __init__(self, folder: Path, named: Sequence[Path]) -> None:
@@ -39,6 +48,7 @@ class Locations:
 
     @property
     def lost(self) -> bool:
+        """Whether some earlier rows had relative paths, and none of those led to a folder."""
         return bool(self._relative and not self._found)
 
     def stored(self, given: str) -> str:
@@ -50,29 +60,32 @@ class Locations:
         return os.fsencode(Path(self.real_path(path.parent), path.name))
 
     def found_again(self, stored: str, stamp: Stamp, was_at: Path | None = None) -> str:
-        """The path to store for an earlier row. It may be known where its file `was_at`."""
+        """The path to store for an earlier row. `was_at` is where its file was, if that is known."""
         if stamp.format == "2" and Path(stored).is_absolute():
             return stored
         best = max(self._candidates(stored, stamp, was_at), key=lambda found: found[0])
         (evidence, *_), spelling = best
         if not Path(stored).is_absolute():
             self._relative += 1
-            self._found += evidence > 0
+            if evidence > Evidence.NONE:
+                self._found += 1
         return spelling
 
     def _candidates(
         self, stored: str, stamp: Stamp, was_at: Path | None
-    ) -> Iterator[tuple[tuple[int, bool], str]]:
+    ) -> Iterator[tuple[tuple[Evidence, bool], str]]:
         """Yields the paths that an earlier row may mean, each with its evidence. It stops at one that is certain."""
         places = [Path(stored)] if Path(stored).is_absolute() else [base / stored for base in self._bases]
         for place in filter(None, [*places[:1], was_at, *places[1:]]):
             for path in _spellings(place) if stamp.format == "1" else [place]:
                 evidence = _evidence(path, stamp)
-                if evidence == ITS_FOLDER and stamp.format == "2" and place == places[0]:
-                    evidence = A_FILE  # It has gone from there, and a namesake elsewhere is another file.
+                if evidence == Evidence.ITS_FOLDER and stamp.format == "2" and place == places[0]:
+                    evidence = (
+                        Evidence.A_FILE
+                    )  # It has gone from there, and a namesake elsewhere is another file.
                 in_named = any(self.real_path(parent) in self._named for parent in path.parents)
                 yield (evidence, in_named), self._spelling(path, stored)
-                if evidence == CERTAIN:
+                if evidence == Evidence.CERTAIN:
                     return
 
     def _spelling(self, path: Path, stored: str) -> str:
@@ -95,13 +108,12 @@ def _absolute(path: Path, working: Path) -> Path:
     return Path(*path.parts[:after_the_last]).resolve().joinpath(*path.parts[after_the_last:])
 
 
-def _evidence(path: Path, stamp: Stamp) -> int:
-    """How well a path fits a row, from 0 to `CERTAIN`."""
+def _evidence(path: Path, stamp: Stamp) -> Evidence:
     existing = nearest_existing(path)
     with suppress(OSError):
         if existing.is_file() and (existing == path or is_shard(existing)):
-            return CERTAIN if stamp.has_size_and_time(FileState.of(existing)) else A_FILE
-    return ITS_FOLDER if existing == path.parent else 0
+            return Evidence.CERTAIN if stamp.has_size_and_time(FileState.of(existing)) else Evidence.A_FILE
+    return Evidence.ITS_FOLDER if existing == path.parent else Evidence.NONE
 
 
 def _spellings(path: Path) -> Iterator[Path]:

@@ -65,7 +65,7 @@ class Tally:
 
 
 class OutputFile:
-    """Collects rows for a file. If it is to `resume`, it starts from those of a stopped or a finished run."""
+    """Collects the rows of an output, and then writes it. On resuming, it starts from an earlier run's rows."""
 
     def __init__(self, path: Path, kind: Format, resume: bool, journal: Journal, inputs: Inputs) -> None:
         self.path, self._format, self._resume, self._journal = path, kind, resume, journal

@@ -14,7 +14,7 @@ def has_content(path: Path) -> bool:
 
 
 def check_replaceable(path: Path, recognise: Callable[[Path], object]) -> None:
-    """Raises unless a path can be written, and holds nothing or an output that the function can `recognise`."""
+    """Raises unless a path can be written, and holds nothing or one of our outputs, which `recognise` tells."""
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise ConfigError(f"cannot write {path}: it is {'read-only' if path.is_file() else 'not a file'}")
     for folder in {path.parent, path.resolve().parent}:

@@ -13,8 +13,8 @@ from gcc_ray.wire import Embedding, Prediction, Problem
 Ask = Callable[[Iterable[File]], Iterable[Prediction | Embedding]]
 Tag = TypeVar("Tag")
 
-PASSING = TimedOutError, OverloadedError
-PASSING_CODES = [error.code for error in PASSING]
+TRANSIENT = TimedOutError, OverloadedError
+TRANSIENT_CODES = [error.code for error in TRANSIENT]
 # The seconds before each further try of a file. The first needs no pause, since the file is then sent alone.
 PAUSES = 0, 1, 4
 # After so many files in a row have had all their tries in vain, the service is at fault, and the run stops.
@@ -26,11 +26,11 @@ def results(ask: Ask, files: Iterator[tuple[Tag, File]]) -> Iterator[tuple[Tag, 
     given_up = 0
     for tag, file, row in _first_tries(ask, files):
         for pause in PAUSES:
-            if not _may_pass(row):
+            if not _is_transient(row):
                 break
             sleep(pause)
             row = _alone(ask, file)
-        given_up = given_up + 1 if _may_pass(row) else 0
+        given_up = given_up + 1 if _is_transient(row) else 0
         if given_up == HOPELESS:
             raise error_for(
                 row["error"]["code"], f"{HOPELESS} files in a row got no answer: {row['error']['message']}"
@@ -51,7 +51,7 @@ def _first_tries(ask: Ask, files: Iterator[tuple[Tag, File]]) -> Iterator[tuple[
             for result in ask(sending()):
                 yield *sent.popleft(), result.model_dump(exclude_unset=True)
             return
-        except PASSING as error:  # It has ended all the requests that were out.
+        except TRANSIENT as error:  # It has ended all the requests that were out.
             while sent:
                 tag, file = sent.popleft()
                 yield tag, file, _failure(file, error)
@@ -60,7 +60,7 @@ def _first_tries(ask: Ask, files: Iterator[tuple[Tag, File]]) -> Iterator[tuple[
 def _alone(ask: Ask, file: File) -> Row:
     try:
         [result] = ask([file])
-    except PASSING as error:
+    except TRANSIENT as error:
         return _failure(file, error)
     return result.model_dump(exclude_unset=True)
 
@@ -69,5 +69,5 @@ def _failure(file: File, error: TimedOutError | OverloadedError) -> Row:
     return Prediction(name=file.name, error=Problem.of(error)).model_dump(exclude_unset=True)
 
 
-def _may_pass(row: Row) -> bool:
-    return bool(row.get("error")) and row["error"]["code"] in PASSING_CODES
+def _is_transient(row: Row) -> bool:
+    return bool(row.get("error")) and row["error"]["code"] in TRANSIENT_CODES

@@ -24,9 +24,10 @@ def is_shard(path: Path) -> bool:
 
 
 def members(shard: Path, extensions: Collection[str], left_out: Counter[str]) -> Iterator[Input]:
-    """Yields a shard's images, or only those with one of the `extensions`, and counts what is `left_out`.
+    """Yields a shard's images. If there are `extensions`, it yields only those that have one.
 
-    They get the shard's state, since many tools give all members one time.
+    It adds what it passes over to `left_out`. The images get the shard's state, since many tools give all members
+    one time.
     """
     taken = Counter[int]()  # By the hashes of their names, which would take ten times the memory.
     try:
@@ -52,7 +53,7 @@ def members(shard: Path, extensions: Collection[str], left_out: Counter[str]) ->
                     yield Input.unreadable(shard / own, own, cause)
             _check_the_end(archive)
     except DAMAGE as error:
-        cause = (isinstance(error, OSError) and error.strerror) or one_line(error)
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else one_line(error)
         yield Input.unreadable(shard, shard.name, f"cannot read the whole shard: {cause}")
 
 

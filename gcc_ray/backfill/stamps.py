@@ -11,7 +11,8 @@ from typing import Self
 
 from gcc_ray.text import digest
 
-FORMAT, FORMATS = "2", ("1", "2")
+FORMAT = "2"
+READABLE_FORMATS = "1", "2"
 # The nanoseconds within which two changes of a file may get the same time.
 CLOCK_TICK = 20_000_000
 
@@ -57,7 +58,7 @@ class Stamp:
     def parse(cls, text: str | None) -> Self | None:
         """The stamp that a text stands for, or None if it is of no known format."""
         parts = (text or "").split(":")
-        if parts[0] not in FORMATS or len(parts) < 3:
+        if parts[0] not in READABLE_FORMATS or len(parts) < 3:
             return None
         return cls(parts[1], FileState(*parts[2:6]), "".join(parts[6:]), parts[0])
 
