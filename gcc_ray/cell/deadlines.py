@@ -12,6 +12,7 @@ from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.errors import TimedOutError
 
 
+# What a request says about its deadline and its exactness. A docstring would show in every schema that extends it.
 class Urgency(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
@@ -36,6 +37,7 @@ GRACE = 2
 
 @asynccontextmanager
 async def timeout_of(options: RequestOptions) -> AsyncIterator[None]:
+    """Ends the block with a `TimedOutError` once the request's timeout has passed."""
     try:
         async with asyncio.timeout(options.arrival + options.timeout + GRACE - monotonic()):
             yield

@@ -7,13 +7,15 @@ from math import floor, inf
 from gcc_ray.cell.timeline import Ended
 from gcc_ray.wire import LastMinute
 
-# The seconds that are counted, and those over which the rate of images is measured.
-SPAN, RATE_SPAN = 60, 10
+# The seconds that are counted.
+SPAN = 60
+# The seconds over which the rate of images is measured.
+RATE_SPAN = 10
 
 
 @dataclass(slots=True)
 class Second:
-    """The requests that ended within one second from its `start`, and their images."""
+    """Counts of the requests that ended within one second, and of their images."""
 
     start: float
     requests: int = 0
@@ -25,7 +27,7 @@ class Second:
 
 
 class Minute:
-    """The seconds of the last minute in which a request has ended."""
+    """The counts of the last minute, second by second. A second in which no request ended is left out."""
 
     def __init__(self) -> None:
         self._current = Second(-inf)
@@ -51,7 +53,7 @@ class Minute:
         return [replace(second, start=second.start - now) for second in self._within(now)]
 
     def inherit(self, seconds: Iterable[Second], now: float) -> None:
-        """Adds the `seconds` of a cell that is leaving."""
+        """Adds the counts of a cell that is leaving."""
         self._seconds += [replace(second, start=second.start + now) for second in seconds]
 
     def _within(self, now: float) -> list[Second]:

@@ -9,8 +9,10 @@ from gcc_ray.cell.timeline import Ended
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.wire import Served
 
-# For each kind of trouble: the lines that may come at once, and then in each second.
-BURST, RATE = 20, 1.0
+# The lines that may come at once, for each kind of trouble.
+BURST = 20
+# The lines a second after that.
+RATE = 1.0
 # Seconds after which the requests that were left out are counted in a line.
 SUMMARY_AFTER = 2.0
 
@@ -31,7 +33,9 @@ class RequestLog:
             self._full_at[trouble.code], served = full_at, request.served(request.at)
             details = served.model_dump(exclude={"age_s", "id"}, exclude_none=True)
             self._log(
-                LogEvent("warning", trouble.code, f"{trouble.message} [{_story(served)}]", served.id, details)
+                LogEvent(
+                    "warning", trouble.code, f"{trouble.message} [{_details(served)}]", served.id, details
+                )
             )
             return
         if not self._unreported:
@@ -49,9 +53,9 @@ class RequestLog:
         )
 
 
-def _story(served: Served) -> str:
+def _details(served: Served) -> str:
     parts = [
-        f"status {served.status}" + f" to {served.caller}" * bool(served.caller),
+        f"status {served.status} to {served.caller}" if served.caller else f"status {served.status}",
         ", ".join(f"{stage} {ms:.0f} ms" for stage, ms in served.timings.items()),
         *(
             f"worker {call.worker}: {call.purpose}, {call.read}, at {call.sent_ms:.0f} ms, "

@@ -14,26 +14,34 @@ from gcc_ray.histogram import Histogram
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.wire import CellStatus, CoordinatorStatus, Counters, Served, WorkerStatus
 
-# The most requests of the last minute that the status lists: the latest, and late ones from before those.
-MOST_RECENT, MOST_LATE = 200, 100
+# The status lists this many of the latest requests.
+MOST_RECENT = 200
+# It also lists this many late requests from before those.
+MOST_LATE = 100
 
 
 class Stats:
     """A cell's counts of the requests that came to it, and the latest of them.
 
-    `latencies` are by route and status, and `timed` has those of the answers that had a deadline. `callers` are by
-    token and status. No coordinator counts the `repeats` of a file in a request. It has `inherited` the counts of
-    cells that left.
+    - `latencies`: the requests' durations, by route and status.
+    - `timed`: the durations of the answered requests that had a deadline.
+    - `callers`: the number of requests, by token and status.
+    - `inherited`: the counts of cells that have left.
+    - `last_served`: when the last request ended, by the wall clock.
     """
 
     def __init__(self, log: Callable[[LogEvent], None]) -> None:
         self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
-        self.timed, self.inherited, self.last_served = Histogram(), Counters(), 0.0
-        self.callers, self.repeats = Counter[tuple[str, int]](), Counter[bool | None]()
-        self._deadlines, self._log = Counter[bool](), RequestLog(log)  # By whether they were met.
+        self.timed = Histogram()
+        self.callers = Counter[tuple[str, int]]()
+        self.inherited = Counters()
+        self.last_served = 0.0
+        self.minute = Minute()
+        self._on_time = self._late = 0
+        self._repeats = Counter[str]()
+        self._log = RequestLog(log)
         self._recent: deque[Ended] = deque(maxlen=MOST_RECENT)
         self._earlier_late: deque[Ended] = deque(maxlen=MOST_LATE)
-        self.minute = Minute()
 
     def ended(self, request: Ended) -> None:
         timeline = request.timeline
@@ -49,32 +57,38 @@ class Stats:
         self.minute.count(request)
         self.last_served = time()
         if timeline.deadline and request.status != 499:
-            self._deadlines[not timeline.late] += 1
+            if timeline.late:
+                self._late += 1
+            else:
+                self._on_time += 1
             if request.status == 200 and not timeline.bulk:
                 self.timed.observe(request.seconds)
 
     def repeated(self, outcomes: Sequence[Outcome]) -> None:
-        """Counts the outcomes of a request's repeated files.
+        """Counts the outcomes of a request's repeated files, which no coordinator sees.
 
         Those that cannot be decoded are left out, as everywhere in the counters.
         """
-        self.repeats.update(
-            _kinds([o for o in outcomes if isinstance(o, Answer | InputFailedError | TimedOutError)])
-        )
+        for outcome in outcomes:
+            if isinstance(outcome, Answer):
+                self._repeats["exact" if outcome.exact else "recovered"] += 1
+            elif isinstance(outcome, InputFailedError | TimedOutError):
+                self._repeats["failed"] += 1
 
     def inherit(self, counters: Counters, seconds: Sequence[Second]) -> None:
         self.inherited = total([self.inherited, counters])
         self.minute.inherit(seconds, monotonic())
 
     def add_to(self, counters: Counters) -> None:
-        counters.on_time, counters.late = self._deadlines[True], self._deadlines[False]
+        """Completes a coordinator's counters with what only the cell knows."""
+        counters.on_time, counters.late = self._on_time, self._late
         counters.unavailable = sum(
             sum(h.counts) for (_, status), h in self.latencies.items() if status == 503
         )
         counters.unlogged = self._log.left_out
-        counters.exact += self.repeats[True]
-        counters.recovered += self.repeats[False]
-        counters.failed += self.repeats[None]
+        counters.exact += self._repeats["exact"]
+        counters.recovered += self._repeats["recovered"]
+        counters.failed += self._repeats["failed"]
 
     def recent(self) -> list[Served]:
         """The latest requests of the last minute, and the latest late ones before those."""
@@ -83,16 +97,16 @@ class Stats:
 
 
 def total(parts: Sequence[Counters]) -> Counters:
-    return Counters(**{name: sum(getattr(part, name) for part in parts) for name in Counters.model_fields})
-
-
-def _kinds(outcomes: Sequence[Outcome]) -> list[bool | None]:
-    """Classes each outcome as exact (True), recovered (False) or failed (None)."""
-    return [outcome.exact if isinstance(outcome, Answer) else None for outcome in outcomes]
+    sums = Counter[str]()
+    for part in parts:
+        sums.update(part.model_dump())
+    return Counters(**sums)
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """One cell's part of the status and the metrics, as it sends that to the cell that was asked."""
+
     cell: CellStatus
     coordinates: bool
     status: CoordinatorStatus

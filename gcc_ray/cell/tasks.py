@@ -38,7 +38,7 @@ async def classify(
     vectors: Vectors | None = None,
     truncate: bool = False,
 ) -> tuple[Result, Classes]:
-    """Classifies by the request's `labels`, or else by the service's. With `vectors`, it gives those too."""
+    """Classifies images by the request's labels, or else by the service's. With `vectors`, it gives those too."""
     card = gateway.card()
     if urgency.agreement and (urgency.exact or vectors):
         raise ParameterError(

@@ -16,10 +16,14 @@ from gcc_ray.models.card import TEXT
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.text import abridged
 
-# The most characters that a worker gets of a text, and the most texts that a cell keeps, at about 3 KiB each.
-LONGEST, KEPT = 1000, 20_000
-# The texts of one request to the workers, and the requests' worth of the largest size that may wait for them.
-CHUNK, WAITING = 32, 4
+# The most characters that a worker gets of a text.
+LONGEST = 1000
+# The most texts that a cell keeps, at about 3 KiB each.
+CACHE_SIZE = 20_000
+# The texts in one request to the workers.
+CHUNK = 32
+# The texts that may wait for the workers, in multiples of --max-labels.
+WAITING_REQUESTS = 4
 
 # A worker's output for a text: its vector, followed by its tokens beyond the model's context.
 Encoding = asyncio.Future[Outcome]
@@ -27,14 +31,14 @@ Encoding = asyncio.Future[Outcome]
 
 @dataclass(frozen=True)
 class RequestedText:
-    """One of a request's texts, with an `encoding` that other requests share."""
+    """One of a request's texts. Other requests for the same text share its encoding."""
 
     text: str
     encoding: Encoding
     truncate: bool
 
     def answer(self) -> Answer:
-        """Gives the vector of a text that has been encoded. Raises if it was cut otherwise than its caller allows."""
+        """Gives the vector of a text that has been encoded. Raises if it is too long for the model."""
         outcome = self.encoding.result()
         if isinstance(outcome, GCCRayError):
             raise type(outcome)(f"the text {abridged(self.text)!r}: {outcome}")
@@ -88,7 +92,7 @@ class TextCache:
         """
         most = self._cell.settings.max_labels
         new = {text: _utf8(text) for text in texts if text not in self._cache}
-        if self._waiting + len(new) > WAITING * most:
+        if self._waiting + len(new) > WAITING_REQUESTS * most:
             raise OverloadedError(f"{self._waiting} texts are waiting to be encoded; try again shortly")
         for text in texts:
             if text not in self._cache:
@@ -100,7 +104,7 @@ class TextCache:
             task = asyncio.create_task(self._encode([(text, new[text], self._cache[text]) for text in new]))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
-        while len(self._cache) > KEPT:
+        while len(self._cache) > CACHE_SIZE:
             self._cache.popitem(last=False)
         return found
 
@@ -120,8 +124,11 @@ class TextCache:
 
 
 async def encoded(texts: Sequence[RequestedText], by: float) -> list[Answer]:
+    """Waits for the texts' vectors, until a moment of the monotonic clock."""
     waiting = {text.encoding for text in texts if not text.encoding.done()}
-    if waiting and (waiting := (await asyncio.wait(waiting, timeout=by - monotonic()))[1]):
+    if waiting:
+        _, waiting = await asyncio.wait(waiting, timeout=by - monotonic())
+    if waiting:
         raise TimedOutError(f"{len(waiting)} new texts are still being encoded; send the request again")
     return [text.answer() for text in texts]
 

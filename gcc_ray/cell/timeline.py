@@ -7,17 +7,25 @@ from gcc_ray.cluster.calls import CallRecord, seconds_in_calls
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.wire import Problem, Served, WorkerCall
 
-# The most characters of a caller's own id, and the most calls of one request, that are kept.
-LONGEST_ID, MOST_CALLS = 200, 20
+# The most characters of a caller's own id that are kept.
+LONGEST_ID = 200
+# The most calls of one request that the status and the log show.
+MOST_CALLS = 20
 
 
 @dataclass(slots=True)
 class Timeline:
-    """A request that `began` to arrive at a moment of the monotonic clock. Serve's proxy may have `proxied` it.
+    """The times and the results of one request. Durations are in seconds.
 
-    The other times are seconds: for its body to be `received` and parsed, for `decoding` its images, and for
-    `answering` them, which is waiting for workers and their `calls`. It is `bulk` if it asks for exact answers
-    and has named no deadline, so that only the service's applies.
+    - `began`: when it began to arrive, by the monotonic clock.
+    - `proxied`: whether it came through Serve's proxy.
+    - `received`: how long its body took to arrive and be parsed.
+    - `decoding`: how long its images took to decode.
+    - `answering`: how long it waited for workers, with their calls.
+    - `encoding_texts`: how long it waited for its texts' vectors.
+    - `calls`: the workers' calls that held its images.
+    - `bulk`: whether it asks for exact answers and names no deadline, so that only the service's applies.
+    - `results`: for each image, the read that answered it, or its error.
     """
 
     began: float
@@ -30,7 +38,6 @@ class Timeline:
     deadline: float | None = None
     bulk: bool = False
     late: bool = False
-    # For each image, the read that answered it, or its error.
     results: Sequence[str | Problem] = ()
 
     def answered(self, outcomes: Sequence[Outcome]) -> None:
@@ -50,7 +57,11 @@ class Timeline:
 
 @dataclass(slots=True)
 class Ended:
-    """A request that has had its response, `at` a moment. `caller` is its token's name, if it had one."""
+    """A request that has had its response.
+
+    - `at`: when, by the monotonic clock.
+    - `caller`: its token's name, if it had one.
+    """
 
     timeline: Timeline
     at: float
@@ -85,7 +96,7 @@ class Ended:
 
     @property
     def trouble(self) -> Problem | None:
-        """Why an operator would want to know of it, if they would."""
+        """What went wrong with it, for the log. It is None if nothing did."""
         if self.error:
             return self.error
         if self.status == 499:
@@ -100,17 +111,18 @@ class Ended:
         return None
 
     def served(self, now: float) -> Served:
+        """Describes it for the status and the log."""
         timeline = self.timeline
         reads = [result for result in timeline.results if isinstance(result, str)]
         exact, recovered, failed = self.images()
-        # The usual first tries give way to the calls that explain something.
+        # If there are too many calls to show, the first tries that were answered are left out first.
         calls = sorted(
             timeline.calls, key=lambda call: (call.purpose, call.result) == ("original", "answered")
         )
         return Served(
             age_s=round(now - self.at, 3),
             ms=round(1000 * self.seconds, 1),
-            deadline_ms=timeline.deadline and 1000 * timeline.deadline,
+            deadline_ms=None if timeline.deadline is None else 1000 * timeline.deadline,
             exact=exact,
             recovered=recovered,
             failed=failed,
