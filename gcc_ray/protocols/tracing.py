@@ -33,6 +33,7 @@ class _Convention:
 
 
 def is_wanted() -> bool:
+    """Whether OpenTelemetry's variables ask for traces."""
     variables = tracing_variables()
     endpoint = variables.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") or variables.get(
         "OTEL_EXPORTER_OTLP_ENDPOINT"
@@ -45,10 +46,12 @@ class Tracer:
     """Exports spans as the standard variables say. It has a provider of its own, apart from any of Ray's."""
 
     def __init__(self) -> None:
-        protocol = os.environ.get("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL") or os.environ.get(
-            "OTEL_EXPORTER_OTLP_PROTOCOL"
+        protocol = (
+            os.environ.get("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL")
+            or os.environ.get("OTEL_EXPORTER_OTLP_PROTOCOL")
+            or "http/protobuf"
         )
-        if (protocol := protocol or "http/protobuf") not in EXPORTERS:
+        if protocol not in EXPORTERS:
             raise ConfigError(f"the OTLP protocol must be {' or '.join(EXPORTERS)}, not {protocol}")
         try:
             exporter = import_module(EXPORTERS[protocol]).OTLPSpanExporter()
@@ -101,7 +104,12 @@ class Tracer:
             if timeline.received is not None and timeline.decoding:
                 child("decode", timeline.received, timeline.received + timeline.decoding, False)
             for call in timeline.calls:
-                about = {name: getattr(call, name) for name in ("worker", "purpose", "read", "result")}
+                about = {
+                    "worker": call.worker,
+                    "purpose": call.purpose,
+                    "read": call.read,
+                    "result": call.result,
+                }
                 child("worker call", call.sent, call.ended, call.result == "lost", **about)
         span.end(began + round(1e9 * request.seconds))
 

@@ -87,7 +87,11 @@ class Replica:
         make_api = partial(create_api, tracer=self._tracer, reloader=self._reload)
         tokens = deployment.models[0].tokens
         self._cells = Cells(self._process, self._store, catalog, make_api, tokens, first and launched)
-        self._listener = Listener(listening, address, self._cells, self._neighbours) if listening else None
+        self._listener = (
+            Listener(listening, address, self._cells, self._neighbours, self._process.log)
+            if listening
+            else None
+        )
         self._grpc: GrpcServer | None = None
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
         INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})

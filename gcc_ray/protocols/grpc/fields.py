@@ -7,12 +7,16 @@ from gcc_ray.protocols.http.routes.tensors import MOST_OUTPUTS
 
 # The most bytes of a message, apart from its tensor's values.
 MOST_DESCRIPTION = 2**16
-# The numbers of fields: in a ModelInferRequest, in one of its inputs, and in that one's contents.
+# The numbers of a ModelInferRequest's fields.
 INPUTS, OUTPUTS, RAW_CONTENTS = 5, 6, 7
+# The number of an input's field `contents`.
 CONTENTS = 5
+# The numbers of the fields within that.
 UINT_VALUES, FP32_VALUES, BYTES_VALUES = 4, 6, 8
-# Protobuf's wire types, and the bytes of those that have a fixed size.
-VARINT, WITH_LENGTH, FIXED_SIZES = 0, 2, {1: 8, 5: 4}
+# Protobuf's wire types whose size varies.
+VARINT, WITH_LENGTH = 0, 2
+# The other wire types, with their sizes in bytes.
+FIXED_SIZES = {1: 8, 5: 4}
 
 
 def check_size(message: bytes, has_a_tensor: bool) -> None:
@@ -75,7 +79,7 @@ def _described_in_input(tensor: memoryview) -> Iterator[int]:
 
 
 def _fields(message: memoryview) -> Iterator[tuple[int, int, memoryview]]:
-    """Yields each field's number, its bytes apart from a value that has a length, and that value."""
+    """Yields each field's number, the size of its head, and its value. A plain number counts as all head."""
     at = 0
     while at < len(message):
         start, length = at, 0

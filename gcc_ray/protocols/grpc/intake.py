@@ -8,11 +8,14 @@ from gcc_ray.errors import OverloadedError, SlowBodyError
 from gcc_ray.protocols.http.body import room_for_bodies
 
 Opened = TypeVar("Opened")
-# The bytes that a call may send before its message is read, and the calls that may wait so.
-WINDOW, MOST_WAITING = 2**20, 512
-# A message that is still arriving keeps other calls waiting for so many ticks, of so many seconds. Time in which
-# the event loop is held up, as by the copying of another message, then counts as one tick at most.
-TURN, TICK = 10, 0.05
+# The bytes that a call may send before its message is read.
+WINDOW = 2**20
+# The most calls that may wait to be read.
+MOST_WAITING = 512
+# A turn is counted in ticks of this many seconds, so that a hold-up of the event loop costs it one tick at most.
+TICK = 0.05
+# The ticks for which a message that is still arriving keeps other calls waiting.
+TURN = 10
 BUSY = "too many large or slow messages are in flight; try again shortly"
 
 

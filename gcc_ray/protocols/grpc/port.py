@@ -13,8 +13,10 @@ import psutil
 from gcc_ray.errors import ConfigError
 from gcc_ray.protocols.server.occupant import CELL_TITLE
 
-# A cell that is just starting or ending may look like a stranger, so it takes so many looks, so many seconds apart.
-LOOKS, PAUSE = 4, 0.25
+# A cell that is just starting or ending may look like a stranger, so the port is looked at several times.
+LOOKS = 4
+# The seconds between those looks.
+PAUSE = 0.25
 
 
 def check_port(host: str, port: int) -> None:

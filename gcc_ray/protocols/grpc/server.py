@@ -103,7 +103,7 @@ class _Reply:
 
 
 class GrpcServer:
-    """Serves the `api` that is in force. A host's cells share the port, and the kernel spreads connections."""
+    """Serves gRPC through the current HTTP application. A host's cells share the port."""
 
     def __init__(self, api: Callable[[], Api], host: str, settings: Settings) -> None:
         assert settings.grpc_port

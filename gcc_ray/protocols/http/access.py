@@ -7,7 +7,6 @@ import asyncio
 import re
 import traceback
 from collections.abc import Sequence
-from contextlib import suppress
 from time import monotonic
 
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -31,8 +30,9 @@ DEADLINE = re.compile(rb"(?:^|&)deadline_ms=([\d.]{1,20})(?:&|$)")
 
 
 class Access:
-    """Calls the `handler` in a request's scope, if that runs a model, and leaves every other request to `app`.
+    """Guards every request, and records those that run a model.
 
+    Those have a `handler` in their scope, which is called directly. Any other goes to the FastAPI application.
     A request that names no served model counts as one of the first model's.
     """
 
@@ -85,14 +85,10 @@ class Access:
 
     def _record(self, exchange: Exchange, route: str, token: Token | None, problem: Problem | None) -> None:
         cell, timeline = (exchange.gateway or self._endpoints.first.gateway).cell, exchange.timeline
-        if (
-            exchange.status >= 500 and timeline.received is None
-        ):  # It has missed a deadline that was never read.
-            named = DEADLINE.search(exchange.scope["query_string"])
-            with suppress(ValueError):
-                timeline.deadline = (
-                    float(named[1]) if named else cell.settings.deadline_ms or 0
-                ) / 1000 or None
+        if exchange.status >= 500 and timeline.received is None:
+            # It failed before its parameters were read, and has missed its deadline all the same.
+            if deadline_ms := _deadline_ms(exchange.scope["query_string"], cell.settings.deadline_ms):
+                timeline.deadline = deadline_ms / 1000
             timeline.late = bool(timeline.deadline)
         caller = token.name if token else None
         request = Ended(timeline, monotonic(), exchange.id, route, exchange.status, caller, problem)
@@ -101,6 +97,16 @@ class Access:
             self._tracer.record(
                 request, exchange.header, {"model": cell.model.name, "model_version": cell.version}
             )
+
+
+def _deadline_ms(query: bytes, default: float | None) -> float | None:
+    """The deadline that an unparsed query names, or else the service's."""
+    if not (named := DEADLINE.search(query)):
+        return default
+    try:
+        return float(named[1])
+    except ValueError:
+        return None
 
 
 def check_access(token: Token | None, path: str) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -30,7 +29,7 @@ PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
 
 @dataclass
 class Api:
-    """The ASGI application for one set of models. It counts the `requests` that are running a model."""
+    """The ASGI application for one set of models. `requests` counts those that are running a model now."""
 
     _endpoints: Endpoints
     _routes: ModelRoutes
@@ -41,11 +40,12 @@ class Api:
 
     def admits(self, authorization: str, path: str) -> bool:
         """Whether a request with that header may use the path."""
-        with suppress(RequestError):
+        try:
             if self._tokens:
                 check_access(find_token(self._tokens, authorization), path)
-            return True
-        return False
+        except RequestError:
+            return False
+        return True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["handler"] = self._routes.find(scope)
@@ -113,8 +113,9 @@ def _describe_the_token(api: FastAPI) -> None:
     description = api.openapi()
     description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations in description["paths"].items():
-        for operation in operations.values() if not OPEN.fullmatch(path) else ():
-            operation["security"] = [{"token": []}]
+        if not OPEN.fullmatch(path):
+            for operation in operations.values():
+                operation["security"] = [{"token": []}]
     api.openapi = lambda: description  # type: ignore[method-assign]
 
 

@@ -7,8 +7,10 @@ from collections.abc import AsyncIterator
 from gcc_ray.errors import OverloadedError, RequestError, SlowBodyError, TooLargeError
 from gcc_ray.protocols.http.exchange import Exchange
 
-# All requests together may hold this many bodies of the largest size, and at least so many bytes.
-BODIES, LEAST_ROOM = 8, 2**28
+# All requests together may hold this many bodies of the largest size.
+BODIES = 8
+# They may hold this many bytes even if the largest body is small.
+LEAST_ROOM = 2**28
 # From so many bytes on, a body's pieces are joined in a thread. `bytes.join` lets go of the interpreter's lock.
 LONG_COPY = 2**22
 

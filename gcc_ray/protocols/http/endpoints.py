@@ -12,8 +12,10 @@ from gcc_ray.protocols.http.body import BodyReader
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.offloading import Offloader
 
-# A body of fewer bytes is parsed, and an answer of fewer scores is written, about as soon as a thread wakes.
-SMALL_BODY, FEW_SCORES = 2**19, 500
+# A body of fewer bytes is parsed on the event loop, which takes about as long as waking a thread.
+SMALL_BODY = 2**19
+# An answer of up to this many scores is written there too.
+FEW_SCORES = 500
 # An answer of more scores is too heavy for a thread.
 MANY_SCORES = 4000
 
@@ -45,12 +47,12 @@ class Endpoint:
     async def respond(
         self, exchange: Exchange, answers: int, effort: int, render: Callable[..., bytes], *args: object
     ) -> None:
+        """Writes and sends a response. `effort` is the work of writing one answer, counted in scores."""
         began, scores = monotonic(), answers * effort
-        body = (
-            render(*args)
-            if scores <= FEW_SCORES
-            else await self.offloader.run(scores > MANY_SCORES, render, *args)
-        )
+        if scores <= FEW_SCORES:
+            body = render(*args)
+        else:
+            body = await self.offloader.run(scores > MANY_SCORES, render, *args)
         await exchange.respond(body)
         self.gateway.cell.margin.wrote(answers, monotonic() - began)
 

@@ -12,7 +12,7 @@ from gcc_ray.protocols.http.responses import JSON, Headers
 from gcc_ray.protocols.server.connection import Connection
 
 SERVER_TIMING = ", ".join(f"{stage};dur=%.1f" for stage in Timeline(0).timings(0)).encode()
-# What a request's scope says of it, by the names of pseudo-headers. The first three are HTTP/2's own.
+# The keys of a request's scope that can be asked for as headers, as HTTP/2 has it for the method and the path.
 PSEUDO_HEADERS = {
     b":method": "method",
     b":path": "path",
@@ -28,9 +28,10 @@ def usable_id(given: str) -> str:
 
 
 class Exchange:
-    """Gives a request an id, and cancels its task if the caller leaves after sending the body.
+    """One request, with the means to read its body and to respond.
 
-    If it is `timed`, its response says where the time went.
+    It gives the request an id, and cancels its task if the caller leaves after sending the body. With `timed`, the
+    response gets the header Server-Timing.
     """
 
     def __init__(self, scope: Scope, receive: Receive, send: Send, timed: bool = False) -> None:

@@ -10,7 +10,7 @@ from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.errors import TooLargeError, UnavailableError
 
 Result = TypeVar("Result")
-# For each function, so that no answer waits behind a body. They are few, since a body swells when it is parsed.
+# The most processes for each function, so that no answer waits behind a body. A parsed body takes much memory.
 PROCESSES = 2
 
 
@@ -28,8 +28,7 @@ class Offloader:
     async def run(self, heavy: bool, function: Callable[..., Result], *args: object) -> Result:
         """Runs a function in a thread, or in a process if it is `heavy`.
 
-        Heavy work holds the interpreter's lock for more than about 5 ms. Otherwise in a thread, which copies
-        nothing.
+        Work is heavy if it holds the interpreter's lock for over about 5 ms. Lighter work is not worth the copying.
         """
         if not heavy:
             return await asyncio.to_thread(function, *args)

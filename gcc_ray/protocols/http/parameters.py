@@ -16,8 +16,8 @@ from gcc_ray.protocols.http.json_parsing import parse_json, unique
 MOST_LABELS = 10_000
 # The marks in JSON that so many labels or texts may take: quotes, a comma, and some punctuation of their own.
 LABEL_MARKS = 8 * MOST_LABELS
-# The bytes of the longest query that is kept once it has been parsed.
-LONGEST_KEPT = 4096
+# The bytes of the longest query that is cached.
+LONGEST_CACHED = 4096
 
 Truncate = Annotated[
     bool, Field(description="Cut a text that is longer than the model's context, which is otherwise refused.")
@@ -35,7 +35,8 @@ Body = TypeVar("Body", bound=BaseModel)
 
 
 def parse_query(kind: type[Query], query: bytes) -> Query:
-    parse = _kept if len(query) <= LONGEST_KEPT else _parsed
+    """Parses and checks a query. Callers repeat theirs, so the short ones are cached."""
+    parse = _cached if len(query) <= LONGEST_CACHED else _parsed
     return cast(Query, parse(kind, query))
 
 
@@ -52,7 +53,7 @@ def _parsed(kind: type[ModelQuery], query: bytes) -> ModelQuery:
         raise parameter_error(error) from None
 
 
-_kept = lru_cache(256)(_parsed)
+_cached = lru_cache(256)(_parsed)
 
 
 async def refuse_repeats(request: Request) -> None:

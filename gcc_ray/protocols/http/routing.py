@@ -36,7 +36,7 @@ def json_body(example: Mapping[str, Any]) -> dict[str, Any]:
 class ModelRoutes:
     """The routes that run a model, which parse their own queries.
 
-    It also has the routes that are added to the `api` from now on refuse a repeated parameter, as these do.
+    They refuse a repeated parameter. So does every FastAPI route that is added after this has been made.
     """
 
     def __init__(self, api: FastAPI) -> None:
@@ -68,13 +68,11 @@ class ModelRoutes:
         async def described(**_: object) -> None:
             raise NotFoundError(f"the route is POST {path}, with nothing after it")
 
-        kinds = (
-            {"name": str}
-            if MODEL_NAME in path
-            else {"parameters": Annotated[query, Query()]}
-            if query
-            else {}
-        )
+        kinds: dict[str, Any] = {}
+        if MODEL_NAME in path:
+            kinds["name"] = str
+        elif query:
+            kinds["parameters"] = Annotated[query, Query()]
         parameters = [
             Parameter(name, Parameter.KEYWORD_ONLY, annotation=kind) for name, kind in kinds.items()
         ]

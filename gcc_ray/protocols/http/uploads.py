@@ -41,7 +41,7 @@ class Part:
     data: bytes
 
 
-class _PartParser(PushMultipartParser):
+class _PartParser(PushMultipartParser):  # type: ignore[misc]
     """Also takes the parts of multipart/mixed, which need not be marked as form data."""
 
     def _create_segment(self, headers: list[tuple[str, str]]) -> MultipartSegment:

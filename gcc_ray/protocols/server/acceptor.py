@@ -6,23 +6,24 @@ also let the cell that wakes first take all of a caller's connections, and keep 
 
 import asyncio
 import socket
-import struct
 from collections.abc import Callable
-from contextlib import suppress
 from math import ceil
 
-# Linux's `tcp_info`, as far as the connections that wait at a listening socket.
-WAITING = struct.Struct("24xI")
+from gcc_ray.protocols.server.tcp_info import WAITING_CONNECTIONS, tcp_info
+
 # The most connections to take in one pass of the event loop.
 AT_ONCE = 64
-# Seconds without accepting: for the other cells to have their turn, and after the system has refused.
-TURN, SHORTAGE = 0.002, 0.1
+# Seconds without accepting, so that the other cells have their turn.
+TURN = 0.002
+# Seconds without accepting after the system has run out of files or buffers.
+SHORTAGE = 0.1
 
 
 class Acceptor:
-    """Accepts connections. `neighbours` gives the number of other cells at the socket.
+    """Accepts this cell's share of the connections at a listening socket.
 
-    `make_room` is told how many more connections are wanted, and gives how many there are files for.
+    - `neighbours`: gives the number of other cells at the socket.
+    - `make_room`: is told how many more connections are wanted, and gives how many there are files for.
     """
 
     def __init__(
@@ -54,7 +55,8 @@ class Acceptor:
 
     def _accept(self) -> None:
         neighbours, before = self._neighbours(), len(self._opening)
-        share = min(ceil(self._waiting() / (neighbours + 1)), AT_ONCE)
+        waiting = tcp_info(self._socket, WAITING_CONNECTIONS) or 1
+        share = min(ceil(waiting / (neighbours + 1)), AT_ONCE)
         if (room := self._make_room(before + share) - before) <= 0:
             self._rest(TURN)  # The connections that are being closed give their files back in the next pass.
             return
@@ -68,16 +70,6 @@ class Acceptor:
             return
         if neighbours and len(self._opening) > before:
             self._rest(TURN)
-
-    def _waiting(self) -> int:
-        """The number of connections that wait at the socket.
-
-        It is at least one, since a sandbox's kernel may not say.
-        """
-        with suppress(OSError, struct.error):
-            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, WAITING.size)
-            return max(int(WAITING.unpack(info)[0]), 1)
-        return 1
 
     def _open(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,10 +1,7 @@
 """One caller's connection to the cell's own HTTP server."""
 
 import asyncio
-import socket
-import struct
 from collections.abc import Callable
-from contextlib import suppress
 from math import inf
 from time import clock_getres, monotonic
 from typing import Any, cast
@@ -14,6 +11,7 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from gcc_ray.cell.timeline import Timeline
 from gcc_ray.errors import HeadersTooLargeError, TargetTooLongError, TooLargeError
 from gcc_ray.protocols.http.responses import error_parts
+from gcc_ray.protocols.server.tcp_info import MS_SINCE_DATA, tcp_info
 from gcc_ray.protocols.server.upgrades import declining_upgrades
 
 # The most bytes of a request's path and query, and of its headers. Uvicorn has no limit on either.
@@ -23,21 +21,20 @@ PATIENCE = 20
 # Seconds between requests. It is longer than load balancers keep an idle connection, so that they never send into
 # one that is closing.
 KEEP_ALIVE = 90
-# Linux's `tcp_info`, as far as the milliseconds since data last came.
-LAST_DATA = struct.Struct("52xI")
-# It counts in ticks of the kernel, which are the resolution of CLOCK_MONOTONIC_COARSE.
+# The time since data last came is counted in ticks of the kernel, which are the resolution of CLOCK_MONOTONIC_COARSE.
 KERNEL_TICK = clock_getres(6)
 
 
 @declining_upgrades
 class Connection(HttpToolsProtocol):
-    """Uvicorn's protocol, which also says when each request came, and calls `on_lost` if its caller leaves.
+    """Uvicorn's protocol, with a limit on a request's head, and with two things that ASGI lacks.
 
-    ASGI has no word for the first, and would take a task for each request to learn the second. A request's
-    scope gets its `connection`, its `timeline`, and `whole` once the body is all there.
+    ASGI does not say when a request arrived, and takes a task for each request to learn that its caller has left.
+    Here a request's scope gets its `connection`, its `timeline`, and `whole` once the body is all there.
 
-    It limits a request's head. While it waits for its caller, it has so many `seconds_left`, which its listener
-    counts down. It was last `heard_at` a moment.
+    - `on_lost`: called if the caller leaves.
+    - `seconds_left`: how much longer it waits for its caller. The listener counts this down.
+    - `heard_at`: when data last came.
     """
 
     on_lost: Callable[[], None] | None = None
@@ -82,10 +79,9 @@ class Connection(HttpToolsProtocol):
             return
         self._unparsed, self.heard_at = self._unparsed + len(data), monotonic()
         super().data_received(data)
-        if (
-            self._unparsed > MOST_TARGET + MOST_HEADERS
-        ):  # The parser keeps all of it, and that of trailers too.
-            self._refuse(_excess(self.scope and self.url, inf))
+        # The parser keeps all of an unfinished head, and of trailers too.
+        if self._unparsed > MOST_TARGET + MOST_HEADERS:
+            self._refuse(_excess(self.url if self.scope else b"", inf))
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
@@ -94,9 +90,8 @@ class Connection(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._unparsed = 0
-        if self._refused or self._refuse(
-            _excess(self.url, sum(len(a) + len(b) + 4 for a, b in self.headers))
-        ):
+        header_bytes = sum(len(name) + len(value) + 4 for name, value in self.headers)
+        if self._refused or self._refuse(_excess(self.url, header_bytes)):
             return
         self.seconds_left = inf  # The body has a timeout of its own.
         super().on_headers_complete()
@@ -144,19 +139,17 @@ class Connection(HttpToolsProtocol):
 
     def _unread_for(self) -> float:
         """The seconds, at least, for which the data has lain in the kernel. A flooded cell reads it late."""
-        with suppress(OSError, struct.error):
-            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, LAST_DATA.size)
-            return float(max(LAST_DATA.unpack(info)[0] / 1000 - KERNEL_TICK, 0))
-        return 0
+        milliseconds = tcp_info(self._socket, MS_SINCE_DATA) or 0
+        return max(milliseconds / 1000 - KERNEL_TICK, 0)
 
 
-def _excess(target: bytes | None, headers: float) -> TooLargeError | None:
-    """The error for a request whose path and query are the `target`, and whose `headers` have so many bytes."""
-    if len(target or b"") > MOST_TARGET:
+def _excess(target: bytes, header_bytes: float) -> TooLargeError | None:
+    """The error for a request whose target, which is its path and query, or whose headers are too long."""
+    if len(target) > MOST_TARGET:
         return TargetTooLongError(
             f"a request's path and query may hold at most {MOST_TARGET >> 10} KiB; send labels in the body"
         )
-    if headers > MOST_HEADERS:
+    if header_bytes > MOST_HEADERS:
         return HeadersTooLargeError(f"a request's headers may hold at most {MOST_HEADERS >> 10} KiB")
     return None
 

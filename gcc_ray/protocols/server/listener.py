@@ -15,14 +15,18 @@ from typing import cast
 import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.protocols.server.acceptor import Acceptor
 from gcc_ray.protocols.server.connection import KEEP_ALIVE, Connection
 from gcc_ray.protocols.server.shared_socket import url_of
+from gcc_ray.protocols.server.tcp_info import MS_SINCE_DATA, tcp_info
 from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.ray_runtime.nodes import own_node_is_draining
 
-# The files that connections leave to Ray, the decoders and the log: this share of the limit, up to so many.
-RESERVED_SHARE, MOST_RESERVED = 0.4, 2048
+# The share of the limit on open files that connections leave to Ray, the decoders and the log.
+RESERVED_SHARE = 0.4
+# Those never need more files than this.
+MOST_RESERVED = 2048
 # Seconds between looks for connections whose callers have run out of time.
 SWEEP = 1.0
 
@@ -31,8 +35,16 @@ class Listener:
     """Serves HTTP on a listening socket. `requests` counts those that are open."""
 
     def __init__(
-        self, listening: socket.socket, node_address: str, app: ASGIApp, neighbours: Callable[[], int]
+        self,
+        listening: socket.socket,
+        node_address: str,
+        app: ASGIApp,
+        neighbours: Callable[[], int],
+        log: Callable[[LogEvent], None],
     ) -> None:
+        if tcp_info(listening, MS_SINCE_DATA) is None:
+            cause = "the kernel gives no TCP_INFO, so a deadline counts from when the cell reads its request"
+            log(LogEvent("warning", "no_tcp_info", cause))
         self.url, self.requests = url_of(listening, node_address), 0
         self._socket, self._app, self._neighbours, self._closing = listening, app, neighbours, False
         self._acceptor: Acceptor | None = None

@@ -27,11 +27,13 @@ def bind(host: str, port: int, ray_address: str | None = None, flag: str = "--po
     try:
         return _bind(host, port)
     except (OSError, UnicodeError) as error:
-        reason = str(getattr(error, "strerror", error)).partition(" (")[0]
-        advice = occupant(port, ray_address) if getattr(error, "errno", 0) == errno.EADDRINUSE else ""
+        reason, advice = str(error), f"; choose another --host or {flag}"
+        if isinstance(error, OSError):
+            reason = str(error.strerror)
+            if error.errno == errno.EADDRINUSE and (holder := occupant(port, ray_address)):
+                advice = f"{holder}, or choose another --host or {flag}"
         raise ConfigError(
-            f"cannot listen on {host} port {port}: {reason}{f'{advice}, or' if advice else ';'} "
-            f"choose another --host or {flag}"
+            f"cannot listen on {host} port {port}: {reason.partition(' (')[0]}{advice}"
         ) from None
 
 
@@ -54,7 +56,7 @@ def join(host: str, port: int, node_address: str, cluster: str) -> socket.socket
             _offer(listening, handover)
             return listening
         sleep(0.1)
-    return bind(host, port)
+    return bind(host, port)  # It raises with the cause.
 
 
 def url_of(listening: socket.socket, node_address: str) -> str:
@@ -104,7 +106,7 @@ def _fetch(port: int, cluster: str) -> tuple[socket.socket, socket.socket] | Non
 
 def _offer(listening: socket.socket, handover: socket.socket) -> None:
     def hand_out() -> None:
-        with suppress(OSError):
+        with suppress(OSError):  # Accepting fails when the handover is shut down.
             while True:
                 with handover.accept()[0] as connection, suppress(OSError):
                     if _same_user(connection):

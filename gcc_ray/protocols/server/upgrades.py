@@ -16,11 +16,9 @@ Protocol = TypeVar("Protocol", bound=type[HttpToolsProtocol])
 def declining_upgrades(protocol: Protocol, websockets: bool = False) -> Protocol:
     """Changes a protocol's class in place, so that it declines upgrades. It may go on accepting `websockets`."""
     changed: Any = protocol
-    receive, is_websocket, upgrade = (
-        changed.data_received,
-        changed._should_upgrade,
-        changed.handle_websocket_upgrade,
-    )
+    receive = changed.data_received
+    is_websocket = changed._should_upgrade
+    upgrade = changed.handle_websocket_upgrade
 
     def data_received(self: Any, data: bytes) -> None:
         self.last_data = data
@@ -46,15 +44,14 @@ def declining_upgrades(protocol: Protocol, websockets: bool = False) -> Protocol
         self.parser = httptools.HttpRequestParser(self)
         self.data_received(b"\r\n".join([*head, b"", self.last_data[stopped.args[0] :]]))
 
-    changed.data_received, changed._should_upgrade, changed.handle_websocket_upgrade = (
-        data_received,
-        has_an_offer,
-        decline,
-    )
+    changed.data_received = data_received
+    changed._should_upgrade = has_an_offer
+    changed.handle_websocket_upgrade = decline
     return protocol
 
 
 def mend_this_process(_actor: object) -> None:
+    """Has uvicorn decline upgrades in the process that runs this, which is Serve's proxy."""
     if not hasattr(HttpToolsProtocol, "last_data"):
         HttpToolsProtocol.last_data = b""  # type: ignore[attr-defined]
         declining_upgrades(HttpToolsProtocol, websockets=True)

@@ -35,10 +35,16 @@ def test_a_request_arrives_when_the_kernel_has_it_and_not_when_it_is_read(listen
             caller.sendall(b"GET / HTTP/1.1\r\nHost: x\r\n\r\n")
             await asyncio.sleep(0.5)
             started = monotonic()
-            await Listener(listening, "127.0.0.1", app, lambda: 0).start()
+            await Listener(listening, "127.0.0.1", app, lambda: 0, print).start()
             assert before - KERNEL_TICK <= await arrival < started
 
     asyncio.run(run())
+
+
+def test_a_kernel_that_hides_arrivals_is_logged(listening, monkeypatch):
+    monkeypatch.setattr(socket, "TCP_INFO", 9999)
+    Listener(listening, "127.0.0.1", None, lambda: 0, (log := []).append)
+    assert [event.event for event in log] == ["no_tcp_info"]
 
 
 @pytest.mark.parametrize("drained", [True, False])
@@ -47,7 +53,7 @@ def test_callers_wait_for_a_cells_successor_unless_its_node_is_drained(listening
     address = listening.getsockname()
 
     async def run():
-        server = Listener(listening, "127.0.0.1", lambda *_: None, lambda: 0)
+        server = Listener(listening, "127.0.0.1", lambda *_: None, lambda: 0, print)
         await server.start()
         server.stop_accepting()
         await server._shutting
@@ -104,7 +110,7 @@ def talk(listening, monkeypatch):
         return reader, writer
 
     async def run(conversation):
-        await Listener(listening, "127.0.0.1", app, lambda: 0).start()
+        await Listener(listening, "127.0.0.1", app, lambda: 0, print).start()
         await asyncio.wait_for(conversation(connect), 60)
 
     return lambda conversation: uvloop.run(run(conversation))

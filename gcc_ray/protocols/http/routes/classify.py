@@ -99,7 +99,10 @@ async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
 async def _received(
     endpoints: Endpoints, exchange: Exchange, named: str | None
 ) -> AsyncIterator[tuple[Endpoint, Form]]:
-    """The body's form, and the model that it or the query has `named`. The body is held until the block ends."""
+    """Reads and parses the body, and finds the model that it or the query names.
+
+    The body counts against the memory for bodies until the block ends.
+    """
     candidates = list(endpoints) if named is None else [endpoints.find(named)]
     reader = candidates[0].admit(exchange) if len(candidates) == 1 else endpoints.unnamed
     async with reader.bodies.read(exchange) as body:

@@ -56,12 +56,10 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
     one_model(endpoint.name, query.model)
     async with endpoint.bodies.read(exchange) as body:
         form = body, exchange.header(b"content-type") or "", gateway.settings.max_labels
-        small = len(body) < SMALL_BODY
-        image, asked = (
-            parse_task(*form)
-            if small
-            else await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
-        )
+        if len(body) < SMALL_BODY:
+            image, asked = parse_task(*form)
+        else:
+            image, asked = await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         asked = with_query(asked, query)
         labels = asked.candidate_labels or ()
         top_k = asked.top_k or len(labels) or TOP_K

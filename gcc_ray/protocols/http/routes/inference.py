@@ -10,6 +10,8 @@ from gcc_ray.cell import tasks
 from gcc_ray.cell.cell import Cell
 from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import RequestError, TooLargeError, UnsupportedError
+from gcc_ray.images.decoder import Source
+from gcc_ray.models.card import ModelCard
 from gcc_ray.outputs import Output, Vectors
 from gcc_ray.protocols.http.answers import all_answered
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
@@ -21,6 +23,7 @@ from gcc_ray.protocols.http.routes.repository import PIXELS, Json, Signature, ma
 from gcc_ray.protocols.http.routes.tensors import (
     HEADER_LENGTH,
     NO_SHARED_MEMORY,
+    Inference,
     Wanted,
     json_length,
     parse_inference,
@@ -33,10 +36,14 @@ from gcc_ray.protocols.http.uploads import HEAVY_FILES, one_model
 OPEN_INFERENCE = "Open Inference Protocol"
 # The version that the protocol's metadata lists. It stands for whichever is being served.
 ANY_VERSION = "1"
-# The most bytes of JSON to parse, and the most scores to write, on the event loop.
-SMALL_JSON, FEW_VALUES = 2**16, 2000
-# The same for a thread. Only the scores that are written as text count there.
-HEAVY_JSON, MANY_VALUES = 2**18, 8000
+# JSON of fewer bytes is parsed on the event loop.
+SMALL_JSON = 2**16
+# JSON of more bytes is parsed in a process, and any between the two in a thread.
+HEAVY_JSON = 2**18
+# A response of up to this many scores is written on the event loop.
+FEW_VALUES = 2000
+# One with more scores than this as text is written in a process, and any other in a thread.
+MANY_VALUES = 8000
 
 
 router = APIRouter(
@@ -66,7 +73,7 @@ async def index(endpoints: CurrentEndpoints, request: Request) -> list[Json]:
         if len(body) > SMALL_JSON:
             raise TooLargeError(f"this route takes at most {SMALL_JSON} bytes")
         asked = parse_json(body, 100) if body.strip() else {}
-    only_ready = isinstance(asked, dict) and asked.get("ready")
+    only_ready = isinstance(asked, dict) and bool(asked.get("ready"))
     return [
         {"name": signature.name, "version": "1"}
         | ({"state": "UNAVAILABLE", "reason": cell.cause} if cell.cause else {"state": "READY"})
@@ -127,23 +134,15 @@ def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
 
 async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
     """Runs the model by the Open Inference Protocol, from `image` to `probabilities` or `embedding`, and `exact`."""
-    if refusal := exchange.scope.get(
-        "refusal"
-    ):  # gRPC has refused the message, and that is recorded as any error.
+    # The gRPC server passes on a message that it has refused, so that this is recorded like any other error.
+    if refusal := exchange.scope.get("refusal"):
         raise refusal
     name = path_of(exchange.scope).removeprefix("/v2/models/").removesuffix("/infer")
     endpoint, signature = _find(endpoints, name)
-    gateway, offloader = endpoint.admit(exchange).gateway, endpoint.offloader
+    gateway = endpoint.admit(exchange).gateway
     card = gateway.card()
     async with endpoint.bodies.read(exchange) as body:
-        split = exchange.header(HEADER_LENGTH.lower().encode())
-        form = body, split, card.preprocessing, gateway.settings.max_images
-        # JSON takes far longer for its size than the raw tensors that follow a short one.
-        if len(body) < (SMALL_BODY if split and len(split) <= 4 else SMALL_JSON):
-            inference, sources = parse_inference(*form)
-        else:
-            heavy = json_length(body, split) > HEAVY_JSON or len(body) > HEAVY_FILES
-            inference, sources = await offloader.run(heavy, parse_inference, *form)
+        inference, sources = await _parse(endpoint, card, exchange, body)
         if inference.id and not exchange.header(b"x-request-id"):
             exchange.id = usable_id(inference.id)
         one_model(signature.name, inference.model_name or None)
@@ -151,38 +150,49 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             _find(endpoints, f"{signature.name}/versions/{inference.model_version}")
         elif name == f"{signature.name}/versions/{ANY_VERSION}":
             inference.model_version = ANY_VERSION
-        inference.model_version = inference.model_version or gateway.cell.version
-        urgency, main = inference.parameters or Urgency(), Wanted(name=main_output(card))
+        else:
+            inference.model_version = gateway.cell.version
+        urgency = inference.parameters or Urgency()
         if query := _own_query(exchange.scope["query_string"]):
             one_model(signature.name, query.model)
             urgency = with_query(urgency, query)
-        inference.outputs = inference.outputs or [main, *[Wanted(name="exact")] * (not signature.pixels)]
+        if not inference.outputs:
+            inference.outputs = [Wanted(name=main_output(card))]
+            if not signature.pixels:
+                inference.outputs.append(Wanted(name="exact"))
         names = {wanted.name for wanted in inference.outputs}
         if {"probabilities", "embedding"} <= names:
             raise RequestError("ask for probabilities or for embedding, not for both")
-        urgency.exact |= (
-            not urgency.agreement and "exact" not in names and (signature.pixels or "embedding" in names)
-        )
+        if "exact" not in names and not urgency.agreement and (signature.pixels or "embedding" in names):
+            urgency.exact = True  # These callers would not see that an answer was recovered.
         output: Output = Vectors(card.dimensions)
         if "embedding" in names:
             result = await tasks.embed(gateway, sources, urgency, exchange.timeline)
         else:
             result, output = await tasks.classify(gateway, sources, urgency, exchange.timeline, 1)
     began, answers = monotonic(), all_answered(result.outcomes)
-    answer = (
-        inference,
-        signature.name,
-        answers,
-        output,
-        result.late,
-        exchange.header(b"accept-encoding") or "",
-    )
+    encodings = exchange.header(b"accept-encoding") or ""
+    answer = inference, signature.name, answers, output, result.late, encodings
     if len(answers) * len(answers[0].output) <= FEW_VALUES:
         await exchange.respond(*render_inference(*answer))
     else:
         heavy = len(answers) * text_values(inference, len(answers[0].output)) > MANY_VALUES
-        await exchange.respond(*await offloader.run(heavy, render_inference, *answer))
+        await exchange.respond(*await endpoint.offloader.run(heavy, render_inference, *answer))
     gateway.cell.margin.wrote(len(answers), monotonic() - began)
+
+
+async def _parse(
+    endpoint: Endpoint, card: ModelCard, exchange: Exchange, body: bytes
+) -> tuple[Inference, list[Source]]:
+    """Parses a body on the event loop, in a thread or in a process, by how long that will take."""
+    header_length = exchange.header(HEADER_LENGTH.lower().encode())
+    given = body, header_length, card.preprocessing, endpoint.gateway.settings.max_images
+    # JSON takes far longer for its size than raw tensors do. With four digits, there is under 10 kB of it.
+    mostly_raw = header_length is not None and len(header_length) <= 4
+    if len(body) < (SMALL_BODY if mostly_raw else SMALL_JSON):
+        return parse_inference(*given)
+    heavy = json_length(body, header_length) > HEAVY_JSON or len(body) > HEAVY_FILES
+    return await endpoint.offloader.run(heavy, parse_inference, *given)
 
 
 def _own_query(query: bytes) -> ModelQuery | None:

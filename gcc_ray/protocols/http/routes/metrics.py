@@ -16,7 +16,20 @@ from gcc_ray.histogram import BOUNDS, Histogram
 from gcc_ray.wire import Status
 
 STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restarting")
+# The fields of `Counters` that are each a metric of their own.
+COUNTERS = {
+    "evaluations": "Shards sent to the model.",
+    "spares": "Spare shards sent.",
+    "hedges": "Late images sent again within the hedge budget.",
+    "retries": "Missing images sent again.",
+    "refinements": "Exact reads of images whose cheap answer was unsure, or was sampled.",
+    "audits": "Shards sent for the audit alone.",
+    "dropped": "Calls that a worker abandoned when it was told to.",
+    "refused": "Requests turned away because they would have missed their deadline.",
+    "unlogged": "Late, refused or failed requests that the log left out.",
+}
 
+# A metric's samples: the values of its labels, and its own value.
 Rows = Iterable[tuple[tuple[object, ...], float]]
 
 
@@ -52,92 +65,89 @@ class _Figures(Collector):
     snapshots: list[Snapshot]
 
     def collect(self) -> Iterator[Metric]:
-        status, workers = self.status, self.status.workers
-        parts = [snapshot.status for snapshot in self.snapshots]
-        requests = [
-            ((snapshot.status.id, *key), histogram)
-            for snapshot in self.snapshots
-            for key, histogram in sorted(({("classify", 200): Histogram()} | snapshot.latencies).items())
-        ]
+        yield from self._of_requests()
+        yield from self._of_coordinators()
+        yield from self._of_workers()
+        yield from self._of_the_service()
+
+    def _of_requests(self) -> Iterator[Metric]:
+        durations, timed, callers = [], [], []
+        for snapshot in self.snapshots:
+            cell = snapshot.status.id
+            # The usual series is there from the start, so that `rate` counts its first request.
+            latencies = {("classify", 200): Histogram()} | snapshot.latencies
+            durations += [((cell, *key), histogram) for key, histogram in sorted(latencies.items())]
+            timed.append(((cell,), snapshot.timed))
+            callers += [((cell, *key), count) for key, count in sorted(snapshot.callers.items())]
+        counts = [(key, sum(histogram.counts)) for key, histogram in durations]
         labels = "coordinator route status"
-        yield _counter("requests", "Requests.", labels, ((key, sum(h.counts)) for key, h in requests))
-        yield _histogram("request_duration_seconds", "From arrival to answer.", labels, requests)
-        timed = (((snapshot.status.id,), snapshot.timed) for snapshot in self.snapshots)
+        yield _counter("requests", "Requests.", labels, counts)
+        yield _histogram("request_duration_seconds", "From arrival to answer.", labels, durations)
         yield _histogram(
             "deadline_request_duration_seconds", "The same, of answers with a deadline.", "coordinator", timed
-        )
-        callers = (
-            ((s.status.id, *key), count) for s in self.snapshots for key, count in sorted(s.callers.items())
         )
         yield _counter(
             "caller_requests", "Requests by their token's name.", "coordinator caller status", callers
         )
-        outcomes = [
-            ((p.id, o), getattr(p.counters, o)) for p in parts for o in ("exact", "recovered", "failed")
-        ]
-        yield _counter("images", "Images by outcome.", "coordinator outcome", outcomes)
-        answers = [((p.id, read.name), read.answers) for p in parts for read in p.reads]
+
+    def _of_coordinators(self) -> Iterator[Metric]:
+        parts = [snapshot.status for snapshot in self.snapshots]
+        counters = [(part.id, part.counters.model_dump()) for part in parts]
+
+        def by_outcome(*outcomes: str) -> Rows:
+            return [((cell, outcome), counts[outcome]) for cell, counts in counters for outcome in outcomes]
+
+        labels = "coordinator outcome"
+        yield _counter("images", "Images by outcome.", labels, by_outcome("exact", "recovered", "failed"))
+        yield _counter("deadlines", "Requests with a deadline.", labels, by_outcome("on_time", "late"))
+        answers = [((part.id, read.name), read.answers) for part in parts for read in part.reads]
         yield _counter("answers", "Images by the read that answered them.", "coordinator read", answers)
-        deadlines = [((p.id, o), getattr(p.counters, o)) for p in parts for o in ("on_time", "late")]
-        yield _counter("deadlines", "Requests with a deadline.", "coordinator outcome", deadlines)
-        for name, meaning in {
-            "evaluations": "Shards sent to the model.",
-            "spares": "Spare shards sent.",
-            "hedges": "Late images sent again within the hedge budget.",
-            "retries": "Missing images sent again.",
-            "refinements": "Exact reads of images whose cheap answer was unsure, or was sampled.",
-            "audits": "Shards sent for the audit alone.",
-            "dropped": "Calls that a worker abandoned when it was told to.",
-            "refused": "Requests turned away because they would have missed their deadline.",
-            "unlogged": "Late, refused or failed requests that the log left out.",
-        }.items():
+        for name, meaning in COUNTERS.items():
             yield _counter(
-                name, meaning, "coordinator", (((p.id,), getattr(p.counters, name)) for p in parts)
+                name, meaning, "coordinator", [((cell,), counts[name]) for cell, counts in counters]
             )
 
-        yield _counter(
-            "stragglers",
-            "Calls that were slow or lost.",
-            "worker",
-            (((w.id,), w.stragglers) for w in workers),
-        )
-        yield _counter(
-            "worker_restarts",
-            "Times that a worker was replaced.",
-            "worker",
-            (((w.id,), w.restarts) for w in workers),
-        )
-        yield _histogram(
-            "service_time_seconds", "Calls.", "worker", (((w.id,), w.service_times) for w in workers)
-        )
+    def _of_workers(self) -> Iterator[Metric]:
+        status, workers = self.status, self.status.workers
+        stragglers = [((worker.id,), worker.stragglers) for worker in workers]
+        yield _counter("stragglers", "Calls that were slow or lost.", "worker", stragglers)
+        restarts = [((worker.id,), worker.restarts) for worker in workers]
+        yield _counter("worker_restarts", "Times that a worker was replaced.", "worker", restarts)
+        times = [((worker.id,), worker.service_times) for worker in workers]
+        yield _histogram("service_time_seconds", "Calls.", "worker", times)
         states = [((state,), sum(worker.state == state for worker in workers)) for state in STATES]
         yield _gauge("workers", "Workers by state.", "state", [*states, (("lost",), status.workers_lost)])
-
         wanted = [((reason_label(status.scaling_reason),), status.workers_wanted)]
         yield _gauge("workers_wanted", "The size that the pool is to have, and why.", "reason", wanted)
 
+    def _of_the_service(self) -> Iterator[Metric]:
+        status = self.status
         versions = [((status.model_version,), 1)] if status.model_version else []
         yield _gauge("model_info", "1 for the version that is being served.", "model_version", versions)
-        yield _gauge("ready", "1 if a request would be answered.", "", [((), status.ready)])
-        yield _gauge("queue_depth", "Images that wait for a codeword.", "", [((), status.queue_depth)])
+        yield _value("ready", "1 if a request would be answered.", status.ready)
+        yield _value("queue_depth", "Images that wait for a worker.", status.queue_depth)
         answered = status.counters.exact + status.counters.recovered
         cost = status.counters.evaluations / answered if answered else 0
-        yield _gauge(
-            "evaluations_per_image", "Runs of the model for each image, since the start.", "", [((), cost)]
+        yield _value("evaluations_per_image", "Runs of the model for each image, since the start.", cost)
+        yield _value(
+            "audited_agreement",
+            "How often recovered answers agree with exact ones; NaN until known.",
+            status.audited_agreement,
         )
-        for name, meaning, share in (
-            (
-                "audited_agreement",
-                "How often recovered answers agree with exact ones",
-                status.audited_agreement,
-            ),
-            ("on_time_share", "The share of deadlines that were met, since the start", status.on_time_share),
-        ):
-            yield _gauge(name, f"{meaning}; NaN until known.", "", [((), nan if share is None else share)])
+        yield _value(
+            "on_time_share",
+            "The share of deadlines that were met, since the start; NaN until known.",
+            status.on_time_share,
+        )
         times = [((r.name,), r.expected_ms / 1000) for r in status.reads if r.expected_ms is not None]
         yield _gauge("read_seconds", "A read's expected time for one image.", "read", times)
         audited = [((r.name,), r.audited_agreement) for r in status.reads if r.audited_agreement is not None]
         yield _gauge("read_agreement", "How often a read agrees with exact answers.", "read", audited)
+
+
+def _value(name: str, meaning: str, value: float | None) -> Metric:
+    """A gauge with no labels."""
+    return _gauge(name, meaning, "", [((), nan if value is None else value)])
 
 
 def _counter(name: str, meaning: str, labels: str, rows: Rows) -> Metric:

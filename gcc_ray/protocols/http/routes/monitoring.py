@@ -29,9 +29,16 @@ def _in_force(settings: Settings, card: ModelCard | None) -> dict[str, Any]:
     in_force = settings.model_dump(mode="json")
     if card:
         own = card.preprocessing
-        in_force |= {name: getattr(own, name) for name in ("resize", "interpolation", "bgr")}
-        in_force |= {name: getattr(own, name)[:: -1 if own.bgr else 1] for name in ("mean", "std")}
-        in_force |= {"image_size": own.size, "activation": card.activation}
+        in_force |= {
+            "image_size": own.size,
+            "resize": own.resize,
+            "interpolation": own.interpolation,
+            "bgr": own.bgr,
+            # As flags, they are in the order of the model's channels.
+            "mean": own.mean[::-1] if own.bgr else own.mean,
+            "std": own.std[::-1] if own.bgr else own.std,
+            "activation": card.activation,
+        }
         if settings.code == "mosaic" and settings.layout == "auto":
             in_force["layout"] = "thumbnails" if card.any_size else "strips"
     return in_force
@@ -50,9 +57,10 @@ def _seen_by(token: Token | None, snapshot: Snapshot) -> Snapshot:
     )
 
 
-async def _look(
+async def _status_of(
     endpoints: Endpoints, endpoint: Endpoint, token: Token | None, recent: bool = False
 ) -> tuple[Status, list[Snapshot]]:
+    """Asks every cell about one model. Gives its status, and the cells' snapshots that it was made from."""
     cell, settings = endpoint.gateway.cell, endpoint.gateway.settings
     cells = {each.name: each.gateway.cell for each in endpoints}
     snapshots = [_seen_by(token, snapshot) for snapshot in await cell.snapshots(recent)]
@@ -129,13 +137,14 @@ async def ready(endpoints: CurrentEndpoints, model: str | None = None) -> dict[s
 @router.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
 async def status(endpoints: CurrentEndpoints, request: Request, model: str | None = None) -> Status:
     """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
-    return (await _look(endpoints, endpoints.find(model), request.scope["token"], recent=True))[0]
+    found, _ = await _status_of(endpoints, endpoints.find(model), request.scope["token"], recent=True)
+    return found
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 async def metrics(endpoints: CurrentEndpoints, request: Request) -> Response:
     """Gives the metrics as Prometheus text. Any cell gives the figures of the whole service."""
-    looks = await asyncio.gather(
-        *(_look(endpoints, endpoint, request.scope["token"]) for endpoint in endpoints)
+    statuses = await asyncio.gather(
+        *(_status_of(endpoints, endpoint, request.scope["token"]) for endpoint in endpoints)
     )
-    return Response(exposition(looks), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(exposition(statuses), media_type=CONTENT_TYPE_PLAIN_0_0_4)

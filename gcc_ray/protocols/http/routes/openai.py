@@ -65,18 +65,15 @@ def add_routes(api: FastAPI, routes: ModelRoutes) -> None:
 
 
 def _entry(endpoint: Endpoint) -> dict[str, Any]:
-    card = endpoint.gateway.cell.card
-    known: dict[str, Any] = {
-        "ready": not endpoint.gateway.cell.cause,
-        "offers": card.offers if card else [],
-    }
-    known["model_version"] = endpoint.gateway.cell.version
+    cell = endpoint.gateway.cell
     return {
         "id": endpoint.name,
         "object": "model",
         "created": endpoint.created,
         "owned_by": "gcc-ray",
-        **known,
+        "ready": not cell.cause,
+        "offers": cell.card.offers if cell.card else [],
+        "model_version": cell.version,
     }
 
 
@@ -131,7 +128,8 @@ def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | b
                 "OpenAIEmbeddings set check_embedding_ctx_length=False"
             ) from None
         raise parameter_error(error) from None
-    inputs, asked.input = [asked.input] if isinstance(asked.input, str) else asked.input, ""
+    inputs = [asked.input] if isinstance(asked.input, str) else asked.input
+    asked.input = ""  # Or it would be copied back from the process that parsed it.
     asked.model = asked.model or None
     if not inputs:
         raise ParameterError("input: the list is empty")

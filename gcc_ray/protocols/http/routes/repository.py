@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from gcc_ray.cell.stats import Snapshot
+from gcc_ray.histogram import Histogram
 from gcc_ray.models.card import ModelCard
 
 Json = dict[str, Any]
@@ -40,18 +41,16 @@ class Signature:
     def config(self, card: ModelCard, max_images: int) -> Json:
         def entry(tensor: Json) -> Json:
             kind = tensor["datatype"].replace("BYTES", "STRING")
-            return {
-                "name": tensor["name"],
-                "data_type": f"TYPE_{kind}",
-                "dims": tensor["shape"][self.pixels :],
-            }
+            # A configuration with a max_batch_size leaves the batch out of its shapes.
+            dims = tensor["shape"][1:] if self.pixels else tensor["shape"]
+            return {"name": tensor["name"], "data_type": f"TYPE_{kind}", "dims": dims}
 
         [image], outputs = self.tensors(card)
         return {
             "name": self.name,
             "platform": "gcc-ray",
             "backend": "gcc-ray",
-            "max_batch_size": max_images * self.pixels,
+            "max_batch_size": max_images if self.pixels else 0,
             "parameters": {"scoring": {"string_value": card.scoring}},
             "input": [entry(image) | {"format": "FORMAT_NCHW" if self.pixels else "FORMAT_NONE"}],
             "output": list(map(entry, outputs)),
@@ -63,10 +62,8 @@ class Signature:
         Only a request's whole time and the workers' are measured.
         """
         requests = [(status, h) for snapshot in snapshots for (_, status), h in snapshot.latencies.items()]
-        success, fail = (
-            _duration(sum(sum(h.counts) for h in part), sum(h.seconds for h in part))
-            for part in ([h for status, h in requests if (status == 200) == ok] for ok in (True, False))
-        )
+        success = _total([histogram for status, histogram in requests if status == 200])
+        fail = _total([histogram for status, histogram in requests if status != 200])
         calls = [worker.service_times for snapshot in snapshots for worker in snapshot.workers]
         untimed = dict.fromkeys(("queue", "compute_input", "compute_output"), _duration(success["count"], 0))
         return {
@@ -93,6 +90,10 @@ def main_output(card: ModelCard) -> Literal["probabilities", "embedding"]:
 
 def _tensor(name: str, datatype: str, *shape: int) -> Json:
     return {"name": name, "datatype": datatype, "shape": [-1, *shape]}
+
+
+def _total(histograms: list[Histogram]) -> Json:
+    return _duration(sum(sum(each.counts) for each in histograms), sum(each.seconds for each in histograms))
 
 
 def _duration(count: int, seconds: float) -> Json:

@@ -8,14 +8,18 @@ from gcc_ray.images.preprocessing import Preprocessing
 
 # Far beyond any picture. A greater value would swamp the other images of its codeword.
 WILDEST_PIXEL = 2550
-# The values of black and white in tensors that were not normalised, and the levels that it takes to tell.
-SCALES, LEVELS = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}, 8
-# Resizing overshoots black and white at sharp edges. As shares of the way from one to the other: by how much a
-# value may do so and still count as within, and by how much the rest may.
-SLIGHT, OVERSHOOT = 0.02, 0.25
-# The share of a picture's values that may be such strays. From -1 to 1 it is less, since a dull picture that
-# is normalised has a tail beyond those too.
-STRAYS, FEW_STRAYS = 0.05, 0.001
+# The values of black and white in tensors that were not normalised.
+SCALES = {"0 to 255": (0, 255), "0 to 1": (0, 1), "-1 to 1": (-1, 1)}
+# An image with fewer different values could be whole pixels on such a scale by chance.
+LEVELS = 8
+# A value that is this little beyond black or white, as a share of the way between them, counts as within.
+SLIGHT = 0.02
+# Resizing overshoots black and white at sharp edges, by up to this share.
+OVERSHOOT = 0.25
+# The share of a picture's values that may overshoot.
+STRAYS = 0.05
+# The same on the scale from -1 to 1. It is less, since a dull picture that is normalised has a tail beyond those too.
+FEW_STRAYS = 0.001
 # Every so many rows and columns are enough to tell the scale.
 STEP = 5
 

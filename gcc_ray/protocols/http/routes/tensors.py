@@ -193,7 +193,10 @@ def text_values(inference: Inference, classes: int) -> int:
     for wanted in inference.outputs or ():
         if wanted.name != "exact":
             top = wanted.parameters.classification if wanted.parameters else 0
-            count += min(top, classes) or (0 if _binary(inference, wanted) else classes)
+            if top:
+                count += min(top, classes)
+            elif not _binary(inference, wanted):
+                count += classes
     return count
 
 
@@ -220,15 +223,20 @@ def render_inference(
         else:
             output["data"] = values.ravel().tolist()
         outputs.append(output)
-    echo: dict[str, Any] = {} if inference.id is None else {"id": inference.id}
-    unmarked = not exact.all() and all(output["name"] != "exact" for output in outputs)
-    marks: dict[str, Any] = {"ignored": ", ".join(ignored)} if (ignored := inference.ignored) else {}
-    if marks := marks | ({"late": True} if late else {}) | ({"exact": False} if unmarked else {}):
-        echo["parameters"] = marks
-    head = json.dumps(
-        {"model_name": model, "model_version": inference.model_version, **echo, "outputs": outputs}
-    ).encode()
-    return _response(head, raw, accepted)
+    head: dict[str, Any] = {"model_name": model, "model_version": inference.model_version}
+    if inference.id is not None:
+        head["id"] = inference.id
+    parameters: dict[str, Any] = {}
+    if ignored := inference.ignored:
+        parameters["ignored"] = ", ".join(ignored)
+    if late:
+        parameters["late"] = True
+    if not exact.all() and all(output["name"] != "exact" for output in outputs):
+        parameters["exact"] = False
+    if parameters:
+        head["parameters"] = parameters
+    head["outputs"] = outputs
+    return _response(json.dumps(head).encode(), raw, accepted)
 
 
 def _binary(inference: Inference, wanted: Wanted) -> bool:
