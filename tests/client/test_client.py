@@ -123,13 +123,13 @@ def test_the_docs_fake_works():
 
 
 def test_the_client_installs_alone(server, tmp_path):
-    venv.create(tmp_path / "venv", with_pip=True)
+    venv.create(tmp_path / "venv", symlinks=True)
     python = tmp_path / "venv/bin/python"
     plain = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     (tmp_path / "a.png").write_bytes(picture(5))
     program = "import sys, gcc_ray; print(gcc_ray.Client(*sys.argv[1:]).classify('a.png')[0].top[0].index); gcc_ray.GCC"
-    for command in ["install", ROOT / "clients/python"], ["check"]:
-        subprocess.run([python, "-m", "pip", *command], check=True, env=plain)
+    for command in ["install", "--no-compile", ROOT / "clients/python"], ["check"]:
+        subprocess.run([sys.executable, "-m", "pip", "--python", python, *command], check=True, env=plain)
     done = subprocess.run(
         [python, "-c", program, server.url, server.token],
         cwd=tmp_path,
