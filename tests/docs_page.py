@@ -15,16 +15,22 @@ def routes(page):
     return [each.get_attribute("data-path") for each in page.locator(".opblock-summary-path").all()]
 
 
+def press(within, selector):
+    """Clicks with no mouse, which would scroll there first and wait for the page to stand still."""
+    within.locator(selector).dispatch_event("click")
+
+
 def execute(page, path, model=None, file=None):
     """Presses Execute, and gives the response. It fills in only a model's name in the path, and any file."""
-    block = page.locator(".opblock", has=page.locator(f'[data-path="{path}"]'))
-    block.locator(".opblock-summary-control").click()
-    block.get_by_role("button", name="Try it out").click()
+    block = page.locator(f'.opblock:has([data-path="{path}"])')
+    press(block, ".opblock-summary-control")
+    press(block, "button.try-out__btn")
     if "{name}" in path:
         block.get_by_placeholder("name").fill(model)
+        block.get_by_placeholder("name").blur()
     if file:
         block.locator("input[type=file]").set_input_files(file)
     with page.expect_response(lambda response: response.request.resource_type == "fetch") as answered:
-        block.get_by_role("button", name="Execute").click()
-    block.locator(".opblock-summary-control").click()
+        press(block, "button.execute")
+    press(block, ".opblock-summary-control")
     return answered.value
