@@ -3,7 +3,6 @@
 A thread is no help there: a call such as `json.loads` keeps the lock until it returns.
 """
 
-import multiprocessing
 import os
 import signal
 import traceback
@@ -11,7 +10,8 @@ from collections.abc import Callable
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from importlib import import_module
-from typing import TypeVar
+from multiprocessing.context import SpawnContext
+from typing import Any, TypeVar
 
 import pebble
 
@@ -74,9 +74,27 @@ class ProcessPool:
         return _start()
 
 
+class _NoLock:
+    def acquire(self, block: bool = True, timeout: float | None = None) -> bool:
+        return True
+
+    def release(self) -> None:
+        pass
+
+
+class _OneProcessContext(SpawnContext):
+    """Spawns a process, since a cell has threads and must not fork.
+
+    A pool of one process needs no lock on its pipe. A real one would stay in /dev/shm whenever Ray kills the cell.
+    """
+
+    def RLock(self) -> Any:
+        return _NoLock()
+
+
 def _start() -> pebble.ProcessPool:
-    """Starts a process, which ends when the cell does. It is not forked, since the cell has threads."""
-    process = pebble.ProcessPool(1, initializer=_prepare, context=multiprocessing.get_context("spawn"))
+    """Starts a process, which ends when the cell does."""
+    process = pebble.ProcessPool(1, initializer=_prepare, context=_OneProcessContext())
     try:
         process.schedule(int)  # A pool starts at its first call.
     except (OSError, BrokenProcessPool):

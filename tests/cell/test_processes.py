@@ -42,6 +42,11 @@ def test_a_process_is_kept_after_an_error_and_holds_no_arguments(processes):
     wait_for(lambda: held() is None)
 
 
+def test_a_process_holds_nothing_that_a_kill_would_leave_behind(processes):
+    maps = psutil.Process(processes.call(os.getpid)).memory_maps()
+    assert [each.path for each in maps if each.path.startswith("/dev/shm")] == []
+
+
 def test_a_crash_costs_no_other_call_its_answer(processes, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     with ThreadPoolExecutor(1) as thread:
