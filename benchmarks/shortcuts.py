@@ -20,7 +20,7 @@ from PIL import Image
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from benchmarks.report import parser, spread, write_table
-from gcc_ray.cluster.manager import Actor
+from gcc_ray.cluster.actors import Actor
 from gcc_ray.cluster.transports.base import Failure, Transport
 from gcc_ray.cluster.transports.direct import DirectTransport
 from gcc_ray.cluster.transports.through_ray import RayTransport

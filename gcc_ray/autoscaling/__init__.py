@@ -1,4 +1,4 @@
-"""Decides how many workers the load needs, and which go when it falls.
+"""Decides how many workers the load needs.
 
 It is given usage and the time, and does no I/O.
 """

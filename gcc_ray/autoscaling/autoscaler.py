@@ -12,11 +12,20 @@ from gcc_ray.timeouts import adjustable
 WINDOW = adjustable("AUTOSCALER_WINDOW", 10)
 # The share of its time for which a worker should be busy, at most.
 UTILISATION = 0.8
-# The shares of requests that show a shortage, and the fewest requests that do.
-TOLERATED, MIN_REQUESTS = {"refused": 0.01, "late": 0.01, "recovered": 0.05}, 3
+# For each symptom of a shortage, the share of requests that may have it.
+TOLERATED = {"refused": 0.01, "late": 0.01, "recovered": 0.05}
+# Fewer requests than this with a symptom show no shortage, whatever their share.
+MIN_REQUESTS = 3
 # A shortage is remembered for so many times `scale_down_s`. Otherwise the pool would shrink right back into it.
 SHORTAGE_COOLDOWN = 6
 SYMPTOMS = {"refused": "were refused", "late": "were late", "recovered": "got recovered answers"}
+
+
+class Target(NamedTuple):
+    """The size that a pool should have, and why."""
+
+    size: int
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -27,14 +36,18 @@ class Bounds:
     most: int
     scale_down_s: float
 
-
-class Target(NamedTuple):
-    size: int
-    reason: str
+    @property
+    def floor(self) -> Target:
+        return Target(self.least, "that is the least that it may have")
 
 
 class Shortage(NamedTuple):
-    """A time when the pool was too small: at this `load`, counted in busy workers, it needed `size` workers."""
+    """A time when the pool was too small.
+
+    - `until`: when it is forgotten.
+    - `load`: the workers that exact reads would then have kept busy.
+    - `size`: the workers that were needed.
+    """
 
     until: float
     load: float
@@ -43,10 +56,12 @@ class Shortage(NamedTuple):
 
 class Autoscaler:
     def __init__(self, bounds: Bounds, now: float, inherited: Target | None = None) -> None:
-        self._bounds, self._floor = bounds, Target(bounds.least, "that is the least that it may have")
+        self._bounds = bounds
         self._window: deque[tuple[float, Mapping[str, float], int]] = deque()
         self._shortages: list[Shortage] = []
-        self._needs = deque([(now, inherited or self._floor)])  # Each is later and lower than the one before.
+        self._needs = deque(
+            [(now, inherited or bounds.floor)]
+        )  # Each is later and lower than the one before.
 
     def decide(self, now: float, usage: Mapping[str, float], ready: int) -> Target:
         """Gives the size that the pool should have now.
@@ -63,9 +78,12 @@ class Autoscaler:
         while self._needs[0][0] < now - self._bounds.scale_down_s:
             self._needs.popleft()
         size, reason = self._needs[0][1]
-        return Target(min(size, self._bounds.most), reason) if size > self._bounds.least else self._floor
+        return (
+            Target(min(size, self._bounds.most), reason) if size > self._bounds.least else self._bounds.floor
+        )
 
     def _need(self, now: float) -> Target:
+        """The size that the latest usage calls for, by its load and by any shortage."""
         usage = Counter[str]()
         for _, counted, _ in self._window:
             usage.update(counted)
@@ -90,15 +108,6 @@ class Autoscaler:
 
 def reason_label(reason: str | None) -> str:
     """Shortens the reason for a pool's size to one of a few words, for a metric's label."""
-    return next(word for word in (*TOLERATED, "load", "least") if word in reason) if reason else "fixed"
-
-
-def surplus(nodes: Mapping[int, str], size: int, head: str) -> list[int]:
-    """Chooses the workers to remove, given each worker's node.
-
-    Those on the node with the fewest go first, so that it is emptied and can be released. The head can never be
-    released.
-    """
-    counts = Counter(nodes.values())
-    order = sorted(nodes, key=lambda n: (nodes[n] == head, counts[nodes[n]], nodes[n], -n))
-    return order[: max(len(nodes) - size, 0)]
+    if not reason:
+        return "fixed"
+    return next(word for word in (*TOLERATED, "load", "least") if word in reason)

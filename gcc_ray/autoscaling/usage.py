@@ -10,14 +10,16 @@ from gcc_ray.scheduling.workers.latency import LEAN
 class Meter:
     """Counts a coordinator's usage in `totals`, which only grow.
 
-    They hold the `requests`, and the seconds of `work` that exact reads of them would take. Of the requests that had
-    to queue, they count those `refused`, `late` and `recovered`. More workers would do nothing for any other, such
-    as one that met a straggler, or whose deadline is too short for the model.
+    - `requests`: all of them.
+    - `work`: the seconds that exact reads of them would take.
+    - `refused`, `late`, `recovered`: only among the requests that had to queue. More workers would do nothing for any
+      other, such as one that met a straggler, or whose deadline is too short for the model.
     """
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.totals: dict[str, float] = defaultdict(float)
-        self._scheduler, self._queued = scheduler, set[Request]()
+        self._scheduler = scheduler
+        self._queued: set[Request] = set()
 
     def arrived(self, request: Request) -> None:
         """Counts a request. Call it before the scheduler is told of that request."""

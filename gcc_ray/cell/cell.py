@@ -37,17 +37,19 @@ CHANGING_HANDS = 15.0
 
 
 class Cell:
-    """One model in one process. `rate` is the images a second that all cells' workers can do.
+    """One model in one process.
 
-    It has a `version` once the cells have agreed which one they serve. It is `needed` until its model has been
-    replaced or removed, and its process has no more requests for it.
+    - `rate`: the images a second that all cells' workers can do.
+    - `version`: the model's version, once the cells have agreed which one they serve.
+    - `needed`: true until its model has been replaced or removed, and its process has no more requests for it.
     """
 
     def __init__(self, model: ServedModel, process: Process, store: Store, first: bool, delay: float) -> None:
-        self.model, self.settings, self.process, self.stats = model, model.settings, process, Stats(self.log)
+        self.model, self.settings, self.process = model, model.settings, process
+        self.rate = 0.0
         self.version: str | None = None
-        self.needed, self._loop_failed = True, False
-        self.margin, self.cpu = Margin(), CpuGauge()
+        self.needed = True
+        self.stats, self.margin, self.cpu = Stats(self.log), Margin(), CpuGauge()
         self._owner = replace(model.owner(store.application, process.name), first=first)
         coordinator = self.coordinator = Coordinator(model.job, self._owner, self.log)
         coordinator.admission.limit = self.settings.max_queue
@@ -55,11 +57,11 @@ class Cell:
         coordinator.manager.planned = model.room.placements
         channel = Channel(store.application, model.generation)
         self.peers = Peers(channel, process.name, self._lost, coordinator.manager.is_lost)
-        self.router = Router(
-            process.name, coordinator, self.peers, self.margin, self.cpu, lambda: self._own_rate
-        )
+        self.router = Router(coordinator, self.peers, self.margin, self.cpu, lambda: self._own_rate)
         self.share = Share(model, process, coordinator, self.peers, self._heartbeat, self.log)
-        self._store, self._own_rate, self.rate = store, 0.0, 0.0
+        self._store = store
+        self._own_rate = 0.0
+        self._loop_failed = False
         self._changing_hands_until = self._warned_at = -inf
         self._tasks = [asyncio.create_task(self._reporting_faults(partial(self._control_loop, delay)))]
         channel.expect(heartbeat=self._heartbeat, snapshot=self._snapshot, inherit=self.stats.inherit)
@@ -88,10 +90,17 @@ class Cell:
             self.coordinator.loader.cause,
             *(heartbeat.cause for heartbeat in self.peers.heard_within(QUIET).values()),
         ]
-        return "no worker is ready" + next((f": {cause}" for cause in causes if cause), " yet")
+        cause = next(filter(None, causes), None)
+        return f"no worker is ready: {cause}" if cause else "no worker is ready yet"
+
+    @property
+    def busy(self) -> bool:
+        """Whether it has requests in flight."""
+        return bool(self.coordinator.admitted or self.coordinator.inputs)
 
     @property
     def in_use(self) -> bool:
+        """Whether requests with deadlines are coming to any cell."""
         return self.coordinator.in_use or any(beat.in_use for beat in self.peers.heard_within(GONE).values())
 
     @property
@@ -110,8 +119,9 @@ class Cell:
         return self.share.settled and self.coordinator.started() and not self.cause
 
     def log(self, event: LogEvent) -> None:
-        several = self.model.job.demand.others
-        self.process.log(replace(event, message=f"{self.model.name}: {event.message}") if several else event)
+        if self.model.job.demand.others:  # The service has several models.
+            event = replace(event, message=f"{self.model.name}: {event.message}")
+        self.process.log(event)
 
     async def snapshots(self, recent: bool = False) -> list[Snapshot]:
         """A snapshot of every cell that answers. Their `recent` requests take a while to describe."""
@@ -123,10 +133,11 @@ class Cell:
         for task in self._tasks:
             task.cancel()
         self.peers.channel.close()
-        last, heirs = self._snapshot(), self.share.staying()
+        last = self._snapshot()
+        staying = [peer for peer, heartbeat in self.peers.heard_within(GONE).items() if not heartbeat.leaving]
         await self.coordinator.leave(for_good)
         if self.needed:
-            await self.peers.ask("inherit", list(heirs)[:1], last.totals, last.seconds)
+            await self.peers.ask("inherit", staying[:1], last.totals, last.seconds)
         self.peers.close()
 
     async def see_out_notices(self) -> None:
@@ -152,25 +163,35 @@ class Cell:
             await asyncio.sleep(TICK / 4)
         while not (await self._ask(self.coordinator.manager.survey) and await self._ask(self._pin)):
             await asyncio.sleep(SURVEY)
-        if self.coordinator.manager.unheld and not (self._owner.first or self.peers.heard_within(GONE)):
+        if self.coordinator.manager.listed and not (self._owner.first or self.peers.heard_within(GONE)):
             self.log(
                 LogEvent("error", "coordinator_lost", "a cell was lost, and this one takes over its workers")
             )
         self._tasks.append(asyncio.create_task(self._reporting_faults(self._survey)))
         while True:
             if self.needed:
-                self.share.take()
+                self.share.follow()
+                self._learn_from_peers()
             self._update_capacity()
             if self.rate and not self.version:
                 await self._ask(self._pin)
             await self._tick()
 
+    def _learn_from_peers(self) -> None:
+        """Tells the coordinator how the other cells' workers have voted, and which inputs they have died with."""
+        heartbeats = self.peers.heard_within(GONE).values()
+        self.coordinator.add_ballots([ballot for heartbeat in heartbeats for ballot in heartbeat.ballots])
+        for heartbeat in heartbeats:
+            self.coordinator.add_records(heartbeat.records)
+
     async def _pin(self) -> None:
         """Learns which version the cells serve, or offers that of its own workers once the vote is clear."""
-        own = next(iter(self.coordinator.loader.ready.values()), None) if self._vote_is_clear() else None
+        own = None
+        if self._vote_is_clear():
+            own = next(iter(self.coordinator.loader.ready.values()), None)
         if identity := await ask_head(self._store.pin, self.model.generation, own):
             self.coordinator.loader.pin(identity)
-            template = identity.card.zero_shot and self.settings.template
+            template = self.settings.template if identity.card.zero_shot else None
             self.version = digest(identity.version, Reading.of(self.settings), template)
             if self.share.number == 0:
                 self.log(LogEvent("info", "model_version", f"the model's version is {self.version}"))
@@ -185,9 +206,10 @@ class Cell:
         return self._has_started() and all(beat.started for beat in self.peers.heard_within(GONE).values())
 
     def _has_started(self) -> bool:
-        with suppress(GCCRayError):
+        try:
             return self.share.settled and self.coordinator.started()
-        return True
+        except GCCRayError:  # Its workers have tried, and failed.
+            return True
 
     async def _tick(self) -> None:
         """Sleeps for one tick, and measures how late the loop wakes and how busy the CPU is.
@@ -212,9 +234,12 @@ class Cell:
             self.share.surveyed()
             if not (all(answered) and self.needed):  # Without the head, no worker could change hands.
                 continue
-            if self._all_started():
+            self.share.follow()  # Even after a fault in the control loop, so that the cell can leave.
+            if all_started := self._all_started():
                 self.coordinator.manager.reserve()
-            await self.share.move_one()
+            if self.share.leads:
+                self.share.rebalance(spreading=all_started)
+                await self._ask(self.share.dismiss_strays)
 
     async def _ask(self, survey: Callable[[], Awaitable[None]]) -> bool:
         """Asks the head one question, and gives whether it has answered."""
@@ -238,9 +263,7 @@ class Cell:
             self._changing_hands_until = monotonic() + CHANGING_HANDS
         self._own_rate = self.coordinator.rate
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
-        if not self._own_rate and any(
-            heartbeat.rate for heartbeat in self.peers.heard_within(QUIET).values()
-        ):
+        if not self._own_rate and any(each.rate for each in self.peers.heard_within(QUIET).values()):
             self.coordinator.give_back()
         if not (self.rate or self.cause):  # Its workers are changing hands, and will be as quick as before.
             return
@@ -250,67 +273,53 @@ class Cell:
         self.coordinator.admission.limit = max(capacity - elsewhere, capacity / (len(heartbeats) + 1))
 
     def _lost(self, heartbeat: Heartbeat) -> None:
-        first = all(self.share.number < other.number for other in self.peers.heard_within(GONE).values())
-        if first and self.needed and not self.process.draining:
-            self.log(
-                LogEvent(
-                    "error", "coordinator_lost", f"cell {heartbeat.number} was lost, and is being replaced"
-                )
-            )
+        if self.share.leads and self.needed and not self.process.draining:
+            message = f"cell {heartbeat.number} was lost, and is being replaced"
+            self.log(LogEvent("error", "coordinator_lost", message))
 
     def _heartbeat(self) -> Heartbeat:
-        coordinator = self.coordinator
+        coordinator, share = self.coordinator, self.share
         return Heartbeat(
-            self.share.born,
-            self.share.number,
-            self.share.node,
-            self.process.url,
-            self.share.departing,
-            self._own_rate,
-            self.cpu.busy,
-            coordinator.loader.cause,
-            coordinator.serving,
-            coordinator.inputs,
-            coordinator.admitted,
-            list(coordinator.manager.handles),
-            coordinator.manager.draining,
-            coordinator.ballots(),
-            self.share.tradable(),
-            self._has_started(),
-            coordinator.in_use,
-            self.needed,
-            coordinator.records(),
-            dict(coordinator.meter.totals) if coordinator.meter else {},
-            coordinator.manager.nodes if self.share.scaling else {},
-            self.share.scaling.target if self.share.scaling else None,
-            self.share.scaling.surplus if self.share.scaling else (),
+            born=share.born,
+            number=share.number,
+            node=share.node,
+            url=self.process.url,
+            started=self._has_started(),
+            leaving=share.departing,
+            needed=self.needed,
+            cause=coordinator.loader.cause,
+            rate=self._own_rate,
+            busy=self.cpu.busy,
+            in_use=coordinator.in_use,
+            inputs=coordinator.inputs,
+            admitted=coordinator.admitted,
+            usage=dict(coordinator.meter.totals) if coordinator.meter else {},
+            serving=coordinator.serving,
+            node_of=coordinator.manager.node_of,
+            draining=coordinator.manager.draining,
+            ballots=coordinator.ballots(),
+            records=coordinator.records(),
+            division=share.division if share.division.leader == self.process.name else None,
         )
 
     def _snapshot(self, recent: bool = False) -> Snapshot:
-        status, workers = self.coordinator.status(self.share.number), self.coordinator.workers()
-        self.stats.add_to(status.counters)
-        cell = CellStatus(
-            id=self.share.number,
-            pid=os.getpid(),
-            node=self.share.node,
-            url=self.process.url,
-            workers=sorted(w.id for w in workers),
-        )
-        coordinates = bool(self.coordinator.share or workers)
-        stats = self.stats
-        figures = (
-            dict(stats.latencies),
-            stats.timed,
-            dict(stats.callers),
-            stats.recent() if recent else [],
-            stats.minute.seconds(monotonic()),
-            stats.last_served,
-        )
+        stats, number = self.stats, self.share.number
+        status, workers = self.coordinator.status(number), self.coordinator.workers()
+        stats.add_to(status.counters)
+        ids = sorted(worker.id for worker in workers)
         return Snapshot(
-            cell, coordinates, status, workers, self.share.losses.count, self.stats.inherited, *figures
+            cell=CellStatus(
+                id=number, pid=os.getpid(), node=self.share.node, url=self.process.url, workers=ids
+            ),
+            coordinates=bool(self.coordinator.share or workers),
+            status=status,
+            workers=workers,
+            workers_lost=self.share.losses.count,
+            inherited=stats.inherited,
+            latencies=dict(stats.latencies),
+            timed=stats.timed,
+            callers=dict(stats.callers),
+            recent=stats.recent() if recent else [],
+            seconds=stats.minute.seconds(monotonic()),
+            last_served=stats.last_served,
         )
-
-    @property
-    def busy(self) -> bool:
-        """Whether it has requests in flight."""
-        return bool(self.coordinator.admitted or self.coordinator.inputs)

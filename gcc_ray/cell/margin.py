@@ -35,7 +35,7 @@ class Margin:
     def wrote(self, images: int, seconds: float) -> None:
         self._writings[images.bit_length()].append(seconds / images)
 
-    def handed_over(self, seconds: float) -> None:
+    def forwarded(self, seconds: float) -> None:
         """Notes that another cell took so long to confirm a request."""
         self._round_trips.append(seconds)
 

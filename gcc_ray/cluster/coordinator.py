@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
 from math import inf
@@ -11,10 +11,12 @@ from time import monotonic
 from threadpoolctl import threadpool_limits
 
 from gcc_ray.autoscaling.usage import Meter
+from gcc_ray.cluster.actors import Owner
+from gcc_ray.cluster.assignment import Assignment
 from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.loader import Loader
-from gcc_ray.cluster.manager import Owner, WorkerManager
+from gcc_ray.cluster.manager import Handle, WorkerManager
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, read_statuses, worker_status
 from gcc_ray.cluster.worker_log import WorkerLog
@@ -267,63 +269,45 @@ class Coordinator:
     def _id(self, worker: Worker) -> int:
         return self._executor.handles[worker].number
 
-    def resize(self, share: int, surplus: Collection[int] = ()) -> None:
-        """Sets this coordinator's number of workers.
-
-        The `surplus` workers end their calls and go, but one stays while there are requests.
-        """
-        self._apply_drain_notices(surplus)
-        self.share, self.open = share, bool(share or self._pool.draining) and not self.fault
-        size = share if self.open else min(self.inputs, 1)
-        self._on_event(Resized(size, self.manager.size, self.manager.others.serving))
+    def hold(self, assignment: Assignment) -> None:
+        """Gets the workers that are assigned to this coordinator. Its others end their calls, and are let go."""
+        manager = self.manager
+        own = {number for number, holder in assignment.items() if holder == manager.owner.name}
+        if own or not self.inputs:
+            manager.assigned = own
+        else:  # It takes no more requests, and keeps its last workers until it has answered those that it has.
+            manager.assigned &= assignment.keys()
+        self._apply_drain_notices()
+        for worker, handle in self._running():
+            if handle.number not in manager.assigned and not handle.draining:
+                handle.draining = handle.needless = handle.number not in assignment
+                self._on_event(Draining(worker, -inf))
+        self.share = len(own)
+        self.open = bool(own or manager.draining) and not self.fault
+        size = len(manager.assigned.difference(manager.draining))
+        self._on_event(Resized(size, manager.size, manager.others.serving))
         self._log.changes()
 
     def sees_out_notices(self, until: float) -> bool:
         """Whether it has workers on nodes that are being drained. Their notice ends by `until` at the latest."""
-        self._apply_drain_notices(())
+        self._apply_drain_notices()
         for worker in list(self._pool.draining):
             self._on_event(Draining(worker, until))
         return bool(self._pool.draining and not self.fault)
 
-    def hand_over_one(self) -> None:
-        """Leaves one more worker to the other coordinators. A worker is idle while it changes hands."""
-        nodes = (info.profile.node for info in self._executor.infos.values())
-        staying = sum(self.manager.gone_at(node) is None for node in nodes)
-        self.resize(max(min(self.share, staying) - 1, 0))
+    def _apply_drain_notices(self) -> None:
+        for worker, handle in self._running():
+            gone_at = self.manager.gone_at(handle.placement.node) if handle.placement else None
+            if gone_at is not None:
+                if not handle.draining:
+                    self._log.draining(handle, gone_at)
+                handle.draining = True
+                self._on_event(Draining(worker, gone_at))
 
-    def _apply_drain_notices(self, surplus: Collection[int]) -> None:
-        for worker in self._executor.placed:
-            handle = self._executor.handles[worker]
-            handle.needless |= handle.number in surplus
-            gone_at = (
-                -inf
-                if handle.needless
-                else self.manager.gone_at(handle.placement.node)
-                if handle.placement
-                else None
-            )
-            if gone_at is None or worker.state == Health.RESTARTING:
-                continue
-            if not (handle.draining or handle.needless):
-                self._log.draining(handle, gone_at)
-            handle.draining = True
-            self._on_event(Draining(worker, gone_at))
-
-    @property
-    def tradable(self) -> list[str]:
-        """The nodes of the workers that it could hand over now.
-
-        There are none while it has a request, or lacks a worker.
-        """
-        whole = self.serving == self.share and not (
-            self.inputs or self.manager.excluded or self._pool.draining
-        )
-        return [worker.profile.node for worker in self._pool.workers.values()] if whole else []
-
-    def trade(self) -> None:
-        """Leaves a worker to another coordinator, which does the same. The next `resize` takes that one's."""
-        self.manager.exclude_own()
-        self.resize(self.share - 1)
+    def _running(self) -> list[tuple[Worker, Handle]]:
+        """The workers that have a process, and are not being replaced."""
+        executor = self._executor
+        return [(w, executor.handles[w]) for w in executor.placed if w.state != Health.RESTARTING]
 
     def add_ballots(self, ballots: Sequence[Ballot]) -> None:
         """Takes in the other coordinators' votes on which workers answer correctly."""

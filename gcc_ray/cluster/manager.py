@@ -1,88 +1,52 @@
-"""Finds a process for a place in the pool: one that no coordinator holds, or else a new one.
-
-Workers are named actors, `SERVICE/GENERATION/NUMBER`. Those of one generation run the same job, and any of
-its coordinators can take them over.
-"""
+"""Gets a coordinator the workers that are assigned to it: it takes over those that exist, and starts the others."""
 
 import asyncio
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import monotonic
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from gcc_ray.cluster.actors import KILL_TIMEOUT, NAMESPACE, RPC_TIMEOUT, Owner, create, dismiss
+from gcc_ray.cluster.assignment import Census
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import UnavailableError, one_line
-from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.frozen import kill_process
 from gcc_ray.ray_runtime.head import actor_names, ask_head
 from gcc_ray.ray_runtime.nodes import is_lost, list_nodes
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.ray_runtime.resources import Demand, Nodes
-from gcc_ray.worker.actor import WorkerActor
-from gcc_ray.worker.job import Job
 
-NAMESPACE = "gcc-ray"
 # Only the text of Ray's error tells this from any other death of an actor.
 NODE_DIED = "because its node has died"
-# Seconds for a worker to answer a question that takes it no work, and between looks for a free one.
-RPC_TIMEOUT, POLL = 1.0, 0.2
-# Seconds for another coordinator to take a worker that was left for it.
-HANDOVER_TIMEOUT = 4.0
-# Seconds for the other coordinators to hear of a change, and for the head to forget a worker that was killed.
-PROPAGATION = 5.0
-# Seconds after which a place that is still empty is logged.
+# Seconds between tries to claim a worker.
+POLL = 0.2
+# The fewest seconds for which a worker that is taken over may be silent, since it may only just have been started.
+LEAST_PATIENCE = 5.0
+# Seconds after which a wait for a worker is logged.
 LONG_WAIT = 15.0
-
-# A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
-# One thread is for the call that runs, and one for the next.
-_OPTIONS: Any = {
-    "concurrency_groups": {"aside": 1, "files": 1},
-    "allow_out_of_order_execution": True,
-    "max_concurrency": 2,
-}
-Actor: Any = ray.remote(**_OPTIONS)(WorkerActor)
-
-
-@dataclass(frozen=True)
-class Owner:
-    """The names of a coordinator, by which its workers are named. If its workers are `shared`, they outlive it.
-
-    The `first` ones of a service find the workers that were started ahead of them.
-    """
-
-    service: str
-    generation: str
-    name: str
-    shared: bool = True
-    first: bool = False
-
-    @property
-    def prefix(self) -> str:
-        """How its workers' names begin."""
-        return f"{self.service}/{self.generation}/"
 
 
 @dataclass(frozen=True)
 class OtherCells:
-    """The generation's other coordinators that answer, and the numbers of their workers. Some are `draining`.
-
-    So many of those workers are `serving`.
-    """
+    """The generation's other coordinators that answer: their `names`, and how many workers they have `serving`."""
 
     names: Collection[str] = ()
-    numbers: Collection[int] = ()
-    draining: Collection[int] = ()
     serving: int = 0
 
 
 @dataclass(eq=False)
 class Handle:
-    """One worker's actor. It has a `placement` once it has answered, and is `new` if this coordinator started it."""
+    """A coordinator's hold on one worker's actor.
+
+    - `new`: whether this coordinator started it.
+    - `placement`: where it runs, once it obeys this coordinator.
+    - `draining`: whether it is to be killed once it has ended its calls.
+    - `needless`: whether that is because the pool has shrunk, and not because its node is going.
+    - `reserved`: whether it has been told to reserve its resources.
+    """
 
     number: int
     actor: Any = field(repr=False)
@@ -96,24 +60,29 @@ class Handle:
 class WorkerManager:
     """Starts, takes over and stops one coordinator's worker actors.
 
-    `size` is how many workers the whole generation should have, beside any on nodes that are being drained. A pool
-    that follows the load is told its size. Ray's autoscaler sees each worker that waits for a node. `planned` has
-    the placements of the workers, by number, that Ray is not to place.
+    - `assigned`: the numbers of the workers that it should hold.
+    - `handles`: the workers that it holds or is claiming, by number.
+    - `size`: how many workers the whole generation should have, beside any that are draining. A pool that follows the
+      load is told its size.
+    - `planned`: the placements of the workers that Ray is not to place, by number.
+    - `listed`, `nodes`: the generation's actors and the cluster's nodes, at the last survey.
     """
 
     def __init__(self, owner: Owner, demand: Demand, stall_s: float, log: Callable[[LogEvent], None]) -> None:
-        self.owner, self.others, self._log = owner, OtherCells(), log
+        self.owner = owner
+        self.others = OtherCells()
+        self.assigned: set[int] = set()
         self.handles: dict[int, Handle] = {}
         self.size = 0
-        self.unheld: set[int] = set()  # At the last survey.
-        self.excluded: set[int] = set()
-        self._one_is_free = False
-        self._asked, self._demand, self._stall_s = demand, demand, stall_s
         self.planned: Mapping[int, Placement] = {}
-        self._nodes = list_nodes()
-        self._prefix = owner.prefix
+        self.listed: set[int] = set()
+        self.nodes = list_nodes()
+        self._asked = self._demand = demand
+        self._stall_s, self._log = stall_s, log
         self._turn = asyncio.Lock()
         self._releases: set[asyncio.Task[None]] = set()
+
+    # The cluster
 
     @property
     def threads(self) -> int:
@@ -133,38 +102,44 @@ class WorkerManager:
         return self.room >= self.size
 
     @property
-    def draining(self) -> list[int]:
-        return [number for number, handle in self.handles.items() if handle.draining]
-
-    @property
     def _staying(self) -> Nodes:
-        return [node.resources for node in self._nodes.values() if node.gone_at is None]
+        return [node.resources for node in self.nodes.values() if node.gone_at is None]
 
     def gone_at(self, node: str) -> float | None:
         """When a node will be taken away, if it is being drained."""
-        return self._nodes[node].gone_at if node in self._nodes else None
+        return self.nodes[node].gone_at if node in self.nodes else None
 
-    def is_idle(self, node: str) -> bool:
-        """Whether Ray's autoscaler would release a node if it had no cells."""
-        return node in self._nodes and self._nodes[node].idle and node != self.head
-
-    @property
-    def head(self) -> str:
-        return next((name for name, node in self._nodes.items() if node.is_head), "")
-
-    @property
-    def nodes(self) -> dict[int, str]:
-        """The node of each worker that has one and is staying, by the worker's number."""
-        return {
-            n: handle.placement.node
-            for n, handle in self.handles.items()
-            if handle.placement and not handle.draining
-        }
+    async def is_lost(self, node: str) -> bool:
+        return await is_lost(self.nodes.get(node))
 
     def update(self, demand: Demand, stall_s: float) -> None:
         """Takes a new number of workers, from the next survey on. The workers stay of the same kind."""
         self._asked, self._stall_s = demand, stall_s
         self._demand = replace(demand, gpus=self._demand.gpus).settled(self._staying)
+
+    async def survey(self) -> None:
+        """Asks the head about the nodes and the workers, and fits the pool's size to the nodes."""
+        self.nodes, self.listed = await ask_head(list_nodes), await self._list()
+        # Once there are workers their kind stays. Until then, the first GPU may only just have come.
+        if not (self.size and (self._demand.gpus or self.node_of)):
+            self._demand = self._asked.settled(self._staying)
+        if not self._demand.most:
+            self.size = self._demand.size(self._staying)
+
+    # Its workers
+
+    @property
+    def node_of(self) -> dict[int, str]:
+        """The node of each worker that it holds, by the worker's number."""
+        return {number: handle.placement.node for number, handle in self.handles.items() if handle.placement}
+
+    @property
+    def draining(self) -> list[int]:
+        return [number for number, handle in self.handles.items() if handle.draining]
+
+    def census(self) -> Census:
+        """What this coordinator knows of the workers without asking any other."""
+        return Census(self.listed, self.node_of, self.draining, self.nodes)
 
     def reserve(self) -> None:
         """Has each colocated worker ask for its resources. Until all are placed, it could take another's."""
@@ -173,45 +148,22 @@ class WorkerManager:
                 handle.reserved = True
                 handle.actor.reserve.remote().future()  # Ray would print an error that nobody has fetched.
 
-    async def is_lost(self, node: str) -> bool:
-        return await is_lost(self._nodes.get(node))
-
-    async def survey(self) -> None:
-        nodes = await ask_head(list_nodes)
-        unheld = self._unheld(self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)))
-        self._nodes, self.unheld, self._one_is_free = nodes, unheld, bool(unheld & self.unheld)
-        # Once there are workers their kind stays. Until then, the first GPU may only just have come.
-        if not (
-            self.size and (self._demand.gpus or any(handle.placement for handle in self.handles.values()))
-        ):
-            self._demand = self._asked.settled(self._staying)
-        self.size = self.size if self._demand.most else self._demand.size(self._staying)
-
     async def acquire(self, last: Handle | None) -> Handle:
-        """Finds or starts a worker, and waits until its process answers. `last` is the worker that it replaces."""
-        began, logged = monotonic(), False
+        """Gets one more of its assigned workers, and waits until that obeys. It prefers the number of the `last`."""
+        warn_at = monotonic() + LONG_WAIT
         await self.settle()
         while True:
-            # Shielded, since a process that was made for a place that is gone must still be let go.
-            finding = asyncio.ensure_future(self._find(last))
-            try:
-                if (handle := await asyncio.shield(finding)) and await self._claim(handle):
-                    return handle
-            except BaseException:
-                finding.add_done_callback(self._give_back)
-                raise
-            if not (handle or logged) and (logged := monotonic() > began + LONG_WAIT):
-                self._warn(f"a place has been empty for {LONG_WAIT:.0f} s: other cells hold all the workers")
+            if handle := await self._find(last):
+                try:
+                    if await self._claim(handle):
+                        return handle
+                except BaseException:
+                    self.let_go(handle, for_good=False)
+                    raise
+                if not handle.new and monotonic() > warn_at:
+                    warn_at = monotonic() + 4 * LONG_WAIT
+                    self._warn(f"worker {handle.number} could not be taken over in {LONG_WAIT:.0f} s")
             await asyncio.sleep(POLL)
-
-    def start_ahead(self, job: Job) -> None:
-        """Starts the workers before any cell exists, so that they load the model while Serve starts."""
-        self._demand = self._asked.settled(self._staying)
-        for number in range(
-            self._demand.size(self._staying) if self._demand.workers == "auto" else self._demand.workers
-        ):
-            # A cell will meet any error again. Ray would print the traceback of one that nobody has fetched.
-            self._create(number, None).load.remote(self.owner.name, job, self.threads).future()
 
     def let_go(self, handle: Handle, for_good: bool) -> None:
         """Gives up a worker. It is left for another coordinator if it could be of use to one, and otherwise killed."""
@@ -220,46 +172,40 @@ class WorkerManager:
         self._releases.add(task)
         task.add_done_callback(self._releases.discard)
 
-    def exclude_own(self) -> None:
-        """Keeps this coordinator from taking back any of its present workers for a while."""
-        self.excluded = set(self.handles)
-        asyncio.get_running_loop().call_later(HANDOVER_TIMEOUT, self.excluded.clear)
-
     async def settle(self) -> None:
+        """Waits for the workers that it is letting go."""
         if self._releases:
             await asyncio.wait(self._releases)
 
+    async def dismiss_strays(self, accounted_for: Collection[int]) -> None:
+        """Kills the generation's other workers. A coordinator that died has left them, and they hold resources."""
+        if strays := self.listed.difference(accounted_for):
+            await ask_head(dismiss, [f"{self.owner.prefix}{number}" for number in strays])
+
     async def _find(self, last: Handle | None) -> Handle | None:
+        """Looks up or creates the actor of an assigned worker that it does not hold yet, if there is one."""
         async with self._turn:
-            listed, handle = self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)), None
-            with suppress(ValueError):  # The name has gone meanwhile, or another coordinator has taken it.
-                if free := self._unheld(listed):
-                    number = last.number if last and last.number in free else min(free)
-                    handle = Handle(
-                        number, await ask_head(ray.get_actor, f"{self._prefix}{number}", NAMESPACE), False
-                    )
-                elif (unused := self._unused(listed, last)) is not None:
-                    planned = self.planned.get(unused)
-                    planned = planned if planned and self._stays(planned.node) else None
-                    handle = Handle(unused, await ask_head(self._create, unused, planned), True)
-            if handle:
-                self.handles[handle.number] = handle
+            missing = self.assigned - self.handles.keys()
+            if not missing:
+                return None
+            number = last.number if last and last.number in missing else min(missing)
+            try:
+                handle = self.handles[number] = await ask_head(self._get_or_create, number)
+            except ValueError:  # Another coordinator has just created it.
+                return None
             return handle
 
-    def _unused(self, listed: set[int], last: Handle | None) -> int | None:
-        """The number for a new worker, if one is needed.
-
-        A cell that names a number that is not listed is about to use it again, or to stop naming it.
-        """
-        most = self.size + len(listed & {*self.draining, *self.others.draining})
-        if len(listed) >= most:
-            return None
-        if last and last.number not in listed:
-            return last.number
-        return min(set(range(most)).difference(listed, self.handles, self.others.numbers), default=None)
+    def _get_or_create(self, number: int) -> Handle:
+        try:
+            return Handle(number, ray.get_actor(f"{self.owner.prefix}{number}", NAMESPACE), new=False)
+        except ValueError:
+            planned = self.planned.get(number)
+            if planned and (planned.node not in self.nodes or self.gone_at(planned.node) is not None):
+                planned = None
+            return Handle(number, create(self.owner, number, self._demand, planned), new=True)
 
     async def _claim(self, handle: Handle) -> bool:
-        """Asks a worker to obey this coordinator, and gives whether it does.
+        """Asks a worker to obey this coordinator, and gives whether it does. It refuses until its holder lets it go.
 
         Raises if a new process fails to start, unless Ray had sent it to a node that was lost already.
         """
@@ -267,7 +213,7 @@ class WorkerManager:
             if await self._answers(handle):
                 claim = handle.actor.claim.remote(self.owner.name, list(self.others.names))
                 handle.placement = await asyncio.wait_for(claim, self._stall_s)
-            elif handle.new or handle.number not in self.others.numbers:
+            elif handle.new or handle.number in self.assigned:
                 await self._let_go(handle, for_good=True)
         except (RayError, TimeoutError) as error:
             if handle.new and NODE_DIED not in str(error):
@@ -277,33 +223,33 @@ class WorkerManager:
         return bool(handle.placement)
 
     async def _answers(self, handle: Handle) -> bool:
-        """Waits for a worker's first answer, and gives whether it came.
+        """Waits for a worker's first answer while it is assigned, and gives whether that came in time.
 
-        A silent process waits for a node, or is frozen. It is given up as soon as another is free, or else after a
-        time.
+        A silent process waits for a node, or is frozen.
         """
-        answer, began, logged = asyncio.ensure_future(handle.actor.placement.remote()), monotonic(), False
-        timeout = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, PROPAGATION)
+        answer, began = asyncio.ensure_future(handle.actor.placement.remote()), monotonic()
+        timeout = 4 * self._stall_s + LONG_WAIT if handle.new else max(self._stall_s, LEAST_PATIENCE)
+        logged = False
         try:
-            while not (await asyncio.wait([answer], timeout=POLL))[0]:
-                if not handle.new and handle.number in self.others.numbers:
-                    return False
-                if handle.new and self._one_is_free:
-                    self._one_is_free = False
-                    return False
-                if monotonic() > began + timeout:
+            while handle.number in self.assigned:
+                await asyncio.wait([answer], timeout=POLL)
+                if answer.done():
+                    return bool(answer.result())
+                waited = monotonic() - began
+                if waited > timeout:
                     if not handle.new:
                         self._warn(
                             f"worker {handle.number} has no cell and is silent, so it is being replaced"
                         )
                     elif self.fits:
                         raise TimeoutError(f"it gave no answer in {timeout:.0f} s")
-                    return False
-                expected = self._demand.most and not self.fits  # A node takes minutes to come.
-                if not (logged or expected) and (logged := monotonic() > began + LONG_WAIT):
+                    break
+                node_is_coming = self._demand.most and not self.fits  # That takes minutes.
+                if waited > LONG_WAIT and not (logged or node_is_coming):
+                    logged = True
                     awaited = "Ray to start its process" if self.fits else "a node that has room"
                     self._warn(f"worker {handle.number} has waited {LONG_WAIT:.0f} s for {awaited}")
-            return bool(answer.result())
+            return False
         finally:
             answer.cancel()
 
@@ -323,7 +269,7 @@ class WorkerManager:
                 await ask_head(kill_process, handle.actor)
             if ours and for_good:
                 await self._kill(handle)
-        except RayError as error:  # It is then found without a holder, and taken or killed.
+        except RayError as error:  # It is then claimed again, or dismissed as a stray.
             self._warn(f"worker {handle.number} could not be stopped: {one_line(error)}")
         finally:
             self._forget(handle)
@@ -333,63 +279,15 @@ class WorkerManager:
             del self.handles[handle.number]
 
     async def _kill(self, handle: Handle) -> None:
-        """Kills a worker, and waits until its name is gone.
-
-        The name outlasts it a little, and would pass for that of a free worker.
-        """
+        """Kills a worker, and waits until its name is gone, which takes a little longer."""
         await ask_head(ray.kill, handle.actor)
-        until = monotonic() + PROPAGATION
-        while monotonic() < until:
-            if handle.number not in self._numbers(await ask_head(actor_names, NAMESPACE, self._prefix)):
-                return
+        until = monotonic() + KILL_TIMEOUT
+        while handle.number in await self._list() and monotonic() < until:
             await asyncio.sleep(POLL / 4)
 
-    def _give_back(self, finding: "asyncio.Future[Handle | None]") -> None:
-        if not (finding.cancelled() or finding.exception()) and (handle := finding.result()):
-            self.let_go(handle, for_good=False)
+    async def _list(self) -> set[int]:
+        names = await ask_head(actor_names, NAMESPACE, self.owner.prefix)
+        return {int(name.removeprefix(self.owner.prefix)) for name in names}
 
     def _warn(self, message: str) -> None:
         self._log(LogEvent("warning", "worker_delayed", message))
-
-    def _stays(self, node: str) -> bool:
-        return node in self._nodes and self._nodes[node].gone_at is None
-
-    def _numbers(self, names: list[str]) -> set[int]:
-        return {int(name.removeprefix(self._prefix)) for name in names if name.startswith(self._prefix)}
-
-    def _unheld(self, listed: set[int]) -> set[int]:
-        return listed.difference(self.handles, self.others.numbers, self.excluded)
-
-    def _create(self, number: int, planned: Placement | None) -> Any:
-        return Actor.options(
-            name=f"{self._prefix}{number}",
-            namespace=NAMESPACE,
-            lifetime="detached" if self.owner.shared else None,
-            num_cpus=0 if planned else self._demand.cpus,
-            num_gpus=0 if planned else self._demand.gpus,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(planned.node, soft=False)
-            if planned
-            else "SPREAD",
-            enable_task_events=False,
-            runtime_env={"env_vars": PIXEL_ENVIRONMENT | WORKER_ENVIRONMENT},
-        ).remote(self.owner.name, planned)
-
-
-def dismiss_all(prefix: str) -> None:
-    """Kills the workers whose names begin so, whoever holds them."""
-    dismiss(actor_names(NAMESPACE, prefix))
-
-
-def dismiss(names: Collection[str]) -> None:
-    """Kills the workers of these names, frozen or not."""
-    actors: list[Any] = []
-    for name in names:
-        with suppress(ValueError):  # It has gone already.
-            actors.append(ray.get_actor(name, NAMESPACE))
-    asked = {actor.placement.remote(): actor for actor in actors}
-    _, unanswered = ray.wait(list(asked), num_returns=len(asked), timeout=RPC_TIMEOUT)
-    tasks = [task for question in unanswered for task in kill_process(asked[question])]
-    for question, actor in asked.items():
-        question.future()  # Ray would print an error that nobody has fetched.
-        ray.kill(actor)
-    ray.wait(tasks, num_returns=len(tasks), timeout=PROPAGATION)

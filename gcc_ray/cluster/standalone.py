@@ -9,8 +9,9 @@ from uuid import uuid4
 
 from ray.exceptions import RayError
 
+from gcc_ray.cluster.actors import Owner
+from gcc_ray.cluster.assignment import choose_workers
 from gcc_ray.cluster.coordinator import Coordinator
-from gcc_ray.cluster.manager import Owner
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
@@ -37,11 +38,13 @@ class Standalone:
         return await self._coordinator.run(inputs, RequestOptions(monotonic(), deadline, timeout))
 
     async def _follow_the_cluster(self) -> None:
+        manager = self._coordinator.manager
         try:
             while True:
                 with suppress(RayError):  # The head is away.
-                    await self._coordinator.manager.survey()
-                self._coordinator.resize(self._coordinator.manager.size)
+                    await manager.survey()
+                workers = choose_workers(manager.assigned, manager.size, manager.census())
+                self._coordinator.hold(dict.fromkeys(workers, manager.owner.name))
                 await asyncio.sleep(1)
         except Exception as error:
             self._coordinator.fail(error)

@@ -87,7 +87,7 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
 
     On a cluster no worker is started ahead, since it would outlive a launch that fails.
     """
-    from gcc_ray.cluster.manager import WorkerManager, dismiss_all
+    from gcc_ray.cluster.actors import dismiss_all, start_ahead
     from gcc_ray.control.changes.fitting import check_free
 
     port = listening.getsockname()[1]
@@ -96,8 +96,7 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
     check_free([model.settings for model in served])
     if not models[0].address:
         for model in served:
-            manager = WorkerManager(model.owner(name, "launcher"), model.job.demand, 0, lambda _: None)
-            manager.start_ahead(model.job)
+            start_ahead(model.owner(name, "launcher"), model.job)
 
     from ray import serve
 

@@ -17,7 +17,7 @@ from starlette.types import ASGIApp
 
 from gcc_ray.cell.cell import Cell
 from gcc_ray.cell.process import Process
-from gcc_ray.cluster.manager import dismiss_all
+from gcc_ray.cluster.actors import dismiss_all
 from gcc_ray.control.changes.catalog import Catalog, Store
 from gcc_ray.control.changes.change import Changer, Deployment, ProcessReport, Say
 from gcc_ray.control.membership.peers import QUIET, TICK

@@ -1,4 +1,3 @@
-from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -7,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.simulation.spot import ARRIVAL, LEAD, SpotSimulation, plenty
-from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, reason_label, surplus
+from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, reason_label
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 from gcc_ray.tuning.arrivals import poisson
@@ -49,15 +48,6 @@ def test_the_size_keeps_to_its_bounds_and_to_each_rise_for_a_while(seconds):
     usage = [({"requests": n, "work": work, "late": min(late, n)}, ready) for n, work, late, ready in seconds]
     sizes = [target.size for target in targets(usage)]
     assert all(2 <= size <= 20 for size in sizes) and sizes[:60] == sorted(sizes[:60])
-
-
-@given(st.dictionaries(st.integers(0, 50), st.sampled_from("habc")), st.integers(0, 20))
-def test_shrinking_leaves_at_most_one_node_half_emptied(nodes, size):
-    gone = surplus(nodes, size, head="h")
-    before, after = Counter(nodes.values()), Counter(n for w, n in nodes.items() if w not in gone)
-    assert after.total() == min(size, len(nodes))
-    assert sum(after[node] < before[node] for node in after) <= 1
-    assert after["h"] == before["h"] or set(after) <= {"h"}
 
 
 def test_a_steady_load_settles_on_one_size_and_small_reads_cover_the_wait():

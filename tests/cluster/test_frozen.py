@@ -9,7 +9,8 @@ import psutil
 import ray
 
 from benchmarks.servers import wait_for
-from gcc_ray.cluster.manager import Owner, WorkerManager, dismiss
+from gcc_ray.cluster.actors import Owner, dismiss
+from gcc_ray.cluster.manager import WorkerManager
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.worker.work import Work
@@ -24,6 +25,7 @@ def test_frozen_workers_that_their_node_cannot_reach_are_killed_and_give_up_thei
         demand = Demand(2, 0, ray.cluster_resources()["CPU"] / 2)
         manager = WorkerManager(Owner("s", "g", "cell"), demand, 15, lambda event: None)
         await manager.survey()
+        manager.assigned = {0, 1}
         replaced, dismissed = await manager.acquire(None), await manager.acquire(None)
         pids = [
             await handle.actor.__ray_call__.remote(lambda _: os.getpid()) for handle in (replaced, dismissed)

@@ -9,8 +9,9 @@ import pytest
 from ray.exceptions import ActorDiedError, ActorUnavailableError, RayError, RayTaskError
 
 from gcc_ray.cluster import coordinator, executor, manager
+from gcc_ray.cluster.actors import Owner
 from gcc_ray.cluster.coordinator import Coordinator
-from gcc_ray.cluster.manager import OtherCells, Owner, WorkerManager
+from gcc_ray.cluster.manager import WorkerManager
 from gcc_ray.codes import Uncoded
 from gcc_ray.errors import ModelError
 from gcc_ray.ray_runtime.nodes import Node
@@ -40,14 +41,13 @@ class FakeRay:
         return self._nodes
 
     def actor_names(self, namespace, prefix):
-        self.step("list")
         for number, actor in list(self.actors.items()):
             actor.listings -= actor.killed
             if actor.listings < 0:
                 del self.actors[number]
         return [f"s/g/{number}" for number in self.actors]
 
-    def create(self, number, beside=None):
+    def create(self, owner, number, demand=None, planned=None):
         def method(name, result):
             async def remote(*_):
                 self.step(name)
@@ -73,6 +73,8 @@ class FakeRay:
 
     def get_actor(self, name, namespace):
         self.step("get")
+        if name not in self.actor_names(namespace, ""):
+            raise ValueError("no actor has that name")
         return self.actors[int(name.rpartition("/")[2])]
 
     def kill(self, actor):
@@ -89,13 +91,12 @@ class FakeRay:
 @pytest.fixture
 def ray(monkeypatch):
     fake = FakeRay()
-    quick = {"RPC_TIMEOUT": 0.05, "POLL": 0.01, "PROPAGATION": 0.5, "LONG_WAIT": 0.2}
+    quick = {"RPC_TIMEOUT": 0.05, "POLL": 0.01, "KILL_TIMEOUT": 0.5, "LEAST_PATIENCE": 0.5, "LONG_WAIT": 0.2}
     stand_ins = {"ray": fake, "list_nodes": fake.list_nodes, "actor_names": fake.actor_names}
-    stand_ins["kill_process"] = lambda actor: []
+    stand_ins |= {"create": fake.create, "kill_process": lambda actor: []}
     for name, value in (quick | stand_ins).items():
         monkeypatch.setattr(manager, name, value)
     monkeypatch.setattr(executor, "ray", fake)
-    monkeypatch.setattr(WorkerManager, "_create", fake.create)
     monkeypatch.setattr(coordinator, "threadpool_limits", lambda _: None)  # It would outlast the test.
     with fake.raylet:
         yield fake
@@ -111,18 +112,19 @@ def one_place(ray):
     job = Job(None, Uncoded(8), Demand(1, 0, 1), Policy(stall_s=0.2))
     made = Coordinator(job, Owner("s", "g", "cell"), ray.log.append)
     made.manager.size = 1
-    made.resize(1)
+    made.hold({0: "cell"})
     return made
 
 
 async def two_places(ray):
     made = WorkerManager(Owner("s", "g", "cell"), Demand(2, 0, 1), 0.2, ray.log.append)
     await made.survey()
+    made.assigned = {0, 1}
     return made
 
 
 @pytest.mark.parametrize("kind", [RayError, OSError])
-@pytest.mark.parametrize("step", ["list", "create", "placement", "claim", "load"])
+@pytest.mark.parametrize("step", ["get", "create", "placement", "claim", "load"])
 def test_an_error_at_any_step_of_a_start_is_logged_and_the_start_is_tried_again(ray, step, kind):
     async def run():
         ray.faults[step] = kind("the head is away")
@@ -176,7 +178,7 @@ def test_where_no_channel_can_be_opened_ray_carries_the_calls_and_the_log_says_w
         job = Job(None, Uncoded(8), Demand(2, 0, 1), Policy())
         places = Coordinator(job, Owner("s", "g", "cell"), ray.log.append)
         places.manager.size = 2
-        places.resize(2)
+        places.hold({0: "cell", 1: "cell"})
         await until(lambda: places.serving == 2)
         assert [worker.transport for worker in places.workers()] == ["ray", "ray"]
         [warning] = [event.message for event in ray.log if event.level == "warning"]
@@ -192,14 +194,14 @@ def test_a_worker_that_was_just_killed_is_not_taken_for_a_free_one(ray):
         frozen.actor.silent = True
         places.let_go(frozen, for_good=True)
         successor = await places.acquire(frozen)
-        assert successor.new and successor.number == frozen.number and not ray.steps["get"]
+        assert successor.new and successor.number == frozen.number and not ray.logged("is silent")
 
     asyncio.run(run())
 
 
 def test_a_silent_worker_that_nobody_holds_is_replaced_and_the_log_says_so(ray):
     async def run():
-        (frozen := ray.create(0)).silent = True
+        (frozen := ray.create(None, 0)).silent = True
         handle = await (await two_places(ray)).acquire(None)
         assert handle.new and frozen.killed and ray.logged("worker 0 has no cell and is silent")
 
@@ -207,8 +209,8 @@ def test_a_silent_worker_that_nobody_holds_is_replaced_and_the_log_says_so(ray):
 
 
 def test_a_new_process_that_stays_silent_is_logged_and_then_replaced(ray, monkeypatch):
-    def create(_, number, beside):
-        actor = ray.create(number)
+    def create(*arguments):
+        actor = ray.create(*arguments)
         actor.silent = ray.steps["create"] == 1
         return actor
 
@@ -217,13 +219,13 @@ def test_a_new_process_that_stays_silent_is_logged_and_then_replaced(ray, monkey
         await until(lambda: place.serving)
         assert ray.logged("for Ray to start its process") and ray.logged("its process did not start")
 
-    monkeypatch.setattr(WorkerManager, "_create", create)
+    monkeypatch.setattr(manager, "create", create)
     asyncio.run(run())
 
 
-def test_another_cells_starting_process_is_not_killed_by_a_cell_that_took_it_for_free(ray):
+def test_another_cells_starting_process_is_not_killed_by_a_cell_that_stops_waiting_for_it(ray):
     async def run():
-        (theirs := ray.create(0)).silent = True
+        (theirs := ray.create(None, 0)).silent = True
         places = await two_places(ray)
         handle = asyncio.create_task(places.acquire(None))
         await until(lambda: places.handles)
@@ -234,16 +236,16 @@ def test_another_cells_starting_process_is_not_killed_by_a_cell_that_took_it_for
     asyncio.run(run())
 
 
-def test_a_number_that_another_cell_has_just_given_up_is_used_again(ray):
-    """The cell began alone and started both workers. It has killed one since, and its last heartbeat is older."""
-
+def test_a_worker_that_goes_to_another_cell_is_released_and_one_that_goes_to_none_is_killed(ray):
     async def run():
-        ray.create(0)
-        places = await two_places(ray)
-        places.others = OtherCells(["cell"], {0, 1})
-        handle = asyncio.create_task(places.acquire(None))
-        await until(lambda: ray.steps["list"] > 3 or handle.done())
-        places.others = OtherCells(["cell"], {0})
-        assert (await handle).number == 1
+        job = Job(None, Uncoded(8), Demand(3, 0, 1), Policy())
+        places = Coordinator(job, Owner("s", "g", "cell"), ray.log.append)
+        places.hold(dict.fromkeys(range(3), "cell"))
+        await until(lambda: places.serving == 3)
+        actors = dict(ray.actors)
+        places.hold({1: "cell", 2: "other"})
+        await until(lambda: list(places.manager.handles) == [1])
+        assert [number for number, actor in actors.items() if actor.killed] == [0]
+        assert ray.steps["release"] == 2 and ray.steps["create"] == 3 and places.serving == 1
 
     asyncio.run(run())

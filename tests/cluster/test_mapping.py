@@ -65,7 +65,7 @@ def test_inputs_are_checked_before_ray_starts(inputs, code):
 def test_a_call_that_is_cancelled_before_it_is_sent_holds_up_no_later_one(ray):
     import ray
 
-    from gcc_ray.cluster.manager import Actor
+    from gcc_ray.cluster.actors import Actor
     from gcc_ray.worker.work import Work
 
     worker = Actor.remote("me", None)

@@ -13,7 +13,7 @@ from benchmarks.servers import free_port, wait_for
 from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
 from gcc_ray.config.settings import Settings
-from gcc_ray.control.membership.rpc import find_cells, send
+from gcc_ray.control.membership.rpc import find_cells
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
 from tests.cluster.traffic import traffic
@@ -126,23 +126,18 @@ def test_a_fault_in_the_control_loop_is_logged_and_costs_no_answer(pair):
     assert pair.logged("a fault in gcc-ray: KeyError: 'in the loop'") and pair.whole() == workers
 
 
-def leave_abruptly(_):
-    """Has the cell begin to leave, and let all of its workers go in the same step."""
+def begin_to_leave(_):
     from gcc_ray.cell.share import Share
 
-    async def move_one(share):
-        if not share._process.leaving:
-            share._process.leaving = True
-            share._coordinator.resize(0)
-
-    Share.move_one = move_one
+    Share.departing = True
 
 
 def test_cells_that_all_leave_take_back_the_workers_that_they_left_to_one_another(pair):
     """It comes last, since the cells never finish leaving."""
     workers = pair.whole()
+    first, second = pair.actors()
     with traffic(pair.service.url, ""):
-        for actor in pair.actors():
-            ray.get(actor.__ray_call__.remote(leave_abruptly))
-            wait_for(lambda actor=actor: ray.get(send(actor, "report")).leaving)
+        ray.get(first.__ray_call__.remote(begin_to_leave))
+        wait_for(lambda: sorted(len(cell.workers) for cell in pair.client.status().cells) == [0, 4])
+        ray.get(second.__ray_call__.remote(begin_to_leave))
         assert pair.whole() == workers

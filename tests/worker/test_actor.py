@@ -15,7 +15,7 @@ import pytest
 import ray
 import uvloop
 
-from gcc_ray.cluster.manager import Actor
+from gcc_ray.cluster.actors import Actor
 from gcc_ray.cluster.transports.base import Failure
 from gcc_ray.cluster.transports.direct import DirectTransport
 from gcc_ray.cluster.transports.through_ray import RayTransport

@@ -12,7 +12,7 @@ from ray.experimental.internal_kv import (
     _internal_kv_put,
 )
 
-from gcc_ray.cluster.manager import NAMESPACE
+from gcc_ray.cluster.actors import NAMESPACE
 from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.worker.identity import Identity
 

@@ -14,8 +14,8 @@ from uuid import uuid4
 import ray
 from ray.exceptions import RayError
 
+from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all
 from gcc_ray.cluster.executor import LOAD_TIMEOUT
-from gcc_ray.cluster.manager import NAMESPACE, dismiss, dismiss_all
 from gcc_ray.config.settings import Settings
 from gcc_ray.control.changes.catalog import Catalog, Store
 from gcc_ray.control.changes.origin import Origin

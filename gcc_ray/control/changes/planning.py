@@ -10,7 +10,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.manager import NAMESPACE
+from gcc_ray.cluster.actors import NAMESPACE
 from gcc_ray.cluster.room import Planner, Room
 from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.errors import ConfigError

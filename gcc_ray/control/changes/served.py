@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gcc_ray.cluster.manager import Owner
+from gcc_ray.cluster.actors import Owner
 from gcc_ray.cluster.room import Room
 from gcc_ray.codes.plan import code_in_force
 from gcc_ray.config.settings import Settings

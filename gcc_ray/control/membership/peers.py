@@ -1,82 +1,84 @@
-"""The service's other cells, any of which may freeze, die and be replaced."""
+"""Keeps track of a model's other cells, any of which may freeze, die and be replaced."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from ray.exceptions import ActorDiedError, RayError
 
-from gcc_ray.autoscaling.autoscaler import Target
+from gcc_ray.control.membership.division import Division
 from gcc_ray.control.membership.rpc import Channel, find_cells
 from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.scheduling import Ballot, SharedRecords
 
-# Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
+# Seconds. Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
 TICK = 0.1
-# Ticks of silence after which a cell's requests go elsewhere, and after which its workers do.
-QUIET, GONE = 3, 40
-# Ticks between heartbeats: at least, and for each cell, so that a large cluster's heartbeats stay cheap. One
-# whose silence would keep a request waiting is asked sooner.
-PERIOD = 6, 0.3
+# Ticks of silence after which a cell's requests go to others.
+QUIET = 3
+# Ticks of silence after which a cell's workers go to others.
+GONE = 40
+# Ticks for which a new cell waits for another's first answer.
+FIRST_ANSWER = 15
+# The fewest ticks between two heartbeats of a cell.
+PERIOD = 6
+# Ticks between them for each cell that there is, so that a large cluster's heartbeats stay cheap.
+PERIOD_PER_CELL = 0.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Heartbeat:
-    """What a cell says of itself. `born` is on its wall clock, and only ever gives cells an order.
+    """What a cell says of itself."""
 
-    `rate` is the inputs a second that its `serving` workers can do. It coordinates `inputs`, and has
-    `admitted` so many from its own callers. It holds the workers with these `numbers`, of which some are
-    `draining`. If it could trade one now, `tradable` has their nodes. It is `busy` while it is short of CPU itself.
-    It has `records` of the inputs that workers died with. It has `started` once its workers have all tried to
-    load, is `in_use` while requests are coming, and is `needed` until its model has been replaced and has no more.
-    """
-
-    born: float
+    born: float  # On its wall clock. It only gives the cells an order.
     number: int
     node: str
     url: str | None
+    started: bool  # Its workers have all tried to load the model.
     leaving: bool
-    rate: float
-    busy: bool
-    cause: str | None
-    serving: int
-    inputs: int
-    admitted: int
-    numbers: Sequence[int]
-    draining: Sequence[int]
-    ballots: Sequence[Ballot]
-    tradable: Sequence[str]
-    started: bool
-    in_use: bool
-    needed: bool
-    records: SharedRecords = field(default_factory=dict)
-    # Only in a pool that follows the load, as in `Scaling`.
-    usage: Mapping[str, float] = field(default_factory=dict)
-    nodes: Mapping[int, str] = field(default_factory=dict)
-    target: Target | None = None
-    surplus: Sequence[int] = ()
+    needed: bool  # Its model is still served, or its process still has requests for it.
+    cause: str | None  # Why its workers cannot serve.
+
+    rate: float  # The inputs a second that its workers can do.
+    busy: bool  # It is short of CPU itself.
+    in_use: bool  # Requests with deadlines are coming.
+    inputs: int  # In flight in its coordinator.
+    admitted: int  # The inputs that it has accepted from its own callers.
+    usage: Mapping[str, float]  # Its meter's totals, in a pool that follows the load.
+
+    serving: int  # How many of its workers are ready.
+    node_of: Mapping[int, str]  # The node of each worker that it holds.
+    draining: Sequence[int]  # The workers that it is about to stop.
+    ballots: Sequence[Ballot]  # Which of its workers agree on the probe input.
+    records: SharedRecords  # The inputs that workers have died with.
+    division: Division | None  # The latest that it knows, if it made that itself.
 
 
 @dataclass(eq=False)
 class Peer:
-    """Another cell.
+    """Another cell, as this one sees it.
 
-    `pending` has a future for each request that was handed to it, and `ours` counts those requests' inputs.
+    - `silence`: the ticks for which it has owed an answer.
+    - `answered`: whether its process has ever answered. It has no heartbeat while it has no cell for this model.
+    - `urgent`: whether its next heartbeat is to be asked for at once.
+    - `pending`: a future for each request that this cell has forwarded to it, by ticket.
+    - `our_inputs`: the inputs of those requests.
+    - `other_inputs`: the rest of its inputs, at its last heartbeat.
     """
 
     name: str
     actor: Any
     heartbeat: Heartbeat | None = None
     silence: int = 0
-    asked: bool = False
-    doubted: bool = False
+    answered: bool = False
+    urgent: bool = False
     pending: dict[int, "asyncio.Future[Any]"] = field(default_factory=dict)
-    ours: int = 0
-    others: int = 0
+    our_inputs: int = 0
+    other_inputs: int = 0
 
     def fall_silent(self, ticks: int) -> None:
+        """Notes its silence. Once it is quiet, the requests that were forwarded to it end with None."""
         self.silence = max(self.silence, ticks)
         for answer in self.pending.values():
             if self.silence >= QUIET and not answer.done():
@@ -84,9 +86,9 @@ class Peer:
 
 
 class Peers:
-    """Keeps track of the other cells by their heartbeats.
+    """Asks the other cells for their heartbeats.
 
-    `on_loss` hears of each cell that dies without leaving. `is_lost` finds out whether a node is.
+    `on_loss` hears of each cell that dies without leaving. `is_lost` finds out whether a node is lost.
     """
 
     def __init__(
@@ -97,10 +99,11 @@ class Peers:
         is_lost: Callable[[str], Awaitable[bool]],
     ) -> None:
         self.all: dict[str, Peer] = {}
-        self.channel, self._name = channel, name
+        self.channel, self.name = channel, name
         self._on_loss, self._is_lost = on_loss, is_lost
         self._actors: dict[str, Any] = {}
         self._watchers: dict[str, asyncio.Task[None]] = {}
+        channel.expect(news=self._hasten)
 
     def heard_within(self, ticks: int) -> dict[Peer, Heartbeat]:
         """The peers that have been silent for fewer ticks, with their last heartbeats."""
@@ -108,7 +111,7 @@ class Peers:
 
     @property
     def all_asked(self) -> bool:
-        return all(peer.asked or peer.silence >= 5 * QUIET for peer in self.all.values())
+        return all(peer.answered or peer.silence >= FIRST_ANSWER for peer in self.all.values())
 
     def neighbours_at(self, url: str) -> int:
         """The number of other cells that answer at this address."""
@@ -116,9 +119,9 @@ class Peers:
 
     def silent_neighbours(self, url: str | None) -> str:
         """The names of the silent cells that share this address, or may have begun to since their last heartbeat."""
-        near = [p for p in self.all.values() if p.heartbeat and p.heartbeat.url in (url, None)]
+        near = [peer for peer in self.all.values() if peer.heartbeat and peer.heartbeat.url in (url, None)]
         for peer in near:
-            peer.doubted = True  # Whoever asks may be waiting for it, and will ask again.
+            peer.urgent = True  # Whoever asks may be waiting for it, and will ask again.
         return ",".join(sorted(peer.name.rpartition("#")[2] for peer in near if peer.silence >= QUIET))
 
     def close(self) -> None:
@@ -127,10 +130,11 @@ class Peers:
             watcher.cancel()
 
     async def survey(self) -> None:
+        """Asks the head which cells there are."""
         self._actors = await ask_head(find_cells, self.channel.application, self._actors)
         for name in self._watchers.keys() - self._actors.keys():
             self._watchers.pop(name).cancel()
-        for name in self._actors.keys() - self._watchers.keys() - {self._name}:
+        for name in self._actors.keys() - self._watchers.keys() - {self.name}:
             peer = self.all[name] = Peer(name, self._actors[name])
             self._watchers[name] = asyncio.create_task(self._watch(peer))
 
@@ -140,32 +144,47 @@ class Peers:
         answers = await asyncio.gather(*calls, return_exceptions=True)
         return [answer for answer in answers if answer and not isinstance(answer, BaseException)]
 
+    def notify(self, names: Iterable[str]) -> None:
+        """Has these cells ask for this one's heartbeat at once."""
+        for name in self.all.keys() & names:
+            # Ray would print an error that nobody has fetched.
+            self.channel.send(self.all[name].actor, "news", self.name).future()
+
+    def _hasten(self, name: str) -> None:
+        if name in self.all:
+            self.all[name].urgent = True
+
     async def _watch(self, peer: Peer) -> None:
         try:
             with suppress(ActorDiedError):
                 while True:
-                    await self._beat(peer)
-                    for tick in range(max(PERIOD[0], round(PERIOD[1] * len(self.all)))):
-                        await asyncio.sleep(TICK)
-                        if peer.doubted or (tick and peer.pending):
-                            break
+                    await self._ask_for_heartbeat(peer)
+                    await self._until_due(peer)
         finally:
             peer.fall_silent(GONE)
             del self.all[peer.name]
             if peer.heartbeat and not peer.heartbeat.leaving:
                 self._on_loss(peer.heartbeat)
 
-    async def _beat(self, peer: Peer) -> None:
-        answer, peer.doubted = asyncio.ensure_future(self.channel.send(peer.actor, "heartbeat")), False
+    async def _until_due(self, peer: Peer) -> None:
+        """Waits for the time of a peer's next heartbeat. That is sooner if its silence would keep a request waiting."""
+        for tick in range(max(PERIOD, round(PERIOD_PER_CELL * len(self.all)))):
+            await asyncio.sleep(TICK)
+            if peer.urgent or (peer.pending and tick > 0):
+                return
+
+    async def _ask_for_heartbeat(self, peer: Peer) -> None:
+        peer.urgent = False
+        answer = asyncio.ensure_future(self.channel.send(peer.actor, "heartbeat"))
         try:
             while not (await asyncio.wait([answer], timeout=TICK))[0]:
                 peer.fall_silent(peer.silence + 1)
-            peer.heartbeat, peer.silence, peer.asked = answer.result(), 0, True
-            peer.others = max(peer.heartbeat.inputs - peer.ours, 0) if peer.heartbeat else 0
+            peer.heartbeat, peer.silence, peer.answered = answer.result(), 0, True
+            peer.other_inputs = max(peer.heartbeat.inputs - peer.our_inputs, 0) if peer.heartbeat else 0
         except ActorDiedError:
             raise
         except RayError:  # Its node cannot be reached, for now.
-            peer.fall_silent(max(peer.silence + PERIOD[0], QUIET))
+            peer.fall_silent(max(peer.silence + PERIOD, QUIET))
             if peer.heartbeat and await self._is_lost(peer.heartbeat.node):
                 peer.fall_silent(GONE)
         finally:

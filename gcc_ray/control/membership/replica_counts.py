@@ -1,10 +1,10 @@
 """Decides how many cells each node gets. Serve has no setting for that, so these policies ask its controller."""
 
-from math import ceil
+from math import ceil, inf
 from time import monotonic
 from typing import Any
 
-from gcc_ray.control.membership.shares import GPU_POOL
+from gcc_ray.control.membership.division import GPU_POOL
 from gcc_ray.ray_runtime.nodes import list_nodes
 from gcc_ray.ray_runtime.resources import Demand, Nodes
 
@@ -15,48 +15,61 @@ CORES_A_CELL = 2
 WORKING_CORES_A_CELL = 32
 # Seconds in which Serve finds that a lost node's cells are dead. Told of fewer before that, it stops sound ones.
 FAILURE_DETECTION = 5.0
+# Seconds between looks at the nodes.
+RECOUNT = 1.0
 
 
 def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
-    """The number of cells for each node: as many as its workers need and its cores allow, while each has a pool of its
-    own.
+    """The number of cells for each node.
 
-    Even a T4 takes 400 requests a second, so GPUs need all the cells that leave pools of that size.
+    A node gets as many as its workers need and its cores allow, while each cell has a pool of its own. Even a T4 takes
+    400 requests a second, so GPUs need all the cells that leave pools of that size.
     """
     demand = demand.settled(nodes)
     room = demand.room(nodes)
-    size, cells = min(demand.size(nodes), room), []
+    size = min(demand.size(nodes), room)
+    cells_a_worker = demand.gpus or (demand.cpus or 0) / WORKING_CORES_A_CELL
+    cells = []
     for node in nodes:
         workers = demand.room([node]) * size // max(room, 1)
-        needed = workers * (demand.gpus or (demand.cpus or 0) / WORKING_CORES_A_CELL)
-        cells.append(max(min(ceil(needed), workers // GPU_POOL, int(node.get("CPU", 0) // CORES_A_CELL)), 1))
+        allowed = min(workers // GPU_POOL, int(node.get("CPU", 0) // CORES_A_CELL))
+        cells.append(max(min(ceil(workers * cells_a_worker), allowed), 1))
     return cells
 
 
 class OneForEachNode:
     """Serve's autoscaling policy for one cell on each node other than the head. The arguments are a `Demand`'s.
 
-    Under one that follows the load, an idle node gets no cell, so that Ray's autoscaler can release it. Serve cannot
+    If the pool follows the load, an idle node gets no cell, so that Ray's autoscaler can release it. Serve cannot
     be told which replica to stop, so a cell there exits by itself, and this only follows.
     """
 
     def __init__(self, **demand: Any) -> None:
         self._demand = Demand(**demand)
-        self._least, self._most, self._until, self._fitted_at = 0, 0, 0.0, 0.0
+        self._least = self._most = 0
+        self._counted_at = -inf
+        self._fitted_at = 0.0  # When there were last no more cells than wanted.
 
     def __call__(self, context: Any) -> tuple[int, dict[str, Any]]:
-        if monotonic() > self._until:
-            nodes = [node for node in list_nodes().values() if node.gone_at is None]
-            counts = zip(nodes, self._counts([node.resources for node in nodes]), strict=True)
-            others = [(node.idle and self._demand.most, count) for node, count in counts if not node.is_head]
-            self._least = sum(count for idle, count in others if not idle)
-            self._most, self._until = sum(count for _, count in others), monotonic() + 1
+        if monotonic() > self._counted_at + RECOUNT:
+            self._recount()
         cells = min(max(context.current_num_replicas, self._least), self._most)
         if context.current_num_replicas <= cells:
             self._fitted_at = monotonic()
         elif monotonic() < self._fitted_at + FAILURE_DETECTION:
             return max(cells, context.target_num_replicas), {}
         return cells, {}
+
+    def _recount(self) -> None:
+        nodes = [node for node in list_nodes().values() if node.gone_at is None]
+        self._least = self._most = 0
+        for node, cells in zip(nodes, self._counts([node.resources for node in nodes]), strict=True):
+            if node.is_head:
+                continue
+            self._most += cells
+            if not (node.idle and self._demand.most):
+                self._least += cells
+        self._counted_at = monotonic()
 
     def _counts(self, nodes: Nodes) -> list[int]:
         return [1] * len(nodes)

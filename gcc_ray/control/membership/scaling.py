@@ -1,44 +1,40 @@
-"""Runs the autoscaler in the oldest cell, on the usage of all. The others take its decision from its heartbeat."""
+"""Follows the size of a model's pool over time."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Mapping
 from time import monotonic
 
-from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, Target, surplus
+from gcc_ray.autoscaling.autoscaler import Autoscaler, Bounds, Target
 
-# Seconds between decisions.
+# Seconds between the autoscaler's decisions.
 PERIOD = 1.0
+# Seconds for which a worker that the cluster no longer has room for counts as lost.
+MISSED_FOR = 3600.0
 
 
 class Scaling:
-    """Holds the target size of a pool that starts at `size`.
-
-    `surplus` has the numbers of the workers that are to go.
-    """
+    """Holds the `target` size of a pool that follows the load. The leader decides it, and the other cells follow."""
 
     def __init__(self, bounds: Bounds, size: int) -> None:
-        self.target = Autoscaler(bounds, 0).decide(0, {}, 0)
-        self.surplus: Sequence[int] = ()
+        self.target = bounds.floor
         self._bounds, self._decided_at = bounds, 0.0
         self._autoscaler: Autoscaler | None = None
         self._totals: Mapping[str, Mapping[str, float]] = {}
-        if size > bounds.least:
+        self.start_from(size)
+
+    def start_from(self, size: int) -> None:
+        """Raises the target to a size that the pool had before."""
+        if size > self.target.size:
             self.follow(Target(size, "the load needed that many before the last change"))
 
-    def follow(self, target: Target, surplus: Sequence[int] = ()) -> None:
+    def follow(self, target: Target) -> None:
         """Adopts another cell's target, as far as it is within the bounds."""
         size = min(max(target.size, self._bounds.least), self._bounds.most)
-        self.target, self.surplus, self._autoscaler = Target(size, target.reason), surplus, None
+        self.target, self._autoscaler = Target(size, target.reason), None
 
-    def lead(
-        self, totals: Mapping[str, Mapping[str, float]], nodes: Mapping[int, str], ready: int, head: str
-    ) -> None:
-        """Decides the target.
-
-        `totals` are those of each cell's meter, and `nodes` has the node of each worker that is staying.
-        """
+    def decide(self, totals: Mapping[str, Mapping[str, float]], ready: int) -> None:
+        """Sets the target, from the `totals` of each cell's meter and the number of workers that are `ready`."""
         now = monotonic()
-        self.surplus = [number for number in self.surplus if number in nodes]
         if now < self._decided_at + PERIOD:
             return
         if not self._autoscaler:
@@ -47,7 +43,23 @@ class Scaling:
         for cell, counted in totals.items():
             before = self._totals.get(cell, counted)
             usage.update({name: total - before.get(name, 0) for name, total in counted.items()})
-        earlier, self.target = self.target, self._autoscaler.decide(now, usage, ready)
+        self.target = self._autoscaler.decide(now, usage, ready)
         self._totals, self._decided_at = totals, now
-        if self.target.size != earlier.size:
-            self.surplus = surplus(nodes, self.target.size, head)
+
+
+class Losses:
+    """Counts the workers that the cluster had room for lately, and has no room for now."""
+
+    def __init__(self) -> None:
+        self._peaks: deque[tuple[float, int]] = deque()  # Each is later and lower than the one before.
+
+    def note(self, size: int, now: float) -> None:
+        while self._peaks and self._peaks[-1][1] <= size:
+            self._peaks.pop()
+        self._peaks.append((now, size))
+        while self._peaks[0][0] < now - MISSED_FOR:
+            self._peaks.popleft()
+
+    @property
+    def count(self) -> int:
+        return self._peaks[0][1] - self._peaks[-1][1] if self._peaks else 0

@@ -1,11 +1,10 @@
-from statistics import multimode
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gcc_ray.control.membership.division import even_shares, number_cells
 from gcc_ray.control.membership.replica_counts import cells_for
-from gcc_ray.control.membership.shares import MISSED_FOR, Losses, number_for, share_of, worth_trading
+from gcc_ray.control.membership.scaling import MISSED_FOR, Losses
 from gcc_ray.errors import UnavailableError
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.worker.lease import Lease
@@ -13,10 +12,18 @@ from gcc_ray.worker.lease import Lease
 
 @given(st.integers(1, 200), st.integers(0, 2000), st.just("auto") | st.integers(1, 300), st.booleans())
 def test_the_shares_are_even_and_add_up(cells, workers, coordinators, on_gpus):
-    shares = [share_of(rank, cells, workers, coordinators, on_gpus) for rank in range(cells)]
-    held = [share for share in shares if share] or [0]
-    assert sum(shares) == workers and max(held) - min(held) <= 1 and shares == sorted(shares, reverse=True)
-    assert coordinators == "auto" or not workers or len(held) == min(coordinators, cells, workers)
+    shares = even_shares(range(cells), workers, coordinators, on_gpus)
+    held = list(shares.values()) or [0]
+    assert sum(held) == workers and max(held) - min(held) <= 1 and list(shares) == list(range(len(shares)))
+    assert coordinators == "auto" or len(shares) == min(coordinators, cells, workers)
+
+
+@pytest.mark.parametrize(
+    "workers, on_gpus, coordinators",
+    [(8, True, 3), (3, False, 1), (4, False, 2), (23, False, 2), (24, False, 3)],
+)
+def test_the_default_number_of_coordinators_is_the_documented_one(workers, on_gpus, coordinators):
+    assert len(even_shares("abcdef", workers, "auto", on_gpus)) == coordinators
 
 
 @pytest.mark.parametrize(
@@ -44,16 +51,12 @@ def test_a_node_gets_the_cells_that_its_workers_need_and_its_cores_allow(nodes, 
 def test_where_nodes_get_more_cells_each_coordinates_three_workers(cores, gpus, count, workers):
     nodes = [{"CPU": cores, "GPU": gpus}] * count
     cells, size = sum(cells_for(nodes, Demand(workers))), Demand(workers).settled(nodes).size(nodes)
-    assert cells == count or all(
-        share_of(rank, cells, size, "auto", bool(gpus)) >= 3 for rank in range(cells)
-    )
+    shares = even_shares(range(cells), size, "auto", bool(gpus))
+    assert cells == count or (len(shares) == cells and min(shares.values()) >= 3)
 
 
-def test_cells_that_all_begin_with_one_number_end_with_one_each():
-    numbers = [0] * 6
-    for _ in numbers:
-        numbers = [number_for(own, numbers[:at], numbers[at + 1 :]) for at, own in enumerate(numbers)]
-    assert sorted(numbers) == list(range(6))
+def test_a_cell_keeps_its_number_and_a_new_one_takes_the_lowest_free():
+    assert number_cells("bdce", {"a": 0, "b": 1, "c": 3}) == {"b": 1, "d": 0, "c": 3, "e": 2}
 
 
 def test_lost_workers_are_counted_until_they_return_or_for_an_hour():
@@ -72,14 +75,3 @@ def test_a_worker_obeys_only_its_holder(monkeypatch):
         pass
     assert not lease.release("a", for_good=True) and lease.release("b", for_good=False)
     assert lease.claim("a", living=["b"])
-
-
-@given(*[st.lists(st.sampled_from("abc"), max_size=5)] * 2)
-def test_a_trade_spreads_one_cell_over_two_nodes_and_never_confines_the_other_to_one(own, other):
-    if not worth_trading(own, other):
-        assert len(set(own)) != 1 or min(len(own), len(other)) < 2 or own[0] in multimode(other)
-        return
-    for given_up in multimode(other):
-        kept = other.copy()
-        kept.remove(given_up)
-        assert len({*own[1:], given_up}) == 2 <= len({*kept, own[0]})
