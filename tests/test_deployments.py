@@ -21,7 +21,7 @@ from benchmarks.servers import ROOT, free_port, wait_for
 from gcc_ray.errors import ConfigError
 from gcc_ray.service.app import build
 from gcc_ray.service.launch import SERVE_ENVIRONMENT
-from gcc_ray.service.replica import PROBES_FAIL
+from gcc_ray.service.ports import PROBES_FAIL
 
 FOLDER = ROOT / "deployments"
 

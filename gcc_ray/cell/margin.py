@@ -3,12 +3,18 @@
 from collections import defaultdict, deque
 from statistics import median
 
-# What the cell cannot see, such as the caller's own reading: a share of the deadline, within these seconds.
-FIXED_SHARE, LEAST, MOST = 0.02, 0.001, 0.05
+# The share of a deadline that is kept for what the cell cannot see, such as the caller's own reading.
+UNSEEN_SHARE = 0.02
+# The fewest seconds that are kept for that, since a socket takes its time however short the deadline is.
+LEAST_UNSEEN = 0.001
+# The most, since it takes no longer under a long deadline.
+MOST_UNSEEN = 0.05
 # The seconds that Serve's proxy adds, which the cell cannot see either.
 PROXY = 0.008
-# The measurements that are kept, and the share of them that the margin covers.
-SAMPLES, QUANTILE = 50, 0.9
+# How many of the latest measurements are kept.
+SAMPLES = 50
+# The share of them that the margin covers.
+QUANTILE = 0.9
 # The seconds to write one image's answer, until a request of about that many images has been timed.
 AN_IMAGE = 5e-5
 
@@ -24,7 +30,8 @@ class Margin:
         self._delays: deque[float] = deque(maxlen=SAMPLES)
         self._writings = defaultdict[int, deque[float]](lambda: deque(maxlen=SAMPLES))
         self._round_trips: deque[float] = deque(maxlen=SAMPLES)
-        self._delay, self._an_image = 0.0, dict[int, float]()
+        self._delay = 0.0
+        self._an_image: dict[int, float] = {}
 
     def woke(self, seconds_late: float) -> None:
         """Notes that a task was woken so long after its time."""
@@ -40,6 +47,7 @@ class Margin:
         self._round_trips.append(seconds)
 
     def writing(self, images: int) -> float:
+        """The seconds that writing the answers for so many images will take."""
         return images * self._an_image.get(images.bit_length(), AN_IMAGE)
 
     def within(self, deadline: float, images: int, proxied: bool = False) -> float:
@@ -47,8 +55,10 @@ class Margin:
 
         They grow with the deadline, and are 0 only if that is.
         """
-        margin = min(max(FIXED_SHARE * deadline, LEAST), MOST) + self._delay + self.writing(images)
-        return max(deadline - margin - PROXY * proxied, deadline / 2)
+        unseen = min(max(UNSEEN_SHARE * deadline, LEAST_UNSEEN), MOST_UNSEEN)
+        if proxied:
+            unseen += PROXY
+        return max(deadline - unseen - self._delay - self.writing(images), deadline / 2)
 
     def elsewhere(self, within: float) -> float:
         """What is left of the seconds from `within` if another cell's coordinator takes the request."""

@@ -9,17 +9,23 @@ from gcc_ray.display.logs import LogEvent
 
 @dataclass
 class Process:
-    """A Serve replica, by its actor's `name`. It has a `url` while it takes connections.
+    """The state of a Serve replica.
 
-    It is `leaving` once Serve has told it to stop, and `turning_away` while it asks load balancers to send no more.
-    It is `draining` while the whole service shuts down, and `vacating` once its node has no worker left in a pool
-    that follows the load. `in_use` says whether deadlines are coming for any of the service's models.
+    - `name`: its actor's name.
+    - `in_use`: says whether requests with deadlines are coming for any of the service's models.
+    - `url`: its address, while it takes connections.
+    - `started`: it has been able to answer with its deployment's models.
+    - `leaving`: Serve has told it to stop.
+    - `turning_away`: it fails its readiness probe, so that load balancers send no more.
+    - `draining`: the whole service is shutting down.
+    - `vacating`: its node has no worker left, in a pool that follows the load.
     """
 
     name: str
     log_format: str
-    in_use: Callable[[], bool] = bool
+    in_use: Callable[[], bool] = lambda: False
     url: str | None = None
+    started: bool = False
     leaving: bool = False
     turning_away: bool = False
     draining: bool = False

@@ -17,8 +17,10 @@ from gcc_ray.worker.loaded_model import WorkerInfo
 class Loader:
     """Loads workers, and knows why any cannot serve.
 
-    Once it is `pinned` to a version of the model, a worker that has loaded another is `kept_out`, with the reason.
-    New workers load `gently` while that says that requests need the CPU.
+    - `card`: the model's card, once a worker has loaded it.
+    - `pinned`: the version that is served, once the cells have agreed on it.
+    - `kept_out`: the workers that have loaded another version, each with the reason.
+    - `gently`: says whether new workers should give way to requests while they load.
     """
 
     def __init__(
@@ -110,10 +112,10 @@ class Loader:
         return self._pool.cause(worker)
 
     def check_twin(self) -> None:
-        if refusal := next(
-            (info.twin_refusal for info in self._executor.infos.values() if info.twin_refusal), None
-        ):
-            raise ModelError(refusal)
+        """Raises if a worker has refused the twin."""
+        for info in self._executor.infos.values():
+            if info.twin_refusal:
+                raise ModelError(info.twin_refusal)
 
     def check_all(self) -> None:
         """Raises if any worker has failed to load the model, or has loaded something else than the others."""
@@ -131,8 +133,9 @@ class Loader:
         pool = self._pool
         if self._error and not self._executor.infos:
             raise self._error
-        outvoted = [w for w in pool.workers.values() if w.state == "disagreeing"]
-        if outvoted and all(w.state in ("disagreeing", "restarting") for w in pool.workers.values()):
+        outvoted = [w for w in pool.workers.values() if w.state == Health.DISAGREEING]
+        unusable = Health.DISAGREEING, Health.RESTARTING
+        if outvoted and all(w.state in unusable for w in pool.workers.values()):
             raise ModelError(pool.cause(outvoted[0]))
         awaited = pool.workers.values() if self._manager.fits else self._executor.placed
         return all(worker.restarts or worker in self._executor.infos for worker in awaited)

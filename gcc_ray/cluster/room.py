@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from math import ceil
 
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.ray_runtime.resources import Demand
@@ -15,8 +16,9 @@ STEP = 1e-4
 class Room:
     """The plan for one model's workers.
 
-    `placements` has the workers, by number, that Ray has no free resources for. The pool starts with `size`
-    workers, and `needed` of them must be ready before it takes over.
+    - `placements`: the workers that Ray has no free resources for, by number.
+    - `size`: how many workers the pool starts with.
+    - `needed`: how many must be ready before it takes over.
     """
 
     placements: Mapping[int, Placement] = field(default_factory=dict)
@@ -35,9 +37,12 @@ class Planner:
     ) -> None:
         self._free = {node: defaultdict(float, amounts) for node, amounts in free.items()}
         self._cores, self._sharers = cores, Counter[str]()
+        # What the outgoing workers hold: CPUs by node, and each device's share by node and device.
         self._cpus = dict.fromkeys(free, 0.0)
         self._gpus: dict[str, dict[str, float]] = {node: defaultdict(float) for node in free}
-        for placement in (each for each in outgoing if each.node in free):
+        for placement in outgoing:
+            if placement.node not in free:
+                continue
             self._cpus[placement.node] += placement.resources.get("CPU", 0)
             for gpu in placement.gpus:
                 self._gpus[placement.node][gpu] += placement.resources.get("GPU", 0) / len(placement.gpus)
@@ -64,7 +69,9 @@ class Planner:
     def _beside_outgoing(self, node: str, demand: Demand) -> Placement | None:
         """A placement that joins the free share of a device to the share that an outgoing worker will leave."""
         free, shares, cpus = self._free[node], self._gpus[node], demand.cpus or 0
-        each, count = min(demand.gpus or 0, 1), max(int(demand.gpus or 0), bool(demand.gpus))
+        wanted = demand.gpus or 0
+        each = min(wanted, 1)  # Its share of each device.
+        count = ceil(wanted) if wanted < 1 else int(wanted)
         gpus = sorted((gpu for gpu in shares if shares[gpu] > STEP), key=lambda gpu: -shares[gpu])[:count]
         lacking = sum(max(each - shares[gpu], 0) for gpu in gpus)
         if len(gpus) < count or lacking > free["GPU"] + STEP or cpus > self._cpus[node] + free["CPU"] + STEP:

@@ -19,6 +19,7 @@ from gcc_ray.control.membership.replica_counts import MOST_NODES, cells_for
 from gcc_ray.control.membership.rpc import DEPLOYMENT
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.nodes import HEAD
+from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.replica import Replica
 from gcc_ray.text import digest
@@ -50,22 +51,19 @@ def build(args: dict[str, Any]) -> serve.Application:
     if listens or models[0].grpc_port:
         check_exposure(models[0], [models[0].host])
     # For a configuration file, Serve builds the application in a task, and may do that again while it runs.
-    in_a_task = ray.is_initialized() and (context := ray.get_runtime_context()).get_task_id()
-    runtime = digest(context.runtime_env if in_a_task else None, version("gcc-ray"))
-    name = digest(json.dumps(args, sort_keys=True, default=str), runtime) if in_a_task else uuid4().hex
+    if ray.is_initialized() and ray.get_runtime_context().get_task_id():
+        runtime = digest(ray.get_runtime_context().runtime_env, version("gcc-ray"))
+        name = digest(json.dumps(args, sort_keys=True, default=str), runtime)
+    else:
+        runtime, name = digest(None, version("gcc-ray")), uuid4().hex
     return application(Deployment(name, runtime, origin, origin.served(models, name), models[0], listens))
 
 
 def application(deployment: Deployment) -> serve.Application:
-    served, launched = deployment.models, deployment.origin.launched
-    models = [model.settings for model in served]
-    settings, nodes = deployment.settings, _nodes()
-    # The cells follow the largest pool. One that follows the load comes first, so that its nodes are released.
-    demands = (model.job.demand for model in served)
-    demand = max(demands, key=lambda each: (each.most or 0, 0 if each.workers == "auto" else each.workers))
-    growing, counts = settings.replicas == "auto", cells_for([node["Resources"] for node in nodes], demand)
-    heads = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD in node["Resources"]}
-    rest = {node["NodeID"]: n for node, n in zip(nodes, counts, strict=True) if HEAD not in node["Resources"]}
+    settings, launched = deployment.settings, deployment.origin.launched
+    models = [model.settings for model in deployment.models]
+    demand = _largest([model.job.demand for model in deployment.models])
+    heads, rest = _cells_by_node(demand)
     replicas = max(heads.values(), default=1) if settings.replicas == "auto" else settings.replicas
     config = deployment.choosing(replicas=replicas)
     coordinators = max(1 if model.coordinators == "auto" else model.coordinators for model in models)
@@ -112,10 +110,11 @@ def application(deployment: Deployment) -> serve.Application:
     others = []
     if settings.address or not launched:
         others.append(elsewhere("nodes", "OneForEachNode", 1, heads))
-        if growing:
+        if settings.replicas == "auto":
             # Serve spreads them over the large nodes that are here now, and over any that join.
             small = [node for node, count in rest.items() if count == 1]
-            most = max(rest.values(), default=1) - 1 or MOST_A_NODE
+            largest = max(rest.values(), default=1)
+            most = largest - 1 if largest > 1 else MOST_A_NODE
             others.append(elsewhere("more", "MoreForLargeNodes", most, [*heads, *small]))
     on_the_head = cells(serve.ingress()(Replica)).options(
         name=DEPLOYMENT,
@@ -126,5 +125,18 @@ def application(deployment: Deployment) -> serve.Application:
     return app
 
 
-def _nodes() -> list[dict[str, Any]]:
-    return [node for node in ray.nodes() if node["Alive"]] if ray.is_initialized() else []
+def _largest(demands: list[Demand]) -> Demand:
+    """The pool that the number of cells follows. One that follows the load comes first, so its nodes are released."""
+    return max(demands, key=lambda each: (each.most or 0, 0 if each.workers == "auto" else each.workers))
+
+
+def _cells_by_node(demand: Demand) -> tuple[dict[str, int], dict[str, int]]:
+    """The number of cells that the head needs, and that each other node does, by their ids."""
+    nodes = [node for node in ray.nodes() if node["Alive"]] if ray.is_initialized() else []
+    heads, rest = {}, {}
+    for node, cells in zip(nodes, cells_for([node["Resources"] for node in nodes], demand), strict=True):
+        if HEAD in node["Resources"]:
+            heads[node["NodeID"]] = cells
+        else:
+            rest[node["NodeID"]] = cells
+    return heads, rest

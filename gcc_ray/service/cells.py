@@ -61,6 +61,11 @@ class Cells:
         return [self._gateways[model.generation].cell for model in self._routes[-1].models]
 
     @property
+    def answering(self) -> frozenset[str]:
+        """The names of the models that would answer a request now."""
+        return frozenset(cell.model.name for cell in self.routed if not cell.cause)
+
+    @property
     def api(self) -> Api:
         return self._routes[-1].api
 
@@ -73,15 +78,15 @@ class Cells:
             self._open(first=False)
 
     def report(self, deployment: str) -> ProcessReport:
-        process, routed = self._process, self.routed
+        routed = self._routes[-1].models
         return ProcessReport(
-            process.name,
-            deployment,
-            process.url,
-            process.leaving,
-            {cell.model.generation: _progress(cell) for cell in self},
-            frozenset(model.generation for model in self._routes[-1].models if model in self.catalog.serving),
-            frozenset(cell.model.name for cell in routed if not cell.cause),
+            name=self._process.name,
+            deployment=deployment,
+            url=self._process.url,
+            leaving=self._process.leaving,
+            cells={cell.model.generation: _progress(cell) for cell in self},
+            routes=frozenset(model.generation for model in routed if model in self.catalog.serving),
+            answers=self.answering,
         )
 
     async def run(self) -> None:
@@ -94,12 +99,8 @@ class Cells:
                 if not replaced.api.requests:
                     self._routes.remove(replaced)
                     replaced.api.close()
-            models = (
-                *self.catalog.serving,
-                *self.catalog.loading,
-                *(m for r in self._routes for m in r.models),
-            )
-            needed = {model.generation for model in models}
+            routed = [model for routes in self._routes for model in routes.models]
+            needed = {model.generation for model in (*self.catalog.serving, *self.catalog.loading, *routed)}
             for generation, gateway in list(self._gateways.items()):
                 gateway.cell.needed = generation in needed
                 if gateway.cell.finished:
@@ -117,8 +118,7 @@ class Cells:
 
         def better(new: ServedModel) -> ServedModel:
             old = current.get(new.name, new)
-            only_the_old_answers = self._cause(new) and not self._cause(old)
-            return old if only_the_old_answers else new
+            return old if self._cause(new) and not self._cause(old) else new
 
         return tuple(map(better, self.catalog.serving))
 
@@ -142,8 +142,8 @@ class Cells:
             if gateway := self._gateways.get(generation):
                 gateway.update(model)
             else:
-                # The other processes open theirs at the same moment, and would each start all the workers.
-                delay = QUIET * TICK * (model in self.catalog.loading)
+                # The other processes open theirs at the same moment, and each would take itself for the leader.
+                delay = QUIET * TICK if model in self.catalog.loading else 0
                 self._gateways[generation] = Gateway(Cell(model, self._process, self._store, first, delay))
 
 
@@ -154,5 +154,6 @@ def _progress(cell: Cell) -> Progress:
     except GCCRayError as error:
         problem = type(error)(str(error))
     room = cell.share.scaling.target.size if cell.share.scaling else cell.model.room.size
-    room = min(room, coordinator.manager.room) if cell.share.settled else room
+    if cell.share.settled:
+        room = min(room, coordinator.manager.room)
     return Progress(frozenset(coordinator.loader.ready), room, None if cell.cause else cell.version, problem)

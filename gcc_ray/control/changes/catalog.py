@@ -19,9 +19,12 @@ from gcc_ray.worker.identity import Identity
 
 @dataclass(frozen=True)
 class Catalog:
-    """The models that are `serving`, and those that are `loading` to take their place.
+    """The models of a service.
 
-    A later catalog has a higher `number`. The serving models were read for one `deployment`.
+    - `deployment`: the one that the serving models were read for.
+    - `serving`: the models that answer requests.
+    - `loading`: those that are to take their place, during a change.
+    - `number`: higher in each later catalog.
     """
 
     deployment: str
@@ -74,9 +77,8 @@ class Store:
 
     def clear(self) -> None:
         """Deletes this runtime's keys, or the whole application's if it names none."""
-        _internal_kv_del(
-            self._key("") if self.runtime else f"{self.application}/", del_by_prefix=True, namespace=NAMESPACE
-        )
+        prefix = self._key("") if self.runtime else f"{self.application}/"
+        _internal_kv_del(prefix, del_by_prefix=True, namespace=NAMESPACE)
 
     def clear_other_runtimes(self) -> None:
         for key in _internal_kv_list(f"{self.application}/", namespace=NAMESPACE):

@@ -42,8 +42,10 @@ NEED_A_RESTART = (
     "cors_origins",
     "log_format",
 )
-# Seconds between questions to the processes, and for Ray's books to show that a worker has gone.
-POLL, BOOKKEEPING = 0.25, 1.0
+# Seconds between questions to the processes.
+POLL = 0.25
+# Seconds for Ray's books to show that a worker has gone.
+BOOKKEEPING = 1.0
 # Seconds for the head to read the settings.
 READ_TIMEOUT = 120
 
@@ -52,9 +54,12 @@ Say = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Progress:
-    """How far one cell has come. It has the `ready` workers, by number, of the pool that the nodes have `room` for.
+    """How far one cell has come in loading its model.
 
-    It has a `version` once it can answer. `problem` is why its workers cannot all serve.
+    - `ready`: the numbers of its workers that are ready.
+    - `room`: how many of the whole pool's workers the nodes can hold.
+    - `version`: the model's version, once the cell can answer.
+    - `problem`: why its workers cannot all serve, if they cannot.
     """
 
     ready: frozenset[int]
@@ -65,9 +70,12 @@ class Progress:
 
 @dataclass(frozen=True)
 class ProcessReport:
-    """What a process says of itself: its `cells` by their generations, and those that it `routes` requests to.
+    """What a process says of itself.
 
-    It has a `url` while it takes connections, and `answers` for the models of those names.
+    - `url`: its address, while it takes connections.
+    - `cells`: each cell's progress, by its generation.
+    - `routes`: the serving generations that it routes requests to.
+    - `answers`: the names of the models that would answer a request.
     """
 
     name: str
@@ -83,9 +91,12 @@ class ProcessReport:
 class Deployment:
     """What a Serve deployment gives each of its processes. It must equal its copy, or Serve deploys it for ever.
 
-    It has the `models` that a new service starts with, and the first one's settings `as_read`, before a port
-    and a number of cells were chosen. Its `id` follows from its arguments and its `runtime`.
-    `tracing` has OpenTelemetry's variables, as they were where it was made.
+    - `id`: follows from its arguments and its runtime.
+    - `runtime`: a digest of its code and environment.
+    - `models`: those that a new service starts with.
+    - `as_read`: the first model's settings, before a port and a number of cells were chosen.
+    - `listens`: whether the cells have a port of their own.
+    - `tracing`: OpenTelemetry's variables, as they were where it was made.
     """
 
     id: str
@@ -118,12 +129,10 @@ class Changer:
         if catalog := await ask_head(self._store.read):
             return catalog
         models, origin = self._deployment.models, self._deployment.origin
-        if (
-            not origin.launched
-            and (survey := await Survey.of(self._store.application, inspect=False)).workers
-        ):
-            plan = survey.plan(models, (), whole=False)
-            models = plan.models if plan.outgoing else models
+        if not origin.launched:
+            survey = await Survey.of(self._store.application, inspect=False)
+            if survey.workers and (plan := survey.plan(models, (), whole=False)).outgoing:
+                models = plan.models
         return await ask_head(self._store.create, Catalog(self._deployment.id, models))
 
     async def reload(self, known: Catalog, say: Say, force: bool = False) -> list[ModelChange]:
@@ -139,14 +148,16 @@ class Changer:
 
     async def take_back(self) -> None:
         """Ends a change whose leader has died."""
-        if not self._turn.locked():
-            async with self._turn:
-                if await self._lock():
-                    try:
-                        if (catalog := await ask_head(self._store.read)) and catalog.loading:
-                            await self._abandon(catalog)
-                    finally:
-                        await ask_head(self._store.unlock)
+        if self._turn.locked():
+            return
+        async with self._turn:
+            if not await self._lock():
+                return
+            try:
+                if (catalog := await ask_head(self._store.read)) and catalog.loading:
+                    await self._abandon(catalog)
+            finally:
+                await ask_head(self._store.unlock)
 
     @asynccontextmanager
     async def _leading(self, known: Catalog, say: Say) -> AsyncIterator[Catalog]:
@@ -194,13 +205,17 @@ class Changer:
             raise UnavailableError(f"Ray's head did not read the settings: {one_line(error)}") from None
         if isinstance(read, GCCRayError):
             raise read
-        then, now = self._deployment.as_read, read[0].settings
-        if changed := [name for name in NEED_A_RESTART if getattr(then, name) != getattr(now, name)]:
+        then, now = dict(self._deployment.as_read), dict(read[0].settings)
+        if changed := [name for name in NEED_A_RESTART if then[name] != now[name]]:
             raise ConfigError(
                 f"a change of {' and '.join(changed)} needs a restart; undo it, or restart the service"
             )
-        chosen = {name: getattr(self._deployment.settings, name) for name in ("port", "replicas")}
-        return replace(self._deployment, models=read).choosing(**chosen).models
+        running = self._deployment.settings
+        return (
+            replace(self._deployment, models=read)
+            .choosing(port=running.port, replicas=running.replicas)
+            .models
+        )
 
     async def _publish(self, last: Catalog, **changes: object) -> Catalog:
         catalog = replace(last, number=last.number + 1, **changes)  # type: ignore[arg-type]
@@ -225,9 +240,8 @@ class Changer:
                 if not model.room.needed:
                     continue
                 if problem := next((cell.problem for cell in cells if cell.problem), None):
-                    raise type(problem)(
-                        f"models.{model.name}: " * bool(model.job.demand.others) + str(problem)
-                    )
+                    where = f"models.{model.name}: " if model.job.demand.others else ""
+                    raise type(problem)(f"{where}{problem}")
                 needed = max(min([model.room.needed, *(cell.room for cell in cells)]), 1)
                 ready = len({number for cell in cells for number in cell.ready})
                 if ready < needed or not all(cell.version for cell in cells):
@@ -246,10 +260,8 @@ class Changer:
 
         A request may take its timeout to arrive, and again to be answered.
         """
-        generations, until = (
-            {model.generation for model in catalog.serving},
-            monotonic() + 2 * timeout_s + RELEASED,
-        )
+        generations = {model.generation for model in catalog.serving}
+        until = monotonic() + 2 * timeout_s + RELEASED
         while monotonic() < until:
             if all(r.routes == r.cells.keys() == generations for r in await self._reports(catalog)):
                 return
@@ -278,22 +290,19 @@ class Changer:
         await self._dismiss(retired)
         until = monotonic() + 2 * RELEASED
         for model in plan.models:
-            prefix, most = (
-                model.prefix(self._store.application),
-                model.job.demand.most or model.job.demand.workers,
-            )
-            while (
-                most != "auto"
-                and len(await ask_head(actor_names, NAMESPACE, prefix)) > most
-                and monotonic() < until
-            ):
+            most = model.job.demand.most or model.job.demand.workers
+            if most == "auto":
+                continue
+            prefix = model.prefix(self._store.application)
+            while len(await ask_head(actor_names, NAMESPACE, prefix)) > most and monotonic() < until:
                 await asyncio.sleep(POLL)
 
     async def _dismiss(self, models: Sequence[ServedModel]) -> None:
         for model in models:
             await ask_head(dismiss_all, model.prefix(self._store.application))
             await ask_head(self._store.unpin, model.generation)
-        await asyncio.sleep(BOOKKEEPING * bool(models))
+        if models:
+            await asyncio.sleep(BOOKKEEPING)
 
 
 def _without(models: Sequence[ServedModel], others: Sequence[ServedModel]) -> list[ServedModel]:

@@ -20,10 +20,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Origin:
-    """The `settings` that flags, variables or Serve's `args` gave, and the `models` of those args.
+    """How a service was started.
 
-    Relative paths start in `folder`. A service that was `launched` by a program, which may have brought its own
-    `source` of the model, is fitted to the cluster. One that Serve deploys waits for the nodes that it needs.
+    - `settings`: what flags, variables or Serve's `args` gave.
+    - `models`: the key of that name in Serve's `args`.
+    - `launched`: whether a program started it, and not Serve's commands. It is then fitted to the cluster, where one
+      that Serve deploys waits for the nodes that it needs.
+    - `source`: that program's own model, if it has brought one.
+    - `folder`: where relative paths start.
     """
 
     settings: Settings
@@ -40,23 +44,22 @@ class Origin:
             try:
                 self._check(model, alone=len(models) == 1)
             except GCCRayError as error:
-                raise type(error)(f"models.{model.name}: " * (len(models) > 1) + str(error)) from None
+                where = f"models.{model.name}: " if len(models) > 1 else ""
+                raise type(error)(f"{where}{error}") from None
         return models
 
     def served(self, models: list[Settings], seed: str) -> tuple["ServedModel", ...]:
-        """The `models` that were read, with the jobs for this cluster, and generations that follow from the `seed`."""
+        """Makes each model's settings into its job for this cluster. The generations follow from the `seed`."""
         from gcc_ray.control.changes.fitting import fitted
         from gcc_ray.control.changes.served import ServedModel
         from gcc_ray.ray_runtime.resources import Demand
 
-        fit, tokens = fitted(models) if self.launched else models, tokens_of(models[0])
-        return tuple(
-            replace(
-                ServedModel.of(given, settings, Demand.of(settings, fit), self.source).anew(seed),
-                tokens=tokens,
-            )
-            for given, settings in zip(models, fit, strict=True)
-        )
+        fit = fitted(models) if self.launched else models
+        tokens, served = tokens_of(models[0]), []
+        for given, settings in zip(models, fit, strict=True):
+            model = ServedModel.of(given, settings, Demand.of(settings, fit), self.source)
+            served.append(replace(model.anew(seed), tokens=tokens))
+        return tuple(served)
 
     def read_again(self, seed: str) -> tuple["ServedModel", ...] | GCCRayError:
         """Reads the models in another process than the one that started the service. An error is returned."""
@@ -67,7 +70,10 @@ class Origin:
             return error
 
     def _check(self, settings: Settings, alone: bool) -> None:
-        """A cluster's nodes may have files that this lacks. Among several models, a factory may fail by itself."""
+        """Checks one model's code, files and names, as far as that can be done here.
+
+        A cluster's nodes may have files that this one lacks. Among several models, a factory may fail by itself.
+        """
         code_in_force(settings)
         if self.launched and not (self.source or settings.address):
             check_files(own := ModelSource.of(settings))

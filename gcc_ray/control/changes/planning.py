@@ -19,8 +19,10 @@ from gcc_ray.ray_runtime.nodes import Node, list_nodes
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.worker.actor import Inspection
 
-# Seconds for a worker to say where it is, and to read its files again.
-PLACEMENT_TIMEOUT, INSPECTION_TIMEOUT = 10, 120
+# Seconds for a worker to say where it is.
+PLACEMENT_TIMEOUT = 10
+# Seconds for it to read its files again.
+INSPECTION_TIMEOUT = 120
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Survey:
     def plan(
         self, wanted: Sequence[ServedModel], serving: Sequence[ServedModel], whole: bool, force: bool = False
     ) -> ChangePlan:
-        """Raises, with what is lacking, if a model that is `wanted` has no room.
+        """Plans the change from the `serving` models to the `wanted`. Raises, with what is lacking, if one has no room.
 
         Unless it must be `whole`, as many workers as it has now will do, and the rest wait for nodes.
         """
@@ -80,13 +82,10 @@ class Survey:
             models, key=lambda model: model.share_cpus and not model.job.demand.settled(self._totals).gpus
         )
         planned = {model.name: self._placed(model, before.get(model.name), planner, whole) for model in order}
-        self._check_memory(
-            [
-                (before[name], places)
-                for name, (model, places) in planned.items()
-                if _is_like(model, before.get(name))
-            ]
-        )
+        alike = [
+            name for name, (model, _) in planned.items() if name in before and _is_like(model, before[name])
+        ]
+        self._check_memory([(before[name], planned[name][1]) for name in alike])
         return ChangePlan(tuple(planned[model.name][0] for model in models), outgoing)
 
     @property
@@ -113,10 +112,8 @@ class Survey:
     ) -> tuple[ServedModel, list[Placement]]:
         """The model with room for the workers that it lacks, and those workers' placements."""
         demand = model.job.demand.settled(self._totals)
-        own, earlier = (
-            {w.number for w in self._workers_of(model)},
-            len(self._workers_of(model, any_generation=True)),
-        )
+        own = {worker.number for worker in self._workers_of(model)}
+        earlier = len(self._workers_of(model, any_generation=True))
         size = demand.size(self._totals)
         if demand.most:
             size = min(max(earlier, int(demand.workers)), demand.most)
@@ -126,13 +123,18 @@ class Survey:
         sharing = model.share_cpus and not demand.gpus
         places = {number: place for number in numbers if (place := planner.place(demand, sharing))}
         found = len(own) + len(places)
-        elastic = demand.workers == "auto" or bool(demand.most)
-        least = 1 if elastic else size if whole else max(min(earlier, size), 1)
+        if demand.workers == "auto" or demand.most:
+            least = 1
+        elif whole:
+            least = size
+        else:
+            least = max(min(earlier, size), 1)
         # A cluster may start a node for a pool that follows the load.
         if found < least and not (demand.most and (model.settings.address or not whole)):
             name = "GPU" if demand.gpus else "CPU"
+            workers = f"{least} workers" if least > 1 else "1 worker"
             raise ConfigError(
-                f"{model.name} needs room for {least} worker{'s' * (least > 1)} of {demand.resources[name]:g} {name}, "
+                f"{model.name} needs room for {workers} of {demand.resources[name]:g} {name}, "
                 f"and has room for {found}; add a node, or first lower workers or {name.lower()}s_per_worker "
                 "in another model"
             )
@@ -152,19 +154,17 @@ class Survey:
                     free[where] = inspection.free
         for (node, gpus), amount in needed.items():
             if amount > free[node, gpus]:
-                device = f"GPU {','.join(gpus)} of " * bool(gpus)
+                device = f"GPU {','.join(gpus)} of " if gpus else ""
                 raise ConfigError(
                     f"{device}node {node[:8]} has {free[node, gpus] / 2**30:.1f} GiB of memory free, and the new "
                     f"workers need about {amount / 2**30:.1f} GiB beside the old; free some, or first lower workers"
                 )
 
 
-def _is_like(new: ServedModel, old: ServedModel | None) -> bool:
+def _is_like(new: ServedModel, old: ServedModel) -> bool:
     """Whether its workers will take about as much memory as the old one's."""
-    alike = "model", "precision", "worker_batch"
-    return old is not None and all(
-        getattr(new.settings, name) == getattr(old.settings, name) for name in alike
-    )
+    now, then = new.settings, old.settings
+    return (now.model, now.precision, now.worker_batch) == (then.model, then.precision, then.worker_batch)
 
 
 async def _running(name: str, inspect: bool) -> RunningWorker | None:

@@ -21,9 +21,11 @@ from gcc_ray.worker.job import Job, Source
 class ServedModel:
     """One model of a service.
 
-    Its `recipe` is a digest of the settings that take new workers to change. A `generation` is one set of
-    workers, loaded by that recipe from the files as they then were, and the cells that share them. Workers on
-    CPUs `share_cpus` unless the user has said how many each gets. It has the service's `tokens`.
+    - `recipe`: a digest of the settings that take new workers to change.
+    - `generation`: names one set of workers, loaded by that recipe from the files as they then were.
+    - `share_cpus`: whether its workers on CPUs may share cores. They do unless the user has said how many each gets.
+    - `tokens`: those of the whole service.
+    - `room`: where its workers go, if they start beside those that they replace.
     """
 
     settings: Settings
