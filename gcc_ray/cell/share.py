@@ -16,9 +16,10 @@ from gcc_ray.control.membership.division import Division, even_shares, number_ce
 from gcc_ray.control.membership.peers import GONE, QUIET, Heartbeat, Peers
 from gcc_ray.control.membership.scaling import Losses, Scaling
 from gcc_ray.display.logs import LogEvent
+from gcc_ray.timeouts import adjustable
 
 # Seconds for which a node must have been idle before its cells leave it. A worker's replacement comes sooner.
-VACANT_FOR = 3.0
+VACANT_FOR = adjustable("VACANT_FOR", 3)
 
 
 class Share:

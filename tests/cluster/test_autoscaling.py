@@ -1,10 +1,12 @@
 """A pool that follows the load. The test stands in for a cloud: it adds a node when Ray has a worker waiting."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from statistics import quantiles
 from threading import Event
 from time import monotonic
+from unittest.mock import patch
 
 import httpx
 from ray._raylet import GcsClient
@@ -18,15 +20,17 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
 from tests.colours import picture
+from tests.timeouts import shortened
 
 # Seconds for an image, and for an answer.
 SERVICE, DEADLINE = 0.3, 3.0
 
 
+@patch.dict(os.environ, shortened(AUTOSCALER_WINDOW=3, VACANT_FOR=1))
 def test_the_pool_grows_onto_new_nodes_and_empties_them_again_while_it_keeps_its_deadlines():
     with local_cluster(head_cpus=1) as cluster:
         settings = Settings.of(
-            address=cluster.address, port=free_port(), max_workers=4, scale_down_s=2, timeout_s=24
+            address=cluster.address, port=free_port(), max_workers=4, scale_down_s=1, timeout_s=24
         )
         gcs, calls, stop, gap = GcsClient(address=cluster.address), [], Event(), [0.2]
 

@@ -1,7 +1,8 @@
-"""Two cells with two workers each, against an image that ends a worker's process and against faults of their own."""
+"""Two cells with two workers each, on a cluster. The tests share them, and the last one ends their service."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +13,12 @@ import ray
 from benchmarks.servers import free_port, wait_for
 from benchmarks.serving.nodes import local_cluster
 from gcc_ray import Client
+from gcc_ray.cluster.actors import NAMESPACE, Owner, create
 from gcc_ray.config.settings import Settings
 from gcc_ray.control.membership.rpc import find_cells
+from gcc_ray.errors import ConfigError
+from gcc_ray.ray_runtime.head import actor_names
+from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.service.launch import running_service
 from tests.cluster.sleeper import Sleeper
 from tests.cluster.traffic import traffic
@@ -35,8 +40,15 @@ class Fragile(Sleeper):
 
 
 class Pair:
-    def __init__(self, service, client, deaths):
-        self.service, self.client, self.deaths, self.log = service, client, deaths, ""
+    def __init__(self, address, service, client, deaths, stop):
+        self.address, self.service, self.client, self.deaths, self.stop = (
+            address,
+            service,
+            client,
+            deaths,
+            stop,
+        )
+        self.log = ""
 
     def whole(self):
         def settled():
@@ -61,12 +73,14 @@ class Pair:
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
     deaths = tmp_path_factory.mktemp("deaths") / "pids"
-    with local_cluster(head_cpus=4) as cluster:
+    with local_cluster(head_cpus=5) as cluster, ExitStack() as running:
         settings = Settings.of(
-            address=cluster.address, port=free_port(), workers=4, replicas=2, coordinators=2
+            address=cluster.address, port=free_port(), workers=4, replicas=2, coordinators=2, name="first"
         )
-        with running_service(settings, Fragile(0.05, deaths)) as service, Client(service.url) as client:
-            yield Pair(service, client, deaths)
+        service = running.enter_context(running_service(settings, Fragile(0.05, deaths)))
+        yield Pair(
+            cluster.address, service, running.enter_context(Client(service.url)), deaths, running.close
+        )
 
 
 def test_an_image_that_ends_workers_costs_three_in_all_and_then_every_cell_refuses_it(pair):
@@ -79,6 +93,14 @@ def test_an_image_that_ends_workers_costs_three_in_all_and_then_every_cell_refus
     pair.whole()
     assert all(pair.post("exit", "?deadline_ms=100").status_code == 422 for _ in range(12))
     assert len(pair.deaths.read_text().split()) == 3
+
+
+def test_a_worker_that_no_cell_is_to_hold_is_killed(pair):
+    workers, names = pair.whole(), set(actor_names(NAMESPACE, ""))
+    service, generation, _ = min(names).rsplit("/", 2)
+    create(Owner(service, generation, "a cell that has died"), 9, Demand(1, 0, 1), None)
+    wait_for(lambda: set(actor_names(NAMESPACE, "")) == names)
+    assert pair.whole() == workers
 
 
 def break_scheduler(_):
@@ -133,7 +155,7 @@ def begin_to_leave(_):
 
 
 def test_cells_that_all_leave_take_back_the_workers_that_they_left_to_one_another(pair):
-    """It comes last, since the cells never finish leaving."""
+    """The cells never finish leaving, so no test of their division can follow."""
     workers = pair.whole()
     first, second = pair.actors()
     with traffic(pair.service.url, ""):
@@ -141,3 +163,19 @@ def test_cells_that_all_leave_take_back_the_workers_that_they_left_to_one_anothe
         wait_for(lambda: sorted(len(cell.workers) for cell in pair.client.status().cells) == [0, 4])
         ray.get(second.__ray_call__.remote(begin_to_leave))
         assert pair.whole() == workers
+
+
+def test_two_services_share_a_cluster_and_the_second_outlives_the_first(pair):
+    def service(name):
+        return running_service(Settings.of(address=pair.address, port=0, workers=1, name=name), Sleeper(0))
+
+    def ask(running):
+        with Client(running.url) as client:
+            return client.status().model, client.classify(picture(9))[0].top[0].index
+
+    with service("second") as second:
+        assert (ask(pair.service), ask(second)) == (("first", 9), ("second", 9))
+        with pytest.raises(ConfigError, match="0 of the cluster's 5 are free"), service("third"):
+            pass
+        pair.stop()
+        assert ask(second) == ("second", 9)

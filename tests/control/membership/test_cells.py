@@ -84,7 +84,8 @@ def test_a_killed_cells_workers_go_to_the_other_and_come_back_to_its_successor(s
 
 
 def test_callers_step_round_a_frozen_cell_which_cannot_command_its_workers_when_it_thaws(shared):
-    victim = psutil.Process(wait_for(lambda: balanced(shared)).cells[0].pid)
+    """Cell 1 has outlived the test before, so it is the leader, and leads again when it thaws."""
+    victim = psutil.Process(wait_for(lambda: balanced(shared)).cells[1].pid)
     # It would kill the cell before that could thaw.
     [watchdog] = [p for p in victim.children() if "watchdog_process.py" in " ".join(p.cmdline())]
     with load(shared) as progress:
