@@ -1,6 +1,12 @@
 """Messages to cells. They are Ray's calls, so they need no port and no token of their own.
 
-Serve's handles choose a replica at random. These go to one replica's actor, and run on its event loop.
+Serve's handles choose a replica at random, and Serve's actor class can be given no method of ours. So a message goes
+through `__ray_call__`, to a handler on the replica's event loop. Ray runs one such call at a time, so a handler must
+not wait, or heartbeats would wait behind it.
+
+The actor's own `handle_request` could wait, and takes about the same CPU. But Serve tells a replica to leave only once
+no such call is open. A cell to which others keep forwarding requests would never be told, and would be killed at the
+end of its grace period, with its requests and before it had handed over its workers.
 """
 
 import asyncio
@@ -27,6 +33,7 @@ class Channel:
     generation: str
 
     def expect(self, **handlers: Callable[..., Any]) -> None:
+        """Registers this process's handlers, by their subjects."""
         INBOX.expect(**{self.generation + subject: handler for subject, handler in handlers.items()})
 
     def send(self, actor: Any, subject: str, *args: Any) -> Any:
@@ -37,10 +44,7 @@ class Channel:
 
 
 class Inbox:
-    """The handlers for messages to this process, which its cells register.
-
-    A handler must answer at once, and cannot wait.
-    """
+    """The handlers for messages to this process, by their subjects."""
 
     def __init__(self) -> None:
         self._handlers: dict[str, Callable[..., Any]] = {}
@@ -59,7 +63,9 @@ class Inbox:
             return handler(*args)
 
         handler = self._handlers.get(subject)
-        return asyncio.run_coroutine_threadsafe(handle(handler), self._loop).result() if handler else None
+        if not handler:
+            return None
+        return asyncio.run_coroutine_threadsafe(handle(handler), self._loop).result()
 
 
 INBOX = Inbox()
@@ -81,7 +87,7 @@ def find_cells(application: str, known: dict[str, Any]) -> dict[str, Any]:
     """The application's cell actors, by their names. It blocks on the head."""
     found = {}
     for name in actor_names("serve", f"SERVE_REPLICA::{application}#{DEPLOYMENT}"):
-        with suppress(ValueError):
+        with suppress(ValueError):  # It has gone meanwhile.
             found[name] = known.get(name) or ray.get_actor(name, "serve")
     return found
 
@@ -91,7 +97,7 @@ def cluster_name() -> str:
 
 
 class Processes:
-    """An application's processes, for one of them to ask. It is among them itself."""
+    """Lets one of an application's processes ask all of them, itself included."""
 
     def __init__(self, application: str) -> None:
         self._application = application
@@ -103,11 +109,8 @@ class Processes:
 
     async def ask(self, subject: str, *args: object) -> list[Any]:
         """Asks every process, and gives the answers that come within `PATIENCE`."""
-        return [
-            answer
-            for answer in await self.ask_each(subject, *args)
-            if not isinstance(answer, Exception | None)
-        ]
+        answers = await self.ask_each(subject, *args)
+        return [answer for answer in answers if not isinstance(answer, Exception | None)]
 
     async def ask_each(self, subject: str, *args: object) -> list[Any]:
         """Asks every process, and gives each one's answer, or the error that came in its place."""
@@ -117,7 +120,7 @@ class Processes:
 
 
 class Everyone:
-    """An application's cells, for the program that launched them."""
+    """Lets the program that launched an application ask all of its processes. It needs no event loop."""
 
     def __init__(self, application: str) -> None:
         self._application = application
@@ -138,6 +141,6 @@ class Everyone:
         self._unanswered = {key: ref for key, ref in refs.items() if ref not in ready}
         answers = []
         for ref in ready:
-            with suppress(RayError):
+            with suppress(RayError):  # It has died.
                 answers.append(ray.get(ref))
         return [answer for answer in answers if answer is not None]
