@@ -26,7 +26,7 @@ from tests.timeouts import shortened
 SERVICE, DEADLINE = 0.3, 3.0
 
 
-@patch.dict(os.environ, shortened(AUTOSCALER_WINDOW=3, VACANT_FOR=1))
+@patch.dict(os.environ, shortened(AUTOSCALER_WINDOW=3, THROTTLE_PATIENCE=1, VACANT_FOR=1))
 def test_the_pool_grows_onto_new_nodes_and_empties_them_again_while_it_keeps_its_deadlines():
     with local_cluster(head_cpus=1) as cluster:
         settings = Settings.of(
