@@ -122,6 +122,10 @@ class OverloadedError(UnavailableError):
     status = 429
 
 
+class QueueFullError(OverloadedError):
+    """The queue is so full that no request would be admitted, however small."""
+
+
 class TimedOutError(GCCRayError):
     code = "timeout"
     status = 504

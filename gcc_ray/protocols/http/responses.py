@@ -6,13 +6,14 @@ from pydantic_core import to_json
 from starlette.responses import Response
 from starlette.types import Scope
 
-from gcc_ray.errors import GCCRayError, ModelNotFoundError
+from gcc_ray.errors import GCCRayError, ModelNotFoundError, QueueFullError
 
 Headers = Sequence[tuple[bytes, bytes]]
 
 OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 JSON = b"content-type", b"application/json"
 RETRY = b"retry-after", b"1"
+QUEUE_FULL = b"x-queue-full", b"1"
 HEADERS = {401: [(b"www-authenticate", b"Bearer")], 429: [RETRY], 503: [RETRY]}
 
 
@@ -30,6 +31,8 @@ def error_parts(
     """
     status, message = status or error.status, str(error).encode(errors="replace").decode()
     headers = [JSON, *HEADERS.get(status, ())]
+    if isinstance(error, QueueFullError):
+        headers.append(QUEUE_FULL)
     path, plain = f"{path_of(scope)}/", 400 if status in (415, 422) else status
     if path.startswith(("/v2/", "/models/")):
         return to_json({"error": message}), headers, plain

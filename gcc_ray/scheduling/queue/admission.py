@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from gcc_ray.codes import Code
-from gcc_ray.errors import OverloadedError
+from gcc_ray.errors import OverloadedError, QueueFullError
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import Run
 from gcc_ray.scheduling.queue.queue import Queue, is_realtime
@@ -62,7 +62,8 @@ class Admission:
     ) -> bool:
         """Accepts a request until it is released, or raises `OverloadedError`. It gives what `screen` gives."""
         if self._inputs >= self.limit and (ahead := self.ahead(inputs, code)) >= max(self.limit, 1):
-            raise OverloadedError(f"{ahead} images are ahead of this request; try again shortly")
+            kind = QueueFullError if inputs <= code.k else OverloadedError
+            raise kind(f"{ahead} images are ahead of this request; try again shortly")
         in_time = self.screen(request, inputs, code, now, decoding, elsewhere)
         self._sizes[inputs] += 1
         self._inputs += inputs

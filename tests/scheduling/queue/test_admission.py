@@ -2,7 +2,7 @@
 
 import pytest
 
-from gcc_ray.errors import OverloadedError
+from gcc_ray.errors import OverloadedError, QueueFullError
 from gcc_ray.scheduling import DECODED, Request
 from tests.scheduling.rig import Rig
 
@@ -16,11 +16,12 @@ def test_a_large_request_is_refused_before_a_small_one():
         admission.admit(Request((), rig.now), inputs, code, rig.now, DECODED, elsewhere=False)
 
     admit(256)
-    with pytest.raises(OverloadedError):
+    with pytest.raises(OverloadedError) as refusal:
         admit(256)
+    assert refusal.type is not QueueFullError  # A load balancer would repeat that to small requests too.
     for _ in range(100 - code.k):
         admit(1)
-    with pytest.raises(OverloadedError):
+    with pytest.raises(QueueFullError):
         admit(1)
     admission.release(256)
     admit(256)
