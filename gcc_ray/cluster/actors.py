@@ -7,9 +7,11 @@ can take them over.
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import ray
+from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
@@ -25,6 +27,8 @@ NAMESPACE = "gcc-ray"
 RPC_TIMEOUT = 1.0
 # Seconds for a killed worker's process to end, and for the head to forget its name.
 KILL_TIMEOUT = 5.0
+# Seconds for Ray to pass a killed worker's resources on to one that has asked for them.
+RESERVATION_TIMEOUT = 15.0
 
 _OPTIONS: Any = {
     "concurrency_groups": {"aside": 1, "files": 1},
@@ -87,6 +91,16 @@ def start_ahead(owner: Owner, job: Job) -> None:
         actor = create(owner, number, demand, None, holder=owner.name)
         # A cell will meet any error again. Ray would print the traceback of one that nobody has fetched.
         actor.load.remote(owner.name, job, demand.threads(nodes)).future()
+
+
+def wait_for_reservations(names: Collection[str]) -> None:
+    """Has these colocated workers ask for their resources, and waits until Ray has granted them."""
+    until = monotonic() + RESERVATION_TIMEOUT
+    for name in names:
+        with suppress(ValueError, RayError):  # It has gone, or is frozen, and its successor will ask.
+            asked = ray.get_actor(name, NAMESPACE).reserve.remote()
+            if reservation := ray.get(asked, timeout=max(until - monotonic(), RPC_TIMEOUT)):
+                reservation.wait(max(until - monotonic(), 0))
 
 
 def dismiss_all(prefix: str) -> None:

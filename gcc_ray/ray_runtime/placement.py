@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import ray
-from ray.util.placement_group import placement_group
+from ray.util.placement_group import PlacementGroup, placement_group
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ def take_placement(planned: Placement | None) -> Placement:
     return planned
 
 
-def reserve(placement: Placement) -> None:
+def reserve(placement: Placement) -> PlacementGroup | None:
     """Asks for a colocated worker's resources as soon as they are free, for as long as this process lives."""
-    if placement.colocated and placement.resources:
-        placement_group(
-            [dict(placement.resources)], bundle_label_selector=[{"ray.io/node-id": placement.node}]
-        )
+    if not (placement.colocated and placement.resources):
+        return None
+    return placement_group(
+        [dict(placement.resources)], bundle_label_selector=[{"ray.io/node-id": placement.node}]
+    )

@@ -7,6 +7,7 @@ from time import perf_counter
 
 import ray
 from ray import _raylet
+from ray.util.placement_group import PlacementGroup
 
 from gcc_ray.models.runner.interruption import Check, Dropped
 from gcc_ray.ray_runtime.memory import used_and_free
@@ -43,7 +44,7 @@ class WorkerActor:
 
     def __init__(self, holder: str, planned: Placement | None) -> None:
         self._lease, self._placement = Lease(holder), take_placement(planned)
-        self._reserved = False
+        self._reservation: PlacementGroup | None = None
         self._model: LoadedModel | None = None
         self._thread = ModelThread()
 
@@ -60,10 +61,9 @@ class WorkerActor:
         return self._lease.release(holder, for_good)
 
     @ray.method(concurrency_group="aside")
-    def reserve(self) -> None:
-        if not self._reserved:
-            self._reserved = True
-            reserve(self._placement)
+    def reserve(self) -> PlacementGroup | None:
+        self._reservation = self._reservation or reserve(self._placement)
+        return self._reservation
 
     @ray.method(concurrency_group="files")
     def inspect(self) -> Inspection | None:

@@ -14,7 +14,7 @@ from uuid import uuid4
 import ray
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all
+from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all, wait_for_reservations
 from gcc_ray.cluster.executor import LOAD_TIMEOUT
 from gcc_ray.config.settings import Settings
 from gcc_ray.control.changes.catalog import Catalog, Store
@@ -278,15 +278,19 @@ class Changer:
 
         A reservation cannot name its device. So the devices that new workers use are given up before any other.
         """
-        used = {
-            (p.node, gpu) for model in plan.models for p in model.room.placements.values() for gpu in p.gpus
+        colocated = {
+            f"{model.prefix(self._store.application)}{number}": placement
+            for model in plan.models
+            for number, placement in model.room.placements.items()
+            if placement.gpus
         }
+        used = {(placement.node, gpu) for placement in colocated.values() for gpu in placement.gpus}
         first = [
             w.name for w in plan.outgoing if any((w.placement.node, gpu) in used for gpu in w.placement.gpus)
         ]
         if 0 < len(first) < len(plan.outgoing):
             await ask_head(dismiss, first)
-            await asyncio.sleep(2 * BOOKKEEPING)
+            await ask_head(wait_for_reservations, list(colocated))
         await self._dismiss(retired)
         until = monotonic() + 2 * RELEASED
         for model in plan.models:
