@@ -22,7 +22,6 @@ Result = TypeVar("Result")
 NICENESS = 1
 # Imported ahead, so that the first large request does not wait for them.
 MODULES = "gcc_ray.images.decoder", "gcc_ray.protocols.http.routes.tensors"
-NO_PROCESS = "the server cannot start a process; try again shortly"
 
 
 class ProcessPool:
@@ -40,7 +39,7 @@ class ProcessPool:
         """Runs a function in another process. It blocks, so it is for a thread, and its callers limit how many.
 
         Raises the function's own `GCCRayError`, `TimeoutError` if the process had to be killed, or
-        `ChildProcessError` if the call crashed.
+        `ChildProcessError` if it crashed.
         """
         process, sound = self._take(), False
         try:
@@ -55,8 +54,6 @@ class ProcessPool:
                 _stop(process)
         if isinstance(error, GCCRayError):
             raise type(error)(str(error))  # A copy, or this frame and the error would hold each other.
-        if isinstance(error, BrokenProcessPool):  # The process died before it took the call.
-            raise UnavailableError(NO_PROCESS)
         if error:
             traceback.print_exception(error)
             raise ChildProcessError
@@ -98,7 +95,7 @@ def _start() -> pebble.ProcessPool:
     try:
         process.schedule(int)  # A pool starts at its first call.
     except (OSError, BrokenProcessPool):
-        raise UnavailableError(NO_PROCESS) from None
+        raise UnavailableError("the server cannot start a process; try again shortly") from None
     return process
 
 

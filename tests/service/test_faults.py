@@ -276,7 +276,7 @@ def test_a_file_that_freezes_or_kills_its_decoder_holds_up_nobody_else(service):
     file = BytesIO()
     Image.open(BytesIO(picture(5))).save(file, "TIFF")
     assert classes(send()) == [5]
-    [decoder] = [process for process in service.family() if "gcc_ray.images.decoder" in process.cmdline()]
+    [decoder] = [process for process in service.family() if "--multiprocessing-fork" in process.cmdline()]
     decoder.suspend()
     with ThreadPoolExecutor() as threads:
         stuck = threads.submit(send)
