@@ -62,9 +62,13 @@ IN_USE = 5.0
 class Coordinator:
     """Runs one scheduler and its workers, on the event loop that makes it.
 
-    `share` is the number of workers that it should have, and `inputs` counts the inputs in flight. It is `open` to
-    requests while it has a share, or workers that are seeing out their nodes' notice. After a `fault` in its own
-    code it does nothing more, since its books may be wrong. `is_contended` says whether decoding has every core.
+    Attributes:
+        share: The number of workers that it should have.
+        inputs: The number of inputs in flight.
+        open: Whether it takes requests. It does while it has a share, or workers whose nodes are being drained.
+        fault: The error in gcc-ray's own code that has stopped it, if any. Its state may then be wrong.
+        is_contended: Says whether decoding has every spare core.
+        meter: Measures the load, if the pool's size follows that.
     """
 
     def __init__(self, job: Job, owner: Owner, log: Callable[[LogEvent], None]) -> None:
@@ -186,10 +190,7 @@ class Coordinator:
                 done.set_exception(GCCRayError(self.fault))
 
     def _step(self) -> None:
-        """Decides, dispatches and answers, once for all that has happened.
-
-        The executor triggers it with each result.
-        """
+        """Decides, dispatches and answers. One step serves all the events since the last."""
         self._stepping = False
         try:
             if not (self._left or self.fault):
@@ -252,7 +253,7 @@ class Coordinator:
             self._log.ready(handle, info, new=ahead or handle.new)
 
     def update(self, job: Job) -> None:
-        """Takes on a job's policy and number of workers. It must load the same as the job before."""
+        """Takes a job's policy and number of workers. Its model must be the one that is loaded."""
         self.manager.update(job.demand, job.policy.stall_s)
         self._scheduler.retune(job.policy)
 
@@ -289,7 +290,7 @@ class Coordinator:
         self._log.changes()
 
     def sees_out_notices(self, until: float) -> bool:
-        """Whether it has workers on nodes that are being drained. Their notice ends by `until` at the latest."""
+        """Whether it has workers on nodes that are being drained. They stop at `until` at the latest."""
         self._apply_drain_notices()
         for worker in list(self._pool.draining):
             self._on_event(Draining(worker, until))
