@@ -1,4 +1,4 @@
-"""A small real network for tests of the service, with faults that a test can switch on.
+"""A small real network for tests of the service.
 
 It names a picture's colour: class 16 r + 4 g + b, with each channel in four levels. So every answer
 shows which picture it belongs to.
@@ -30,7 +30,7 @@ def picture(index, size=(48, 40), seed=0):
 
 
 def model(seconds=0.02, flag=None):
-    """It takes 5 ms and so many seconds an image's worth of pixels, in 16 layers. Its fault is in the file `flag`."""
+    """It takes 5 ms and so many seconds an image's worth of pixels, in 16 layers. The file `flag` can make it raise."""
     import torch
 
     from gcc_ray import Classifier, Preprocessing
@@ -45,23 +45,15 @@ def model(seconds=0.02, flag=None):
             self.layers = torch.nn.ModuleList(Pause() for _ in range(LAYERS))
 
         def forward(self, batch):
-            fault, start = read_flag(flag or str(os.getpid())), time.monotonic()
-            total = (0.005 + batch[:, 0].numel() / SIDE**2 * seconds) * (15 if fault == "slow" else 1)
+            start, total = time.monotonic(), 0.005 + batch[:, 0].numel() / SIDE**2 * seconds
             for number, layer in enumerate(self.layers, 1):
                 layer(start + total * number / len(self.layers))
-            if fault == "raise":
+            if flag and read_flag(flag) == "raise":
                 raise RuntimeError("the device fell off the bus")
-            if fault == "memory" or (fault == "little memory" and len(batch) > 2):
-                torch.empty(2**60, dtype=torch.uint8)
             means = batch.mean(dim=(2, 3)) * 255
-            logits = -torch.cdist(means, torch.tensor(LEVELS).to(means)).square() / 500
-            poisoned = {kind: (means - torch.tensor(rgb)).abs().amax(1) < 1 for kind, rgb in POISONS.items()}
-            if poisoned["exit"].any():
-                os._exit(1)
-            if poisoned["raise"].any():
+            if ((means - torch.tensor(POISONS["raise"])).abs().amax(1) < 1).any():
                 raise ValueError("too red")
-            logits[poisoned["nan"] | (fault == "nan")] = torch.nan
-            return logits.roll(1, 1) if fault == "wrong" else logits
+            return -torch.cdist(means, torch.tensor(LEVELS).to(means)).square() / 500
 
     if read_flag("cannot-load"):
         raise OSError("the weights are on a disk that is gone")

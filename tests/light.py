@@ -1,4 +1,4 @@
-"""The models of `tests.colours` in NumPy, with the same faults, for tests that start many workers.
+"""The model of `tests.colours` in NumPy, with faults that a test can switch on, for tests that start many workers.
 
 Importing torch is over half of a worker's start. A service that is started with `ENVIRONMENT` takes names such as
 `tests.light:model`, and loads any other name as usual. Only the loader and the network differ from a real model's.
@@ -56,6 +56,7 @@ class Colours(Sleeper):
     shift: int
 
     def __call__(self, shards, check=None):
+        """Its fault is in the file that is named after its process."""
         fault, start = read_flag(str(os.getpid())), time.monotonic()
         images = np.concatenate([shard.mean((-2, -1)).reshape(-1, 3) for shard in shards])
         total = 0.005 + self.seconds * sum(shard.size for shard in shards) / self.sample.size

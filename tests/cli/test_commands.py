@@ -6,12 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from benchmarks.servers import ROOT, Server, wait_for
+from benchmarks.servers import ROOT, Server
 from gcc_ray import Client
 from gcc_ray.codes.plan import Plan
 from gcc_ray.config.settings import Settings
@@ -52,12 +51,16 @@ def test_help_and_the_docs_have_every_setting_in_the_same_groups():
     assert "..." not in run("--help").stdout.partition("Commands")[2]
 
 
-def test_classify_with_an_embedded_service_prints_only_json(folder):
-    result = run("classify", folder, "--json", "--model", MODEL, "--workers", 1)
+def test_an_embedded_service_prints_only_json_and_gives_a_model_that_mixes_its_batch_single_images(folder):
+    model = "tests.colours:mixing"
+    for index in range(3, 32):
+        (folder / "sub" / f"d{index:02}.png").write_bytes(picture(index))
+    result = run("classify", folder, "--json", "--model", model, "--workers", 1)
     body = json.loads(result.stdout)
-    assert result.returncode == 0 and body["model"] == MODEL and f"loading {MODEL}" in result.stderr
+    assert result.returncode == 0 and body["model"] == model and f"loading {model}" in result.stderr
+    assert "reads one image at a time" in result.stderr
     assert body["predictions"][2]["path"] == str(folder / "sub" / "c.png")
-    assert [p["top"][0]["index"] for p in body["predictions"]] == [0, 1, 2]
+    assert [p["top"][0]["index"] for p in body["predictions"]] == list(range(32))
     assert body["predictions"][2]["name"] == "sub/c.png" and "error" not in body["predictions"][2]
 
 
@@ -160,7 +163,6 @@ def test_status(server):
             "serve --port 0 --workers 1 --model no_such_module:make",
             "cannot load the model 'no_such_module:make'",
         ),
-        ("serve --port 0 --workers 1 --model tests.colours:absent", "no attribute 'absent'"),
         ("serve --port 0 --workers 800 --gpus-per-worker 1", "800 workers need 800 GPUs"),
         ("serve --port TAKEN", "already in use; "),
         ("serve --port 0 --address 127.0.0.1:1", "cannot join"),
@@ -188,20 +190,6 @@ def test_the_port_is_held_while_ray_starts():
 
     with _listen(Settings(port=0)) as claim, socket.socket() as other, pytest.raises(OSError, match="in use"):
         other.bind(claim.getsockname())
-
-
-def test_a_terminal_that_closes_stops_the_service_as_sigterm_does():
-    with Server(model=MODEL, workers=1) as server, ThreadPoolExecutor() as threads:
-        rays_folder = next(p for p in server.family() if p.name() == "raylet").environ()["RAY_TMPDIR"]
-        accepted = threads.submit(
-            server.http.post, "/v1/classify", files=[("f", picture(i)) for i in range(64)]
-        )
-        wait_for(lambda: server.status().queue_depth)
-        server.signal_all(signal.SIGHUP)
-        wait_for(lambda: "finishing the accepted requests" in server.log)
-        assert [p["top"][0]["index"] for p in accepted.result().json()["predictions"]] == list(range(64))
-        assert server.stop(signal.SIGHUP) == [] and server.process.returncode == 0
-    assert not Path(rays_folder).exists()
 
 
 HALF_A_CPU = """

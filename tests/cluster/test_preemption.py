@@ -111,7 +111,7 @@ def fleet():
             port=free_port(),
             workers=WORKERS,
             cpus_per_worker=1,
-            timeout_s=5 * DEADLINE,
+            timeout_s=2 * DEADLINE,
         )
         service = stack.enter_context(running_service(settings, Sleeper(SERVICE)))
         yield Fleet(cluster, reserve, service, stack.enter_context(Client(service.url)))

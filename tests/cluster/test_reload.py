@@ -1,6 +1,7 @@
 """`gcc-ray reload`, on an embedded service with two cells, under traffic. The tests follow on from one another."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -17,6 +18,7 @@ from playwright.sync_api import expect
 from benchmarks.race.load import post
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client, GCCRayError
+from tests import light
 from tests.cluster.traffic import answer, traffic
 from tests.colours import picture, save_shift
 
@@ -29,12 +31,12 @@ class Service:
         self.folder, self.weights = folder, folder / "a.safetensors"
         self.models = {
             "a": {
-                "model": "tests.colours:shifted",
+                "model": "tests.light:model",
                 "weights": self.weights.name,
                 "workers": 2,
                 "coordinators": 2,
             },
-            "b": {"model": "tests.colours:model"},
+            "b": {"model": "tests.light:model"},
         }
         self.top = {"replicas": 2, "tokens": "tokens.yaml"}
         (folder / "tokens.yaml").write_text("tokens: {old: first, ops: {token: second, role: reload}}")
@@ -65,7 +67,7 @@ class Service:
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     made = Service(tmp_path_factory.mktemp("reload"))
-    environment = os.environ | {"GCC_RAY_TOKEN": TOKEN, "TEST_FAULTS": str(made.folder)}
+    environment = os.environ | light.ENVIRONMENT | {"GCC_RAY_TOKEN": TOKEN, "TEST_FAULTS": str(made.folder)}
     with (
         Server(environment, config=made.folder / "models.yaml") as server,
         Client(server.url, TOKEN) as client,
@@ -143,9 +145,13 @@ def test_new_weights_at_the_same_path_take_over_and_the_other_model_is_left_alon
         ({"tokens": None}, {}, "tokens needs a restart"),
         ({"allow_anonymous": True}, {}, "allow_anonymous needs a restart"),
         ({}, {"labels": "absent.txt"}, "absent.txt"),
-        ({}, {"wokers": 3}, "is it workers?"),
+        ({}, {"wokers": 3}, r"is it workers\?"),
         ({}, {"cpus_per_worker": 64}, "128 CPUs"),
-        ({}, {"model": "tests.colours:absent"}, "models.a: cannot load the model"),
+        (
+            {},
+            {"model": "tests.colours:absent", "workers": 1, "coordinators": 1},
+            "models.a: cannot load the model .*no attribute 'absent'",
+        ),
     ],
 )
 def test_a_change_that_fails_names_its_cause_and_the_old_model_serves_on(
@@ -156,7 +162,7 @@ def test_a_change_that_fails_names_its_cause_and_the_old_model_serves_on(
         patch.setattr(service, "top", service.top | top)
         patch.setitem(service.models, "a", service.models["a"] | own)
         done = service.reload()
-    assert done.returncode == 1 and cause in done.stderr
+    assert done.returncode == 1 and re.search(cause, done.stderr)
     assert len(seen["a"]) == 1 and service.pids("a") == pids
     wait_for(lambda: len(service.server.family()) <= family + 1)
 
@@ -234,6 +240,7 @@ def test_a_change_whose_leader_dies_is_taken_back_and_a_pool_grows_without_reloa
 
 
 def test_embed_stops_when_the_version_changes(service, tmp_path):
+    """Here the weights go through torch's loader."""
     photos = tmp_path / "photos"
     photos.mkdir()
     for index in range(32):
@@ -250,7 +257,12 @@ def test_embed_stops_when_the_version_changes(service, tmp_path):
         "--out",
         tmp_path / "v.npz",
     ]
-    service.models["a"] |= {"workers": 1, "coordinators": 1, "vectors": True}
+    service.models["a"] |= {
+        "model": "tests.colours:shifted",
+        "workers": 1,
+        "coordinators": 1,
+        "vectors": True,
+    }
     assert service.reload().returncode == 0
     embedding = subprocess.Popen(
         [*command, "--url", service.server.url, "--token", TOKEN], stderr=subprocess.PIPE, text=True

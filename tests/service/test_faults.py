@@ -27,12 +27,16 @@ from playwright.sync_api import expect
 from benchmarks.servers import Server, wait_for
 from gcc_ray import Client
 from gcc_ray.cli.status import _summary
-from gcc_ray.service.watchdog import FROZEN_AFTER
 from gcc_ray.tuning.drill.freezing import frozen
+from tests import light
 from tests.colours import picture
 from tests.images.test_reading import saved
+from tests.timeouts import shortened
 
 WORKERS = 4
+# Seconds. Only a cell that is stopped, or that has its core and never yields, can use them up.
+FROZEN_AFTER = 5
+WAITS = shortened(FROZEN_AFTER=FROZEN_AFTER, CHECK_EVERY=2, LONGEST_BACK_OFF=2)
 ON_ONE_TRANSPORT = pytest.mark.parametrize("shared", ["auto"], indirect=True)
 
 
@@ -40,14 +44,14 @@ ON_ONE_TRANSPORT = pytest.mark.parametrize("shared", ["auto"], indirect=True)
 def shared(request, tmp_path_factory):
     faults = tmp_path_factory.mktemp("faults")
     settings = {
-        "model": "tests.colours:model",
+        "model": "tests.light:model",
         "workers": WORKERS,
         "transport": request.param,
         "stall_s": 4,
         "max_queue": 128,
         "timeout_s": 200,
     }
-    with Server(os.environ | {"TEST_FAULTS": str(faults)}, **settings) as server:
+    with Server(os.environ | WAITS | light.ENVIRONMENT | {"TEST_FAULTS": str(faults)}, **settings) as server:
         server.faults, server.transport = faults, {"auto": "direct", "ray": "ray"}[request.param]
         yield server
 
@@ -226,7 +230,7 @@ def test_a_cell_that_waits_for_a_core_is_not_taken_for_frozen(service):
     with ThreadPoolExecutor() as threads:
         with starved(cell.pid):
             slow = threads.submit(post, service, range(64))
-            assert not wait([slow], timeout=FROZEN_AFTER + 3).done
+            assert not wait([slow], timeout=FROZEN_AFTER + 2).done
         assert classes(slow.result()) == list(range(64))
     assert [each.pid for each in service.status().cells] == [cell.pid]
     os.kill(cell.pid, signal.SIGKILL)  # Its successor has the usual priority.

@@ -102,6 +102,7 @@ def test_a_model_that_cannot_load_costs_the_others_nothing(service):
     assert unready.status_code == 503 and "slow: " in unready.text and "disk that is gone" in unready.text
     assert [model.ready for model in service.client.status().models] == [True, True, False]
     assert service.client.classify(picture(1))[0].exact and service.http.get("/readyz?model=plain").is_success
+    (service.folder / "cannot-load").unlink()  # It loads while the next tests run.
 
 
 @pytest.mark.parametrize("route", ["classify", "embed"])
@@ -374,13 +375,14 @@ def test_a_flood_or_a_crash_of_one_model_costs_another_nothing(whole):
 
     with ThreadPoolExecutor(16) as threads:
         flooding = threads.map(flood, range(16))
-        os.kill(whole.client.status("team/open").workers[0].pid, signal.SIGKILL)
+        os.kill(whole.client.status("plain").workers[0].pid, signal.SIGKILL)
         answers = [
-            whole.http.post("/v1/classify?deadline_ms=2000", content=picture(1)).json() for _ in range(10)
+            whole.http.post("/v1/classify?model=team/open&deadline_ms=2000", content=picture(1)).json()
+            for _ in range(10)
         ]
         assert set(flooding) == {200, 429}
     assert all(answer["predictions"][0]["exact"] and "late" not in answer for answer in answers)
-    assert whole.client.classify(picture(1), model="team/open")[0].exact
+    wait_for(lambda: whole.http.post("/v1/classify?model=plain&exact=true", content=picture(1)).is_success)
 
 
 def test_triton_status_and_metrics_name_the_model(whole):

@@ -1,8 +1,10 @@
 """Served models against the bare ones, and above all the default service, on ResNet-18."""
 
 import re
+import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +14,11 @@ import torch
 import tritonclient.http as triton
 from PIL import Image, ImageOps
 
-from benchmarks.servers import ROOT, Server
+from benchmarks.servers import ROOT, Server, wait_for
 from gcc_ray import Client
 from gcc_ray.tuning.drill.freezing import frozen
 from tests import colours
+from tests.cli.test_commands import run
 from tests.images.test_resizing import SRGB, turned
 
 
@@ -111,16 +114,26 @@ def test_the_examples_that_classify(default, tmp_path, name):
         )
 
 
-def test_a_model_that_mixes_its_batch_answers_each_image_by_itself():
-    with Server(model="tests.colours:mixing", workers=1) as server, Client(server.url) as client:
-        predictions = client.classify([colours.picture(index) for index in range(32)], exact=True)
-        assert [prediction.top[0].index for prediction in predictions] == list(range(32))
-        assert "reads one image at a time" in server.log
+def test_a_terminal_that_closes_stops_the_service_as_sigterm_does(default, photos):
+    """It comes last of those that share the service."""
+    files, _, bare = photos
+    rays_folder = next(p for p in default.family() if p.name() == "raylet").environ()["RAY_TMPDIR"]
+    with ThreadPoolExecutor() as threads:
+        form = [("f", file.read_bytes()) for file in files * 2]
+        accepted = threads.submit(default.http.post, "/v1/classify?exact=true", files=form)
+        wait_for(lambda: default.status().queue_depth)
+        default.signal_all(signal.SIGHUP)
+        wait_for(lambda: "finishing the accepted requests" in default.log)
+        classes = [p["top"][0]["index"] for p in accepted.result().json()["predictions"]]
+    assert classes == bare.argmax(axis=1).tolist() * 2
+    assert default.stop(signal.SIGHUP) == [] and default.process.returncode == 0
+    assert not Path(rays_folder).exists()
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_an_export_that_states_no_preprocessing_stops_the_start_with_the_flags(tmp_path):
+def test_an_export_that_states_no_preprocessing_stops_the_start_with_one_line_that_has_the_flags(tmp_path):
     torch.jit.trace(colours.bare(), torch.zeros(1, 3, 64, 64)).save(tmp_path / "model.pt")
     flags = "--image-size 64x64 --resize 73 --interpolation bilinear --mean 0.485,0.456,0.406 --std 0.229,0.224,0.225"
-    with pytest.raises(RuntimeError, match=flags), Server(model=tmp_path / "model.pt", workers=1):
-        pass
+    result = run("serve", "--port", 0, "--workers", 1, "--model", tmp_path / "model.pt")
+    [line] = (line for line in result.stderr.splitlines() if " INFO " not in line)
+    assert result.returncode == 1 and result.stdout == "" and flags in line

@@ -2,8 +2,18 @@ import re
 
 import pytest
 
-from tests.cli.test_commands import MODEL, run
+from tests import light
+from tests.cli.test_commands import run
 from tests.colours import picture
+from tests.timeouts import shortened
+
+MODEL = "tests.light:model"
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch):
+    for name, value in (light.ENVIRONMENT | shortened(SATURATION=1)).items():
+        monkeypatch.setenv(name, value)
 
 
 @pytest.fixture
