@@ -1,10 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SERVICE_TESTS := $(addprefix tests/,cluster tuning/drill cli client cell control protocols service)
+# These start Ray.
+SERVICE_TESTS := $(addprefix tests/,cluster service tuning/drill cli cell control client protocols worker)
+# These hold a service to its deadlines, so no other service may start beside them.
+DEADLINE_TESTS := $(addprefix tests/,cluster/test_autoscaling.py cluster/test_preemption.py cell/test_deadlines.py)
+# Two processes take files in turn, in the order given. `tests/conftest.py` keeps together what shares a service.
+IN_PARALLEL := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 # These start no service and download no model. Beside them run the scheduler's, less its longest simulations.
 QUICK_TESTS := $(addprefix tests/,autoscaling backfill codes config images outputs ray_runtime worker test_layout.py)
 
-.PHONY: demo race-peers test test-quick test-scheduling test-others test-service test-library lint format
+.PHONY: demo race-peers test test-quick test-scheduling test-others test-service test-service-deadlines test-service-rest test-library lint format
 
 demo: .venv/has-demo
 	$(BIN)/gcc-ray drill --requests 20 --plot results/drill.png
@@ -23,11 +28,17 @@ test-others: .venv/has-dev
 	$(BIN)/pytest --quiet $(QUICK_TESTS) -k 'not real_photos'
 
 test-service: .venv/has-dev
-	$(BIN)/pytest $(SERVICE_TESTS)
+	$(MAKE) --jobs 1 --keep-going test-service-deadlines test-service-rest
+
+test-service-deadlines: .venv/has-dev
+	$(BIN)/pytest $(DEADLINE_TESTS)
+
+test-service-rest: .venv/has-dev
+	$(BIN)/pytest $(IN_PARALLEL) $(SERVICE_TESTS) $(DEADLINE_TESTS:%=--ignore %)
 
 test-library: .venv/has-dev
 	chrt --idle 0 $(MAKE) lint
-	OMP_NUM_THREADS=1 chrt --idle 0 $(BIN)/pytest $(SERVICE_TESTS:%=--ignore %)
+	OMP_NUM_THREADS=1 chrt --idle 0 $(BIN)/pytest $(IN_PARALLEL) $(SERVICE_TESTS:%=--ignore %)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check
