@@ -68,7 +68,7 @@ def _surplus(workers: set[int], size: int, census: Census) -> set[int]:
 
 
 def assign(
-    workers: Collection[int], shares: Mapping[str, int], earlier: Assignment, node_of: Mapping[int, str]
+    workers: Collection[int], shares: Mapping[str, int], earlier: Assignment, running: Collection[int]
 ) -> Assignment:
     """Gives each worker to a coordinator. Each keeps what it had, up to its share.
 
@@ -78,7 +78,8 @@ def assign(
     assignment = {}
     lacking = dict(shares)
     for holder, share in shares.items():
-        for number in _alternating_nodes(had[holder], node_of)[:share]:
+        running_first = sorted(had[holder], key=lambda number: number not in running)
+        for number in running_first[:share]:
             assignment[number] = holder
             lacking[holder] -= 1
     for number in sorted(set(workers) - assignment.keys()):
@@ -86,17 +87,6 @@ def assign(
         assignment[number] = holder
         lacking[holder] -= 1
     return assignment
-
-
-def _alternating_nodes(workers: list[int], node_of: Mapping[int, str]) -> list[int]:
-    """Orders workers so that any first few are spread over the nodes. Those that have no node come last."""
-    seen = Counter[str]()
-    turns = {}
-    for number in workers:
-        if number in node_of:
-            turns[number] = seen[node_of[number]]
-            seen[node_of[number]] += 1
-    return sorted(workers, key=lambda number: turns.get(number, len(workers)))
 
 
 def spread(assignment: Assignment, node_of: Mapping[int, str]) -> Assignment:

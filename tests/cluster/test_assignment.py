@@ -43,19 +43,19 @@ def test_a_pool_that_shrinks_with_the_cluster_stops_no_worker_that_can_still_ser
     assert choose_workers(range(5), 1, census) == {2, 3, 4}
 
 
-@given(NUMBERS, ASSIGNMENTS, st.lists(st.sampled_from("wxyz"), min_size=1, unique=True), PLACED)
-def test_each_coordinator_gets_its_share_and_the_fewest_workers_move(workers, earlier, cells, node_of):
+@given(NUMBERS, ASSIGNMENTS, st.lists(st.sampled_from("wxyz"), min_size=1, unique=True), NUMBERS)
+def test_each_coordinator_gets_its_share_and_the_fewest_workers_move(workers, earlier, cells, running):
     shares = even_shares(cells, len(workers), len(cells), False)
-    assignment = assign(workers, shares, earlier, node_of)
+    assignment = assign(workers, shares, earlier, running)
     assert assignment.keys() == workers and Counter(assignment.values()) == shares
     had = Counter(earlier.get(number) for number in workers)
     stayed = Counter(cell for number, cell in assignment.items() if earlier.get(number) == cell)
     assert all(stayed[cell] == min(share, had[cell]) for cell, share in shares.items())
 
 
-def test_a_coordinator_that_gives_workers_up_keeps_running_ones_on_several_nodes():
-    assignment = assign(range(5), {"x": 2, "y": 3}, dict.fromkeys(range(5), "x"), {1: "a", 2: "a", 3: "b"})
-    assert workers_by_holder(assignment)["x"] == [1, 3]
+def test_a_coordinator_that_gives_workers_up_keeps_those_that_are_running():
+    assignment = assign(range(4), {"x": 2, "y": 2}, dict.fromkeys(range(4), "x"), running={1, 3})
+    assert workers_by_holder(assignment) == {"x": [1, 3], "y": [0, 2]}
 
 
 @given(st.lists(st.tuples(st.sampled_from("xyz"), st.sampled_from("abc")), max_size=8))

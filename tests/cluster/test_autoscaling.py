@@ -71,7 +71,7 @@ def test_the_pool_grows_onto_new_nodes_and_empties_them_again_while_it_keeps_its
                 )
                 cluster.add_node(num_cpus=1), cluster.add_node(num_cpus=2)
                 wait_for(lambda: len(ready()) > 1)
-                gap[0] = 0.11
+                gap[0] = 0.1
                 wait_for(lambda: len(ready()) == 4 and len(client.status().cells) == 3)
                 gap[0] = 1
                 wait_for(lambda: events.extend(service.events()) or idle_nodes() == 2)
