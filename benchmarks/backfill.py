@@ -23,6 +23,7 @@ from gcc_ray import BatchMapper, Client, Preprocessing
 from gcc_ray.codes.base import Array
 from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
@@ -33,7 +34,7 @@ SERVICE, FROZEN, FREEZE_AFTER = 0.05, 60, 3
 
 
 @dataclass(frozen=True)
-class Emulated:
+class Emulated(Runner):
     """A model that sleeps so many `seconds` for an image, and gives its first pixels as its vector."""
 
     seconds: float

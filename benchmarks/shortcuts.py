@@ -26,6 +26,7 @@ from gcc_ray.cluster.transports.direct import DirectTransport
 from gcc_ray.cluster.transports.through_ray import RayTransport
 from gcc_ray.codes import Uncoded
 from gcc_ray.codes.base import Array
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.outputs import Answer, Classes
 from gcc_ray.protocols.http.answers import render_answers
@@ -86,7 +87,7 @@ def routing(photo: bytes, times: int) -> tuple[Way, Way]:
     return way(ours), way(api)
 
 
-class NoModel:
+class NoModel(Runner):
     """A worker's source and its runner, which gives a classifier's output and does no work."""
 
     device, card, sample = "cpu", None, PIXELS

@@ -14,7 +14,7 @@ from benchmarks.reads import signatures
 from gcc_ray.codes.base import Array
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.card import ModelCard
-from gcc_ray.models.runner.batching import Runner
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.source import ModelSource
 from gcc_ray.tuning.simulation.reads import SHAPE
@@ -55,7 +55,7 @@ class Benchmarked:
         return number
 
 
-class _Accelerator:
+class _Accelerator(Runner):
     """Sleeps through its layers for a fixed time an image's worth of pixels, and answers from a table of a
     real model's outputs.
     """
@@ -90,7 +90,7 @@ class _Accelerator:
         return [self._outputs[row].reshape(*x.shape[:-3], -1) for row, x in zip(rows, shards, strict=True)]
 
 
-class _Colours:
+class _Colours(Runner):
     """Tells over 10,000 colours apart, so that every request can have an answer of its own. An image
     takes it 100 ms.
     """

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from gcc_ray.codes.base import Array, Code, Decoded
 from gcc_ray.errors import ConfigError, GCCRayError
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 
 # Seconds after which a map gets a progress bar.
@@ -21,13 +22,11 @@ PROGRESS_AFTER = 1.0
 
 
 @dataclass(frozen=True)
-class _Function:
+class _Function(Runner):
     """A user's function, with the interface of a model that a worker loads."""
 
     function: Callable[[Any], ArrayLike]
     sample: Array
-    device: str = "cpu"
-    card: None = None
 
     def load(self, gpu: bool, threads: int) -> "_Function":
         from threadpoolctl import threadpool_limits

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class ModelSource(ModelSpec):
+    """Says which model to load, and loads it in a worker."""
+
     def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
         import torch
 
@@ -42,10 +44,8 @@ class ModelSource(ModelSpec):
             self.template,
             output_choice(self, classifier),
         )
-        replica.card, replica.files = (
-            replace(replica.card, network=network, revision=classifier.revision),
-            files,
-        )
+        replica.card = replace(replica.card, network=network, revision=classifier.revision)
+        replica.files = files
         if classifier.features and self.library()[0] == "factory":
             replica.inspect_features()  # A library's features are a part of the network that was inspected.
         if self.runtime == "torch":
@@ -67,7 +67,7 @@ class ModelSource(ModelSpec):
         code = None
         if library == "factory":
             module, _, function = name.partition(":")
-            source = FileRecord(map(Path, filter(None, [getattr(sys.modules[module], "__file__", None)])))
-            code = source.digest, function
+            file = vars(sys.modules[module]).get("__file__")
+            code = FileRecord([Path(file)] if file else []).digest, function
         weights = tensors_digest(classifier.module) or files.digest
         return digest(weights, code, sorted(self.options), self.precision, self.output)

@@ -8,6 +8,7 @@ import torch
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ModelError
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.batching import few_sizes
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.outputs import ZeroShot
@@ -18,7 +19,7 @@ BATCH = 32
 
 
 @dataclass(frozen=True)
-class TextTower:
+class TextTower(Runner):
     """Gives texts' vectors.
 
     - `encode`: gives a batch's vectors, and cuts off the tokens beyond the model's context.
@@ -30,6 +31,8 @@ class TextTower:
     zero_shot: ZeroShot
     excess: Callable[[list[str]], list[int]]
     sizes: tuple[int, ...] = ()
+
+    sample = np.frombuffer(b"a photo", np.uint8)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         """Runs as a worker's task, on texts in UTF-8. Each row is a text's vector, followed by its excess.

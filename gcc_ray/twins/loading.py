@@ -8,8 +8,11 @@ import numpy as np
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError
+from gcc_ray.models.card import ModelCard
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.loaders.by_name import load_classifier
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
@@ -17,7 +20,11 @@ from gcc_ray.twins import checks
 from gcc_ray.twins.provenance import Provenance
 
 
-class Twin:
+class Twin(Runner):
+    """Runs a twin, and gives the same kind of scores as its model."""
+
+    card: ModelCard
+
     def __init__(self, replica: ModelRunner, scoring: Scoring) -> None:
         self.sample, self.device, self.card = replica.sample, replica.device, replica.card
         self.replica, self.few_shapes = replica, replica.few_shapes
@@ -37,6 +44,7 @@ class Twin:
 
 
 def stand_in(classifier: Classifier, model: ModelRunner) -> Twin:
+    """Makes a twin of a classifier. Raises if its outputs are not of the model's kind."""
     replica, card = ModelRunner(replace(classifier, activation=Scoring.NONE), model.device), model.card
     if (classes := len(replica.card.labels)) != len(card.labels):
         raise ModelError(f"it has {classes} classes, and the model has {len(card.labels)}")
@@ -55,7 +63,8 @@ def load_twin(source: ModelSource, model: ModelRunner) -> Twin:
             raise ModelError("a twin stands in for classes, and the model gives vectors")
         classifier = load_classifier(source, like=card.preprocessing)
         checks.check_preprocessing(classifier.preprocessing, card.preprocessing)
-        if provenance := Provenance.of(getattr(classifier.module, "foreign_metadata", {})):
+        module = classifier.module
+        if isinstance(module, Exported) and (provenance := Provenance.of(module.metadata)):
             provenance.check(model)
         twin = stand_in(classifier, model)
         checks.check_labels(classifier.labels, model.own_labels)

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from gcc_ray.codes import Code, CodeSpec, Mosaic
 from gcc_ray.models.card import ModelCard
-from gcc_ray.models.runner.batching import Runner
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.resources import Demand

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
-from gcc_ray.codes.base import Array
+from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.card import BOTH, FEATURES
-from gcc_ray.models.runner.batching import Batcher, Staged, finite, out_of_memory
+from gcc_ray.models.runner.base import Runner, Staged
+from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.ray_runtime.memory import trim
@@ -36,7 +37,11 @@ class WorkerInfo:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A call's `inputs` at the size of its read, and the rest of the call if they are `staged` on the device."""
+    """A call that is ready to run.
+
+    - `inputs`: its shards, at the size of its read.
+    - `staged`: the rest of the call, if the inputs are on the device already.
+    """
 
     inputs: Sequence[Array]
     staged: Staged | None
@@ -54,7 +59,7 @@ class LoadedModel:
         self.info = self._load(job, gpus, threads, gently)
 
     def describe(self) -> WorkerInfo:
-        """Its `info`, with what may have changed since it was loaded."""
+        """What was measured at loading, with the current fingerprint, batch limit and faults."""
         current = replace(
             self.info.profile,
             fingerprint=self._fingerprint(),
@@ -105,36 +110,51 @@ class LoadedModel:
             gc.enable()
         batcher = self._batcher = Batcher(runner, full=worker_batch)
         self._batchers = {"": batcher} | {
-            name: Batcher(task, full=worker_batch) for name, task in getattr(runner, "tasks", {}).items()
+            name: Batcher(task, full=worker_batch) for name, task in runner.tasks.items()
         }
         fingerprint = self._fingerprint()
         gc.collect()
         gc.freeze()  # Or each full collection over torch's objects would make a straggler.
         rungs = job.code_for(runner.card).ladder(runner.sample.shape) if runner.card else ()
-        if cold := runner.card and slow_at_first(batcher):
-            warm_up(batcher, rungs, worker_batch)
-        for task in (FEATURES, BOTH) if runner.device == "cuda" else ():
-            if task in self._batchers:
-                warm_up(self._batchers[task], (), worker_batch)
+        cold = self._warm_up(rungs, worker_batch)
         measured = profile(batcher, rungs, worker_batch, threads, gpus)
-        # Last, so that the model's own batches have found their memory.
-        self.files: FileRecord = getattr(runner, "files", None) or FileRecord()
-        if job.twin:
-            self.files.add(job.twin.own.files())
-            self._variants[TWIN] = load_twin(job.twin, runner, worker_batch)
-        for read, merged in getattr(runner, "merged", dict)().items() if job.merges else ():
-            self._variants[read.variant] = Variant(Batcher(merged, full=worker_batch), [read])
+        self.files = runner.files or FileRecord()
+        self._load_variants(job, runner)  # Last, so that the model's own batches have found their memory.
+        notes = list(batcher.notes)
         for variant in self._variants.values():
             if variant.batcher:
                 if cold and slow_at_first(variant.batcher):
                     warm_up(variant.batcher, variant.reads, worker_batch)
                 measured = with_variant(measured, variant.batcher, variant.reads, worker_batch)
+                notes += variant.batcher.notes
         trim()  # What loading has left behind.
         device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
         refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
-        card = runner.card
-        identity = Identity(card, self.files.digest, fingerprint) if card and fingerprint else None
+        identity = None
+        if runner.card and fingerprint:
+            card = replace(runner.card, notes=(*runner.card.notes, *dict.fromkeys(notes)))
+            identity = Identity(card, self.files.digest, fingerprint)
         return WorkerInfo(os.getpid(), device, measured, identity, refusal)
+
+    def _warm_up(self, rungs: Sequence[Read], worker_batch: int) -> bool:
+        """Runs each shape of batch once, if the model is slow on a new one. Gives whether it is."""
+        runner = self._batcher.runner
+        cold = runner.card is not None and slow_at_first(self._batcher)
+        if cold:
+            warm_up(self._batcher, rungs, worker_batch)
+        for task in FEATURES, BOTH:
+            if runner.device == "cuda" and task in self._batchers:
+                warm_up(self._batchers[task], (), worker_batch)
+        return cold
+
+    def _load_variants(self, job: Job, runner: Runner) -> None:
+        worker_batch = job.policy.worker_batch
+        if job.twin:
+            self.files.add(job.twin.own.files())
+            self._variants[TWIN] = load_twin(job.twin, runner, worker_batch)
+        if job.merges:
+            for read, merged in runner.merged().items():
+                self._variants[read.variant] = Variant(Batcher(merged, full=worker_batch), [read])
 
     def _answer_each(
         self, shards: Sequence[Array], tasks: Sequence[str], check: Check
@@ -144,7 +164,8 @@ class LoadedModel:
         for task in dict.fromkeys(tasks):
             places = [at for at, own in enumerate(tasks) if own == task]
             found, trouble = self._answer([shards[at] for at in places], check, None, task)
-            outputs, cause = outputs | dict(zip(places, found, strict=True)), cause or trouble
+            outputs.update(zip(places, found, strict=True))
+            cause = cause or trouble
         return [outputs[at] for at in range(len(shards))], cause
 
     def _answer(
@@ -152,7 +173,7 @@ class LoadedModel:
     ) -> tuple[list[Array | None], str | None]:
         outputs, cause = self._attempt(shards, check, staged, task)
         if cause:
-            self._fingerprint(check)
+            self._fingerprint(check)  # It raises if the model is at fault, and not the shards.
             for i in [i for i, output in enumerate(outputs) if output is None]:
                 outputs[i] = self._attempt([shards[i]], check, None, task)[0][0]
         return outputs, cause

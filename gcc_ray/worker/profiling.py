@@ -5,14 +5,15 @@ A call of n images takes `max(floor, a + b * n)`, and the times here are the few
 
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import ray
 
 from gcc_ray.codes.base import Read
-from gcc_ray.models.runner.batching import Batcher, Runner
+from gcc_ray.errors import one_line
+from gcc_ray.models.runner.base import Runner
+from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.models.runner.interruption import UNINTERRUPTIBLE, reaction
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.worker.warm_up import timed
@@ -23,8 +24,10 @@ QUICK = 0.02
 CLEAR = 1.3
 # The CPU does a call's work if it is in use for this share of the call.
 ON_THE_CPU = 0.8
-# Any other call is tried again, up to so many times in all, if it has waited for a core for this share of its time.
-MOST_TRIES, DISTURBED = 5, 0.2
+# A call on a device is timed again if it has waited for a core for this share of its time.
+DISTURBED = 0.2
+# The most times that such a call is timed in all.
+MOST_TRIES = 5
 
 Times = dict[tuple[str, int], float]  # By the name of a read, and how many images a call holds.
 
@@ -37,7 +40,6 @@ def profile(
     A function that is no model may be slow, and has neither batches nor layers, so it is run once.
     """
     runner = batcher.runner
-    single_launch = getattr(runner, "single_launch", False)
     one = timed(lambda: runner([runner.sample]))
     seconds = (
         model_times(batcher, rungs, worker_batch, one.seconds) if runner.card else {(EXACT, 1): one.seconds}
@@ -47,8 +49,8 @@ def profile(
         _hardware(node, gpus, min(one.cores, threads)),
         seconds,
         [rung for rung in rungs if (rung.name, 1) in seconds],
-        _reaction(runner) if runner.card and not single_launch else None,
-        has_floor=not single_launch,
+        _reaction(runner) if runner.card and not runner.single_launch else None,
+        has_floor=not runner.single_launch,
     )
 
 
@@ -56,15 +58,23 @@ def model_times(batcher: Batcher, rungs: Sequence[Read], worker_batch: int, firs
     """Times the model's reads and batches. `first` is a time for one image that is known already."""
     quick = first < QUICK
     one = _seconds(batcher, None, 1, tries=2) if quick else min(first, _seconds(batcher, None, 1, tries=1))
-    seconds, clear, count = {(EXACT, 1): one}, 0, 1
-    with suppress(Exception):  # The model may refuse a batch.
-        while clear < 2 and count < (deepest := _deepest(batcher, worker_batch)):
-            count = min(2 * count if quick or count > 1 else 3, deepest)
+    seconds, above_floor, count = {(EXACT, 1): one}, 0, 1
+    while above_floor < 2 and count < (deepest := _deepest(batcher, worker_batch)):
+        count = min(2 * count if quick or count > 1 else 3, deepest)
+        try:
             taken = _seconds(batcher, None, count)
-            if count <= _deepest(batcher, worker_batch):  # Or it has just run in parts.
-                seconds[EXACT, count] = taken
-                # A slow model that shows no floor has none, and one image is then its other point.
-                clear += (taken > CLEAR * one) * (1 if quick or count > 3 else 2)
+        except Exception as error:  # The model is the user's own code.
+            batcher.notes.append(f"a batch of {count} images fails: {one_line(error)}")
+            break
+        if count > _deepest(batcher, worker_batch):  # It has just run in parts.
+            continue
+        seconds[EXACT, count] = taken
+        if taken > CLEAR * one:
+            above_floor += 1
+            if (
+                not quick and count <= 3
+            ):  # A slow model that shows no floor has none, so one image is on its line.
+                break
     small = _read_times(batcher, rungs, 1)
     # The smallest thumbnail has under a fifth of the pixels, so only a floor keeps it above half of the time.
     if min(small.values(), default=0) > one / 2 and (quick or count > 3):
@@ -96,13 +106,19 @@ def _deepest(batcher: Batcher, wanted: int) -> int:
 
 
 def _read_times(batcher: Batcher, rungs: Sequence[Read], count: int, tries: int = 2) -> Times:
-    seconds = {}
+    """Times each read in a batch of so many. A read that fails is left out."""
+    seconds, failures = {}, {}
     for rung in rungs:
-        with suppress(Exception):  # A size that the model refuses is no rung.
+        try:
             taken = _seconds(batcher, rung, count := _deepest(batcher, count), tries)
             while count > _deepest(batcher, count):  # It has just run in parts.
                 taken = _seconds(batcher, rung, count := _deepest(batcher, count), tries)
+        except Exception as error:
+            failures[rung.name] = one_line(error)
+        else:
             seconds[rung.name, count] = taken
+    if failures and count == 1:  # A read that fails only in a batch is still used.
+        batcher.notes.append(f"the reads {', '.join(failures)} are not used: {next(iter(failures.values()))}")
     return seconds
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import one_line
-from gcc_ray.models.runner.batching import Batcher, Runner, finite, out_of_memory
+from gcc_ray.models.runner.base import Runner
+from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.twins.reads import twin_reads
 from gcc_ray.twins.source import TwinOf
@@ -15,9 +16,12 @@ from gcc_ray.twins.source import TwinOf
 
 @dataclass
 class Variant:
-    """Runs the `reads` of one variant. Once it has a `fault`, it is gone.
+    """Runs one variant of the model, until it fails.
 
-    If that is a `refusal`, the service should not start with it.
+    - `batcher`: runs it, and is None once it has failed.
+    - `reads`: the reads that it makes.
+    - `fault`: why it is out of use, if it is.
+    - `refusal`: whether that fault should stop the service from starting.
     """
 
     batcher: Batcher | None = None
@@ -31,7 +35,9 @@ class Variant:
         if not (shards and self.batcher):
             return outputs
         self.batcher.regrow()
-        with suppress(Exception):
+        with suppress(
+            Exception
+        ):  # The sample below shows whether the variant is at fault, or only these shards.
             outputs = finite(self.batcher(shards, check))
         if any(output is None for output in outputs):
             try:

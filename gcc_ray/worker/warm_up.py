@@ -12,12 +12,19 @@ from gcc_ray.ray_runtime.cpu import waited_for_a_core
 
 # Seconds for which a worker's cores rest between two calls, while the messages travel.
 BETWEEN_CALLS = 0.005
-# A first call is slow if it takes this many times as long as the second, and so many seconds more.
-COLD = 1.5, 0.03
+# A first call counts as slow if it takes this many times as long as the second.
+COLD_FACTOR = 1.5
+# It must take so many seconds more on top of that, or noise would make a quick model's look slow.
+COLD_SECONDS = 0.03
 
 
 class Timing(NamedTuple):
-    """A call's `elapsed` seconds, its process's `cpu` seconds, and those for which it `waited` for a core."""
+    """The seconds that a call took.
+
+    - `elapsed`: on the clock.
+    - `cpu`: of its process's CPU.
+    - `waited`: of waiting for a core.
+    """
 
     elapsed: float
     cpu: float
@@ -25,7 +32,7 @@ class Timing(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """Its time with the cores to itself, if they do its work. Other workers are loading meanwhile."""
+        """The time that a call on the CPU would take if no other worker were loading meanwhile."""
         return max(self.elapsed - self.waited, 1e-6)
 
     @property
@@ -43,11 +50,15 @@ def slow_at_first(batcher: Batcher) -> bool:
     """Whether the first batch of a new shape is slow. Two shapes are tried, since the machine may pause during one."""
     if batcher.runner.device == "cuda":
         return True
-    with suppress(Exception):
-        sample = batcher.runner.sample
-        pairs = ([timed(partial(batcher, [sample] * n)).seconds for _ in range(2)] for n in (2, 3))
-        return all(first > COLD[0] * second + COLD[1] for first, second in pairs)
-    return False
+    for count in 2, 3:
+        call = partial(batcher, [batcher.runner.sample] * count)
+        try:
+            first, second = timed(call).seconds, timed(call).seconds
+        except Exception:  # It takes no batch, which the profile finds and notes.
+            return False
+        if first <= COLD_FACTOR * second + COLD_SECONDS:
+            return False
+    return True
 
 
 def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
@@ -59,7 +70,7 @@ def warm_up(batcher: Batcher, rungs: Sequence[Read], worker_batch: int) -> None:
     if card and card.one_at_a_time:
         return  # The device only ever meets single images, so padding would only waste it.
     largest = min(worker_batch, batcher.most or worker_batch)
-    batcher.sizes = few_sizes(largest, fewer=getattr(batcher.runner, "few_shapes", False))
+    batcher.sizes = few_sizes(largest, fewer=batcher.runner.few_shapes)
     for image in {image.shape: image for image in [sample, *(rung(sample) for rung in rungs)]}.values():
         for size in reversed(batcher.sizes):
             with suppress(Exception):  # A real call would meet the same, and is dealt with then.

@@ -7,11 +7,12 @@ import numpy as np
 
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.card import ModelCard
+from gcc_ray.models.runner.base import Runner
 from tests.colours import LEVELS, SIDE
 
 
 @dataclass(frozen=True)
-class Sleeper:
+class Sleeper(Runner):
     """It is its own source, and takes so many seconds for an image's worth of pixels."""
 
     seconds: float

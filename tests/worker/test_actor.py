@@ -20,6 +20,7 @@ from gcc_ray.cluster.transports.base import Failure
 from gcc_ray.cluster.transports.direct import DirectTransport
 from gcc_ray.cluster.transports.through_ray import RayTransport
 from gcc_ray.codes import Uncoded
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.scheduling import Policy
@@ -47,7 +48,7 @@ def cluster():
 @pytest.fixture
 def actor(cluster, tmp_path):
     @dataclass
-    class Gated:
+    class Gated(Runner):
         """Call n notes that it is staged, and that it has started. It ends when there is a file `n.go`.
 
         Arrays that are more than one number come back at once, with 1 added.

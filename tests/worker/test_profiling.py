@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gcc_ray import Thumbnails
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.scheduling import EXACT, Hardware, Profile
 from gcc_ray.twins.reads import twin_read
@@ -15,7 +16,7 @@ RUNGS = Thumbnails(2, 3).ladder(SAMPLE.shape)
 
 @pytest.fixture
 def device(monkeypatch):
-    class Device:
+    class Device(Runner):
         sample, now, images = SAMPLE, 0, 0
 
         def __init__(self, floor, a, b, room=99):
@@ -69,6 +70,21 @@ def test_a_call_that_ran_in_parts_gives_no_time(device):
     seconds = profiling.model_times(Batcher(runner), RUNGS, 32, runner.seconds(1))
     assert all(depths(seconds, rung.name) == [1, 16] for rung in RUNGS)
     assert seconds["96x96", 16] == pytest.approx(runner.seconds(16 * (96 / 224) ** 2))
+
+
+def test_a_batch_or_a_read_that_the_model_refuses_is_noted(device):
+    class Strict(device):
+        def __call__(self, shards, check=None):
+            if len(shards) > 2 or shards[0].shape[-1] == 96:
+                raise ValueError("not that")
+            return super().__call__(shards, check)
+
+    seconds = profiling.model_times(batcher := Batcher(Strict(0, 1, 8)), RUNGS, 32, 0.009)
+    assert depths(seconds, EXACT) == [1, 2] and not depths(seconds, "96x96") and depths(seconds, "128x128")
+    assert batcher.notes == [
+        "a batch of 4 images fails: ValueError: not that",
+        "the reads 96x96 are not used: ValueError: not that",
+    ]
 
 
 @pytest.mark.parametrize("one, expected", [(0.011, [1, 32]), (0.4, [1])])

@@ -22,6 +22,7 @@ from gcc_ray.models.loaders.guesses import RESIZING, SCALE, SIZE
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.runner.devices import first_failure
 from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.runner.traits import ModuleWithTraits, Traits, traits_of
 
 # A model's input: each side's length, or None where it is free.
 Shape = Sequence[int | None]
@@ -32,11 +33,15 @@ MAX_BATCH_EFFECT = 0.3
 CPU = torch.device("cpu")
 
 
-class Exported(torch.nn.Module):
+class Exported(ModuleWithTraits):
     """Wraps a model that is strict about its input, so that it takes any batch of floats, channels first.
 
     The model's `shape` is (batch, channels, height, width), unless it has its channels last, or has only one and no
     axis for it.
+
+    - `channels`, `size`: those of its input. A side that is free is None.
+    - `least`, `most`: the sizes of batch that it takes. Others are padded or split.
+    - `metadata`: what its file says of it.
     """
 
     def __init__(
@@ -56,13 +61,11 @@ class Exported(torch.nn.Module):
         self._channels_last = shape[1] not in (1, 3) and shape[3] in (1, 3)
         self.channels, *self.size = (shape[3], *shape[1:3]) if self._channels_last else shape[1:]
         self.least, self.most = shape[0] or 1, shape[0] or most
-        for name in "foreign_operations", "foreign_precision", "foreign_metadata":
-            if hasattr(inner, name):
-                setattr(self, name, getattr(inner, name))
+        self.metadata = inner.metadata if isinstance(inner, OnnxModule) else {}
 
     @property
-    def few_shapes(self) -> bool:
-        return isinstance(self.inner, OnnxModule) and self.inner.few_shapes
+    def traits(self) -> Traits:
+        return traits_of(self.inner)
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         rows = []
@@ -99,7 +102,7 @@ class Exported(torch.nn.Module):
         return self
 
     def preprocessing(self, like: Preprocessing | None = None) -> Preprocessing:
-        """ImageNet's usual preprocessing, or one that it is `like`, at the model's own size.
+        """A preprocessing at the model's own size. It is otherwise ImageNet's usual one, or the one given.
 
         A model that takes bytes normalises them itself.
         """
@@ -134,10 +137,12 @@ class Exported(torch.nn.Module):
         if isinstance(self.inner, torch.jit.ScriptModule):
             self._try_batches(lambda: outputs(1), shape)
         alone = outputs(1)
-        onnx = self.inner if isinstance(self.inner, OnnxModule) else None
-        if onnx:
-            self.foreign_operations = onnx.select(self._choice.key)
-        if onnx.in_training if onnx else torch_in_training(lambda: outputs(1)):
+        if isinstance(self.inner, OnnxModule):
+            self.inner.select(self._choice.key)
+            in_training = self.inner.in_training
+        else:
+            in_training = torch_in_training(lambda: outputs(1))
+        if in_training:
             raise ModelError(
                 "it normalises by each batch's own statistics, as in training; export it after model.eval()"
             )
@@ -154,7 +159,7 @@ class Exported(torch.nn.Module):
             self.most = 1
             return
         # An exporter to ONNX may spell training's normalisation out, and drop the stored statistics.
-        may_hide_training = onnx and not _moves_by_design(self.foreign_operations)
+        may_hide_training = self.traits.onnx and not _moves_by_design(self.traits.operations)
         if may_hide_training and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max():
             raise ModelError("one image in its batch moves another's answer; export it after model.eval()")
 
@@ -202,8 +207,8 @@ def load_exported(path: Path, kind: Kind) -> Classifier:
         ) from None
     module = as_exported(model)
     assert module
-    with suppress(ValueError, TypeError):
-        module.foreign_metadata = dict(json.loads(extra["config.txt"]))  # type: ignore[assignment]
+    with suppress(ValueError, TypeError):  # Only Ultralytics' is JSON.
+        module.metadata = dict(json.loads(extra["config.txt"]))
     module.to("cpu", torch.float32)  # A trace that was made on a GPU still names it.
     return Classifier(module, any_size=None in module.size)
 
@@ -227,13 +232,8 @@ def as_exported(model: Any) -> Exported | None:
     shape = [side if isinstance(side, int) else None for side in example.shape]
     limits = {str(symbol): limit for symbol, limit in dict(getattr(model, "range_constraints", ())).items()}
     limit = limits.get(str(example.shape[0]))
-    module = Exported(
-        model,
-        shape,
-        example.dtype,
-        example.device,
-        int(limit.upper) if limit and limit.upper < 2**20 else None,
-    )
+    most = int(limit.upper) if limit and limit.upper < 2**20 else None
+    module = Exported(model, shape, example.dtype, example.device, most)
     if limit and limit.lower > 2:
         module.least = int(limit.lower)
     return module

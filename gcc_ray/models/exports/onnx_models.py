@@ -11,25 +11,28 @@ import torch
 from gcc_ray.errors import ModelError
 from gcc_ray.models.exports.training_mode import onnx_in_training
 from gcc_ray.models.runner.interruption import CURRENT_CHECK
+from gcc_ray.models.runner.traits import ModuleWithTraits, Traits
 
 TYPES = {"float": torch.float32, "float16": torch.float16, "double": torch.float64, "uint8": torch.uint8}
 CUDA = "CUDAExecutionProvider"
 # On CUDA, each convolution keeps the plan for its last shape only, and plans anew for any other.
 # "HEURISTIC" plans soonest ("DEFAULT" means cuDNN's slow fallback), and the arena then takes only what it needs.
 CUDA_OPTIONS = {"cudnn_conv_algo_search": "HEURISTIC", "arena_extend_strategy": "kSameAsRequested"}
-# A model with more convolutions than this gets a session for each shape,
+# A model with more convolutions than this gets a session for each shape.
 FEW_CONVOLUTIONS = 4
-# as long as all the sessions together hold no more weights than this: 2 GiB of float32.
+# Each session copies the weights. All of them together hold at most this many, which is 2 GiB of float32.
 MOST_WEIGHTS = 2**29
 # Seconds between checks.
 POLL = 0.002
 _RUNNER = ThreadPoolExecutor(1, "onnx")
 
 
-class OnnxModule(torch.nn.Module):
-    """An ONNX model from a file, or from a factory's session. Its `foreign_operations` are those that torch cannot see.
+class OnnxModule(ModuleWithTraits):
+    """An ONNX model from a file, or from a factory's session.
 
-    With `few_shapes`, each shape of batch gets a session of its own.
+    - `shape`, `dtype`: those of its input. A side that is free is None.
+    - `metadata`: the file's own.
+    - `in_training`: whether it normalises by each batch's statistics.
     """
 
     def __init__(self, model: Any) -> None:
@@ -43,9 +46,9 @@ class OnnxModule(torch.nn.Module):
         self._path = model if isinstance(model, Path) else None
         model = _open(self._path, "CPUExecutionProvider", {}) if self._path else model
         model.disable_fallback()  # A factory's session too.
-        self._session, self.few_shapes = model, False
-        self._strict = True
-        self.notes: tuple[str, ...] = ()
+        self._session = model
+        self._session_for_each_shape = False
+        self._strict = True  # No operator falls back to the CPU.
         self._sessions: dict[tuple[int, ...], Any] = {}
         graph = self.stored(weights=False).graph
 
@@ -56,19 +59,28 @@ class OnnxModule(torch.nn.Module):
         self._leading = {output: _leading_to(output, graph) for output in outputs}
         self.shape = [side if isinstance(side, int) and side > 0 else None for side in inputs[0].shape]
         self.dtype, self._options = TYPES[element], onnxruntime.RunOptions
-        self.foreign_metadata = model.get_modelmeta().custom_metadata_map
-        self.foreign_operations = self._leading[outputs[0]]
-        # Processors round 8-bit products in different ways.
-        coarse = any("quantize" in name for name in self.foreign_operations)
-        half = any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer)
-        self.foreign_precision = "bfloat16" if coarse else "float16" if half else "float32"
+        self.metadata: dict[str, Any] = model.get_modelmeta().custom_metadata_map
         self._weights = sum(prod(tensor.dims) for tensor in graph.initializer)
+        if any("quantize" in name for name in self._leading[outputs[0]]):
+            self._precision = "bfloat16"  # Processors round 8-bit products in different ways.
+        elif any(tensor.data_type == onnx.TensorProto.FLOAT16 for tensor in graph.initializer):
+            self._precision = "float16"
+        else:
+            self._precision = "float32"
 
-    def select(self, output: str | None) -> list[str]:
-        """Has the model give only this output from now on. Returns the operations that lead to it."""
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            onnx=True,
+            operations=self._leading[self._outputs[0]],
+            precision=self._precision,
+            few_shapes=self._session_for_each_shape,
+            notes=() if self._strict else ("ONNX Runtime runs some of its operators on the CPU",),
+        )
+
+    def select(self, output: str | None) -> None:
+        """Has the model give only this output from now on."""
         self._outputs = [output or self._outputs[0]]
-        self.foreign_operations = self._leading[self._outputs[0]]
-        return self.foreign_operations
 
     def stored(self, weights: bool = True) -> Any:
         """The model as ONNX stores it. Weights that are in files of their own are loaded only if they are asked for."""
@@ -112,10 +124,10 @@ class OnnxModule(torch.nn.Module):
             except ModelError:
                 raise
             except Exception:  # If that was for another cause, this fails too.
-                self._strict, self.notes = False, ("ONNX Runtime runs some of its operators on the CPU",)
+                self._strict = False
                 self._session = _on_cuda(self._path, self._strict)
-            convolutions = sum("conv" in name for name in self.foreign_operations)
-            self.few_shapes = convolutions > FEW_CONVOLUTIONS
+            convolutions = sum("conv" in name for name in self.traits.operations)
+            self._session_for_each_shape = convolutions > FEW_CONVOLUTIONS
         return self
 
     def _session_for(self, shape: tuple[int, ...]) -> Any:
@@ -123,9 +135,11 @@ class OnnxModule(torch.nn.Module):
 
         The first shape gets the first session, and so does any for which there is no room.
         """
-        if self._path and self.few_shapes and shape not in self._sessions:
-            room = self._sessions and (len(self._sessions) + 1) * self._weights <= MOST_WEIGHTS
-            self._sessions[shape] = _on_cuda(self._path, self._strict) if room else self._session
+        if self._path and self._session_for_each_shape and shape not in self._sessions:
+            if self._sessions and (len(self._sessions) + 1) * self._weights <= MOST_WEIGHTS:
+                self._sessions[shape] = _on_cuda(self._path, self._strict)
+            else:
+                self._sessions[shape] = self._session
         return self._sessions.get(shape, self._session)
 
 
@@ -162,11 +176,11 @@ def _open(path: Path, provider: str, provider_options: dict[str, str], strict: b
     return session
 
 
-def _leading_to(output: str, graph: Any) -> list[str]:
+def _leading_to(output: str, graph: Any) -> tuple[str, ...]:
     """The operations that an output depends on, in order."""
     needed, names = {output}, []
     for node in reversed(graph.node):
         if needed.intersection(node.output):
             needed.update(node.input)
             names.append(node.op_type.lower())
-    return names[::-1]
+    return tuple(reversed(names))

@@ -24,7 +24,9 @@ class _Rows(torch.nn.Module):
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         output = self.module(batch)
         plain: torch.Tensor = self._choice.picked(output, 1)
-        return plain if plain.ndim == 2 else plain.flatten(1) if plain.ndim > 2 else plain.reshape(-1, 1)
+        if plain.ndim < 2:
+            return plain.reshape(-1, 1)
+        return plain if plain.ndim == 2 else plain.flatten(1)
 
 
 def export(model: ModelRunner, path: Path) -> None:
@@ -32,24 +34,24 @@ def export(model: ModelRunner, path: Path) -> None:
 
     The image size stays free if the model takes thumbnails, and the export is right at their sizes.
     """
-    inner = model.module.inner if isinstance(model.module, Exported) else model.module
+    inner = _unwrapped(model)
     if isinstance(inner, OnnxModule):
         onnx.save(inner.stored(), path)
-    else:
-        free = [{0: "batch", 2: "height", 3: "width"}] * model.card.any_size
-        for axes in *free, {0: "batch"}, {}:
-            try:
-                _export(model, inner, path, axes)
-                break
-            except Exception as error:
-                if not axes:
-                    raise ModelError(
-                        f"the model cannot be exported to ONNX, since {one_line(error)}"
-                    ) from None
+        return
+    free_axes: list[dict[int, str]] = [{0: "batch"}, {}]
+    if model.card.any_size:
+        free_axes.insert(0, {0: "batch", 2: "height", 3: "width"})
+    for axes in free_axes:
+        try:
+            _export(model, inner, path, axes)
+            return
+        except Exception as error:  # It may work with fewer free axes.
+            cause = one_line(error)
+    raise ModelError(f"the model cannot be exported to ONNX, since {cause}")
 
 
 def weights_sha256(model: ModelRunner) -> str:
-    inner, digest = getattr(model.module, "inner", None), sha256()
+    inner, digest = _unwrapped(model), sha256()
     if isinstance(inner, OnnxModule):
         return sha256(inner.stored().SerializeToString()).hexdigest()
     for tensor in model.module.state_dict().values():
@@ -58,16 +60,24 @@ def weights_sha256(model: ModelRunner) -> str:
     return digest.hexdigest()
 
 
+def _unwrapped(model: ModelRunner) -> torch.nn.Module:
+    inner: torch.nn.Module = model.module.inner if isinstance(model.module, Exported) else model.module
+    return inner
+
+
 def _export(model: ModelRunner, module: torch.nn.Module, path: Path, axes: dict[int, str]) -> None:
     sample, normalised = model.sample, model.card.preprocessing.normalised
-    images = [sample[None], np.stack([sample, sample[:, ::-1]])] if axes else [sample[None]]
-    images += [Thumbnail.of(sample.shape, 2)(sample)[None]] * (2 in axes)
+    images = [sample[None]]
+    if axes:
+        images.append(np.stack([sample, sample[:, ::-1]]))
+    if "height" in axes.values():
+        images.append(Thumbnail.of(sample.shape, 2)(sample)[None])
+    if not isinstance(module, torch.jit.ScriptModule):
+        module = _Rows(module, model.choice).train(False)
     batches = [torch.from_numpy(np.ascontiguousarray(normalised(image))).to(model.device) for image in images]
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
-            module
-            if isinstance(module, torch.jit.ScriptModule)
-            else _Rows(module, model.choice).train(False),
+            module,
             (batches[0],),
             path,
             input_names=["images"],

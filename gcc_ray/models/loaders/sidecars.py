@@ -10,6 +10,7 @@ from typing import Any
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import UNSTATED, Classifier
+from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.labels.documents import names_in
 from gcc_ray.models.labels.names import readable
 from gcc_ray.models.loaders.file_kinds import read_json
@@ -25,12 +26,12 @@ ACTIVATIONS = {"multi_label_classification": "sigmoid", "regression": "none"}
 
 
 def described(classifier: Classifier, path: Path, overrides: Overrides) -> Classifier:
-    metadata, grey = (
-        getattr(classifier.module, "foreign_metadata", {}),
-        getattr(classifier.module, "channels", 3) == 1,
-    )
-    if "ultralytics" in str(metadata.get("author", "")).lower():
-        return _of_ultralytics(classifier, metadata, grey)
+    """Adds to an export the labels and the preprocessing that its metadata or the files beside it state."""
+    exported = classifier.module
+    assert isinstance(exported, Exported)
+    grey = exported.channels == 1
+    if "ultralytics" in str(exported.metadata.get("author", "")).lower():
+        return _of_ultralytics(classifier, exported.metadata, grey)
     folders = [path.absolute().parent]
     if folders[0].name.lower() == EXPORTERS_FOLDER:
         folders.append(folders[0].parent)
@@ -73,12 +74,14 @@ def _of_timm(classifier: Classifier, config: dict[str, Any], overrides: Override
     from gcc_ray.models.loaders.timm_models import is_projection, timm_labels, timm_preprocessing
 
     data, labels, width = config["pretrained_cfg"], timm_labels(config), config.get("num_classes")
-    tower = width and not labels and is_projection(config.get("architecture", ""), data.get("tag"), width)
+    vectors = width == 0
+    if width and not labels:
+        vectors = is_projection(config.get("architecture", ""), data.get("tag"), width)
     return replace(
         classifier,
         preprocessing=timm_preprocessing(data, overrides.size, {}),
         labels=labels,
-        vectors=width == 0 or bool(tower),
+        vectors=vectors,
         guessed=() if data.get("mean") and data.get("std") else SCALE,
     )
 

@@ -1,16 +1,15 @@
 """Runs a call in batches that the device's memory holds, and in shapes that the device knows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from math import inf
 from time import monotonic
-from typing import Protocol
 
 import numpy as np
 
 from gcc_ray.codes.base import Array
-from gcc_ray.models.card import ModelCard
+from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.interruption import Check
 
 # As torch, cuDNN 8 and 9, cuBLAS, ONNX Runtime and Python say it.
@@ -20,32 +19,12 @@ OUT_OF_MEMORY = re.compile(
     re.IGNORECASE,
 )
 
-# Seconds after which a limit that memory has set is doubled, so that it is 32 again within a minute. The wait
-# doubles, up to the second figure, each time that memory runs out again within so many seconds of a rise.
-FIRST_WAIT, LONGEST_WAIT, RELAPSE = 8.0, 512.0, 60.0
-
-# A call whose inputs are ready, and which has yet to run.
-Staged = Callable[[Check | None], list[Array]]
-
-
-class Runner(Protocol):
-    """The function that a worker holds. `sample` is an input on which it is known to work.
-
-    It may also have `stage(shards)`, which gets the inputs ready while another call runs, and returns the
-    rest of the call as a function of the check. With `few_shapes`, it is padded to fewer sizes of batch.
-    Its `tasks` are its other functions, by name, and `merged()` gives its variants with merged tokens, by read.
-    """
-
-    @property
-    def sample(self) -> Array: ...
-
-    @property
-    def device(self) -> str: ...
-
-    @property
-    def card(self) -> ModelCard | None: ...
-
-    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]: ...
+# Seconds after which a limit that memory has set is doubled, so that it is 32 again within a minute.
+FIRST_WAIT = 8.0
+# If memory runs out again within so many seconds of a rise, the wait doubles.
+RELAPSE = 60.0
+# The wait doubles only up to so many seconds, or a worker would never find memory that a neighbour has freed.
+LONGEST_WAIT = 512.0
 
 
 def out_of_memory(error: Exception) -> bool:
@@ -65,14 +44,16 @@ def few_sizes(largest: int, fewer: bool = False) -> tuple[int, ...]:
 class Batcher:
     """Splits a call into batches that fit the device's memory.
 
-    `most` is how many shards fit at once. It is None until some have not, and grows back towards a `full` batch,
-    since a neighbour on the device may have given its memory up. If it has `sizes`, the runner gets only batches of
-    so many images, all of one shape.
+    - `most`: how many shards fit at once, or None if all have so far. It grows back towards a full batch, since a
+      neighbour on the device may have given its memory up.
+    - `sizes`: if there are any, every batch is padded to one of them, and its images have one shape.
+    - `notes`: for the log, on what the runner turned out not to take when it was timed.
     """
 
     def __init__(self, runner: Runner, sizes: tuple[int, ...] = (), full: int = 32) -> None:
         self.runner, self.sizes = runner, sizes
         self.most: int | None = None
+        self.notes: list[str] = []
         self._full, self._largest_run = full, 1
         self._wait, self._changed_at, self._rose_at = FIRST_WAIT, -inf, -inf
 
@@ -80,13 +61,10 @@ class Batcher:
         return self._run(shards, self._batches(shards), {}, check)
 
     def stage(self, shards: Sequence[Array]) -> Staged:
-        """Gets a call's inputs ready on the device, if the runner can do that.
-
-        Another call may be running meanwhile.
-        """
-        batches, stage = self._batches(shards), getattr(self.runner, "stage", None)
+        """Gets a call's inputs ready on the device. Another call may be running meanwhile."""
+        batches = self._batches(shards)
         try:
-            staged = {at: stage(batch) for at, (_, batch) in enumerate(batches)} if stage else {}
+            staged = {at: self.runner.stage(batch) for at, (_, batch) in enumerate(batches)}
         except Exception:  # The call meets the same when it runs, and it is dealt with then.
             staged = {}
         return partial(self._run, shards, batches, staged)
@@ -141,14 +119,15 @@ class Batcher:
 
     def regrow(self) -> None:
         """Doubles the limit for each wait that has passed. A model of few shapes gets none that it must compile."""
-        fewer = getattr(self.runner, "few_shapes", False)
-        ceiling, now = min(self._largest_run, self._full) if fewer else self._full, monotonic()
+        ceiling = min(self._largest_run, self._full) if self.runner.few_shapes else self._full
+        now = monotonic()
         if not self.most or self.most >= ceiling or now < self._changed_at + self._wait:
             return
-        most = min(
-            self.most << min(int((now - self._changed_at) / self._wait), ceiling.bit_length()), ceiling
-        )
-        self.sizes, self.most = self.sizes and few_sizes(most, fewer), None if most == self._full else most
+        doublings = min(int((now - self._changed_at) / self._wait), ceiling.bit_length())
+        most = min(self.most * 2**doublings, ceiling)
+        self.most = None if most == self._full else most
+        if self.sizes:
+            self.sizes = few_sizes(most, self.runner.few_shapes)
         self._changed_at = self._rose_at = now
 
     def _batches(self, shards: Sequence[Array]) -> list[tuple[Sequence[int], Sequence[Array]]]:

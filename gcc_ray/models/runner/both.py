@@ -10,8 +10,8 @@ from gcc_ray.models.runner.output_choice import OutputChoice
 class ScoresAndFeatures(torch.nn.Module):
     """Gives each image's scores, followed by its features.
 
-    The features are nearly always what the last linear layer is given. Its first batch checks that, and if they
-    are not, every batch runs the `features` too.
+    The features are nearly always the input of the last linear layer, which saves a second run. The first batch
+    checks that. If they are not, every batch runs the module for the features too.
     """
 
     def __init__(
@@ -43,5 +43,6 @@ class ScoresAndFeatures(torch.nn.Module):
         else:
             features = self._choice(self.features(batch), len(batch)).float()
             self._checked = bool(given) and torch.equal(given[-1].float(), features)
-            self._heads = self._heads * self._checked
+            if not self._checked:
+                self._heads = []
         return torch.cat([self._activate(logits), features], dim=1)

@@ -8,6 +8,7 @@ import torch
 
 from gcc_ray.errors import one_line
 from gcc_ray.models.runner.batching import out_of_memory
+from gcc_ray.models.runner.traits import ModuleWithTraits, Traits
 
 Function = Callable[[torch.Tensor], torch.Tensor]
 # Runs before a capture, in which the libraries choose their kernels and make their handles.
@@ -27,14 +28,14 @@ class _Graph(NamedTuple):
         return self.output.clone()  # The graphs share their memory, so any later replay may overwrite it.
 
 
-class Graphed(torch.nn.Module):
+class Graphed(ModuleWithTraits):
     """Captures a graph for each shape of batch when it first meets it, and checks that against the `eager` function.
 
     A shape for which either fails stays eager, and `failure` says why. The eager model is no submodule, since
     nothing that is hooked into its layers would run in a replay.
     """
 
-    single_launch = True
+    traits = Traits(single_launch=True)
 
     def __init__(self, eager: Function, tolerance: float) -> None:
         super().__init__()
@@ -56,12 +57,8 @@ class Graphed(torch.nn.Module):
         return self._functions[batch.shape](batch)
 
     def _captured(self, batch: torch.Tensor) -> _Graph:
-        static, graph, compute, side = (
-            batch.clone(),
-            torch.cuda.CUDAGraph(),
-            torch.cuda.current_stream(),
-            torch.cuda.Stream(),
-        )
+        static, graph = batch.clone(), torch.cuda.CUDAGraph()
+        compute, side = torch.cuda.current_stream(), torch.cuda.Stream()
         side.wait_stream(compute)
         with torch.cuda.stream(side):
             for _ in range(WARM_UP_RUNS):
@@ -76,12 +73,10 @@ class Graphed(torch.nn.Module):
         return _Graph(graph, static, output)
 
     def _checked(self, graph: _Graph, batch: torch.Tensor) -> _Graph:
-        """Tries other pixels than it was captured with, since a graph keeps whatever Python decided then."""
+        """Checks a graph on other pixels than it was captured with, since it keeps whatever Python decided then."""
         other = 0.5 - 0.8 * batch.flip(-1)
         ours, theirs = graph(other).float(), self._eager(other).float()
-        if (
-            not (gap := float((ours - theirs).abs().max() / theirs.abs().max().clamp(min=1)))
-            <= self._tolerance
-        ):
+        gap = float((ours - theirs).abs().max() / theirs.abs().max().clamp(min=1))
+        if not gap <= self._tolerance:  # NaN fails too.
             raise ValueError(f"its outputs differ from the eager model's by {gap:.1%} of the largest")
         return graph

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -14,9 +14,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
 from gcc_ray.codes.base import Array
+from gcc_ray.errors import one_line
 from gcc_ray.models.runner.interruption import UNINTERRUPTIBLE, Check, mean_wait
 
-# Within it, the model calls the check. An argument of the check says where the model is.
+# Takes a check, and gives a context within which the model calls it. The check's argument says where the model is.
 Watch = Callable[[Callable[..., None]], AbstractContextManager[object]]
 # Checks suffice if the mean wait for one is at most this share of a call. Four even stretches give 0.125.
 MAX_CHECK_DELAY = 0.15
@@ -28,7 +29,7 @@ FEW_LAYERS = 20
 QUICK = 0.04
 # A call that is quicker than this many seconds ends before its cancellation could arrive.
 MIN_CANCELLABLE = 0.0005
-# Their fused paths are off while their operations are watched.
+# Layers that lose their fused paths while their operations are watched.
 FUSED = torch.nn.TransformerEncoderLayer, torch.nn.MultiheadAttention
 
 
@@ -93,37 +94,55 @@ def before_operations(check: Check) -> Iterator[None]:
         yield
 
 
-def choose_watch(
-    model: torch.nn.Module, run: Callable[[], object], wait: Callable[[], None]
-) -> tuple[Watch, int]:
-    """The cheapest way to have the `model` checked often enough in `run`, and how many checks that makes.
+class Watching(NamedTuple):
+    """How a model is checked as it runs. By default it never is.
+
+    - `watch`: has the model call a check.
+    - `checks`: how often it does in one call.
+    - `failure`: why a way to watch it could not be used, if one could not.
+    """
+
+    watch: Watch = partial(before_layers, ())
+    checks: int = 0
+    failure: str | None = None
+
+
+def choose_watch(model: torch.nn.Module, run: Callable[[], object], wait: Callable[[], None]) -> Watching:
+    """Finds the cheapest way to have the model checked often enough in `run`.
 
     `wait` waits for the device, so that the checks are timed by its work and not by the queueing of it.
     """
-    watch: Watch = partial(before_layers, ())
-    share, seen, checks = UNINTERRUPTIBLE, 0, 0
+    chosen, failure = Watching(), None
+    delay, seen = UNINTERRUPTIBLE, 0
     fused = any(isinstance(layer, FUSED) for layer in model.modules())
-    others: list[Watch] = [before_any_layer] if fused else [before_any_layer, before_operations]
+    dearer: list[Watch] = [before_any_layer] if fused else [before_any_layer, before_operations]
     # Compiled code that notices a watch would be compiled anew, for every call.
     compiled = "torch._dynamo" in sys.modules
     with torch.compiler.set_stance("fail_on_recompile") if compiled else nullcontext():
-        with suppress(Exception):
+        try:
             # The model's own start is the call's, and needs no check.
             line = _timeline(partial(before_layers, _layers(model)[1:]), run, wait)
+        except Exception as error:  # The model is the user's own code.
+            failure = one_line(error)
+        else:
             layers = _spread_out(line)
-            share, seen = min(mean_wait(line.stretches), share), len(line.places)
-            watch, checks = partial(before_layers, layers), sum(map(line.places.count, layers))
-            others = others if line.stretches.sum() > MIN_CANCELLABLE else []
-        for dearer in others:
-            with suppress(Exception):
-                if (
-                    share > MAX_CHECK_DELAY
-                    and len((line := _timeline(dearer, run, wait, seen)).places) > seen
-                ):
-                    seen = len(line.places)
-                    if mean_wait(line.stretches) < 0.8 * share:
-                        watch, share, checks = dearer, mean_wait(line.stretches), seen
-    return watch, checks
+            delay, seen = min(mean_wait(line.stretches), delay), len(line.places)
+            chosen = Watching(partial(before_layers, layers), sum(map(line.places.count, layers)))
+            if line.stretches.sum() <= MIN_CANCELLABLE:
+                return chosen
+        for watch in dearer:
+            if delay <= MAX_CHECK_DELAY:
+                break
+            try:
+                line = _timeline(watch, run, wait, seen)
+            except Exception as error:
+                failure = failure or one_line(error)
+                continue
+            if len(line.places) > seen:
+                seen = len(line.places)
+                if mean_wait(line.stretches) < 0.8 * delay:
+                    chosen, delay = Watching(watch, seen), mean_wait(line.stretches)
+    return chosen._replace(failure=failure)
 
 
 def _compiled_in_place(layer: torch.nn.Module) -> bool:
@@ -161,7 +180,9 @@ def _timeline(
             return CheckTimes(places, np.diff([*moments, perf_counter()]))
 
     line = once()
-    for _ in range(0 if len(line.places) <= known else 3 if line.stretches.sum() < QUICK else 1):
+    if len(line.places) <= known:
+        return line
+    for _ in range(3 if line.stretches.sum() < QUICK else 1):
         if len((again := once()).places) == len(line.places):
             line = CheckTimes(line.places, np.minimum(line.stretches, again.stretches))
     return line
@@ -177,6 +198,6 @@ def _spread_out(line: CheckTimes) -> list[torch.nn.Module]:
     if len(chosen) > FEW_LAYERS:
         count = next(count for least, count in STRETCHES.items() if seconds >= least)
         starts = line.stretches.cumsum()[:-1] / seconds * count
-        repeats = np.array([calls[id(layer)] > 1 for layer in line.places])
-        chosen = [line.places[(np.abs(starts - at) + repeats / 2).argmin()] for at in range(1, count)]
+        penalties = np.array([0.5 if calls[id(layer)] > 1 else 0 for layer in line.places])
+        chosen = [line.places[(np.abs(starts - at) + penalties).argmin()] for at in range(1, count)]
     return list({id(layer): layer for layer in chosen}.values())

@@ -1,7 +1,7 @@
 """Runs a classifier on a device."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -23,15 +23,16 @@ from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
 from gcc_ray.models.labels.files import Labels, read_labels, typed_labels
 from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
+from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.both import ScoresAndFeatures
 from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
-from gcc_ray.models.runner.hooks import Watch, before_layers, choose_watch
+from gcc_ray.models.runner.hooks import Watching, choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
 from gcc_ray.models.runner.interruption import CURRENT_CHECK, Check
-from gcc_ray.models.runner.merging import Merged, layout_of
+from gcc_ray.models.runner.merging import Merged, TransformerLayout, layout_of
 from gcc_ray.models.runner.output_choice import OutputChoice
 from gcc_ray.models.runner.pacing import in_step, wait_for_the_device
-from gcc_ray.models.weights.file_record import FileRecord
+from gcc_ray.models.runner.traits import traits_of
 from gcc_ray.outputs.vectors import unit
 
 ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
@@ -42,12 +43,18 @@ ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
 ONE_AT_A_TIME = "its answers depend on the batch, so it reads one image at a time"
 
 
-class ModelRunner:
+class ModelRunner(Runner):
     """A classifier on one device: pixels from 0 to 255 in, scores out.
 
-    With `few_shapes`, each shape of batch that it meets costs memory for good. It was loaded from `files`.
-    A call that is a `single_launch` cannot be interrupted. `fallback` says why its runtime could not be used.
+    - `module`, `dtype`: the network, and its number type.
+    - `choice`: picks the scores out of what the module returns.
+    - `sizes`: the (height, width) of each image that it takes.
+    - `own_labels`: the labels that came with the model, whatever --labels says.
+    - `fallback`: why the runtime that was asked for is not in use, if it is not.
     """
+
+    card: ModelCard
+    tasks: dict[str, Runner]
 
     def __init__(
         self,
@@ -59,14 +66,13 @@ class ModelRunner:
         choice: OutputChoice | None = None,
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
-        self.choice, self.files = choice or OutputChoice(), FileRecord()
+        self.choice = choice or OutputChoice()
         self.fallback: str | None = None
         self.dtype = number_type(device, precision)
         module = self.module = classifier.module.eval().to(device, self.dtype)
         if classifier.channels_last:
             module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
-        self._watch: Watch
         self._channels_last, self._one_at_a_time = classifier.channels_last, False
         self._feed(preprocessing)
         self.sample = picture(*preprocessing.shape)
@@ -77,9 +83,9 @@ class ModelRunner:
             raise
         except Exception as error:
             raise first_failure(error, preprocessing.shape, device, precision) from error
-        self._tolerance = tolerance(device, getattr(module, "foreign_precision", precision))
+        self._tolerance = tolerance(device, traits_of(module).precision or precision)
         self._inspect(first)
-        self.tasks: dict[str, Callable[..., list[Array]]] = {}
+        self.tasks = {}
         card = (
             self._of_vectors(classifier, first, labels, template)
             if classifier.vectors
@@ -93,17 +99,20 @@ class ModelRunner:
             card,
             any_size=all(Thumbnail.of(preprocessing.shape, tiles).size in small for tiles in (2, 3)),
             assumptions=tuple(card.zero_shot.warnings(len(card.labels)) if card.zero_shot else ()),
-            notes=card.notes + getattr(getattr(module, "inner", None), "notes", ()),
+            notes=card.notes + traits_of(module).notes,
             tolerance=self._tolerance,
         )
         if self._one_at_a_time:
             self._note(ONE_AT_A_TIME)
             self.card = replace(self.card, one_at_a_time=True)
         self._choose_watch()
-        # An export or a factory's module with no names and no activation of its own may well be a backbone.
-        bare = not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring)
-        if not card.vectors and (features := classifier.features or (bare and module)):
-            self._offer(features if features is module else features.eval().to(device, self.dtype))
+        if card.vectors:
+            return
+        if classifier.features:
+            self._offer(classifier.features.eval().to(device, self.dtype))
+        elif not (labels or classifier.labels or len(first) in (1, 1000) or card.activation != card.scoring):
+            # An export or a factory's module with no names and no activation of its own may well be a backbone.
+            self._offer(module)
 
     def inspect_features(self) -> None:
         """Checks the features for chance and for effects of the batch, as the scores were checked."""
@@ -125,23 +134,26 @@ class ModelRunner:
         return other
 
     def merged(self) -> dict[Read, "ModelRunner"]:
-        """A runner for each strength of token merging.
+        """A runner for each strength of token merging. There are none unless the model is a known transformer."""
+        try:
+            layout = layout_of(self.module)
+            return self._merging(layout) if layout else {}
+        except Exception as error:  # A subclass or a new release may be built in any other way.
+            self._note(f"its tokens are not merged, since that fails: {one_line(error)}")
+            return {}
 
-        There are none unless merging no tokens gives the exact answer.
-        """
-        with suppress(Exception):
-            if not (layout := layout_of(self.module)):
-                return {}
-            runners, images = {}, [self.sample, 255 - self.sample]
-            for tokens in 0, *layout.strengths(lambda: self(images[:1])):
-                other = runners[tokens] = copy(self)
-                other.module = Merged(self.module, layout, tokens)
-            exact, unmerged = (
-                self.card.output.fingerprint(np.array(run(images))) for run in (self, runners.pop(0))
-            )
-            if np.abs(unmerged - exact).max() <= self.card.tolerance * max(np.abs(exact).max(), 1):
-                return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
-        return {}
+    def _merging(self, layout: TransformerLayout) -> dict[Read, "ModelRunner"]:
+        """Makes the runners that merge tokens. Raises unless merging none gives the exact answer."""
+        runners, images = {}, [self.sample, 255 - self.sample]
+        for tokens in 0, *layout.strengths(lambda: self(images[:1])):
+            other = runners[tokens] = copy(self)
+            other.module = Merged(self.module, layout, tokens)
+        exact, unmerged = (
+            self.card.output.fingerprint(np.array(run(images))) for run in (self, runners.pop(0))
+        )
+        if not np.abs(unmerged - exact).max() <= self.card.tolerance * max(np.abs(exact).max(), 1):
+            raise ModelError("it changes the answer even when no token is merged")
+        return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
 
     def _inspect(self, first: Array) -> None:
         """Refuses a random model, and runs one whose answers depend on the batch an image at a time."""
@@ -152,32 +164,31 @@ class ModelRunner:
         if depends_on_the_batch(run, self.sample, first, self._tolerance):
             self._one_at_a_time = True
         # After the batches, so that a model which remembers earlier images is refused too.
-        check_repeats(
-            run, self.sample, first, self._tolerance, getattr(self.module, "foreign_operations", ())
-        )
+        check_repeats(run, self.sample, first, self._tolerance, traits_of(self.module).operations)
 
     def _note(self, note: str) -> None:
         self.card = replace(self.card, notes=(*self.card.notes, note))
 
     def _feed(self, preprocessing: Preprocessing) -> None:
-        """Chooses how batches reach the model.
-
-        A runtime other than torch copies its own input, and keeps its own queue.
-        """
-        foreign = hasattr(self.module, "foreign_operations")
-        self._queued, last = self.device != "cpu" and not foreign, self._channels_last and not foreign
+        """Chooses how batches reach the module."""
+        traits = traits_of(self.module)
+        self.few_shapes, self.single_launch = traits.few_shapes, traits.single_launch
+        self._queued = self.device != "cpu" and not traits.onnx
+        last = self._channels_last and not traits.onnx
         self._inputs = (
             CudaInputs(preprocessing, last, self.device) if self._queued else HostInputs(preprocessing, last)
         )
-        self.few_shapes: bool = getattr(self.module, "few_shapes", False)
 
     def _choose_watch(self) -> None:
-        self.single_launch: bool = getattr(self.module, "single_launch", False)
         if self.single_launch:
-            self._watch, self._checks = partial(before_layers, ()), 0
+            self._watching = Watching()
             return
         wait = torch.cuda.synchronize if self._queued else lambda: None
-        self._watch, self._checks = choose_watch(self.module, lambda: self([self.sample]), wait)
+        self._watching = choose_watch(self.module, lambda: self([self.sample]), wait)
+        if self._watching.failure and not self._watching.checks:
+            self._note(
+                f"its calls cannot be dropped, since a check between layers fails: {self._watching.failure}"
+            )
 
     def _of_classes(self, classifier: Classifier, first: Array, labels: Labels | None) -> ModelCard:
         notes = classifier.notes
@@ -192,7 +203,7 @@ class ModelRunner:
         else:
             names = numbered_labels(len(first))
             notes += ("its classes are numbered, since it finds no cat and no cup where ImageNet has those",)
-        operations = getattr(self.module, "foreign_operations", ())
+        operations = traits_of(self.module).operations
         activation, scoring = choose_activation(
             classifier.activation, partial(self._raw, self.module), self.sample, first, operations
         )
@@ -246,11 +257,7 @@ class ModelRunner:
         """
         return self.stage(shards)(check)
 
-    def stage(self, shards: Sequence[Array]) -> Callable[[Check | None], list[Array]]:
-        """Gets the inputs ready, and gives a function that does the rest of the call.
-
-        Another thread may be running the model.
-        """
+    def stage(self, shards: Sequence[Array]) -> Staged:
         by_size: dict[tuple[int, ...], list[Array]] = {}
         places: list[tuple[tuple[int, ...], int | slice]] = []
         for shard in shards:
@@ -261,8 +268,9 @@ class ModelRunner:
             else:
                 places.append((size, slice(len(images), len(images) + len(shard))))
                 images.extend(shard)
-        for size in by_size.keys() - self.sizes:
-            raise ModelError(f"the model does not take images of {size[0]}x{size[1]}")
+        for size in by_size:
+            if size not in self.sizes:
+                raise ModelError(f"the model does not take images of {size[0]}x{size[1]}")
         batches = {size: self._inputs.stage(images) for size, images in by_size.items()}
 
         def run(check: Check | None) -> list[Array]:
@@ -279,10 +287,10 @@ class ModelRunner:
 
     @contextmanager
     def _checked(self, check: Check) -> Iterator[None]:
-        with in_step(check, self._checks) if self._queued else nullcontext(check) as paced:
+        with in_step(check, self._watching.checks) if self._queued else nullcontext(check) as paced:
             token = CURRENT_CHECK.set(check)
             try:
-                with self._watch(lambda *_: paced()):
+                with self._watching.watch(lambda *_: paced()):
                     yield
             finally:
                 CURRENT_CHECK.reset(token)

@@ -17,6 +17,7 @@ from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.runner import ModelRunner
+from gcc_ray.models.runner.traits import ModuleWithTraits, Traits, traits_of
 
 
 class _Converted(Exported):
@@ -26,7 +27,7 @@ class _Converted(Exported):
         inner = OnnxModule(path).to(eager.device)
         super().__init__(inner, inner.shape, inner.dtype)
         self._size = tuple(eager.card.preprocessing.size)
-        self._eager = None if None in self.size and not inner.few_shapes else eager
+        self._eager = None if None in self.size and not inner.traits.few_shapes else eager
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         if self._eager and batch.shape[2:] != self._size:
@@ -34,13 +35,13 @@ class _Converted(Exported):
         return super().forward(batch)
 
 
-class _CompiledForEachShape(torch.nn.Module):
+class _CompiledForEachShape(ModuleWithTraits):
     """A model that is compiled for each size of batch, at its own size of image. Smaller images stay eager.
 
     With dynamic shapes, Inductor would not choose the memory layout that a GPU's convolutions are quickest in.
     """
 
-    few_shapes = True
+    traits = Traits(few_shapes=True)
 
     def __init__(self, eager: ModelRunner) -> None:
         super().__init__()
@@ -53,7 +54,7 @@ class _CompiledForEachShape(torch.nn.Module):
 
 def converted(eager: ModelRunner, runtime: str) -> ModelRunner:
     """The model in another runtime. A node's workers take turns, so that only the first has to convert it."""
-    if hasattr(eager.module, "foreign_operations"):
+    if traits_of(eager.module).onnx:
         if runtime == "onnx":
             return eager
         raise ModelError(f"--runtime {runtime} is for PyTorch models, and this one is ONNX")
@@ -123,10 +124,7 @@ def _graphed(eager: ModelRunner) -> ModelRunner:
 
 
 def _checked(replica: ModelRunner, eager: ModelRunner) -> ModelRunner:
-    """Gives the `replica` if it answers as the eager model does, at each size, alone and in a batch.
-
-    Raises otherwise.
-    """
+    """Raises unless the converted model answers as the eager one does: at each size, alone and in a batch."""
     card, pictures = eager.card, scenes(3, *eager.card.preprocessing.shape)
     for height, width in eager.sizes:
         images = list(resized_centre(pictures, card.preprocessing.size, (height, width)))

@@ -6,6 +6,7 @@ import torch
 
 from gcc_ray import Thumbnails
 from gcc_ray.errors import ModelError
+from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.source import ModelSource
 from gcc_ray.scheduling import Purpose, Report
@@ -13,10 +14,10 @@ from gcc_ray.worker.warm_up import warm_up
 from tests.scheduling.rig import SHAPE, Rig, image, inputs_of, model
 
 
-class Device:
+class Device(Runner):
     """It holds so many shards at once, and notes each shape that it meets."""
 
-    device, sample, card = "cpu", image(0), None
+    sample = image(0)
 
     def __init__(self, room):
         self.room, self.shapes, self.overflows = room, set(), 0

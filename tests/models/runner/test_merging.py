@@ -137,4 +137,5 @@ def test_a_model_goes_without_if_it_is_unknown_closed_or_changed_by_merging_noth
     assert runner_of(torch.jit.trace(of_timm().eval(), torch.zeros(2, 3, SIDE, SIDE))).merged() == {}
     assert layout_of(torch.compile(of_timm())) is None
     monkeypatch.setattr(merging._Pass, "spread", lambda _, tokens: tokens.flip(1))
-    assert runner_of(of_timm()).merged() == {}
+    runner = runner_of(of_timm())
+    assert runner.merged() == {} and "tokens are not merged" in runner.card.notes[-1]

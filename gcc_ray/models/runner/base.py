@@ -1,0 +1,47 @@
+"""What a worker needs of the model or the function that it runs. It needs no torch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+
+from gcc_ray.codes.base import Array, Read
+from gcc_ray.models.card import ModelCard
+from gcc_ray.models.runner.interruption import Check
+from gcc_ray.models.weights.file_record import FileRecord
+
+# A call whose inputs are ready, and which has yet to run.
+Staged = Callable[[Check | None], list[Array]]
+
+
+class Runner(ABC):
+    """A model or a function that a worker runs on shards.
+
+    - `sample`: an input on which it is known to work.
+    - `device`: where it runs.
+    - `card`: describes the model, and is None for a plain function.
+    - `few_shapes`: each shape of batch costs it memory for good, so its batches are padded to fewer sizes.
+    - `single_launch`: it launches all of its layers at once, so a call cannot be dropped.
+    - `tasks`: its other functions, by name, such as a classifier's features.
+    - `files`: the files that it was loaded from.
+    """
+
+    sample: Array
+    device: str = "cpu"
+    card: ModelCard | None = None
+    few_shapes: bool = False
+    single_launch: bool = False
+    tasks: Mapping[str, "Runner"] = MappingProxyType({})
+    files: FileRecord | None = None
+
+    @abstractmethod
+    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
+        """Gives an output for each shard, and calls the `check` now and then if it can."""
+
+    def stage(self, shards: Sequence[Array]) -> Staged:
+        """Gets the inputs ready while another call may be running, and gives the rest of the call."""
+        return partial(self, shards)
+
+    def merged(self) -> Mapping[Read, "Runner"]:
+        """Its variants that merge a transformer's tokens, by their reads."""
+        return {}
