@@ -19,7 +19,7 @@ def printable(text: str) -> str:
 
 
 def abridged(text: str) -> str:
-    """A text for an error's message. A long one keeps both ends, since texts in one template begin alike."""
+    """Shortens a text for an error's message. It keeps both ends, since texts in one template begin alike."""
     return text if len(text) <= 70 else f"{text[:35]}...{text[-32:]}"
 
 

@@ -21,7 +21,9 @@ Indices = NDArray[np.intp]
 class Decoded:
     """What a code makes of the outputs that came back.
 
-    `values` (k, ...) is the best estimate of every row, even a missing one. The masks are (k,).
+    - `values` (k, ...): the best estimate of every input's output, even a missing one's.
+    - `exact` (k,): whether each is the function's own value.
+    - `missing` (k,): whether no surviving shard says anything of it.
     """
 
     values: Array
@@ -32,8 +34,7 @@ class Decoded:
 class Read(ABC):
     """A cheaper way to read one input, whose output stands in for the exact one.
 
-    It is a change to the input, which calling it makes, or a `variant` of the model, or both. Where the audit cannot
-    tell two reads apart, the one of the higher `rank` is taken to agree more often.
+    It changes the input, or uses a variant of the model, or both. Calling it makes the change to the input.
     """
 
     @property
@@ -47,6 +48,7 @@ class Read(ABC):
 
     @property
     def rank(self) -> int:
+        """Where the audit cannot tell two reads apart, the one of the higher rank is taken to agree more often."""
         return 0
 
     @abstractmethod
@@ -55,7 +57,7 @@ class Read(ABC):
 
 @dataclass(frozen=True)
 class VariantRead(Read):
-    """A read by a variant of the model, of the input itself or of a `change` to it."""
+    """A read by a variant of the model. `change` is another read, such as a thumbnail, that makes its input."""
 
     variant: str = ""
     rank: int = 1
@@ -127,7 +129,7 @@ class Code(ABC):
         return ()
 
     def rung(self, shard: int, shape: Sequence[int]) -> Read | None:
-        """The small read that a shard holds of each of its inputs. None if it costs one whole evaluation."""
+        """The small read that a shard holds of each of its inputs, or None if the shard has the inputs' full size."""
         return None
 
     @property

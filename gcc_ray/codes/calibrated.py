@@ -12,9 +12,10 @@ from gcc_ray.errors import ConfigError
 
 @dataclass(frozen=True, eq=False)
 class CalibratedGCC(GCC):
-    """Decodes survivors F with G[alpha, F] G[F, F]^-1, the linear map with the least squared error.
+    """GCC whose decoder is the linear map with the least squared error on some sample outputs.
 
     `gram` (k + n, k + n) is G: the mean inner products of the k true outputs and the n shards' outputs.
+    The survivors F are decoded with G[alpha, F] G[F, F]^-1.
     """
 
     gram: Array = field(kw_only=True, repr=False)

@@ -64,7 +64,7 @@ class GroupedCode(Code):
 
 
 def resized_centre(images: Array, part: tuple[int, int], size: tuple[int, int]) -> Array:
-    """The central `part` (height, width) of images (..., height, width), at a new `size`, in the same type."""
+    """Crops images (..., height, width) to their central part and resizes that. Both sizes are (height, width)."""
     top, left = (images.shape[-2] - part[0]) // 2, (images.shape[-1] - part[1]) // 2
     centre = images[..., top : top + part[0], left : left + part[1]]
     if part == size:

@@ -1,6 +1,4 @@
-"""The mosaic code: the paper's scheme with systematic points, whose spares join images side by side and do not blend
-them.
-"""
+"""The mosaic code: the paper's scheme with systematic points, whose spares join images and do not blend them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,11 +17,12 @@ MANY_CLASSES = 16
 
 @dataclass(frozen=True, eq=False)
 class Mosaic(GroupedCode):
-    """A spare shows a strip of each image of its group, side by side: the image's centre as it is (`"strips"`), or all
-    of it (`"squeezed"`).
+    """A code whose spare shows the images of its group side by side, and which the model reads like any image.
 
-    The model takes a spare like any other image. Inputs are images (k, channels, height, width). Outputs and values
-    are class probabilities, or with another `scoring`, independent probabilities ("sigmoid") or raw scores ("none").
+    Inputs are images (k, channels, height, width), and outputs are the scores of classes.
+
+    - `layout`: "strips" shows each image's centre as it is, and "squeezed" shows all of it.
+    - `scoring`: the scores are probabilities ("softmax"), independent ones ("sigmoid"), or raw ("none").
     """
 
     layout: Literal["strips", "squeezed"] = "strips"

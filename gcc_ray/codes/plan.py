@@ -89,7 +89,7 @@ def weights_digest(settings: Settings) -> str | None:
 
 
 def code_in_force(settings: Settings) -> tuple[Settings, CodeSpec]:
-    """The code of the settings' plan, or else of the settings themselves, and settings that show it."""
+    """Finds the code to serve, in the plan if there is one. Also gives the settings, changed to match that code."""
     settings, spec = _code(settings)
     if settings.twin and spec.name != "mosaic":
         raise ConfigError(f"the {spec.name} code has no use for --twin; drop it, or use --code mosaic")
@@ -99,11 +99,10 @@ def code_in_force(settings: Settings) -> tuple[Settings, CodeSpec]:
 def _code(settings: Settings) -> tuple[Settings, CodeSpec]:
     if not settings.plan:
         k = settings.batch_size
-        n = (
-            k
-            if settings.code == "uncoded"
-            else ceil(k * Fraction(settings.redundancy).limit_denominator(1000))
+        redundancy = (
+            1 if settings.code == "uncoded" else Fraction(settings.redundancy).limit_denominator(1000)
         )
+        n = ceil(k * redundancy)
         spec = CodeSpec(
             settings.code, k, n, settings.layout, "chebyshev", settings.lambda_enc, settings.lambda_dec
         )
@@ -118,8 +117,8 @@ def _code(settings: Settings) -> tuple[Settings, CodeSpec]:
     if plan.weights_sha256 != weights_digest(settings):
         raise ConfigError(f"the plan {settings.plan} is for other weights of this model; tune again")
     planned = _as_settings(plan.code)
-    for name in settings.model_fields_set.intersection(PLANNED):
-        if getattr(settings, name) != planned[name]:
+    for name, given in settings.model_dump(include=set(PLANNED), exclude_unset=True).items():
+        if given != planned[name]:
             raise ConfigError(
                 f"the plan sets --{name.replace('_', '-')} to {planned[name]}; drop one of the two"
             )

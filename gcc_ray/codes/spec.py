@@ -18,7 +18,7 @@ from gcc_ray.errors import ConfigError
 
 @dataclass(frozen=True)
 class CodeSpec:
-    """A code's name and settings. `layout` belongs to the mosaic code; the points, the lambdas and `gram` to GCC."""
+    """A code's name and settings. Only the mosaic code has a `layout`, and only GCC has the fields after that."""
 
     name: str
     k: int

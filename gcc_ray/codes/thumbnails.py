@@ -12,21 +12,25 @@ from gcc_ray.codes.base import Array, Decoded, Indices, Read
 from gcc_ray.codes.grouped import GroupedCode, resized_centre
 from gcc_ray.errors import ConfigError
 
-# How many thumbnails have one image's pixels between them, and the share of each side that they show.
+# The share of each side that a thumbnail shows, by how many such thumbnails have as many pixels as one image.
 # Models know objects at the scale that they were trained on, so a closer crop makes up for fewer pixels.
 CROPS = {4 / 3: 0.92, 2: 0.85, 3: 0.85, 5.5: 0.75}
 
 
 @dataclass(frozen=True)
 class Thumbnail(Read):
-    """The central `crop` of an image, at a smaller `size` (height, width)."""
+    """A read of an image's centre at a smaller size.
+
+    - `size`: its (height, width).
+    - `crop`: the share of each side that it shows.
+    """
 
     size: tuple[int, int]
     crop: float
 
     @classmethod
     def of(cls, shape: Sequence[int], tiles: float) -> Self:
-        """The thumbnail of which so many `tiles` cost about one image of this `shape`.
+        """The thumbnail that has about 1 / tiles of the pixels of an image of this shape.
 
         Its sides go in steps that suit common strides.
         """

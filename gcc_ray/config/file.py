@@ -51,7 +51,8 @@ class _Loader(yaml.BaseLoader):
                 raise ConfigError(
                     f"${{...}} {where} must be ${{NAME}} or ${{NAME:-default}}; write $${{ for the text itself"
                 )
-            if not (value := os.environ.get(variable[1]) or variable[2]) and variable[2] is None:
+            value: str | None = os.environ.get(variable[1]) or variable[2]
+            if value is None:
                 raise ConfigError(
                     f"the variable {variable[1]}, {where}, is not set, or is empty; "
                     f"write $${{{variable[1]}}} for the text itself"
@@ -76,8 +77,11 @@ class _Loader(yaml.BaseLoader):
 
 
 def models_of(settings: Settings, models: Any = None) -> list[Settings]:
-    """Each served model's settings. Its own come first, then those that were given, then the file's top level."""
-    given = {name: getattr(settings, name) for name in settings.model_fields_set - {"config"}}
+    """The settings of each served model.
+
+    A model's own entry overrides the flags and the variables, which override the file's top level.
+    """
+    given = {name: value for name, value in settings if name in settings.model_fields_set - {"config"}}
     if not settings.config:
         return [settings] if models is None else _models({"models": models}, given, None)
     try:
@@ -102,14 +106,13 @@ def read_yaml(path: Path, secret: bool = False) -> Any:
     except UnicodeError:
         raise ConfigError("it is not text in Unicode; save it as UTF-8") from None
     except (yaml.YAMLError, TypeError, RecursionError) as error:
-        if secret:
-            mark = getattr(error, "problem_mark", None)
+        if not secret:
             raise ConfigError(
-                "it is not valid YAML" + (f", at line {mark.line + 1}" if mark else "")
+                f"it is not valid YAML: {' '.join(str(error).split()) or one_line(error)}"
             ) from None
-        raise ConfigError(
-            f"it is not valid YAML: {' '.join(str(error).split()) or one_line(error)}"
-        ) from None
+        if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+            raise ConfigError(f"it is not valid YAML, at line {error.problem_mark.line + 1}") from None
+        raise ConfigError("it is not valid YAML") from None
 
 
 def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[Settings]:
@@ -155,14 +158,11 @@ def _checked(entry: Any, where: str, folder: Path | None, misplaced: set[str]) -
     for key, value in entry.items():
         if (name := str(key).replace("-", "_")) not in Settings.model_fields:
             near = get_close_matches(name.lower(), [*Settings.model_fields, "models"], 1)
-            raise ConfigError(
-                f"{where}{key}: there is no such setting" + "".join(f"; is it {n}?" for n in near)
-            )
+            hint = f"; is it {near[0]}?" if near else ""
+            raise ConfigError(f"{where}{key}: there is no such setting{hint}")
         if name in misplaced:
-            raise ConfigError(
-                f"{where}{key}: "
-                + ("belongs at the top level" if name in SHARED - {"config"} else "has no place here")
-            )
+            advice = "belongs at the top level" if name in SHARED - {"config"} else "has no place here"
+            raise ConfigError(f"{where}{key}: {advice}")
         if folder and name in PATHS and isinstance(value, str) and value and (folder / value).exists():
             value = value if folder.resolve() == Path.cwd() else str((folder / value).absolute())
         if name in checked:

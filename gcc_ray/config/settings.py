@@ -201,11 +201,8 @@ class Settings(BaseSettings):
     def _sides(cls, given: Any, info: ValidationInfo) -> Any:
         if given is None:
             return None
-        if not (
-            sides := re.fullmatch(
-                r"[\[( ]*(\d+)(?: *[xX\u00d7, ] *(\d+))?[]) ]*", str(given).replace("'", "")
-            )
-        ):
+        sides = re.fullmatch(r"[\[( ]*(\d+)(?: *[xX\u00d7, ] *(\d+))?[]) ]*", str(given).replace("'", ""))
+        if not sides:
             raise ValueError("must be a number of pixels, such as 160, or height x width, such as 160x120")
         return sides[1] if info.field_name == "resize" and not sides[2] else (sides[1], sides[2] or sides[1])
 
@@ -243,8 +240,10 @@ class Settings(BaseSettings):
     @field_validator("labels", mode="before")
     @classmethod
     def _names(cls, given: Any) -> Any:
-        if given is None or isinstance(given, str | Path):
-            return given and Path(given)
+        if given is None:
+            return None
+        if given and isinstance(given, str | Path):
+            return Path(given)
         names = given if isinstance(given, list | tuple) else ()
         if not (names and all(type(name) in (str, int) and str(name).strip() for name in names)):
             raise ValueError(

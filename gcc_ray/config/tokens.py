@@ -42,10 +42,9 @@ def tokens_of(settings: Settings) -> tuple[Token, ...]:
     if settings.tokens:
         try:
             for token in _parsed(read_yaml(settings.tokens, secret=True)):
-                if other := next(
-                    (t for t in tokens if t.digest == token.digest or t.name == token.name), None
-                ):
-                    raise ConfigError(f"{token.name} has the same name or token as {other.name}")
+                for other in tokens:
+                    if other.digest == token.digest or other.name == token.name:
+                        raise ConfigError(f"{token.name} has the same name or token as {other.name}")
                 tokens.append(token)
         except ConfigError as error:
             raise ConfigError(f"--tokens {settings.tokens}: {error}") from None
@@ -66,9 +65,8 @@ def _digest(secret: str) -> bytes:
 
 def _parsed(document: Any) -> list[Token]:
     """The tokens in a parsed file. No error quotes a value, since any might be a token in the wrong place."""
-    if not (
-        isinstance(document, Mapping) and isinstance(entries := document.get("tokens"), Mapping) and entries
-    ):
+    entries = document.get("tokens") if isinstance(document, Mapping) else None
+    if not (entries and isinstance(entries, Mapping)):
         raise ConfigError(f"it must name at least one token, as in {EXAMPLE}")
     if document.keys() - {"version", "tokens"}:
         raise ConfigError("it may have only `version` and `tokens` at its top level; indent the names")
@@ -84,10 +82,8 @@ def _token(at: int, name: str, entry: Any) -> Token:
     if not isinstance(entry, Mapping) or entry.keys() - {"token", "role"}:
         raise ConfigError(f"tokens.{name}: must have a `token`, and may have a `role`, as in {EXAMPLE}")
     secret, role = entry.get("token"), str(entry.get("role", "call")).upper()
-    if not (isinstance(secret, str) and re.fullmatch(r"[ -~]+", secret := secret.strip())) or secret in (
-        "~",
-        "null",
-    ):
+    secret = secret.strip() if isinstance(secret, str) else ""
+    if not re.fullmatch(r"[ -~]+", secret) or secret in ("~", "null"):
         raise ConfigError(f"tokens.{name}.token: must be printable ASCII, and not blank or null")
     if role not in Role.__members__:
         raise ConfigError(f"tokens.{name}.role: must be monitor, call or reload")

@@ -13,8 +13,10 @@ from gcc_ray.images.nclx import Nclx, nclx_transform
 
 Conversion = Callable[[Image.Image], Image.Image]
 
-# The most bytes of a profile, and of one that is kept for the next file. A printer's has a few million.
-LARGEST_PROFILE, LARGEST_KEPT = 16 * 2**20, 2**20
+# The most bytes of a colour profile. A printer's has a few million.
+LARGEST_PROFILE = 16 * 2**20
+# The most bytes of a profile whose conversion is kept for the next file, so that callers cannot fill the memory.
+LARGEST_KEPT = 2**20
 PROFILES_KEPT = 32
 # The profiles that have lately turned out to be sRGB. Converting with those costs nothing.
 KNOWN_SRGB: deque[bytes] = deque(maxlen=PROFILES_KEPT)

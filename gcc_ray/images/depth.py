@@ -5,7 +5,7 @@ import numpy as np
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import NotAnImageError
 
-# The whites of the samples that state no range.
+# The usual values of white, for samples whose type does not say.
 USUAL = 1, 255, 65535
 # Samples may overshoot their white by this factor, as after sharpening, and are then clipped.
 OVERSHOOT = 2

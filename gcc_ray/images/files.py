@@ -56,7 +56,10 @@ def find_images(paths: Iterable[Path]) -> Iterator[Path]:
     for path in paths:
         if not path.exists():
             raise ConfigError(f"{path} does not exist")
-        yield from (found for found in walk(path) if isinstance(found, Path)) if path.is_dir() else [path]
+        if path.is_dir():
+            yield from (found for found in walk(path) if isinstance(found, Path))
+        else:
+            yield path
 
 
 def walk(root: Path) -> Iterator[Path | Unreadable | SystemFolder | OtherFile]:

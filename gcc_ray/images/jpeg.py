@@ -8,15 +8,26 @@ from PIL import Image
 
 from gcc_ray.images.repair import SCAN
 
-# What no camera or editor exceeds: the segments and the bytes before the first scan, and a directory's tags.
-MOST_SEGMENTS, MOST_HEADER, MOST_TAGS = 64, 2**18, 256
-# The frames of baseline, extended and progressive JPEGs.
-FRAMES = 0xC0, 0xC1, (PROGRESSIVE := 0xC2)
+# These limits bound the time that a header takes. No camera or editor exceeds them.
+MOST_SEGMENTS = 64
+MOST_HEADER_BYTES = 2**18
+MOST_TAGS = 256
+
+# The kinds of segment that may come before the first scan.
+PROGRESSIVE = 0xC2
+FRAMES = 0xC0, 0xC1, PROGRESSIVE  # Baseline, extended and progressive.
+TABLES = {0xC4, 0xDB, 0xDD}  # Huffman, quantisation, and the restart interval.
+METADATA = {*range(0xE0, 0xF0), 0xFE}  # APP0 to APP15, and a comment.
 APP1, APP2 = 0xE1, 0xE2
-# The other segments that may come: the tables with the restart interval, and metadata or a comment.
-TABLES, OTHERS = {0xC4, 0xDB, 0xDD}, {*range(0xE0, 0xF0), 0xFE}
-EXIF, PICTURES, PROFILE, XMP = b"Exif\0\0", b"MPF\0", b"ICC_PROFILE\0", b"http://ns.adobe.com/xap/1.0/\0"
-ORIENTATION, SHORT = 0x0112, 3
+
+# How each kind of metadata begins.
+EXIF = b"Exif\0\0"
+PICTURES = b"MPF\0"
+PROFILE = b"ICC_PROFILE\0"
+XMP = b"http://ns.adobe.com/xap/1.0/\0"
+
+ORIENTATION = 0x0112  # EXIF's tag.
+SHORT = 3  # TIFF's type for 16 bits.
 XMP_ORIENTATION = re.compile(rb'tiff:Orientation(?:="|>)([0-9])')
 MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 
@@ -50,7 +61,7 @@ def _header(file: bytes) -> Jpeg:
     at, frame, tags, xmp, pieces = 2, b"", None, None, list[bytes]()
     for _ in range(MOST_SEGMENTS):
         mark, kind, length = struct.unpack_from(">BBH", file, at)
-        if mark != 0xFF or length < 2 or at > MOST_HEADER:
+        if mark != 0xFF or length < 2 or at > MOST_HEADER_BYTES:
             break
         start, at = at + 4, at + 2 + length
         if kind in TABLES:
@@ -70,7 +81,7 @@ def _header(file: bytes) -> Jpeg:
             _directory(content[len(PICTURES) :])  # Pillow reads it if the file turns out to be damaged.
         elif kind == APP2 and content.startswith(PROFILE) and not frame:
             pieces.append(content[len(PROFILE) :])
-        elif kind not in OTHERS:
+        elif kind not in METADATA:
             break
     raise ValueError("no ordinary header")
 

@@ -33,17 +33,22 @@ PRIMARIES = {
 }
 # The transfer functions that are powers. Those of video, such as BT.709's, are shown as sRGB's is.
 GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0, 17: 2.6}
-# The code points that no viewer shows as a picture: logarithmic transfer functions, and XYZ for primaries.
-LOGARITHMIC, XYZ = (9, 10), 10
-# In nits: PQ's peak, that of HLG's usual display, and the white of paper in HDR, by ITU-R BT.2408.
-PQ_PEAK, HLG_PEAK, REFERENCE_WHITE = 10_000, 1000, 203
+# No viewer shows these code points as a picture.
+LOGARITHMIC = 9, 10  # Transfer functions.
+XYZ = 10  # Primaries.
+# These are in nits.
+PQ_PEAK = 10_000
+HLG_PEAK = 1000  # That of its usual display.
+REFERENCE_WHITE = 203  # The white of paper in HDR, by ITU-R BT.2408.
 # Light up to this share of the reference white is kept. All that is brighter is squeezed into the rest.
 KNEE = 0.8
 # From XYZ to the responses of the eye's cones, in which one white is scaled to another.
 BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 BT2020_LUMINANCE = np.array([0.2627, 0.6780, 0.0593], np.float32)
-# The pixels that are converted at a time, and the steps of light from black to white.
-CHUNK, STEPS = 2**18, 2**14
+# The pixels that are converted at a time, which bounds the memory for their floats.
+CHUNK = 2**18
+# The steps of light from black to white, in the table that gives sRGB's levels.
+STEPS = 2**14
 CICP = re.compile(rb"\0\0\0\x04cICP(.)(.)", re.DOTALL)
 
 

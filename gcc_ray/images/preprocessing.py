@@ -17,14 +17,15 @@ Fit = Literal["squash", "cover", "contain", "zoom"]
 class Preprocessing:
     """Resize, crop the centre to `size` (height, width), and normalise. The defaults are ImageNet's usual.
 
-    A number for `resize` is the shorter side's new length. A pair is a (height, width), and `fit` says how
-    the image meets it. It is squashed to that, or keeps its shape so as to `cover` it, or so that the pair
-    can `contain` it, on the mean colour. `zoom` crops first: size / resize of the shorter side, each way.
-
-    `mean` and `std` are red, green and blue, on the scale from 0 to 1, or one value for a model of one
-    channel. `bgr` reverses the channels after that. Where a crop cannot be exactly central, torchvision
-    rounds its corner to even, and Hugging Face would `round_down`. Torch always resizes the `width_first`,
-    and Pillow only as a rule.
+    - `resize`: the shorter side's new length, or a box (height, width).
+    - `fit`: how the image meets such a box. "squash" changes its shape. "cover" keeps its shape and fills the box.
+      "contain" keeps its shape and pads it with the mean colour. "zoom" crops first, to size / resize of the
+      shorter side each way.
+    - `mean`, `std`: red, green and blue on the scale from 0 to 1, or one value for a model of one channel.
+    - `bgr`: reverses the channels after they are normalised.
+    - `round_down`: rounds down the corner of a crop that cannot be exactly central, as Hugging Face does.
+      torchvision rounds it to even.
+    - `width_first`: always resizes the width before the height, as torch does. Pillow does so only as a rule.
     """
 
     size: tuple[int, int] = (224, 224)
@@ -54,11 +55,15 @@ class Preprocessing:
             ",".join(f"{value:g}" for value in values[:: -1 if self.bgr else 1])
             for values in (self.mean, self.std)
         )
-        extras = [f"fit: {self.fit}"] * (self.fit != "squash")
-        return (
+        flags = (
             f"--image-size {self.size[0]}x{self.size[1]} --resize {resize} "
-            f"--interpolation {self.interpolation} --mean {mean} --std {std}{' --bgr' * self.bgr}"
-        ) + (f" ({', '.join(extras)})" if extras else "")
+            f"--interpolation {self.interpolation} --mean {mean} --std {std}"
+        )
+        if self.bgr:
+            flags += " --bgr"
+        if self.fit != "squash":
+            flags += f" (fit: {self.fit})"
+        return flags
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -99,7 +104,7 @@ class Preprocessing:
         return max(round(width / ratio), 1), max(round(height / ratio), 1)
 
     def window(self, width: int, height: int) -> tuple[slice, slice] | None:
-        """The rows and columns of the resized RGB image that `pixels` gives, if it does no more than crop."""
+        """The rows and columns that the crop keeps of the resized image, or None if `pixels` does more than crop."""
         full, (rows, columns) = self.resized(width, height), self.size
         usual = self.fit in ("squash", "cover") and self._mode == "RGB" and max(full) <= 16 * max(self.size)
         if not usual or full[0] < columns or full[1] < rows:

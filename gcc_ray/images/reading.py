@@ -43,14 +43,14 @@ Image.MAX_IMAGE_PIXELS = None
 FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "HEIF", "PPM", "JPEG2000")
 JPEGS = "JPEG", "MPO"
 # A JPEG can be decoded at 1/2, 1/4 or 1/8 of its size, which moves sharp edges between saturated colours by a few
-# levels. So by default that only saves memory: it must leave this many times the model's side, and so many pixels.
-OVERSAMPLING, LEAST_REDUCED_SIDE = 8, 2500
+# levels. So by default that is done only to save memory, and must leave this many times the model's side.
+OVERSAMPLING = 8
+# It must also leave this many pixels each way, however small the model's side is.
+LEAST_REDUCED_SIDE = 2500
 # Pillow keeps a pointer for each row and a filter for each column, so a long line costs more than its pixels.
 LONGEST_SIDE = 2**20
 # What a pixel of the usual formats may take to decode. A dearer one counts as more than one against the limit.
-BYTES_A_PIXEL = 8
-
-
+BYTES_PER_PIXEL = 8
 # The errors of a system call that say nothing of the file.
 SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.EAGAIN
 
@@ -191,7 +191,7 @@ def _netpbm(image: ImageFile.ImageFile, data: bytes, bit_depth: int | None) -> I
     if decoder == "raw" and image.mode != "I":
         image.load()
         return image
-    shape = (image.height, image.width, 3)[: 2 + (image.mode == "RGB")]
+    shape = (image.height, image.width, 3) if image.mode == "RGB" else (image.height, image.width)
     values = np.frombuffer(data, "u1" if white < 256 else ">u2", int(np.prod(shape)), offset).reshape(shape)
     if white == 65535:  # Programs write that whatever the depth is.
         return Image.fromarray(eight_bits(values, bit_depth))
@@ -216,9 +216,11 @@ def _turn(image: Image.Image) -> Turn:
 def _checked_pixels(size: tuple[int, int], needed: int, max_megapixels: float) -> int:
     """The pixels that an image counts as, if it takes so many bytes to decode. Raises beyond the limit."""
     width, height = size
-    weight = max(width * height, needed // BYTES_A_PIXEL)
+    weight = max(width * height, needed // BYTES_PER_PIXEL)
     if weight > max_megapixels * 1e6 or max(size) > LONGEST_SIDE:
-        dear = f", which in its format count as {weight / 1e6:.0f} megapixels" * (weight > width * height)
+        dear = ""
+        if weight > width * height:
+            dear = f", which in its format count as {weight / 1e6:.0f} megapixels"
         raise TooLargeError(
             f"the image has {width} x {height} pixels{dear}; the limits are {max_megapixels:g} megapixels "
             f"and {LONGEST_SIDE} a side"
@@ -258,4 +260,5 @@ def _as_our_errors(data: bytes) -> Iterator[None]:
             formats = "JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC, AVIF, PPM or JPEG 2000"
             raise NotAnImageError(f"not a readable {formats} image") from None
         detail = one_line(error).partition(": ")[2]  # The decoder's type of error means nothing to a caller.
-        raise DamagedImageError("the image is truncated or damaged" + f" ({detail})" * bool(detail)) from None
+        damaged = "the image is truncated or damaged"
+        raise DamagedImageError(f"{damaged} ({detail})" if detail else damaged) from None

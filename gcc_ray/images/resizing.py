@@ -30,7 +30,10 @@ SUPPORT = 3
 
 
 class Turn(NamedTuple):
-    """How a stored image is made upright: its axes are mirrored where it says so, and then they are `swapped`."""
+    """How a stored image is made upright.
+
+    `method` does it in Pillow. The other fields say the same by axis: the mirroring comes first, and then the swap.
+    """
 
     method: Image.Transpose | None = None
     mirrors_x: bool = False
@@ -55,7 +58,12 @@ TURNS = {
 
 
 class StoredImage(NamedTuple):
-    """An `image` as it is stored. Its file has the `size`, and it may have been decoded at 1/2, 1/4 or 1/8 of that."""
+    """A decoded image that has not been turned upright yet.
+
+    - `image`: its pixels, perhaps at 1/2, 1/4 or 1/8 of the file's size.
+    - `size`: the file's (width, height).
+    - `turn`: makes it upright.
+    """
 
     image: Image.Image
     size: tuple[int, int]
@@ -63,7 +71,7 @@ class StoredImage(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Along one axis, the part of an image from `start` to `end`, which is to become so many `pixels`."""
+    """A part of an image along one axis, and the number of pixels that it is to be resized to."""
 
     start: float
     end: float
@@ -76,10 +84,10 @@ def model_pixels(
     convert: Callable[[Image.Image], Image.Image] | None = None,
     late: bool = False,
 ) -> Array:
-    """What `Preprocessing.pixels` gives for the upright image: uint8 (channels, height, width).
+    """Turns, resizes and crops an image to uint8 (channels, height, width), as `Preprocessing.pixels` would.
 
-    An image that is not plain RGB or grey needs a function to `convert` it. That runs before the resize, unless
-    it is to be `late`. Pillow itself does the rare cases: other filters, padding, and a model of one channel.
+    `convert` makes plain RGB or grey of any other image. It runs before the resize, or after it if `late` is set.
+    Pillow itself does the rare cases: other filters, padding, and a model of one channel.
     """
     image, size, turn = decoded
     upright = size[::-1] if turn.swapped else size
@@ -99,7 +107,7 @@ def model_pixels(
 
 
 def _span(old: int, new: int, kept: slice, mirrored: bool, reduction: int) -> Span:
-    """The source of the pixels that are `kept` when an axis is resized from `old` to `new` pixels."""
+    """The part of the stored image, along one axis, that the crop keeps once the axis has been resized."""
     first, stop = (new - kept.stop, new - kept.start) if mirrored else (kept.start, kept.stop)
     return Span(first * old / new / reduction, stop * old / new / reduction, stop - first)
 

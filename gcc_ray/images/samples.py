@@ -13,16 +13,16 @@ from gcc_ray.errors import ConfigError
 
 # By the names that scikit-image has for them.
 NAMES = {"cat": "chelsea", "cup": "coffee", "rocket": "rocket", "tripod": "camera", "astronaut": "astronaut"}
-LONGEST_SIDE, QUALITY = 480, 88
+LONGEST_SIDE = 480
+JPEG_QUALITY = 88
 
 
 def write_samples(folder: Path) -> list[Path]:
     copies = {folder / f"{name}.jpg": _jpeg(photo) for name, photo in sample_images().items()}
     try:
-        if taken := [
-            file for file, content in copies.items() if file.exists() and file.read_bytes() != content
-        ]:
-            raise ConfigError(f"{taken[0]} is another file already; name another folder")
+        for file, content in copies.items():
+            if file.exists() and file.read_bytes() != content:
+                raise ConfigError(f"{file} is another file already; name another folder")
         folder.mkdir(parents=True, exist_ok=True)
         for file, content in copies.items():
             file.write_bytes(content)
@@ -40,5 +40,5 @@ def sample_images() -> dict[str, Image.Image]:
 def _jpeg(photo: Image.Image) -> bytes:
     file = BytesIO()
     photo.thumbnail((LONGEST_SIDE, LONGEST_SIDE), Image.Resampling.LANCZOS)
-    photo.save(file, "JPEG", quality=QUALITY)
+    photo.save(file, "JPEG", quality=JPEG_QUALITY)
     return file.getvalue()

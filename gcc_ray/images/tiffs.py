@@ -61,7 +61,7 @@ def _later_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
 
 
 def is_deep(page: tifffile.TiffPage) -> bool:
-    """Whether a page is read here. Pillow reads the others."""
+    """Whether a page has samples other than bytes or bits, and so is read here. Pillow reads the others."""
     return page.dtype is not None and page.dtype not in (np.uint8, np.bool_) and page.photometric in MODES
 
 

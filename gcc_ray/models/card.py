@@ -6,22 +6,28 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.outputs import Classes, Output, Vectors, ZeroShot
 
-# What a worker can do besides running the model: give a classifier's features, give its scores followed by its
-# features, and run the text tower on UTF-8.
-FEATURES, BOTH, TEXT = "features", "both", "text"
+# The names of a worker's tasks, besides running the model.
+FEATURES = "features"  # Gives a classifier's features.
+BOTH = "both"  # Gives its scores, followed by its features.
+TEXT = "text"  # Runs the text tower on UTF-8.
 
 
 @dataclass(frozen=True)
 class ModelCard:
     """A loaded model's labels, preprocessing and kinds of output.
 
-    `activation` is what is applied to the outputs, and `scoring` is what they then mean.
-
-    `notes` tell the operator what was chosen for them, and `assumptions` what they should be warned of. Another
-    replica's logits may differ from this one's by `tolerance` times the largest. If it has embeddings, they have so
-    many `dimensions`. They are its very output if it gives `vectors`, and otherwise its features. `network` is a
-    digest of the weights, and of how they are run. A model from the hub has its `revision`. One whose answers
-    depend on the batch reads images `one_at_a_time`.
+    - `any_size`: whether it takes thumbnails.
+    - `activation`: what is applied to its outputs.
+    - `scoring`: what they then mean.
+    - `notes`: tell the operator what was chosen for them.
+    - `tolerance`: how far another worker's logits may differ, as a share of the largest.
+    - `dimensions`: the length of its vectors, or 0 if it has none.
+    - `vectors`: whether those are its output. Otherwise they are its features.
+    - `zero_shot`: turns its vectors into classes, if it has a text tower.
+    - `assumptions`: what the operator is warned of.
+    - `network`: a digest of the weights, and of how they are run.
+    - `revision`: its commit, if it is from the hub.
+    - `one_at_a_time`: whether it reads each image alone, because its answers depend on the batch.
     """
 
     labels: tuple[str, ...]
@@ -55,10 +61,11 @@ class ModelCard:
         return [name for name, has in able.items() if has]
 
     def __str__(self) -> str:
-        outputs = (
-            f"{len(self.labels)} output{'s' * (len(self.labels) > 1)}, with --activation {self.activation}"
-        )
-        if self.vectors:
-            labels = f" and {len(self.labels)} zero-shot classes" * bool(self.zero_shot and self.labels)
-            outputs = f"vectors of {self.dimensions} numbers{labels}, with"
+        count = len(self.labels)
+        if not self.vectors:
+            outputs = f"{count} {'outputs' if count > 1 else 'output'}, with --activation {self.activation}"
+        elif self.zero_shot and self.labels:
+            outputs = f"vectors of {self.dimensions} numbers and {count} zero-shot classes, with"
+        else:
+            outputs = f"vectors of {self.dimensions} numbers, with"
         return "; ".join([f"{outputs} {self.preprocessing}", *self.notes])

@@ -14,15 +14,18 @@ UNSTATED = Preprocessing()
 
 @dataclass(frozen=True)
 class Classifier:
-    """What a `module:factory` may return. `module` takes normalised batches to logits, or to scores.
+    """A network with its preprocessing and labels. Every loader gives one, and a `module:factory` may.
 
-    `any_size` says that it also takes smaller images, in less time, so that spares can be thumbnails.
-    `channels_last` says that it takes that memory layout, which is faster for convolutions.
-    `activation` is as the setting, and `notes` are for the log.
-
-    With `vectors`, the module gives embeddings in place of logits, and may have a `text` tower to match.
-    Otherwise `features` is a second module, which gives the embeddings. One from the hub has its `revision`.
-    `guessed` are the flags of those parts of the preprocessing that the model's files do not state.
+    - `module`: takes normalised batches to logits, or to scores.
+    - `any_size`: it also takes smaller images, in less time, so that spares can be thumbnails.
+    - `channels_last`: it takes that memory layout, which is faster for convolutions.
+    - `activation`: as the setting of that name.
+    - `notes`: for the log.
+    - `vectors`: the module gives embeddings in place of logits.
+    - `features`: a second module, which gives the embeddings where the first gives logits.
+    - `text`: the text tower that matches its vectors.
+    - `guessed`: the flags of those parts of the preprocessing that the model's files do not state.
+    - `revision`: its commit, if it is from the hub.
     """
 
     module: torch.nn.Module

@@ -8,10 +8,10 @@ from gcc_ray.images.preprocessing import Preprocessing
 
 @dataclass(frozen=True)
 class Overrides:
-    """The preprocessing flags.
+    """The preprocessing flags. None leaves a part as the model has it.
 
-    None leaves a part as the model has it. With `bgr`, the mean and the std have blue first. With `default`, a part
-    that nothing states may be the usual one.
+    - `bgr`: the model takes blue first, and the mean and the std are in that order too.
+    - `default`: a part that nothing states may be the usual one.
     """
 
     size: tuple[int, int] | None = None
@@ -35,6 +35,7 @@ class Overrides:
         return {flag for flag, value in parts.items() if value}
 
     def over(self, others: "Overrides") -> "Overrides":
+        """Combines two sets of flags. Where both set a part, this one's counts."""
         return replace(others, **{name: value for name, value in vars(self).items() if value is not None})
 
     def apply(self, own: Preprocessing) -> Preprocessing:

@@ -18,9 +18,11 @@ FOLDERS = "config.json", "adapter_config.json"
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A model's name, files and options. Relative paths and a factory's module are looked for in `folder`.
+    """A model's name, files and options. Most fields are the settings of their names.
 
-    A model from the hub is loaded at the `revision`, if one is given.
+    - `folder`: where relative paths and a factory's module are looked for.
+    - `options`, `output`: the settings `model_kwargs` and `model_output`.
+    - `revision`: the commit to load of a model from the hub, or None for the newest.
     """
 
     name: str
@@ -49,23 +51,19 @@ class ModelSpec:
             settings.bgr or None,
             settings.default_preprocessing,
         )
-        alike = (
-            "weights",
-            "labels",
-            "precision",
-            "weights_key",
-            "activation",
-            "vectors",
-            "template",
-            "runtime",
-        )
-        given = {name: getattr(settings, name) for name in alike}
         return cls(
             settings.model,
+            weights=settings.weights,
+            labels=settings.labels,
+            precision=settings.precision,
+            weights_key=settings.weights_key,
+            activation=settings.activation,
             overrides=overrides,
+            vectors=settings.vectors,
+            template=settings.template,
             options=settings.model_kwargs,
             output=settings.model_output,
-            **given,
+            runtime=settings.runtime,
         )
 
     def path(self, given: str | Path) -> Path:
@@ -81,10 +79,9 @@ class ModelSpec:
         with suppress(ModelError):  # Loading reports it.
             library, name = self.library()
             if (path := Path(name.removeprefix("local-dir:"))).is_absolute():
-                named += [
-                    path,
-                    *(path.with_name(path.name + end) for end in (".data", "_data") if library == "file"),
-                ]
+                named.append(path)
+                if library == "file":
+                    named += [path.with_name(path.name + end) for end in (".data", "_data")]
         return named
 
     @property

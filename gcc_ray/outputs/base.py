@@ -15,7 +15,9 @@ EXACT = "exact"
 class Answer:
     """A model's output for one input.
 
-    `read` names what gave it. `errors` are that read's on the inputs that were audited last.
+    - `read`: the name of the read that gave it.
+    - `expected_agreement`: how well it is predicted to agree with the exact output, if it is a recovered one.
+    - `errors`: the errors that its read made on the inputs that were audited last.
     """
 
     output: Array
@@ -40,7 +42,7 @@ class Judge(ABC):
         """How well the two agree, from 0 to 1."""
 
     def lead(self, recovered: Array) -> float:
-        """How far an answer is from being another, in logits."""
+        """The margin of an answer's best class over the next, in logits."""
         return 0
 
     def expected_agreement(self, answer: Answer) -> float | None:

@@ -1,4 +1,4 @@
-"""An embedding. Two agree as far as their cosine says."""
+"""An embedding. The agreement of two is their cosine."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +10,16 @@ from gcc_ray.codes.base import Array
 from gcc_ray.outputs.base import Answer, Output
 
 # So many numbers take as long to write as one score with its label.
-NUMBERS_A_SCORE = 16
+NUMBERS_PER_SCORE = 16
 
 
 @dataclass(frozen=True)
 class Vectors(Output):
-    """Vectors, which are reported as numbers, or as the `base64` of little-endian float32. It may `normalize` them."""
+    """The output of a model that gives embeddings.
+
+    - `base64`: reports each as the base64 of little-endian float32, and not as numbers.
+    - `normalize`: scales each to a length of 1.
+    """
 
     dimensions: int
     base64: bool = False
@@ -24,7 +28,8 @@ class Vectors(Output):
     # Sizes that work have mean cosines above 0.9, and those that fail are far below.
     least_agreement = 0.85
     # A cosine says far more than a yes or no.
-    samples_needed, noise = (8, 8), 0.06
+    samples_needed = 8, 8
+    noise = 0.06
 
     def finish(self, answer: Answer) -> Array:
         return unit(answer.output) if self.normalize else answer.output
@@ -44,7 +49,7 @@ class Vectors(Output):
 
     @property
     def effort(self) -> int:
-        return 1 if self.base64 else self.dimensions // NUMBERS_A_SCORE + 1
+        return 1 if self.base64 else self.dimensions // NUMBERS_PER_SCORE + 1
 
 
 def unit(vectors: Array) -> Array:

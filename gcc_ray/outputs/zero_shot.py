@@ -21,10 +21,10 @@ LONE_LABEL = (
 
 @dataclass(frozen=True)
 class ZeroShot:
-    """A two-tower model's way from vectors to classes. logits = scale * cosine + bias.
+    """Turns an image's vector into scores for texts: logits = scale * cosine + bias.
 
-    `texts` (labels, dimensions) are the unit vectors of the service's labels. With no `scoring`, the scores are the
-    cosines.
+    - `scoring`: what makes scores of the logits. With none, the scores are the cosines.
+    - `texts` (labels, dimensions): the unit vectors of the service's labels.
     """
 
     scale: float
@@ -33,7 +33,7 @@ class ZeroShot:
     texts: Array = field(default_factory=lambda: np.empty((0, 0)), compare=False)
 
     def warnings(self, labels: int) -> list[str]:
-        """Why the scores of so many labels would mean nothing, if they would. Such a request is refused."""
+        """The reasons why scores for this number of labels would mean nothing. Such a request is refused."""
         if labels == 1 and self.scoring == Scoring.SOFTMAX:
             return [LONE_LABEL]
         return []

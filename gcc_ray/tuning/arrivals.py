@@ -10,7 +10,7 @@ from gcc_ray.codes.base import Array
 from gcc_ray.errors import ConfigError
 from gcc_ray.text import decode_text
 
-# From a number of requests, their mean rate and a source of chance to their moments, in seconds from the first.
+# Takes a number of requests, their mean rate and a random generator. Gives their times, in seconds from the first.
 Arrivals = Callable[[int, float, np.random.Generator], Array]
 
 
@@ -41,7 +41,8 @@ class Recorded:
         moments = []
         for number, line in enumerate(lines, 1):
             try:
-                moments += [float(line)] if line.strip() else []
+                if line.strip():
+                    moments.append(float(line))
             except ValueError:
                 raise ConfigError(
                     f"line {number} of {path} must be a time in seconds, not {line[:40]!r}"

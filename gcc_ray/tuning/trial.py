@@ -44,7 +44,12 @@ class Memo:
 
 @dataclass(frozen=True)
 class Scores:
-    """For each batch: the paper's loss, the share that agrees with the uncoded model, and the accuracy."""
+    """A code's scores, with one value for each batch.
+
+    - `mse`: the paper's loss.
+    - `agreement`: the share of answers that agree with the uncoded model's.
+    - `accuracy`: the share that match the labels.
+    """
 
     mse: Array
     agreement: Array

@@ -39,7 +39,7 @@ def families(trial: Trial, stragglers: Stragglers, n: int, any_size: bool) -> di
     def fixed(spec: CodeSpec) -> Fit:
         return lambda _: spec
 
-    layouts = ["thumbnails"] * any_size + ["strips", "squeezed"]
+    layouts = ["thumbnails", "strips", "squeezed"] if any_size else ["strips", "squeezed"]
     return {f"mosaic, {layout}": fixed(CodeSpec("mosaic", k, n, layout)) for layout in layouts} | {
         "replication": fixed(CodeSpec("replication", k, n)),
         "bacc": fixed(CodeSpec("bacc", k, n)),

@@ -1,4 +1,4 @@
-"""Tells a twin from a model that is none, without photos. Each check raises `ModelError` with the cause."""
+"""Checks, without photos, that a twin belongs to its model. Each check raises `ModelError` with the cause."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,8 +17,10 @@ Run = Callable[[Sequence[Array]], list[Array]]
 PROBES = 8
 # Another explanation of the twin's outputs is believed if it leaves at most this share of the error.
 MUCH_BETTER = 0.4
-# With so many classes, unrelated outputs correlate by far less than this, and two ImageNet models by far more.
-MANY_CLASSES, UNRELATED = 20, 0.2
+# With fewer classes than this, unrelated outputs may correlate by chance.
+MANY_CLASSES = 20
+# With more, they correlate by far less than this, and two ImageNet models by far more.
+UNRELATED = 0.2
 NAMELESS = re.compile(r"(LABEL_|class )?\d+")
 OTHER_INPUTS = {
     "values from 0 to 1": ((0,), (1,)),
@@ -30,7 +32,7 @@ OTHER_INPUTS = {
 
 def check_preprocessing(twin: Preprocessing, model: Preprocessing) -> None:
     def differs(name: str) -> bool:
-        own, other = getattr(twin, name), getattr(model, name)
+        own, other = vars(twin)[name], vars(model)[name]
         if name in ("mean", "std"):
             return len(own) != len(other) or not np.allclose(own, other, atol=1e-4)
         return name not in ("round_down", "width_first") and not np.array_equal(own, other)
@@ -65,22 +67,27 @@ def check_answers(twin: Run, model: Run, card: ModelCard) -> None:
         raise ModelError("its output holds NaN or infinity")
     # A twin that is within rounding of its model has no mistake for anything to explain.
     slack, few = 0.02 * truth.std(), PROBES // 2
-    error = _distance(given[:few], truth[:few])
-    others = {"its channels in the other order": replace(preprocessing, bgr=not preprocessing.bgr)}
-    for name, (mean, std) in OTHER_INPUTS.items():
-        mean, std = ((values * 3)[: len(preprocessing.mean)] for values in (mean, std))
-        others[name] = replace(preprocessing, mean=mean, std=std)
-    for name, other in others.items() if error > slack else ():
-        fed = preprocessing.denormalised(other.normalised(probes[:few])).astype(np.float32)
-        if _distance(logits(twin, fed), truth[:few]) < MUCH_BETTER * error:
-            raise ModelError(
-                f"its preprocessing differs: it expects {name}, and the model has {preprocessing}"
-            )
+    if (error := _distance(given[:few], truth[:few])) > slack:
+        for name, other in _other_inputs(preprocessing).items():
+            fed = preprocessing.denormalised(other.normalised(probes[:few])).astype(np.float32)
+            if _distance(logits(twin, fed), truth[:few]) < MUCH_BETTER * error:
+                raise ModelError(
+                    f"its preprocessing differs: it expects {name}, and the model has {preprocessing}"
+                )
     _check_order(given, truth, slack)
     if len(card.labels) >= MANY_CLASSES and not np.corrcoef(given.ravel(), truth.ravel())[0, 1] >= UNRELATED:
         raise ModelError(
             "its outputs are unrelated to the model's, as with other classes or another order of them"
         )
+
+
+def _other_inputs(preprocessing: Preprocessing) -> dict[str, Preprocessing]:
+    """The usual inputs that a twin may expect in place of its model's, by their descriptions."""
+    others = {"its channels in the other order": replace(preprocessing, bgr=not preprocessing.bgr)}
+    for name, (mean, std) in OTHER_INPUTS.items():
+        mean, std = ((values * 3)[: len(preprocessing.mean)] for values in (mean, std))
+        others[name] = replace(preprocessing, mean=mean, std=std)
+    return others
 
 
 def _distance(one: Array, other: Array) -> float:

@@ -9,14 +9,16 @@ from gcc_ray.scheduling.state import Call
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.twins.reads import TWIN
 
-# The recent agreement that a twin must not be clearly below, and the one at which it is used again.
-FLOOR, RECOVERED = 0.7, 0.75
+# A twin whose recent agreement is clearly below this is put out of use.
+FLOOR = 0.7
+# It is used again at this agreement. The gap keeps it from going in and out.
+RECOVERED = 0.75
 LEAST_SAMPLES = 8
 # Workers in a row that may die or hang in its calls. One death is far more often the worker's own.
 MOST_DEATHS = 2
 # Seconds after which a death no longer counts. So a twin that does crash costs one worker in so long.
 DEATH_EXPIRY = 600
-# Its samples for each of another read's, since it can drift. After one that disagrees, it gets the next at once.
+# The audit samples the twin this many times as often as another read, since it can drift.
 SHARE = 3
 
 
@@ -44,10 +46,15 @@ class TwinMonitor(Monitor):
             self.in_doubt = not (self._disabled or self._audit.recent(TWIN)[0])
 
     def priority(self, rung: Read, samples: int) -> float:
-        return samples if rung.name != TWIN else -1 if self.in_doubt else samples / SHARE
+        if rung.name != TWIN:
+            return samples
+        if self.in_doubt:  # Its last sample disagreed, so it gets the next at once.
+            return -1
+        return samples / SHARE
 
     def tick(self, now: float) -> None:
-        self.in_doubt = self.in_doubt and not (self._disabled or TWIN in self.faults())
+        if self.in_doubt and (self._disabled or TWIN in self.faults()):
+            self.in_doubt = False
         if self._deaths and now >= self._expires_at:
             self._deaths, self._expires_at = self._deaths - 1, now + DEATH_EXPIRY
 

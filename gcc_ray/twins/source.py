@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TwinOf:
-    """The twin `name`, of the model from a `source`. The flags for preprocessing hold for both."""
+    """Says which twin to load, and for which model. The model's flags for preprocessing hold for the twin too."""
 
     name: str
     source: ModelSource

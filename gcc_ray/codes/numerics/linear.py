@@ -12,8 +12,10 @@ from gcc_ray.codes.base import Array, Code, Indices, Mask, precision
 
 # A shard with less than this weight on an input mostly shows other inputs.
 LEAST_WEIGHT = 0.25
-# The rows and the elements of one product: enough for BLAS to reach its speed, and few enough for the cache.
-BLOCK, TILE = 16, 4096
+# The matrix's rows in one product. With fewer, BLAS would not reach its speed.
+BLOCK_ROWS = 16
+# The elements of each input in one product. With more, they would not fit in the processor's cache.
+TILE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +68,10 @@ class LinearCode(Code):
 
 
 def product(matrix: Array, array: Array) -> Array:
-    """`matrix` (r, c) times `array` (c, ...), in the array's precision."""
+    """Multiplies a matrix (r, c) by an array (c, ...), in the array's precision."""
     flat = array.reshape(len(array), -1).astype(precision(array), copy=False)
     result = np.empty((len(matrix), flat.shape[1]), flat.dtype)
-    blocks = bands(matrix, flat.dtype, BLOCK)
+    blocks = bands(matrix, flat.dtype, BLOCK_ROWS)
     for tile in (slice(start, start + TILE) for start in range(0, flat.shape[1], TILE)):
         for rows, columns, weights in blocks:
             np.matmul(weights, flat[columns, tile], out=result[rows, tile])

@@ -20,12 +20,13 @@ def torch_in_training(run: Callable[[], object]) -> bool:
             updates = (
                 given.get("training") or given.get("use_input_stats") or "with_update" in function.__name__
             )
-            found.append(updates and given.get("running_mean") is not None)
+            if updates and given.get("running_mean") is not None:
+                found.append(function)
             return function(*args, **(kwargs or {}))
 
     with Watching():  # type: ignore[no-untyped-call]
         run()
-    return any(found)
+    return bool(found)
 
 
 def onnx_in_training(graph: Any) -> bool:

@@ -11,7 +11,10 @@ from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.errors import ModelError
 
-SQUASHING, MIXING = re.compile(r"sigmoid|softmax|^exp_?$"), re.compile(r"linear|mm|matmul|conv|einsum")
+# The operations that make scores of logits.
+SQUASHING = re.compile(r"sigmoid|softmax|^exp_?$")
+# The operations whose outputs can have any size again.
+MIXING = re.compile(r"linear|mm|matmul|conv|einsum")
 
 
 def choose_activation(
@@ -19,7 +22,7 @@ def choose_activation(
 ) -> tuple[Scoring, Scoring]:
     """Chooses what to apply to a model's outputs. Gives that, and what the scores then mean.
 
-    `first` are the `outputs` of the `sample`. `operations` are those of a model that torch does not run.
+    `outputs` runs the model on one image, and gave `first` for the sample. `operations` are an ONNX graph's.
     """
     if asked not in ("auto", *Scoring):
         raise ModelError(f"{asked!r} is no activation; choose auto, {', '.join(Scoring)}")
@@ -35,7 +38,9 @@ def choose_activation(
             # Small logits can be within these bounds by chance.
             if _ends_squashed(operations or _operations(lambda: outputs(sample))):
                 return Scoring.NONE, Scoring.SIGMOID
-    usual = Scoring.NONE if asked == Scoring.NONE else Scoring.SOFTMAX if len(first) > 1 else Scoring.SIGMOID
+    if asked == Scoring.NONE:
+        return Scoring.NONE, Scoring.NONE
+    usual = Scoring.SOFTMAX if len(first) > 1 else Scoring.SIGMOID
     return usual, usual
 
 

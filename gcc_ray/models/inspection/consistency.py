@@ -16,8 +16,10 @@ Run = Callable[[Sequence[Array]], Array]
 
 # Stochastic depth that changes 5% of answers escapes so many runs 1 time in 30,000.
 MOST_REPEATS = 200
-# The seconds to repeat for: if the model is seen to draw random numbers, and if it is not.
-SUSPECT_SECONDS, USUAL_SECONDS = 3.0, 0.05
+# The seconds to repeat a model for. They are few, since every worker's start waits for them.
+USUAL_SECONDS = 0.05
+# The same for a model that is seen to draw random numbers.
+SUSPECT_SECONDS = 3.0
 # Batches of one shape go through the same kernels, so a sound model's outputs differ by less than this share.
 SAME_KERNELS = 1e-5
 # An effect of the batch counts if it is so many times the difference between two runs of one batch.
@@ -27,10 +29,7 @@ DRAWING = "random", "bernoulli", "multinomial", "dropout"
 
 
 def check_repeats(run: Run, sample: Array, first: Array, tolerance: float, operations: Sequence[str]) -> None:
-    """Raises unless the model keeps giving its `first` outputs for the `sample`.
-
-    `operations` are those of a model that torch does not run.
-    """
+    """Raises unless the model keeps giving the sample the outputs that it gave first. `operations` are ONNX's."""
     began, generators = monotonic(), _generator_states()
     seconds = SUSPECT_SECONDS if any(name.startswith(DRAWING) for name in operations) else USUAL_SECONDS
     for _ in range(MOST_REPEATS):
@@ -46,7 +45,7 @@ def check_repeats(run: Run, sample: Array, first: Array, tolerance: float, opera
 
 
 def depends_on_the_batch(run: Run, sample: Array, alone: Array, tolerance: float) -> bool:
-    """Whether the outputs for the `sample` in a batch are other than they are `alone`.
+    """Whether the sample gets other outputs in a batch than it got alone.
 
     Another size of batch rounds differently, so that comparison allows for the `tolerance`. Two batches of one size
     do not, and they show even a slight effect in half precision.

@@ -14,7 +14,7 @@ Run = Callable[[torch.nn.Module, Array], Array]
 
 
 def harmless_sizes(module: torch.nn.Module, run: Run, sample: Array, usual: Array) -> set[tuple[int, int]]:
-    """The smaller sizes at which the model runs, and after which it still gives its `usual` outputs for the `sample`.
+    """The smaller sizes at which the model runs, and after which it still gives the sample its usual outputs.
 
     Some models, such as Swin, shrink their windows for good when they meet a small image.
     """

@@ -24,7 +24,7 @@ from gcc_ray.models.weights.restoring import Restorer
 
 
 def load_classifier(source: ModelSpec, like: Preprocessing | None = None) -> Classifier:
-    """Loads a model. A twin that states no preprocessing gets the one that it is `like`."""
+    """Loads a model. For a twin, `like` is its model's preprocessing, which it gets if it states none."""
     try:
         overrides, restorer = source.overrides, None
         if source.weights:

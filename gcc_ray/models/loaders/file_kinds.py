@@ -18,8 +18,9 @@ class Kind(StrEnum):
 
 
 CUT_OFF = "is cut off or damaged; copy or download it again"
-# What the formats' first bytes are, and what to say of those that cannot be used.
+# The number at the start of a checkpoint in torch's old format, which is no ZIP archive.
 PICKLED_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+# What to say of a file that cannot be used, by its first bytes.
 UNSUPPORTED = {
     b"version https://git-lfs": "is a Git LFS pointer, not the file itself; fetch that with `git lfs pull`",
     b"<": "is a web page, as a failed download leaves; download the file again",
@@ -35,7 +36,7 @@ def kind_of(path: Path) -> Kind:
         with path.open("rb") as file:
             head = file.read(64)
     except OSError as error:
-        advice = "; give a model's folder as --model" * path.is_dir()
+        advice = "; give a model's folder as --model" if path.is_dir() else ""
         raise ModelError(f"cannot read {path}: {error.strerror}{advice}") from None
     if head.startswith(b"PK\x03\x04"):
         return _archive(path)
@@ -45,9 +46,12 @@ def kind_of(path: Path) -> Kind:
         return Kind.CHECKPOINT
     if len(head) > 2 and head[0] == 8 and head[1] < 64:  # Its first field is the version of its format.
         return Kind.ONNX
-    known = (what for start, what in UNSUPPORTED.items() if head.lstrip().startswith(start))
-    unknown = "is no checkpoint and no safetensors, ONNX, TorchScript or torch.export file"
-    raise ModelError(f"{path} {next(known, unknown if head else f'is empty, so it {CUT_OFF}')}")
+    if not head:
+        raise ModelError(f"{path} is empty, so it {CUT_OFF}")
+    for start, cause in UNSUPPORTED.items():
+        if head.lstrip().startswith(start):
+            raise ModelError(f"{path} {cause}")
+    raise ModelError(f"{path} is no checkpoint and no safetensors, ONNX, TorchScript or torch.export file")
 
 
 def _archive(path: Path) -> Kind:

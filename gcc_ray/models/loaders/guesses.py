@@ -7,7 +7,9 @@ from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.overrides import Overrides
 
 # The parts of a preprocessing, by their flags.
-SIZE, RESIZING, SCALE = ("--image-size",), ("--resize", "--interpolation"), ("--mean", "--std")
+SIZE = ("--image-size",)
+RESIZING = "--resize", "--interpolation"
+SCALE = "--mean", "--std"
 EVERY_PART = SIZE + RESIZING + SCALE
 
 

@@ -7,8 +7,10 @@ from threading import Event, Thread
 
 from gcc_ray.errors import ModelError
 
-# Seconds for the hub to answer at all: for a model that is in the cache, and for one that is not.
-PATIENCE_IF_CACHED, PATIENCE = 3, 30
+# Seconds for the hub to answer at all, before the model is refused.
+PATIENCE = 30
+# The same for a model that is in the cache, and so loads without the hub.
+PATIENCE_IF_CACHED = 3
 
 
 def reach(repo: str) -> tuple[str, ...]:
@@ -31,7 +33,7 @@ def reach(repo: str) -> tuple[str, ...]:
 
 def cached_revision(repo: str) -> str | None:
     """The commit that the repository's main branch had when it was last downloaded."""
-    with suppress(OSError):
+    with suppress(FileNotFoundError):  # It was not downloaded by its branch's name.
         return _folder(repo).joinpath("refs", "main").read_text().strip()
     return None
 
@@ -47,7 +49,7 @@ def _answers(repo: str, seconds: float) -> bool:
 
     It asks in a thread, since no timeout covers the lookup of a name.
     """
-    from huggingface_hub import get_hf_file_metadata, hf_hub_url
+    from huggingface_hub import errors, get_hf_file_metadata, hf_hub_url
 
     done, statuses = Event(), []
 
@@ -55,9 +57,12 @@ def _answers(repo: str, seconds: float) -> bool:
         try:
             get_hf_file_metadata(hf_hub_url(repo, "config.json"), timeout=seconds)
             statuses.append(200)
-        except Exception as error:
-            unsent = 400 if isinstance(error, ValueError) else 599  # A bad name is for the loader to report.
-            statuses.append(getattr(getattr(error, "response", None), "status_code", unsent))
+        except errors.HfHubHTTPError as error:
+            statuses.append(error.response.status_code)
+        except ValueError:  # A bad name is for the loader to report.
+            statuses.append(400)
+        except Exception:  # Each HTTP library has its own errors for a hub that is out of reach.
+            statuses.append(599)
         done.set()
 
     Thread(target=ask, daemon=True).start()

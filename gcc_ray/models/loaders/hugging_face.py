@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -71,10 +72,11 @@ def load_hugging_face(
 
     hf.logging.disable_progress_bar()
     local = Path(name).is_dir()
-    notes = () if local else reach(name)
+    notes: tuple[str, ...] = () if local else reach(name)
     adapter = Adapter.of(name, revision)
     with adapter.base() if adapter else nullcontext(name) as base:
-        notes += reach(base) if adapter and not Path(base).is_dir() else ()
+        if adapter and not Path(base).is_dir():
+            notes += reach(base)
         classifier = _load(base, adapter, restorer, overrides, None if adapter else revision)
     revision = None if local else revision or cached_revision(name)
     return replace(classifier, notes=classifier.notes + notes, revision=revision)
@@ -97,10 +99,8 @@ def _load(
         type(config) in hf.MODEL_FOR_ZERO_SHOT_IMAGE_CLASSIFICATION_MAPPING
         and "ForImageClass" not in architecture
     ):
-        loader, make = (
-            hf.AutoModelForZeroShotImageClassification,
-            lambda model: _two_towers(model, name, revision),
-        )
+        loader = hf.AutoModelForZeroShotImageClassification
+        make = partial(_two_towers, name=name, revision=revision)
     elif architecture.endswith(("Model", "WithProjection")):
         loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
     masks = bool(getattr(config, "mask_ratio", 0))
@@ -190,9 +190,8 @@ def _two_towers(model: Any, name: str, revision: str | None) -> Classifier:
         tokenizer = AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
     except (OSError, ValueError, ImportError) as error:
         raise ModelError(f"its tokenizer cannot be loaded: {one_line(error)}") from None
-    if len(tokenizer) <= len(
-        tokenizer.all_special_tokens
-    ):  # It makes an empty one where the files are missing.
+    # transformers makes an empty tokenizer where the files are missing.
+    if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise ModelError("it has no tokenizer; save that beside it")
     if not hasattr(model.config.vision_config, "image_size"):
         raise ModelError(

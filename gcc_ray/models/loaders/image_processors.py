@@ -16,13 +16,15 @@ from gcc_ray.models.inspection.probes import first_like, normalised_like
 from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.overrides import Overrides, in_grey
 
-# transformers 5 keeps the image processor inside the first, under this key, and earlier versions in the second.
-PROCESSOR, KEY, IMAGE_PROCESSOR = "processor_config.json", "image_processor", "preprocessor_config.json"
+# transformers 5 keeps the image processor in this file, under the key "image_processor".
+PROCESSOR = "processor_config.json"
+# Earlier versions keep it in a file of its own.
+IMAGE_PROCESSOR = "preprocessor_config.json"
 
 
 def processor_file(folder: Path) -> Path | None:
     """The file that transformers reads a folder's image processor from, if there is one."""
-    if KEY in read_json(folder / PROCESSOR):
+    if "image_processor" in read_json(folder / PROCESSOR):
         return folder / PROCESSOR
     return folder / IMAGE_PROCESSOR if (folder / IMAGE_PROCESSOR).is_file() else None
 
@@ -73,7 +75,7 @@ def _usual(grey: bool) -> Preprocessing:
 
 def _says_enough(overrides: Overrides) -> bool:
     """Whether the flags can stand in for a processor."""
-    return bool(overrides.size and overrides.resize and overrides.mean and overrides.std)
+    return all((overrides.size, overrides.resize, overrides.mean, overrides.std))
 
 
 def _same_as(processor: Any, grey: bool, overrides: Overrides) -> Preprocessing:
@@ -81,7 +83,7 @@ def _same_as(processor: Any, grey: bool, overrides: Overrides) -> Preprocessing:
 
     It is found by trial, since processors do more than their settings say.
     """
-    usual, sized = _usual(grey), overrides.size and overrides.resize
+    usual = _usual(grey)
     if hasattr(processor, "data_config"):
         from gcc_ray.models.loaders.timm_models import timm_preprocessing
 
@@ -95,7 +97,10 @@ def _same_as(processor: Any, grey: bool, overrides: Overrides) -> Preprocessing:
     with suppress(ValueError, TypeError, AttributeError, RuntimeError):  # It does something else altogether.
         interpolation = Image.Resampling(int(processor.resample)).name.lower()
         usual = normalised_like(pipeline, Preprocessing(interpolation=interpolation, round_down=True))
-        if found := usual if sized else first_like(pipeline, list(_geometries(processor, usual))):
+        found: Preprocessing | None = usual
+        if not (overrides.size and overrides.resize):
+            found = first_like(pipeline, list(_geometries(processor, usual)))
+        if found:
             return replace(found, width_first=not type(processor).__name__.endswith("Pil"))
     if _says_enough(overrides):
         return usual

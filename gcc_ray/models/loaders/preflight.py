@@ -35,7 +35,7 @@ def check_name(source: ModelSpec, factories: bool = True) -> None:
         elif library == "factory" and factories:
             _check_module(name.partition(":")[0].partition(".")[0], source.folder)
     except ModelError as error:
-        hint = _nearest_file(source.path(source.name)) * str(error).startswith("there is no /")
+        hint = _nearest_file(source.path(source.name)) if str(error).startswith("there is no /") else ""
         raise ModelError(f"cannot load the model {source.name!r}: {error}{hint}") from None
 
 
@@ -46,7 +46,8 @@ def _check_architecture(library: str, name: str, pretrained: bool) -> None:
     """
     architecture, _, tag = name.partition(".")
     spec = find_spec(library)
-    for file in Path(spec.origin).parent.glob("models/*.py") if spec and spec.origin else ():
+    files = Path(spec.origin).parent.glob("models/*.py") if spec and spec.origin else ()
+    for file in files:
         text = file.read_text("utf-8")
         if (
             architecture in text
@@ -86,12 +87,14 @@ def _check_hub(name: str) -> None:
         raise ModelError("it is gated; accept its terms on the hub, and set HF_TOKEN") from None
     except (errors.RepositoryNotFoundError, errors.HFValidationError):
         raise ModelError(f"the hub has no such model that you may read{_nearest(name, cached)}") from None
-    except Exception as error:
-        if getattr(getattr(error, "response", None), "status_code", 0) in (403, 404):
+    except errors.HfHubHTTPError as error:
+        if error.response.status_code in (403, 404):
             with suppress(Exception):  # An adapter has no config.json.
                 get_hf_file_metadata(hf_hub_url(name, "adapter_config.json"), timeout=HUB_TIMEOUT)
                 return
             raise ModelError(f"the hub does not give it{_nearest(name, cached)}") from None
+    except Exception:  # The hub is out of reach. The workers ask again, and report that.
+        return
 
 
 def _check_module(module: str, folder: Path) -> None:
@@ -108,4 +111,5 @@ def _nearest_file(path: Path) -> str:
 
 
 def _nearest(name: str, names: list[str]) -> str:
-    return "".join(f"; the nearest is {near}" for near in get_close_matches(name, names, 1, 0.7))
+    near = get_close_matches(name, names, 1, 0.7)
+    return f"; the nearest is {near[0]}" if near else ""

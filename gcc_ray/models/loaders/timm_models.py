@@ -90,13 +90,15 @@ def load_timm(name: str, restorer: Restorer | None, overrides: Overrides, source
     preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
     classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes + notes)
-    classifier = replace(classifier, revision=repo and (revision or cached_revision(repo)), guessed=guessed)
+    classifier = replace(classifier, guessed=guessed)
+    if repo:
+        classifier = replace(classifier, revision=revision or cached_revision(repo))
     if not made.module.num_classes:
         return replace(classifier, vectors=True)
     heads = [layer for layer in made.module.modules() if isinstance(layer, torch.nn.Linear | torch.nn.Conv2d)]
     width, own_weights = len(heads[-1].weight), bool(restorer) or ":" in name
     labels = _labels(made.module, width, own_weights)
-    named = labels or (source.labels and own_weights)
+    named = bool(labels) or (own_weights and source.labels is not None)
     if not named and is_projection(config["architecture"], config.get("tag"), width):
         return replace(classifier, vectors=True)
     return replace(classifier, labels=labels, features=TimmFeatures(made.module))

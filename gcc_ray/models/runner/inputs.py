@@ -32,9 +32,8 @@ class HostInputs:
         batch = batch.transpose(0, 3, 1, 2) if self._channels_last else batch
         scale, shift = self._factors(batch.shape[-1])
         for image, out in zip(images, batch, strict=True):
-            out[...] = image[
-                self._channels
-            ]  # A product that also converts the type is slower than both apart.
+            # A product that also converts the type is slower than the two steps apart.
+            out[...] = image[self._channels]
             out *= scale
             out += shift
         return lambda: torch.from_numpy(batch)

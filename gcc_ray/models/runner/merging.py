@@ -24,8 +24,10 @@ TOWERS: dict[tuple[str, str], Callable[[Any], int]] = {
     ("transformers", "Dinov2Model"): lambda _: 1,
     ("transformers", "Dinov2WithRegistersModel"): lambda tower: 1 + tower.config.num_register_tokens,
 }
-# What those libraries call the layer that gives a block's keys, and the argument that is added to its attention.
-KEYS, MASKS = ("k_proj", "k_norm"), ("attention_mask", "attn_mask")
+# What those libraries call the layer that gives a block's attention keys.
+KEYS = "k_proj", "k_norm"
+# What they call a block's argument that is added to its attention.
+MASKS = "attention_mask", "attn_mask"
 # The tokens that all blocks together are to merge, as shares of the patches.
 STRENGTHS = 0.45, 0.67, 0.9, 1.12
 # No block merges more than this share of its own. With the paper's half, the last ones leave too few to tell by.
@@ -34,9 +36,13 @@ MOST_MERGED = 0.25
 
 @dataclass(frozen=True)
 class TransformerLayout:
-    """A transformer's `blocks`, the layers that give their `keys`, and the name of their `mask` argument.
+    """The parts of a transformer that merging needs.
 
-    The first `protected` tokens are never merged.
+    - `blocks`: its blocks, in order.
+    - `keys`: for each block, the layer that gives its attention keys.
+    - `mask`: the name of a block's argument that is added to its attention.
+    - `heads`: the number of attention heads.
+    - `protected`: the number of tokens before the patches, which are never merged.
     """
 
     blocks: Sequence[torch.nn.Module]
@@ -138,7 +144,7 @@ class _Pass:
 
 
 def destinations(keys: Tensor, merged: int, protected: int) -> Tensor:
-    """Each token's new position, (images, tokens), once so many are `merged` in each image.
+    """Each token's new position, (images, tokens), after that many tokens of each image have been merged.
 
     After the protected ones, the tokens are split into odd and even. The odd ones whose keys are nearest to an even
     one's go to that one's position. The others keep their order.

@@ -9,17 +9,21 @@ import torch
 
 from gcc_ray.errors import ModelError
 
-# The names that plainly mean scores, and vectors, the surest first.
+# The names of outputs that plainly hold scores or vectors. The surest come first.
 SCORES = "logits?", r"prob(s|ability|abilities)?|scores?|predictions?|softmax"
 VECTORS = "image_embeds", "pooler_output", "embeddings?|features?"
+# An output that is narrower than this is more likely a head's scores than a backbone's features.
 FEWEST_FEATURES = 128
 
 
 @dataclass
 class OutputChoice:
-    """Picks one of a model's outputs: the one that is `asked` for, by name or position, or else the obvious one.
+    """Picks the output to serve, of a model that has several.
 
-    Its labels may say how many `classes` it has, unless it gives `vectors`. The first call settles the `key`.
+    - `asked`: the name or the position that the user gave. Without one, it picks the obvious output.
+    - `classes`: the number of classes, if the labels say.
+    - `vectors`: whether it looks for vectors, and not for scores.
+    - `key`: the output that it picked at the first call.
     """
 
     asked: str | None = None

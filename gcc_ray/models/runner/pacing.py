@@ -32,7 +32,7 @@ def _mark(stream: torch.cuda.Stream) -> torch.cuda.Event:
 
 @contextmanager
 def in_step(check: Check, checks: int) -> Iterator[Check]:
-    """A check that first lets the device catch up, for a call that makes about so many `checks`."""
+    """Wraps a check so that it first lets the device catch up. `checks` is about how many the call makes."""
     stream, stride, count = torch.cuda.current_stream(), max(checks // MARKS, 1), 0
     marks: deque[torch.cuda.Event] = deque()
 

@@ -21,7 +21,8 @@ Weights = dict[str, torch.Tensor]
 class Checkpoint:
     """What a checkpoint file holds.
 
-    `groups` are the file's dicts of tensors, by their paths. `arguments` are its training script's.
+    - `groups`: its dicts of tensors, by their paths within the file.
+    - `arguments`: those of the training script that wrote it.
     """
 
     path: Path

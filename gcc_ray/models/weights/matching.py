@@ -99,14 +99,11 @@ def find_weights(checkpoint: Checkpoint, module: torch.nn.Module, key: str | Non
     if not key and not AVERAGED.search(path) and (averaged := _averaged_parameters(groups, module, names)):
         path, own = averaged[0], own | averaged[1]
     kind = "the averaged (EMA or SWA) weights" if AVERAGED.search(path) else "the weights"
-    return Found(
-        {names.get(name, name): tensor for name, tensor in own.items()},
-        (f"took {kind} under {path.rstrip('.')!r}",) if path else (),
-        any(
-            name.endswith("pos_weight") and len(tensor.shape) and len(tensor) > 1
-            for name, tensor in beside.items()
-        ),
+    notes = (f"took {kind} under {path.rstrip('.')!r}",) if path else ()
+    multi_label = any(
+        name.endswith("pos_weight") and tensor.ndim > 0 and len(tensor) > 1 for name, tensor in beside.items()
     )
+    return Found({names.get(name, name): tensor for name, tensor in own.items()}, notes, multi_label)
 
 
 def mismatch(checkpoint: Checkpoint, cause: str) -> ModelError:

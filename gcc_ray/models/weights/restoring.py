@@ -28,7 +28,8 @@ NOT_OF_THE_NETWORK = {
 class Restored:
     """A module with its weights restored.
 
-    `size` is the one that the position embeddings were trained at, if that is not the architecture's.
+    - `size`: the image size that its position embeddings were trained at, if that is not the architecture's.
+    - `grey`: whether it takes one channel.
     """
 
     module: torch.nn.Module
@@ -139,15 +140,16 @@ class Restorer:
         for name in own.keys() & weights.keys():
             if own[name].shape != weights[name].shape:
                 shapes = f"{tuple(weights[name].shape)}, and the model's {tuple(own[name].shape)}"
-                hint = ". For a transformer, --image-size decides that" * ("pos" in name)
+                hint = ". For a transformer, --image-size decides that" if "pos" in name else ""
                 raise mismatch(self.checkpoint, f"its {name} has the shape {shapes}{hint}")
         # The module's own hooks may know older names.
         missing, extra = module.load_state_dict(weights, strict=False)
         if missing or extra:
-            causes = [
-                f"it lacks {len(missing)} of the model's tensors, such as {name}" for name in missing[:1]
-            ]
-            causes += [f"it has {len(extra)} tensors too many, such as {name}" for name in extra[:1]]
+            causes = []
+            if missing:
+                causes.append(f"it lacks {len(missing)} of the model's tensors, such as {missing[0]}")
+            if extra:
+                causes.append(f"it has {len(extra)} tensors too many, such as {extra[0]}")
             raise mismatch(self.checkpoint, ", and ".join(causes))
 
 
@@ -167,7 +169,8 @@ def _trained_size(module: torch.nn.Module, weights: Weights, size: Size) -> Size
             if len(sides) == 1 and ours.ndim == 3:
                 [(tokens, usual)] = sides
                 cells = max(tokens - (usual - isqrt(usual) ** 2), 1)
-                sides = [(isqrt(cells), isqrt(usual))] * 2 * (isqrt(cells) ** 2 == cells)
+                if isqrt(cells) ** 2 == cells:
+                    sides = [(isqrt(cells), isqrt(usual))] * 2
             if len(sides) == 2:
                 height, width = (side * new // old for side, (new, old) in zip(size, sides, strict=True))
                 return height, width

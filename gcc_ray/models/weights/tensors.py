@@ -1,4 +1,4 @@
-"""A loaded network's tensors: their digest, and their independence from the files that they came from."""
+"""Digests a loaded network's tensors, and makes them independent of the files that they came from."""
 
 from hashlib import sha256
 from pathlib import Path

@@ -27,8 +27,10 @@ from gcc_ray.worker.warm_up import slow_at_first, warm_up
 
 # Seconds beyond which a call is not made deeper.
 LONGEST_CALL = 1.0
-# The photos for each cheap read, and the share of a row's time that all of those reads may take.
-CHEAP_PHOTOS, CHEAP_SHARE = 48, 0.25
+# The most photos that each cheap read is measured on.
+CHEAP_PHOTOS = 48
+# The share of a row's time that all of its cheap reads may take.
+CHEAP_SHARE = 0.25
 # Rounds over the batch sizes, which repeat the photos if those are few.
 ROUNDS = 3
 
@@ -67,14 +69,8 @@ class _Judge:
         )
         if len(labels) < 2 or not set(names) <= set(labels):
             return None
-        return float(
-            np.mean(
-                [
-                    labels[int(o.argmax())] == name
-                    for o, name in zip(self.finished(outputs), names, strict=False)
-                ]
-            )
-        )
+        pairs = zip(self.finished(outputs), names, strict=False)
+        return float(np.mean([labels[int(scores.argmax())] == name for scores, name in pairs]))
 
 
 def measure(task: RowTask, row: Row) -> Iterator[Row]:
@@ -84,36 +80,29 @@ def measure(task: RowTask, row: Row) -> Iterator[Row]:
     runner = ModelSource.of(settings).load(task.gpu, threads)
     if runner.fallback:
         raise ModelError(runner.fallback)
-    reference = (
-        Reference.load(task.folder)
-        if (plain := Reference.exists(task.folder))
-        else _read_photos(task, runner.card)
-    )
+    has_reference = Reference.exists(task.folder)
+    reference = Reference.load(task.folder) if has_reference else _read_photos(task, runner.card)
     batcher, judge = Batcher(runner, full=settings.worker_batch), _Judge(runner.card)
     if slow_at_first(batcher):
         warm_up(batcher, (), settings.worker_batch)
     outputs: list[Array] = []
-    pixels = reference.pixels[: len(reference.outputs)] if plain else reference.pixels
+    pixels = reference.pixels[: len(reference.outputs)] if has_reference else reference.pixels
     for _ in _timed_calls(batcher, pixels, settings.worker_batch, task.seconds, row, outputs):
-        exact = reference.outputs if plain else outputs
+        exact = reference.outputs if has_reference else outputs
         row.photos, row.agreement = len(outputs), judge.agreement(outputs, exact)
-        row.faithful, row.accuracy = (
-            judge.is_faithful(outputs, exact),
-            judge.accuracy(outputs, reference.folders),
-        )
+        row.faithful = judge.is_faithful(outputs, exact)
+        row.accuracy = judge.accuracy(outputs, reference.folders)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 2**10
         row.memory = torch.cuda.max_memory_reserved() if task.gpu else peak
         yield row
-    if not plain:
-        (reference := replace(reference, outputs=outputs)).save(task.folder)
+    if not has_reference:
+        reference = replace(reference, outputs=outputs)
+        reference.save(task.folder)
     reads = _cheap_reads(runner)
     for read, reader in reads.items():
         calls = Batcher(reader, full=settings.worker_batch)
-        row.reads.append(
-            _measure_read(
-                read, calls, batcher, reference, judge, row, CHEAP_SHARE * task.seconds / len(reads)
-            )
-        )
+        seconds = CHEAP_SHARE * task.seconds / len(reads)
+        row.reads.append(_measure_read(read, calls, batcher, reference, judge, row, seconds))
         yield row
 
 

@@ -33,18 +33,19 @@ def has_a_gpu() -> bool:
 
 def candidates(settings: Settings, gpu: bool) -> list[Row]:
     """The rows to measure: plain float32, then each other way that the machine has and the settings leave open."""
-    precisions = ["float32", *["tf32"] * gpu, *HALVES]
-    ways = [("torch", "float32"), *[("onnx", "float32")] * bool(find_spec("onnxruntime"))]
-    ways += [
-        (runtime, precision) for runtime in ["torch", *["cuda-graphs"] * gpu] for precision in precisions
-    ]
-    if which(os.environ.get("CC" if gpu else "CXX", "gcc" if gpu else "g++")):
-        ways += [("compile", precision) for precision in precisions]
-    for at, name in enumerate(["runtime", "precision"]):
-        if name in settings.model_fields_set:
-            ways = [way for way in ways if way[at] == getattr(settings, name)] or [
-                (settings.runtime, settings.precision)
-            ]
+    precisions = ["float32", "tf32", *HALVES] if gpu else ["float32", *HALVES]
+    runtimes = ["torch", "cuda-graphs"] if gpu else ["torch"]
+    compiler = os.environ.get("CC", "gcc") if gpu else os.environ.get("CXX", "g++")
+    if which(compiler):
+        runtimes.append("compile")
+    ways = [(runtime, precision) for runtime in runtimes for precision in precisions]
+    if find_spec("onnxruntime"):
+        ways.insert(1, ("onnx", "float32"))
+    if "runtime" in settings.model_fields_set:
+        ways = [way for way in ways if way[0] == settings.runtime]
+    if "precision" in settings.model_fields_set:
+        ways = [way for way in ways if way[1] == settings.precision]
+    ways = ways or [(settings.runtime, settings.precision)]
     return [Row(*way) for way in dict.fromkeys([("torch", "float32"), *ways])]
 
 
@@ -78,9 +79,11 @@ def measured(task: RowTask, row: Row, limit: float | None) -> Row:
         row.failed = True
         last = log.read_text(errors="replace").strip().rpartition("\n")[2][:200]
         how = f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with {status}"
-        row.cause = f"its process {how}" + (
-            ", as it is when memory runs out" if status == -signal.SIGKILL else f": {last}" * bool(last)
-        )
+        row.cause = f"its process {how}"
+        if status == -signal.SIGKILL:
+            row.cause += ", as it is when memory runs out"
+        elif last:
+            row.cause += f": {last}"
     return row
 
 

@@ -12,9 +12,11 @@ from gcc_ray.models.card import ModelCard
 
 @dataclass(frozen=True)
 class RowTask:
-    """What a row's process is to do: run the photos in `files` for about so many `seconds`.
+    """What a row's process is to do.
 
-    The processes share a private `folder`.
+    - `files`: the photos to run.
+    - `folder`: a private one, which all of the rows' processes share.
+    - `seconds`: about how long to measure for.
     """
 
     settings: Settings
@@ -26,9 +28,12 @@ class RowTask:
 
 @dataclass(frozen=True)
 class Reference:
-    """The photos' `pixels`, the names of their `folders`, and plain float32's `outputs` for as many as it had time for.
+    """The decoded photos and plain float32's outputs, with which every row is compared.
 
-    Reading one took so many `reading_seconds`, and those that were `skipped` are given with their causes.
+    - `folders`: the name of each photo's folder, which may be its class.
+    - `reading_seconds`: the mean time to decode one photo.
+    - `skipped`: the photos that could not be read, each with its cause.
+    - `outputs`: for as many of the photos as there was time for.
     """
 
     card: ModelCard

@@ -15,7 +15,13 @@ from gcc_ray.tuning.bench.sizing import EXACTLY, ON_TIME, Sizing
 
 @dataclass(frozen=True)
 class BenchReport:
-    """The measured `rows`, the `best` one that keeps the `agreement`, and the pool that a `rate` needs, if asked."""
+    """The results of `gcc-ray bench`.
+
+    - `best`: the fastest row that keeps the agreement.
+    - `flags`: those that serve it.
+    - `agreement`: the least that was asked for.
+    - `sizing`: the pool that `rate` requests a second need within `deadline_ms`, if those were given.
+    """
 
     rows: Sequence[Row]
     best: Row
@@ -35,9 +41,9 @@ class BenchReport:
     def as_json(self) -> dict[str, Any]:
         return {
             "flags": self.flags,
-            "workers": self.sizing and self.sizing.workers,
-            "workers_with_one_lost": self.sizing and self.sizing.with_one_lost,
-            "simulated": ["workers", "workers_with_one_lost"] * bool(self.sizing),
+            "workers": self.sizing.workers if self.sizing else None,
+            "workers_with_one_lost": self.sizing.with_one_lost if self.sizing else None,
+            "simulated": ["workers", "workers_with_one_lost"] if self.sizing else [],
             "device": self.device,
             "reading_ms": 1000 * self.reference.reading_seconds,
             "reading_cores": self.reading_cores,
@@ -74,10 +80,8 @@ class BenchReport:
 
         figure, [axes] = panels(1, 2)
         for row in (row for row in self.rows if row.seconds):
-            sizes, style = (
-                sorted(row.seconds),
-                {"marker": "o", "label": row.name, "linewidth": 1 + 2 * (row is self.best)},
-            )
+            sizes = sorted(row.seconds)
+            style = {"marker": "o", "label": row.name, "linewidth": 3 if row is self.best else 1}
             axes[0].plot(sizes, [size / row.seconds[size] for size in sizes], **style)
             axes[1].plot(sizes, [1000 * row.seconds[size] for size in sizes], **style)
         for axis, label in zip(axes, ["images a second", "ms for a call"], strict=True):
@@ -97,7 +101,9 @@ class BenchReport:
     def _table(self) -> Table:
         accurate = self.rows[0].accuracy is not None
         head = "runtime", "precision", "ms for one", "images/s", "at batch", "MiB", self._measure, "photos"
-        table = Table(*head, *["accuracy"] * accurate, box=None)
+        table = Table(*head, box=None)
+        if accurate:
+            table.add_column("accuracy")
         for row in (row for row in self.rows if row.seconds):
             figures = (
                 f"{1000 * row.seconds[1]:.1f}",
@@ -105,7 +111,9 @@ class BenchReport:
                 str(row.batch),
                 f"{row.memory / 2**20:.0f}",
             )
-            shares = f"{row.agreement:.1%}", str(row.photos), *[f"{row.accuracy or 0:.1%}"] * accurate
+            shares = [f"{row.agreement:.1%}", str(row.photos)]
+            if accurate:
+                shares.append(f"{row.accuracy or 0:.1%}")
             table.add_row(row.runtime, row.precision, *figures, *shares)
         return table
 

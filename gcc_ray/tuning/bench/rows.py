@@ -16,7 +16,7 @@ RISK = 0.2
 
 @dataclass
 class CheapRead:
-    """A cheap read's `cost`, which is its time over the exact read's, and its agreement on so many `photos`."""
+    """What was measured of a cheap read. Its `cost` is its time over the exact read's."""
 
     read: Read
     cost: float
@@ -26,11 +26,15 @@ class CheapRead:
 
 @dataclass
 class Row:
-    """One runtime at one precision.
+    """What was measured of one runtime at one precision.
 
-    It has a `cause` if it could not be measured to the end. If that was for anything but a lack of time, it has
-    `failed`. `seconds` are for a call, by its number of images. Its `agreement` with plain float32 is on so many
-    `photos`. It is `faithful` if all of those outputs were the same but for rounding.
+    - `seconds`: the time of a call, by its number of images.
+    - `memory`: the peak, in bytes.
+    - `photos`: how many its agreement and its accuracy were measured on.
+    - `agreement`: with plain float32.
+    - `faithful`: whether all of its outputs were float32's but for rounding.
+    - `cause`: why it could not be measured to the end, if it could not.
+    - `failed`: whether that was for anything but a lack of time.
     """
 
     runtime: str
@@ -79,11 +83,15 @@ class Row:
         return bool(agreement == 0 or binom.cdf(errors, self.photos, 1 - agreement) <= RISK)
 
     def flags(self, worker_batch: int) -> list[str]:
-        flags = ["--runtime", self.runtime] * (self.runtime != "torch")
-        flags += ["--precision", self.precision] * (self.precision != "float32")
+        flags = []
+        if self.runtime != "torch":
+            flags += ["--runtime", self.runtime]
+        if self.precision != "float32":
+            flags += ["--precision", self.precision]
         deepest = max(self.seconds)
-        smaller = self.throughput > CLEAR_BATCH_GAIN * deepest / self.seconds[deepest]
-        return flags + ["--worker-batch", str(self.batch)] * (smaller and self.batch < worker_batch)
+        if self.batch < worker_batch and self.throughput > CLEAR_BATCH_GAIN * deepest / self.seconds[deepest]:
+            flags += ["--worker-batch", str(self.batch)]
+        return flags
 
 
 def choose(rows: Sequence[Row], agreement: float, by_cosine: bool) -> Row:

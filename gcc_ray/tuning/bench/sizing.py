@@ -13,10 +13,14 @@ from gcc_ray.tuning.simulation.reads import Reads, invented_outputs
 from gcc_ray.tuning.simulation.simulator import Simulation
 from gcc_ray.tuning.simulation.world import Fault, Scheme, World
 
-# The shares of requests that must be on time, and of answers that must be exact.
-ON_TIME, EXACTLY = 0.99, 0.9
-# The requests a second that one cell is given, and the most workers that are tried for it.
-CELL_RATE, MOST_WORKERS = 400, 512
+# The share of requests that must be on time.
+ON_TIME = 0.99
+# The share of answers that must be exact.
+EXACTLY = 0.9
+# The requests a second that one cell is given.
+CELL_RATE = 400
+# The most workers that are tried for one cell.
+MOST_WORKERS = 512
 REQUESTS = 2500
 # The sigma of a call's time on the device.
 JITTER = 0.1
@@ -62,5 +66,6 @@ def size(row: Row, reference: Reference, rate: float, deadline: float) -> Sizing
     busy = rate / cells / row.throughput
     if within <= row.seconds[1] or not (healthy := fewest(max(ceil(EXACTLY * busy), 1), 0)):
         return Sizing(None, None, cells)
-    spare = fewest(healthy + 1, 1)
-    return Sizing(cells * healthy, spare and (cells - 1) * healthy + spare, cells)
+    if not (in_its_cell := fewest(healthy + 1, lost=1)):
+        return Sizing(cells * healthy, None, cells)
+    return Sizing(cells * healthy, (cells - 1) * healthy + in_its_cell, cells)

@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable, Collection, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +15,7 @@ from onnxruntime.quantization.shape_inference import quant_pre_process
 
 from gcc_ray.codes import Thumbnails
 from gcc_ray.codes.base import Array, Mask, Read
+from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.exports.to_onnx import export, weights_sha256
@@ -31,10 +31,14 @@ from gcc_ray.twins.reads import TWIN, twin_read
 Step = TypeVar("Step")
 Track = Callable[[Sequence[Step], str], Iterable[Step]]
 
-# The most photos to calibrate on, and to choose a recipe on.
-CALIBRATION, CHOICE = 16, 48
-# The closest recipe is kept, of those that cost at most this, or at most so many times the cheapest.
-CHEAP, NEARLY_CHEAPEST = 0.45, 1.1
+# The most photos to calibrate on.
+CALIBRATION = 16
+# The most photos to choose a recipe on.
+CHOICE = 48
+# The recipe with the least error is kept, of those that take at most this share of the model's time.
+CHEAP = 0.45
+# A recipe also qualifies if it takes at most so many times as long as the cheapest, since none may be that cheap.
+NEARLY_CHEAPEST = 1.1
 # Images that a cost is the median over.
 TIMINGS = 21
 FLOATS = "the model in ONNX Runtime, in floats"
@@ -44,7 +48,9 @@ FLOATS = "the model in ONNX Runtime, in floats"
 class Measure:
     """How a twin compares with its model.
 
-    `cost` is the time of one image, over the model's. `error` is that of the logits, over their spread.
+    - `cost`: its time for one image, over the model's.
+    - `agreed`: whether it agreed, for each photo.
+    - `error`: that of its logits, over their spread.
     """
 
     name: str
@@ -54,6 +60,8 @@ class Measure:
 
 
 class Bench:
+    """Compares twins and other cheap reads with their model, on some photos."""
+
     def __init__(self, model: ModelRunner, photos: Sequence[Array], track: Track[Array], title: str) -> None:
         self._model, self._photos, self._track = model, photos, track
         self._truths = self._outputs(model, title)
@@ -109,11 +117,7 @@ def make_twin(model: ModelRunner, name: str, photos: Sequence[Array], out: Path,
         floats = Path(folder, "floats.onnx")
         for _ in track([floats], "Exporting the model"):
             export(model, floats)
-            with suppress(Exception):  # This only helps the quantiser.
-                quant_pre_process(
-                    floats, prepared := floats.with_suffix(".prepared"), skip_symbolic_shape=True
-                )
-                prepared.replace(floats)
+            _simplify(floats)
         in_floats = _load(floats, model)
         calibration = Bench(model, photos[:first], lambda steps, _: steps, "")
         choosing = Bench(model, photos[first:], track, "Running the model")
@@ -137,6 +141,17 @@ def make_twin(model: ModelRunner, name: str, photos: Sequence[Array], out: Path,
         _sign(best, model, name, tried[best].name)
         shutil.copyfile(best, out)
     return Made(tried[best].name, list(tried.values()), model, _load(out, model), in_floats)
+
+
+def _simplify(path: Path) -> None:
+    """Optimises an export in place. That only helps the quantiser, so it may fail."""
+    simplified = path.with_suffix(".simplified")
+    try:
+        quant_pre_process(path, simplified, skip_symbolic_shape=True)
+        simplified.replace(path)
+    except Exception as error:  # ONNX Runtime's errors have no common type.
+        message = f"the export is quantised as it is, since optimising it fails: {one_line(error)}"
+        LogEvent("warning", "twin_not_optimised", message).write("text")
 
 
 def _load(path: Path, model: ModelRunner) -> Twin:

@@ -19,9 +19,9 @@ from gcc_ray.codes.base import Array
 
 Recipe = Callable[[Path], None]  # It writes a twin there.
 
-# A model is made of an operation if it has at least so many.
+# An operation is worth a recipe of its own if the model has at least so many of it.
 MANY = 4
-# The activations that a tensor's range holds. The rest are clipped.
+# The percentage of a tensor's activations that its quantised range holds. The rest are clipped.
 PERCENTILE = 99.999
 # A static recipe tries leaving each of so many stretches of the layers in floats.
 STRETCHES = 8
