@@ -98,7 +98,7 @@ class ModelSpec:
             return _folder(name, path)
         if prefix in ("torchvision", "hf", "timm"):
             return prefix, str(self.path(rest)) if prefix == "hf" and self.path(rest).is_dir() else rest
-        if prefix in ("hf-hub", "hf_hub", "local-dir"):
+        if prefix in ("hf-hub", "local-dir"):
             return "timm", f"{prefix}:{self.path(rest)}" if prefix == "local-dir" else name
         if rest:
             return "factory", name
