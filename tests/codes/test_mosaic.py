@@ -6,6 +6,7 @@ from PIL import Image
 from scipy.special import softmax
 
 from gcc_ray import Mosaic, Replication, Thumbnails
+from tests.models.conftest import one_thread  # noqa: F401
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (3, 3, 224, 224), np.uint8)
 

@@ -21,6 +21,7 @@ from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.runner.runtimes import converted
 from gcc_ray.worker.warm_up import warm_up
+from tests.models.conftest import one_thread  # noqa: F401
 
 NEEDS_A_GPU = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")]
 on_a_gpu = partial(pytest.param, marks=NEEDS_A_GPU)
@@ -44,9 +45,8 @@ def network(kind):
     torch.manual_seed(0)
     if kind == "resnet":
         return timm.create_model("resnet10t", num_classes=10, zero_init_last=False).eval()
-    return timm.create_model(
-        "vit_tiny_patch16_224", num_classes=10, img_size=64, patch_size=4, depth=4
-    ).eval()
+    sizes = {"img_size": 64, "patch_size": 8, "depth": 4, "embed_dim": 96}
+    return timm.create_model("vit_tiny_patch16_224", num_classes=10, **sizes).eval()
 
 
 def runner_of(module, device, precision="float32"):

@@ -19,6 +19,7 @@ from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.source import ModelSource
 from gcc_ray.twins.source import TwinOf
 from gcc_ray.worker.variant import load_twin
+from tests.models.conftest import one_thread  # noqa: F401
 
 SMALL = Preprocessing((48, 48), 48)
 nn = torch.nn
@@ -142,12 +143,11 @@ def test_a_twin_that_does_not_fit_or_breaks_is_let_go(named):
 def test_a_made_twin_is_ordinary_onnx_can_be_dropped_and_knows_its_weights(named, pair, tmp_path):
     for index, scene in enumerate(scenes(12, 3, 48, 48)):
         Image.fromarray(scene.transpose(1, 2, 0)).save(tmp_path / f"{index}.png")
-    out, threads = tmp_path / "twin.onnx", torch.get_num_threads()
+    out = tmp_path / "twin.onnx"
     name = named(Classifier(network(), SMALL, any_size=True))
     result = CliRunner().invoke(
         app, ["twin", str(tmp_path), "--model", name, "--out", str(out)], catch_exceptions=False
     )
-    torch.set_num_threads(threads)
     assert "on 6 photos held out" in result.stdout and "twin 34x34" in result.stdout
     assert "too few photos to tell" in result.stdout or "no better" in result.stdout
     onnx.checker.check_model(out)

@@ -199,9 +199,7 @@ def test_a_command_refuses_it_and_takes_the_flag(export, tmp_path, command):
     arguments = [command, str(photos), "--model", str(export), "--out", str(tmp_path / "out")]
     if command == "tune":
         arguments += ["--batch-size", "2"]
-    threads = torch.get_num_threads()
     refused = CliRunner().invoke(app, arguments)
     assert refused.exit_code and REFUSED in f"{refused.exception} {refused.output}"
     CliRunner().invoke(app, [*arguments, "--default-preprocessing"], catch_exceptions=False)
-    torch.set_num_threads(threads)
     assert (tmp_path / "out").exists()
