@@ -32,7 +32,10 @@ def test_googlenet_is_asked_whether_it_rescales_its_input(tmp_path, photo):
     with pytest.raises(ModelError, match="--model-kwargs transform_input=true"):
         ModelSource("torchvision:googlenet", tmp_path / "net.pt").load()
     replica = ModelSource(
-        "torchvision:googlenet", tmp_path / "net.pt", options=("transform_input=false",), overrides=USUAL
+        "torchvision:googlenet",
+        tmp_path / "net.pt",
+        options=("transform_input=false",),
+        overrides=Overrides((64, 64), default=True),
     ).load()
     assert replica.module.transform_input is False
     answers_as(replica, net, photo)

@@ -141,7 +141,8 @@ TOWER = "vit_base_patch32_clip_quickgelu_224.openai"
 
 
 @pytest.mark.parametrize(
-    "name, options", [(TOWER, {"depth": 1}), ("convnext_base.clip_laion2b", {"depths": (1, 1, 1, 1)})]
+    "name, options",
+    [(TOWER, {"depth": 1}), ("convnext_base.clip_laion2b", {"depths": (1,) * 4, "dims": (8,) * 4})],
 )
 def test_timms_clip_towers_give_their_projected_vectors(tmp_path, photo, name, options):
     net = timm.create_model(name, **options).eval()

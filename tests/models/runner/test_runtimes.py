@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+import torch._inductor.config
 
 from gcc_ray import Classifier, Preprocessing, Thumbnails
 from gcc_ray.errors import ModelError
@@ -35,7 +36,9 @@ def same_at_every_size(fast, eager, photo):
 @pytest.mark.parametrize("runtime", ["onnx", "compile"])
 def test_a_runtime_gives_the_eager_answers_and_keeps_its_work(cache, monkeypatch, photo, runtime):
     net = network()
-    same_at_every_size(served(monkeypatch, net, runtime=runtime), served(monkeypatch, net), photo)
+    # Finding the processor's vector instructions and compiling their headers would take most of a minute.
+    with torch._inductor.config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}):
+        same_at_every_size(served(monkeypatch, net, runtime=runtime), served(monkeypatch, net), photo)
     assert {file.suffix for file in (cache / runtime).rglob("*")} & {".onnx", ".so"}
 
 
