@@ -84,7 +84,8 @@ class Cell:
             return "the service is shutting down"
         if self.coordinator.fault:
             return self.coordinator.fault
-        if self.card and (self.rate or monotonic() < self._changing_hands_until):
+        # Its `rate` is up to a tick old, and a worker that has just become ready counts already.
+        if self.card and (self.rate or self.coordinator.rate or monotonic() < self._changing_hands_until):
             return None
         causes = [
             self.coordinator.loader.cause,
@@ -261,7 +262,9 @@ class Cell:
         # By the rate until now, since the first word that a cell is leaving may come after it has let its workers go.
         if self.rate and (self.share.departing or any(heartbeat.leaving for heartbeat in heartbeats)):
             self._changing_hands_until = monotonic() + CHANGING_HANDS
-        self._own_rate = self.coordinator.rate
+        had_workers, self._own_rate = bool(self._own_rate), self.coordinator.rate
+        if self._own_rate and not had_workers:  # The others may be refusing requests for lack of any.
+            self.peers.notify(self.peers.all)
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
         if not self._own_rate and any(each.rate for each in self.peers.heard_within(QUIET).values()):
             self.coordinator.give_back()
