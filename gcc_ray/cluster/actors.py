@@ -114,7 +114,7 @@ def dismiss(names: Collection[str]) -> None:
     for name in names:
         with suppress(ValueError):  # It has gone already.
             actors.append(ray.get_actor(name, NAMESPACE))
-    asked = {actor.placement.remote(): actor for actor in actors}
+    asked: dict[Any, Any] = {actor.placement.remote(): actor for actor in actors}
     _, unanswered = ray.wait(list(asked), num_returns=len(asked), timeout=RPC_TIMEOUT)
     tasks = [task for question in unanswered for task in kill_process(asked[question])]
     for question, actor in asked.items():
