@@ -98,7 +98,7 @@ def wait_for_reservations(names: Collection[str]) -> None:
     until = monotonic() + RESERVATION_TIMEOUT
     for name in names:
         with suppress(ValueError, RayError):  # It has gone, or is frozen, and its successor will ask.
-            asked = ray.get_actor(name, NAMESPACE).reserve.remote()
+            asked: Any = ray.get_actor(name, NAMESPACE).reserve.remote()
             if reservation := ray.get(asked, timeout=max(until - monotonic(), RPC_TIMEOUT)):
                 reservation.wait(max(until - monotonic(), 0))
 
@@ -114,7 +114,7 @@ def dismiss(names: Collection[str]) -> None:
     for name in names:
         with suppress(ValueError):  # It has gone already.
             actors.append(ray.get_actor(name, NAMESPACE))
-    asked: dict[Any, Any] = {actor.placement.remote(): actor for actor in actors}
+    asked = {actor.placement.remote(): actor for actor in actors}
     _, unanswered = ray.wait(list(asked), num_returns=len(asked), timeout=RPC_TIMEOUT)
     tasks = [task for question in unanswered for task in kill_process(asked[question])]
     for question, actor in asked.items():
