@@ -252,7 +252,7 @@ def test_a_run_that_starts_again_replaces_nothing_while_a_folder_is_empty(folder
     assert len(names("index.npz")) == 4 and run("other.npz", "in", "nas").code == 0
 
 
-@pytest.mark.parametrize("suffix", FORMATS.keys() - {".npz"})
+@pytest.mark.parametrize("suffix", sorted(FORMATS.keys() - {".npz"}))
 def test_a_run_for_exact_answers_keeps_no_recovered_one(suffix):
     run(out := f"out{suffix}", "in/a.png")
     assert run(out, "in", service=Service(exact=False)).asked == [b"b", b"c"]
