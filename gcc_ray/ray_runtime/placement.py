@@ -41,6 +41,7 @@ def reserve(placement: Placement) -> PlacementGroup | None:
     """Asks for a colocated worker's resources as soon as they are free, for as long as this process lives."""
     if not (placement.colocated and placement.resources):
         return None
-    return placement_group(
+    group: PlacementGroup = placement_group(
         [dict(placement.resources)], bundle_label_selector=[{"ray.io/node-id": placement.node}]
     )
+    return group

@@ -15,7 +15,6 @@ from gcc_ray.control.membership.peers import QUIET, TICK
 from gcc_ray.control.membership.rpc import Processes
 from gcc_ray.protocols.server.listener import Listener
 from gcc_ray.service.cells import Cells
-from gcc_ray.timeouts import adjustable
 
 if TYPE_CHECKING:
     from gcc_ray.protocols.grpc.server import GrpcServer
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 # Seconds in which a new cell usually takes over the workers. Callers had better wait than get a 503.
 TAKING_OVER = 2.0
 # Seconds in which a load balancer sees two probes fail, a second apart, and stops sending connections.
-PROBES_FAIL = adjustable("PROBES_FAIL", 4)
+PROBES_FAIL = 4.0
 
 
 class Ports:
