@@ -17,8 +17,8 @@ from gcc_ray.models.labels.names import fitting, readable
 Labels = Path | tuple[str, ...]
 
 ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-# Nearly any bytes are valid Windows-1252. Words in another alphabet's encoding score less than this as that.
-LEAST_CONFIDENCE = 1e-4
+# Nearly any bytes are valid Windows-1252. Read as that, a word in another alphabet is a run of accents and signs.
+GIBBERISH = re.compile(rb"[\x80-\xff]{3}")
 MARKDOWN_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
 
 
@@ -70,7 +70,7 @@ def _unquoted_if_all_are(lines: list[str]) -> list[str]:
 def _text(path: Path) -> str:
     data = path.read_bytes()
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=ENCODINGS, no_match_encoding=None)
-    if not found["encoding"] or found["confidence"] < LEAST_CONFIDENCE:
+    if not found["encoding"] or (found["encoding"] == "Windows-1252" and GIBBERISH.search(data)):
         raise ModelError(
             "it is not text in Unicode or Windows-1252; save it as UTF-8, or a workbook's sheet as CSV"
         )

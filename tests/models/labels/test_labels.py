@@ -102,6 +102,8 @@ def test_yamls_values_stay_text(read):
         ('["heron", "grebe"', "not valid JSON"),
         ("0,heron,Ardea\n1,grebe,Podiceps\n2,coot,Fulica", "header 'name'"),
         ("цапля лунь дятел".replace(" ", "\n").encode("cp1251"), "UTF-8"),
+        ("index,name\n0,цапля\n1,лунь\n2,дятел".encode("cp1251"), "UTF-8"),
+        ('{"0": "汽车", "1": "飞机", "2": "火车"}'.encode("gbk"), "UTF-8"),
         (b"PK\x03\x04", "workbook"),
         ("0,heron\nx,grebe\n2,coot", "'grebe' has 'x' for its index"),
         ("0,heron, grey\n1,grebe\n2,coot", "quote any name"),
