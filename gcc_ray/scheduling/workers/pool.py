@@ -97,9 +97,7 @@ class Pool:
     def shed(self) -> None:
         """Removes the workers beyond the pool's size: those with no process first, and none that has a call."""
         while len(self.workers) > self._size and (spare := [w for w in self._surplus() if not w.call]):
-            # What it keeps stays spread over the nodes.
-            nodes = Counter(w.profile.node for w in self.workers.values() if w not in self.draining)
-            self._give_up(max(spare, key=lambda w: (w.state not in _RUNNING, nodes[w.profile.node], w.id)))
+            self._give_up(max(spare, key=lambda w: (w.state not in _RUNNING, w.id)))
 
     def add_ballots(self, ballots: Sequence[Ballot]) -> None:
         if self.consensus.add_ballots(ballots, self.places):
