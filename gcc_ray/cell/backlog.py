@@ -23,12 +23,11 @@ SAMPLE = 12
 class Ticket:
     """One request's work for the decoders.
 
-    Attributes:
-        images: Its number of files.
-        seconds: The predicted time of each.
-        due: Its deadline. It is infinite if there is none that could be met.
-        left: The files that are not decoded yet.
-        running: The files that are being decoded now.
+    - `images`: its number of files.
+    - `seconds`: the predicted time of each.
+    - `due`: its deadline. It is infinite if there is none that could be met.
+    - `left`: the files that are not decoded yet.
+    - `running`: the files that are being decoded now.
     """
 
     images: int
@@ -44,8 +43,7 @@ class Backlog:
     The pace is the files' real time over their predicted time, so it allows for slow cores and for cores that have
     other work.
 
-    Attributes:
-        images: The files that are not decoded yet.
+    - `images`: the files that are not decoded yet.
     """
 
     def __init__(self, at_once: int) -> None:

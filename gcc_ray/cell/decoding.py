@@ -48,10 +48,9 @@ LOOP, THREAD, PROCESS, LARGE_PROCESS = range(4)
 class Route(NamedTuple):
     """Where a file is decoded, as far as its header tells.
 
-    Attributes:
-        lane: The first lane that it is tried in.
-        seconds: Its predicted time.
-        most_pixels: The most pixels that it may turn out to have, and still be decoded in the cell's own process.
+    - `lane`: the first lane that it is tried in.
+    - `seconds`: its predicted time.
+    - `most_pixels`: the most pixels that it may turn out to have, and still be decoded in the cell's own process.
     """
 
     lane: int
@@ -63,9 +62,8 @@ class Route(NamedTuple):
 class Files:
     """A request's files, with the forecast of their cost.
 
-    Attributes:
-        routes: The routes of the first few.
-        backlog: The backlog of the slowest lane that those need.
+    - `routes`: the routes of the first few.
+    - `backlog`: the backlog of the slowest lane that those need.
     """
 
     sources: Sequence[Source]

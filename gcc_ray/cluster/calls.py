@@ -10,9 +10,8 @@ from gcc_ray.scheduling.requests import name_of
 class CallRecord(NamedTuple):
     """One call that held some of a request's images. Its moments are seconds from that request's arrival.
 
-    Attributes:
-        began: When the worker's call before it had ended.
-        result: Answered, dropped or lost, or unfinished if it was still out when the request ended.
+    - `began`: when the worker's call before it had ended.
+    - `result`: answered, dropped or lost, or unfinished if it was still out when the request ended.
     """
 
     worker: int

@@ -62,13 +62,12 @@ IN_USE = 5.0
 class Coordinator:
     """Runs one scheduler and its workers, on the event loop that makes it.
 
-    Attributes:
-        share: The number of workers that it should have.
-        inputs: The number of inputs in flight.
-        open: Whether it takes requests. It does while it has a share, or workers whose nodes are being drained.
-        fault: The error in gcc-ray's own code that has stopped it, if any. Its state may then be wrong.
-        is_contended: Says whether decoding has every spare core.
-        meter: Measures the load, if the pool's size follows that.
+    - `share`: the number of workers that it should have.
+    - `inputs`: the number of inputs in flight.
+    - `open`: whether it takes requests. It does while it has a share, or workers whose nodes are being drained.
+    - `fault`: the error in gcc-ray's own code that has stopped it, if any. Its state may then be wrong.
+    - `is_contended`: says whether decoding has every spare core.
+    - `meter`: measures the load, if the pool's size follows that.
     """
 
     def __init__(self, job: Job, owner: Owner, log: Callable[[LogEvent], None]) -> None:

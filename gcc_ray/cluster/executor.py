@@ -30,11 +30,10 @@ class Executor:
 
     It calls `on_end` on the event loop, with each call's report or a worker's failure.
 
-    Attributes:
-        handles: Each worker's process, or its last one.
-        placed: The workers that have a process now.
-        infos: What each process has loaded, once it can take calls.
-        transports: How each of those is called.
+    - `handles`: each worker's process, or its last one.
+    - `placed`: the workers that have a process now.
+    - `infos`: what each process has loaded, once it can take calls.
+    - `transports`: how each of those is called.
     """
 
     def __init__(

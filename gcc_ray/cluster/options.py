@@ -12,10 +12,9 @@ from gcc_ray.scheduling import Judge, Request
 class RequestOptions:
     """All of a `Request` but its inputs, in a form that can go to another cell.
 
-    Attributes:
-        arrival: When it came, on this process's monotonic clock.
-        deadline: Seconds from its arrival.
-        timeout: Seconds from its arrival.
+    - `arrival`: when it came, on this process's monotonic clock.
+    - `deadline`: seconds from its arrival.
+    - `timeout`: seconds from its arrival.
     """
 
     arrival: float

@@ -11,15 +11,14 @@ from gcc_ray.codes.base import Array, Code, Decoded
 class Layout:
     """A code's structure as plain lists, which are quicker to look into than arrays.
 
-    Attributes:
-        sources: For each shard, the input that it is a copy of, or -1 if it is a mixture.
-        carried: For each shard, the inputs whose pixels it holds.
-        neighbours: For each shard, the shards that stand in for it.
-        original: For each input that has a copy among the shards, the first such shard.
-        systematic: Whether every input has an original.
-        required: The shards that are always sent.
-        spares: The other shards.
-        mixture: For each input, the first mixture that holds it.
+    - `sources`: for each shard, the input that it is a copy of, or -1 if it is a mixture.
+    - `carried`: for each shard, the inputs whose pixels it holds.
+    - `neighbours`: for each shard, the shards that stand in for it.
+    - `original`: for each input that has a copy among the shards, the first such shard.
+    - `systematic`: whether every input has an original.
+    - `required`: the shards that are always sent.
+    - `spares`: the other shards.
+    - `mixture`: for each input, the first mixture that holds it.
     """
 
     def __init__(self, code: Code) -> None:

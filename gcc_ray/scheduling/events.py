@@ -59,10 +59,9 @@ class Draining:
 class Resized:
     """The pool is to have another number of workers.
 
-    Attributes:
-        size: The workers that this pool is to have.
-        places: The workers that the whole service is to have.
-        elsewhere: The workers that are serving in other pools.
+    - `size`: the workers that this pool is to have.
+    - `places`: the workers that the whole service is to have.
+    - `elsewhere`: the workers that are serving in other pools.
     """
 
     size: int

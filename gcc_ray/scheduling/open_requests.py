@@ -22,9 +22,8 @@ class OpenRequests:
 
     It calls `on_close` with each item that is no longer waited for, and `on_finish` with each answered request.
 
-    Attributes:
-        items: For each request, the inputs that have left the queue.
-        changed: The items that the next review will look at.
+    - `items`: for each request, the inputs that have left the queue.
+    - `changed`: the items that the next review will look at.
     """
 
     def __init__(

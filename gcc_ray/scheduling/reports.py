@@ -30,15 +30,14 @@ class Fingerprint:
 class Report:
     """A worker's result for one call.
 
-    Attributes:
-        outputs: One for each piece, or None where the model fails on that piece alone. A dropped call has none.
-        cause: Why the model failed. If every output is there all the same, the failure was not the inputs' fault.
-        dropped: Whether the worker abandoned the call.
-        fingerprint: The answer to a probe.
-        batch_limit: The most inputs that the worker's memory holds, while that is under a full batch.
-        faults: Why the worker cannot run some variants of the model, by their names.
-        seconds: How long the call had the device.
-        waited: How long it waited behind the call before it.
+    - `outputs`: one for each piece, or None where the model fails on that piece alone. A dropped call has none.
+    - `cause`: why the model failed. If every output is there all the same, the failure was not the inputs' fault.
+    - `dropped`: whether the worker abandoned the call.
+    - `fingerprint`: the answer to a probe.
+    - `batch_limit`: the most inputs that the worker's memory holds, while that is under a full batch.
+    - `faults`: why the worker cannot run some variants of the model, by their names.
+    - `seconds`: how long the call had the device.
+    - `waited`: how long it waited behind the call before it.
     """
 
     outputs: Sequence[Array | None] = ()
@@ -55,9 +54,8 @@ class Report:
 class Hardware:
     """A GPU, or a node's cores, which several workers may share.
 
-    Attributes:
-        lanes: The calls that it runs at once without slowing any.
-        overlaps: Whether further calls still add throughput. Work that must be done may then exceed the lanes.
+    - `lanes`: the calls that it runs at once without slowing any.
+    - `overlaps`: whether further calls still add throughput. Work that must be done may then exceed the lanes.
     """
 
     name: str
@@ -69,16 +67,15 @@ class Hardware:
 class Profile:
     """What a worker measures of itself when it loads the model.
 
-    Attributes:
-        seconds: The times of its warm-up calls, by the read's name and the number of inputs.
-        rungs: The cheap reads that it can make.
-        reaction: The mean wait for a call to be dropped, as a share of that call, or None if calls cannot be dropped.
-        fingerprint: Its answer to the probe input. A function that is no model has none.
-        batch_limit: The most inputs that its memory holds, if that is under a full batch.
-        variant_reactions: The `reaction` of each variant of the model that has its own.
-        faults: Why it cannot run some variants of the model, by their names.
-        batch_sizes: The sizes that it pads its batches to, if it does.
-        has_floor: Whether a call has a least time, as on a GPU, within which further inputs cost nothing.
+    - `seconds`: the times of its warm-up calls, by the read's name and the number of inputs.
+    - `rungs`: the cheap reads that it can make.
+    - `reaction`: the mean wait for a call to be dropped, as a share of that call, or None if calls cannot be dropped.
+    - `fingerprint`: its answer to the probe input. A function that is no model has none.
+    - `batch_limit`: the most inputs that its memory holds, if that is under a full batch.
+    - `variant_reactions`: the `reaction` of each variant of the model that has its own.
+    - `faults`: why it cannot run some variants of the model, by their names.
+    - `batch_sizes`: the sizes that it pads its batches to, if it does.
+    - `has_floor`: whether a call has a least time, as on a GPU, within which further inputs cost nothing.
     """
 
     node: str

@@ -22,16 +22,15 @@ Outcome = Answer | GCCRayError
 class Request:
     """One caller's inputs, with their deadline and their outcomes.
 
-    Attributes:
-        deadline: When the answers are due. Without one, each input gets an implicit deadline from its call's time.
-        timeout: When the inputs that have no answer get an error.
-        exact: Whether only exact answers will do.
-        task: What the workers are to compute, if it is not the model's usual output. Such a request is exact.
-        timed: Whether the times of its calls say anything of a worker's speed.
-        judge: Says which answers agree, if the caller makes other answers of the outputs, such as zero-shot classes.
-        agreement: The share of answers that must agree with the exact ones. The request gets the least work for that.
-        target: When its first tries should be back. It is infinite for a bulk request.
-        outcomes: Each input's answer or error, by its position.
+    - `deadline`: when the answers are due. Without one, each input gets an implicit deadline from its call's time.
+    - `timeout`: when the inputs that have no answer get an error.
+    - `exact`: whether only exact answers will do.
+    - `task`: what the workers are to compute, if it is not the model's usual output. Such a request is exact.
+    - `timed`: whether the times of its calls say anything of a worker's speed.
+    - `judge`: says which answers agree, if the caller makes other answers of the outputs, such as zero-shot classes.
+    - `agreement`: the share of answers that must agree with the exact ones. The request gets the least work for that.
+    - `target`: when its first tries should be back. It is infinite for a bulk request.
+    - `outcomes`: each input's answer or error, by its position.
     """
 
     inputs: Sequence[Array]

@@ -64,15 +64,14 @@ FILLED = Purpose.ORIGINAL, Purpose.RETRY, Purpose.HEDGE, Purpose.REFINEMENT
 class Scheduler:
     """Decides which worker reads which input, and when a request is answered.
 
-    Attributes:
-        pool: The workers, their health and their speeds.
-        ladder: The cheap reads that are in use.
-        admission: The rule by which requests are accepted. It is asked before a request has `Arrived`.
-        queue: The inputs that wait for their first try.
-        retries: The inputs that need another try.
-        open: The requests that have no answer yet.
-        counters: The totals that the status and the metrics show.
-        answers: The number of answers that each read has given, by its name.
+    - `pool`: the workers, their health and their speeds.
+    - `ladder`: the cheap reads that are in use.
+    - `admission`: the rule by which requests are accepted. It is asked before a request has `Arrived`.
+    - `queue`: the inputs that wait for their first try.
+    - `retries`: the inputs that need another try.
+    - `open`: the requests that have no answer yet.
+    - `counters`: the totals that the status and the metrics show.
+    - `answers`: the number of answers that each read has given, by its name.
     """
 
     def __init__(

@@ -49,10 +49,9 @@ class Health(StrEnum):
 class Speed:
     """How quickly a worker computes.
 
-    Attributes:
-        seconds: The time of one exact read on its device, which is the median of `recent`.
-        recent: The times of its latest calls, each scaled to one exact read.
-        last: The shape and the time of its latest call, unless that was a straggler.
+    - `seconds`: the time of one exact read on its device, which is the median of `recent`.
+    - `recent`: the times of its latest calls, each scaled to one exact read.
+    - `last`: the shape and the time of its latest call, unless that was a straggler.
     """
 
     seconds: float = 1.0
@@ -64,17 +63,16 @@ class Speed:
 class Worker:
     """A place in the pool, which outlives the processes that fill it.
 
-    Attributes:
-        calls: The running call, and the one that is queued behind it.
-        start_at: When its next process is to start.
-        heard_at: When it last answered anything, even a ping.
-        worked_at: When it last ran the model.
-        checked_at: When its answer to the probe input was last compared with the others'.
-        batch_limit: The most inputs that its memory holds, while that is under a full batch.
-        faults: Why it cannot run some variants of the model, by their names.
-        slow_streak: Its slow calls in a row.
-        failure_streak: Its restarts in a row with no good call in between.
-        cause: Why it was last replaced.
+    - `calls`: the running call, and the one that is queued behind it.
+    - `start_at`: when its next process is to start.
+    - `heard_at`: when it last answered anything, even a ping.
+    - `worked_at`: when it last ran the model.
+    - `checked_at`: when its answer to the probe input was last compared with the others'.
+    - `batch_limit`: the most inputs that its memory holds, while that is under a full batch.
+    - `faults`: why it cannot run some variants of the model, by their names.
+    - `slow_streak`: its slow calls in a row.
+    - `failure_streak`: its restarts in a row with no good call in between.
+    - `cause`: why it was last replaced.
     """
 
     id: int
@@ -104,9 +102,8 @@ class Worker:
 class Suspicion:
     """The evidence that an input breaks the model.
 
-    Attributes:
-        digest: The input's key in the records of deaths, if a worker has died with it.
-        failures: The workers whose model failed on it, with the causes.
+    - `digest`: the input's key in the records of deaths, if a worker has died with it.
+    - `failures`: the workers whose model failed on it, with the causes.
     """
 
     digest: bytes = b""
@@ -116,10 +113,9 @@ class Suspicion:
 class FirstRead(NamedTuple):
     """The cheap first read of an input whose request states an agreement.
 
-    Attributes:
-        threshold: The lead above which the cheap answer is given. It is infinite for a sample, which is always read
-            again exactly.
-        result: The read and its output, once that is back.
+    - `threshold`: the lead above which the cheap answer is given. It is infinite for a sample, which is always read
+      again exactly.
+    - `result`: the read and its output, once that is back.
     """
 
     threshold: float
@@ -130,18 +126,17 @@ class FirstRead(NamedTuple):
 class Item:
     """One input of a request, from when it leaves the queue until it has an outcome.
 
-    Attributes:
-        position: Its position in the request.
-        index: Its position in the codeword.
-        unsent: How many of the shards that it needs are still in the queue.
-        siblings: All items of the codeword, itself included.
-        open: Whether its caller still waits for it.
-        reads: The pieces that hold it and have not come back, with their calls.
-        implicit_deadline: Its deadline, if the request names none.
-        outcome: Its exact answer, or its error.
-        small: Its best answer from a cheap read.
-        needs_exact: Whether cheap reads are ruled out, because the model failed on one or its answer was too unsure.
-        held_until: Until when the cheap answer is kept back, in case an exact one can be had.
+    - `position`: its position in the request.
+    - `index`: its position in the codeword.
+    - `unsent`: how many of the shards that it needs are still in the queue.
+    - `siblings`: all items of the codeword, itself included.
+    - `open`: whether its caller still waits for it.
+    - `reads`: the pieces that hold it and have not come back, with their calls.
+    - `implicit_deadline`: its deadline, if the request names none.
+    - `outcome`: its exact answer, or its error.
+    - `small`: its best answer from a cheap read.
+    - `needs_exact`: whether cheap reads are ruled out, because the model failed on one or its answer was too unsure.
+    - `held_until`: until when the cheap answer is kept back, in case an exact one can be had.
     """
 
     request: Request
@@ -191,14 +186,13 @@ class Purpose(Enum):
 class Piece:
     """One entry in a call's batch: an input, a cheap read of one or more inputs, or a coded shard.
 
-    Attributes:
-        items: The items whose pixels it holds.
-        rung: Its cheap read, or None if the pixels are read as they are.
-        shard: Its number in the codeword, or None if it is a read outside the code.
-        siblings: All items of that codeword.
-        source: The item that it is the exact read of, if any.
-        mixture: Whether its output has to be decoded.
-        serves: The items that wait for it. Under a code with no originals, that is all of the codeword's.
+    - `items`: the items whose pixels it holds.
+    - `rung`: its cheap read, or None if the pixels are read as they are.
+    - `shard`: its number in the codeword, or None if it is a read outside the code.
+    - `siblings`: all items of that codeword.
+    - `source`: the item that it is the exact read of, if any.
+    - `mixture`: whether its output has to be decoded.
+    - `serves`: the items that wait for it. Under a code with no originals, that is all of the codeword's.
     """
 
     purpose: Purpose
@@ -249,13 +243,12 @@ class Piece:
 class Call:
     """One message to a worker, with a batch of pieces to run.
 
-    Attributes:
-        optional: Whether it is dropped as soon as other work needs its worker.
-        began_at: When it began. One that is queued behind another begins when that one ends.
-        due_at: When it is expected to end.
-        late_at: When it counts as late. One that is queued behind another is late whenever that one is.
-        dropped: Whether the worker has been told to abandon it.
-        result: How it ended: answered, dropped or lost.
+    - `optional`: whether it is dropped as soon as other work needs its worker.
+    - `began_at`: when it began. One that is queued behind another begins when that one ends.
+    - `due_at`: when it is expected to end.
+    - `late_at`: when it counts as late. One that is queued behind another is late whenever that one is.
+    - `dropped`: whether the worker has been told to abandon it.
+    - `result`: how it ended: answered, dropped or lost.
     """
 
     worker: Worker

@@ -14,10 +14,9 @@ PROCESS_DIED = "its process died"
 class Failure:
     """Why a worker can take no more calls.
 
-    Attributes:
-        cause: The reason, in words for the log.
-        died: Whether its process is gone. Otherwise it has raised an error.
-        preempted: Whether Ray knows that its node was taken away.
+    - `cause`: the reason, in words for the log.
+    - `died`: whether its process is gone. Otherwise it has raised an error.
+    - `preempted`: whether Ray knows that its node was taken away.
     """
 
     cause: str

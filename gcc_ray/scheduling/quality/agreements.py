@@ -33,9 +33,8 @@ SAMPLED_AT_ONCE = 4
 class Asked:
     """The counts for one stated agreement.
 
-    Attributes:
-        answers: The number of answers, by whether they were exact.
-        credit: The samples that its traffic has earned and not yet had.
+    - `answers`: the number of answers, by whether they were exact.
+    - `credit`: the samples that its traffic has earned and not yet had.
     """
 
     answers: Counter[bool] = field(default_factory=Counter)

@@ -32,10 +32,9 @@ class Audit:
     Each read has a logistic regression on its latest samples. It starts from one that all reads share, and departs
     from that as far as its own samples bear out.
 
-    Attributes:
-        identify: Gives an input's key, since an input that comes again is no new evidence.
-        tries: The comparisons of each read, with repeats.
-        samples: The comparisons of each read, without repeats.
+    - `identify`: gives an input's key, since an input that comes again is no new evidence.
+    - `tries`: the comparisons of each read, with repeats.
+    - `samples`: the comparisons of each read, without repeats.
     """
 
     def __init__(self, output: Output, identify: Callable[[Array], Hashable] = checksum) -> None:

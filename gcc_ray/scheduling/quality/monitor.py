@@ -9,8 +9,7 @@ from gcc_ray.scheduling.workers.pool import Pool
 class Monitor:
     """Watches the variants of the model, such as a twin, for faults.
 
-    Attributes:
-        in_doubt: Whether the audit should take samples as quickly as it did at first.
+    - `in_doubt`: whether the audit should take samples as quickly as it did at first.
     """
 
     def __init__(self, pool: Pool, audit: Audit | None) -> None:

@@ -19,12 +19,11 @@ SPARE = 1.25
 class Ladder:
     """Chooses the cheap reads to use, and turns their outputs into answers.
 
-    Attributes:
-        measured: The reads that every worker can make.
-        useful: Of those, the ones that save time and that no quicker one beats.
-        rungs: The reads in use, from the best to the quickest: None for the exact read, and then the useful ones
-            whose times are well apart.
-        troubles: Why variants of the model are out of use, by their names.
+    - `measured`: the reads that every worker can make.
+    - `useful`: of those, the ones that save time and that no quicker one beats.
+    - `rungs`: the reads in use, from the best to the quickest: None for the exact read, and then the useful ones
+      whose times are well apart.
+    - `troubles`: why variants of the model are out of use, by their names.
     """
 
     def __init__(self, times: CallTimes, audit: Audit | None, policy: Policy, monitor: Monitor) -> None:

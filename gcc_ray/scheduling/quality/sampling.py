@@ -16,11 +16,10 @@ from gcc_ray.scheduling.workers.latency import CallTimes
 class Pace(NamedTuple):
     """How quickly the audit takes samples.
 
-    Attributes:
-        idle_interval: The answers for each sample that is taken on idle hardware.
-        busy_interval: The answers under a deadline after which a sample no longer waits for idle hardware.
-        pause: The least seconds between samples. For a quick model, a call costs the cell more than the worker.
-        decodings: The spares to decode in one tick. Other requests wait meanwhile.
+    - `idle_interval`: the answers for each sample that is taken on idle hardware.
+    - `busy_interval`: the answers under a deadline after which a sample no longer waits for idle hardware.
+    - `pause`: the least seconds between samples. For a quick model, a call costs the cell more than the worker.
+    - `decodings`: the spares to decode in one tick. Other requests wait meanwhile.
     """
 
     idle_interval: float

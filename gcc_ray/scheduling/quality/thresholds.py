@@ -45,13 +45,12 @@ REFIT_EVERY = 8
 class Cutoff(NamedTuple):
     """A rule for a stated agreement: give a cheap read's answer if it is sure enough, and otherwise read exactly.
 
-    Attributes:
-        read: The cheap read.
-        work: The mean work for an input, in exact reads.
-        lead: The lead above which a cheap answer is given.
-        rereads: The share of inputs that are read again exactly.
-        agreement: The share of the samples that would have agreed under this rule.
-        samples: The number of samples that it rests on.
+    - `read`: the cheap read.
+    - `work`: the mean work for an input, in exact reads.
+    - `lead`: the lead above which a cheap answer is given.
+    - `rereads`: the share of inputs that are read again exactly.
+    - `agreement`: the share of the samples that would have agreed under this rule.
+    - `samples`: the number of samples that it rests on.
     """
 
     read: Read
@@ -65,8 +64,7 @@ class Cutoff(NamedTuple):
 class _Sample(NamedTuple):
     """An input that was read both ways.
 
-    Attributes:
-        missed: Whether it disagreed, and the threshold of its time would have given its cheap answer.
+    - `missed`: whether it disagreed, and the threshold of its time would have given its cheap answer.
     """
 
     lead: float

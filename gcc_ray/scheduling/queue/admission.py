@@ -28,10 +28,9 @@ FLOOD_WAIT = 2.5
 class Decoding(NamedTuple):
     """A forecast of a request's decoding.
 
-    Attributes:
-        wait: Seconds until the decoders get to its files.
-        own: Seconds that its own files take.
-        ahead: Inputs that are being decoded, and will be ahead of it in the workers' queue.
+    - `wait`: seconds until the decoders get to its files.
+    - `own`: seconds that its own files take.
+    - `ahead`: inputs that are being decoded, and will be ahead of it in the workers' queue.
     """
 
     wait: float = 0
@@ -45,8 +44,7 @@ DECODED = Decoding()
 class Admission:
     """Decides which requests are accepted, and counts the accepted ones until they are released.
 
-    Attributes:
-        limit: The most inputs that may be served before a new request ends.
+    - `limit`: the most inputs that may be served before a new request ends.
     """
 
     def __init__(self, pool: Pool, ladder: Ladder, queue: Queue) -> None:

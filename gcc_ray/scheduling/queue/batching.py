@@ -27,11 +27,10 @@ LONGEST_SHARED = 0.12
 class Run(NamedTuple):
     """Consecutive inputs in a queue that are due together.
 
-    Attributes:
-        target: When their first tries should be back.
-        deadline: When their answers must be given.
-        inputs: How many there are. A forecast may weigh them, so it need not be whole.
-        may_shrink: Whether they may have a cheap read.
+    - `target`: when their first tries should be back.
+    - `deadline`: when their answers must be given.
+    - `inputs`: how many there are. A forecast may weigh them, so it need not be whole.
+    - `may_shrink`: whether they may have a cheap read.
     """
 
     target: float = inf
@@ -50,8 +49,7 @@ class Batch(NamedTuple):
 class BatchSizer:
     """Chooses each call's read and depth, from the deadlines and the workers' speeds.
 
-    Attributes:
-        fewest: The fewest inputs that are worth the CPU that a call takes.
+    - `fewest`: the fewest inputs that are worth the CPU that a call takes.
     """
 
     def __init__(self, pool: Pool, ladder: Ladder) -> None:

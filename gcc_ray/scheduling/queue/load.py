@@ -13,8 +13,7 @@ HORIZON = 30
 class Load:
     """The recent load, as an exponential average.
 
-    Attributes:
-        span: The least seconds that it is averaged over.
+    - `span`: the least seconds that it is averaged over.
     """
 
     def __init__(self, pool: Pool) -> None:

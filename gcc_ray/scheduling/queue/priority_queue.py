@@ -24,10 +24,9 @@ class PriorityQueue:
     Requests without a target take turns, a codeword at a time, so that a large one does not starve small ones. Inputs
     are encoded only when they reach the front, and never wait for a codeword to fill.
 
-    Attributes:
-        size: The number of inputs that are in no codeword yet.
-        pieces: The encoded first tries at the front.
-        requests: For each request, its key in the order and the positions of its inputs that are left.
+    - `size`: the number of inputs that are in no codeword yet.
+    - `pieces`: the encoded first tries at the front.
+    - `requests`: for each request, its key in the order and the positions of its inputs that are left.
     """
 
     def __init__(self, encode: Callable[[Taken], list[Piece]], isolate: bool) -> None:

@@ -17,10 +17,9 @@ HISTORY = 100
 class Canceller:
     """Chooses the calls to drop.
 
-    Attributes:
-        optional: The running calls that give way to other work, oldest first.
-        preempted: The calls that were dropped for other work, until their workers should be free.
-        unwanted: The calls whose answers have all been given, until they are to be dropped.
+    - `optional`: the running calls that give way to other work, oldest first.
+    - `preempted`: the calls that were dropped for other work, until their workers should be free.
+    - `unwanted`: the calls whose answers have all been given, until they are to be dropped.
     """
 
     def __init__(self, pool: Pool) -> None:

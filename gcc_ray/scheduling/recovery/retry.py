@@ -39,8 +39,7 @@ def deadline_margin(request: Request) -> float:
 class Review:
     """Decides whether an input needs another try, and whether it gets a recovered answer now.
 
-    Attributes:
-        again_at: When the findings may change, even if no event comes.
+    - `again_at`: when the findings may change, even if no event comes.
     """
 
     def __init__(self, item: Item, ladder: Ladder, times: CallTimes, now: float) -> None:
@@ -126,11 +125,10 @@ class Review:
 class Retries:
     """Tracks the inputs that need another try, and makes their calls.
 
-    Attributes:
-        urgent: The inputs that need a retry.
-        to_hedge: The inputs that could use a hedge.
-        reviews: When to look at each input again.
-        budget: The share of a hedge that each read earns.
+    - `urgent`: the inputs that need a retry.
+    - `to_hedge`: the inputs that could use a hedge.
+    - `reviews`: when to look at each input again.
+    - `budget`: the share of a hedge that each read earns.
     """
 
     def __init__(

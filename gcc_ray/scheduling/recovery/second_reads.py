@@ -34,8 +34,7 @@ USABLE = 0.9
 class SecondReads:
     """Chooses the cheap answers that are read again exactly.
 
-    Attributes:
-        read: The first read of every input while reading twice pays, and otherwise None.
+    - `read`: the first read of every input while reading twice pays, and otherwise None.
     """
 
     def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None) -> None:

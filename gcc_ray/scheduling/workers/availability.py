@@ -24,11 +24,10 @@ LATE_CALL_FACTOR = 4
 class Host:
     """The workers that share one piece of hardware.
 
-    Attributes:
-        lanes: The calls that the hardware runs at once without slowing any.
-        running: The calls that hold a lane. A late one holds none, since a frozen process uses no hardware.
-        offered: The idle workers that have a free lane.
-        standby: The other idle workers.
+    - `lanes`: the calls that the hardware runs at once without slowing any.
+    - `running`: the calls that hold a lane. A late one holds none, since a frozen process uses no hardware.
+    - `offered`: the idle workers that have a free lane.
+    - `standby`: the other idle workers.
     """
 
     lanes: int
@@ -40,13 +39,12 @@ class Host:
 class Availability:
     """Which workers can take a call now, and when the others will be able to.
 
-    Attributes:
-        idle: The workers that have no call, longest idle first.
-        free: The idle workers that have a free lane, as (grade, turn, worker) in that order.
-        crowded: The idle workers that have no free lane, on hardware where further calls still add throughput.
-        busy: The workers whose calls are on time, as (end, id, worker) in that order.
-        lateness: When each running call becomes late.
-        late: The calls that are late.
+    - `idle`: the workers that have no call, longest idle first.
+    - `free`: the idle workers that have a free lane, as (grade, turn, worker) in that order.
+    - `crowded`: the idle workers that have no free lane, on hardware where further calls still add throughput.
+    - `busy`: the workers whose calls are on time, as (end, id, worker) in that order.
+    - `lateness`: when each running call becomes late.
+    - `late`: the calls that are late.
     """
 
     def __init__(self, times: CallTimes) -> None:

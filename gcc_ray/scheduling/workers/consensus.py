@@ -22,8 +22,7 @@ class Ballot:
 class Group:
     """Workers that give the same answer to the probe input.
 
-    Attributes:
-        confirmed: Whether it has ever held over half of the service's workers.
+    - `confirmed`: whether it has ever held over half of the service's workers.
     """
 
     fingerprint: Fingerprint

@@ -24,10 +24,9 @@ SAMPLE = 251
 class Record(NamedTuple):
     """What is known against one input. Of two records of the same input, the greater is the later.
 
-    Attributes:
-        version: Rises with each change.
-        deaths: The workers that died while they held it. It is 0 again once the input has worked.
-        trial: The cause of a death in which the worker held this input alone.
+    - `version`: rises with each change.
+    - `deaths`: the workers that died while they held it. It is 0 again once the input has worked.
+    - `trial`: the cause of a death in which the worker held this input alone.
     """
 
     version: int = 0

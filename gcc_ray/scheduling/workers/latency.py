@@ -50,9 +50,8 @@ class Curve:
 class Percentiles:
     """Running percentiles of some times.
 
-    Attributes:
-        median: The median of the latest few, which follows a change quickly.
-        high: The 95th percentile, which needs more samples.
+    - `median`: the median of the latest few, which follows a change quickly.
+    - `high`: the 95th percentile, which needs more samples.
     """
 
     def __init__(self, median: float, high: float) -> None:
@@ -71,10 +70,9 @@ class Percentiles:
 class CallTimes:
     """Predicts how long calls take. All workers share the curves, and each has its own `Speed`.
 
-    Attributes:
-        curves: Each read's curve, by its name.
-        typical: The speed of a typical worker.
-        trip: The seconds of the messages' way to a worker and back.
+    - `curves`: each read's curve, by its name.
+    - `typical`: the speed of a typical worker.
+    - `trip`: the seconds of the messages' way to a worker and back.
     """
 
     def __init__(self, batch: int) -> None:

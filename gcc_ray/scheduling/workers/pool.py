@@ -52,12 +52,11 @@ def _is_slow(seconds: float, expected: float) -> bool:
 class Pool:
     """One scheduler's workers.
 
-    Attributes:
-        serving: The workers here that are ready for work.
-        serving_elsewhere: The workers in other pools that are.
-        places: The workers that the whole service is to have.
-        draining: When each worker's node goes, if it has been given notice. Until then it works beside its
-            replacement.
+    - `serving`: the workers here that are ready for work.
+    - `serving_elsewhere`: the workers in other pools that are.
+    - `places`: the workers that the whole service is to have.
+    - `draining`: when each worker's node goes, if it has been given notice. Until then it works beside its
+      replacement.
     """
 
     def __init__(self, policy: Policy) -> None:

@@ -19,11 +19,10 @@ COSTS = {EXACT: 1.0} | {rung.name: float(np.prod(rung.size) / np.prod(SHAPE[1:])
 class Reads:
     """A simulated model.
 
-    Attributes:
-        outputs: Its outputs, of shape (photos, classes), by the name of the read.
-        costs: Each read's time over the exact one's.
-        variants: Its cheap reads other than thumbnails.
-        shape: The shape of its input.
+    - `outputs`: its outputs, of shape (photos, classes), by the name of the read.
+    - `costs`: each read's time over the exact one's.
+    - `variants`: its cheap reads other than thumbnails.
+    - `shape`: the shape of its input.
     """
 
     outputs: dict[str, Array]

@@ -29,13 +29,12 @@ class Device:
 class Fault:
     """What slows a simulated pool down.
 
-    Attributes:
-        share: The share of all calls that are slow.
-        slowdown: How many times as long those take.
-        neighbour: How many times slower the first worker is in every other episode.
-        episode: The seconds of an episode.
-        frozen: The seconds for which the first worker is frozen at the start of every other episode. Nothing can
-            interrupt it meanwhile.
+    - `share`: the share of all calls that are slow.
+    - `slowdown`: how many times as long those take.
+    - `neighbour`: how many times slower the first worker is in every other episode.
+    - `episode`: the seconds of an episode.
+    - `frozen`: the seconds for which the first worker is frozen at the start of every other episode. Nothing can
+      interrupt it meanwhile.
     """
 
     share: float = 0
@@ -65,9 +64,8 @@ class Fault:
 class Transport:
     """What a simulated call costs beside the model's time.
 
-    Attributes:
-        call: The seconds of the cell's thread, to send it and to take in its report.
-        message: The seconds of the way to the worker, and again of the way back.
+    - `call`: the seconds of the cell's thread, to send it and to take in its report.
+    - `message`: the seconds of the way to the worker, and again of the way back.
     """
 
     call: float
@@ -82,10 +80,9 @@ TRANSPORTS = {"direct": Transport(0.0002, 0.00015), "ray": Transport(0.0006, 0.0
 class Scheme:
     """A way to serve, for a simulation to compare.
 
-    Attributes:
-        deadline: The share of the real deadline that the service is told.
-        drops: Whether a worker can abandon a call.
-        read: The read that the service takes for the exact one.
+    - `deadline`: the share of the real deadline that the service is told.
+    - `drops`: whether a worker can abandon a call.
+    - `read`: the read that the service takes for the exact one.
     """
 
     code: Code
@@ -108,18 +105,17 @@ SCHEMES = {
 class World:
     """The pool, the traffic and the faults of one simulation. Times are seconds.
 
-    Attributes:
-        images: The images in a request.
-        load: The images that are offered, over those that the pool could read one at a time.
-        deadline: The deadline, in multiples of the median latency of an idle pool.
-        jitter: The sigma of the log-normal noise on a call's time on the device.
-        overhead: A factor on each delay outside the model.
-        noise: The sigma of the log-normal noise on those delays.
-        node_size: The workers on a node.
-        preemptions_an_hour: How often a node is pre-empted. Its workers are known to be dead at once.
-        failures_an_hour: How often a node fails. Its workers only fall silent.
-        outage: The time until such a node is replaced.
-        lost: The nodes that fall silent for good, after a third of the run.
+    - `images`: the images in a request.
+    - `load`: the images that are offered, over those that the pool could read one at a time.
+    - `deadline`: the deadline, in multiples of the median latency of an idle pool.
+    - `jitter`: the sigma of the log-normal noise on a call's time on the device.
+    - `overhead`: a factor on each delay outside the model.
+    - `noise`: the sigma of the log-normal noise on those delays.
+    - `node_size`: the workers on a node.
+    - `preemptions_an_hour`: how often a node is pre-empted. Its workers are known to be dead at once.
+    - `failures_an_hour`: how often a node fails. Its workers only fall silent.
+    - `outage`: the time until such a node is replaced.
+    - `lost`: the nodes that fall silent for good, after a third of the run.
     """
 
     workers: int = 16
@@ -156,14 +152,13 @@ class World:
 class SimulationResult:
     """What came of a simulation.
 
-    Attributes:
-        seconds: Each request's latency, which is infinite if it was refused or failed.
-        on_time: The share of requests that met their deadline.
-        exact: The share of the answers given that were exact.
-        agreement: The share of the answers given that had the exact model's class.
-        refused: The share of requests that were refused.
-        evaluations: The reads for each image that was offered.
-        outages: The number of nodes that were pre-empted or failed.
+    - `seconds`: each request's latency, which is infinite if it was refused or failed.
+    - `on_time`: the share of requests that met their deadline.
+    - `exact`: the share of the answers given that were exact.
+    - `agreement`: the share of the answers given that had the exact model's class.
+    - `refused`: the share of requests that were refused.
+    - `evaluations`: the reads for each image that was offered.
+    - `outages`: the number of nodes that were pre-empted or failed.
     """
 
     seconds: Array
