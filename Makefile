@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # These start Ray.
-SERVICE_TESTS := $(addprefix tests/,cluster service tuning/drill cli cell control client protocols worker)
+SERVICE_TESTS := $(addprefix tests/,cluster worker service tuning/drill cli cell control client protocols)
 # These hold a service to its deadlines, so no other service may start beside them.
 DEADLINE_TESTS := $(addprefix tests/,cluster/test_autoscaling.py cluster/test_preemption.py cell/test_deadlines.py)
 # Two processes take files in turn, in the order given. `tests/conftest.py` keeps together what shares a service.

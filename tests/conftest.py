@@ -28,6 +28,8 @@ for name in [name for name in os.environ if name.startswith("GCC_RAY_")]:
 os.environ.update(shortened(THROTTLE_PATIENCE=1))
 # At Ray's 15, its tasks would get 3% of a busy core. This differs from the 0 and the 2 that the service asks for.
 os.environ["RAY_worker_niceness"] = "1"  # noqa: SIM112
+# Ray forks to start its processes. After a test has used gRPC, the handlers that gRPC runs at a fork can crash them.
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
 
 # Run by every Python process of the server: notes where each connects, and lets none leave the machine.
 WATCH_CONNECTIONS = """

@@ -268,7 +268,7 @@ class Cell:
         self.rate = self._own_rate + sum(heartbeat.rate for heartbeat in heartbeats)
         if not self._own_rate and any(each.rate for each in self.peers.heard_within(QUIET).values()):
             self.coordinator.give_back()
-        if not (self.rate or self.cause):  # Its workers are changing hands, and will be as quick as before.
+        if not self.rate:  # The limit stays, since the next workers will be as quick as the last.
             return
         # Half of the timeout leaves room for a worker to be lost while the queue drains.
         capacity = min(self.settings.max_queue, self.rate * self.settings.timeout_s / 2)

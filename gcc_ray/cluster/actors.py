@@ -12,7 +12,7 @@ from typing import Any
 
 import ray
 from ray.exceptions import RayError
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy, PlacementGroupSchedulingStrategy
 
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.frozen import kill_process
@@ -91,6 +91,25 @@ def start_ahead(owner: Owner, job: Job) -> None:
         actor = create(owner, number, demand, None, holder=owner.name)
         # A cell will meet any error again. Ray would print the traceback of one that nobody has fetched.
         actor.load.remote(owner.name, job, demand.threads(nodes)).future()
+
+
+def reserved_gpus(name: str, placement: Placement) -> tuple[str, ...]:
+    """The GPUs that Ray counts as a worker's. Colocated workers may have reserved one another's."""
+    if placement.colocated and placement.gpus:
+        with suppress(
+            ValueError, RayError
+        ):  # It has gone, is frozen, or is still waiting for its reservation.
+            reservation = ray.get(
+                ray.get_actor(name, NAMESPACE).reserve.remote(), timeout=RESERVATION_TIMEOUT
+            )
+            task = ray.remote(
+                num_cpus=0,
+                num_gpus=placement.resources["GPU"],
+                scheduling_strategy=PlacementGroupSchedulingStrategy(reservation),
+                runtime_env={"env_vars": PIXEL_ENVIRONMENT},
+            )(lambda: ray.get_gpu_ids())
+            return tuple(map(str, ray.get(task.remote(), timeout=RESERVATION_TIMEOUT)))
+    return placement.gpus
 
 
 def wait_for_reservations(names: Collection[str]) -> None:

@@ -14,7 +14,7 @@ from uuid import uuid4
 import ray
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all, wait_for_reservations
+from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all, reserved_gpus, wait_for_reservations
 from gcc_ray.cluster.executor import LOAD_TIMEOUT
 from gcc_ray.config.settings import Settings
 from gcc_ray.control.changes.catalog import Catalog, Store
@@ -274,23 +274,8 @@ class Changer:
         return catalog
 
     async def _stop_outgoing(self, plan: ChangePlan, retired: Sequence[ServedModel]) -> None:
-        """Stops the old workers, and waits for the surplus of a pool that has shrunk, so that their room is free.
-
-        A reservation cannot name its device. So the devices that new workers use are given up before any other.
-        """
-        colocated = {
-            f"{model.prefix(self._store.application)}{number}": placement
-            for model in plan.models
-            for number, placement in model.room.placements.items()
-            if placement.gpus
-        }
-        used = {(placement.node, gpu) for placement in colocated.values() for gpu in placement.gpus}
-        first = [
-            w.name for w in plan.outgoing if any((w.placement.node, gpu) in used for gpu in w.placement.gpus)
-        ]
-        if 0 < len(first) < len(plan.outgoing):
-            await ask_head(dismiss, first)
-            await ask_head(wait_for_reservations, list(colocated))
+        """Stops the old workers, and waits for the surplus of a pool that has shrunk, so that their room is free."""
+        await self._pass_on_gpus(plan)
         await self._dismiss(retired)
         until = monotonic() + 2 * RELEASED
         for model in plan.models:
@@ -300,6 +285,30 @@ class Changer:
             prefix = model.prefix(self._store.application)
             while len(await ask_head(actor_names, NAMESPACE, prefix)) > most and monotonic() < until:
                 await asyncio.sleep(POLL)
+
+    async def _pass_on_gpus(self, plan: ChangePlan) -> None:
+        """Has the colocated workers reserve the GPUs that they use, before any other GPU becomes free.
+
+        A reservation cannot name its device. If it took another, Ray would give the one in use to a second worker.
+        """
+        colocated = {
+            f"{model.prefix(self._store.application)}{number}": placement
+            for model in plan.models
+            for number, placement in model.room.placements.items()
+            if placement.gpus
+        }
+        used = {(placement.node, gpu) for placement in colocated.values() for gpu in placement.gpus}
+        left = {(worker.placement.node, gpu) for worker in plan.outgoing for gpu in worker.placement.gpus}
+        if not (left & used and left - used):
+            return
+        held = await asyncio.gather(*(ask_head(reserved_gpus, w.name, w.placement) for w in plan.outgoing))
+        in_the_way = [
+            worker.name
+            for worker, gpus in zip(plan.outgoing, held, strict=True)
+            if any((worker.placement.node, gpu) in used for gpu in gpus)
+        ]
+        await ask_head(dismiss, in_the_way)
+        await ask_head(wait_for_reservations, list(colocated))
 
     async def _dismiss(self, models: Sequence[ServedModel]) -> None:
         for model in models:
