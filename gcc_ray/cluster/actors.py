@@ -99,9 +99,8 @@ def reserved_gpus(name: str, placement: Placement) -> tuple[str, ...]:
         with suppress(
             ValueError, RayError
         ):  # It has gone, is frozen, or is still waiting for its reservation.
-            reservation = ray.get(
-                ray.get_actor(name, NAMESPACE).reserve.remote(), timeout=RESERVATION_TIMEOUT
-            )
+            asked: Any = ray.get_actor(name, NAMESPACE).reserve.remote()
+            reservation = ray.get(asked, timeout=RESERVATION_TIMEOUT)
             task = ray.remote(
                 num_cpus=0,
                 num_gpus=placement.resources["GPU"],

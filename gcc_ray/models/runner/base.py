@@ -43,5 +43,5 @@ class Runner(ABC):
         return partial(self, shards)
 
     def merged(self) -> Mapping[Read, "Runner"]:
-        """Its variants that merge a transformer's tokens, by their reads."""
+        """The variants that merge a transformer's tokens, by their reads."""
         return {}
