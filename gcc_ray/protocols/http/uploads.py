@@ -42,7 +42,7 @@ class Part:
 
 
 class _PartParser(PushMultipartParser):  # type: ignore[misc]
-    """Also takes the parts of multipart/mixed, which need not be marked as form data."""
+    """A parser of forms that also takes multipart/mixed, whose parts need not be marked as form data."""
 
     def _create_segment(self, headers: list[tuple[str, str]]) -> MultipartSegment:
         return MultipartSegment(headers)
