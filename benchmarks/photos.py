@@ -1,9 +1,11 @@
 """Photos in two halves, one to choose on and one to report on, and a model whose outputs are cached."""
 
+from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 from timm.data.imagenet_info import ImageNetInfo
 
 from gcc_ray import Thumbnails
@@ -39,6 +41,21 @@ class Photos:
         """Each of the model's cheap reads, with what runs it."""
         thumbnails = Thumbnails(2, 3).ladder(self.replica.sample.shape)
         return {**self.replica.merged(), **dict.fromkeys(thumbnails, self.replica)}
+
+    @cached_property
+    def in_float16(self) -> Memo:
+        """The model as a GPU runs it in float16, emulated at float32's speed.
+
+        The weights and each layer's output are rounded, and sums within a layer are not, as in tensor cores.
+        """
+
+        def rounded(_layer: object, _inputs: object, output: object) -> object:
+            return output.half().float() if isinstance(output, torch.Tensor) else output
+
+        module = deepcopy(self.replica.module).half().float()
+        for layer in module.modules():
+            layer.register_forward_hook(rounded)
+        return Memo(self.replica.running(module), self._cache / "float16")
 
     def outputs(self, read: Read, pixels: Array) -> Array:
         """That read's outputs for these photos, from the cache if they are there."""

@@ -71,6 +71,24 @@ def shifted():
     return made
 
 
+def quicker_in_half():
+    """It takes a quarter of the time in half precision, in which the colour 63 overflows."""
+    import torch
+
+    made = model()
+
+    def pause(_, inputs):
+        time.sleep(0 if torch.is_autocast_enabled("cpu") else 0.075 * len(inputs[0]))
+
+    def overflow(_, inputs, logits):
+        white = (inputs[0].mean((2, 3)) > 0.8).all(1, keepdim=True)
+        return logits.masked_fill(white, torch.inf) if torch.is_autocast_enabled("cpu") else logits
+
+    made.module.register_forward_pre_hook(pause)
+    made.module.register_forward_hook(overflow)
+    return made
+
+
 def mixing():
     """Each image gets the mean logits of its batch."""
     made = model()

@@ -42,7 +42,7 @@ def measured(photos: Photos, files: list[Path]) -> Reads:
     return Reads(
         {EXACT: np.array(photos.model(list(pixels)))} | outputs,
         {name: taken / seconds[EXACT] for name, taken in seconds.items()},
-        [read for read in photos.runners if read.variant],
+        list(photos.runners),
     )
 
 

@@ -32,7 +32,8 @@ SWITCH = struct.Struct(f"{1 + len(astuple(Fault()))}d")
 class Model:
     """An emulated model, with a `device`'s timings for images of that `side`, and the `outputs_of` a real one.
 
-    A photo is resized as `Preprocessing` says. Its answer is due in `deadline_ms`.
+    A photo is resized as `Preprocessing` says. Its answer is due in `deadline_ms`. `half` has its timings in mixed
+    precision, unless those are the `device`'s already.
     """
 
     device: Device
@@ -40,11 +41,12 @@ class Model:
     resize: int | tuple[int, int]
     outputs_of: str
     deadline_ms: float
+    half: Device | None = None
 
 
 MODELS = {
     "ViT-B": Model(DEVICES["T4, ViT-B/16 at 384"], 384, (384, 384), "google/vit-base-patch16-224", 100),
-    "ResNet-50": Model(DEVICES["T4"], 224, 256, "resnet50.a1_in1k", 50),
+    "ResNet-50": Model(DEVICES["T4"], 224, 256, "resnet50.a1_in1k", 50, DEVICES["T4, mixed precision"]),
 }
 
 
@@ -110,17 +112,18 @@ class Gpu:
             self._lock.close()
         self._draws = _draws(Random(f"{setting.seed} {self.number}"))
 
-    def begin(self, images: int, side: int) -> Callable[[float], float]:
+    def begin(self, images: int, side: int, half: bool = False) -> Callable[[float], float]:
         """Begins a call. Gives a function from a share of that call to the moment at which so much is done."""
         origin, *fields = SWITCH.unpack(self._switch)
         fault, start = Fault(*fields), monotonic() - origin
         factor = fault.factor(self.number, start, next(self._draws))
-        seconds = factor * self._model.device.seconds(images * (side / self._model.side) ** 2)
+        device = (self._model.half if half else None) or self._model.device
+        seconds = factor * device.seconds(images * (side / self._model.side) ** 2)
         return lambda share: origin + fault.finish(self.number, start, share * seconds)
 
-    def logits(self, batch: Array) -> Array:
+    def logits(self, batch: Array, half: bool = False) -> Array:
         """The real model's outputs for normalised images (images, 3, side, side)."""
-        return self._table.find(batch.shape[-1], (keys_of(batch) + 1) * 127.5)
+        return self._table.find(batch.shape[-1], (keys_of(batch) + 1) * 127.5, half)
 
 
 @cache

@@ -21,9 +21,9 @@ class Network(torch.nn.Module):
         self.layers = torch.nn.ModuleList(Layer() for _ in range(LAYERS))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        gpu = own_gpu()
-        done_at = gpu.begin(len(batch), batch.shape[-1])
-        logits = torch.from_numpy(gpu.logits(batch.numpy()))
+        gpu, half = own_gpu(), torch.is_autocast_enabled("cpu")
+        done_at = gpu.begin(len(batch), batch.shape[-1], half)
+        logits = torch.from_numpy(gpu.logits(batch.numpy(), half))
         for done, layer in enumerate(self.layers, 1):
             layer(done_at(done / LAYERS))
         return logits

@@ -1,5 +1,6 @@
 """The JPEGs that are sent, and a real model's outputs for them at every size that may be read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -31,7 +32,7 @@ def workload(photos: Path, count: int, setting: Setting, out: Path) -> Workload:
         sized(found[index], setting.model.side) if setting.sized else mixed(found[index], random)
         for index in reporting[:count]
     ]
-    digest = sha256(b"".join([*files, repr((setting.model.outputs_of, setting.preprocessing)).encode()]))
+    digest = sha256(b"".join([*files, repr((setting.model, setting.preprocessing)).encode()]))
     path = out / "cache" / f"race-{digest.hexdigest()[:16]}.npz"
     if not path.exists():
         print(f"Running {setting.model.outputs_of} on {len(files)} photos, for {path}", flush=True)
@@ -44,16 +45,16 @@ def _table(photos: Path, files: list[bytes], setting: Setting, out: Path) -> Tab
     """The real model takes 224 pixels. Where the emulated one takes more, their rungs stand for one another."""
     from benchmarks.photos import Photos
 
-    model, served = Photos(photos, setting.model.outputs_of, out).model, setting.preprocessing
+    model, served = Photos(photos, setting.model.outputs_of, out), setting.preprocessing
     real = served if served.shape == SHAPE else replace(served, size=SHAPE[1:], resize=SHAPE[1:])
     seen, given = _reads(files, served), _reads(files, real)
-    return Table(
-        {images.shape[-1]: keys_of(images) for images in seen},
-        {
-            images.shape[-1]: np.log(np.array(model(list(inputs))).clip(1e-30))
-            for images, inputs in zip(seen, given, strict=True)
-        },
-    )
+
+    def logits(run: Callable[[list[Array]], list[Array]]) -> dict[int, Array]:
+        pairs = zip(seen, given, strict=True)
+        return {images.shape[-1]: np.log(np.array(run(list(inputs))).clip(1e-30)) for images, inputs in pairs}
+
+    keys = {images.shape[-1]: keys_of(images) for images in seen}
+    return Table(keys, logits(model.model), logits(model.in_float16) if setting.model.half else None)
 
 
 def _reads(files: list[bytes], preprocessing: Preprocessing) -> list[Array]:

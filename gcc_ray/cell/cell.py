@@ -10,6 +10,7 @@ from math import inf
 from time import monotonic
 
 from gcc_ray.cell.margin import Margin
+from gcc_ray.cell.pooling import EvidencePool
 from gcc_ray.cell.process import Process
 from gcc_ray.cell.router import Router
 from gcc_ray.cell.share import Share
@@ -59,7 +60,7 @@ class Cell:
         self.peers = Peers(channel, process.name, self._lost, coordinator.manager.is_lost)
         self.router = Router(coordinator, self.peers, self.margin, self.cpu, lambda: self._own_rate)
         self.share = Share(model, process, coordinator, self.peers, self._heartbeat, self.log)
-        self._store = store
+        self._store, self._evidence = store, EvidencePool(store, model.generation, coordinator)
         self._own_rate = 0.0
         self._loop_failed = False
         self._changing_hands_until = self._warned_at = -inf
@@ -241,6 +242,7 @@ class Cell:
             if self.share.leads:
                 self.share.rebalance(spreading=all_started)
                 await self._ask(self.share.dismiss_strays)
+            await self._ask(self._evidence.exchange)
 
     async def _ask(self, survey: Callable[[], Awaitable[None]]) -> bool:
         """Asks the head one question, and gives whether it has answered."""

@@ -13,6 +13,7 @@ from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import ConfigError, ModelError
 
 if TYPE_CHECKING:
+    from gcc_ray.tuning.bench.machine import Machine
     from gcc_ray.tuning.bench.reference import Reference
     from gcc_ray.tuning.bench.rows import Row
 
@@ -24,7 +25,7 @@ ROW_SHARE = 0.4
 LEAST_FOR_A_ROW = 15
 
 
-@with_settings((*MODEL, "deadline_ms", "worker_batch", "gpus_per_worker", "cpus_per_worker"))
+@with_settings((*MODEL, "deadline_ms", "workers", "worker_batch", "gpus_per_worker", "cpus_per_worker"))
 def bench(
     folder: Photos,
     settings: Settings,
@@ -50,7 +51,9 @@ def bench(
     It tries each runtime and precision on your photos. With --rate and --deadline-ms, it also simulates how many
     workers those need.
     """
-    from gcc_ray.tuning.bench.processes import has_a_gpu
+    from gcc_ray.models.loaders.preflight import check_files, check_name
+    from gcc_ray.models.source import ModelSource
+    from gcc_ray.tuning.bench.machine import Machine
     from gcc_ray.tuning.bench.report import BenchReport
     from gcc_ray.tuning.bench.rows import choose
     from gcc_ray.tuning.bench.sizing import size
@@ -62,14 +65,27 @@ def bench(
         check_plot(plot)
     if not (files := shuffled_photos(folder, seed=0)[:images]):
         raise ConfigError(f"there is no image in {folder}")
-    gpu = bool(settings.gpus_per_worker) or (settings.gpus_per_worker is None and has_a_gpu())
-    rows, reference = _measure(settings, files, gpu, time_limit_s)
+    check_files(source := ModelSource.of(settings))
+    check_name(source)
+    machine = Machine.find(settings)
+    rows, reference = _measure(settings, files, machine, agreement, time_limit_s)
     best = choose([row for row in rows if not row.failed], agreement, by_cosine=not reference.card.labels)
     sizing = None
     if rate and settings.deadline_ms:
         sizing = size(best, reference, rate, settings.deadline_ms / 1000)
-    flags, device = best.flags(settings.worker_batch), "cuda" if gpu else "cpu"
-    report = BenchReport(rows, best, flags, agreement, reference, device, rate, settings.deadline_ms, sizing)
+    flags, device = best.flags(settings.worker_batch), "cuda" if machine.gpus else "cpu"
+    report = BenchReport(
+        rows,
+        best,
+        flags,
+        agreement,
+        reference,
+        device,
+        machine.threads(settings),
+        rate,
+        settings.deadline_ms,
+        sizing,
+    )
     if as_json:
         print(json.dumps(report.as_json()))
     else:
@@ -79,20 +95,24 @@ def bench(
 
 
 def _measure(
-    settings: Settings, files: list[Path], gpu: bool, limit: float
+    settings: Settings, files: list[Path], machine: "Machine", agreement: float, limit: float
 ) -> tuple[list["Row"], "Reference"]:
     """Measures each candidate in turn. The first is plain float32, which gives the reference for the others."""
-    from gcc_ray.models.loaders.preflight import check_files, check_name
-    from gcc_ray.models.source import ModelSource
-    from gcc_ray.tuning.bench.processes import candidates, measured
+    from gcc_ray.tuning.bench.processes import measured
     from gcc_ray.tuning.bench.reference import Reference, RowTask
 
     until, rows = monotonic() + limit, list["Row"]()
-    check_files(source := ModelSource.of(settings))
-    check_name(source)
     with TemporaryDirectory(prefix="gcc-ray-") as scratch:
-        task = RowTask(settings, files, gpu, Path(scratch), RUNNING_SHARE * limit)
-        waiting = candidates(settings, gpu)
+        task = RowTask(
+            settings,
+            files,
+            bool(machine.gpus),
+            machine.threads(settings),
+            agreement,
+            Path(scratch),
+            RUNNING_SHARE * limit,
+        )
+        waiting = machine.candidates(settings)
         for row in steps(waiting, [row.name for row in waiting]):
             left = min(until - monotonic(), ROW_SHARE * limit)
             if not rows:

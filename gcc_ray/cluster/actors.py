@@ -17,8 +17,9 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy, Place
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT, WORKER_ENVIRONMENT
 from gcc_ray.ray_runtime.frozen import kill_process
 from gcc_ray.ray_runtime.head import actor_names
+from gcc_ray.ray_runtime.nodes import live_nodes
 from gcc_ray.ray_runtime.placement import Placement
-from gcc_ray.ray_runtime.resources import Demand, live_nodes
+from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.worker.actor import WorkerActor
 from gcc_ray.worker.job import Job
 

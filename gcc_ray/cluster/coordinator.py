@@ -39,11 +39,13 @@ from gcc_ray.scheduling import (
     Left,
     Outcome,
     PeersRecorded,
+    PeersSampled,
     PeersVoted,
     Purpose,
     Request,
     Resized,
     Scheduler,
+    SharedFindings,
     SharedRecords,
     Started,
     Worker,
@@ -331,6 +333,13 @@ class Coordinator:
     def records(self) -> SharedRecords:
         """The inputs that workers have died with."""
         return self._scheduler.quarantine.records.shared(monotonic())
+
+    def add_findings(self, findings: SharedFindings) -> None:
+        self._on_event(PeersSampled(findings))
+
+    def findings(self, everything: bool) -> SharedFindings:
+        """Its samples for stated agreements since it was last asked, or else all that it has."""
+        return self._scheduler.agreements.share(everything)
 
     async def leave(self, for_good: bool) -> None:
         """Kills its workers, or else leaves them for another coordinator."""

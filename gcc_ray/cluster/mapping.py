@@ -116,7 +116,8 @@ class CodedPool:
             import ray
 
             from gcc_ray.cluster.standalone import OPTIONS, Standalone
-            from gcc_ray.ray_runtime.resources import Demand, live_nodes
+            from gcc_ray.ray_runtime.nodes import live_nodes
+            from gcc_ray.ray_runtime.resources import Demand
             from gcc_ray.scheduling import Policy
             from gcc_ray.worker.job import Job
 

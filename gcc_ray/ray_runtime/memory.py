@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import os
 from time import monotonic
 
 import psutil
@@ -31,14 +32,30 @@ class Trimmer:
 def used_and_free(on_gpu: bool) -> tuple[int, int]:
     """The bytes that this process has to itself, and those that are free: on its GPU, or else on its node."""
     if on_gpu:
-        import torch
-
-        return torch.cuda.memory_reserved(), torch.cuda.mem_get_info()[0]
+        return _on_gpu()
     # Unlike psutil's, these know a container's limit.
     from ray._common.utils import get_system_memory
     from ray._private.utils import get_used_memory
 
     return psutil.Process().memory_full_info().uss, get_system_memory() - get_used_memory()
+
+
+def _on_gpu() -> tuple[int, int]:
+    """Asks the driver, since torch counts neither the CUDA context nor ONNX Runtime's memory.
+
+    In a container the driver may know this process by another id. It is then taken to be the largest on the GPU.
+    """
+    import pynvml
+    import torch
+
+    free, total = torch.cuda.mem_get_info()
+    try:
+        pynvml.nvmlInit()
+        gpu = pynvml.nvmlDeviceGetHandleByUUID(f"GPU-{torch.cuda.get_device_properties(0).uuid}")
+        used = {each.pid: each.usedGpuMemory for each in pynvml.nvmlDeviceGetComputeRunningProcesses(gpu)}
+    except pynvml.NVMLError:  # It is not NVIDIA's, or is a part of a GPU.
+        used = {}
+    return used.get(os.getpid()) or max(filter(None, used.values()), default=total - free), free
 
 
 def trim() -> None:

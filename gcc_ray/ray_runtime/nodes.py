@@ -9,6 +9,8 @@ import ray
 from ray._private.state import state
 from ray.util import client
 
+from gcc_ray.ray_runtime.resources import Nodes
+
 HEAD = "node:__internal_head__"
 # The seconds of notice that a drain without a deadline is taken to give. It is what Ray gives on SIGTERM.
 NOTICE = 30.0
@@ -61,6 +63,16 @@ def list_nodes() -> dict[str, Node]:
         )
         for name, node in alive.items()
     }
+
+
+def live_nodes() -> Nodes:
+    """The resources of each live node that is not being drained. Ray starts nothing on one that is."""
+    return [node.resources for node in list_nodes().values() if node.gone_at is None]
+
+
+def free_resources() -> Nodes:
+    """The unused resources of each live node that is not being drained."""
+    return [node.available for node in list_nodes().values() if node.gone_at is None]
 
 
 def _gone_at(deadline_ms: int) -> float:

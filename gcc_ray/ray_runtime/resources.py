@@ -8,22 +8,13 @@ from typing import Literal
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.ray_runtime.nodes import list_nodes
 
 # Ray counts a resource in steps of one part in so many.
 RESOURCE_STEPS = 10_000
+# The workers of an embedded Ray without GPUs, unless the user says how many.
+EMBEDDED_CPU_WORKERS = 4
 
 Nodes = Sequence[Mapping[str, float]]
-
-
-def free_resources() -> Nodes:
-    """The unused resources of each live node that is not being drained."""
-    return [node.available for node in list_nodes().values() if node.gone_at is None]
-
-
-def live_nodes() -> Nodes:
-    """The resources of each live node that is not being drained. Ray starts nothing on one that is."""
-    return [node.resources for node in list_nodes().values() if node.gone_at is None]
 
 
 @dataclass(frozen=True)

@@ -111,8 +111,8 @@ def _embedded(on_fatal_error: Callable[[str], None] | None) -> Iterator[None]:
                 # Ray reads the variable on import, which the program may have done already.
                 ray_constants.ENABLE_RAY_CLUSTER = False
                 try:
-                    # Ray rounds a container's share of the CPUs down, even to none.
-                    cpus = max(int(utils.get_num_cpus(True)), 1)
+                    # Ray rounds a container's share of the CPUs down, even to none, and ignores `taskset`.
+                    cpus = max(min(int(utils.get_num_cpus(True)), len(os.sched_getaffinity(0))), 1)
                     with without_monitoring(), _without_sighup():
                         _init("local", include_dashboard=False, num_cpus=cpus)
                 except Exception as error:

@@ -11,12 +11,14 @@ from gcc_ray.scheduling.events import (
     Failed,
     Left,
     PeersRecorded,
+    PeersSampled,
     PeersVoted,
     Resized,
     Returned,
     Started,
 )
 from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.evidence import SharedFindings
 from gcc_ray.scheduling.queue.admission import DECODED, Decoding
 from gcc_ray.scheduling.queue.queue import BULK_SHARE
 from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
@@ -47,6 +49,7 @@ __all__ = [
     "Left",
     "Outcome",
     "PeersRecorded",
+    "PeersSampled",
     "PeersVoted",
     "Policy",
     "Profile",
@@ -56,6 +59,7 @@ __all__ = [
     "Resized",
     "Returned",
     "Scheduler",
+    "SharedFindings",
     "SharedRecords",
     "Started",
     "Worker",

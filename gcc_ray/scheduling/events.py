@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 
+from gcc_ray.scheduling.quality.evidence import SharedFindings
 from gcc_ray.scheduling.reports import Profile, Report
 from gcc_ray.scheduling.requests import Request
 from gcc_ray.scheduling.state import Call, Worker
@@ -83,7 +84,25 @@ class PeersRecorded:
     records: SharedRecords
 
 
-Event = Arrived | Left | Returned | Started | Failed | Draining | Resized | PeersVoted | PeersRecorded
+@dataclass(frozen=True)
+class PeersSampled:
+    """Another pool has shared its samples for stated agreements."""
+
+    findings: SharedFindings
+
+
+Event = (
+    Arrived
+    | Left
+    | Returned
+    | Started
+    | Failed
+    | Draining
+    | Resized
+    | PeersVoted
+    | PeersRecorded
+    | PeersSampled
+)
 
 
 @dataclass

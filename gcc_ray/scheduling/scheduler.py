@@ -18,6 +18,7 @@ from gcc_ray.scheduling.events import (
     Failed,
     Left,
     PeersRecorded,
+    PeersSampled,
     PeersVoted,
     Resized,
     Returned,
@@ -131,6 +132,8 @@ class Scheduler:
             case PeersRecorded(records):
                 if self.quarantine.records.merge(records, now):
                     self.open.touch(self.retries.urgent)
+            case PeersSampled(findings):
+                self.agreements.pool(findings)
             case _:
                 assert_never(event)
 

@@ -1,5 +1,6 @@
 """The actor that holds one replica of the model."""
 
+import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,7 @@ from gcc_ray.worker.job import Job
 from gcc_ray.worker.lease import Lease
 from gcc_ray.worker.loaded_model import LoadedModel, Prepared, WorkerInfo
 from gcc_ray.worker.model_thread import ModelThread
+from gcc_ray.worker.profiling import Host
 from gcc_ray.worker.work import Work
 
 
@@ -78,7 +80,7 @@ class WorkerActor:
 
         def describe(_: Check) -> WorkerInfo:
             # Ray does not hide the GPUs from an actor that was given none.
-            self._model = self._model or LoadedModel(job, self._placement.gpus, threads, gently)
+            self._model = self._model or LoadedModel(job, self._host(threads), gently)
             return self._model.describe()
 
         with self._lease.serving(holder):
@@ -92,6 +94,12 @@ class WorkerActor:
     def run(self, holder: str, work: Work) -> Report:
         """Runs a call that Ray has carried."""
         return self._run(holder, work, _ray_cancellation())
+
+    def _host(self, threads: int) -> Host:
+        node, gpus = self._placement.node, self._placement.gpus
+        declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
+        cores = min(declared, len(os.sched_getaffinity(0)))
+        return Host(node, cores, gpus, threads, lambda: used_and_free(bool(gpus))[1])
 
     def _run(self, holder: str, work: Work, is_dropped: Callable[[], bool]) -> Report:
         """Runs a call in the model's thread. Even a ping goes there, so a worker that hangs does not answer one."""

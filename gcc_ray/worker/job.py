@@ -32,8 +32,8 @@ class Job:
     transport: Literal["auto", "ray"] = "auto"
 
     @property
-    def merges(self) -> bool:
-        """Whether tokens may be merged. A layout that the user has named is the only cheap read."""
+    def any_read(self) -> bool:
+        """Whether a worker chooses its own cheap reads. A layout that the user has named is the only cheap read."""
         return isinstance(self.code, CodeSpec) and (self.code.name, self.code.layout) == ("mosaic", "auto")
 
     def at(self, revision: str | None) -> "Job":

@@ -2,7 +2,6 @@
 
 import gc
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -17,12 +16,13 @@ from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
+from gcc_ray.worker.cheap_reads import CheapReads
 from gcc_ray.worker.identity import Identity
 from gcc_ray.worker.job import Job
-from gcc_ray.worker.profiling import profile, with_variant
+from gcc_ray.worker.profiling import QUICK, Host, profile
 from gcc_ray.worker.throttle import throttled
-from gcc_ray.worker.variant import Variant, load_twin
-from gcc_ray.worker.warm_up import slow_at_first, warm_up
+from gcc_ray.worker.variant import Variant
+from gcc_ray.worker.warm_up import Timing, slow_at_first, timed, warm_up
 from gcc_ray.worker.work import Work
 
 
@@ -54,9 +54,13 @@ class LoadedModel:
     - `info`: what was measured when it was loaded.
     """
 
-    def __init__(self, job: Job, gpus: Sequence[str], threads: int, gently: bool) -> None:
-        self._variants: dict[str, Variant] = defaultdict(lambda: Variant(fault="a worker goes without it"))
-        self.info = self._load(job, gpus, threads, gently)
+    def __init__(self, job: Job, host: Host, gently: bool = False) -> None:
+        self._variants: dict[str, Variant] = {}
+        self.info = self._load(job, host, gently)
+
+    @property
+    def runner(self) -> Runner:
+        return self._batcher.runner
 
     def describe(self) -> WorkerInfo:
         """What was measured at loading, with the current fingerprint, batch limit and faults."""
@@ -75,9 +79,10 @@ class LoadedModel:
         Thumbnails are made here, since a coordinator has one thread for all of its workers.
         """
         inputs = list(map(work.rung, work.shards)) if work.rung else work.shards
-        if not inputs or any(work.tasks) or (work.rung and work.rung.variant):
+        batcher = variant.batcher if (variant := self._variant(work.rung)) else self._batcher
+        if not (inputs and batcher) or any(work.tasks):
             return Prepared(inputs, None)
-        return Prepared(inputs, self._batcher.stage(inputs))
+        return Prepared(inputs, batcher.stage(inputs))
 
     def run(self, work: Work, prepared: Prepared, check: Check) -> Report:
         """Runs a call. Raises if the model is broken, and answers the other shards if it fails only on some."""
@@ -85,27 +90,31 @@ class LoadedModel:
             return Report(fingerprint=self._fingerprint(check))
         for batcher in self._batchers.values():
             batcher.regrow()
-        if work.rung and work.rung.variant:
-            outputs, cause = self._variants[work.rung.variant](prepared.inputs, check), None
+        if variant := self._variant(work.rung):
+            outputs, cause = variant(prepared.inputs, check, prepared.staged), None
         elif any(work.tasks):
             outputs, cause = self._answer_each(work.shards, work.tasks, check)
         else:
             outputs, cause = self._answer(prepared.inputs, check, prepared.staged)
-        if not self._batcher.runner.card:
+        if not self.runner.card:
             # Any function may use its output's memory again, and the next call starts before this is sent.
             outputs = [None if output is None else output.copy() for output in outputs]
         return Report(outputs, cause, batch_limit=self._batcher.most, faults=self._faults)
+
+    def _variant(self, read: Read | None) -> Variant | None:
+        """The variant that makes a read. One that this worker lacks fails on every input."""
+        return self._variants.get(read.variant, Variant()) if read and read.variant else None
 
     @property
     def _faults(self) -> dict[str, str]:
         return {name: variant.fault for name, variant in list(self._variants.items()) if variant.fault}
 
-    def _load(self, job: Job, gpus: Sequence[str], threads: int, gently: bool) -> WorkerInfo:
+    def _load(self, job: Job, host: Host, gently: bool) -> WorkerInfo:
         worker_batch = job.policy.worker_batch
         gc.disable()  # Collections would take a fifth of the time of importing torch, and find next to nothing.
         try:
             with throttled() if gently else nullcontext():
-                runner = job.source.load(bool(gpus), threads)
+                runner = job.source.load(bool(host.gpus), host.threads)
         finally:
             gc.enable()
         batcher = self._batcher = Batcher(runner, full=worker_batch)
@@ -115,46 +124,45 @@ class LoadedModel:
         fingerprint = self._fingerprint()
         gc.collect()
         gc.freeze()  # Or each full collection over torch's objects would make a straggler.
-        rungs = job.code_for(runner.card).ladder(runner.sample.shape) if runner.card else ()
-        cold = self._warm_up(rungs, worker_batch)
-        measured = profile(batcher, rungs, worker_batch, threads, gpus)
+        self._warm_up(worker_batch)
+        one = timed(lambda: runner([runner.sample]))
+        reads = CheapReads(batcher, profile(batcher, one, worker_batch, host), worker_batch)
         self.files = runner.files or FileRecord()
-        self._load_variants(job, runner)  # Last, so that the model's own batches have found their memory.
-        notes = list(batcher.notes)
-        for variant in self._variants.values():
-            if variant.batcher:
-                if cold and slow_at_first(variant.batcher):
-                    warm_up(variant.batcher, variant.reads, worker_batch)
-                measured = with_variant(measured, variant.batcher, variant.reads, worker_batch)
-                notes += variant.batcher.notes
+        if runner.card:  # Last, so that the model's own batches have found their memory.
+            self._add_cheap_reads(reads, job, one, host)
         trim()  # What loading has left behind.
-        device = f"cuda:{gpus[0]}" if runner.device == "cuda" else runner.device
+        device = f"cuda:{host.gpus[0]}" if runner.device == "cuda" else runner.device
         refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
         identity = None
         if runner.card and fingerprint:
-            card = replace(runner.card, notes=(*runner.card.notes, *dict.fromkeys(notes)))
-            identity = Identity(card, self.files.digest, fingerprint)
-        return WorkerInfo(os.getpid(), device, measured, identity, refusal)
+            notes = dict.fromkeys([*runner.card.notes, *batcher.notes, *reads.notes])
+            identity = Identity(replace(runner.card, notes=tuple(notes)), self.files.digest, fingerprint)
+        return WorkerInfo(os.getpid(), device, reads.profile, identity, refusal)
 
-    def _warm_up(self, rungs: Sequence[Read], worker_batch: int) -> bool:
-        """Runs each shape of batch once, if the model is slow on a new one. Gives whether it is."""
-        runner = self._batcher.runner
-        cold = runner.card is not None and slow_at_first(self._batcher)
-        if cold:
-            warm_up(self._batcher, rungs, worker_batch)
+    def _warm_up(self, worker_batch: int) -> None:
+        """Runs each shape of batch once, if the model is slow on a new one."""
+        runner = self.runner
+        if runner.card and slow_at_first(self._batcher):
+            warm_up(self._batcher, (), worker_batch)
         for task in FEATURES, BOTH:
             if runner.device == "cuda" and task in self._batchers:
                 warm_up(self._batchers[task], (), worker_batch)
-        return cold
 
-    def _load_variants(self, job: Job, runner: Runner) -> None:
-        worker_batch = job.policy.worker_batch
+    def _add_cheap_reads(self, reads: CheapReads, job: Job, one: Timing, host: Host) -> None:
+        runner = self.runner
         if job.twin:
             self.files.add(job.twin.own.files())
-            self._variants[TWIN] = load_twin(job.twin, runner, worker_batch)
-        if job.merges:
-            for read, merged in runner.merged().items():
-                self._variants[read.variant] = Variant(Batcher(merged, full=worker_batch), [read])
+            reads.add_twin(job.twin)
+        thumbnails = job.code_for(runner.card).ladder(runner.sample.shape)
+        # Under a container's limit, a model on the CPU may also spend most of a call without a core.
+        on_cpu = not host.gpus and (one.on_cpu or one.cpu > QUICK)
+        if not (job.any_read and reads.add_half(thumbnails, on_cpu, host.free_bytes())):
+            reads.add_thumbnails(thumbnails)
+            if job.any_read:
+                reads.add_merged()
+        self._variants = reads.variants
+        for batcher in self._batchers.values():
+            batcher.make_room = reads.make_room
 
     def _answer_each(
         self, shards: Sequence[Array], tasks: Sequence[str], check: Check
@@ -183,7 +191,7 @@ class LoadedModel:
 
         Raises if the model is broken.
         """
-        runner = self._batcher.runner
+        runner = self.runner
         [output], cause = self._attempt([runner.sample], check)
         if output is None:
             raise ModelError(f"the model fails on its warm-up input: {cause}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import one_line
-from gcc_ray.models.runner.base import Runner
+from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.twins.reads import twin_reads
@@ -29,16 +29,17 @@ class Variant:
     fault: str | None = None
     refusal: bool = False
 
-    def __call__(self, shards: Sequence[Array], check: Check) -> Sequence[Array | None]:
+    def __call__(
+        self, shards: Sequence[Array], check: Check, staged: Staged | None = None
+    ) -> Sequence[Array | None]:
         """Gives an output for each shard, or None where it fails."""
         outputs: Sequence[Array | None] = [None] * len(shards)
         if not (shards and self.batcher):
             return outputs
         self.batcher.regrow()
-        with suppress(
-            Exception
-        ):  # The sample below shows whether the variant is at fault, or only these shards.
-            outputs = finite(self.batcher(shards, check))
+        # The sample below shows whether the variant is at fault, or only these shards.
+        with suppress(Exception):
+            outputs = finite(staged(check) if staged else self.batcher(shards, check))
         if any(output is None for output in outputs):
             try:
                 if finite(self.batcher([self.batcher.runner.sample], check))[0] is None:

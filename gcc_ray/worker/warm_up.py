@@ -16,6 +16,8 @@ BETWEEN_CALLS = 0.005
 COLD_FACTOR = 1.5
 # It must take so many seconds more on top of that, or noise would make a quick model's look slow.
 COLD_SECONDS = 0.03
+# The CPU does a call's work if it is in use for this share of the call.
+ON_THE_CPU = 0.8
 
 
 class Timing(NamedTuple):
@@ -34,6 +36,10 @@ class Timing(NamedTuple):
     def seconds(self) -> float:
         """The time that a call on the CPU would take if no other worker were loading meanwhile."""
         return max(self.elapsed - self.waited, 1e-6)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.cpu > ON_THE_CPU * self.seconds
 
     @property
     def cores(self) -> float:

@@ -20,6 +20,7 @@ from gcc_ray.models.runner.devices import given_gpu
 from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.runner.runtimes import converted
+from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.worker.warm_up import warm_up
 from tests.models.conftest import one_thread  # noqa: F401
 
@@ -94,6 +95,30 @@ def test_merged_tokens_give_what_they_give_on_the_cpu_and_leave_the_exact_read_a
     assert_like(module, runner)
 
 
+@pytest.mark.parametrize("kind", ["resnet", "vit"])
+@pytest.mark.parametrize("room", [0, 2**30], ids=["autocast", "a copy"])
+def test_half_precision_is_near_the_exact_read_and_leaves_that_bit_for_bit(device, kind, room):
+    runner = runner_of(module := network(kind), device)
+    exact, halved = np.array(runner(IMAGES)), runner.halved(False, room)
+    assert halved.name == ("float16" if device == "cuda" else "bfloat16")
+    assert (halved.how == "autocast") == (room == 0)
+    halved.runner.allow_drops()
+    assert_like(module, halved.runner, IMAGES, partial(halved.runner, check=lambda: None))
+    for read, merged in halved.runner.merged().items():
+        np.testing.assert_allclose(merged(IMAGES), runner.merged()[read](IMAGES), atol=0.03)
+    assert len(halved.runner.merged()) == len(runner.merged())
+    np.testing.assert_array_equal(runner(IMAGES), exact)
+
+
+def test_the_copy_in_half_precision_gives_its_memory_back_and_the_driver_counts_the_context(gpu):
+    runner = runner_of(module := network("vit"), gpu)
+    halved = runner.halved(False, 2**30)
+    held = torch.cuda.memory_allocated()
+    assert halved.release() and held - torch.cuda.memory_allocated() >= halved.runner.module.copy_bytes
+    assert_like(module, halved.runner)
+    assert used_and_free(on_gpu=True)[0] > torch.cuda.memory_reserved() + 2**27
+
+
 def test_a_dropped_call_ends_early_and_harms_no_later_one(device):
     runner, heads = runner_of(module := network("resnet"), device), []
 
@@ -134,3 +159,8 @@ def test_a_model_that_cannot_be_captured_runs_eagerly_and_says_so(gpu):
     runner = converted(runner_of(module, gpu), "cuda-graphs")
     assert "runs eagerly" in runner.card.assumptions[-1] and not runner.single_launch
     assert_like(module, runner)
+    held = torch.empty(2**30, dtype=torch.uint8, device=gpu)
+    reserved = torch.cuda.memory_reserved()
+    del held
+    torch.cuda.empty_cache()  # After a capture that has failed, an older torch could not.
+    assert torch.cuda.memory_reserved() <= reserved - 2**30

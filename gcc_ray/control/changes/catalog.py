@@ -14,6 +14,7 @@ from ray.experimental.internal_kv import (
 
 from gcc_ray.cluster.actors import NAMESPACE
 from gcc_ray.control.changes.served import ServedModel
+from gcc_ray.scheduling import SharedFindings
 from gcc_ray.worker.identity import Identity
 
 
@@ -62,8 +63,24 @@ class Store:
         identity: Identity | None = self._get(f"pins/{generation}")
         return identity
 
-    def unpin(self, generation: str) -> None:
+    def evidence(self, generation: str, known: Collection[str]) -> tuple[set[str], list[SharedFindings]]:
+        """The names of the entries of a generation's evidence, and the contents of those that are not `known`."""
+        keys = _internal_kv_list(self._key(f"evidence/{generation}/"), namespace=NAMESPACE)
+        names = {key.decode().rpartition("/")[2] for key in keys}
+        entries = (self._get(f"evidence/{generation}/{name}") for name in sorted(names.difference(known)))
+        return names, list(filter(None, entries))
+
+    def add_evidence(
+        self, generation: str, name: str, findings: SharedFindings, replaced: Collection[str]
+    ) -> None:
+        self._put(f"evidence/{generation}/{name}", findings)
+        for each in replaced:
+            self._delete(f"evidence/{generation}/{each}")
+
+    def forget(self, generation: str) -> None:
+        """Deletes a generation's version and evidence."""
         self._delete(f"pins/{generation}")
+        _internal_kv_del(self._key(f"evidence/{generation}/"), del_by_prefix=True, namespace=NAMESPACE)
 
     def lock(self, holder: str, living: Collection[str]) -> bool:
         """Tries for the right to write the catalog. A holder that is not among the `living` loses it."""

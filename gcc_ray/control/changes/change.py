@@ -313,7 +313,7 @@ class Changer:
     async def _dismiss(self, models: Sequence[ServedModel]) -> None:
         for model in models:
             await ask_head(dismiss_all, model.prefix(self._store.application))
-            await ask_head(self._store.unpin, model.generation)
+            await ask_head(self._store.forget, model.generation)
         if models:
             await asyncio.sleep(BOOKKEEPING)
 

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
-from gcc_ray.ray_runtime.resources import Demand, Nodes, free_resources, live_nodes
-
-EMBEDDED_CPU_WORKERS = 4
+from gcc_ray.ray_runtime.nodes import free_resources, live_nodes
+from gcc_ray.ray_runtime.resources import EMBEDDED_CPU_WORKERS, Demand, Nodes
 
 
 def fitted(models: Sequence[Settings]) -> list[Settings]:

@@ -32,7 +32,8 @@ def cells_for(nodes: Nodes, demand: Demand) -> list[int]:
     cells = []
     for node in nodes:
         workers = demand.room([node]) * size // max(room, 1)
-        allowed = min(workers // GPU_POOL, int(node.get("CPU", 0) // CORES_A_CELL))
+        pools = ceil(workers / GPU_POOL) if demand.gpus else workers // GPU_POOL
+        allowed = min(pools, int(node.get("CPU", 0) // CORES_A_CELL))
         cells.append(max(min(ceil(workers * cells_a_worker), allowed), 1))
     return cells
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
 
@@ -14,6 +15,21 @@ from gcc_ray.models.weights.file_record import FileRecord
 Staged = Callable[[Check | None], list[Array]]
 
 
+@dataclass(frozen=True)
+class Halved:
+    """A model in half precision.
+
+    - `name`: its number type.
+    - `how`: where it gets its weights from, for the log.
+    - `release`: frees the memory that it holds beyond the model's, and gives whether there was any.
+    """
+
+    runner: "Runner"
+    name: str
+    how: str
+    release: Callable[[], bool]
+
+
 class Runner(ABC):
     """A model or a function that a worker runs on shards.
 
@@ -23,6 +39,7 @@ class Runner(ABC):
     - `few_shapes`: each shape of batch costs it memory for good, so its batches are padded to fewer sizes.
     - `single_launch`: it launches all of its layers at once, so a call cannot be dropped.
     - `tasks`: its other functions, by name, such as a classifier's features.
+    - `fallback`: why the runtime that was asked for is not in use, if it is not.
     - `files`: the files that it was loaded from.
     """
 
@@ -32,6 +49,7 @@ class Runner(ABC):
     few_shapes: bool = False
     single_launch: bool = False
     tasks: Mapping[str, "Runner"] = MappingProxyType({})
+    fallback: str | None = None
     files: FileRecord | None = None
 
     @abstractmethod
@@ -45,3 +63,13 @@ class Runner(ABC):
     def merged(self) -> Mapping[Read, "Runner"]:
         """The variants that merge a transformer's tokens, by their reads."""
         return {}
+
+    def halved(self, on_cpu: bool, room: int) -> Halved | None:
+        """The model in half precision, or None if it is no PyTorch model in float32. Raises if that does not work.
+
+        `on_cpu` says whether the processor does its work, and `room` how many bytes a copy of its weights may take.
+        """
+        return None
+
+    def allow_drops(self) -> None:  # noqa: B027
+        """Finds out where its calls can be checked. A variant is not checked until then."""

@@ -1,7 +1,7 @@
 """Runs a call in batches that the device's memory holds, and in shapes that the device knows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf
 from time import monotonic
@@ -15,7 +15,8 @@ from gcc_ray.models.runner.interruption import Check
 # As torch, cuDNN 8 and 9, cuBLAS, ONNX Runtime and Python say it.
 OUT_OF_MEMORY = re.compile(
     r"out.?of.?memory|MemoryError|can(no|')t allocate|failed to allocate|ALLOC(ATION)?_FAILED|bad.alloc"
-    r"|is smaller than requested bytes",
+    r"|is smaller than requested bytes"
+    r"|FIND was unable to find an engine",  # With `cudnn.benchmark`, when no algorithm's workspace fits.
     re.IGNORECASE,
 )
 
@@ -47,12 +48,14 @@ class Batcher:
     - `most`: how many shards fit at once, or None if all have so far. It grows back towards a full batch, since a
       neighbour on the device may have given its memory up.
     - `sizes`: if there are any, every batch is padded to one of them, and its images have one shape.
+    - `make_room`: is asked to free memory before a batch is halved, and gives whether it has.
     - `notes`: for the log, on what the runner turned out not to take when it was timed.
     """
 
     def __init__(self, runner: Runner, sizes: tuple[int, ...] = (), full: int = 32) -> None:
         self.runner, self.sizes = runner, sizes
         self.most: int | None = None
+        self.make_room: Callable[[], bool] = lambda: False
         self.notes: list[str] = []
         self._full, self._largest_run = full, 1
         self._wait, self._changed_at, self._rose_at = FIRST_WAIT, -inf, -inf
@@ -100,7 +103,11 @@ class Batcher:
         try:
             outputs = staged(check) if staged else self.runner(batch, check)
         except Exception as error:
-            if len(batch) == 1 or not out_of_memory(error):
+            if not out_of_memory(error):
+                raise
+            if self.make_room():
+                return None
+            if len(batch) == 1:
                 raise
             self._halve(len(batch))
             return None

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from time import perf_counter
 from typing import cast
 
 import torch
@@ -11,6 +12,8 @@ from gcc_ray.errors import ModelError, one_line
 
 # How far two sound replicas' logits may differ, over the largest. CUDA's convolutions keep only 10 bits.
 TOLERANCES = {"float32": 1e-3, "cuda": 0.02, "tf32": 0.02, "float16": 0.04, "bfloat16": 0.15}
+# The batch in which memory layouts are compared. A smaller one would time only the launching of the layers.
+LAYOUT_BATCH = 32
 
 
 def given_gpu() -> str:
@@ -38,6 +41,33 @@ def number_type(device: str, precision: str) -> torch.dtype:
         raise ModelError("--precision tf32 is for NVIDIA's GPUs, and this worker has none")
     torch.set_float32_matmul_precision("high")
     return torch.float32
+
+
+def suits_channels_last(
+    module: torch.nn.Module, shape: Sequence[int], device: str, dtype: torch.dtype
+) -> bool:
+    """Whether a module that takes its channels last is quicker so. That is in doubt only in float32 on a GPU."""
+    if device != "cuda" or dtype != torch.float32:
+        return True
+    try:
+        last, first = (
+            _seconds(module, shape, layout) for layout in (torch.channels_last, torch.contiguous_format)
+        )
+    except Exception:  # The runner finds out whether memory or the shape was at fault, and says so.
+        return True
+    return last <= first
+
+
+def _seconds(module: torch.nn.Module, shape: Sequence[int], layout: torch.memory_format) -> float:
+    module.to(memory_format=layout)
+    batch, times = torch.randn(LAYOUT_BATCH, *shape, device="cuda").contiguous(memory_format=layout), []
+    for _ in range(4):
+        began = perf_counter()
+        with torch.inference_mode():
+            module(batch)
+        torch.cuda.synchronize()
+        times.append(perf_counter() - began)
+    return min(times)
 
 
 def tolerance(device: str, precision: str) -> float:

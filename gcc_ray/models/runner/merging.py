@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 # The transformers that are known, by their library and class, each with the tokens that come before its patches.
 TOWERS: dict[tuple[str, str], Callable[[Any], int]] = {
@@ -32,6 +33,8 @@ MASKS = "attention_mask", "attn_mask"
 STRENGTHS = 0.45, 0.67, 0.9, 1.12
 # No block merges more than this share of its own. With the paper's half, the last ones leave too few to tell by.
 MOST_MERGED = 0.25
+# All of torch's ways to attend but cuDNN's, which plans anew for each block's number of tokens in each size of batch.
+ATTENTION = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Merged(torch.nn.Module):
 
     def forward(self, batch: Tensor) -> Any:
         layout, state = self._layout, _Pass(self._layout, self._tokens)
-        with ExitStack() as hooks:
+        with sdpa_kernel(ATTENTION), ExitStack() as hooks:
             for block, keys in zip(layout.blocks, layout.keys, strict=True):
                 after = state.spread if block is layout.blocks[-1] else state.merge
                 hooks.enter_context(block.register_forward_pre_hook(state.weigh, with_kwargs=True))

@@ -23,9 +23,10 @@ from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
 from gcc_ray.models.labels.files import Labels, read_labels, typed_labels
 from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
-from gcc_ray.models.runner.base import Runner, Staged
+from gcc_ray.models.runner.base import Halved, Runner, Staged
 from gcc_ray.models.runner.both import ScoresAndFeatures
-from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
+from gcc_ray.models.runner.devices import first_failure, number_type, suits_channels_last, tolerance
+from gcc_ray.models.runner.half import Half, Weights, cpu_has_bfloat16, half_types, name_of
 from gcc_ray.models.runner.hooks import Watching, choose_watch
 from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
 from gcc_ray.models.runner.interruption import CURRENT_CHECK, Check
@@ -50,7 +51,6 @@ class ModelRunner(Runner):
     - `choice`: picks the scores out of what the module returns.
     - `sizes`: the (height, width) of each image that it takes.
     - `own_labels`: the labels that came with the model, whatever --labels says.
-    - `fallback`: why the runtime that was asked for is not in use, if it is not.
     """
 
     card: ModelCard
@@ -67,13 +67,15 @@ class ModelRunner(Runner):
     ) -> None:
         self.device, self.own_labels = device, classifier.labels
         self.choice = choice or OutputChoice()
-        self.fallback: str | None = None
         self.dtype = number_type(device, precision)
         module = self.module = classifier.module.eval().to(device, self.dtype)
-        if classifier.channels_last:
-            module.to(memory_format=torch.channels_last)
         preprocessing = classifier.preprocessing
-        self._channels_last, self._one_at_a_time = classifier.channels_last, False
+        self._eager, self._one_at_a_time = module, False
+        self._channels_last = classifier.channels_last and suits_channels_last(
+            module, preprocessing.shape, device, self.dtype
+        )
+        if self._channels_last:
+            module.to(memory_format=torch.channels_last)
         self._feed(preprocessing)
         self.sample = picture(*preprocessing.shape)
 
@@ -105,7 +107,7 @@ class ModelRunner(Runner):
         if self._one_at_a_time:
             self._note(ONE_AT_A_TIME)
             self.card = replace(self.card, one_at_a_time=True)
-        self._choose_watch()
+        self.allow_drops()
         if card.vectors:
             return
         if classifier.features:
@@ -130,7 +132,7 @@ class ModelRunner(Runner):
         other.module = module
         other._feed(self.card.preprocessing)
         other([self.sample])  # It may compile now.
-        other._choose_watch()
+        other.allow_drops()
         return other
 
     def merged(self) -> dict[Read, "ModelRunner"]:
@@ -144,16 +146,40 @@ class ModelRunner(Runner):
 
     def _merging(self, layout: TransformerLayout) -> dict[Read, "ModelRunner"]:
         """Makes the runners that merge tokens. Raises unless merging none gives the exact answer."""
-        runners, images = {}, [self.sample, 255 - self.sample]
-        for tokens in 0, *layout.strengths(lambda: self(images[:1])):
+        runners = {}
+        for tokens in 0, *layout.strengths(lambda: self([self.sample])):
             other = runners[tokens] = copy(self)
             other.module = Merged(self.module, layout, tokens)
-        exact, unmerged = (
-            self.card.output.fingerprint(np.array(run(images))) for run in (self, runners.pop(0))
-        )
-        if not np.abs(unmerged - exact).max() <= self.card.tolerance * max(np.abs(exact).max(), 1):
+        if not self.gap(runners.pop(0), [self.sample, 255 - self.sample]) <= self.card.tolerance:
             raise ModelError("it changes the answer even when no token is merged")
         return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
+
+    def halved(self, on_cpu: bool, room: int) -> Halved | None:
+        if self.dtype != torch.float32 or traits_of(self._eager).onnx:
+            return None
+        if on_cpu and not cpu_has_bfloat16():
+            raise ModelError("this processor has no bfloat16 instructions")
+        for dtype in half_types(self.device):
+            half, other = Half(self._eager, self.choice, self.device, dtype), copy(self)
+            other.module, other._watching = half, Watching()
+            other.card = replace(self.card, tolerance=tolerance(self.device, name_of(dtype)))
+            other._feed(self.card.preprocessing)
+            for weights in Weights if 0 < half.copy_bytes <= room else [Weights.AUTOCAST]:
+                try:
+                    half.use(weights)
+                    gap = self.gap(other, [self.sample])
+                except Exception as error:  # The model may make float32 tensors of its own, for example.
+                    cause = f"it fails in {name_of(dtype)}: {one_line(error)}"
+                    continue
+                if gap <= other.card.tolerance:
+                    return Halved(other, name_of(dtype), weights.value, half.release)
+                cause = f"in {name_of(dtype)} it overflows, or its outputs are far from float32's"
+        raise ModelError(cause)
+
+    def gap(self, other: Runner, images: Sequence[Array]) -> float:
+        """The largest difference of another runner's logits from this one's, over the largest of those."""
+        theirs, own = (self.card.output.fingerprint(np.array(run(images))) for run in (other, self))
+        return float(np.abs(theirs - own).max() / max(np.abs(own).max(), 1))
 
     def _inspect(self, first: Array) -> None:
         """Refuses a random model, and runs one whose answers depend on the batch an image at a time."""
@@ -179,7 +205,7 @@ class ModelRunner(Runner):
             CudaInputs(preprocessing, last, self.device) if self._queued else HostInputs(preprocessing, last)
         )
 
-    def _choose_watch(self) -> None:
+    def allow_drops(self) -> None:
         if self.single_launch:
             self._watching = Watching()
             return

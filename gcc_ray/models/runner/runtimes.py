@@ -6,7 +6,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from filelock import FileLock
 
@@ -129,7 +128,6 @@ def _checked(replica: ModelRunner, eager: ModelRunner) -> ModelRunner:
     for height, width in eager.sizes:
         images = list(resized_centre(pictures, card.preprocessing.size, (height, width)))
         for batch in images[:1], images[1:]:
-            ours, theirs = (card.output.fingerprint(np.array(run(batch))) for run in (replica, eager))
-            if not (gap := np.abs(ours - theirs).max() / max(np.abs(theirs).max(), 1)) <= card.tolerance:
+            if not (gap := eager.gap(replica, batch)) <= card.tolerance:
                 raise ModelError(f"its outputs differ from the eager model's by {gap:.1%} of the largest")
     return replica

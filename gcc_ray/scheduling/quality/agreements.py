@@ -10,6 +10,7 @@ from typing import TypeVar
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.outputs.base import Judge
 from gcc_ray.scheduling.quality.audit import Audit
+from gcc_ray.scheduling.quality.evidence import SharedFindings
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.quality.thresholds import WORTHWHILE, Cutoff, Thresholds
 from gcc_ray.scheduling.queue.batching import Batch
@@ -58,10 +59,13 @@ class Agreements:
         self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
         self._random = Random(0)
 
-    def batch(self, head: Item, exact: Batch, now: float) -> tuple[Batch, FirstRead | None]:
+    def batch(
+        self, head: Item, exact: Batch, depth_of: Callable[[Read], int], now: float
+    ) -> tuple[Batch, FirstRead | None]:
         """Turns an exact batch into a cheap one, if its head states an agreement that allows that.
 
-        Returns the batch to send, and the rule for its answers if it is cheap.
+        `depth_of` gives the depth that suits a read. Returns the batch to send, and the rule for its answers if it is
+        cheap.
         """
         if not ((request := head.request).agreement and (costs := self._costs())):
             return exact, None
@@ -74,18 +78,15 @@ class Agreements:
             if self._has_time(request, read, few, now):
                 asked.credit = max(asked.credit - few, 0)
                 return Batch(read, few), FirstRead(inf)
+        batch, first_read = exact, None
+        if cutoff := kind.thresholds.cutoff(costs, request.agreement):
+            depth = depth_of(cutoff.read)
+            if self._saves(cutoff, depth) and self._has_time(request, cutoff.read, depth, now):
+                batch, first_read = Batch(cutoff.read, depth), FirstRead(cutoff.lead)
         # At random, so that no rhythm of the traffic can keep some inputs out of the samples.
-        asked.credit = min(
-            asked.credit + self._random.uniform(0, 2 * rate) * exact.depth, 4 * SAMPLED_AT_ONCE
-        )
-        cutoff = kind.thresholds.cutoff(costs, request.agreement)
-        if (
-            cutoff
-            and self._saves(cutoff, exact.depth)
-            and self._has_time(request, cutoff.read, exact.depth, now)
-        ):
-            return Batch(cutoff.read, exact.depth), FirstRead(cutoff.lead)
-        return exact, None
+        earned = self._random.uniform(0, 2 * rate) * batch.depth
+        asked.credit = min(asked.credit + earned, 4 * SAMPLED_AT_ONCE)
+        return batch, first_read
 
     def suits(self, piece: Piece, head: Item) -> bool:
         """Whether a piece may have the first read that was chosen for the head of its queue."""
@@ -118,6 +119,18 @@ class Agreements:
         if request.agreement:
             _, asked = self._find(request)
             asked.answers.update(each.exact for each in request.outcomes.values() if isinstance(each, Answer))
+
+    def share(self, everything: bool) -> SharedFindings:
+        """Its own samples since it was last asked, or else all that it has."""
+        found = {key: kind.thresholds.evidence.share(everything) for key, kind in self._kinds.items()}
+        return {key: findings for key, findings in found.items() if findings.samples}
+
+    def pool(self, shared: SharedFindings) -> None:
+        """Takes in other coordinators' samples."""
+        for key, findings in shared.items():
+            kind = _recall(self._kinds, key, _Kind, MOST_KINDS)
+            kind.inputs += FAMILIAR
+            kind.thresholds.pool(findings)
 
     def __iter__(self) -> Iterator[tuple[float, Asked, Cutoff | None]]:
         """Each agreement that was asked for lately, and the cutoff that serves it."""

@@ -1,5 +1,7 @@
 """Says which variants of the model are out of use. A variant that needs closer watching brings a subclass."""
 
+from collections.abc import Iterable
+
 from gcc_ray.codes.base import Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.state import Call
@@ -27,6 +29,16 @@ class Monitor:
         """The variants that cannot even be audited, with the causes."""
         return {
             name: fault for worker in self._pool.workers.values() for name, fault in worker.faults.items()
+        }
+
+    def lacking(self, reads: Iterable[Read]) -> dict[str, str]:
+        """The variants among these reads that some worker does not have, as in a pool of different devices."""
+        variants = {read.variant for read in reads if read.variant}
+        profiles = [worker.profile for worker in self._pool.workers.values() if worker.profile.seconds]
+        return {
+            variant: "a worker goes without it"
+            for profile in profiles
+            for variant in variants.difference(read.variant for read in profile.rungs)
         }
 
     def disagreements(self) -> dict[str, str]:

@@ -47,7 +47,7 @@ class Ladder:
         def seconds(rung: Read | None) -> float:
             return self._times.seconds(self._times.typical, name_of(rung), self.policy.worker_batch)
 
-        faults = self.monitor.faults()
+        faults = self.monitor.lacking(self._known) | self.monitor.faults()
         self.troubles = self.monitor.disagreements() | faults
         self.measured = [rung for rung in self._known if rung.variant not in faults]
         sound = (rung for rung in self.measured if rung.variant not in self.troubles)
@@ -78,13 +78,14 @@ class Ladder:
         )
         return next(quick, self.rungs[-1])
 
-    def spare(self, shard: Piece) -> Piece:
-        """The piece to send for a spare shard.
+    def spares(self, shard: Piece) -> list[Piece]:
+        """The pieces to send for a spare shard.
 
-        It is the best cheap read of the shard's images that costs no more, or else the shard itself.
+        That is the best cheap read of the shard's images that costs no more, or else the shard itself. Where the
+        workers offer no such thumbnail, since it would save no time, each image is read exactly once more.
         """
         if not shard.mixture:
-            return shard
+            return [shard]
         count, times = len(shard.items), self._times
         affordable = (
             rung
@@ -92,9 +93,12 @@ class Ladder:
             if rung and times.seconds(times.typical, rung.name, count) <= SPARE * times.service_time
         )
         best = next(affordable, None)
-        if best and (not shard.rung or self._agrees_more(best, shard.rung)):
-            return Piece(shard.purpose, shard.items, best)
-        return shard
+        own = shard.rung if shard.rung in self.measured else None
+        if best and (not own or self._agrees_more(best, own)):
+            return [Piece(shard.purpose, shard.items, best)]
+        if shard.rung and not own:
+            return [Piece(shard.purpose, [item]) for item in shard.items]
+        return [shard]
 
     def answer(self, read: str, output: Array, judge: Judge | None = None) -> Answer | None:
         """The answer from that read, or None if it is not sure enough to be given."""

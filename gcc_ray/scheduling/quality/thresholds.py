@@ -6,31 +6,28 @@ comes from a random sample of inputs that were read both ways, whatever their le
 
 from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
-from functools import lru_cache
-from math import inf, log, log1p
+from math import inf, sqrt
 from typing import NamedTuple
 
-import numpy as np
+from gcc_ray.codes.base import Read
+from gcc_ray.scheduling.quality.bounds import allowed_errors, chance_of_at_least
+from gcc_ray.scheduling.quality.evidence import WINDOW, Evidence, Findings, Sample
 
-from gcc_ray.codes.base import Array, Read
-
-# The most samples that are kept of one read.
-WINDOW = 4000
-# The chance that one read's threshold gives less agreement than was asked for, since its sample was lucky. The
-# cheapest of about five reads is taken, which favours a lucky one, so the risk in all is up to five times this.
-RISK = 0.02
 # A drift of the traffic is looked for in the latest samples, in runs of these lengths.
 RUNS = 10, 30, 100, 300
 # The traffic has drifted if the chance of a run's errors is below this.
-UNLIKELY = 0.01
+UNLIKELY = 0.002
 # Samples that each read gets before the most promising one gets most of them.
 FIRST_SAMPLES = 24
+# The read that is likeliest to agree gets all of the first samples while it promises less work than this.
+PROMISING = 0.65
 # With many samples, about this share of the disagreements that a caller allows can be spent.
-SPENDABLE = 0.6
-# The share of inputs that are sampled while learning. Each holds until the stated agreement would allow as many
-# disagreements in the samples as its key.
-RATES = {5: 1.0, 20: 1 / 8}
-# The share of inputs that are sampled afterwards.
+SPENDABLE = 0.5
+# Every input is sampled until a threshold is proven, or until the samples would allow so many disagreements.
+PATIENCE = 20
+# Afterwards the share that is sampled is the work that more samples would likely save, but at most this.
+LEARNING_RATE = 1 / 8
+# It is at least this, so that a drift shows.
 STEADY_RATE = 1 / 32
 # The share that is sampled after a sample that the threshold would have got wrong, to see a drift soon.
 ALERT_RATE = 1 / 2
@@ -61,17 +58,6 @@ class Cutoff(NamedTuple):
     samples: int
 
 
-class _Sample(NamedTuple):
-    """An input that was read both ways.
-
-    - `missed`: whether it disagreed, and the threshold of its time would have given its cheap answer.
-    """
-
-    lead: float
-    agreed: bool
-    missed: bool
-
-
 class _Fit(NamedTuple):
     """A `Cutoff`'s figures that do not depend on what its read costs."""
 
@@ -85,26 +71,26 @@ class Thresholds:
     """The samples of one kind of answer, by read, and the cutoffs that they support."""
 
     def __init__(self) -> None:
-        self._samples: dict[str, dict[Hashable, _Sample]] = {}
-        self._tries: dict[str, int] = {}
+        self.evidence = Evidence()
         self._novel = deque([True], maxlen=50)
         self._fits: dict[tuple[float, bool, Read], _Fit | None] = {}
         self._turn = self._alert = 0
 
     def observe(self, read: Read, key: Hashable, lead: float, agreed: bool, agreement: float) -> None:
-        """Takes a sample for a request that asked for that `agreement`. A repeated input replaces its earlier one."""
-        fit, samples = self._fit(read, agreement, True), self._samples.setdefault(read.name, {})
-        self._novel.append(samples.pop(key, None) is None)
-        samples[key] = sample = _Sample(lead, agreed, bool(fit and not agreed and lead > fit.lead))
-        if len(samples) > WINDOW:
-            del samples[next(iter(samples))]
-        self._tries[read.name] = self._tries.get(read.name, 0) + 1
+        """Takes a sample for a request that asked for that `agreement`."""
+        fit = self._fit(read, agreement, True)
+        sample = Sample(read.name, key, lead, agreed, missed=bool(fit and not agreed and lead > fit.lead))
+        self._novel.append(self.evidence.add(sample))
         self._alert = max(self._alert - 1, 0)
         if sample.missed:
             self._alert = round(ALERT_FOR / (1 - agreement))
             self._forget_before_a_drift(read.name, 1 - agreement)
-        if not agreed or self._tries[read.name] % REFIT_EVERY == 0:
+        if not agreed or self.evidence.tries[read.name] % REFIT_EVERY == 0:
             self._fits.clear()
+
+    def pool(self, findings: Findings) -> None:
+        self.evidence.pool(findings)
+        self._fits.clear()
 
     def cutoff(self, costs: Mapping[Read, float], agreement: float, proven: bool = True) -> Cutoff | None:
         """The cheapest cutoff that is worth using, if any.
@@ -121,73 +107,78 @@ class Thresholds:
         """The share of inputs to sample. It is high while new samples would soon lower the work."""
         if allowed_errors(WINDOW, 1 - agreement) < 0:
             return 0
-        if min(self._tries.get(read.name, 0) for read in costs) < FIRST_SAMPLES:
+        in_use, favourite = self.cutoff(costs, agreement), self.cutoff(costs, agreement, proven=False)
+        untried = min(self.evidence.tries[read.name] for read in costs) < FIRST_SAMPLES
+        if untried and not (in_use or favourite):
             return 1
-        favourite = self.cutoff(costs, agreement, proven=False)
-        allowed = favourite.samples * (1 - agreement) if favourite else inf
-        learning = next((rate for most, rate in RATES.items() if allowed < most), 0)
-        if learning and not self.cutoff(costs, agreement):
-            learning = 1  # Until the bound allows it, a promising read saves nothing.
-        if favourite and favourite.samples >= WINDOW - REFIT_EVERY:
-            learning = 0
+        if not favourite or favourite.samples >= WINDOW:
+            learning = 0.0
+        elif not in_use:
+            learning = 1 if favourite.samples * (1 - agreement) < PATIENCE else 0
+        else:
+            # A read with few samples tends to promise more than it will keep.
+            doubt = 0 if favourite.read == in_use.read else 1 / sqrt(favourite.samples)
+            learning = min(in_use.work - favourite.work - doubt, LEARNING_RATE)
         novelty = sum(self._novel) / len(self._novel)
         return max(learning * novelty, ALERT_RATE if self._alert else STEADY_RATE)
 
     def next_to_sample(self, costs: Mapping[Read, float], agreement: float) -> Read:
         """The read to sample next: mostly the one in use or the most promising, and at times another."""
-        least = min(costs, key=lambda read: self._tries.get(read.name, 0))
+        tries, in_use = self.evidence.tries, self.cutoff(costs, agreement)
+        least = min(costs, key=lambda read: tries[read.name])
         favourite = self.cutoff(costs, agreement, proven=False)
-        in_use = self.cutoff(costs, agreement) or favourite
-        if not (favourite and in_use) or self._tries.get(least.name, 0) < FIRST_SAMPLES:
-            return least
+        if not in_use:
+            surest = max(costs, key=lambda read: (read.rank, costs[read]))
+            fit = self._fit(surest, agreement, proven=False)
+            if costs[surest] + (fit.rereads if fit else 0) < PROMISING:
+                return surest
+            if not favourite or tries[least.name] < FIRST_SAMPLES:
+                return least
+        in_use, favourite = in_use or favourite, favourite or in_use
+        assert in_use and favourite
         self._turn += 1
-        hopeful = (read for read in costs if self.cutoff({read: costs[read]}, agreement, proven=False))
-        turns = [min(hopeful, key=lambda read: self._tries[read.name]), *[in_use.read, favourite.read] * 3]
+        hopeful = (
+            read
+            for read in costs
+            if tries[read.name] < FIRST_SAMPLES or self.cutoff({read: costs[read]}, agreement, proven=False)
+        )
+        other = min(hopeful, key=lambda read: tries[read.name], default=least)
+        turns = [other, *[in_use.read, favourite.read] * 3]
         return in_use.read if self._alert else turns[self._turn % len(turns)]
 
     def _fit(self, read: Read, agreement: float, proven: bool) -> _Fit | None:
         if (agreement, proven, read) not in self._fits:
-            samples = list(self._samples.get(read.name, {}).values())
-            share = 1 - agreement
-            allowed = allowed_errors(len(samples), share) if proven else int(SPENDABLE * share * len(samples))
             if len(self._fits) > 256:  # Callers may ask for any number of agreements.
                 self._fits.clear()
-            self._fits[agreement, proven, read] = _threshold(samples, allowed)
+            self._fits[agreement, proven, read] = _fitted(self.evidence.of(read.name), 1 - agreement, proven)
         return self._fits[agreement, proven, read]
 
     def _forget_before_a_drift(self, read: str, share: float) -> None:
         """Keeps only the latest samples if too many of them were missed. The other reads' are out of date too."""
-        samples = list(self._samples[read].items())
+        samples = self.evidence.of(read)
         for run in (samples[-length:] for length in RUNS):
-            errors = sum(sample.missed for _, sample in run)
-            if 1 - _at_most(len(run), share)[errors - 1] < UNLIKELY:
-                self._samples, self._tries = {read: dict(run)}, {read: len(run)}
+            if chance_of_at_least(sum(sample.missed for sample in run), len(run), share) < UNLIKELY:
+                self.evidence.start_again(run)
                 return
 
 
-def _threshold(samples: Sequence[_Sample], allowed: int) -> _Fit | None:
-    """The lowest lead above which at most so many samples disagree."""
-    if allowed < 0 or not samples:
-        return None
-    wrong = sorted((sample.lead for sample in samples if not sample.agreed), reverse=True)
-    threshold = wrong[allowed] if allowed < len(wrong) else -inf
-    rereads = sum(sample.lead <= threshold for sample in samples)
-    errors = sum(lead > threshold for lead in wrong)
-    return _Fit(threshold, rereads / len(samples), 1 - errors / len(samples), len(samples))
+def _fitted(samples: Sequence[Sample], share: float, proven: bool) -> _Fit | None:
+    """The lowest threshold that leaves at most this share of disagreements.
 
-
-@lru_cache(1024)
-def allowed_errors(samples: int, share: float) -> int:
-    """The most errors among so many samples that still show the errors' true share to be lower, or -1.
-
-    This is the one-sided Clopper-Pearson bound. Errors only grow as a threshold falls, so choosing the lowest
-    threshold that passes it adds no risk.
+    The bound is for samples that are only ever added to, as the first are. The latest can only raise the threshold,
+    and do so if the traffic slowly gets harder.
     """
-    return int(np.searchsorted(_at_most(samples, share), RISK, "right")) - 1
+    first, latest = samples[:WINDOW], samples[-WINDOW:]
+    allowed = allowed_errors(len(latest), share) if proven else int(SPENDABLE * share * len(latest))
+    if allowed < 0 or not latest:
+        return None
+    threshold = max(_lowest_lead(first, allowed), _lowest_lead(latest, allowed))
+    rereads = sum(sample.lead <= threshold for sample in latest)
+    errors = sum(sample.lead > threshold for sample in latest if not sample.agreed)
+    return _Fit(threshold, rereads / len(latest), 1 - errors / len(latest), len(latest))
 
 
-def _at_most(trials: int, chance: float) -> Array:
-    """The binomial distribution's chances of at most 0, 1, 2, ... successes."""
-    counts, chance = np.arange(trials), min(max(chance, 1e-12), 1 - 1e-12)
-    steps = np.log((trials - counts) / (counts + 1)) + log(chance) - log1p(-chance)
-    return np.asarray(np.exp(trials * log1p(-chance) + np.append(0, steps.cumsum())).cumsum())
+def _lowest_lead(samples: Sequence[Sample], allowed: int) -> float:
+    """The lowest lead above which at most so many samples disagree."""
+    wrong = sorted((sample.lead for sample in samples if not sample.agreed), reverse=True)
+    return wrong[allowed] if allowed < len(wrong) else -inf

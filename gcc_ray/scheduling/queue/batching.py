@@ -72,11 +72,11 @@ class BatchSizer:
         have emptied the queue at `clear_by`.
         """
         waiting = sum(run.inputs for run in queue)
-        begins = worker.calls[0].due_at - self._times.trip.median if worker.calls else now
+        begins = self._begins(worker, now)
         if self._should_pass(worker, queue[0], waiting, now, begins):
             return None
         rung = self._rung(worker, queue, now, begins, clear_by)
-        depth = self._depth(worker, queue, name_of(rung), now, begins, by)
+        depth = self.depth(worker, queue, now, by, rung)
         if not rung:
             return Batch(None, depth)
         # On a GPU's floor, a smaller read is no quicker.
@@ -85,6 +85,23 @@ class BatchSizer:
             if SAVING * self._times.seconds(worker.speed, name_of(better), depth) <= seconds:
                 return Batch(better, depth)
         return Batch(rung, depth)
+
+    def depth(self, worker: Worker, queue: Sequence[Run], now: float, by: float, rung: Read | None) -> int:
+        """A batch's number of inputs: as many as end in time, but none that another worker would finish sooner."""
+        read, begins = name_of(rung), self._begins(worker, now)
+        times, waiting = self._times, round(sum(run.inputs for run in queue))
+        most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
+        least = min(max(times.room(read, 1), self._least(read, waiting)), most)
+        soonest = begins + times.seconds(worker.speed, read, least)
+        by = min([by, *(run.target for run in queue if run.deadline >= soonest)])
+        most = max(least, min(most, times.inputs(worker.speed, read, by - begins)))
+
+        def enough(depth: int) -> bool:
+            almost_another = times.seconds(worker.speed, read, depth + 0.9)
+            return self._availability.can_read(waiting, read, now, begins + almost_another)
+
+        least = max(least, min(max(times.shallow(read), self.fewest), most))
+        return least + bisect_left(range(least, most), True, key=enough)
 
     def can_meet(self, queue: Iterable[Run], now: float, by: float) -> bool:
         """Whether the quickest reads would get through a queue `by` then."""
@@ -137,23 +154,9 @@ class BatchSizer:
                 return rung
         return rungs[-1]
 
-    def _depth(
-        self, worker: Worker, queue: Sequence[Run], read: str, now: float, begins: float, by: float
-    ) -> int:
-        """A batch's number of inputs: as many as end in time, but none that another worker would finish sooner."""
-        times, waiting = self._times, round(sum(run.inputs for run in queue))
-        most = max(1, min(waiting, times.batch(read), worker.batch_limit or waiting))
-        least = min(max(times.room(read, 1), self._least(read, waiting)), most)
-        soonest = begins + times.seconds(worker.speed, read, least)
-        by = min([by, *(run.target for run in queue if run.deadline >= soonest)])
-        most = max(least, min(most, times.inputs(worker.speed, read, by - begins)))
-
-        def enough(depth: int) -> bool:
-            almost_another = times.seconds(worker.speed, read, depth + 0.9)
-            return self._availability.can_read(waiting, read, now, begins + almost_another)
-
-        least = max(least, min(max(times.shallow(read), self.fewest), most))
-        return least + bisect_left(range(least, most), True, key=enough)
+    def _begins(self, worker: Worker, now: float) -> float:
+        """When a worker's next call would begin."""
+        return worker.calls[0].due_at - self._times.trip.median if worker.calls else now
 
     def _least(self, read: str, waiting: float) -> int:
         """The fewest inputs that a deadline may cut a batch to.

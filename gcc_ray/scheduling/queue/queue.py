@@ -5,12 +5,13 @@ if they must. Every other request is *bulk*.
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil, inf
 
 from gcc_ray.codes import Code
 from gcc_ray.scheduling.quality.agreements import Agreements
 from gcc_ray.scheduling.quality.reads import Ladder
-from gcc_ray.scheduling.queue.batching import Batch, BatchSizer, Run
+from gcc_ray.scheduling.queue.batching import BatchSizer, Run
 from gcc_ray.scheduling.queue.load import Load
 from gcc_ray.scheduling.queue.placement import apart, place
 from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
@@ -103,14 +104,17 @@ class Queue:
         if not (queue := self._queue()) or self.held_until(code, now) < inf:
             return None
         head = queue.front(1, code)[0].serves[0]
-        if not (batch := self._batch(worker, queue, head, code, now)):
+        runs, by = self._runs(queue, head, code, now)
+        clear_by = now + self._longest_wait(now) if queue is self.realtime else inf
+        if not (batch := self._sizer.batch(worker, runs, now, by, clear_by)):
             return None
         self._sent_at = now
         if queue is self.realtime:
             batch = self._second_reads.batch(head, batch, now) or batch
         first_read = None
         if code.elastic and not batch.rung:
-            batch, first_read = self._agreements.batch(head, batch, now)
+            depth_of = partial(self._sizer.depth, worker, runs, now, by)
+            batch, first_read = self._agreements.batch(head, batch, depth_of, now)
         rung, depth = batch
         if code.n > code.k and not code.elastic:
             # Such a code is chosen so that no one call holds up a codeword, so its shards are spread.
@@ -135,20 +139,15 @@ class Queue:
                 item.first_read = first_read
         return Call(place(taken, self._availability.peers(worker)), Purpose.ORIGINAL, pieces)
 
-    def _batch(
-        self, worker: Worker, queue: PriorityQueue, head: Item, code: Code, now: float
-    ) -> Batch | None:
-        """The largest read, and the depth, at which the queue meets its deadlines."""
+    def _runs(self, queue: PriorityQueue, head: Item, code: Code, now: float) -> tuple[list[Run], float]:
+        """The inputs that a batch is sized for, and the moment by which its call should end."""
         if queue is self.realtime:
-            return self._sizer.batch(
-                worker, self.realtime_runs(), now, clear_by=now + self._longest_wait(now)
-            )
+            return self.realtime_runs(), inf
         shards = len(head.codeword.layout.required) / head.codeword.code.k
         hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
         run = Run(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
         # A long call would keep the next realtime request waiting.
-        by = now + (self.targets.tightest(now) - self._times.service_time) / 2
-        return self._sizer.batch(worker, [run], now, by)
+        return [run], now + (self.targets.tightest(now) - self._times.service_time) / 2
 
     def held_until(self, code: Code, now: float) -> float:
         """Until when realtime inputs wait for others to share their call. It is infinite if they do not wait."""

@@ -63,7 +63,8 @@ class Spares:
 
     def _shards(self, siblings: Sequence[Item]) -> list[Piece]:
         shards = siblings[0].codeword.layout.spares
-        return [self._ladder.spare(Piece.of(Purpose.SPARE, siblings, shard)) for shard in shards]
+        pieces = (Piece.of(Purpose.SPARE, siblings, shard) for shard in shards)
+        return [spare for piece in pieces for spare in self._ladder.spares(piece)]
 
     def _worth(self, spare: Piece, now: float) -> bool:
         """Whether a spare is still worth sending: it would run beside the originals, or can end by the deadline."""

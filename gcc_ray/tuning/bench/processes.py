@@ -9,44 +9,13 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
-from shutil import which
 from typing import cast
 
-from gcc_ray.config.settings import Settings
 from gcc_ray.errors import one_line
 from gcc_ray.ray_runtime.environments import MODEL_ENVIRONMENT
 from gcc_ray.tuning.bench.reference import RowTask
 from gcc_ray.tuning.bench.rows import Row
-
-HALVES = "bfloat16", "float16"
-
-
-def has_a_gpu() -> bool:
-    """Whether CUDA has a device. It asks in another process, so that this one holds none of the device's memory."""
-    if not any(Path(device).exists() for device in ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")):
-        return False
-    program = "import sys, torch; sys.exit(not torch.cuda.is_available())"
-    return subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
-
-
-def candidates(settings: Settings, gpu: bool) -> list[Row]:
-    """The rows to measure: plain float32, then each other way that the machine has and the settings leave open."""
-    precisions = ["float32", "tf32", *HALVES] if gpu else ["float32", *HALVES]
-    runtimes = ["torch", "cuda-graphs"] if gpu else ["torch"]
-    compiler = os.environ.get("CC", "gcc") if gpu else os.environ.get("CXX", "g++")
-    if which(compiler):
-        runtimes.append("compile")
-    ways = [(runtime, precision) for runtime in runtimes for precision in precisions]
-    if find_spec("onnxruntime"):
-        ways.insert(1, ("onnx", "float32"))
-    if "runtime" in settings.model_fields_set:
-        ways = [way for way in ways if way[0] == settings.runtime]
-    if "precision" in settings.model_fields_set:
-        ways = [way for way in ways if way[1] == settings.precision]
-    ways = ways or [(settings.runtime, settings.precision)]
-    return [Row(*way) for way in dict.fromkeys([("torch", "float32"), *ways])]
 
 
 def measured(task: RowTask, row: Row, limit: float | None) -> Row:

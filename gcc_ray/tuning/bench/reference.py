@@ -15,6 +15,8 @@ class RowTask:
     """What a row's process is to do.
 
     - `files`: the photos to run.
+    - `gpu`, `threads`: what a worker would have.
+    - `agreement`: the share of answers that a request would ask to match the exact ones.
     - `folder`: a private one, which all of the rows' processes share.
     - `seconds`: about how long to measure for.
     """
@@ -22,6 +24,8 @@ class RowTask:
     settings: Settings
     files: Sequence[Path]
     gpu: bool
+    threads: int
+    agreement: float
     folder: Path
     seconds: float
 

@@ -1,7 +1,7 @@
 """The results of `gcc-ray bench`, as text, as JSON and as a figure."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ class BenchReport:
     - `best`: the fastest row that keeps the agreement.
     - `flags`: those that serve it.
     - `agreement`: the least that was asked for.
+    - `threads`: those that each row had, as a worker would.
     - `sizing`: the pool that `rate` requests a second need within `deadline_ms`, if those were given.
     """
 
@@ -29,6 +30,7 @@ class BenchReport:
     agreement: float
     reference: Reference
     device: str
+    threads: int
     rate: float | None = None
     deadline_ms: float | None = None
     sizing: Sizing | None = None
@@ -45,12 +47,16 @@ class BenchReport:
             "workers_with_one_lost": self.sizing.with_one_lost if self.sizing else None,
             "simulated": ["workers", "workers_with_one_lost"] if self.sizing else [],
             "device": self.device,
+            "threads": self.threads,
             "reading_ms": 1000 * self.reference.reading_seconds,
             "reading_cores": self.reading_cores,
             "rows": list(map(_row_as_json, self.rows)),
         }
 
     def as_text(self) -> Iterator[str | Table]:
+        if self.device == "cpu":
+            threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
+            yield f"Each row has {threads}, as each worker will. Give --workers if you will serve with that."
         yield self._table()
         yield from (printable(f"{row.name}: {row.cause}") for row in self.rows if row.cause)
         if self.best.reads:
@@ -66,6 +72,7 @@ class BenchReport:
         for row in (row for row in self.rows if row.throughput > self.best.throughput and not row.failed):
             if (row.agreement or 0) >= self.agreement and not row.keeps(self.agreement, self._of_vectors):
                 yield f"{row.name} is quicker, but {row.photos} photos do not show that it agrees; try more --images."
+        yield from self._savings()
         gain = self.best.throughput / self.rows[0].throughput
         kept = f"{100 * self.agreement:g}% agreement"
         yield f"\nThe fastest that keeps {kept} is {self.best.name}, at {gain:.2f} times plain float32."
@@ -117,6 +124,21 @@ class BenchReport:
             table.add_row(row.runtime, row.precision, *figures, *shares)
         return table
 
+    def _savings(self) -> Iterator[str]:
+        """What a stated agreement would buy: with no flags, and with the best row's."""
+        if self._of_vectors:
+            return
+        plain = self.rows[0]
+        for row in [plain] if self.best is plain else [plain, self.best]:
+            asked = f"With {row.name}, asking for agreement={self.agreement:g} would"
+            if saving := row.saving:
+                yield (
+                    f"{asked} give about {saving.gain:.1f} times the throughput, with {saving.read} first "
+                    f"(estimated from {saving.photos} photos)."
+                )
+            else:
+                yield f"{asked} save nothing."
+
     def _sizing(self) -> Iterator[str]:
         if not (sizing := self.sizing):
             return
@@ -148,5 +170,6 @@ def _row_as_json(row: Row) -> dict[str, Any]:
             {"name": r.read.name, "time": r.cost, "agreement": r.agreement, "photos": r.photos}
             for r in row.reads
         ],
+        "at_agreement": asdict(row.saving) if row.saving else None,
         "cause": row.cause,
     }

@@ -24,6 +24,20 @@ class CheapRead:
     photos: int
 
 
+@dataclass(frozen=True)
+class Saving:
+    """What a request that states an agreement would get.
+
+    - `read`: the name of its first read.
+    - `gain`: its throughput over that of exact reads, with the second reads and the audit's samples.
+    - `photos`: how many the estimate rests on.
+    """
+
+    read: str
+    gain: float
+    photos: int
+
+
 @dataclass
 class Row:
     """What was measured of one runtime at one precision.
@@ -33,6 +47,7 @@ class Row:
     - `photos`: how many its agreement and its accuracy were measured on.
     - `agreement`: with plain float32.
     - `faithful`: whether all of its outputs were float32's but for rounding.
+    - `saving`: what a stated agreement would save, if anything.
     - `cause`: why it could not be measured to the end, if it could not.
     - `failed`: whether that was for anything but a lack of time.
     """
@@ -46,6 +61,7 @@ class Row:
     accuracy: float | None = None
     faithful: bool = False
     reads: list[CheapRead] = field(default_factory=list)
+    saving: Saving | None = None
     cause: str | None = None
     failed: bool = False
 
@@ -95,9 +111,9 @@ class Row:
 
 
 def choose(rows: Sequence[Row], agreement: float, by_cosine: bool) -> Row:
-    """The fastest row that keeps the agreement. The first is plain float32, and the plainer ones come first."""
+    """The fastest row that keeps the agreement. The first is plain float32, and one with fewer flags is preferred."""
     best = rows[0]
-    for row in rows[1:]:
+    for row in sorted(rows[1:], key=lambda row: (row.precision != "float32", row.runtime != "torch")):
         if row.throughput > CLEAR_GAIN * best.throughput and row.keeps(agreement, by_cosine):
             best = row
     return best

@@ -39,11 +39,8 @@ def size(row: Row, reference: Reference, rate: float, deadline: float) -> Sizing
     """Sizes a pool for random arrivals of one photo each. A high rate is split evenly between cells."""
     cells, shape = ceil(rate / CELL_RATE), reference.card.preprocessing.shape
     code, costs = Thumbnails(8, 12), {EXACT: 1.0} | {each.read.name: each.cost for each in row.reads}
-    shrinks = all(rung.name in costs for rung in code.ladder(shape)) and bool(code.ladder(shape))
-    reads = Reads(
-        invented_outputs(costs), costs, [each.read for each in row.reads if each.read.variant], shape
-    )
-    scheme = Scheme(code if shrinks else Uncoded(8))
+    reads = Reads(invented_outputs(costs), costs, [each.read for each in row.reads], shape)
+    scheme = Scheme(code if row.reads else Uncoded(8))
     within = deadline - reference.reading_seconds
 
     def suffices(workers: int, lost: int) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from gcc_ray.codes import Thumbnails
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.scheduling import EXACT
+from gcc_ray.tuning.simulation.world import Device
 
 SHAPE = 3, 224, 224
 RUNGS = Thumbnails(2, 3).ladder(SHAPE)
@@ -20,15 +21,17 @@ class Reads:
     """A simulated model.
 
     - `outputs`: its outputs, of shape (photos, classes), by the name of the read.
-    - `costs`: each read's time over the exact one's.
-    - `variants`: its cheap reads other than thumbnails.
+    - `costs`: each read's time over the exact one's, or over that of a whole image on its own device.
+    - `offered`: the cheap reads that its workers offer.
     - `shape`: the shape of its input.
+    - `devices`: the timings of any read that has its own, such as one in half precision, by the read's name.
     """
 
     outputs: dict[str, Array]
     costs: Mapping[str, float] = field(default_factory=COSTS.copy)
-    variants: Sequence[Read] = ()
+    offered: Sequence[Read] = tuple(RUNGS)
     shape: tuple[int, int, int] = SHAPE
+    devices: Mapping[str, Device] = field(default_factory=dict)
 
     @property
     def truths(self) -> Array:

@@ -214,9 +214,9 @@ class Simulation:
         return worker.id // self._world.node_size
 
     def _seconds(self, read: str, inputs: int) -> float:
-        costs = self._reads.costs
-        thumbnails = 0 if read == EXACT else self._world.overhead * THUMBNAIL * inputs
-        return thumbnails + self._world.device.seconds(costs[read] * costs[self._scheme.read] * inputs)
+        costs, device = self._reads.costs, self._reads.devices.get(read, self._world.device)
+        thumbnails = 0 if costs[read] == 1 else self._world.overhead * THUMBNAIL * inputs
+        return thumbnails + device.seconds(costs[read] * costs[self._scheme.read] * inputs)
 
     def _deliver(self, call: Call, moment: float) -> None:
         if run := self._runs[call.worker].get(call):
@@ -256,9 +256,7 @@ class Simulation:
             if until < inf:
                 self._at(until, partial(self._start, worker))
             return
-        rungs = list(self._scheme.code.ladder(self._reads.shape))
-        if rungs:
-            rungs += self._reads.variants
+        rungs = self._reads.offered if self._scheme.code.ladder(self._reads.shape) else ()
         reads = EXACT, *(rung.name for rung in rungs)
         seconds = {(read, n): self._seconds(read, n) for read in reads for n in (1, 2, 4, 8, 16, 32)}
         reaction = 0.5 / CHECKS if self._scheme.drops else None

@@ -31,15 +31,15 @@ def test_the_default_number_of_coordinators_is_the_documented_one(workers, on_gp
     [
         ([{"CPU": 2}], Demand(4), [1]),
         ([{"CPU": 2, "GPU": 8}], Demand(), [1]),
-        ([{"CPU": 48, "GPU": 4}], Demand(), [1]),
-        ([{"CPU": 96, "GPU": 8}], Demand(), [2]),
+        ([{"CPU": 48, "GPU": 4}], Demand(), [2]),
+        ([{"CPU": 96, "GPU": 8}], Demand(), [3]),
         ([{"CPU": 96, "GPU": 8}], Demand(2), [1]),
-        ([{"CPU": 96, "GPU": 8}], Demand(gpus=0.5), [5]),
+        ([{"CPU": 96, "GPU": 8}], Demand(gpus=0.5), [6]),
         ([{"CPU": 96, "GPU": 1}], Demand(gpus=0.1), [1]),
         ([{"CPU": 32}], Demand(), [1]),
         ([{"CPU": 128}], Demand(), [4]),
         ([{"CPU": 128}], Demand(4), [1]),
-        ([{"CPU": 64}, {"CPU": 96, "GPU": 16}, {"CPU": 4, "GPU": 1}], Demand(), [1, 5, 1]),
+        ([{"CPU": 64}, {"CPU": 96, "GPU": 16}, {"CPU": 4, "GPU": 1}], Demand(), [1, 6, 1]),
         ([{}], Demand(), [1]),
     ],
 )
@@ -48,11 +48,11 @@ def test_a_node_gets_the_cells_that_its_workers_need_and_its_cores_allow(nodes, 
 
 
 @given(st.integers(1, 256), st.integers(0, 16), st.integers(1, 9), st.just("auto") | st.integers(1, 200))
-def test_where_nodes_get_more_cells_each_coordinates_three_workers(cores, gpus, count, workers):
+def test_where_nodes_get_more_cells_each_coordinator_has_a_worker_to_hedge_on(cores, gpus, count, workers):
     nodes = [{"CPU": cores, "GPU": gpus}] * count
     cells, size = sum(cells_for(nodes, Demand(workers))), Demand(workers).settled(nodes).size(nodes)
     shares = even_shares(range(cells), size, "auto", bool(gpus))
-    assert cells == count or (len(shares) == cells and min(shares.values()) >= 3)
+    assert cells == count or min(shares.values()) >= 2
 
 
 def test_a_cell_keeps_its_number_and_a_new_one_takes_the_lowest_free():

@@ -17,6 +17,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.models.exports import onnx_models
 from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.overrides import Overrides
+from gcc_ray.models.runner import graphs
 from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
 from gcc_ray.models.runner.interruption import Dropped
@@ -179,11 +180,17 @@ def test_a_graph_gives_each_batch_its_own_answer_or_else_the_model_runs_eagerly(
     cuda, monkeypatch, eager, failure
 ):
     monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
-    monkeypatch.setattr(torch.cuda, "graph", lambda graph, pool, capture_error_mode: graph)
+    monkeypatch.setattr(torch.cuda, "graph", lambda graph, pool, stream, capture_error_mode: graph)
+    monkeypatch.setattr(torch.cuda, "set_sync_debug_mode", lambda mode: None)
+    monkeypatch.setattr(graphs, "SURVIVES_FAILED_CAPTURES", True)
     monkeypatch.setattr(torch.cuda, "graph_pool_handle", tuple)
     graphed, batches = Graphed(eager, 1e-3), [torch.rand(count, 3, 4, 4) for count in (1, 2, 2, 1)]
     torch.testing.assert_close(list(map(graphed, batches)), list(map(eager, batches)))
     assert failure in graphed.failure if failure else not graphed.failure
+    if failure == "not permitted":
+        monkeypatch.setattr(graphs, "SURVIVES_FAILED_CAPTURES", False)
+        with pytest.raises(ModelError, match="does not recover from that; use --runtime torch"):
+            Graphed(eager, 1e-3)(batches[0])
 
 
 def test_without_a_gpu_graphs_fall_back_and_tf32_is_refused():

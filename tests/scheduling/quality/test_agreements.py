@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy.stats import beta
+from scipy.stats import beta, binom
 
 from gcc_ray.codes.base import VariantRead
-from gcc_ray.scheduling import Purpose
-from gcc_ray.scheduling.quality.thresholds import RISK, Thresholds, allowed_errors
+from gcc_ray.scheduling import PeersSampled, Purpose
+from gcc_ray.scheduling.quality import evidence
+from gcc_ray.scheduling.quality.bounds import RISK, allowed_errors, chance_of_at_least
+from gcc_ray.scheduling.quality.thresholds import STEADY_RATE, Thresholds
 from gcc_ray.scheduling.workers.latency import Curve
 from tests.scheduling.quality.unsure import Unsure
 
@@ -18,12 +20,42 @@ READ = VariantRead("cheap")
 
 
 @given(st.integers(1, 4000), st.floats(0.001, 0.5))
-def test_the_errors_allowed_are_those_of_clopper_and_pearsons_bound(samples, share):
-    def bound(errors):
-        return beta.ppf(1 - RISK, errors + 1, samples - errors) if errors < samples else 1
-
+def test_the_errors_allowed_are_never_more_than_one_look_would_allow(samples, share):
     allowed = allowed_errors(samples, share)
-    assert (allowed < 0 or bound(allowed) <= share + 1e-9) and bound(allowed + 1) > share - 1e-9
+    assert allowed < 0 or beta.ppf(1 - RISK, allowed + 1, samples - allowed) <= share + 1e-9
+    assert chance_of_at_least(3, samples, share) == pytest.approx(binom.sf(2, samples, share), abs=1e-9)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_the_bound_holds_over_a_whole_run(share):
+    """Follows the exact distribution of the errors, at a true share that is just too high, and looks every time."""
+    unproven = np.zeros(evidence.WINDOW + 1)
+    unproven[0] = 1
+    for samples in range(1, evidence.WINDOW + 1):
+        unproven = (1 - share) * unproven + share * np.roll(unproven, 1)
+        unproven[: allowed_errors(samples, share) + 1] = 0
+    assert RISK / 2 < 1 - unproven.sum() <= RISK
+
+
+def test_a_read_that_nearly_always_agrees_pays_within_500_images_and_is_then_seldom_sampled():
+    half, thresholds, rng = VariantRead("half", rank=3), Thresholds(), np.random.default_rng(0)
+    costs, count = {half: 0.44, READ: 0.25}, 0
+    while thresholds.rate(costs, 0.99) == 1:
+        lead, read = rng.random(), thresholds.next_to_sample(costs, 0.99)
+        thresholds.observe(read, count := count + 1, lead, lead > 0.02 or rng.random() < 0.5, 0.99)
+    assert count < 450 and thresholds.cutoff(costs, 0.99).work < 0.47
+    assert thresholds.rate(costs, 0.99) == STEADY_RATE
+
+
+def test_later_samples_raise_a_threshold_and_never_lower_it():
+    def threshold(*wrong_below):
+        thresholds, leads = Thresholds(), np.random.default_rng(0).random(evidence.WINDOW).tolist()
+        for part, bar in enumerate(wrong_below):
+            samples = [evidence.Sample(READ.name, (part, x), x, x > bar, False) for x in leads]
+            thresholds.pool(evidence.Findings(0, samples))
+        return thresholds.cutoff({READ: 0.1}, 0.99).lead
+
+    assert threshold(0.1) == threshold(0.1, 0, 0) < threshold(0.1, 0, 0.2) == threshold(0.2)
 
 
 @given(st.floats(0, 1, exclude_min=True), st.lists(st.tuples(st.floats(0, 70), st.booleans()), max_size=60))
@@ -45,7 +77,7 @@ def test_a_threshold_keeps_its_agreement_in_nearly_all_audits():
             thresholds.observe(READ, key, lead, luck > (1 - lead) / 4, 0.95)
         cutoff = thresholds.cutoff({READ: 0.1}, 0.95)
         left.append((1 - max(cutoff.lead, 0)) ** 2 / 8 if cutoff else 0)
-    assert np.mean(np.array(left) > 0.05) <= 0.06 and np.median(left) > 0.02
+    assert np.mean(np.array(left) > 0.05) <= 0.06 and np.median(left) > 0.01
 
 
 def bulk(rig, requests, agreement=0.95, **options):
@@ -66,7 +98,7 @@ def taught():
 
 def test_a_stated_agreement_is_exact_at_first_and_is_then_kept_at_less_work(taught):
     requests, work = bulk(taught, 60)
-    assert taught.agreement(requests) >= 0.95 and work < 0.7
+    assert taught.agreement(requests) >= 0.95 and work < 0.75
     [(asked, _, cutoff)] = taught.scheduler.agreements
     assert (
         asked == 0.95 <= cutoff.agreement and taught.counters["refinements"] > taught.counters["retries"] == 0
@@ -79,6 +111,25 @@ def test_others_stay_exact_beside_it_and_so_does_an_agreement_that_no_sample_cou
     requests = [taught.send(8, agreement=agreement) for agreement in (0.95, 0, 0.9999) * 6]
     exact = [all(taught.wait(request).exacts) for request in requests]
     assert all(exact[1::3] + exact[2::3]) and not all(exact[::3])
+
+
+def test_another_coordinator_saves_at_once_with_the_pooled_samples_and_follows_a_drift(taught):
+    other, agreements = Unsure(1), taught.scheduler.agreements
+    bulk(other, 1, agreement=0)
+    old = agreements.share(everything=False)
+    for findings in old, agreements.share(everything=True):
+        other.tell(PeersSampled(findings))
+    assert not agreements.share(everything=False) and not other.scheduler.agreements.share(everything=False)
+    assert len(other.scheduler.agreements.share(everything=True)[None].samples) == len(old[None].samples)
+    other.sent_images = 10**5
+    requests, work = bulk(other, 5)
+    assert work < 0.8 and not all(requests[0].exacts)
+
+    taught.blunders = 0.8
+    bulk(taught, 40)
+    for findings in agreements.share(everything=False), old:
+        other.tell(PeersSampled(findings))
+    assert all(all(request.exacts) for request in bulk(other, 3)[0])
 
 
 def test_a_drift_to_confident_errors_is_noticed(taught):
