@@ -306,6 +306,8 @@ class Scheduler:
             self.open.touch(item for item in worker.call.items if item in self.retries)
         if report.faults:
             self.ladder.refresh()
+        if call.purpose == Purpose.AUDIT:
+            self.sampler.ended(report.dropped)
         cause = self.pool.too_slow(call, now)
         if report.dropped:
             self.counters["dropped"] += 1

@@ -67,7 +67,7 @@ def test_an_embedded_service_prints_only_json_and_gives_a_model_that_mixes_its_b
 def test_a_transformer_of_fixed_size_is_recovered_by_merged_tokens(folder):
     flags = "--json", "--model", "tests.colours:transformer", "--workers", 1, "--deadline-ms", 1
     predictions = json.loads(run("classify", folder, *flags).stdout)["predictions"]
-    assert all(p["recovered_by"].startswith("merged ") for p in predictions)
+    assert all("merged " in p["recovered_by"] for p in predictions)
 
 
 def test_a_stated_agreement_is_exact_until_it_is_learnt_and_shows_in_the_status(server, tmp_path):

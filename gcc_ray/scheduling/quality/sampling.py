@@ -41,6 +41,8 @@ EAGER = 4
 PRESSED = 0.25
 # Seconds without an answer after which no caller's pixels are kept.
 KEPT_FOR = 2.0
+# Each sample in a row that a request cuts short doubles the pause before the next, up to so many times its length.
+MOST_BACK_OFF = 32
 
 
 class Sampler:
@@ -54,7 +56,7 @@ class Sampler:
         self._answered: deque[tuple[Item, Sequence[Item], set[str]]] = deque(maxlen=32)
         self._spared: deque[Item] = deque(maxlen=LEARNING.decodings)
         self._credit = 0.0
-        self._unsampled = 0
+        self._unsampled, self._back_off = 0, 1
         self._learnt = False
         self._answered_at = self._sent_at = -inf
 
@@ -75,7 +77,12 @@ class Sampler:
 
     def wants_sample(self, now: float) -> bool:
         """Whether the audit could use an idle worker."""
-        return self._credit >= 1 and bool(self._answered) and self._pause_is_over(now)
+        rested = now >= self._sent_at + self._back_off * self._pace.pause
+        return self._credit >= 1 and bool(self._answered) and rested
+
+    def ended(self, dropped: bool) -> None:
+        """Notes the end of one of its calls. Those that fit in no gap between requests only slow the requests."""
+        self._back_off = min(2 * self._back_off, MOST_BACK_OFF) if dropped else 1
 
     def overdue(self, now: float) -> bool:
         """Whether a sample has waited so long that it may take a worker from real work."""
@@ -85,7 +92,7 @@ class Sampler:
             interval = SETTLED.busy_interval
         else:
             interval = self._pace.busy_interval
-        return self._unsampled >= interval and self._pause_is_over(now)
+        return self._unsampled >= interval and now >= self._sent_at + self._pace.pause
 
     def call(self, worker: Worker, now: float) -> Call | None:
         if overdue := self.overdue(now):
@@ -154,9 +161,6 @@ class Sampler:
     @property
     def _pace(self) -> Pace:
         return SETTLED if self._learnt and not self._ladder.monitor.in_doubt else LEARNING
-
-    def _pause_is_over(self, now: float) -> bool:
-        return now >= self._sent_at + self._pace.pause
 
     def _next(self) -> Piece | None:
         while self._answered:

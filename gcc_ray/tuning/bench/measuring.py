@@ -124,10 +124,10 @@ class _Worker:
 def measure(task: RowTask, row: Row) -> Iterator[Row]:
     """Fills the row in, and yields it after each step. The first row of all also writes the reference."""
     worker = _Worker(task, row)
-    card, fallback = worker.model.runner.card, worker.model.runner.fallback
-    if fallback:
+    if fallback := worker.model.runner.fallback:
         raise ModelError(fallback)
-    assert card
+    assert worker.model.info.identity
+    card = worker.model.info.identity.card
     has_reference, judge = Reference.exists(task.folder), _Judge(card)
     reference = Reference.load(task.folder) if has_reference else _read_photos(task, card)
     outputs: list[Array] = []

@@ -1,11 +1,13 @@
 """The ladder of small reads."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
 from gcc_ray import Mosaic
-from gcc_ray.scheduling import EXACT, Hardware, Report
+from gcc_ray.codes.base import VariantRead
+from gcc_ray.scheduling import EXACT, Hardware, Purpose, Report
 from gcc_ray.scheduling.requests import name_of
 from tests.scheduling.rig import (
     LARGE,
@@ -114,3 +116,40 @@ def test_time_is_kept_for_a_retry_only_where_small_reads_seldom_change_the_answe
     first, second = rig.submit([1], deadline=0.21), rig.submit([2], deadline=0.21)
     assert rig.wait(first).on_time and rig.wait(second).on_time
     assert all(first.exacts + second.exacts) != shrinks
+
+
+def test_the_audit_backs_off_while_one_caller_cuts_each_of_its_samples_short():
+    rig = Rig(1)
+    for index in range(40):
+        rig.answer([index])
+        rig.run(0.004)
+    assert 0 < rig.counters["audits"] == rig.counters["dropped"] < 10
+
+
+def test_a_spare_is_an_exact_read_of_each_image_where_the_workers_offer_no_thumbnail():
+    class WithoutCheapReads(Rig):
+        def _profile(self, worker):
+            return replace(super()._profile(worker), rungs=())
+
+    rig = WithoutCheapReads(4)
+    request = rig.submit([3, 4], deadline=0.15)
+    rig.run(0)
+    rig.freeze(rig.calls[0].worker)
+    assert rig.wait(request).exacts == [True, True] and request.on_time
+    assert rig.sent(Purpose.SPARE) and not any(call.rung for call in rig.calls)
+
+
+def test_a_variant_that_one_worker_lacks_is_not_used():
+    half = VariantRead("float16", rank=3)
+
+    class Mixed(Rig):
+        def _profile(self, worker):
+            own = super()._profile(worker)
+            return (
+                replace(own, rungs=[half], seconds={**own.seconds, (half.name, 1): 0.04})
+                if worker.id
+                else own
+            )
+
+    ladder = Mixed(2).scheduler.ladder
+    assert ladder.troubles == {"float16": "a worker goes without it"} and half not in ladder.measured
