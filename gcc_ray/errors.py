@@ -117,6 +117,10 @@ class UnavailableError(GCCRayError):
     status = 503
 
 
+class SupersededError(UnavailableError):
+    """A request's model has been replaced and has lost its last worker, so its successor is to answer."""
+
+
 class OverloadedError(UnavailableError):
     code = "overloaded"
     status = 429

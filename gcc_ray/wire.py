@@ -121,13 +121,20 @@ class ReloadStep(BaseModel):
 
 
 class ModelChange(BaseModel):
-    """What a reload did to one model. An `updated` one has new settings, and has kept its workers."""
+    """What a reload did to one model. An `updated` one has new settings, and has kept its workers.
+
+    For one that is `shadowed` or `discarded`, the version is the candidate's.
+    """
 
     model: str
-    change: Literal["unchanged", "updated", "replaced", "added", "removed"]
+    change: Literal["unchanged", "updated", "replaced", "added", "removed", "shadowed", "discarded"]
     model_version: str | None = None
 
     def __str__(self) -> str:
+        if self.change == "shadowed":
+            return f"{self.model} has a candidate, at version {self.model_version}"
+        if self.change == "discarded":
+            return f"{self.model} no longer has the candidate {self.model_version}"
         if self.model_version:
             return f"{self.model} is {self.change}, at version {self.model_version}"
         return f"{self.model} is {self.change}"
@@ -212,6 +219,39 @@ class AgreementStatus(BaseModel):
     work: float
     audit_samples: int
     audited_agreement: float | None
+
+
+class LabelChange(BaseModel):
+    served: str
+    candidate: str
+    images: int
+
+
+class CandidateStatus(BaseModel):
+    """A new version that reads a sample of the served model's images. Its answers reach no caller.
+
+    - compared: the images that both have answered.
+    - agreement: the share of those with the same top label, or the mean cosine of their vectors.
+    - lowest_agreement: that of the image on which they differed most.
+    - changes: the commonest changes of the top label.
+    - failed: the images that only the served model could answer.
+    - cause: why it is not ready, or else why the last of those failed.
+    - restarts: how often its workers were replaced.
+    - expected_ms, served_ms: its time for one exact answer, and the served model's.
+    """
+
+    model_version: str | None
+    ready: bool
+    cause: str | None
+    compared: int
+    agreement: float | None
+    lowest_agreement: float | None
+    changes: list[LabelChange]
+    failed: int
+    workers: list[WorkerStatus]
+    restarts: int
+    expected_ms: float | None
+    served_ms: float | None = None
 
 
 class Counters(BaseModel):
@@ -342,7 +382,9 @@ class Status(BaseModel):
     - earlier_late: the latest late requests before those.
     - workers_wanted, scaling_reason: the size that the pool is to have, and why.
     - models: all of the service's models.
-    - model_version: a digest of the weights, the preprocessing and the labels, once the model is loaded.
+    - model_version: a digest of all that decides the answers, once the model is loaded.
+    - earlier_version: what release fa9fb17 gave as the same model's version.
+    - candidate: the version that `gcc-ray reload --shadow` has loaded, while there is one.
     """
 
     model: str
@@ -371,3 +413,5 @@ class Status(BaseModel):
     models: list[ModelStatus] = []
     agreements: list[AgreementStatus] = []
     model_version: str | None = None
+    earlier_version: str | None = None
+    candidate: CandidateStatus | None = None

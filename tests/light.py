@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from safetensors.numpy import load_file
+from safetensors import safe_open
 
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.source import ModelSource
-from gcc_ray.models.weights.file_record import FileRecord
 from tests.cluster.sleeper import Sleeper
 from tests.colours import LAYERS, LEVELS, POISONS, read_flag
 
@@ -23,15 +22,19 @@ ENVIRONMENT = {
     "__RAY_WORKER_PROCESS_SETUP_HOOK_ENV_VAR": "tests.light.install",
     "PYTHONPATH": str(Path(__file__).parent.parent),
 }
+# The same model as a file. A reload would load a factory again, whether or not anything has changed.
+FILE = str(Path(__file__).with_name("model.light"))
 # Each model's seconds for an image's worth of pixels.
-SECONDS = {"tests.light:model": 0.02, "tests.light:slow_model": 0.5}
+SECONDS = {FILE: 0.02, "tests.light:model": 0.02, "tests.light:slow_model": 0.5}
 
 
 def install():
     usual = ModelSource.load
 
     def load(source, gpu=False, threads=None):
-        return _load(source) if source.name.startswith("tests.light:") else usual(source, gpu, threads)
+        return (
+            _load(source) if source.name.startswith(("tests.light:", FILE)) else usual(source, gpu, threads)
+        )
 
     ModelSource.load = load
 
@@ -42,17 +45,18 @@ def _load(source):
         raise OSError("the weights are on a disk that is gone")
     if (gpu := os.environ.get("CUDA_VISIBLE_DEVICES")) and (folder := os.environ.get("TEST_FAULTS")):
         Path(folder, f"{os.getpid()}.gpu").write_text(gpu)
-    files = FileRecord(source.files())
-    shift = int(load_file(source.path(source.weights))["shift"]) if source.weights else 0
+    shift = 0
+    if source.weights:
+        with safe_open(source.path(source.weights), "numpy") as weights:
+            shift = int(weights.get_tensor("shift"))
     labels = tuple(f"colour {index}" for index in range(len(LEVELS)))
     card = replace(Sleeper.card, labels=labels, network=f"shift {shift}")
-    return Colours(SECONDS[source.name], card=card, files=files, shift=shift)
+    return Colours(SECONDS[source.name], card=card, shift=shift)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Colours(Sleeper):
     card: ModelCard
-    files: FileRecord
     shift: int
 
     def __call__(self, shards, check=None):

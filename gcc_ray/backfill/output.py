@@ -27,18 +27,31 @@ class Recipe:
     - `version`: the model's.
     - `options`: a digest of the options that an output can have only one set of.
     - `exact`: whether only exact answers will do.
+    - `earlier_version`: the version that release fa9fb17 gave the same model. Its rows are taken for this one's.
     """
 
     layout: RowLayout
     version: str | None
     options: str
     exact: bool = True
+    earlier_version: str | None = None
 
     @classmethod
     def of(
-        cls, layout: RowLayout, version: str | None, options: Sequence[object], exact: bool = True
+        cls,
+        layout: RowLayout,
+        version: str | None,
+        options: Sequence[object],
+        exact: bool = True,
+        earlier_version: str | None = None,
     ) -> Self:
-        return cls(layout, version, digest(layout.top_k, layout.vectors, *options)[:6], exact)
+        return cls(
+            layout,
+            version,
+            digest(layout.top_k, layout.vectors, *options)[:6],
+            exact,
+            earlier_version or version,
+        )
 
 
 @dataclass
@@ -80,7 +93,7 @@ class OutputFile:
             if self._resume:
                 raise ConfigError(f"cannot resume the stopped run for {self.path}: {objection}")
             self._journal.remove_unmet()
-        self._journal.move_all(lambda was_at, row: self._found_again(row, was_at))
+        self._journal.move_all(lambda was_at, row: self._migrated(*self._found_again(row, was_at)))
         if self._resume and has_content(self.path):
             try:
                 self._journal.add_earlier(self._earlier_rows())
@@ -189,12 +202,16 @@ class OutputFile:
         path = self._locations.found_again(row["path"], stamp, was_at)
         return self._locations.key(path), row | {"path": path}
 
+    def _migrated(self, key: bytes, row: Row) -> tuple[bytes, Row]:
+        """An earlier row of this model, under the version that the model has now."""
+        return key, row | {"model_version": self._recipe.version}
+
     def _earlier_rows(self) -> Iterator[tuple[bytes, Row]]:
         try:
             for row in self._format.read(self.path):
                 if objection := self._objection(row):
                     raise ConfigError(objection)
-                yield self._found_again(row)
+                yield self._migrated(*self._found_again(row))
             if self._locations.lost:
                 raise ConfigError(
                     "its paths lead to no folder; mount that, or resume from where the output was made"
@@ -205,7 +222,7 @@ class OutputFile:
     def _objection(self, row: Row) -> str | None:
         if not (stamp := Stamp.parse(row.get("stamp"))):
             return "another release wrote it, so its model is not known; run once without --resume"
-        if row.get("model_version") != self._recipe.version:
+        if row.get("model_version") not in (self._recipe.version, self._recipe.earlier_version):
             return (
                 f"it is from the model version {row.get('model_version')}, and the service has "
                 f"{self._recipe.version}; name another file, or start again without --resume"

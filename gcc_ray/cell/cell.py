@@ -26,7 +26,6 @@ from gcc_ray.images.reading import Reading
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.head import ask_head
-from gcc_ray.text import digest
 from gcc_ray.wire import CellStatus
 
 # Seconds between questions to the head about nodes, cells and workers.
@@ -42,6 +41,7 @@ class Cell:
 
     - `rate`: the images a second that all cells' workers can do.
     - `version`: the model's version, once the cells have agreed which one they serve.
+    - `earlier_version`: the version that release fa9fb17 gave that model.
     - `needed`: true until its model has been replaced or removed, and its process has no more requests for it.
     """
 
@@ -49,6 +49,7 @@ class Cell:
         self.model, self.settings, self.process = model, model.settings, process
         self.rate = 0.0
         self.version: str | None = None
+        self.earlier_version: str | None = None
         self.needed = True
         self.stats, self.margin, self.cpu = Stats(self.log), Margin(), CpuGauge()
         self._owner = replace(model.owner(store.application, process.name), first=first)
@@ -121,7 +122,9 @@ class Cell:
         return self.share.settled and self.coordinator.started() and not self.cause
 
     def log(self, event: LogEvent) -> None:
-        if self.model.job.demand.others:  # The service has several models.
+        if self.model.job.shadow:
+            event = replace(event, message=f"the candidate for {self.model.name}: {event.message}")
+        elif self.model.among_others:
             event = replace(event, message=f"{self.model.name}: {event.message}")
         self.process.log(event)
 
@@ -193,10 +196,15 @@ class Cell:
             own = next(iter(self.coordinator.loader.ready.values()), None)
         if identity := await ask_head(self._store.pin, self.model.generation, own):
             self.coordinator.loader.pin(identity)
-            template = self.settings.template if identity.card.zero_shot else None
-            self.version = digest(identity.version, Reading.of(self.settings), template)
+            self.version = self.model.version(identity)
+            self.earlier_version = identity.earlier_version(Reading.of(self.settings), self.settings.template)
             if self.share.number == 0:
                 self.log(LogEvent("info", "model_version", f"the model's version is {self.version}"))
+                if (snapshot := self.model.job.snapshot) and snapshot.missing:
+                    message = (
+                        f"workers read their own nodes' files, since there is no snapshot: {snapshot.missing}"
+                    )
+                    self.log(LogEvent("warning", "no_snapshot", message))
 
     def _vote_is_clear(self) -> bool:
         """Whether most workers agree, or no more will come for now. The first to load may be the odd one out."""
@@ -324,6 +332,8 @@ class Cell:
             latencies=dict(stats.latencies),
             timed=stats.timed,
             callers=dict(stats.callers),
+            top_labels=dict(stats.top_labels),
+            comparison=stats.comparison,
             recent=stats.recent() if recent else [],
             seconds=stats.minute.seconds(monotonic()),
             last_served=stats.last_served,

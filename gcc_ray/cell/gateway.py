@@ -11,11 +11,12 @@ from gcc_ray.cell.cell import Cell
 from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.cell.decoding import Decoders, Files
 from gcc_ray.cell.processes import ProcessPool
+from gcc_ray.cell.shadow import Shadow
 from gcc_ray.cell.texts import RequestedText, TextCache, encoded
 from gcc_ray.cell.timeline import Timeline
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.control.changes.served import ServedModel
-from gcc_ray.errors import GCCRayError, ParameterError, RequestError, UnavailableError
+from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.memory import Trimmer
@@ -34,7 +35,11 @@ class Result:
 
 
 class Gateway:
-    """The way into one model of a cell, for every protocol."""
+    """The way into one model of a cell, for every protocol.
+
+    - `candidate`: the gateway of the model's candidate, if it has one.
+    - `shadow`: passes images on to that.
+    """
 
     def __init__(self, cell: Cell) -> None:
         self.cell, self.settings = cell, cell.settings
@@ -42,6 +47,21 @@ class Gateway:
         self._decoders = Decoders(cell.settings, self.processes)
         cell.coordinator.is_contended = self._decoders.are_full
         self._texts, self._trimmer = TextCache(cell), Trimmer()
+        self.candidate: Gateway | None = None
+        self.shadow: Shadow | None = None
+
+    def compare_with(self, candidate: "Gateway | None") -> None:
+        if candidate is self.candidate:
+            return
+        if self.shadow:
+            self.shadow.close()
+        self.candidate, self.shadow, cell = candidate, None, self.cell
+        if candidate:
+            self.shadow = Shadow(
+                candidate.cell.stats.comparison,
+                cell.process.in_use,
+                lambda: cell.process.in_use() and (cell.cpu.busy or self._decoders.are_full()),
+            )
 
     def update(self, model: ServedModel) -> None:
         """Takes the settings of a model of the same generation."""
@@ -51,6 +71,7 @@ class Gateway:
 
     async def close(self) -> None:
         """Ends a model that no request needs any more. Whoever changed the models stops its workers."""
+        self.compare_with(None)
         await self.cell.close(for_good=False)
         self._decoders.close()
         await asyncio.to_thread(self.processes.close)
@@ -89,6 +110,8 @@ class Gateway:
             )
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
+            if self.shadow and isinstance(error, OverloadedError):
+                self.shadow.hold_off()
             timeline.results = [Problem.of(error)] * count
             timeline.late = bool(timeline.deadline) and not isinstance(error, ParameterError)
             raise
@@ -96,6 +119,8 @@ class Gateway:
             self._trimmer.postpone()
         if timeline.deadline:
             timeline.late = monotonic() + self.cell.margin.writing(count) > timeline.began + timeline.deadline
+        if self.shadow and timeline.late:
+            self.shadow.hold_off()
         timeline.answered(outcomes)
         return Result(outcomes, timeline.late, vectors)
 

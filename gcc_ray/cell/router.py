@@ -11,7 +11,7 @@ from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.control.membership.peers import QUIET, TICK, Heartbeat, Peer, Peers
-from gcc_ray.errors import GCCRayError
+from gcc_ray.errors import GCCRayError, SupersededError
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.scheduling import Outcome
 
@@ -29,7 +29,13 @@ class Router:
     ) -> None:
         self._coordinator, self._peers, self._cpu, self._rate = coordinator, peers, cpu, rate
         self._forwarder = Forwarder(coordinator, peers, margin, self._run_here)
+        self._superseded = False
         peers.channel.expect(records=coordinator.add_records)
+
+    def supersede(self) -> None:
+        """Gives up its requests, since its model has been replaced and has no worker left."""
+        self._superseded = True
+        self._coordinator.give_back()
 
     def would_hand_over(self, inputs: int) -> bool:
         """Whether a request that came now would go to another cell's coordinator."""
@@ -47,6 +53,8 @@ class Router:
             return outcomes
         async with timeout_of(options):
             while True:
+                if self._superseded:
+                    raise SupersededError("the model has been replaced; send the request again")
                 outcomes = []
                 if peer := self._better_peer(len(inputs)):
                     outcomes = await self._forwarder.forward(peer, inputs, options, calls)

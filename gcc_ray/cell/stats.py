@@ -7,6 +7,7 @@ from time import monotonic, time
 
 from gcc_ray.cell.minute import SPAN, Minute, Second
 from gcc_ray.cell.request_log import RequestLog
+from gcc_ray.cell.shadow import Comparison
 from gcc_ray.cell.timeline import Ended
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import InputFailedError, TimedOutError
@@ -18,6 +19,8 @@ from gcc_ray.wire import CellStatus, CoordinatorStatus, Counters, Served, Worker
 MOST_RECENT = 200
 # It also lists this many late requests from before those.
 MOST_LATE = 100
+# A cell counts so many top labels apart. They are the first that it gives, and so mostly the commonest.
+MOST_LABELS = 100
 
 
 class Stats:
@@ -26,6 +29,8 @@ class Stats:
     - `latencies`: the requests' durations, by route and status.
     - `timed`: the durations of the answered requests that had a deadline.
     - `callers`: the number of requests, by token and status.
+    - `top_labels`: the number of answers, by their best label. None stands for all labels beyond the most.
+    - `comparison`: for a candidate, how its answers compare with the served model's.
     - `inherited`: the counts of cells that have left.
     - `last_served`: when the last request ended, by the wall clock.
     """
@@ -34,6 +39,8 @@ class Stats:
         self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
         self.timed = Histogram()
         self.callers = Counter[tuple[str, int]]()
+        self.top_labels = Counter[str | None]()
+        self.comparison = Comparison()
         self.inherited = Counters()
         self.last_served = 0.0
         self.minute = Minute()
@@ -63,6 +70,10 @@ class Stats:
                 self._on_time += 1
             if request.status == 200 and not timeline.bulk:
                 self.timed.observe(request.seconds)
+
+    def labelled(self, label: str) -> None:
+        known = label in self.top_labels or len(self.top_labels) < MOST_LABELS
+        self.top_labels[label if known else None] += 1
 
     def repeated(self, outcomes: Sequence[Outcome]) -> None:
         """Counts the outcomes of a request's repeated files, which no coordinator sees.
@@ -116,6 +127,8 @@ class Snapshot:
     latencies: dict[tuple[str, int], Histogram]
     timed: Histogram
     callers: dict[tuple[str, int], int]
+    top_labels: dict[str | None, int]
+    comparison: Comparison
     recent: list[Served]
     seconds: list[Second]
     last_served: float

@@ -1,28 +1,33 @@
 """What a caller can ask of a model, whatever the protocol: classes, or vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
+from time import monotonic
 from typing import NoReturn
 
 import numpy as np
 
 from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.cell.gateway import Gateway, Result
+from gcc_ray.cell.shadow import Sample
 from gcc_ray.cell.texts import check_texts
 from gcc_ray.cell.timeline import Timeline
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config.settings import check_template
-from gcc_ray.errors import ParameterError, UnsupportedError
+from gcc_ray.errors import GCCRayError, ParameterError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import BOTH, FEATURES
-from gcc_ray.outputs import Answer, Classes, Vectors
+from gcc_ray.outputs import Answer, Classes, Output, Vectors
 from gcc_ray.outputs.both import ClassesAndVector
 from gcc_ray.outputs.vectors import unit
 from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
 
+# Answers some images by a model, and says what kind of output the answers are.
+Task = Callable[[Gateway, Sequence[Source], Urgency, Timeline], Awaitable[tuple[Result, Output]]]
 OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
 
 
@@ -39,6 +44,26 @@ async def classify(
     truncate: bool = False,
 ) -> tuple[Result, Classes]:
     """Classifies images by the request's labels, or else by the service's. With `vectors`, it gives those too."""
+    asked = partial(
+        _classify, top_k=top_k, labels=labels, template=template, activation=activation, truncate=truncate
+    )
+    result, output = await asked(gateway, sources, urgency, timeline, vectors=vectors)
+    _follow(gateway, sources, urgency, result, output, asked, own_labels=not labels)
+    return result, output
+
+
+async def _classify(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    top_k: int,
+    labels: Sequence[str],
+    template: str | None,
+    activation: str | None,
+    truncate: bool,
+    vectors: Vectors | None = None,
+) -> tuple[Result, Classes]:
     card = gateway.card()
     if urgency.agreement and (urgency.exact or vectors):
         raise ParameterError(
@@ -98,7 +123,21 @@ async def embed(
     texts: Sequence[str] = (),
     truncate: bool = False,
 ) -> Result:
-    """Gives vectors. A vector may go into an index, so it is recovered only if this very request names a deadline.
+    """Gives the vectors of images and texts."""
+    result, output = await _embed(gateway, sources, urgency, timeline, texts, truncate)
+    _follow(gateway, sources, urgency, result, output, _embed)
+    return result
+
+
+async def _embed(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    texts: Sequence[str] = (),
+    truncate: bool = False,
+) -> tuple[Result, Vectors]:
+    """A vector may go into an index, so it is recovered only if this very request names a deadline.
 
     The audit of a classifier says nothing of its features, so those are always exact.
     """
@@ -113,7 +152,51 @@ async def embed(
     exact = urgency.exact or urgency.deadline_ms is None or not card.vectors
     urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=exact)
     task = "" if card.vectors else FEATURES
-    return await gateway.answer(sources, urgency, timeline, task, texts, truncate=truncate)
+    return await gateway.answer(sources, urgency, timeline, task, texts, truncate=truncate), Vectors(
+        card.dimensions
+    )
+
+
+def _follow(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    result: Result,
+    output: Output,
+    task: Task,
+    own_labels: bool = True,
+) -> None:
+    """Counts the answers' top labels, and offers their images to the candidate, if the model has one.
+
+    An answer that was recovered for a deadline says too little of the served model to be compared.
+    """
+    answered = [
+        (source, each)
+        for source, each in zip(sources, result.outcomes, strict=True)
+        if isinstance(each, Answer)
+    ]
+    for _, answer in answered if own_labels else ():
+        if (label := output.label(answer)) is not None:
+            gateway.cell.stats.labelled(label)
+    if not (gateway.shadow and (candidate := gateway.candidate)):
+        return
+
+    async def ask(source: Source) -> tuple[Answer, Output]:
+        own, kind = await task(candidate, [source], Urgency(exact=True), Timeline(monotonic()))
+        if isinstance(outcome := own.outcomes[0], GCCRayError):
+            raise outcome
+        return outcome, kind
+
+    # Pixels that a caller has prepared for the served model may not suit the candidate.
+    cards = gateway.cell.card, candidate.cell.card
+    alike = len({card.preprocessing if card else None for card in cards}) == 1
+    gateway.shadow.offer(
+        [
+            Sample(source, answer, output, own_labels, ask)
+            for source, answer in answered
+            if (answer.exact or urgency.agreement) and (alike or isinstance(source, bytes))
+        ]
+    )
 
 
 def _in_template(gateway: Gateway, labels: Sequence[str], template: str | None, truncate: bool) -> list[str]:

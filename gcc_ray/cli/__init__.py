@@ -14,7 +14,7 @@ from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
 from gcc_ray.cli.embed import embed
 from gcc_ray.cli.help import GroupedCommand
-from gcc_ray.cli.reload import reload
+from gcc_ray.cli.reload import discard, promote, reload, rollback
 from gcc_ray.cli.samples import samples
 from gcc_ray.cli.serve import serve
 from gcc_ray.cli.status import status
@@ -30,7 +30,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in serve, classify, embed, status, reload, bench, drill, tune, twin, samples:
+for command in (
+    serve,
+    classify,
+    embed,
+    status,
+    reload,
+    promote,
+    discard,
+    rollback,
+    bench,
+    drill,
+    tune,
+    twin,
+    samples,
+):
     app.command(cls=GroupedCommand)(command)
 
 

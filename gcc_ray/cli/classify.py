@@ -103,7 +103,12 @@ def classify(
             if output:
                 options = labels, template, agreement, activation
                 only_exact = exact or not allows_recovery
-                run.write(ask, status, output, Recipe.of(layout, status.model_version, options, only_exact))
+                run.write(
+                    ask,
+                    status,
+                    output,
+                    Recipe.of(layout, status.model_version, options, only_exact, status.earlier_version),
+                )
             elif as_json:
                 print_json(sys.stdout, run.rows(ask, status), layout)
             elif as_csv:

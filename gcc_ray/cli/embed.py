@@ -36,6 +36,11 @@ def embed(
         run = BulkRun(inputs, "Embedding")
         with connected(settings, urls, in_bulk=True) as (client, status):
             ask = partial(client.embed_stream, normalize=normalize)
-            recipe = Recipe.of(RowLayout(status.model, vectors=True), status.model_version, [normalize])
+            recipe = Recipe.of(
+                RowLayout(status.model, vectors=True),
+                status.model_version,
+                [normalize],
+                earlier_version=status.earlier_version,
+            )
             run.write(ask, status, output, recipe)
     run.end()

@@ -16,7 +16,7 @@ GROUPS = {
     "The pool": "max_workers=N scale_down_s=SECONDS gpus_per_worker=NUMBER cpus_per_worker=NUMBER worker_batch=N "
     "transport coordinators=N replicas=N",
     "Limits": "max_queue=N max_body_mib=MIB max_images=N max_labels=N max_megapixels=NUMBER",
-    "Serving": "address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE allow_anonymous "
+    "Serving": "default_model=NAME address=ADDRESS grpc_port=PORT token=TOKEN tokens=FILE allow_anonymous "
     "cors_origins=URLS log_format",
 }
 # Each setting's group, and what its value is called.

@@ -11,7 +11,7 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import terminal
 from gcc_ray.errors import TimedOutError, UnavailableError
 from gcc_ray.text import printable
-from gcc_ray.wire import AgreementStatus, Status, WorkerStatus
+from gcc_ray.wire import AgreementStatus, CandidateStatus, Status, WorkerStatus
 
 # The states that a worker's `cause` explains. In the others, it is that of an earlier restart.
 EXPLAINED = "starting", "restarting", "disagreeing"
@@ -79,10 +79,34 @@ def _summary(status: Status) -> list[str]:
     ]
     if status.model_version:
         lines.append(f"version: {status.model_version}")
+    if status.candidate:
+        lines += _candidate(status.candidate, status)
     lines += map(_agreement, status.agreements)
     lines += [_trouble(worker) for worker in status.workers if worker.state != "ready"]
     lines += [f"warning: {assumption}" for assumption in status.assumptions]
     return list(map(printable, lines))
+
+
+def _candidate(candidate: CandidateStatus, status: Status) -> list[str]:
+    """How the candidate compares with the served model."""
+    lines = [f"candidate {candidate.model_version}: {'ready' if candidate.ready else 'not ready'}"]
+    if candidate.agreement is None:
+        lines.append("  no image has been compared yet")
+    else:
+        lowest = candidate.lowest_agreement or 0
+        spread = f", and {lowest:.1%} at the least" if 0 < lowest < 1 else ""
+        lines.append(f"  agreement: {candidate.agreement:.1%} of {candidate.compared} images{spread}")
+    lines += [f"  {each.served} became {each.candidate} in {each.images}" for each in candidate.changes[:5]]
+    if candidate.expected_ms and candidate.served_ms:
+        lines.append(f"  time: {candidate.expected_ms:.0f} ms an image, against {candidate.served_ms:.0f} ms")
+    restarts = sum(worker.restarts for worker in status.workers)
+    lines.append(
+        f"  failures: {candidate.failed} images and {candidate.restarts} workers, "
+        f"against {status.counters.failed} and {restarts} since the served model's start"
+    )
+    if candidate.cause:
+        lines.append(f"  the last cause: {candidate.cause}")
+    return lines
 
 
 def _on_time(status: Status) -> str:

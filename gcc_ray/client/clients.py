@@ -122,9 +122,40 @@ class Client(_Base):
     def status(self, model: str | None = None) -> Status:
         return _wait(self._session.status(model))
 
-    def reload(self, *, force: bool = False, progress: Progress | None = None) -> list[ModelChange]:
+    def reload(
+        self,
+        *,
+        force: bool = False,
+        progress: Progress | None = None,
+        model: str | None = None,
+        shadow: bool = False,
+        workers: int | None = None,
+        tokens_only: bool = False,
+    ) -> list[ModelChange]:
         """Has the service read its files again, and waits until it serves them. `progress` is told of each step."""
-        return _wait(self._session.reload(force, progress))
+        return _wait(
+            self._session.change(
+                "reload",
+                progress,
+                force=force,
+                model=model,
+                shadow=shadow,
+                workers=workers,
+                tokens_only=tokens_only,
+            )
+        )
+
+    def promote(self, model: str | None = None, *, progress: Progress | None = None) -> list[ModelChange]:
+        """Has the service serve its candidate."""
+        return _wait(self._session.change("promote", progress, model=model))
+
+    def discard(self, model: str | None = None, *, progress: Progress | None = None) -> list[ModelChange]:
+        """Has the service stop its candidate."""
+        return _wait(self._session.change("discard", progress, model=model))
+
+    def rollback(self, model: str | None = None, *, progress: Progress | None = None) -> list[ModelChange]:
+        """Has the service serve the version before the present one."""
+        return _wait(self._session.change("rollback", progress, model=model))
 
     def close(self) -> None:
         _wait(self._session.addresses.close())
@@ -182,8 +213,40 @@ class AsyncClient(_Base):
     async def status(self, model: str | None = None) -> Status:
         return await self._session.status(model)
 
-    async def reload(self, *, force: bool = False, progress: Progress | None = None) -> list[ModelChange]:
-        return await self._session.reload(force, progress)
+    async def reload(
+        self,
+        *,
+        force: bool = False,
+        progress: Progress | None = None,
+        model: str | None = None,
+        shadow: bool = False,
+        workers: int | None = None,
+        tokens_only: bool = False,
+    ) -> list[ModelChange]:
+        return await self._session.change(
+            "reload",
+            progress,
+            force=force,
+            model=model,
+            shadow=shadow,
+            workers=workers,
+            tokens_only=tokens_only,
+        )
+
+    async def promote(
+        self, model: str | None = None, *, progress: Progress | None = None
+    ) -> list[ModelChange]:
+        return await self._session.change("promote", progress, model=model)
+
+    async def discard(
+        self, model: str | None = None, *, progress: Progress | None = None
+    ) -> list[ModelChange]:
+        return await self._session.change("discard", progress, model=model)
+
+    async def rollback(
+        self, model: str | None = None, *, progress: Progress | None = None
+    ) -> list[ModelChange]:
+        return await self._session.change("rollback", progress, model=model)
 
     async def aclose(self) -> None:
         await self._session.addresses.close()

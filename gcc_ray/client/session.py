@@ -73,17 +73,19 @@ class Session:
         status, _ = await self._exchange(Status, "GET", "/v1/status", {"model": model})
         return status
 
-    async def reload(self, force: bool, progress: Callable[[str], None] | None) -> list[ModelChange]:
-        """Asks for a reload, and waits for its result.
+    async def change(
+        self, command: str, progress: Callable[[str], None] | None, **options: Any
+    ) -> list[ModelChange]:
+        """Asks for a change of the models, such as a reload, and waits for its result.
 
-        Only an address that cannot be reached is tried again, since a reload may have begun at any other.
+        Only an address that cannot be reached is tried again, since the change may have begun at any other.
         """
         for tries_left in reversed(range(len(self.addresses.all))):
             address, last = await self.addresses.next(), ""
-            query, accept = {"force": True} if force else {}, {"Accept": NDJSON}
+            query, accept = {name: value for name, value in options.items() if value}, {"Accept": NDJSON}
             try:
                 async with address.http.stream(
-                    "POST", "/v1/reload", params=query, headers=accept, timeout=self.timeout
+                    "POST", f"/v1/{command}", params=query, headers=accept, timeout=self.timeout
                 ) as reply:
                     if not reply.is_success:
                         await reply.aread()
@@ -107,7 +109,7 @@ class Session:
                 pass
             break
         raise errors.UnavailableError(
-            "the connection broke during the reload; `gcc-ray status` shows what is served"
+            f"the connection broke during the {command}; `gcc-ray status` shows what is served"
         )
 
     async def embed_texts(self, question: TextQuestion) -> list[Embedding]:

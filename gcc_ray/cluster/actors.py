@@ -32,7 +32,7 @@ KILL_TIMEOUT = 5.0
 RESERVATION_TIMEOUT = 15.0
 
 _OPTIONS: Any = {
-    "concurrency_groups": {"aside": 1, "files": 1},
+    "concurrency_groups": {"aside": 1},
     # A call that is cancelled before Ray has sent it leaves a gap in the order, behind which later ones would wait.
     "allow_out_of_order_execution": True,
     # One thread is for the call that runs, and one for the next.

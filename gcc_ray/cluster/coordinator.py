@@ -400,6 +400,6 @@ class Coordinator:
         )
         waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
         return [
-            worker_status(number, worker, executor, self._pool, now, self.loader.kept_out.get(worker))
+            worker_status(number, worker, executor, self._pool, now)
             for number, worker in (waiting | known).items()
         ]

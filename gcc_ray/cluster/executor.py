@@ -20,8 +20,6 @@ from gcc_ray.worker.work import Work
 
 # Long enough to download a large model. It counts from when the worker has a node.
 LOAD_TIMEOUT = 900
-# Seconds between looks at the files of a worker that is kept out.
-FILES_PERIOD = 2
 NODE_LOST = "its node was lost"
 
 
@@ -75,10 +73,6 @@ class Executor:
             raise ModelError(f"the model did not load in {LOAD_TIMEOUT} s") from None
         self.infos[worker] = info
         return info
-
-    async def until_files_change(self, worker: Worker) -> None:
-        while not (await self.handles[worker].actor.inspect.remote()).changed:
-            await asyncio.sleep(FILES_PERIOD)
 
     def stop(self, worker: Worker, for_good: bool) -> None:
         self.infos.pop(worker, None)

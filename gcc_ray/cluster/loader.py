@@ -1,4 +1,4 @@
-"""Has a coordinator's workers load the model, and keeps out those that load another version."""
+"""Has a coordinator's workers load the model, and replaces those that load another version."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,7 +19,6 @@ class Loader:
 
     - `card`: the model's card, once a worker has loaded it.
     - `pinned`: the version that is served, once the cells have agreed on it.
-    - `kept_out`: the workers that have loaded another version, each with the reason.
     - `gently`: says whether new workers should give way to requests while they load.
     """
 
@@ -34,7 +33,6 @@ class Loader:
         self.card: ModelCard | None = None
         self.pinned: Identity | None = None
         self.gently: Callable[[], bool] = lambda: False
-        self.kept_out: dict[Worker, str] = {}
         self._executor, self._manager, self._job = executor, manager, executor.job
         self._scheduler, self._pool, self._log, self._on_event = scheduler, scheduler.pool, log, on_event
         self._error: GCCRayError | None = None
@@ -44,7 +42,7 @@ class Loader:
         try:
             info = await self._executor.start(worker, self.gently)
             if objection := self._objection(info):
-                await self._keep_out(worker, objection)
+                raise ModelError(objection)
             if info.identity and not self.card:
                 self._adopt(info.identity.card)
                 self._log.loaded(info.identity.card)
@@ -61,26 +59,17 @@ class Loader:
             self._scheduler.audit.output = card.output
 
     def _objection(self, info: WorkerInfo) -> str | None:
+        """Why a worker may not serve. A snapshot lacks the files that a factory reads by itself."""
         if not (self.pinned and info.identity and (what := info.identity.difference(self.pinned))):
             return None
         return (
-            f"it has loaded other {what} than the version that is being served; "
-            "put that version's files back on its node, or run `gcc-ray reload` to serve the new ones"
+            f"it has loaded other {what} than those of the version that it is to serve; put back the files that the "
+            "model reads on its node, or run `gcc-ray reload` to serve the new ones"
         )
-
-    async def _keep_out(self, worker: Worker, objection: str) -> None:
-        """Gives a worker no work until its files change again, and then raises, so that it is replaced."""
-        self.kept_out[worker] = objection
-        self._log.kept_out(self._executor.handles[worker], objection)
-        try:
-            await self._executor.until_files_change(worker)
-        finally:
-            del self.kept_out[worker]
-        raise UnavailableError("its files have changed since it was kept out")
 
     def pin(self, identity: Identity) -> None:
         """Fixes the version that is served. A worker that the vote has put aside is left to the vote."""
-        self.pinned, self._executor.job = identity, self._job.at(identity.card.revision)
+        self.pinned, self._executor.job = identity, self._job.pinned(identity.card)
         if self.card != identity.card:
             self._adopt(identity.card)
         for worker, info in list(self._executor.infos.items()):
@@ -101,8 +90,6 @@ class Loader:
 
     def _present_cause(self, worker: Worker) -> str | None:
         """Why a worker takes no work now. Once it has started again, what it was replaced for is past."""
-        if worker in self.kept_out:
-            return self.kept_out[worker]
         if self._pool.state(worker, monotonic()) == "stalled":
             return "a worker has stalled, and its call is long overdue"
         if worker.state == Health.PROBATION:
@@ -123,7 +110,7 @@ class Loader:
         if self._error:
             raise self._error
         for worker in self._pool.workers.values():
-            if worker in self.kept_out or worker.state == Health.DISAGREEING:
+            if worker.state == Health.DISAGREEING:
                 raise ModelError(
                     "its workers have loaded different models; check that every node has the same files"
                 )

@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 
 from gcc_ray.cluster.executor import Executor
-from gcc_ray.scheduling import EXACT, Health, Scheduler, Worker
+from gcc_ray.scheduling import EXACT, Scheduler, Worker
 from gcc_ray.scheduling.requests import name_of
 from gcc_ray.scheduling.workers.pool import Pool
 from gcc_ray.wire import AgreementStatus, ReadStatus, WorkerStatus
 
 
-def worker_status(
-    number: int, worker: Worker, executor: Executor, pool: Pool, now: float, objection: str | None
-) -> WorkerStatus:
-    """A worker's status. One that is kept out for an `objection` shows as disagreeing."""
+def worker_status(number: int, worker: Worker, executor: Executor, pool: Pool, now: float) -> WorkerStatus:
     info, transport = executor.infos.get(worker), executor.transports.get(worker)
     return WorkerStatus(
         id=number,
         pid=info.pid if info else None,
         node=info.profile.node if info else None,
         device=info.device if info else None,
-        state=Health.DISAGREEING.value if objection else pool.state(worker, now),
+        state=pool.state(worker, now),
         restarts=worker.restarts,
         stragglers=worker.stragglers,
         service_times=worker.service_times,
-        cause=objection or pool.cause(worker),
+        cause=pool.cause(worker),
         expected_ms=1000 * pool.times.seconds(worker.speed) if info else None,
         interruptible=info.profile.reaction is not None if info else None,
         batch_limit=worker.batch_limit if info else None,

@@ -30,9 +30,6 @@ class WorkerLog:
         how = "is ready" if new else "is taken over"
         self._log("info", "worker_ready", f"worker {handle.number} {how}: pid {info.pid}, {info.device}")
 
-    def kept_out(self, handle: Handle, objection: str) -> None:
-        self._log("warning", "worker_disagrees", f"worker {handle.number} gets no work: {objection}")
-
     def draining(self, handle: Handle, gone_at: float) -> None:
         notice = f"{max(gone_at - monotonic(), 0):.0f} s"
         self._log("info", "worker_draining", f"worker {handle.number} loses its node in {notice}")

@@ -28,6 +28,7 @@ SHARED = {
     "log_format",
     "replicas",
     "max_body_mib",
+    "default_model",
     "config",
 }
 # A relative path in these is looked for beside the file first.
@@ -76,18 +77,21 @@ class _Loader(yaml.BaseLoader):
         return mapping
 
 
-def models_of(settings: Settings, models: Any = None) -> list[Settings]:
+def models_of(
+    settings: Settings, models: Any = None, sizes: Mapping[str, int] | None = None
+) -> list[Settings]:
     """The settings of each served model.
 
-    A model's own entry overrides the flags and the variables, which override the file's top level.
+    A model's own entry overrides the flags and the variables, which override the file's top level. Among several,
+    one that states no number of workers gets that in `sizes`, or else one.
     """
     given = {name: value for name, value in settings if name in settings.model_fields_set - {"config"}}
     if not settings.config:
-        return [settings] if models is None else _models({"models": models}, given, None)
+        return [settings] if models is None else _models({"models": models}, given, None, sizes or {})
     try:
         if models is not None:
             raise ConfigError("args has models of its own; keep one of the two")
-        return _models(read_yaml(settings.config), given, settings.config.parent)
+        return _models(read_yaml(settings.config), given, settings.config.parent, sizes or {})
     except ConfigError as error:
         raise ConfigError(f"--config {settings.config}: {error}") from None
 
@@ -115,7 +119,9 @@ def read_yaml(path: Path, secret: bool = False) -> Any:
         raise ConfigError("it is not valid YAML") from None
 
 
-def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[Settings]:
+def _models(
+    document: Any, given: dict[str, Any], folder: Path | None, sizes: Mapping[str, int]
+) -> list[Settings]:
     if not isinstance(document, Mapping):
         raise ConfigError("it must map settings to their values, and `models` to each served name's own")
     top = dict(document)
@@ -141,7 +147,7 @@ def _models(document: Any, given: dict[str, Any], folder: Path | None) -> list[S
         if "model" not in own:
             raise ConfigError(f"{where}model: is missing; it says what to load, as --model does")
         if len(models) > 1 and own.get("workers", "auto") == "auto":  # Each would take the whole cluster.
-            own["workers"] = 1
+            own["workers"] = 1 if own.get("max_workers") else sizes.get(str(name), 1)
         served.append(Settings.named(lambda key, where=where: where + key, **own | ONLY_GIVEN))  # type: ignore[misc]
     return served
 

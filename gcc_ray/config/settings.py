@@ -177,6 +177,9 @@ class Settings(BaseSettings):
 
     config: Path | None = _setting(None, "A YAML file of settings, whose `models` are served side by side.")
     name: str | None = _setting(None, "What callers call the model. Unset, it is --model.")
+    default_model: str | None = _setting(
+        None, "Of several models, the one for requests that name none. Unset, it is the first at the start."
+    )
     host: str = _setting("127.0.0.1", "The address to listen on.")
     port: int = _setting(8000, "The port to listen on; 0 takes a free one.", ge=0, le=65535)
     grpc_port: int | None = _setting(

@@ -1,9 +1,10 @@
 """What the rest of the service needs to know of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.models.loaders.factory_sources import Sources
 from gcc_ray.outputs import Classes, Output, Vectors, ZeroShot
 
 # The names of a worker's tasks, besides running the model.
@@ -25,7 +26,8 @@ class ModelCard:
     - `vectors`: whether those are its output. Otherwise they are its features.
     - `zero_shot`: turns its vectors into classes, if it has a text tower.
     - `assumptions`: what the operator is warned of.
-    - `network`: a digest of the weights, and of how they are run.
+    - `network`, `configuration`: digests of the weights, and of whatever else says how they are run.
+    - `sources`: a factory's modules.
     - `revision`: its commit, if it is from the hub.
     - `one_at_a_time`: whether it reads each image alone, because its answers depend on the batch.
     """
@@ -42,6 +44,8 @@ class ModelCard:
     zero_shot: ZeroShot | None = None
     assumptions: tuple[str, ...] = ()
     network: str = ""
+    configuration: str = ""
+    sources: Sources = field(default_factory=dict, repr=False, hash=False)
     revision: str | None = None
     one_at_a_time: bool = False
 

@@ -1,7 +1,7 @@
 """A network with its preprocessing and labels, as every loader gives it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import torch
 
@@ -26,6 +26,7 @@ class Classifier:
     - `text`: the text tower that matches its vectors.
     - `guessed`: the flags of those parts of the preprocessing that the model's files do not state.
     - `revision`: its commit, if it is from the hub.
+    - `options`: those of its architecture that its checkpoint states, and that no tensor shows.
     """
 
     module: torch.nn.Module
@@ -40,3 +41,4 @@ class Classifier:
     text: TextTower | None = None
     guessed: tuple[str, ...] = ()
     revision: str | None = None
+    options: Mapping[str, object] = field(default_factory=dict, hash=False)

@@ -1,13 +1,14 @@
 """Which model is meant, and how it is to be run. It is plain data, and needs no torch."""
 
 import ast
-from contextlib import suppress
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ModelError
+from gcc_ray.models.loaders.factory_sources import Sources
 from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.overrides import Overrides
 
@@ -23,6 +24,8 @@ class ModelSpec:
     - `folder`: where relative paths and a factory's module are looked for.
     - `options`, `output`: the settings `model_kwargs` and `model_output`.
     - `revision`: the commit to load of a model from the hub, or None for the newest.
+    - `snapshot`: a folder with copies of its files, each under its original path, which are read in their place.
+    - `sources`: the recorded modules of a factory, which are imported in place of their files.
     """
 
     name: str
@@ -39,6 +42,8 @@ class ModelSpec:
     output: str | None = None
     runtime: str = "torch"
     revision: str | None = None
+    snapshot: Path | None = field(default=None, repr=False)
+    sources: Sources = field(default_factory=dict, repr=False, hash=False)
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -67,22 +72,18 @@ class ModelSpec:
         )
 
     def path(self, given: str | Path) -> Path:
-        return self.folder / Path(given).expanduser()
+        path = self.folder / Path(given).expanduser()
+        if self.snapshot and (copy := self.snapshot / os.path.relpath(path, "/")).exists():
+            return copy
+        return path
+
+    @property
+    def is_factory(self) -> bool:
+        return self.library()[0] == "factory"
 
     @property
     def found_labels(self) -> Path | tuple[str, ...] | None:
         return self.path(self.labels) if isinstance(self.labels, Path) else self.labels
-
-    def files(self) -> list[Path]:
-        """The files and folders that it names. An ONNX model may keep its weights in a file beside it."""
-        named = [self.path(given) for given in (self.weights, self.labels) if isinstance(given, Path)]
-        with suppress(ModelError):  # Loading reports it.
-            library, name = self.library()
-            if (path := Path(name.removeprefix("local-dir:"))).is_absolute():
-                named.append(path)
-                if library == "file":
-                    named += [path.with_name(path.name + end) for end in (".data", "_data")]
-        return named
 
     @property
     def kwargs(self) -> dict[str, Any]:

@@ -76,6 +76,14 @@ class Output(Judge):
         """
         return None
 
+    def label(self, answer: Answer) -> str | None:
+        """An answer's best label, if this kind has labels."""
+        return None
+
+    @abstractmethod
+    def likeness(self, answer: Answer, kind: "Output", other: Answer) -> float | None:
+        """How well another model's answer of that `kind` agrees with this one, or None if they cannot be compared."""
+
     @abstractmethod
     def report(self, answer: Answer) -> dict[str, Any]:
         """An answer's fields in the JSON."""

@@ -36,6 +36,15 @@ class Classes(Output):
         margin, confidence = self.scoring.decidedness(recovered)
         return min(margin, WIDEST_MARGIN), confidence
 
+    def label(self, answer: Answer) -> str:
+        return self.labels[int(answer.output[: len(self.labels)].argmax())]
+
+    def likeness(self, answer: Answer, kind: Output, other: Answer) -> float | None:
+        """Whether both have the same best label. A model with one output has none, so its scores are compared."""
+        if len(self.labels) == 1 and other.output.shape == (1,):
+            return self.agreement(other.output, answer.output[:1])
+        return float(self.label(answer) == kind.label(other))
+
     def report(self, answer: Answer) -> dict[str, Any]:
         scores, expected = self.finish(answer), answer.expected_agreement
         best = top_classes(scores, self.top_k)

@@ -40,6 +40,11 @@ class Vectors(Output):
     def error(self, recovered: Array, exact: Array) -> Array:
         return np.asarray(unit(exact) - unit(recovered), np.float16)
 
+    def likeness(self, answer: Answer, kind: Output, other: Answer) -> float | None:
+        return (
+            self.agreement(other.output, answer.output) if other.output.shape == answer.output.shape else None
+        )
+
     def report(self, answer: Answer) -> dict[str, Any]:
         vector = self.finish(answer).astype("<f4", copy=False)
         fields = {} if answer.expected_agreement is None else {"expected_cosine": answer.expected_agreement}

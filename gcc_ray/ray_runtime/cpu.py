@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from threading import get_native_id
@@ -12,6 +13,8 @@ RECENTLY = 0.3
 CORES = sorted(os.sched_getaffinity(0))
 # Above this load, a process is short of CPU.
 BUSY = 0.85
+# The niceness of a process that gives way. It still gets a seventh of a core that a worker wants too.
+GIVING_WAY = 10
 
 
 def waited_for_a_core(thread: int | None = None) -> float:
@@ -20,6 +23,13 @@ def waited_for_a_core(thread: int | None = None) -> float:
         return 0
     statistics = Path(f"/proc/self/task/{thread or get_native_id()}/schedstat").read_text()
     return int(statistics.split()[1]) / 1e9
+
+
+def give_way() -> None:
+    """Lowers this process's priority for good. On Linux each thread has its own."""
+    for thread in Path("/proc/self/task").iterdir():
+        with suppress(ProcessLookupError, PermissionError):  # It has ended, or is lower already.
+            os.setpriority(os.PRIO_PROCESS, int(thread.name), GIVING_WAY)
 
 
 @cache

@@ -82,6 +82,11 @@ def _gone_at(deadline_ms: int) -> float:
     return monotonic() + deadline_ms / 1000 - time()
 
 
+def own_node() -> str | None:
+    """The id of this process's node. A program that has joined through Ray Client is on none."""
+    return None if client.ray.is_connected() else ray.get_runtime_context().get_node_id()
+
+
 def own_node_is_draining() -> bool:
     return ray.is_initialized() and ray.get_runtime_context().get_node_id() in state.get_draining_nodes()
 

@@ -13,7 +13,8 @@ from ray._raylet import IMPLICIT_RESOURCE_PREFIX  # type: ignore[attr-defined]
 from ray.serve.config import AutoscalingConfig, AutoscalingPolicy, BackpressureConfig
 
 from gcc_ray.config.settings import Settings
-from gcc_ray.control.changes.change import Deployment
+from gcc_ray.config.tokens import tokens_of
+from gcc_ray.control.changes.deployment import Deployment
 from gcc_ray.control.changes.origin import Origin
 from gcc_ray.control.membership.replica_counts import MOST_NODES, cells_for
 from gcc_ray.control.membership.rpc import DEPLOYMENT
@@ -56,7 +57,8 @@ def build(args: dict[str, Any]) -> serve.Application:
         name = digest(json.dumps(args, sort_keys=True, default=str), runtime)
     else:
         runtime, name = digest(None, version("gcc-ray")), uuid4().hex
-    return application(Deployment(name, runtime, origin, origin.served(models, name), models[0], listens))
+    served, tokens = origin.served(models, name), tokens_of(models[0])
+    return application(Deployment(name, runtime, origin, served, tokens, models[0], listens))
 
 
 def application(deployment: Deployment) -> serve.Application:

@@ -2,7 +2,8 @@
 
 import asyncio
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from starlette.types import Receive, Scope, Send
@@ -12,10 +13,10 @@ from gcc_ray.cell.gateway import Gateway
 from gcc_ray.cell.process import Process
 from gcc_ray.config.tokens import Token
 from gcc_ray.control.changes.catalog import Catalog, Store
-from gcc_ray.control.changes.change import ProcessReport, Progress
+from gcc_ray.control.changes.deployment import ProcessReport, Progress
 from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.control.membership.peers import QUIET, TICK
-from gcc_ray.errors import GCCRayError
+from gcc_ray.errors import GCCRayError, SupersededError
 from gcc_ray.protocols.http.api import Api
 
 
@@ -25,15 +26,16 @@ class Routes:
 
     api: Api
     models: tuple[ServedModel, ...]
+    default: str
 
 
 class Cells:
-    """A cell for each generation that is serving or loading, or that requests still need.
+    """A cell for each generation that is serving, loading or a candidate, or that requests still need.
 
     The `first` cells of a launched service find workers that were started ahead of them.
 
-    A process that starts with `tokens` never goes without. While one deployment replaces another, the catalog may be
-    that of a deployment on loopback, which needs none.
+    A process that starts with `tokens` never goes without. While one deployment replaces another, the stored ones may
+    be those of a deployment on loopback, which needs none.
     """
 
     def __init__(
@@ -46,10 +48,10 @@ class Cells:
         first: bool,
     ) -> None:
         self.catalog, self._process, self._store, self._make_api = catalog, process, store, make_api
-        self._tokens = tokens
+        self._tokens, self._tokens_read_at = list(tokens), 0  # Every API has this very list.
         self._gateways: dict[str, Gateway] = {}
         self._open(first)
-        self._routes = [self._routes_for(catalog.serving)]  # The last is in force.
+        self._routes = [self._routes_for(catalog.serving, catalog.default)]  # The last is in force.
         process.in_use = lambda: any(cell.in_use for cell in self.routed)
 
     def __iter__(self) -> Iterator[Cell]:
@@ -65,12 +67,17 @@ class Cells:
         """The names of the models that would answer a request now."""
         return frozenset(cell.model.name for cell in self.routed if not cell.cause)
 
-    @property
-    def api(self) -> Api:
-        return self._routes[-1].api
+    def admits(self, authorization: str, path: str) -> bool:
+        return self._routes[-1].api.admits(authorization, path)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self.api(scope, receive, send)
+        while True:
+            with suppress(SupersededError):  # It is answered again, by the models that are in force now.
+                return await self._routes[-1].api(scope, receive, send)
+
+    def take_tokens(self, read_at: int, tokens: tuple[Token, ...]) -> None:
+        if tokens and read_at > self._tokens_read_at:
+            self._tokens[:], self._tokens_read_at = tokens, read_at
 
     def follow(self, catalog: Catalog) -> None:
         if catalog.number > self.catalog.number and not self._process.leaving:
@@ -78,29 +85,37 @@ class Cells:
             self._open(first=False)
 
     def report(self, deployment: str) -> ProcessReport:
-        routed = self._routes[-1].models
+        routed = self._routes[-1]
         return ProcessReport(
             name=self._process.name,
             deployment=deployment,
             url=self._process.url,
             leaving=self._process.leaving,
             cells={cell.model.generation: _progress(cell) for cell in self},
-            routes=frozenset(model.generation for model in routed if model in self.catalog.serving),
+            routes=frozenset(
+                model.generation
+                for model in routed.models
+                if model in self.catalog.serving and routed.default == self.catalog.default
+            ),
             answers=self.answering,
         )
 
     async def run(self) -> None:
         """Routes requests to each new cell once it can answer, and closes the cells that no request needs."""
         while True:
-            if (wanted := self._wanted()) != self._routes[-1].models:
+            wanted = self._wanted(), self.catalog.default
+            if wanted != (self._routes[-1].models, self._routes[-1].default):
                 # In a thread, since FastAPI takes longer over its routes than a request may.
-                self._routes.append(await asyncio.to_thread(self._routes_for, wanted))
+                self._routes.append(await asyncio.to_thread(self._routes_for, *wanted))
             for replaced in self._routes[:-1]:
                 if not replaced.api.requests:
                     self._routes.remove(replaced)
                     replaced.api.close()
             routed = [model for routes in self._routes for model in routes.models]
-            needed = {model.generation for model in (*self.catalog.serving, *self.catalog.loading, *routed)}
+            catalog = self.catalog
+            listed = {model.generation for model in (*catalog.serving, *catalog.loading, *catalog.candidates)}
+            needed = listed | {model.generation for model in routed}
+            self._connect(listed)
             for generation, gateway in list(self._gateways.items()):
                 gateway.cell.needed = generation in needed
                 if gateway.cell.finished:
@@ -108,6 +123,20 @@ class Cells:
                     # Its objects are old and refer to each other, so an idle process would keep them for ever.
                     asyncio.get_running_loop().call_later(QUIET * TICK, gc.collect)
             await asyncio.sleep(TICK)
+
+    def _connect(self, listed: Collection[str]) -> None:
+        """Gives each routed model its candidate, and has each replaced one that has no worker hand its requests on."""
+        routed = {cell.model.name: cell for cell in self.routed}
+        candidates = {model.rival: self._gateways[model.generation] for model in self.catalog.candidates}
+        for gateway in self._gateways.values():
+            cell, name = gateway.cell, gateway.cell.model.name
+            in_force = routed.get(name)
+            gateway.compare_with(
+                candidates.get(name) if cell is in_force and not self._process.leaving else None
+            )
+            replaced = cell.model.generation not in listed
+            if replaced and in_force and in_force is not cell and not in_force.cause and not cell.rate:
+                cell.router.supersede()
 
     def _wanted(self) -> tuple[ServedModel, ...]:
         """The models that requests should be routed to.
@@ -125,14 +154,13 @@ class Cells:
     def _cause(self, model: ServedModel) -> str | None:
         return self._gateways[model.generation].cell.cause
 
-    def _routes_for(self, models: tuple[ServedModel, ...]) -> Routes:
-        self._tokens = self.catalog.serving[0].tokens or self._tokens
+    def _routes_for(self, models: tuple[ServedModel, ...], default: str) -> Routes:
         gateways = [self._gateways[model.generation] for model in models]
-        return Routes(self._make_api(*gateways, tokens=self._tokens), models)
+        return Routes(self._make_api(*gateways, tokens=self._tokens, default=default), models, default)
 
     def _open(self, first: bool) -> None:
         """Opens the catalog's new cells, and updates the others. A pool grows while a change is still loading."""
-        models = {model.generation: model for model in self.catalog.serving}
+        models = {model.generation: model for model in (*self.catalog.serving, *self.catalog.candidates)}
         for model in self.catalog.loading:
             if not (serving := models.get(model.generation)):
                 models[model.generation] = model

@@ -7,13 +7,14 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from gcc_ray import errors
 from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import Token, tokens_of
 from gcc_ray.control.changes.origin import Origin
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import ConfigError, UnavailableError, one_line
@@ -62,6 +63,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
     origin = Origin(settings, launched=True, source=source)
     models = origin.read()  # What will be refused is refused before Ray takes its time.
     settings = models[0]
+    tokens = tokens_of(settings)
 
     def on_fatal_error(cause: str) -> None:
         LogEvent("error", "ray_died", f"stopping, because {cause}").write(settings.log_format)
@@ -74,7 +76,7 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray's own would skip the draining.
         names = ", ".join(model.model for model in models)
         with stage(f"loading {names} on the workers", settings.log_format):
-            service = stack.enter_context(_deployed(origin, models, listening))
+            service = stack.enter_context(_deployed(origin, models, tokens, listening))
         try:
             yield service
         finally:
@@ -82,27 +84,33 @@ def running_service(settings: Settings, source: "Source | None" = None) -> Itera
 
 
 @contextmanager
-def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) -> Iterator[Service]:
+def _deployed(
+    origin: Origin, models: list[Settings], tokens: tuple[Token, ...], listening: socket.socket
+) -> Iterator[Service]:
     """Deploys the application for the length of the block.
 
     On a cluster no worker is started ahead, since it would outlive a launch that fails.
     """
     from gcc_ray.cluster.actors import dismiss_all, start_ahead
+    from gcc_ray.control.changes.catalog import Store
     from gcc_ray.control.changes.fitting import check_free
+    from gcc_ray.ray_runtime.nodes import own_node
 
     port = listening.getsockname()[1]
     name = f"{APPLICATION}-{port}"
-    served = origin.served(models, launch := uuid4().hex)
+    origin, launch = replace(origin, node=own_node()), uuid4().hex
+    served = origin.served(models, launch)
     check_free([model.settings for model in served])
+    served = tuple(model.with_snapshot(Store(name, launch).shelf) for model in served)
     if not models[0].address:
         for model in served:
             start_ahead(model.owner(name, "launcher"), model.job)
 
     from ray import serve
 
-    from gcc_ray.control.changes.catalog import Store
-    from gcc_ray.control.changes.change import Deployment
+    from gcc_ray.control.changes.deployment import Deployment
     from gcc_ray.control.membership.rpc import Everyone, cluster_name
+    from gcc_ray.ray_runtime.snapshots import prune_the_head
     from gcc_ray.service.app import application
 
     _start_serve()
@@ -113,13 +121,14 @@ def _deployed(origin: Origin, models: list[Settings], listening: socket.socket) 
         )
     try:
         with share(listening, cluster_name()):
-            deployment = Deployment(launch, launch, origin, served, models[0], listens=True)
+            deployment = Deployment(launch, launch, origin, served, tokens, models[0], listens=True)
             _deploy(application(deployment.choosing(port=port)), name)
             yield Service(url_of(listening, "127.0.0.1"), Everyone(name).ask)
     finally:
         serve.delete(name)
         dismiss_all(f"{name}/")
         Store(name).clear()
+        prune_the_head(Store(name).shelf)
         if not serve.status().applications:
             serve.shutdown()
 

@@ -10,7 +10,7 @@ from ray.exceptions import RayError
 
 from gcc_ray.cell.process import Process
 from gcc_ray.config.settings import Settings
-from gcc_ray.control.changes.change import ProcessReport
+from gcc_ray.control.changes.deployment import ProcessReport
 from gcc_ray.control.membership.peers import QUIET, TICK
 from gcc_ray.control.membership.rpc import Processes
 from gcc_ray.protocols.server.listener import Listener
@@ -69,7 +69,7 @@ class Ports:
         if settings.grpc_port:
             from gcc_ray.protocols.grpc.server import GrpcServer
 
-            self._grpc = GrpcServer(lambda: self._cells.api, self._host or settings.host, settings)
+            self._grpc = GrpcServer(self._cells, self._cells.admits, self._host or settings.host, settings)
             await self._grpc.start()
 
     async def close(self, with_notice: bool) -> None:

@@ -7,7 +7,7 @@ from ray import serve
 from ray.serve.schema import ApplicationStatus
 
 from gcc_ray.cell.cell import Cell
-from gcc_ray.control.changes.change import Say
+from gcc_ray.control.changes.rollout import Say
 from gcc_ray.control.membership.peers import TICK
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import GCCRayError

@@ -18,7 +18,10 @@ from starlette.types import ASGIApp
 from gcc_ray.cell.process import Process
 from gcc_ray.cluster.actors import dismiss_all
 from gcc_ray.control.changes.catalog import Catalog, Store
-from gcc_ray.control.changes.change import Changer, Deployment, ProcessReport, Say
+from gcc_ray.control.changes.change import Changer
+from gcc_ray.control.changes.commands import Command
+from gcc_ray.control.changes.deployment import Deployment, ProcessReport
+from gcc_ray.control.changes.rollout import Say
 from gcc_ray.control.membership.peers import TICK
 from gcc_ray.control.membership.rpc import DEPLOYMENT, INBOX, Processes, cluster_name
 from gcc_ray.display.logs import LogEvent, fault_event
@@ -28,6 +31,8 @@ from gcc_ray.protocols.server.shared_socket import join
 from gcc_ray.protocols.tracing import Tracer, is_wanted
 from gcc_ray.ray_runtime.environments import tracing_variables
 from gcc_ray.ray_runtime.head import ask_head
+from gcc_ray.ray_runtime.nodes import own_node
+from gcc_ray.ray_runtime.snapshots import delete, prune, set_aside
 from gcc_ray.service.cells import Cells
 from gcc_ray.service.exposure import check_exposure
 from gcc_ray.service.ports import Ports
@@ -64,7 +69,7 @@ class Replica:
         self._store = Store(self._application, deployment.runtime)
         self._process = Process(name, deployment.settings.log_format)
         self._processes = Processes(self._application)
-        self._changer = Changer(deployment, self._store, self._processes, name)
+        self._changer = Changer(deployment, self._store, self._processes)
         self._failed = False
         self._last_step = ""
 
@@ -73,11 +78,18 @@ class Replica:
         first = not await has_run(self._application)
         self._tracer = self._start_tracing()
         make_api = partial(create_api, tracer=self._tracer, reloader=self._reload)
-        tokens = deployment.models[0].tokens
-        self._cells = Cells(self._process, self._store, catalog, make_api, tokens, first and launched)
+        self._cells = Cells(
+            self._process, self._store, catalog, make_api, deployment.tokens, first and launched
+        )
         self._ports = Ports(listening, self._process, self._cells, self._processes)
         INBOX.expect(events=self._process.take_events, drain=self._drain, report=self._report)
-        INBOX.expect(**{f"{deployment.runtime}catalog": self._follow})
+        changes: dict[str, Callable[..., object]] = {
+            "catalog": self._follow,
+            "tokens": self._cells.take_tokens,
+            "prune": self._prune,
+        }
+        INBOX.expect(**{deployment.runtime + subject: handler for subject, handler in changes.items()})
+        await self._catch_up()
         self._run(self._cells.run, self._watch_the_catalog, self._ports.open_http, self._exit_when_due)
         if not launched:
             self._run(partial(keep_proxy_mended, self._process.log))
@@ -114,6 +126,7 @@ class Replica:
                 await asyncio.sleep(TICK)
             await ask_head(dismiss_all, f"{self._application}/")
             await ask_head(Store(self._application).clear)
+            await asyncio.to_thread(prune, Store(self._application).shelf)
 
     # Starting
 
@@ -165,6 +178,7 @@ class Replica:
             if deployment.listens and serve.get_replica_context().deployment == DEPLOYMENT:
                 await until_whole(self._cells.routed, self._application, self._say)
             await ask_head(self._store.clear_other_runtimes)
+            await asyncio.to_thread(prune, Store(self._application).shelf, [deployment.runtime])
 
     def _run(self, *loops: Callable[[], Awaitable[None]]) -> None:
         """Runs these until the process closes. A fault in one is logged, and has the process replaced."""
@@ -180,18 +194,18 @@ class Replica:
 
     # Changing models
 
-    async def _reload(self, say: Say, force: bool) -> list[ModelChange]:
+    async def _reload(self, command: Command, say: Say) -> list[ModelChange]:
         if self._process.leaving or self._cells.catalog.deployment != self._deployment.id:
             raise UnavailableError("this cell is being replaced; try again")
         self._last_step = ""
         try:
-            changes = await self._changer.reload(self._cells.catalog, partial(self._say, to=say), force)
+            changes = await self._changer.run(command, self._cells.catalog, partial(self._say, to=say))
         except Exception as error:
             cause = str(error) if isinstance(error, GCCRayError) else fault_event(error).message
-            self._process.log(LogEvent("error", "reload_failed", f"the reload has failed: {cause}"))
+            self._process.log(LogEvent("error", "reload_failed", f"the {command.name} has failed: {cause}"))
             raise GCCRayError(cause) from None
-        said = "; ".join(map(str, changes))
-        self._process.log(LogEvent("info", "reloaded", f"the reload is done: {said}"))
+        said = "; ".join(map(str, changes)) or "no model was touched"
+        self._process.log(LogEvent("info", "reloaded", f"the {command.name} is done: {said}"))
         return changes
 
     def _say(self, step: str, to: Say | None = None) -> None:
@@ -206,6 +220,19 @@ class Replica:
         self._cells.follow(catalog)
         return self._report()
 
+    def _prune(self, catalog: Catalog) -> None:
+        """Removes this node's needless snapshots. Only the head keeps those of earlier versions."""
+        node = self._cells.routed[0].coordinator.manager.nodes.get(own_node() or "")
+        needless = set_aside(self._store.shelf, catalog.snapshots(with_earlier=not node or node.is_head))
+        asyncio.get_running_loop().run_in_executor(None, delete, needless)
+
+    async def _catch_up(self) -> None:
+        """Takes the catalog and the tokens from the head, in case it has missed a message."""
+        if stored := await ask_head(self._store.read):
+            self._cells.follow(stored)
+        if tokens := await ask_head(self._store.read_tokens):
+            self._cells.take_tokens(*tokens)
+
     def _report(self) -> ProcessReport:
         return self._cells.report(self._deployment.id)
 
@@ -215,8 +242,7 @@ class Replica:
             await asyncio.sleep(REREAD)
             # The head is away, or the change has failed. It is tried again.
             with suppress(RayError, GCCRayError):
-                if stored := await ask_head(self._store.read):
-                    self._cells.follow(stored)
+                await self._catch_up()
                 catalog = self._cells.catalog
                 if self._process.leaving:
                     return
@@ -237,7 +263,7 @@ class Replica:
     def _drain(self) -> bool:
         """Turns new requests away. Gives whether any are still in flight."""
         self._process.draining = True
-        return any(cell.busy for cell in self._cells)
+        return any(cell.busy for cell in self._cells if not cell.model.job.shadow)
 
     async def _exit_when_due(self) -> None:
         """Exits after a fault, so that Serve starts a sound process, or so that the autoscaler can release its node."""
@@ -281,4 +307,6 @@ class Replica:
 
     @property
     def _busy(self) -> bool:
-        return bool(self._ports.requests) or any(cell.coordinator.inputs for cell in self._cells)
+        return bool(self._ports.requests) or any(
+            cell.coordinator.inputs for cell in self._cells if not cell.model.job.shadow
+        )

@@ -18,7 +18,10 @@ class TwinOf:
 
     @property
     def own(self) -> ModelSource:
-        return ModelSource(self.name, folder=self.source.folder, overrides=self.source.overrides)
+        source = self.source
+        return ModelSource(
+            self.name, folder=source.folder, overrides=source.overrides, snapshot=source.snapshot
+        )
 
     def load(self, model: Any) -> "Twin":
         from gcc_ray.twins.loading import load_twin

@@ -11,8 +11,10 @@ from ray import _raylet
 from ray.util.placement_group import PlacementGroup
 
 from gcc_ray.models.runner.interruption import Check, Dropped
+from gcc_ray.ray_runtime.cpu import give_way
 from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.ray_runtime.placement import Placement, reserve, take_placement
+from gcc_ray.ray_runtime.snapshots import fetch
 from gcc_ray.scheduling import Report
 from gcc_ray.worker.channel import serve_channel
 from gcc_ray.worker.job import Job
@@ -27,12 +29,10 @@ from gcc_ray.worker.work import Work
 class Inspection:
     """What a reload needs to know of a running worker.
 
-    - `changed`: whether its model's files have changed since it loaded them.
     - `memory`: the bytes that it uses, on its GPU or else on its node.
     - `free`: the bytes that are free there.
     """
 
-    changed: bool
     memory: int
     free: int
 
@@ -41,7 +41,7 @@ class WorkerActor:
     """Holds a model and runs calls on it.
 
     Every call names the coordinator that makes it, and only the one that holds the worker is obeyed. It takes two
-    calls at once: one runs, and the next waits. The methods of the other groups answer meanwhile.
+    calls at once: one runs, and the next waits. The methods of the other group answer meanwhile.
     """
 
     def __init__(self, holder: str, planned: Placement | None) -> None:
@@ -67,20 +67,19 @@ class WorkerActor:
         self._reservation = self._reservation or reserve(self._placement)
         return self._reservation
 
-    @ray.method(concurrency_group="files")
+    @ray.method(concurrency_group="aside")
     def inspect(self) -> Inspection | None:
-        """Looks at its files and its memory, once it has loaded the model. Reading the files may take seconds."""
+        """Looks at its memory, once it has loaded the model."""
         if not self._model:
             return None
         on_gpu = self._model.info.device.startswith("cuda")
-        return Inspection(self._model.files.changed(), *used_and_free(on_gpu))
+        return Inspection(*used_and_free(on_gpu))
 
     def load(self, holder: str, job: Job, threads: int, gently: bool = False) -> WorkerInfo:
         """Loads the model once, however many coordinators ask. With `gently`, loading gives way to busy processes."""
 
         def describe(_: Check) -> WorkerInfo:
-            # Ray does not hide the GPUs from an actor that was given none.
-            self._model = self._model or LoadedModel(job, self._host(threads), gently)
+            self._model = self._model or self._load(job, threads, gently)
             return self._model.describe()
 
         with self._lease.serving(holder):
@@ -95,7 +94,16 @@ class WorkerActor:
         """Runs a call that Ray has carried."""
         return self._run(holder, work, _ray_cancellation())
 
+    def _load(self, job: Job, threads: int, gently: bool) -> LoadedModel:
+        if job.snapshot and job.snapshot.files:
+            job = job.within(fetch(job.snapshot))
+        model = LoadedModel(job, self._host(threads), gently)
+        if job.shadow:  # Only now, or it might never load on a busy machine.
+            give_way()
+        return model
+
     def _host(self, threads: int) -> Host:
+        """Its GPUs are those of its placement, since Ray does not hide the others from an actor that has none."""
         node, gpus = self._placement.node, self._placement.gpus
         declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
         cores = min(declared, len(os.sched_getaffinity(0)))

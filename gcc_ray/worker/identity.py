@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gcc_ray.images.reading import Reading
 from gcc_ray.models.card import ModelCard
 from gcc_ray.scheduling import Fingerprint
 from gcc_ray.text import digest
@@ -11,35 +12,35 @@ from gcc_ray.text import digest
 class Identity:
     """Identifies the model that a worker has loaded.
 
-    - `card`: its labels, its preprocessing and a digest of its weights.
-    - `files`: a digest of the files that it was loaded from.
+    - `card`: its labels, its preprocessing, and digests of its weights and its configuration.
     - `fingerprint`: its answer to the probe input.
     """
 
     card: ModelCard
-    files: str
     fingerprint: Fingerprint
 
-    @property
-    def version(self) -> str:
-        """A digest of what decides the model's answers."""
-        return digest(self.card.network, self._meaning)
+    def version(self, reading: Reading, template: str) -> str:
+        """A digest of all that decides the model's answers."""
+        earlier = self.earlier_version(reading, template)
+        return digest(earlier, self.card.configuration) if self.card.configuration else earlier
+
+    def earlier_version(self, reading: Reading, template: str) -> str:
+        """The version that release fa9fb17 gave this model, and which its stored results have."""
+        return digest(
+            digest(self.card.network, self._meaning), reading, template if self.card.zero_shot else None
+        )
 
     def difference(self, served: "Identity") -> str | None:
         """How it differs from the version that is being served, if it does.
 
-        Two of the weights, the files and the probe must agree. Each can differ alone in a sound copy: by a
-        random layer that is never used, a checkpoint that was saved again, or a faulty device, which the
-        workers' vote finds.
+        The digests or the probe must agree. Either can differ alone in a sound copy: by a random layer that is never
+        used, or by a faulty device, which the workers' vote finds.
         """
         if self._meaning != served._meaning:
             return "labels or preprocessing"
-        agreements = [
-            self.card.network == served.card.network,
-            self.files == served.files,
-            self.fingerprint.matches(served.fingerprint),
-        ]
-        return None if agreements.count(True) >= 2 else "weights"
+        own, other = self.card, served.card
+        same_digests = (own.network, own.configuration) == (other.network, other.configuration)
+        return None if same_digests or self.fingerprint.matches(served.fingerprint) else "weights"
 
     @property
     def _meaning(self) -> tuple[object, ...]:

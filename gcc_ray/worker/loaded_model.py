@@ -12,7 +12,6 @@ from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.models.weights.file_record import FileRecord
 from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
@@ -50,7 +49,6 @@ class Prepared:
 class LoadedModel:
     """A worker's model with its variants. Only `prepare` may be called outside the model's thread.
 
-    - `files`: the files that it was loaded from.
     - `info`: what was measured when it was loaded.
     """
 
@@ -115,6 +113,8 @@ class LoadedModel:
         try:
             with throttled() if gently else nullcontext():
                 runner = job.source.load(bool(host.gpus), host.threads)
+        except ModelError as error:
+            raise ModelError(job.as_named(str(error))) from error
         finally:
             gc.enable()
         batcher = self._batcher = Batcher(runner, full=worker_batch)
@@ -127,16 +127,17 @@ class LoadedModel:
         self._warm_up(worker_batch)
         one = timed(lambda: runner([runner.sample]))
         reads = CheapReads(batcher, profile(batcher, one, worker_batch, host), worker_batch)
-        self.files = runner.files or FileRecord()
         if runner.card:  # Last, so that the model's own batches have found their memory.
             self._add_cheap_reads(reads, job, one, host)
         trim()  # What loading has left behind.
         device = f"cuda:{host.gpus[0]}" if runner.device == "cuda" else runner.device
-        refusal = next((variant.fault for variant in self._variants.values() if variant.refusal), None)
+        refusal = next(
+            (job.as_named(each.fault or "") for each in self._variants.values() if each.refusal), None
+        )
         identity = None
         if runner.card and fingerprint:
-            notes = dict.fromkeys([*runner.card.notes, *batcher.notes, *reads.notes])
-            identity = Identity(replace(runner.card, notes=tuple(notes)), self.files.digest, fingerprint)
+            notes = dict.fromkeys(map(job.as_named, [*runner.card.notes, *batcher.notes, *reads.notes]))
+            identity = Identity(replace(runner.card, notes=tuple(notes)), fingerprint)
         return WorkerInfo(os.getpid(), device, reads.profile, identity, refusal)
 
     def _warm_up(self, worker_batch: int) -> None:
@@ -151,7 +152,6 @@ class LoadedModel:
     def _add_cheap_reads(self, reads: CheapReads, job: Job, one: Timing, host: Host) -> None:
         runner = self.runner
         if job.twin:
-            self.files.add(job.twin.own.files())
             reads.add_twin(job.twin)
         thumbnails = job.code_for(runner.card).ladder(runner.sample.shape)
         # Under a container's limit, a model on the CPU may also spend most of a call without a core.

@@ -60,13 +60,15 @@ def stop_after(count):
     return trouble
 
 
-def run(out, *paths, resume=True, service=None, options=(), layout=None):
+def run(out, *paths, resume=True, service=None, options=(), layout=None, earlier=None):
     """Gives the service, with the command's exit `code`."""
     out, service, inputs = Path(out), service or Service(), Inputs(list(map(Path, paths)), None)
     layout = layout or (RowLayout("m", vectors=True) if out.suffix == ".npz" else RowLayout("m", 1))
     with opened(out, FORMATS[out.suffix], resume, inputs) as output:
         bulk = BulkRun(inputs, "")
-        bulk.write(service, STATUS, output, Recipe.of(layout, service.version, options, service.exact))
+        bulk.write(
+            service, STATUS, output, Recipe.of(layout, service.version, options, service.exact, earlier)
+        )
     service.tally, service.code = output.tally, 0
     try:
         bulk.end()
@@ -395,6 +397,23 @@ def test_released_outputs_open_whole_and_resume(released, folder, name, beside, 
     for old, new in zip(before, FORMATS[out.suffix].read(out), strict=True):
         assert new["path"] == str(folder / old["path"]) and new["stamp"].startswith("2:")
         assert new.get("top") == old.get("top") and np.array_equal(new.get("embedding"), old.get("embedding"))
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("stopped", [False, True])
+def test_rows_with_the_version_that_fa9fb17_gave_the_model_resume_and_take_its_new_one(
+    folder, suffix, stopped
+):
+    out, old, new = folder / f"out{suffix}", Service(), Service()
+    if stopped:
+        old.trouble = stop_after(2)
+    with suppress(KeyboardInterrupt):
+        run(out, "in", service=old)
+    new.version = "new"
+    with pytest.raises(ConfigError, match="it is from the model version"):
+        run(out, "in", service=new, earlier="another")
+    run(out, "in", service=new, earlier=old.version)
+    assert new.tally.kept >= 2 and {row["model_version"] for row in FORMATS[suffix].read(out)} == {"new"}
 
 
 def as_format_1(out, spell):

@@ -1,7 +1,9 @@
 """Several nodes on this machine, with Ray's logical GPUs."""
 
+import json
 import os
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -23,8 +25,9 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.protocols.server.occupant import occupant
 from gcc_ray.ray_runtime.startup import without_monitoring
 from gcc_ray.service.launch import running_service
+from tests import light
 from tests.cluster.sleeper import Sleeper
-from tests.cluster.traffic import traffic
+from tests.cluster.traffic import answer, traffic
 from tests.colours import picture, save_shift
 
 
@@ -105,6 +108,36 @@ def test_a_large_node_that_joins_gets_more_cells_and_all_coordinate(cluster, unm
                 assert worker.transport == ("direct" if worker.node == cell.node else "ray")
 
 
+def test_a_node_that_joins_later_gets_weights_of_2_gb_from_the_snapshot(cluster, unmonitored, tmp_path):
+    if shutil.disk_usage(tmp_path).free < 2**33:
+        pytest.skip("the weights and their two copies need more disk")
+    cluster.add_node(num_cpus=0, include_dashboard=False)
+    first, weights, large = cluster.add_node(num_cpus=1), tmp_path / "weights.safetensors", 2**31
+    header = {
+        "padding": {"dtype": "U8", "shape": [large], "data_offsets": [0, large]},
+        "shift": {"dtype": "U8", "shape": [], "data_offsets": [large, large + 1]},
+    }
+    with weights.open("wb") as file:  # The last byte is the one that matters.
+        file.write(len(text := json.dumps(header).encode()).to_bytes(8, "little") + text)
+        file.seek(large, os.SEEK_CUR)
+        file.write(bytes([3]))
+
+    def copies():
+        return list(Path(first.get_session_dir_path(), "gcc-ray").rglob(weights.name))
+
+    with Server(model=light.FILE, weights=weights, address=cluster.address, cpus_per_worker=1) as server:
+        served, [pid] = answer(server.http, server.url, None), server.whole(1)
+        weights.unlink()
+        cluster.remove_node(first, allow_graceful=False)
+        for copy in copies():
+            if first.node_id[:16] in copy.parts:
+                copy.unlink()
+        cluster.add_node(num_cpus=1)
+        server.whole(1, without=pid)
+        assert answer(server.http, server.url, None) == served and served[1] == 3 and len(copies()) == 2
+    assert not copies()
+
+
 def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
     cluster, unmonitored, tmp_path, monkeypatch
 ):
@@ -114,7 +147,7 @@ def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
 
     def write(shift, **workers):
         save_shift(weights, shift)
-        a = {"model": "tests.light:model", "weights": weights.name}
+        a = {"model": light.FILE, "weights": weights.name}
         config.write_text(
             yaml.safe_dump({"models": {name: a | {"workers": n} for name, n in workers.items()}})
         )
@@ -137,7 +170,12 @@ def test_an_upgrade_on_gpus_gives_each_worker_a_device_of_its_own(
             write(2, a=2, b=2)
             client.reload()
             assert devices() == list("0123")
-        assert sorted(shift for _, shift in seen["a"]) == [0, 1, 2]
+            save_shift(weights, 3)  # Every GPU is taken, so a candidate shares one.
+            client.reload(model="a", shadow=True)
+            wait_for(lambda: client.status("a").candidate.compared)
+            client.promote()
+            assert devices() == list("0123")
+        assert sorted(shift for _, shift in seen["a"]) == [0, 1, 2, 3]
 
 
 def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if_the_new_is_bad(
@@ -169,7 +207,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
             return client.status(model)
 
     save_shift(weights := tmp_path / "weights.safetensors", 0)
-    models = {"a": {"model": "tests.light:model", "weights": str(weights)}}
+    models = {"a": {"model": light.FILE, "weights": str(weights)}}
     serve("run", "--non-blocking", "--address", cluster.address, models=models, port=port, replicas=2)
     wait_for(lambda: reached("RUNNING"))
     assert httpx.post(f"{url}/v1/classify", content=picture(1)).is_success
@@ -191,7 +229,7 @@ def test_serves_own_commands_deploy_upgrade_under_load_and_keep_the_old_model_if
     [old] = status().workers
     with traffic(url, "a") as seen:
         exact = wait_for(lambda: status().counters.exact)
-        added, _ = deploy(b={"model": "tests.light:model"})  # The one CPU is taken.
+        added, _ = deploy(b={"model": light.FILE})  # The one CPU is taken.
         assert added["a"] == [old.pid] and len(added["b"]) == 1 and status().counters.exact > exact
         with traffic(url, "b"):
             save_shift(weights, 1)

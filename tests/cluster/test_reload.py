@@ -8,12 +8,14 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPResponse
+from pathlib import Path
 
 import httpx
 import psutil
 import pytest
 import yaml
 from playwright.sync_api import expect
+from safetensors.numpy import load_file
 
 from benchmarks.race.load import post
 from benchmarks.servers import Server, wait_for
@@ -31,12 +33,12 @@ class Service:
         self.folder, self.weights = folder, folder / "a.safetensors"
         self.models = {
             "a": {
-                "model": "tests.light:model",
+                "model": light.FILE,
                 "weights": self.weights.name,
                 "workers": 2,
                 "coordinators": 2,
             },
-            "b": {"model": "tests.light:model"},
+            "b": {"model": light.FILE},
         }
         self.top = {"replicas": 2, "tokens": "tokens.yaml"}
         (folder / "tokens.yaml").write_text("tokens: {old: first, ops: {token: second, role: reload}}")
@@ -46,9 +48,12 @@ class Service:
     def save(self):
         (self.folder / "models.yaml").write_text(yaml.safe_dump(self.top | {"models": self.models}))
 
-    def reload(self):
+    def reload(self, *flags):
         self.save()
-        command = [sys.executable, "-m", "gcc_ray", "reload", "--url", self.server.url, "--token", TOKEN]
+        return self.run("reload", *flags)
+
+    def run(self, *arguments):
+        command = [sys.executable, "-m", "gcc_ray", *arguments, "--url", self.server.url, "--token", TOKEN]
         return subprocess.run(command, capture_output=True, text=True)
 
     def pids(self, model):
@@ -56,6 +61,12 @@ class Service:
 
     def version(self, model):
         return self.client.status(model).model_version
+
+    def snapshots(self):
+        """The shifts of the weights that the service keeps."""
+        ray = Path(next(p for p in self.server.family() if p.name() == "raylet").environ()["RAY_TMPDIR"])
+        kept = ray.glob("ray/session_latest/gcc-ray/*/*/*/[!.]*/**/a.safetensors")
+        return {int(load_file(file)["shift"]) for file in kept}
 
     def traffic(self, *models):
         return traffic(self.server.url, *models, headers=HEADERS)
@@ -116,6 +127,18 @@ def test_a_token_is_rotated_with_no_outage_even_by_its_own_reload(service):
             operator.reload()
     assert [status(token) for token in ("second", "third")] == [{401}, {200}] and service.pids("a") == pids
     assert not any(token in service.server.log for token in ("second", "third"))
+
+
+def test_a_token_is_revoked_at_once_whatever_state_the_models_are_in(service):
+    def status():
+        headers = {"Authorization": "Bearer third"}
+        return {httpx.get(f"{service.server.url}/v1/status", headers=headers).status_code for _ in range(4)}
+
+    (service.folder / "tokens.yaml").write_text("tokens: {old: first}")
+    (service.folder / "models.yaml").write_text("models: [")
+    assert service.run("reload").returncode == 1 and status() == {401}
+    (service.folder / "tokens.yaml").write_text("tokens: {old: first, new: third}")
+    assert service.run("reload", "--tokens-only").returncode == 0 and status() == {200}
 
 
 def test_new_weights_at_the_same_path_take_over_and_the_other_model_is_left_alone(service):
@@ -199,23 +222,114 @@ def test_a_model_is_added_on_full_cpus_and_a_removed_one_answers_what_it_had_acc
     expect(page.locator("#state")).to_contain_text("a is ready")
 
 
-def test_a_replaced_worker_never_serves_what_now_lies_at_the_path(service):
+def test_a_replaced_worker_serves_the_snapshot_whatever_now_lies_at_the_path(service):
     served, [pid] = service.answer("c"), service.pids("c")
-    save_shift(service.weights, 2)
+    service.weights.write_bytes(b"half of a new")
     for cell in service.client.status().cells:  # The version outlives the cells too.
         os.kill(cell.pid, signal.SIGKILL)
     os.kill(pid, signal.SIGKILL)
-
-    def kept_out():
-        status = service.server.http.get("/v1/status?model=c").json()
-        return [worker["state"] for worker in status["workers"]] == ["disagreeing"] and status
-
-    assert "other weights than the version that is being served" in wait_for(kept_out)["workers"][0]["cause"]
-    assert service.server.http.post("/v1/classify?model=c", content=picture(1)).status_code == 503
-    save_shift(service.weights, 1)
-    wait_for(lambda: service.pids("c"))
+    wait_for(lambda: service.server.http.get("/readyz").is_success and service.pids("c") - {pid})
     wait_for(lambda: len(service.client.status().cells) == 2 and len(service.pids("a")) == 2)
     assert service.answer("c") == served
+    save_shift(service.weights, 1)
+
+
+def test_one_model_is_shadowed_and_promoted_and_rolled_back_with_none_of_its_files(service, browser):
+    def candidate():
+        return service.client.status("a").candidate
+
+    (before, _), other = service.answer("a"), service.pids("c")
+    assert "so there is no candidate" in service.reload("--shadow").stderr
+    save_shift(service.weights, 5)
+    with service.traffic("a", "c") as seen:
+        assert "a has a candidate, at version" in service.reload("--shadow", "--model", "a").stdout
+        found = wait_for(lambda: (now := candidate()).compared >= 9 and len(now.changes) == 3 and now)
+    assert seen["a"] == {(before, 1)} and (found.agreement, len(found.workers), found.failed) == (0, 1, 0)
+    assert ("colour 11", "colour 15") in [(each.served, each.candidate) for each in found.changes]
+    assert (
+        found.expected_ms and found.served_ms and "colour 11 became colour 15" in service.run("status").stdout
+    )
+    metrics = service.server.http.get("/metrics").text
+    assert f'candidate_agreement{{model="a",model_version="{found.model_version}"}} 0.0' in metrics
+    assert (
+        re.search(r'top_labels_total\{.*label="colour 11",model="a"\} [1-9]', metrics)
+        and "colour 15" in metrics
+    )
+    with Client(service.server.url, "first") as caller:
+        assert caller.status("a").candidate.compared and not caller.status("a").candidate.changes
+        with pytest.raises(GCCRayError, match="role call"):
+            caller.promote()
+    page = browser.new_page()
+    page.goto(service.server.url)
+    page.fill("#token", TOKEN)
+    page.press("#token", "Enter")
+    expect(page.locator("#comparison")).to_contain_text('"colour 11" became "colour 15"')
+
+    service.weights.unlink()
+    with service.traffic("a", "c") as seen:
+        assert service.run("promote").stdout == f"a is replaced, at version {found.model_version}\n"
+        assert service.answer("a") == (found.model_version, 5) and len(service.pids("a")) == 2
+        assert "no candidate" in service.run("promote").stderr and not candidate()
+        assert "say which with --model" in service.run("rollback").stderr
+        assert service.run("rollback", "--model", "a").stdout == f"a is replaced, at version {before}\n"
+        assert service.answer("a") == (before, 1)
+    assert len(seen["a"]) == 2 and len(seen["c"]) == 1 and service.pids("c") == other
+    expect(page.locator("#candidate")).to_be_hidden()
+    assert service.snapshots() == {1, 5}
+    save_shift(service.weights, 1)
+
+
+def test_a_candidate_that_crashes_harms_nothing_and_is_discarded(service):
+    served, pids = service.answer("a"), service.pids("a")
+    save_shift(service.weights, 6)
+    with service.traffic("a") as seen:
+        service.client.reload(shadow=True, model="a")
+        [first] = service.client.status("a").candidate.workers
+        assert psutil.Process(first.pid).nice() == 10
+        os.kill(first.pid, signal.SIGKILL)
+        wait_for(lambda: (found := service.client.status("a").candidate).restarts and found.ready)
+        [second] = service.client.status("a").candidate.workers
+        assert "a no longer has the candidate" in service.run("discard").stdout
+    assert seen["a"] == {served} and service.pids("a") == pids and not service.client.status("a").candidate
+    assert gone([second.pid]) and 6 not in service.snapshots()
+    save_shift(service.weights, 1)
+
+
+def test_requests_whose_last_old_worker_is_gone_are_answered_by_the_new(service):
+    [pid], (old, _) = service.pids("c"), service.answer("c")
+    save_shift(service.weights, 7)
+    with ThreadPoolExecutor() as threads:
+        waiting = []
+
+        def freeze(step):
+            if "0 of 1" in step and not waiting:
+                os.kill(pid, signal.SIGSTOP)
+                waiting.append(threads.submit(service.answer, "c"))
+
+        [change] = service.client.reload(model="c", progress=freeze)
+    assert waiting[0].result() == (change.model_version, 7) and service.version("a") == old
+    save_shift(service.weights, 1)
+
+
+def test_the_default_model_changes_only_when_the_file_says_so(service):
+    def unnamed():
+        return service.server.http.post("/v1/classify", content=picture(1))
+
+    service.models.pop("c")
+    service.models["0"] = {"model": light.FILE}  # It comes first in the file.
+    del service.models["a"]["workers"]
+    pids = service.pids("a")
+    assert service.reload().returncode == 0
+    assert unnamed().json()["model"] == "a" and service.pids("a") == pids
+    service.top["default_model"] = "0"
+    assert service.reload().returncode == 0 and unnamed().json()["model"] == "0"
+    del service.models["0"]
+    assert "no model has that name" in service.reload().stderr
+    del service.top["default_model"]
+    service.models["a"]["workers"] = 2
+    assert "requests that name no model are refused" in service.reload().stderr
+    assert unnamed().status_code == 404 and "the default model '0' has been removed" in unnamed().text
+    service.top["default_model"] = "a"
 
 
 def test_a_change_whose_leader_dies_is_taken_back_and_a_pool_grows_without_reloading(service):

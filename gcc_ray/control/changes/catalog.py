@@ -13,8 +13,10 @@ from ray.experimental.internal_kv import (
 )
 
 from gcc_ray.cluster.actors import NAMESPACE
+from gcc_ray.config.tokens import Token
 from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.scheduling import SharedFindings
+from gcc_ray.text import digest
 from gcc_ray.worker.identity import Identity
 
 
@@ -24,14 +26,31 @@ class Catalog:
 
     - `deployment`: the one that the serving models were read for.
     - `serving`: the models that answer requests.
-    - `loading`: those that are to take their place, during a change.
+    - `default`: the name of the one for requests that name none. It may have been removed since.
+    - `loading`: those whose workers a change waits for.
+    - `candidates`: those that are compared with the serving models of their names.
+    - `earlier`: for each serving model, the version that a rollback goes back to. It has no workers.
     - `number`: higher in each later catalog.
     """
 
     deployment: str
     serving: tuple[ServedModel, ...]
+    default: str
     loading: tuple[ServedModel, ...] = ()
+    candidates: tuple[ServedModel, ...] = ()
+    earlier: tuple[ServedModel, ...] = ()
     number: int = 0
+
+    @classmethod
+    def of(cls, deployment: str, models: tuple[ServedModel, ...]) -> "Catalog":
+        return cls(deployment, models, models[0].settings.default_model or models[0].name)
+
+    def snapshots(self, with_earlier: bool) -> set[str]:
+        """The names of the snapshots that its models need."""
+        models = [*self.serving, *self.loading, *self.candidates]
+        if with_earlier:
+            models += self.earlier
+        return {model.job.snapshot.name for model in models if model.job.snapshot}
 
 
 @dataclass(frozen=True)
@@ -43,6 +62,11 @@ class Store:
 
     application: str
     runtime: str = ""
+
+    @property
+    def shelf(self) -> str:
+        """Names its snapshots' folder on each node."""
+        return f"{digest(self.application)}/{self.runtime}"
 
     def read(self) -> Catalog | None:
         catalog: Catalog | None = self._get("catalog")
@@ -65,8 +89,7 @@ class Store:
 
     def evidence(self, generation: str, known: Collection[str]) -> tuple[set[str], list[SharedFindings]]:
         """The names of the entries of a generation's evidence, and the contents of those that are not `known`."""
-        keys = _internal_kv_list(self._key(f"evidence/{generation}/"), namespace=NAMESPACE)
-        names = {key.decode().rpartition("/")[2] for key in keys}
+        names = self._names(f"evidence/{generation}")
         entries = (self._get(f"evidence/{generation}/{name}") for name in sorted(names.difference(known)))
         return names, list(filter(None, entries))
 
@@ -82,15 +105,19 @@ class Store:
         self._delete(f"pins/{generation}")
         _internal_kv_del(self._key(f"evidence/{generation}/"), del_by_prefix=True, namespace=NAMESPACE)
 
-    def lock(self, holder: str, living: Collection[str]) -> bool:
-        """Tries for the right to write the catalog. A holder that is not among the `living` loses it."""
-        if (other := self._get("lock")) and other not in living:
-            self.unlock()
-        self._put("lock", holder)
-        return bool(self._get("lock") == holder)
+    def read_tokens(self) -> tuple[int, tuple[Token, ...]] | None:
+        """The tokens that were read last, with when they were, unless the service has only those of its start."""
+        if not (times := list(map(int, self._names("tokens")))):
+            return None
+        tokens = self._get(f"tokens/{max(times)}")
+        return self.read_tokens() if tokens is None else (max(times), tokens)
 
-    def unlock(self) -> None:
-        self._delete("lock")
+    def write_tokens(self, read_at: int, tokens: tuple[Token, ...]) -> None:
+        """Stores tokens under when they were read, so that a slow reload cannot bring back a revoked one."""
+        self._put(f"tokens/{read_at}", tokens)
+        for name in self._names("tokens"):
+            if int(name) < read_at:
+                self._delete(f"tokens/{name}")
 
     def clear(self) -> None:
         """Deletes this runtime's keys, or the whole application's if it names none."""
@@ -104,6 +131,10 @@ class Store:
 
     def _key(self, name: str) -> str:
         return f"{self.application}/{self.runtime}/{name}"
+
+    def _names(self, folder: str) -> set[str]:
+        keys = _internal_kv_list(self._key(f"{folder}/"), namespace=NAMESPACE)
+        return {key.decode().rpartition("/")[2] for key in keys}
 
     def _get(self, name: str) -> Any:
         stored = _internal_kv_get(self._key(name), namespace=NAMESPACE)

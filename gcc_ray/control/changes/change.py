@@ -1,33 +1,29 @@
-"""Changes a running service's models. A reload and a new deployment both come here.
-
-One process leads: it writes the catalog, and every process follows that. New workers load beside the old, and
-take over only when all are ready. If the leader dies before that, any other process takes the change back.
-"""
+"""Leads changes of a running service's models. The operator's commands and a new deployment all come here."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, replace
-from time import monotonic
+from dataclasses import replace
+from time import time_ns
+from typing import Any
 from uuid import uuid4
 
 import ray
 from ray.exceptions import RayError
 
-from gcc_ray.cluster.actors import NAMESPACE, dismiss, dismiss_all, reserved_gpus, wait_for_reservations
-from gcc_ray.cluster.executor import LOAD_TIMEOUT
-from gcc_ray.config.settings import Settings
+from gcc_ray.config.tokens import Token
+from gcc_ray.control.changes import commands
 from gcc_ray.control.changes.catalog import Catalog, Store
-from gcc_ray.control.changes.origin import Origin
-from gcc_ray.control.changes.planning import ChangePlan, Survey
+from gcc_ray.control.changes.commands import Command
+from gcc_ray.control.changes.deployment import Deployment
+from gcc_ray.control.changes.editor import read_tokens, start_editor
+from gcc_ray.control.changes.planning import Survey
+from gcc_ray.control.changes.rollout import POLL, Rollout, Say
 from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.control.membership.rpc import Processes
-from gcc_ray.errors import ConfigError, GCCRayError, ModelError, UnavailableError, one_line
-from gcc_ray.ray_runtime.environments import tracing_variables
-from gcc_ray.ray_runtime.head import actor_names, ask_head
-from gcc_ray.ray_runtime.nodes import HEAD
+from gcc_ray.errors import ConfigError, GCCRayError, UnavailableError, one_line
+from gcc_ray.ray_runtime.head import ask_head
 from gcc_ray.wire import ModelChange
-from gcc_ray.worker.lease import RELEASED
 
 # The settings that a process takes when it starts.
 NEED_A_RESTART = (
@@ -42,169 +38,200 @@ NEED_A_RESTART = (
     "cors_origins",
     "log_format",
 )
-# Seconds between questions to the processes.
-POLL = 0.25
-# Seconds for Ray's books to show that a worker has gone.
-BOOKKEEPING = 1.0
-# Seconds for the head to read the settings.
-READ_TIMEOUT = 120
-
-Say = Callable[[str], None]
-
-
-@dataclass(frozen=True)
-class Progress:
-    """How far one cell has come in loading its model.
-
-    - `ready`: the numbers of its workers that are ready.
-    - `room`: how many of the whole pool's workers the nodes can hold.
-    - `version`: the model's version, once the cell can answer.
-    - `problem`: why its workers cannot all serve, if they cannot.
-    """
-
-    ready: frozenset[int]
-    room: int
-    version: str | None
-    problem: GCCRayError | None
-
-
-@dataclass(frozen=True)
-class ProcessReport:
-    """What a process says of itself.
-
-    - `url`: its address, while it takes connections.
-    - `cells`: each cell's progress, by its generation.
-    - `routes`: the serving generations that it routes requests to.
-    - `answers`: the names of the models that would answer a request.
-    """
-
-    name: str
-    deployment: str
-    url: str | None
-    leaving: bool
-    cells: dict[str, Progress]
-    routes: frozenset[str]
-    answers: frozenset[str]
-
-
-@dataclass(frozen=True)
-class Deployment:
-    """What a Serve deployment gives each of its processes. It must equal its copy, or Serve deploys it for ever.
-
-    - `id`: follows from its arguments and its runtime.
-    - `runtime`: a digest of its code and environment.
-    - `models`: those that a new service starts with.
-    - `as_read`: the first model's settings, before a port and a number of cells were chosen.
-    - `listens`: whether the cells have a port of their own.
-    - `tracing`: OpenTelemetry's variables, as they were where it was made.
-    """
-
-    id: str
-    runtime: str
-    origin: Origin
-    models: tuple[ServedModel, ...]
-    as_read: Settings
-    listens: bool
-    tracing: dict[str, str] = field(default_factory=tracing_variables)
-
-    @property
-    def settings(self) -> Settings:
-        return self.models[0].settings
-
-    def choosing(self, **chosen: object) -> "Deployment":
-        """A copy of the deployment with these settings in all of its models."""
-        models = (replace(m, settings=m.settings.model_copy(update=chosen)) for m in self.models)
-        return replace(self, models=tuple(models))
+# Seconds for reading the settings, and copying the models' files.
+READ_TIMEOUT = 900
 
 
 class Changer:
-    """Leads changes from the process that has this `name`."""
+    """Leads changes from one process."""
 
-    def __init__(self, deployment: Deployment, store: Store, processes: Processes, name: str) -> None:
-        self._deployment, self._store, self._processes, self._name = deployment, store, processes, name
-        self._turn = asyncio.Lock()
+    def __init__(self, deployment: Deployment, store: Store, processes: Processes) -> None:
+        self._deployment, self._store, self._processes = deployment, store, processes
 
     async def first_catalog(self) -> Catalog:
         """The service's catalog, which is made if it is new. Workers of other code may still hold the cluster."""
-        if catalog := await ask_head(self._store.read):
-            return catalog
-        models, origin = self._deployment.models, self._deployment.origin
-        if not origin.launched:
-            survey = await Survey.of(self._store.application, inspect=False)
-            if survey.workers and (plan := survey.plan(models, (), whole=False)).outgoing:
-                models = plan.models
-        return await ask_head(self._store.create, Catalog(self._deployment.id, models))
+        deployment = self._deployment
+        while not (catalog := await ask_head(self._store.read)):
+            if deployment.origin.launched:
+                return await ask_head(self._store.create, Catalog.of(deployment.id, deployment.models))
+            async with self._editor() as editor:
+                if editor:
+                    models = await self._read(editor, seed=deployment.id)
+                    survey = await Survey.of(self._store.application, inspect=False)
+                    if survey.workers and (plan := survey.plan(models, (), (), whole=False)).outgoing:
+                        models = plan.models
+                    return await ask_head(self._store.create, Catalog.of(deployment.id, models))
+            await asyncio.sleep(POLL)
+        return catalog
 
-    async def reload(self, known: Catalog, say: Say, force: bool = False) -> list[ModelChange]:
-        """Reads the settings and the files again, and serves them. If it raises, the old models serve on."""
-        async with self._leading(known, say) as catalog:
-            return await self._change(catalog, say, force)
+    async def run(self, command: Command, known: Catalog, say: Say) -> list[ModelChange]:
+        """Carries out a command. If it raises, the models are as they were."""
+        if command.kind in ("reload", "shadow", "tokens"):
+            await self._reload_tokens(say, required=command.kind == "tokens")
+        if command.kind == "tokens":
+            return []
+        async with self._leading(known, say) as rollout:
+            match command.kind:
+                case "reload":
+                    return await self._reload(rollout, command)
+                case "shadow":
+                    return await self._shadow(rollout, command)
+                case "promote":
+                    return await self._promote(rollout, command.model)
+                case "discard":
+                    return await self._discard(rollout, command.model)
+                case _:
+                    return await self._roll_back(rollout, command.model)
 
     async def deploy(self, known: Catalog, say: Say) -> None:
         """Has the service serve this deployment's models, unless another of its processes has seen to that."""
-        async with self._leading(known, say) as catalog:
-            if catalog.deployment != self._deployment.id:
-                await self._change(catalog, say, force=False)
+        async with self._leading(known, say) as rollout:
+            if rollout.catalog.deployment == self._deployment.id:
+                return
+            say("reading the settings, and comparing the models' files")
+            read = await self._read(rollout.editor, seed=uuid4().hex)
+            wanted = (await self._survey()).kept(read, rollout.catalog.serving, trusting=True)
+            await self._serve(rollout, wanted, read[0].settings.default_model or read[0].name)
+            await self._share_tokens(time_ns(), self._deployment.tokens)
 
     async def take_back(self) -> None:
         """Ends a change whose leader has died."""
-        if self._turn.locked():
-            return
-        async with self._turn:
-            if not await self._lock():
-                return
-            try:
-                if (catalog := await ask_head(self._store.read)) and catalog.loading:
-                    await self._abandon(catalog)
-            finally:
-                await ask_head(self._store.unlock)
+        async with self._editor() as editor:
+            if editor and (catalog := await ask_head(self._store.read)) and catalog.loading:
+                await Rollout(catalog, editor, self._store, self._processes, lambda _: None).abandon()
+
+    # The commands
+
+    async def _reload(self, rollout: Rollout, command: Command) -> list[ModelChange]:
+        wanted = await self._wanted(rollout, command)
+        if command.model is not None:
+            return await self._serve_one(rollout, command.model, wanted[0] if wanted else None)
+        return await self._serve(rollout, wanted, wanted[0].settings.default_model)
+
+    async def _shadow(self, rollout: Rollout, command: Command) -> list[ModelChange]:
+        catalog, wanted = rollout.catalog, await self._wanted(rollout, command)
+        serving = [model for model in catalog.serving if command.model in (None, model.name)]
+        if not (new := commands.successors(serving, wanted)):
+            raise ConfigError("a candidate needs a served model of its name; a plain reload adds a new model")
+        generations = {model.generation for model in serving}
+        changed = [
+            replace(model, rival=name) for name, model in new.items() if model.generation not in generations
+        ]
+        if not changed:
+            raise ConfigError(
+                "the files and the settings are those of the served version, so there is no candidate"
+            )
+        if former := [
+            model for model in catalog.candidates if model.rival in {each.rival for each in changed}
+        ]:
+            await rollout.discard(former)
+        survey = await self._survey()
+        versions = await rollout.shadow(survey.plan_candidates(changed, catalog.serving, command.workers))
+        return [
+            ModelChange(model=m.rival, change="shadowed", model_version=versions[m.generation])
+            for m in changed
+        ]
+
+    async def _promote(self, rollout: Rollout, name: str | None) -> list[ModelChange]:
+        candidate = commands.candidate(rollout.catalog, name)
+        identity = await ask_head(self._store.pin, candidate.generation, None)
+        model = replace(candidate.promoted(), identity=identity).anew(uuid4().hex)
+        return await self._serve_one(rollout, candidate.rival, model)
+
+    async def _discard(self, rollout: Rollout, name: str | None) -> list[ModelChange]:
+        candidate = commands.candidate(rollout.catalog, name)
+        identity = await ask_head(self._store.pin, candidate.generation, None)
+        await rollout.discard([candidate])
+        version = candidate.version(identity) if identity else None
+        return [ModelChange(model=candidate.rival, change="discarded", model_version=version)]
+
+    async def _roll_back(self, rollout: Rollout, name: str | None) -> list[ModelChange]:
+        earlier = commands.earlier(rollout.catalog, name)
+        [served] = [model for model in rollout.catalog.serving if model.name == earlier.rival]
+        return await self._serve_one(rollout, served.name, commands.in_place_of(served, earlier))
+
+    async def _serve_one(self, rollout: Rollout, name: str, new: ServedModel | None) -> list[ModelChange]:
+        changes = await self._serve(rollout, commands.with_only(name, new, rollout.catalog.serving), None)
+        return [each for each in changes if each.model == name or each.change != "unchanged"]
+
+    async def _serve(
+        self, rollout: Rollout, wanted: Sequence[ServedModel], default: str | None
+    ) -> list[ModelChange]:
+        """Serves these models. Unless a `default` is named, that stays what it is, even if it has gone."""
+        before, survey = rollout.catalog, await self._survey()
+        successor = commands.successors(before.serving, wanted).get(before.default)
+        default = default or (successor.name if successor else before.default)
+        plan = survey.plan(wanted, before.serving, before.candidates, self._deployment.origin.launched)
+        versions = await rollout.serve(plan, self._deployment.id, default)
+        if default not in {model.name for model in wanted}:
+            rollout.say(
+                f"requests that name no model are refused, since {default} has gone; set default_model"
+            )
+        return commands.summary(before.serving, rollout.catalog.serving, versions)
+
+    # The tokens
+
+    async def _reload_tokens(self, say: Say, required: bool) -> None:
+        origin, settings = self._deployment.origin, self._deployment.settings
+        if settings.tokens:
+            read_at, tokens = await _result(await ask_head(read_tokens, origin, settings))
+            await self._share_tokens(read_at, tokens)
+            say(f"the tokens are now those of {', '.join(token.name for token in tokens)}")
+        elif required:
+            raise ConfigError(
+                "this service was started without --tokens, so it has no file of tokens to read"
+            )
+
+    async def _share_tokens(self, read_at: int, tokens: tuple[Token, ...]) -> None:
+        await ask_head(self._store.write_tokens, read_at, tokens)
+        await self._processes.ask(f"{self._store.runtime}tokens", read_at, tokens)
+
+    # The editor
 
     @asynccontextmanager
-    async def _leading(self, known: Catalog, say: Say) -> AsyncIterator[Catalog]:
-        if self._turn.locked():
+    async def _editor(self) -> AsyncIterator[Any]:
+        """Gives the editor for the length of the block, or None while another change has it."""
+        editor = await ask_head(start_editor, self._deployment.origin, self._store)
+        try:
+            yield editor
+        finally:
+            if editor:
+                await ask_head(ray.kill, editor)
+
+    @asynccontextmanager
+    async def _leading(self, known: Catalog, say: Say) -> AsyncIterator[Rollout]:
+        while True:
+            async with self._editor() as editor:
+                if editor:
+                    catalog = await ask_head(self._store.create, known)
+                    rollout = Rollout(catalog, editor, self._store, self._processes, say)
+                    try:
+                        if catalog.loading:
+                            await rollout.abandon()
+                        yield rollout
+                    finally:
+                        await rollout.prune()
+                    return
             say("waiting for another change to end")
-        async with self._turn:
-            while not await self._lock():
-                say("waiting for another change to end")
-                await asyncio.sleep(POLL)
-            try:
-                catalog = await ask_head(self._store.create, known)
-                yield await self._abandon(catalog) if catalog.loading else catalog
-            finally:
-                await ask_head(self._store.unlock)
+            await asyncio.sleep(POLL)
 
-    async def _lock(self) -> bool:
-        return await ask_head(self._store.lock, self._name, await self._processes.names())
+    async def _wanted(self, rollout: Rollout, command: Command) -> list[ServedModel]:
+        """The models that a reload is for, as the files now have them. One that has not changed keeps its workers."""
+        rollout.say("reading the settings, and comparing the models' files")
+        serving, survey = rollout.catalog.serving, await self._survey()
+        sizes = {model.name: survey.size(model) for model in serving}
+        read = await self._read(rollout.editor, uuid4().hex, sizes, command.model)
+        chosen = [model for model in read if command.model in (None, model.name)]
+        return chosen if command.force else survey.kept(chosen, serving, trusting=False)
 
-    async def _change(self, before: Catalog, say: Say, force: bool) -> list[ModelChange]:
-        say("reading the settings, and comparing the models' files")
-        wanted, survey = await asyncio.gather(self._read(), Survey.of(self._store.application, inspect=True))
-        plan = survey.plan(wanted, before.serving, self._deployment.origin.launched, force)
-        if (tokens := wanted[0].tokens) != before.serving[0].tokens:
-            say(f"the tokens will be those of {', '.join(token.name for token in tokens)}")
-        catalog = await self._publish(before, loading=plan.models)
-        try:
-            versions = await self._until_loaded(catalog, say)
-        except BaseException:
-            await self._abandon(catalog)
-            raise
-        serving = tuple(replace(model, room=replace(model.room, needed=0)) for model in plan.models)
-        catalog = await self._publish(catalog, deployment=self._deployment.id, serving=serving, loading=())
-        if retired := _without(before.serving, serving):
-            say(f"the old workers of {', '.join(model.name for model in retired)} finish their requests")
-        await self._until_followed(catalog, max(model.settings.timeout_s for model in before.serving))
-        await self._stop_outgoing(plan, retired)
-        return _summary(before.serving, serving, versions)
+    async def _survey(self) -> Survey:
+        return await Survey.of(self._store.application, inspect=True)
 
-    async def _read(self) -> tuple[ServedModel, ...]:
-        """Reads the settings on the head, where the service was started, and refuses those that need a restart."""
-        task = ray.remote(num_cpus=0, resources={HEAD: 0.001}, max_calls=1, max_retries=0)(Origin.read_again)
-        try:
-            read = await asyncio.wait_for(task.remote(self._deployment.origin, uuid4().hex), READ_TIMEOUT)
-        except (RayError, TimeoutError) as error:
-            raise UnavailableError(f"Ray's head did not read the settings: {one_line(error)}") from None
-        if isinstance(read, GCCRayError):
-            raise read
+    async def _read(
+        self, editor: Any, seed: str, sizes: Mapping[str, int] | None = None, only: str | None = None
+    ) -> tuple[ServedModel, ...]:
+        """Has the editor read the settings and the files, and refuses settings that need a restart."""
+        read = await _result(editor.read.remote(seed, sizes or {}, only))
         then, now = dict(self._deployment.as_read), dict(read[0].settings)
         if changed := [name for name in NEED_A_RESTART if then[name] != now[name]]:
             raise ConfigError(
@@ -217,128 +244,13 @@ class Changer:
             .models
         )
 
-    async def _publish(self, last: Catalog, **changes: object) -> Catalog:
-        catalog = replace(last, number=last.number + 1, **changes)  # type: ignore[arg-type]
-        await ask_head(self._store.write, catalog)
-        return catalog
 
-    async def _reports(self, catalog: Catalog) -> list[ProcessReport]:
-        """Tells every process of the catalog, and gives the reports of those that follow it."""
-        reports: list[ProcessReport] = await self._processes.ask(f"{self._store.runtime}catalog", catalog)
-        return [report for report in reports if not report.leaving]
-
-    async def _until_loaded(self, catalog: Catalog, say: Say) -> dict[str, str | None]:
-        """Waits until the new workers are ready, and every cell can answer. Gives the models' versions."""
-        until = monotonic() + LOAD_TIMEOUT
-        while True:
-            reports, waiting, versions = await self._reports(catalog), [], {}
-            for model in catalog.loading:
-                cells = [
-                    report.cells[model.generation] for report in reports if model.generation in report.cells
-                ]
-                versions[model.name] = next((cell.version for cell in cells if cell.version), None)
-                if not model.room.needed:
-                    continue
-                if problem := next((cell.problem for cell in cells if cell.problem), None):
-                    where = f"models.{model.name}: " if model.job.demand.others else ""
-                    raise type(problem)(f"{where}{problem}")
-                needed = max(min([model.room.needed, *(cell.room for cell in cells)]), 1)
-                ready = len({number for cell in cells for number in cell.ready})
-                if ready < needed or not all(cell.version for cell in cells):
-                    waiting.append(
-                        f"loading {model.name}: {min(ready, needed)} of {needed} workers are ready"
-                    )
-            if not waiting:
-                return versions
-            if monotonic() > until:
-                raise ModelError(f"after {LOAD_TIMEOUT} s, it was still {waiting[0]}")
-            say("; ".join(waiting))
-            await asyncio.sleep(POLL)
-
-    async def _until_followed(self, catalog: Catalog, timeout_s: float) -> None:
-        """Waits until every process routes to the serving models, and has closed its other cells.
-
-        A request may take its timeout to arrive, and again to be answered.
-        """
-        generations = {model.generation for model in catalog.serving}
-        until = monotonic() + 2 * timeout_s + RELEASED
-        while monotonic() < until:
-            if all(r.routes == r.cells.keys() == generations for r in await self._reports(catalog)):
-                return
-            await asyncio.sleep(POLL / 2)
-
-    async def _abandon(self, failed: Catalog) -> Catalog:
-        catalog = await self._publish(failed, loading=())
-        await self._until_followed(catalog, 0)
-        await self._dismiss(_without(failed.loading, failed.serving))
-        return catalog
-
-    async def _stop_outgoing(self, plan: ChangePlan, retired: Sequence[ServedModel]) -> None:
-        """Stops the old workers, and waits for the surplus of a pool that has shrunk, so that their room is free."""
-        await self._pass_on_gpus(plan)
-        await self._dismiss(retired)
-        until = monotonic() + 2 * RELEASED
-        for model in plan.models:
-            most = model.job.demand.most or model.job.demand.workers
-            if most == "auto":
-                continue
-            prefix = model.prefix(self._store.application)
-            while len(await ask_head(actor_names, NAMESPACE, prefix)) > most and monotonic() < until:
-                await asyncio.sleep(POLL)
-
-    async def _pass_on_gpus(self, plan: ChangePlan) -> None:
-        """Has the colocated workers reserve the GPUs that they use, before any other GPU becomes free.
-
-        A reservation cannot name its device. If it took another, Ray would give the one in use to a second worker.
-        """
-        colocated = {
-            f"{model.prefix(self._store.application)}{number}": placement
-            for model in plan.models
-            for number, placement in model.room.placements.items()
-            if placement.gpus
-        }
-        used = {(placement.node, gpu) for placement in colocated.values() for gpu in placement.gpus}
-        left = {(worker.placement.node, gpu) for worker in plan.outgoing for gpu in worker.placement.gpus}
-        if not (left & used and left - used):
-            return
-        held = await asyncio.gather(*(ask_head(reserved_gpus, w.name, w.placement) for w in plan.outgoing))
-        in_the_way = [
-            worker.name
-            for worker, gpus in zip(plan.outgoing, held, strict=True)
-            if any((worker.placement.node, gpu) in used for gpu in gpus)
-        ]
-        await ask_head(dismiss, in_the_way)
-        await ask_head(wait_for_reservations, list(colocated))
-
-    async def _dismiss(self, models: Sequence[ServedModel]) -> None:
-        for model in models:
-            await ask_head(dismiss_all, model.prefix(self._store.application))
-            await ask_head(self._store.forget, model.generation)
-        if models:
-            await asyncio.sleep(BOOKKEEPING)
-
-
-def _without(models: Sequence[ServedModel], others: Sequence[ServedModel]) -> list[ServedModel]:
-    """The `models` whose workers none of the `others` has."""
-    return [model for model in models if all(model.generation != other.generation for other in others)]
-
-
-def _summary(
-    before: Sequence[ServedModel], after: Sequence[ServedModel], versions: dict[str, str | None]
-) -> list[ModelChange]:
-    old = {model.name: model for model in before}
-    changes = []
-    for model in after:
-        earlier, version = old.pop(model.name, None), versions[model.name]
-        if not earlier:
-            changes.append(ModelChange(model=model.name, change="added", model_version=version))
-        elif earlier.generation != model.generation:
-            changes.append(ModelChange(model=model.name, change="replaced", model_version=version))
-        else:
-            same = earlier.settings.model_dump() == model.settings.model_dump()
-            changes.append(
-                ModelChange(
-                    model=model.name, change="unchanged" if same else "updated", model_version=version
-                )
-            )
-    return [*changes, *(ModelChange(model=name, change="removed") for name in old)]
+async def _result(reference: Any) -> Any:
+    """What was read where the service was started. Raises the error that came in its place."""
+    try:
+        result = await asyncio.wait_for(reference, READ_TIMEOUT)
+    except (RayError, TimeoutError) as error:
+        raise UnavailableError(f"the service's files were not read: {one_line(error)}") from None
+    if isinstance(result, GCCRayError):
+        raise result
+    return result

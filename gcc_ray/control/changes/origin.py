@@ -1,6 +1,6 @@
 """Where a service's settings come from, so that they can be read again."""
 
-from contextlib import chdir
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gcc_ray.codes.plan import code_in_force
 from gcc_ray.config.file import models_of
 from gcc_ray.config.settings import Settings
-from gcc_ray.config.tokens import tokens_of
-from gcc_ray.errors import GCCRayError
+from gcc_ray.errors import ConfigError, GCCRayError
 from gcc_ray.models.loaders.preflight import check_files, check_name
 from gcc_ray.models.source import ModelSource
 
@@ -28,6 +27,7 @@ class Origin:
       that Serve deploys waits for the nodes that it needs.
     - `source`: that program's own model, if it has brought one.
     - `folder`: where relative paths start.
+    - `node`: the id of the node where it was started, if that is not the head.
     """
 
     settings: Settings
@@ -35,12 +35,17 @@ class Origin:
     launched: bool = False
     source: "Source | None" = None
     folder: Path = field(default_factory=Path.cwd)
+    node: str | None = None
 
-    def read(self) -> list[Settings]:
-        """Each model's settings, from the files as they are now. It needs no Ray, and finds the usual slips."""
-        models = models_of(self.settings, self.models)
-        tokens_of(models[0])
-        for model in models:
+    def read(self, sizes: Mapping[str, int] | None = None, only: str | None = None) -> list[Settings]:
+        """Each model's settings, from the files as they are now. It needs no Ray.
+
+        It finds the usual slips in every model, or `only` in that one.
+        """
+        models = models_of(self.settings, self.models, sizes)
+        if (default := models[0].default_model) not in (None, *(model.served_name for model in models)):
+            raise ConfigError(f"default_model is {default!r}, and no model has that name")
+        for model in (model for model in models if only in (None, model.served_name)):
             try:
                 self._check(model, alone=len(models) == 1)
             except GCCRayError as error:
@@ -55,19 +60,10 @@ class Origin:
         from gcc_ray.ray_runtime.resources import Demand
 
         fit = fitted(models) if self.launched else models
-        tokens, served = tokens_of(models[0]), []
-        for given, settings in zip(models, fit, strict=True):
-            model = ServedModel.of(given, settings, Demand.of(settings, fit), self.source)
-            served.append(replace(model.anew(seed), tokens=tokens))
-        return tuple(served)
-
-    def read_again(self, seed: str) -> tuple["ServedModel", ...] | GCCRayError:
-        """Reads the models in another process than the one that started the service. An error is returned."""
-        try:
-            with chdir(self.folder if self.folder.is_dir() else "."):
-                return self.served(self.read(), seed)
-        except GCCRayError as error:
-            return error
+        return tuple(
+            ServedModel.of(given, settings, Demand.of(settings, fit), self.source).anew(seed)
+            for given, settings in zip(models, fit, strict=True)
+        )
 
     def _check(self, settings: Settings, alone: bool) -> None:
         """Checks one model's code, files and names, as far as that can be done here.

@@ -19,10 +19,8 @@ from gcc_ray.ray_runtime.nodes import Node, list_nodes
 from gcc_ray.ray_runtime.placement import Placement
 from gcc_ray.worker.actor import Inspection
 
-# Seconds for a worker to say where it is.
+# Seconds for a worker to say where it is, and how much memory it has.
 PLACEMENT_TIMEOUT = 10
-# Seconds for it to read its files again.
-INSPECTION_TIMEOUT = 120
 
 
 @dataclass(frozen=True)
@@ -61,22 +59,46 @@ class Survey:
         nodes = {name: node for name, node in (await ask_head(list_nodes)).items() if node.gone_at is None}
         return cls(application, list(filter(None, workers)), nodes)
 
-    def plan(
-        self, wanted: Sequence[ServedModel], serving: Sequence[ServedModel], whole: bool, force: bool = False
-    ) -> ChangePlan:
-        """Plans the change from the `serving` models to the `wanted`. Raises, with what is lacking, if one has no room.
+    def size(self, model: ServedModel) -> int:
+        """The number of workers that a served model has been given."""
+        workers = model.job.demand.workers
+        return max(len(self._workers_of(model)), 1) if workers == "auto" else workers
 
-        Unless it must be `whole`, as many workers as it has now will do, and the rest wait for nodes.
+    def kept(
+        self, wanted: Sequence[ServedModel], serving: Sequence[ServedModel], trusting: bool
+    ) -> list[ServedModel]:
+        """The wanted models, each with the served one's workers if its recipe and its files are as they were.
+
+        Unless it is `trusting`, a model that may read files which are in no snapshot is loaded again. So is one
+        that no worker has loaded, so that the change says why it cannot.
         """
-        before = {model.name: model for model in serving}
-        models = [new if force else self._kept(new, before.get(new.name)) for new in wanted]
-        kept = tuple(model.prefix(self.application) for model in models)
-        outgoing = [worker for worker in self.workers if not worker.name.startswith(kept)]
-        planner = Planner(
-            {name: node.available for name, node in self.nodes.items()},
-            {name: node.resources.get("CPU", 0) for name, node in self.nodes.items()},
-            (worker.placement for worker in outgoing),
-        )
+        before, models = {model.name: model for model in serving if self._has_loaded(model)}, []
+        for new in wanted:
+            old = before.get(new.name)
+            same = old and (old.recipe, old.job.snapshot) == (new.recipe, new.job.snapshot)
+            if old and same and (trusting or new.is_all_known):
+                job = replace(old.job, demand=new.job.demand, policy=new.job.policy)
+                new = replace(new, job=job, generation=old.generation, room=replace(old.room, needed=0))
+            models.append(new)
+        return models
+
+    def plan(
+        self,
+        models: Sequence[ServedModel],
+        serving: Sequence[ServedModel],
+        candidates: Sequence[ServedModel],
+        whole: bool,
+    ) -> ChangePlan:
+        """Plans the change from the `serving` models to these. Raises, with what is lacking, if one has no room.
+
+        Unless it must be `whole`, as many workers as it has now will do, and the rest wait for nodes. A candidate
+        stays for as long as the model that it is compared with.
+        """
+        before, generations = {model.name: model for model in serving}, {model.generation for model in models}
+        staying = [*models, *(each for each in candidates if before[each.rival].generation in generations)]
+        prefixes = tuple(model.prefix(self.application) for model in staying)
+        outgoing = [worker for worker in self.workers if not worker.name.startswith(prefixes)]
+        planner = self._planner(outgoing)
         # Those that can do without a reservation choose last.
         order = sorted(
             models, key=lambda model: model.share_cpus and not model.job.demand.settled(self._totals).gpus
@@ -88,6 +110,38 @@ class Survey:
         self._check_memory([(before[name], planned[name][1]) for name in alike])
         return ChangePlan(tuple(planned[model.name][0] for model in models), outgoing)
 
+    def plan_candidates(
+        self, models: Sequence[ServedModel], serving: Sequence[ServedModel], workers: int
+    ) -> list[ServedModel]:
+        """Gives each model a few workers beside the served one's. Where nothing is free, they share its devices."""
+        before, candidates = {model.name: model for model in serving}, []
+        planner = self._planner(
+            [worker for model in models for worker in self._workers_of(before[model.rival])]
+        )
+        for model in models:
+            served = before[model.rival]
+            candidate, places = self._placed(
+                model.as_candidate(workers, self.size(served)), None, planner, whole=True
+            )
+            if _is_like(model, served):
+                self._check_memory([(served, places)])
+            # What they share is not going to be free, so they must not wait to reserve it.
+            sharing = {
+                number: replace(place, resources={}) for number, place in candidate.room.placements.items()
+            }
+            candidates.append(replace(candidate, room=replace(candidate.room, placements=sharing)))
+        return candidates
+
+    def _has_loaded(self, model: ServedModel) -> bool:
+        return any(worker.inspection for worker in self._workers_of(model))
+
+    def _planner(self, outgoing: Sequence[RunningWorker]) -> Planner:
+        return Planner(
+            {name: node.available for name, node in self.nodes.items()},
+            {name: node.resources.get("CPU", 0) for name, node in self.nodes.items()},
+            (worker.placement for worker in outgoing),
+        )
+
     @property
     def _totals(self) -> list[Any]:
         return [node.resources for node in self.nodes.values()]
@@ -97,23 +151,13 @@ class Survey:
         prefix = f"{owner.service}/" if any_generation else owner.prefix
         return [worker for worker in self.workers if worker.name.startswith(prefix)]
 
-    def _kept(self, new: ServedModel, old: ServedModel | None) -> ServedModel:
-        """The model with the old one's workers, if its recipe and its files are as they were."""
-        if not old or old.recipe != new.recipe:
-            return new
-        inspections = [worker.inspection for worker in self._workers_of(old) if worker.inspection]
-        if not inspections or any(inspection.changed for inspection in inspections):
-            return new
-        job = replace(old.job, demand=new.job.demand, policy=new.job.policy)
-        return replace(new, job=job, generation=old.generation, room=replace(old.room, needed=0))
-
     def _placed(
         self, model: ServedModel, old: ServedModel | None, planner: Planner, whole: bool
     ) -> tuple[ServedModel, list[Placement]]:
         """The model with room for the workers that it lacks, and those workers' placements."""
         demand = model.job.demand.settled(self._totals)
         own = {worker.number for worker in self._workers_of(model)}
-        earlier = len(self._workers_of(model, any_generation=True))
+        earlier = len(self._workers_of(old) if old else self._workers_of(model, any_generation=True))
         size = demand.size(self._totals)
         if demand.most:
             size = min(max(earlier, int(demand.workers)), demand.most)
@@ -172,6 +216,6 @@ async def _running(name: str, inspect: bool) -> RunningWorker | None:
     with suppress(RayError, TimeoutError, ValueError):
         actor = await ask_head(ray.get_actor, name, NAMESPACE)
         placement: Placement = await asyncio.wait_for(actor.placement.remote(), PLACEMENT_TIMEOUT)
-        inspection = await asyncio.wait_for(actor.inspect.remote(), INSPECTION_TIMEOUT) if inspect else None
+        inspection = await asyncio.wait_for(actor.inspect.remote(), PLACEMENT_TIMEOUT) if inspect else None
         return RunningWorker(name, placement, inspection)
     return None

@@ -11,8 +11,8 @@ from gcc_ray.errors import ModelError
 from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.loaders.image_processors import processor_file
 from gcc_ray.models.loaders.sidecars import CONFIG
+from gcc_ray.models.snapshot import ADAPTER
 
-ADAPTER = "adapter_config.json"
 WEIGHTS = "model*.safetensors", "pytorch_model*.bin"
 
 

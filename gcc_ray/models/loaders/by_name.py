@@ -85,7 +85,7 @@ def _load(
         case "hf":
             from gcc_ray.models.loaders.hugging_face import load_hugging_face
 
-            return load_hugging_face(name, restorer, overrides, source.revision)
+            return load_hugging_face(name, restorer, overrides, source)
         case "factory":
             return _factory(name, restorer)
     kind = kind_of(Path(name))

@@ -21,6 +21,7 @@ from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.loaders.image_processors import architectures_preprocessing, processor_preprocessing
 from gcc_ray.models.loaders.sidecars import ACTIVATIONS
 from gcc_ray.models.overrides import Overrides
+from gcc_ray.models.spec import ModelSpec
 from gcc_ray.models.text_tower import TextTower
 from gcc_ray.models.weights.restoring import Restorer
 from gcc_ray.outputs import ZeroShot
@@ -63,7 +64,7 @@ class _Pooled(_AtAnySize):
 
 
 def load_hugging_face(
-    name: str, restorer: Restorer | None, overrides: Overrides, revision: str | None = None
+    name: str, restorer: Restorer | None, overrides: Overrides, source: ModelSpec
 ) -> Classifier:
     try:
         import transformers as hf
@@ -71,11 +72,13 @@ def load_hugging_face(
         raise ModelError("it needs transformers: install gcc-ray with its 'huggingface' extra") from None
 
     hf.logging.disable_progress_bar()
-    local = Path(name).is_dir()
+    local, revision = Path(name).is_dir(), source.revision
     notes: tuple[str, ...] = () if local else reach(name)
     adapter = Adapter.of(name, revision)
     with adapter.base() if adapter else nullcontext(name) as base:
-        if adapter and not Path(base).is_dir():
+        if adapter and source.path(base).is_dir():
+            base = str(source.path(base))
+        elif adapter:
             notes += reach(base)
         classifier = _load(base, adapter, restorer, overrides, None if adapter else revision)
     revision = None if local else revision or cached_revision(name)

@@ -17,10 +17,9 @@ from gcc_ray.models.loaders.file_kinds import read_json
 from gcc_ray.models.loaders.guesses import SCALE
 from gcc_ray.models.loaders.image_processors import processor_file, processor_preprocessing
 from gcc_ray.models.overrides import Overrides, in_grey
+from gcc_ray.models.snapshot import folders_beside
 
 CONFIG = "config.json"
-# The folder that exporters make inside a model's own. Above any other, a configuration may be another model's.
-EXPORTERS_FOLDER = "onnx"
 # As transformers' pipeline has them. Any other model gets a softmax, or a sigmoid for a single output.
 ACTIVATIONS = {"multi_label_classification": "sigmoid", "regression": "none"}
 
@@ -32,10 +31,7 @@ def described(classifier: Classifier, path: Path, overrides: Overrides) -> Class
     grey = exported.channels == 1
     if "ultralytics" in str(exported.metadata.get("author", "")).lower():
         return _of_ultralytics(classifier, exported.metadata, grey)
-    folders = [path.absolute().parent]
-    if folders[0].name.lower() == EXPORTERS_FOLDER:
-        folders.append(folders[0].parent)
-    for folder in folders:
+    for folder in folders_beside(path):
         config = read_json(folder / CONFIG)
         if "pretrained_cfg" in config:
             return _noting(folder / CONFIG, _of_timm(classifier, config, overrides))

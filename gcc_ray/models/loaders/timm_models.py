@@ -90,7 +90,7 @@ def load_timm(name: str, restorer: Restorer | None, overrides: Overrides, source
     preprocessing = timm_preprocessing(config, overrides.size or made.size, crop)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
     classifier = Classifier(made.module, preprocessing, None, True, True, notes=made.notes + notes)
-    classifier = replace(classifier, guessed=guessed)
+    classifier = replace(classifier, guessed=guessed, options=restorer.kwargs() if restorer else {})
     if repo:
         classifier = replace(classifier, revision=revision or cached_revision(repo))
     if not made.module.num_classes:

@@ -47,6 +47,9 @@ def load_torchvision(
         notes=made.notes,
         features=InputOfHead(made.module),
         guessed=EVERY_PART if restorer and not _by_torchvisions_script(restorer) else (),
+        options={"transform_input": True}
+        if restorer and getattr(made.module, "transform_input", False)
+        else {},
     )
 
 

@@ -9,7 +9,6 @@ from types import MappingProxyType
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.models.weights.file_record import FileRecord
 
 # A call whose inputs are ready, and which has yet to run.
 Staged = Callable[[Check | None], list[Array]]
@@ -40,7 +39,6 @@ class Runner(ABC):
     - `single_launch`: it launches all of its layers at once, so a call cannot be dropped.
     - `tasks`: its other functions, by name, such as a classifier's features.
     - `fallback`: why the runtime that was asked for is not in use, if it is not.
-    - `files`: the files that it was loaded from.
     """
 
     sample: Array
@@ -50,7 +48,6 @@ class Runner(ABC):
     single_launch: bool = False
     tasks: Mapping[str, "Runner"] = MappingProxyType({})
     fallback: str | None = None
-    files: FileRecord | None = None
 
     @abstractmethod
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:

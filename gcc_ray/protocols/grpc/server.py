@@ -13,7 +13,7 @@ from typing import Any
 import grpc
 from google.protobuf.json_format import ParseDict
 from google.protobuf.message import DecodeError
-from starlette.types import Message
+from starlette.types import ASGIApp, Message
 from tritonclient.grpc import service_pb2
 
 from gcc_ray.cell.timeline import Timeline
@@ -24,7 +24,6 @@ from gcc_ray.protocols.grpc.fields import broken, check_size, split_raw
 from gcc_ray.protocols.grpc.intake import WINDOW, Intake
 from gcc_ray.protocols.grpc.messages import http_body, infer_response
 from gcc_ray.protocols.grpc.port import check_port
-from gcc_ray.protocols.http.api import Api
 from gcc_ray.protocols.http.endpoints import SMALL_BODY
 from gcc_ray.protocols.http.exchange import usable_id
 from gcc_ray.protocols.http.routes.tensors import NO_SHARED_MEMORY
@@ -103,11 +102,17 @@ class _Reply:
 
 
 class GrpcServer:
-    """Serves gRPC through the current HTTP application. A host's cells share the port."""
+    """Serves gRPC through the HTTP application. A host's cells share the port.
 
-    def __init__(self, api: Callable[[], Api], host: str, settings: Settings) -> None:
+    `admits` says whether a request with that Authorization header may use that path.
+    """
+
+    def __init__(
+        self, app: ASGIApp, admits: Callable[[str, str], bool], host: str, settings: Settings
+    ) -> None:
         assert settings.grpc_port
-        self._api, self._host, self._port, self._timeout_s = api, host, settings.grpc_port, settings.timeout_s
+        self._app, self._admits = app, admits
+        self._host, self._port, self._timeout_s = host, settings.grpc_port, settings.timeout_s
         limit = int(settings.max_body_mib * 2**20)
         self._intake = Intake(limit, settings.timeout_s)
         # Large messages are parsed one at a time, since each is copied meanwhile.
@@ -164,7 +169,7 @@ class GrpcServer:
             "refusal": request.refusal,
         }
         reply = _Reply()
-        await self._api()(scope, request.receive, reply.take)
+        await self._app(scope, request.receive, reply.take)
         await _pass_on(method, reply, context)
         return bytes(_response(method, reply).SerializeToString())
 
@@ -180,7 +185,7 @@ class GrpcServer:
             )
 
         unread = _Request(PATHS[method])
-        if method in WITHOUT_FIELDS or not self._api().admits(authorization, unread.path):
+        if method in WITHOUT_FIELDS or not self._admits(authorization, unread.path):
             return unread
         try:
             return await self._intake.take(arrive)

@@ -13,19 +13,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gcc_ray.cell.timeline import Ended
 from gcc_ray.config.tokens import Role, Token, find_token
-from gcc_ray.errors import ForbiddenError, GCCRayError, UnauthorizedError, one_line
+from gcc_ray.errors import ForbiddenError, GCCRayError, SupersededError, UnauthorizedError, one_line
 from gcc_ray.protocols.http.endpoints import Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.responses import error_parts, path_of
 from gcc_ray.protocols.http.routing import Handler
-from gcc_ray.protocols.http.sites import SiteGuard
+from gcc_ray.protocols.http.sites import CHANGES, SiteGuard
 from gcc_ray.protocols.tracing import Tracer
 from gcc_ray.wire import Problem
 
 # The probes, and the pages that ask for the token.
 OPEN = re.compile(r"/|(/livez|/readyz|/v2/health/(live|ready)|/docs(/[\w.-]+)?)/?")
 # Every other path needs `Role.CALL`.
-ROLES = {"/v1/status": Role.MONITOR, "/metrics": Role.MONITOR, "/v1/reload": Role.RELOAD}
+ROLES = {"/v1/status": Role.MONITOR, "/metrics": Role.MONITOR} | dict.fromkeys(CHANGES, Role.RELOAD)
 DEADLINE = re.compile(rb"(?:^|&)deadline_ms=([\d.]{1,20})(?:&|$)")
 
 
@@ -65,6 +65,13 @@ class Access:
             else:
                 scope["exchange"], scope["token"] = exchange, token
                 await self._app(scope, exchange.receive, exchange.send)
+        except SupersededError:
+            scope["body"], scope["timeline"], handler = (
+                exchange.body,
+                exchange.timeline,
+                None,
+            )  # For its next try.
+            raise
         except asyncio.CancelledError:
             if not exchange.abandoned:
                 raise

@@ -68,8 +68,9 @@ def create_api(
     tokens: Sequence[Token] = (),
     tracer: Tracer | None = None,
     reloader: reload.Reloader | None = None,
+    default: str | None = None,
 ) -> Api:
-    """Makes the API for these models."""
+    """Makes the API for these models. The list of `tokens` may change later, and holds from the next request."""
     api = FastAPI(
         title="gcc-ray",
         version="1",
@@ -79,7 +80,7 @@ def create_api(
         redirect_slashes=False,
         exception_handlers={HTTPException: _no_route},
     )
-    endpoints, gateway, routes = Endpoints(gateways), gateways[0], ModelRoutes(api)
+    endpoints, gateway, routes = Endpoints(gateways, default), gateways[0], ModelRoutes(api)
     api.state.endpoints = endpoints
     classify.add_routes(routes)
     openai.add_routes(api, routes)

@@ -4,7 +4,7 @@ import asyncio
 import zlib
 from collections.abc import AsyncIterator
 
-from gcc_ray.errors import OverloadedError, RequestError, SlowBodyError, TooLargeError
+from gcc_ray.errors import OverloadedError, RequestError, SlowBodyError, SupersededError, TooLargeError
 from gcc_ray.protocols.http.exchange import Exchange
 
 # All requests together may hold this many bodies of the largest size.
@@ -48,6 +48,11 @@ class Body:
         self._size, self._more = 0, True
 
     async def __aenter__(self) -> bytes:
+        if self._exchange.body is None:
+            self._exchange.body = await self._receive()
+        return self._exchange.body
+
+    async def _receive(self) -> bytes:
         length = self._exchange.header(b"content-length") or ""
         self._reader.check(int(length) if length.isdecimal() else 0)
         try:
@@ -61,7 +66,9 @@ class Body:
                 raise SlowBodyError(f"the body did not arrive within {self._reader.timeout_s:g} s") from None
             raise
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, kind: object = None, *_: object) -> None:
+        if kind is not SupersededError:
+            self._exchange.body = None
         self._reader.held -= self._size
 
     async def _read(self) -> bytes:

@@ -58,11 +58,16 @@ class Endpoint:
 
 
 class Endpoints:
-    """The endpoints by name. `unnamed` reads the bodies that have yet to name their model."""
+    """The endpoints by name.
 
-    def __init__(self, gateways: Sequence[Gateway]) -> None:
+    - `first`: the default model's, or any other if that has been removed.
+    - `unnamed`: reads the bodies that have yet to name their model.
+    """
+
+    def __init__(self, gateways: Sequence[Gateway], default: str | None = None) -> None:
         self._all = {endpoint.name: endpoint for endpoint in map(Endpoint, gateways)}
-        self.first = next(iter(self))
+        self._default = default or next(iter(self._all))
+        self.first = self._all.get(self._default) or next(iter(self))
         self.unnamed = Endpoint(gateways[0]) if len(gateways) > 1 else self.first
 
     def __iter__(self) -> Iterator[Endpoint]:
@@ -73,6 +78,10 @@ class Endpoints:
             endpoint.offloader.close()
 
     def find(self, name: str | None) -> Endpoint:
+        if name is None and self._default not in self._all:
+            raise ModelNotFoundError(
+                f"the default model {self._default!r} has been removed; name one of {', '.join(map(repr, self._all))}"
+            )
         if name is None:
             return self.first
         if name not in self._all:

@@ -44,6 +44,7 @@ class Exchange:
         self.status = 499  # Until there is an answer: the caller has gone.
         self.abandoned = False
         self.gateway: Gateway | None = None  # Once it has named its model.
+        self.body: bytes | None = scope.get("body")  # Once it has been read.
         self._task = asyncio.current_task()
         self._watcher: asyncio.Task[None] | None = None
 

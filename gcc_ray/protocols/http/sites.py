@@ -11,6 +11,9 @@ from gcc_ray.errors import ForbiddenError
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.responses import path_of
 
+# The routes that change the served models.
+CHANGES = "/v1/reload", "/v1/promote", "/v1/discard", "/v1/rollback"
+
 
 class SiteGuard:
     """Checks the headers `Host` and `Origin`. A service that is meant to be open may go by any name."""
@@ -46,7 +49,7 @@ class SiteGuard:
             if self._is_ours(_name_in(_host_in(origin))):
                 return
             # The name may be a proxy's or a rebinding site's. Either may use an open service, but not change it.
-            if self._open and not path_of(exchange.scope).startswith("/v1/reload"):
+            if self._open and not path_of(exchange.scope).startswith(CHANGES):
                 return
         raise ForbiddenError(
             f"this service has no token, so it does not take this request from a page of {origin[:200]!r}; "

@@ -118,6 +118,25 @@ function showState({model, model_version, ready, cause, models, reads, assumptio
   ].map(text => make("p", "bad", text)));
 }
 
+function showCandidate({candidate, counters, workers}) {
+  $("candidate").hidden = !candidate;
+  if (!candidate) return;
+  const {agreement, compared, changes, expected_ms, served_ms} = candidate;
+  const restarts = workers.reduce((sum, worker) => sum + worker.restarts, 0);
+  const lines = [
+    `Version ${candidate.model_version} is ${candidate.ready ? "ready" : "not ready"}.`,
+    compared ? `It agrees ${(100 * agreement).toFixed(1)}% on ${compared} images.` : "No image has been compared yet.",
+    ...changes.slice(0, 5).map(change => `"${change.served}" became "${change.candidate}" in ${change.images}.`),
+  ];
+  if (expected_ms && served_ms) {
+    lines.push(`An image takes it ${Math.round(expected_ms)} ms, and the served model ${Math.round(served_ms)} ms.`);
+  }
+  lines.push(`It has failed on ${candidate.failed} images and lost ${candidate.restarts} workers. ` +
+    `The served model has failed on ${counters.failed} and lost ${restarts}.`);
+  if (candidate.cause) lines.push(`The last cause: ${candidate.cause}.`);
+  replaceIfChanged($("comparison"), lines.map(text => make("p", "", text)));
+}
+
 // Without a status, nothing is known of the service's health.
 function showSilence(error) {
   say($("state"), $("login").hidden ? error.message : "", "bad");
@@ -140,7 +159,7 @@ async function look() {
     const status = await statusOf(picked);
     if (picked !== $("model").value) return;
     document.querySelector("main").hidden = false;
-    [showModels, showState, showFigures, showChart, showWorkers].forEach(show => show(status));
+    [showModels, showState, showCandidate, showFigures, showChart, showWorkers].forEach(show => show(status));
   } catch (error) {
     showSilence(error);
   }

@@ -1,6 +1,6 @@
 """The status as Prometheus metrics."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from math import nan
@@ -13,7 +13,7 @@ from prometheus_client.utils import floatToGoString
 from gcc_ray.autoscaling.autoscaler import reason_label
 from gcc_ray.cell.stats import Snapshot
 from gcc_ray.histogram import BOUNDS, Histogram
-from gcc_ray.wire import Status
+from gcc_ray.wire import CandidateStatus, Status
 
 STATES = ("ready", "stalled", "probation", "disagreeing", "starting", "restarting")
 # The fields of `Counters` that are each a metric of their own.
@@ -69,6 +69,7 @@ class _Figures(Collector):
         yield from self._of_coordinators()
         yield from self._of_workers()
         yield from self._of_the_service()
+        yield from self._of_the_candidate()
 
     def _of_requests(self) -> Iterator[Metric]:
         durations, timed, callers = [], [], []
@@ -88,6 +89,15 @@ class _Figures(Collector):
         )
         yield _counter(
             "caller_requests", "Requests by their token's name.", "coordinator caller status", callers
+        )
+
+        given = [
+            ((each.status.id, label or ""), count)
+            for each in self.snapshots
+            for label, count in each.top_labels.items()
+        ]
+        yield _counter(
+            "top_labels", "Answers by their best label; empty for the rest.", "coordinator label", given
         )
 
     def _of_coordinators(self) -> Iterator[Metric]:
@@ -143,6 +153,41 @@ class _Figures(Collector):
         yield _gauge("read_seconds", "A read's expected time for one image.", "read", times)
         audited = [((r.name,), r.audited_agreement) for r in status.reads if r.audited_agreement is not None]
         yield _gauge("read_agreement", "How often a read agrees with exact answers.", "read", audited)
+
+    def _of_the_candidate(self) -> Iterator[Metric]:
+        """These have no samples while there is no candidate."""
+        candidates = [self.status.candidate] if self.status.candidate else []
+
+        def rows(value: Callable[[CandidateStatus], float | None]) -> Rows:
+            return [
+                ((each.model_version,), found) for each in candidates if (found := value(each)) is not None
+            ]
+
+        label = "model_version"
+        yield _counter(
+            "candidate_compared", "Images that both models answered.", label, rows(lambda c: c.compared)
+        )
+        yield _gauge(
+            "candidate_agreement",
+            "The share with one label, or the mean cosine.",
+            label,
+            rows(lambda c: c.agreement),
+        )
+        yield _counter(
+            "candidate_failed", "Images that only the served model answered.", label, rows(lambda c: c.failed)
+        )
+        yield _counter(
+            "candidate_restarts", "Times that its workers were replaced.", label, rows(lambda c: c.restarts)
+        )
+        seconds = rows(lambda c: c.expected_ms and c.expected_ms / 1000)
+        yield _gauge("candidate_read_seconds", "Its expected time for one image.", label, seconds)
+        changes = [((c.served, c.candidate), c.images) for each in candidates for c in each.changes]
+        yield _gauge(
+            "candidate_changes",
+            "Images with each of the commonest changes of label.",
+            "served candidate",
+            changes,
+        )
 
 
 def _value(name: str, meaning: str, value: float | None) -> Metric:

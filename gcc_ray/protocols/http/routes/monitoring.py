@@ -17,6 +17,7 @@ from gcc_ray.config.tokens import Token
 from gcc_ray.errors import UnavailableError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.protocols.http.endpoints import CurrentEndpoints, Endpoint, Endpoints
+from gcc_ray.protocols.http.routes.candidate import candidate_status, exact_ms
 from gcc_ray.protocols.http.routes.inference import OPEN_INFERENCE
 from gcc_ray.protocols.http.routes.metrics import exposition
 from gcc_ray.wire import SILENT_CELLS, Failure, ModelStatus, Status
@@ -52,6 +53,7 @@ def _seen_by(token: Token | None, snapshot: Snapshot) -> Snapshot:
         snapshot,
         recent=[request for request in snapshot.recent if request.caller == token.name],
         callers={key: count for key, count in snapshot.callers.items() if key[0] == token.name},
+        top_labels={},
         # A cause may quote what the model has said of another caller's input.
         workers=[worker.model_copy(update={"cause": None}) for worker in snapshot.workers],
     )
@@ -72,6 +74,7 @@ async def _status_of(
     status = Status(
         model=endpoint.name,
         model_version=cell.version,
+        earlier_version=cell.earlier_version,
         code=settings.code,
         ready=not cell.cause,
         cause=cell.cause,
@@ -106,6 +109,9 @@ async def _status_of(
             for name, each in cells.items()
         ],
     )
+    if candidate := endpoint.gateway.candidate:
+        status.candidate = await candidate_status(candidate.cell, operator=not token or token.operates)
+        status.candidate.served_ms = exact_ms(reads)
     return status, snapshots
 
 
@@ -136,8 +142,9 @@ async def ready(endpoints: CurrentEndpoints, model: str | None = None) -> dict[s
 
 @router.get("/v1/status", responses={401: {"model": Failure}, 404: {"model": Failure}})
 async def status(endpoints: CurrentEndpoints, request: Request, model: str | None = None) -> Status:
-    """The settings in force, the counters and the workers: of the model that is named, or else of the first."""
-    found, _ = await _status_of(endpoints, endpoints.find(model), request.scope["token"], recent=True)
+    """The settings in force, the counters and the workers: of the model that is named, or else of the default."""
+    endpoint = endpoints.first if model is None else endpoints.find(model)
+    found, _ = await _status_of(endpoints, endpoint, request.scope["token"], recent=True)
     return found
 
 

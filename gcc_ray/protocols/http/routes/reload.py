@@ -1,18 +1,21 @@
-"""POST /v1/reload, which has the service read its settings, weights and labels again."""
+"""The routes that change the served models: reload, promote, discard and rollback."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from typing import Annotated
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from pydantic import BaseModel
 
+from gcc_ray.control.changes.commands import Command
 from gcc_ray.errors import GCCRayError, ParameterError, ReloadError
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.wire import NDJSON, Failure, ModelChange, Problem, Reloaded, ReloadStep
 
-# Takes a function that is told of the progress, and whether to load every model.
-Reloader = Callable[[Callable[[str], None], bool], Awaitable[list[ModelChange]]]
+# Takes a command, and a function that is told of the progress.
+Reloader = Callable[[Command, Callable[[str], None]], Awaitable[list[ModelChange]]]
 # Seconds after which the last step is sent again, so that a proxy keeps the connection.
 REPEAT = 5
 
@@ -25,23 +28,61 @@ class _Sent(Response):
 
 
 def add_routes(api: FastAPI, reloader: Reloader) -> None:
-    @api.post(
-        "/v1/reload",
+    post = partial(
+        api.post,
         response_model=Reloaded,
         responses={status: {"model": Failure} for status in (401, 403, 409, 422)},
     )
-    async def reload(request: Request, force: bool = False) -> Response | Reloaded:
-        """Reads the configuration, weights and labels again, and answers when they are being served.
 
-        `force` loads every model, even if its files seem unchanged. A caller who accepts application/x-ndjson
-        gets a line for each step, and then one with the result or the error.
+    @post("/v1/reload")
+    async def reload(
+        request: Request,
+        force: bool = False,
+        model: str | None = None,
+        shadow: bool = False,
+        workers: Annotated[int | None, Query(ge=1, le=1000)] = None,
+        tokens_only: bool = False,
+    ) -> Response | Reloaded:
+        """Reads the tokens, configuration, weights and labels again, and answers when they are being served.
+
+        `force` loads a model even if its files seem unchanged. `model` changes only that one. `shadow` loads the new
+        version as a candidate, with so many `workers`. A caller who accepts application/x-ndjson gets a line for
+        each step, and then one with the result or the error.
         """
+        if tokens_only and (force or shadow or model is not None):
+            raise ParameterError("tokens_only touches no model, so it takes no force, shadow or model")
+        if workers and not shadow:
+            raise ParameterError(
+                "workers is for a candidate; add shadow, or change the service's own settings"
+            )
+        command = Command("shadow" if shadow else "reload", model, force, workers or 1)
+        taken = {"force", "model", "shadow", "workers", "tokens_only"}
+        return await carry_out(Command("tokens") if tokens_only else command, request, taken)
+
+    @post("/v1/promote")
+    async def promote(request: Request, model: str | None = None) -> Response | Reloaded:
+        """Serves the candidate."""
+        return await carry_out(Command("promote", model), request, {"model"})
+
+    @post("/v1/discard")
+    async def discard(request: Request, model: str | None = None) -> Response | Reloaded:
+        """Stops the candidate."""
+        return await carry_out(Command("discard", model), request, {"model"})
+
+    @post("/v1/rollback")
+    async def rollback(request: Request, model: str | None = None) -> Response | Reloaded:
+        """Serves the version before the present one, from its snapshot."""
+        return await carry_out(Command("rollback", model), request, {"model"})
+
+    async def carry_out(command: Command, request: Request, taken: set[str]) -> Response | Reloaded:
         exchange: Exchange = request.scope["exchange"]
-        if request.query_params.keys() - {"force"} or await _has_a_body(request):
-            raise ParameterError("a reload takes no model, path or setting; change the service's own files")
+        if request.query_params.keys() - taken or await _has_a_body(request):
+            raise ParameterError(
+                f"this takes only {', '.join(sorted(taken))} in its query; change the service's own files"
+            )
         steps = asyncio.Queue[str | None]()
         # A task of its own, so that it goes on if the caller leaves.
-        result = asyncio.ensure_future(_outcome(reloader(steps.put_nowait, force)))
+        result = asyncio.ensure_future(_outcome(reloader(command, steps.put_nowait)))
         result.add_done_callback(lambda _: steps.put_nowait(None))
         if NDJSON in request.headers.get("accept", ""):
             await _stream(exchange, steps, result)
