@@ -27,7 +27,10 @@ CLIENT = {
     ".embed_stream": f"self, {EMBED}",
     ".embed_text": "self, texts, *, normalize, truncate, model, request_id",
     ".status": "self, model",
-    ".reload": "self, *, force, progress",
+    ".reload": "self, *, force, progress, model, shadow, workers, tokens_only",
+    ".promote": "self, model, *, progress",
+    ".discard": "self, model, *, progress",
+    ".rollback": "self, model, *, progress",
 }
 # The arguments before a star may be given by position too.
 CALLS = {
@@ -73,7 +76,7 @@ FIELDS = {
     "gcc_ray.wire:Classification": "model model_version predictions late",
     "gcc_ray.wire:Embeddings": "model model_version embeddings late",
     "gcc_ray.wire:Status": "model model_version ready cause settings preprocessing scoring counters on_time_share "
-    "reads agreements workers cells last_minute recent earlier_late",
+    "reads agreements workers cells last_minute recent earlier_late candidate",
     "gcc_ray.wire:WorkerStatus": "id pid state cause transport",
 }
 
@@ -108,7 +111,7 @@ SETTINGS = (
     f"{MODEL} name workers deadline-ms host port config hedge-budget min-agreement timeout-s stall-s twin "
     "code layout batch-size redundancy lambda-enc lambda-dec plan isolate max-workers scale-down-s gpus-per-worker "
     "cpus-per-worker worker-batch transport coordinators replicas max-queue max-body-mib max-images max-labels "
-    "max-megapixels address grpc-port token tokens allow-anonymous cors-origins log-format"
+    "max-megapixels address grpc-port token tokens allow-anonymous cors-origins log-format default-model"
 )
 BULK = f"{MODEL} url token workers out resume files-from member-extension"
 FLAGS = {
@@ -116,7 +119,10 @@ FLAGS = {
     "classify": f"{BULK} top-k deadline-ms exact agreement label truncate embedding json csv",
     "embed": f"{BULK} normalize",
     "status": "url token model details watch json",
-    "reload": "url token force",
+    "reload": "url token force model shadow workers tokens-only",
+    "promote": "url token model",
+    "discard": "url token model",
+    "rollback": "url token model",
     "bench": f"{MODEL} rate deadline-ms agreement images time-limit-s json plot",
     "drill": f"{MODEL} workers deadline-ms requests images freeze-s arrivals load plot",
     "tune": f"{MODEL} batch-size redundancy stragglers images seed out",
@@ -130,7 +136,10 @@ ROUTES = {
     "POST /v1/classify": f"{URGENCY} top_k labels template truncate activation embedding encoding_format normalize",
     "POST /v1/embed": f"{URGENCY} encoding_format normalize",
     "POST /v1/embeddings": "",
-    "POST /v1/reload": "force",
+    "POST /v1/reload": "force model shadow workers tokens_only",
+    "POST /v1/promote": "model",
+    "POST /v1/discard": "model",
+    "POST /v1/rollback": "model",
     "GET /v1/models": "",
     "GET /v1/status": "model",
     "POST /models/{name}": "",

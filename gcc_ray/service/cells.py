@@ -2,7 +2,7 @@
 
 import asyncio
 import gc
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -83,6 +83,7 @@ class Cells:
         if catalog.number > self.catalog.number and not self._process.leaving:
             self.catalog = catalog
             self._open(first=False)
+            self._connect()
 
     def report(self, deployment: str) -> ProcessReport:
         routed = self._routes[-1]
@@ -112,10 +113,8 @@ class Cells:
                     self._routes.remove(replaced)
                     replaced.api.close()
             routed = [model for routes in self._routes for model in routes.models]
-            catalog = self.catalog
-            listed = {model.generation for model in (*catalog.serving, *catalog.loading, *catalog.candidates)}
-            needed = listed | {model.generation for model in routed}
-            self._connect(listed)
+            needed = self.catalog.generations | {model.generation for model in routed}
+            self._connect()
             for generation, gateway in list(self._gateways.items()):
                 gateway.cell.needed = generation in needed
                 if gateway.cell.finished:
@@ -124,7 +123,7 @@ class Cells:
                     asyncio.get_running_loop().call_later(QUIET * TICK, gc.collect)
             await asyncio.sleep(TICK)
 
-    def _connect(self, listed: Collection[str]) -> None:
+    def _connect(self) -> None:
         """Gives each routed model its candidate, and has each replaced one that has no worker hand its requests on."""
         routed = {cell.model.name: cell for cell in self.routed}
         candidates = {model.rival: self._gateways[model.generation] for model in self.catalog.candidates}
@@ -134,7 +133,7 @@ class Cells:
             gateway.compare_with(
                 candidates.get(name) if cell is in_force and not self._process.leaving else None
             )
-            replaced = cell.model.generation not in listed
+            replaced = cell.model.generation not in self.catalog.generations
             if replaced and in_force and in_force is not cell and not in_force.cause and not cell.rate:
                 cell.router.supersede()
 

@@ -12,7 +12,7 @@ from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.ray_runtime.memory import trim
+from gcc_ray.ray_runtime.memory import trim, used_and_free
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
 from gcc_ray.worker.cheap_reads import CheapReads
@@ -156,7 +156,8 @@ class LoadedModel:
         thumbnails = job.code_for(runner.card).ladder(runner.sample.shape)
         # Under a container's limit, a model on the CPU may also spend most of a call without a core.
         on_cpu = not host.gpus and (one.on_cpu or one.cpu > QUICK)
-        if not (job.any_read and reads.add_half(thumbnails, on_cpu, host.free_bytes())):
+        _, free_bytes = used_and_free(on_gpu=runner.device == "cuda")
+        if not (job.any_read and reads.add_half(thumbnails, on_cpu, free_bytes)):
             reads.add_thumbnails(thumbnails)
             if job.any_read:
                 reads.add_merged()

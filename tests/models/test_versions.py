@@ -111,7 +111,9 @@ def test_a_factory_is_known_by_what_it_imports_and_what_it_leaves_in_its_layers(
 
 
 def test_a_later_worker_runs_the_recorded_code_and_an_unused_random_layer_does_no_harm(factory, tmp_path):
-    code = FACTORY.replace("return module", "module.unused = torch.nn.Parameter(torch.rand(2))\n    return module")
+    code = FACTORY.replace(
+        "return module", "module.unused = torch.nn.Parameter(torch.rand(2))\n    return module"
+    )
     (tmp_path / "own_factory.py").write_text(code.replace("module.unused", "torch.seed()\n    module.unused"))
     served = factory()
     (tmp_path / "own_factory.py").unlink()

@@ -45,6 +45,11 @@ class Catalog:
     def of(cls, deployment: str, models: tuple[ServedModel, ...]) -> "Catalog":
         return cls(deployment, models, models[0].settings.default_model or models[0].name)
 
+    @property
+    def generations(self) -> set[str]:
+        """Those that have workers."""
+        return {model.generation for model in (*self.serving, *self.loading, *self.candidates)}
+
     def snapshots(self, with_earlier: bool) -> set[str]:
         """The names of the snapshots that its models need."""
         models = [*self.serving, *self.loading, *self.candidates]

@@ -8,7 +8,6 @@ from statistics import median
 from time import monotonic, thread_time
 
 import numpy as np
-import psutil
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.codes.plan import code_in_force
@@ -94,11 +93,7 @@ class _Worker:
             task.settings.model_copy(update={"runtime": row.runtime, "precision": row.precision})
         )
         job = Job(ModelSource.of(settings), code, Demand(), Policy(worker_batch=settings.worker_batch))
-
-        def free_bytes() -> int:
-            return used_and_free(on_gpu=True)[1] if task.gpu else psutil.virtual_memory().available
-
-        host = Host("", task.threads, ["0"] if task.gpu else [], task.threads, free_bytes)
+        host = Host("", task.threads, ["0"] if task.gpu else [], task.threads)
         self._thread = ModelThread()
         self.model = self._thread.run(lambda _: LoadedModel(job, host), lambda: False)[0]
         self.batch_limit = self.model.info.profile.batch_limit
