@@ -4,9 +4,13 @@ from typing import ClassVar
 
 
 class GCCRayError(Exception):
-    """The base of all our errors. One that the service has sent to the client has its `request_id`."""
+    """The base of all our errors. One that the service has sent to the client has its `request_id`.
+
+    - `retry_after`: the seconds after which to try again, if that may help.
+    """
 
     request_id: str | None = None
+    retry_after: float = 1
     code: ClassVar[str] = "error"
     status: ClassVar[int] = 500
 
@@ -43,7 +47,7 @@ class UnauthorizedError(RequestError):
 
 
 class ForbiddenError(RequestError):
-    """The token is known, and its role does not allow this."""
+    """The token is known, and its role or its `models` do not allow this."""
 
     code = "forbidden"
     status = 403
@@ -128,6 +132,12 @@ class OverloadedError(UnavailableError):
 
 class QueueFullError(OverloadedError):
     """The queue is so full that no request would be admitted, however small."""
+
+
+class RateLimitedError(OverloadedError):
+    """The token has sent more images than its `rate` allows."""
+
+    code = "rate_limited"
 
 
 class TimedOutError(GCCRayError):

@@ -202,7 +202,7 @@ class ReadStatus(BaseModel):
 
 
 class AgreementStatus(BaseModel):
-    """How one coordinator meets an agreement that callers have asked for. Each set of labels has its own.
+    """How one coordinator meets an agreement that callers have asked for. Each token and set of labels has its own.
 
     - asked: the share of answers that must match the exact model.
     - exact, recovered: the answers that those callers got.
@@ -212,6 +212,7 @@ class AgreementStatus(BaseModel):
     """
 
     coordinator: int
+    caller: str | None = None
     asked: float
     exact: int
     recovered: int

@@ -99,6 +99,7 @@ ERRORS = {
     "input_failed": "InputFailedError",
     "unavailable": "UnavailableError",
     "overloaded": "OverloadedError",
+    "rate_limited": "RateLimitedError",
     "timeout": "TimedOutError",
 }
 
@@ -163,7 +164,8 @@ METRICS = (
     "deadlines_total refused_total unlogged_total images_total answers_total evaluations_total retries_total "
     "hedges_total spares_total refinements_total audits_total dropped_total read_seconds read_agreement "
     "service_time_seconds stragglers_total worker_restarts_total workers workers_wanted model_info ready "
-    "queue_depth evaluations_per_image on_time_share audited_agreement"
+    "queue_depth evaluations_per_image on_time_share audited_agreement caller_work_seconds_total "
+    "caller_images_total caller_deadlines_total caller_refused_total top_labels_total"
 )
 
 

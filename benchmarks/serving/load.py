@@ -27,10 +27,11 @@ def body_of(files: Iterable[bytes]) -> bytes:
     return json.dumps({"images": [b64encode(file).decode() for file in files]}).encode()
 
 
-def session() -> aiohttp.ClientSession:
+def session(token: str | None = None) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0),
-        headers={"Content-Type": "application/json"},
+        headers={"Content-Type": "application/json"}
+        | ({"Authorization": f"Bearer {token}"} if token else {}),
         timeout=aiohttp.ClientTimeout(TIMEOUT),
     )
 
@@ -59,9 +60,11 @@ def bodies_of(files: Sequence[bytes], split: bool) -> list[bytes]:
     return [body_of([file]) for file in files] if split else [body_of(files)]
 
 
-async def open_loop(url: str, requests: Iterable[Sequence[bytes]], moments: Iterable[float]) -> list[Reply]:
+async def open_loop(
+    url: str, requests: Iterable[Sequence[bytes]], moments: Iterable[float], token: str | None = None
+) -> list[Reply]:
     """Each request leaves at its moment, whatever has become of the earlier ones."""
-    async with session() as http:
+    async with session(token) as http:
         start, tasks = perf_counter(), []
         for moment, bodies in zip(moments, requests, strict=False):
             await asyncio.sleep(start + moment - perf_counter())

@@ -76,7 +76,7 @@ OFF: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "spares in calls of their own": lambda: patch.object(Spares, "call", lambda *_: None),
     "hedges": lambda: patch.object(Retries, "earn", lambda *_: None),
     "retries ahead of the queue": lambda: patch.object(Review, "_last_chance", lambda _: inf),
-    "small first reads": lambda: patch.object(priority_queue, "_run", _unshrunk),
+    "small first reads": lambda: patch.object(priority_queue, "run_of", _unshrunk),
     "the next call sent early": lambda: patch.object(Pool, "next_to_end", lambda _: None),
 }
 

@@ -7,14 +7,14 @@ from typing import TypeVar
 
 from gcc_ray.backfill.formats import Row
 from gcc_ray.client.files import File
-from gcc_ray.errors import OverloadedError, TimedOutError, error_for
+from gcc_ray.errors import OverloadedError, RateLimitedError, TimedOutError, error_for
 from gcc_ray.wire import Embedding, Prediction, Problem
 
 Ask = Callable[[Iterable[File]], Iterable[Prediction | Embedding]]
 Tag = TypeVar("Tag")
 
 TRANSIENT = TimedOutError, OverloadedError
-TRANSIENT_CODES = [error.code for error in TRANSIENT]
+TRANSIENT_CODES = [error.code for error in (*TRANSIENT, RateLimitedError)]
 # The seconds before each further try of a file. The first needs no pause, since the file is then sent alone.
 PAUSES = 0, 1, 4
 # After so many files in a row have had all their tries in vain, the service is at fault, and the run stops.

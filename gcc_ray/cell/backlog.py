@@ -1,5 +1,6 @@
 """Predicts how long a new request would wait for a decoder. The rule for admission goes by that forecast."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from itertools import islice, repeat
 from math import inf
 from time import monotonic
 
-from gcc_ray.scheduling import BULK_SHARE, Decoding
+from gcc_ray.scheduling import ANYONE, BULK_SHARE, Caller, Decoding, Holdings
 
 # The decoders' pace is an average over about this many files.
 RECENT = 32
@@ -33,6 +34,7 @@ class Ticket:
     images: int
     seconds: float
     due: float = inf
+    caller: Caller = ANYONE
     left: int = 0
     running: int = 0
 
@@ -48,16 +50,20 @@ class Backlog:
 
     def __init__(self, at_once: int) -> None:
         self._at_once, self.images = at_once, 0
-        self._tickets: dict[Ticket, None] = {}
+        self._tickets: dict[Caller, dict[Ticket, None]] = defaultdict(dict)
+        self._waiting = Holdings()  # The predicted microseconds of the files that are not decoded yet.
         self._taken = self._predicted = PRIOR  # The recent files' real and predicted seconds.
         self._occupied = self._counted_at = 0.0  # The decoders' seconds since the last file ended.
 
     def forecast(self, ticket: Ticket) -> Decoding:
-        """Predicts the wait of a request that came now. The files that are running are taken to be half done."""
+        """Predicts the wait of a request that came now. The files that are running are taken to be half done.
+
+        Other callers' files count only as far as their turns go.
+        """
         pace = self._taken / self._predicted
         files, seconds = 0, 0.0
         share = 1.0  # Of the decoders' time, which is less while bulk files wait.
-        for stride, other in self._sample():
+        for stride, other in self._sample(ticket.caller):
             if other.due <= ticket.due:
                 files += stride * other.left
                 seconds += stride * other.seconds * (other.left - other.running / 2)
@@ -66,43 +72,48 @@ class Backlog:
                 seconds += other.seconds * other.running / 2
                 if other.due == inf and other.left > other.running:
                     share = 1 - BULK_SHARE
+        others = self._waiting.beside(ticket.caller, 1e6 * (seconds + ticket.images * ticket.seconds)) / 1e6
+        files += int(others / ticket.seconds)
         own = ticket.seconds * max(ticket.images / self._at_once, 1)
         # A slow pace counts as waiting, or a flood would make every deadline look impossible, and refuse none.
-        wait = pace * seconds / share / self._at_once + max(pace - 1, 0) * own
+        wait = pace * (seconds / share + others) / self._at_once + max(pace - 1, 0) * own
         # With less than a file at hand for each decoder, a refusal would only leave them idle.
         return Decoding(wait if files >= 2 * self._at_once else 0, min(pace, 1) * own)
 
     def ahead(self, ticket: Ticket) -> int:
-        """The number of images here that will be ahead of a request's in the workers' queue."""
-        return sum(stride * other.images for stride, other in self._sample() if other.due <= ticket.due)
+        """The number of its own caller's images here that will be ahead of a request's in the workers' queue."""
+        return sum(
+            stride * other.images for stride, other in self._sample(ticket.caller) if other.due <= ticket.due
+        )
 
     @contextmanager
     def holding(self, ticket: Ticket) -> Iterator[None]:
         """Counts a request's files until the block ends."""
-        self._tickets[ticket], ticket.left = None, ticket.images
-        self._count(ticket.left)
+        self._tickets[ticket.caller][ticket], ticket.left = None, ticket.images
+        self._count(ticket, ticket.left)
         try:
             yield
         finally:
-            del self._tickets[ticket]
-            self._count(-ticket.left)
+            del self._tickets[ticket.caller][ticket]
+            self._count(ticket, -ticket.left)
             ticket.left = 0
 
     def decoded(self, ticket: Ticket) -> None:
         """Notes that one of a request's images is done."""
         if ticket.left:
             ticket.left -= 1
-            self._count(-1)
+            self._count(ticket, -1)
             self._taken += min(self._occupied, SLOWEST * ticket.seconds) - self._taken / RECENT
             self._predicted += ticket.seconds - self._predicted / RECENT
             self._occupied = 0
 
-    def _sample(self) -> Iterator[tuple[int, Ticket]]:
-        """Yields some of the requests, each with the number of requests that it stands for."""
-        stride = len(self._tickets) // SAMPLE + 1
-        return zip(repeat(stride), islice(self._tickets, 0, None, stride))
+    def _sample(self, caller: Caller) -> Iterator[tuple[int, Ticket]]:
+        """Yields some of a caller's requests, each with the number of requests that it stands for."""
+        stride = len(self._tickets[caller]) // SAMPLE + 1
+        return zip(repeat(stride), islice(self._tickets[caller], 0, None, stride))
 
-    def _count(self, images: int) -> None:
+    def _count(self, ticket: Ticket, images: int) -> None:
+        self._waiting.add(ticket.caller, images * round(1e6 * ticket.seconds))
         now = monotonic()
         self._occupied += (now - self._counted_at) * min(self.images, self._at_once)
         self.images, self._counted_at = self.images + images, now

@@ -26,6 +26,7 @@ from gcc_ray.images.reading import Reading
 from gcc_ray.models.card import ModelCard
 from gcc_ray.ray_runtime.cpu import CpuGauge
 from gcc_ray.ray_runtime.head import ask_head
+from gcc_ray.scheduling import Holdings
 from gcc_ray.wire import CellStatus
 
 # Seconds between questions to the head about nodes, cells and workers.
@@ -178,6 +179,8 @@ class Cell:
                 self.share.follow()
                 self._learn_from_peers()
             self._update_capacity()
+            for peer, heartbeat in self.peers.heard_within(GONE).items():
+                self.process.rates.hear(peer.name, heartbeat.spent, peer.heard_at)
             if self.rate and not self.version:
                 await self._ask(self._pin)
             await self._tick()
@@ -304,7 +307,8 @@ class Cell:
             rate=self._own_rate,
             busy=self.cpu.busy,
             in_use=coordinator.in_use,
-            inputs=coordinator.inputs,
+            inputs=Holdings(coordinator.holdings),
+            spent=dict(self.process.rates.spent),
             admitted=coordinator.admitted,
             usage=dict(coordinator.meter.totals) if coordinator.meter else {},
             serving=coordinator.serving,
@@ -332,6 +336,8 @@ class Cell:
             latencies=dict(stats.latencies),
             timed=stats.timed,
             callers=dict(stats.callers),
+            outcomes=dict(stats.outcomes),
+            work=self.coordinator.work,
             top_labels=dict(stats.top_labels),
             comparison=stats.comparison,
             recent=stats.recent() if recent else [],

@@ -27,7 +27,7 @@ from gcc_ray.images.decoder import DecodeRequest, Source, decode
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.images.reading import Reading
 from gcc_ray.ray_runtime.cpu import CORES
-from gcc_ray.scheduling import Decoding
+from gcc_ray.scheduling import Caller, Decoding
 
 THREADS = min(len(CORES), 8)
 # A JPEG that is predicted to take at most these seconds is decoded on the event loop.
@@ -94,10 +94,10 @@ class Decoders:
         """Whether there is a photo to decode for each core but the event loop's."""
         return self._lanes[THREAD].backlog.images >= max(THREADS - 1, 1)
 
-    def survey(self, sources: Sequence[Source], due: float) -> Files:
+    def survey(self, sources: Sequence[Source], due: float, caller: Caller) -> Files:
         """Predicts what a request's files will cost, from the first few headers."""
         routes = [_route(source) for source in sources[:SAMPLES]]
-        ticket = Ticket(len(sources), sum(route.seconds for route in routes) / len(routes), due)
+        ticket = Ticket(len(sources), sum(route.seconds for route in routes) / len(routes), due, caller)
         return Files(sources, routes, ticket, self._lanes[max(routes).lane].backlog)
 
     def forecast(self, files: Files) -> Decoding:
@@ -143,7 +143,7 @@ class Decoders:
         """
         if not isinstance(source, bytes):
             # It has its turn all the same, so that a flood of tensors shows in the backlog.
-            await self._lanes[LOOP].gate.enter(route.seconds, ticket.due)
+            await self._lanes[LOOP].gate.enter(route.seconds, ticket.due, ticket.caller)
             return source
         request = DecodeRequest(source, preprocessing, self._reading, self.settings.max_megapixels)
         limits = route.most_pixels, route.most_pixels, LARGE, inf
@@ -189,10 +189,10 @@ class _Lane:
         options: RequestOptions,
     ) -> Array | GCCRayError | None:
         if not self._threads:
-            await self.gate.enter(seconds, ticket.due)
+            await self.gate.enter(seconds, ticket.due, ticket.caller)
             return self._work(request, most_pixels)
         async with timeout_of(options):
-            await self.gate.enter(seconds, ticket.due)
+            await self.gate.enter(seconds, ticket.due, ticket.caller)
             ticket.running += 1
             try:
                 loop = asyncio.get_running_loop()

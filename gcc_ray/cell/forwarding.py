@@ -42,7 +42,7 @@ class Forwarder:
         # Clocks differ between nodes, so the arrival travels as seconds from now.
         options = replace(options, arrival=options.arrival - began)
         answer = peer.pending[ticket] = asyncio.get_running_loop().create_future()
-        peer.our_inputs += len(inputs)
+        peer.our_inputs.add(options.caller, len(inputs))
         send, name = self._peers.channel.send, self._peers.name
         taken = asyncio.ensure_future(send(peer.actor, "run", name, ticket, inputs, options))
         result: Result | None = None
@@ -57,7 +57,7 @@ class Forwarder:
         finally:
             taken.cancel()
             del peer.pending[ticket]
-            peer.our_inputs -= len(inputs)
+            peer.our_inputs.add(options.caller, -len(inputs))
             if result is None:
                 send(peer.actor, "cancel", name, ticket)
         if isinstance(result, GCCRayError):

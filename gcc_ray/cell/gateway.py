@@ -100,8 +100,10 @@ class Gateway:
         """
         if not (sources or texts):
             raise RequestError("the request holds no image")
+        if timeline.rate:
+            self.cell.process.rates.check(timeline.caller.name, timeline.rate, len(sources), monotonic())
         options, count = self._options(urgency, timeline, len(sources), task), len(sources)
-        encodings = self._texts.look_up(texts, truncate) if texts else ()
+        encodings = self._texts.look_up(texts, truncate, timeline.caller) if texts else ()
         if options.exact or not (options.agreement or self.settings.min_agreement):
             judge_by = None
         try:
@@ -137,7 +139,14 @@ class Gateway:
             deadline = self.cell.margin.within(deadline, count, timeline.proxied)
         agreement = 0 if urgency.exact else urgency.agreement or 0
         return RequestOptions(
-            timeline.began, deadline, self.settings.timeout_s, urgency.exact, task, None, agreement
+            timeline.began,
+            deadline,
+            self.settings.timeout_s,
+            urgency.exact,
+            task,
+            None,
+            agreement,
+            timeline.caller,
         )
 
     async def _answer_files(
@@ -151,8 +160,10 @@ class Gateway:
         """Admits, decodes and answers the files. One that is there several times is decoded and read once."""
         firsts = first_copies(sources)
         distinct = [source for at, source in enumerate(sources) if firsts[at] == at]
-        files = self._decoders.survey(distinct, options.arrival + (options.deadline or inf))
+        files = self._decoders.survey(distinct, options.arrival + (options.deadline or inf), options.caller)
         with self._admitting(files, options) as in_time:
+            if timeline.rate:
+                self.cell.process.rates.spend(timeline.caller.name, timeline.rate, len(sources), monotonic())
             if not in_time:
                 files.ticket.due = inf  # It will be late in any case, and must make no other so.
             if judge_by:
@@ -165,7 +176,9 @@ class Gateway:
         if not options.deadline:
             return cell.coordinator.admitting(count, options, DECODED, elsewhere=False)
         decoding = self._decoders.forecast(files)
-        return cell.coordinator.admitting(count, options, decoding, cell.router.would_hand_over(count))
+        return cell.coordinator.admitting(
+            count, options, decoding, cell.router.would_hand_over(options.caller, count)
+        )
 
     def _with_repeats(self, outcomes: Sequence[Outcome], firsts: Sequence[int]) -> list[Outcome]:
         """Gives every file the outcome of its first copy, which is the only one that was decoded and read."""

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from gcc_ray.cell.rates import Rates
 from gcc_ray.display.logs import LogEvent
 
 
@@ -30,6 +31,7 @@ class Process:
     turning_away: bool = False
     draining: bool = False
     vacating: bool = False
+    rates: Rates = field(default_factory=Rates)
     _events: deque[LogEvent] = field(default_factory=lambda: deque(maxlen=500))
 
     def log(self, event: LogEvent) -> None:

@@ -13,7 +13,7 @@ from gcc_ray.codes.base import Array
 from gcc_ray.control.membership.peers import QUIET, TICK, Heartbeat, Peer, Peers
 from gcc_ray.errors import GCCRayError, SupersededError
 from gcc_ray.ray_runtime.cpu import CpuGauge
-from gcc_ray.scheduling import Outcome
+from gcc_ray.scheduling import Caller, Outcome
 
 # Forwarding takes CPU in two cells, and news of the other's queue is never fresh.
 MIN_SPEEDUP = 1.5
@@ -37,9 +37,9 @@ class Router:
         self._superseded = True
         self._coordinator.give_back()
 
-    def would_hand_over(self, inputs: int) -> bool:
+    def would_hand_over(self, caller: Caller, inputs: int) -> bool:
         """Whether a request that came now would go to another cell's coordinator."""
-        return not self._rate() or bool(self._better_peer(inputs))
+        return not self._rate() or bool(self._better_peer(caller, inputs))
 
     async def run(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord]
@@ -48,7 +48,7 @@ class Router:
 
         A request whose coordinator goes silent, or loses its workers, is given to another.
         """
-        ours = self._coordinator.open and not self._better_peer(len(inputs))
+        ours = self._coordinator.open and not self._better_peer(options.caller, len(inputs))
         if ours and (outcomes := await self._run_here(inputs, options, calls)):
             return outcomes
         async with timeout_of(options):
@@ -56,7 +56,7 @@ class Router:
                 if self._superseded:
                     raise SupersededError("the model has been replaced; send the request again")
                 outcomes = []
-                if peer := self._better_peer(len(inputs)):
+                if peer := self._better_peer(options.caller, len(inputs)):
                     outcomes = await self._forwarder.forward(peer, inputs, options, calls)
                 elif self._coordinator.open or self._coordinator.fault:
                     outcomes = await self._run_here(inputs, options, calls)
@@ -78,16 +78,19 @@ class Router:
             await self._peers.ask("records", list(self._peers.heard_within(QUIET)), records, seconds=TICK)
         return outcomes
 
-    def _better_peer(self, inputs: int) -> Peer | None:
-        """The peer in which so many inputs would wait far less for a worker, if there is one."""
+    def _better_peer(self, caller: Caller, inputs: int) -> Peer | None:
+        """The peer in which a caller's inputs would wait far less for a worker, if there is one.
+
+        Each caller thus spreads over the cells, whichever it is connected to, and its weight holds in all of them.
+        """
         if not self._peers.all:
             return None
         if not (rate := self._rate()):  # Any peer that has workers will do.
             serving = {peer: beat for peer, beat in self._peers.heard_within(QUIET).items() if beat.rate}
             staying = {peer: beat for peer, beat in serving.items() if not _is_last_resort(beat)}
-            waits = _waits(staying or serving, inputs)
+            waits = _waits(staying or serving, caller, inputs)
             return min(waits, key=waits.__getitem__, default=None)
-        own_wait = (self._coordinator.inputs + inputs - self._coordinator.serving) / rate
+        own_wait = (self._coordinator.holdings.through(caller, inputs) - self._coordinator.serving) / rate
         to_beat = min(own_wait / MIN_SPEEDUP, own_wait - LEAST_GAIN)
         # Between cells that are short of CPU, forwarding would only add to that.
         if to_beat <= 0 or self._cpu.busy:
@@ -97,7 +100,7 @@ class Router:
             for peer, beat in self._peers.heard_within(QUIET).items()
             if beat.rate and not beat.busy and not _is_last_resort(beat)
         }
-        waits = {peer: wait for peer, wait in _waits(able, inputs).items() if wait < to_beat}
+        waits = {peer: wait for peer, wait in _waits(able, caller, inputs).items() if wait < to_beat}
         return min(waits, key=waits.__getitem__, default=None)
 
 
@@ -106,9 +109,9 @@ def _is_last_resort(heartbeat: Heartbeat) -> bool:
     return heartbeat.leaving and not heartbeat.draining
 
 
-def _waits(peers: dict[Peer, Heartbeat], inputs: int) -> dict[Peer, float]:
+def _waits(peers: dict[Peer, Heartbeat], caller: Caller, inputs: int) -> dict[Peer, float]:
     """The seconds for which so many more inputs would wait for a worker in each peer."""
     return {
-        peer: max(peer.other_inputs + peer.our_inputs + inputs - heartbeat.serving, 0) / heartbeat.rate
+        peer: max(peer.inputs().through(caller, inputs) - heartbeat.serving, 0) / heartbeat.rate
         for peer, heartbeat in peers.items()
     }

@@ -29,6 +29,8 @@ class Stats:
     - `latencies`: the requests' durations, by route and status.
     - `timed`: the durations of the answered requests that had a deadline.
     - `callers`: the number of requests, by token and status.
+    - `outcomes`: by token, its images that were exact or recovered, its deadlines that were met or missed, and its
+      refusals by their codes.
     - `top_labels`: the number of answers, by their best label. None stands for all labels beyond the most.
     - `comparison`: for a candidate, how its answers compare with the served model's.
     - `inherited`: the counts of cells that have left.
@@ -39,6 +41,7 @@ class Stats:
         self.latencies: dict[tuple[str, int], Histogram] = defaultdict(Histogram)
         self.timed = Histogram()
         self.callers = Counter[tuple[str, int]]()
+        self.outcomes = Counter[tuple[str, str]]()
         self.top_labels = Counter[str | None]()
         self.comparison = Comparison()
         self.inherited = Counters()
@@ -55,7 +58,7 @@ class Stats:
         self.latencies[request.route, request.status].observe(request.seconds)
         self._log.note(request)
         if request.caller:
-            self.callers[request.caller, request.status] += 1
+            self._count_for(request.caller, request)
         if request.status == 401:  # A stranger must not push the callers' requests out of the status.
             return
         if len(self._recent) == MOST_RECENT and self._recent[0].missed:
@@ -70,6 +73,16 @@ class Stats:
                 self._on_time += 1
             if request.status == 200 and not timeline.bulk:
                 self.timed.observe(request.seconds)
+
+    def _count_for(self, caller: str, request: Ended) -> None:
+        self.callers[caller, request.status] += 1
+        exact, recovered, _ = request.images()
+        self.outcomes[caller, "exact"] += exact
+        self.outcomes[caller, "recovered"] += recovered
+        if request.timeline.deadline and request.status != 499:
+            self.outcomes[caller, "late" if request.timeline.late else "on_time"] += 1
+        if request.status == 429 and request.error:
+            self.outcomes[caller, request.error.code] += 1
 
     def labelled(self, label: str) -> None:
         known = label in self.top_labels or len(self.top_labels) < MOST_LABELS
@@ -127,6 +140,8 @@ class Snapshot:
     latencies: dict[tuple[str, int], Histogram]
     timed: Histogram
     callers: dict[tuple[str, int], int]
+    outcomes: dict[tuple[str, str], int]
+    work: dict[str, float]
     top_labels: dict[str | None, int]
     comparison: Comparison
     recent: list[Served]

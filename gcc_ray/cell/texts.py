@@ -13,7 +13,7 @@ from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, TimedOutError
 from gcc_ray.models.card import TEXT
-from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.scheduling import Answer, Caller, Holdings, Outcome
 from gcc_ray.text import abridged
 
 # The most characters that a worker gets of a text.
@@ -69,54 +69,60 @@ def check_texts(texts: Sequence[str], most: int, truncate: bool, template: str =
 
 class TextCache:
     def __init__(self, cell: Cell) -> None:
-        self._cell, self._waiting = cell, 0
+        self._cell, self._waiting = cell, Holdings()
         self._cache: OrderedDict[str, Encoding] = OrderedDict()
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def look_up(self, texts: Sequence[str], truncate: bool) -> list[RequestedText]:
+    def look_up(self, texts: Sequence[str], truncate: bool, caller: Caller) -> list[RequestedText]:
         """Finds or starts the encodings of texts that have passed `check_texts`.
 
         A text that is known to be too long is refused at once, before the request's images are read.
         """
-        encodings = self._encodings([text[:LONGEST] for text in texts])
+        encodings = self._encodings([text[:LONGEST] for text in texts], caller)
         found = [RequestedText(*pair, truncate) for pair in zip(texts, encodings, strict=True)]
         for requested in found:
             if requested.encoding.done():
                 requested.answer()
         return found
 
-    def _encodings(self, texts: Sequence[str]) -> list[Encoding]:
+    def _encodings(self, texts: Sequence[str], caller: Caller) -> list[Encoding]:
         """Gives each text's encoding.
 
         New texts are encoded even if their caller leaves, so that its next try finds them.
         """
         most = self._cell.settings.max_labels
         new = {text: _utf8(text) for text in texts if text not in self._cache}
-        if self._waiting + len(new) > WAITING_REQUESTS * most:
-            raise OverloadedError(f"{self._waiting} texts are waiting to be encoded; try again shortly")
+        if self._waiting.through(caller, len(new)) > WAITING_REQUESTS * most:
+            raise OverloadedError(
+                f"{self._waiting.total:.0f} texts are waiting to be encoded; try again shortly"
+            )
         for text in texts:
             if text not in self._cache:
                 self._cache[text] = asyncio.get_running_loop().create_future()
             self._cache.move_to_end(text)
         found = [self._cache[text] for text in texts]
         if new:
-            self._waiting += len(new)
-            task = asyncio.create_task(self._encode([(text, new[text], self._cache[text]) for text in new]))
+            self._waiting.add(caller, len(new))
+            task = asyncio.create_task(
+                self._encode([(text, new[text], self._cache[text]) for text in new], caller)
+            )
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
         while len(self._cache) > CACHE_SIZE:
             self._cache.popitem(last=False)
         return found
 
-    async def _encode(self, new: list[tuple[str, Array, Encoding]]) -> None:
+    async def _encode(self, new: list[tuple[str, Array, Encoding]], caller: Caller) -> None:
         for at in range(0, len(new), CHUNK):
             chunk = new[at : at + CHUNK]
-            options = RequestOptions(monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT)
+            options = RequestOptions(
+                monotonic(), None, self._cell.settings.timeout_s, exact=True, task=TEXT, caller=caller
+            )
             try:
                 outcomes = await self._cell.router.run([utf8 for _, utf8, _ in chunk], options, [])
             except GCCRayError as error:
                 outcomes = [error] * len(chunk)
-            self._waiting -= len(chunk)
+            self._waiting.add(caller, -len(chunk))
             for (text, _, encoding), outcome in zip(chunk, outcomes, strict=True):
                 encoding.set_result(outcome)
                 if isinstance(outcome, GCCRayError):

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gcc_ray.cluster.calls import CallRecord, seconds_in_calls
-from gcc_ray.scheduling import Answer, Outcome
+from gcc_ray.errors import RateLimitedError
+from gcc_ray.scheduling import ANYONE, Answer, Caller, Outcome
 from gcc_ray.wire import Problem, Served, WorkerCall
 
 # The most characters of a caller's own id that are kept.
@@ -19,6 +20,8 @@ class Timeline:
 
     - `began`: when it began to arrive, by the monotonic clock.
     - `proxied`: whether it came through Serve's proxy.
+    - `caller`: its token's name and weight.
+    - `rate`: its token's most images a second, if there is a limit.
     - `received`: how long its body took to arrive and be parsed.
     - `decoding`: how long its images took to decode.
     - `answering`: how long it waited for workers, with their calls.
@@ -30,6 +33,8 @@ class Timeline:
 
     began: float
     proxied: bool = False
+    caller: Caller = ANYONE
+    rate: float | None = None
     received: float | None = None
     decoding: float = 0
     answering: float = 0
@@ -78,7 +83,7 @@ class Ended:
     @property
     def missed(self) -> bool:
         """Whether it missed its deadline, or the service refused it or could not answer."""
-        return is_missed(self.status, self.timeline.late)
+        return is_missed(self.status, self.timeline.late, self.error)
 
     def images(self) -> tuple[int, int, int]:
         """Counts its exact, recovered and failed images. If it failed before they were counted, one has failed."""
@@ -137,8 +142,10 @@ class Ended:
         )
 
 
-def is_missed(status: int, late: bool) -> bool:
-    """Whether a request counts against the share on time. A caller's own mistake or departure does not."""
+def is_missed(status: int, late: bool, error: Problem | None) -> bool:
+    """Whether a request counts against the share on time. A caller's own mistake, excess or departure does not."""
+    if error and error.code == RateLimitedError.code:
+        return False
     return status == 429 or status >= 500 or (late and status != 499)
 
 

@@ -167,7 +167,7 @@ class Session:
         """Makes a request. Gives the response's body, and those fields of a result that its headers hold.
 
         After a 429, a 503, a broken connection or silence, each other address is tried at once. Further rounds are
-        the `retries`, with back-off and jitter, until the timeout.
+        the `retries`, with back-off and jitter, until the timeout. Waiting for a token's rate uses up none of them.
         """
         query = query | {"model": query["model"] or self.model}
         params = {name: value for name, value in query.items() if value is not None}
@@ -208,7 +208,9 @@ class Session:
             if refused or rounds == self.retries or monotonic() + pause >= until:
                 raise error
             await sleep(pause)
-            rounds, tried = rounds + 1, set()
+            tried = set()
+            if not isinstance(error, errors.RateLimitedError):
+                rounds += 1
 
     def _error(self, address: Address, reply: Reply) -> errors.GCCRayError:
         if isinstance(reply, httpx.TimeoutException):

@@ -36,6 +36,7 @@ from gcc_ray.scheduling import (
     Event,
     Failed,
     Health,
+    Holdings,
     Left,
     Outcome,
     PeersRecorded,
@@ -66,6 +67,7 @@ class Coordinator:
 
     - `share`: the number of workers that it should have.
     - `inputs`: the number of inputs in flight.
+    - `holdings`: the same for each caller.
     - `open`: whether it takes requests. It does while it has a share, or workers whose nodes are being drained.
     - `fault`: the error in gcc-ray's own code that has stopped it, if any. Its state may then be wrong.
     - `is_contended`: says whether decoding has every spare core.
@@ -77,6 +79,7 @@ class Coordinator:
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.fault: str | None = None
         self.inputs = self.share = 0
+        self.holdings = Holdings()
         self.open = False
         self.is_contended: Callable[[], bool] = lambda: False
         self._record = log
@@ -120,7 +123,7 @@ class Coordinator:
         try:
             yield in_time
         finally:
-            self.admission.release(count)
+            self.admission.release(options.caller, count)
 
     def screen(self, count: int, options: RequestOptions) -> None:
         """Refuses a request that another cell has accepted and decoded, if the queue here would make it late."""
@@ -138,8 +141,13 @@ class Coordinator:
 
     @property
     def admitted(self) -> int:
-        """The accepted inputs that a new request of one image would wait for."""
-        return self.admission.ahead(1, self._scheduler.code)
+        """The accepted inputs that a new request of one image would wait for, if all were one caller's."""
+        return round(self.admission.in_the_way(1, self._scheduler.code).total)
+
+    @property
+    def work(self) -> dict[str, float]:
+        """The seconds of its workers that each token has taken."""
+        return {name: seconds for name, seconds in self._scheduler.queue.work.items() if name}
 
     async def run(
         self, inputs: Sequence[Array], options: RequestOptions, calls: list[CallRecord] | None = None
@@ -156,6 +164,7 @@ class Coordinator:
         done = self._waiting[request] = self._loop.create_future()
         sent = self._calls[request] = {}
         self.inputs += len(inputs)
+        self.holdings.add(options.caller, len(inputs))
         if self.meter:
             self.meter.arrived(request)
         self._on_event(Arrived(request))
@@ -171,6 +180,7 @@ class Coordinator:
                 now = monotonic()
                 calls += (CallRecord.of(call, *about, request.arrival, now) for call, about in sent.items())
             self.inputs -= len(inputs)
+            self.holdings.add(options.caller, -len(inputs))
             self._trimmer.postpone()
         return [] if unfinished else [request.outcomes[at] for at in range(len(inputs))]
 

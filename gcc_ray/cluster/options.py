@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array
 from gcc_ray.models.card import TEXT
-from gcc_ray.scheduling import Judge, Request
+from gcc_ray.scheduling import ANYONE, Caller, Judge, Request
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class RequestOptions:
     task: str = ""
     judge: Judge | None = None
     agreement: float = 0
+    caller: Caller = ANYONE
 
     def request(self, inputs: Sequence[Array]) -> Request:
         deadline = None if self.deadline is None else self.arrival + self.deadline
@@ -38,4 +39,5 @@ class RequestOptions:
             self.task != TEXT,
             self.judge,
             self.agreement,
+            self.caller,
         )

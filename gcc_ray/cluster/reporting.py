@@ -59,6 +59,7 @@ def agreement_statuses(scheduler: Scheduler, coordinator: int) -> list[Agreement
     return [
         AgreementStatus(
             coordinator=coordinator,
+            caller=caller or None,
             asked=agreement,
             exact=asked.answers[True],
             recovered=asked.answers[False],
@@ -67,7 +68,7 @@ def agreement_statuses(scheduler: Scheduler, coordinator: int) -> list[Agreement
             audit_samples=cutoff.samples if cutoff else 0,
             audited_agreement=cutoff.agreement if cutoff else None,
         )
-        for agreement, asked, cutoff in scheduler.agreements
+        for caller, agreement, asked, cutoff in scheduler.agreements
     ]
 
 

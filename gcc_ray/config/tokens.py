@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from hashlib import sha256
@@ -13,6 +14,9 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError
 
 FORMAT = "1"
+# The bounds of a weight and of a rate.
+LEAST = 0.001
+MOST = 1_000_000
 EXAMPLE = "`tokens: {search-team: {token: SECRET, role: call}}`"
 
 
@@ -26,9 +30,19 @@ class Role(IntEnum):
 
 @dataclass(frozen=True)
 class Token:
+    """A caller of the service.
+
+    - `weight`: its share of the workers and the decoders while they are short, beside the other tokens' weights.
+    - `rate`: the most images a second that it may send, if there is a limit.
+    - `models`: the only models that it may use or see, if there is a limit.
+    """
+
     name: str
     digest: bytes
     role: Role
+    weight: float = 1
+    rate: float | None = None
+    models: frozenset[str] | None = None
 
     @property
     def operates(self) -> bool:
@@ -79,12 +93,34 @@ def _token(at: int, name: str, entry: Any) -> Token:
     if not NAME.fullmatch(name):
         raise ConfigError(f"the name of token {at} may have only letters, digits and ._-:/")
     entry = {"token": entry} if isinstance(entry, str) else entry
-    if not isinstance(entry, Mapping) or entry.keys() - {"token", "role"}:
-        raise ConfigError(f"tokens.{name}: must have a `token`, and may have a `role`, as in {EXAMPLE}")
+    if not isinstance(entry, Mapping) or entry.keys() - {"token", "role", "weight", "rate", "models"}:
+        raise ConfigError(
+            f"tokens.{name}: must have a `token`, and may have a `role`, `weight`, `rate` and `models`, as in {EXAMPLE}"
+        )
     secret, role = entry.get("token"), str(entry.get("role", "call")).upper()
     secret = secret.strip() if isinstance(secret, str) else ""
     if not re.fullmatch(r"[ -~]+", secret) or secret in ("~", "null"):
         raise ConfigError(f"tokens.{name}.token: must be printable ASCII, and not blank or null")
     if role not in Role.__members__:
         raise ConfigError(f"tokens.{name}.role: must be monitor, call or reload")
-    return Token(name, _digest(secret), Role[role])
+    weight = _number(f"tokens.{name}.weight", entry.get("weight", "1"))
+    rate = _number(f"tokens.{name}.rate", entry["rate"]) if "rate" in entry else None
+    models = _models(f"tokens.{name}.models", entry["models"]) if "models" in entry else None
+    return Token(name, _digest(secret), Role[role], weight, rate, models)
+
+
+def _number(key: str, value: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if LEAST <= float(value) <= MOST:
+            return float(value)
+    raise ConfigError(f"{key}: must be a number from {LEAST} to {MOST}, with no unit")
+
+
+def _models(key: str, value: Any) -> frozenset[str]:
+    """Takes a list, or names with commas between them."""
+    names = value.split(",") if isinstance(value, str) else value
+    if not (
+        isinstance(names, list) and names and all(isinstance(name, str) and name.strip() for name in names)
+    ):
+        raise ConfigError(f"{key}: must name at least one model, as in [a, b]; leave it out to allow all")
+    return frozenset(name.strip() for name in names)

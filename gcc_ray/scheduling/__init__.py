@@ -3,6 +3,7 @@
 `Scheduler._next_call` is the rule that says what a free worker does next.
 """
 
+from gcc_ray.scheduling.callers import ANYONE, Caller, Holdings, Turns
 from gcc_ray.scheduling.events import (
     Arrived,
     Decisions,
@@ -20,7 +21,7 @@ from gcc_ray.scheduling.events import (
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.evidence import SharedFindings
 from gcc_ray.scheduling.queue.admission import DECODED, Decoding
-from gcc_ray.scheduling.queue.queue import BULK_SHARE
+from gcc_ray.scheduling.queue.lane import BULK_SHARE
 from gcc_ray.scheduling.reports import Fingerprint, Hardware, Profile, Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Judge, Outcome, Request
 from gcc_ray.scheduling.scheduler import Scheduler
@@ -29,6 +30,7 @@ from gcc_ray.scheduling.workers.consensus import Ballot
 from gcc_ray.scheduling.workers.deaths import SharedRecords
 
 __all__ = [
+    "ANYONE",
     "BULK_SHARE",
     "DECODED",
     "EXACT",
@@ -37,6 +39,7 @@ __all__ = [
     "Audit",
     "Ballot",
     "Call",
+    "Caller",
     "Decisions",
     "Decoding",
     "Draining",
@@ -45,6 +48,7 @@ __all__ = [
     "Fingerprint",
     "Hardware",
     "Health",
+    "Holdings",
     "Judge",
     "Left",
     "Outcome",
@@ -62,5 +66,6 @@ __all__ = [
     "SharedFindings",
     "SharedRecords",
     "Started",
+    "Turns",
     "Worker",
 ]

@@ -108,7 +108,7 @@ class OpenRequests:
         # Without its siblings, the item is in no cycle, and its pixels are freed at once.
         item.siblings = ()
         if item.unsent:
-            self._queue.purge()
+            self._queue.purge(item.request.caller)
 
     def _finish(self, request: Request, now: float) -> None:
         self.forget(request, now)

@@ -9,6 +9,7 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs.base import EXACT as EXACT
 from gcc_ray.outputs.base import Answer as Answer
 from gcc_ray.outputs.base import Judge as Judge
+from gcc_ray.scheduling.callers import ANYONE, Caller
 
 
 def name_of(rung: Read | None) -> str:
@@ -42,6 +43,7 @@ class Request:
     timed: bool = True
     judge: Judge | None = None
     agreement: float = 0
+    caller: Caller = ANYONE
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
 

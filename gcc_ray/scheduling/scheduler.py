@@ -35,7 +35,6 @@ from gcc_ray.scheduling.queue.batching import BatchSizer
 from gcc_ray.scheduling.queue.queue import Queue
 from gcc_ray.scheduling.recovery.cancellation import Canceller
 from gcc_ray.scheduling.recovery.retry import Retries
-from gcc_ray.scheduling.recovery.second_reads import SecondReads
 from gcc_ray.scheduling.recovery.spares import Spares
 from gcc_ray.scheduling.reports import Report
 from gcc_ray.scheduling.requests import EXACT, Answer, Request
@@ -85,13 +84,12 @@ class Scheduler:
         ladder = self.ladder = Ladder(pool.times, audit, policy, self.monitor)
         self.sizer, self.quarantine = BatchSizer(pool, ladder), Quarantine(pool)
         self.agreements = Agreements(pool.times, ladder, audit)
-        self.second_reads = SecondReads(pool, ladder, audit)
         self.queue = Queue(
             pool,
             ladder,
             self.sizer,
             self.agreements,
-            self.second_reads,
+            audit,
             policy,
             lambda taken: self.open.encode(taken, self.code),
         )
@@ -148,7 +146,7 @@ class Scheduler:
         `contended` says whether the CPU is short, because inputs are being decoded on all of its spare cores.
         """
         decisions, availability = self._decisions, self.pool.availability
-        self.sizer.weigh(contended, self.queue.targets.tightest(now))
+        self.sizer.weigh(contended, self.queue.tightest(now))
         for late in availability.advance(now):
             self.open.touch(item for each in late.worker.calls for item in each.items)
         if now >= self._tick_at:
@@ -235,7 +233,7 @@ class Scheduler:
             self.pool.send(call, now)
             self._decisions.send.append(call)
         self.quarantine.tick(now)
-        self.second_reads.tick(bool(self.queue.realtime), now)
+        self.queue.tick(now)
         self.spares.prune(now)
         self.sampler.tick(now)
         self.monitor.tick(now)
@@ -245,8 +243,9 @@ class Scheduler:
     # Requests
 
     def _closed(self, item: Item, now: float) -> None:
-        self.sampler.answered(item, self.queue.targets.tightest(now), now)
-        self.second_reads.forget(item)
+        self.sampler.answered(item, self.queue.tightest(now), now)
+        if item.held_until > -inf:
+            self.queue.lane(item.request.caller, now).second_reads.forget(item)
         if item.reads:
             self.canceller.let_go((call for _, call in item.reads), now)
 
@@ -264,6 +263,7 @@ class Scheduler:
 
     def _send(self, call: Call, now: float) -> None:
         self._fill(call)
+        self.queue.sent(call)
         self.pool.send(call, now)
         self._decisions.send.append(call)
         self._decisions.drop += self.canceller.sent(call)
@@ -337,7 +337,7 @@ class Scheduler:
             if item.first_read:
                 self.agreements.read_exactly(item, output)
             elif piece.purpose == Purpose.REFINEMENT:
-                self.second_reads.read_again(item, output)
+                self.sampler.read_again(item, output)
             if item.index in codeword.layout.original:
                 codeword.put(codeword.layout.original[item.index], output)
             for worker, fault in self.quarantine.succeeded(item, now).items():
@@ -360,7 +360,7 @@ class Scheduler:
         if item.first_read and piece.purpose == Purpose.ORIGINAL:
             self.agreements.read_cheaply(item, piece.rung, output, now)
         elif piece.purpose == Purpose.ORIGINAL:
-            self.second_reads.hold(item, now)
+            self.queue.hold(item, now)
 
     def _ended(self, call: Call, result: str, now: float) -> None:
         call.result, call.ended_at = result, now

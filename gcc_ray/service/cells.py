@@ -18,6 +18,7 @@ from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.control.membership.peers import QUIET, TICK
 from gcc_ray.errors import GCCRayError, SupersededError
 from gcc_ray.protocols.http.api import Api
+from gcc_ray.scheduling import Caller
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Cells:
         """The names of the models that would answer a request now."""
         return frozenset(cell.model.name for cell in self.routed if not cell.cause)
 
-    def admits(self, authorization: str, path: str) -> bool:
+    def admits(self, authorization: str, path: str) -> Caller | None:
         return self._routes[-1].api.admits(authorization, path)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -17,7 +17,7 @@ from gcc_ray.cell.gates import SLICE, Gate, LoopGate
 from gcc_ray.cell.gateway import first_copies
 from gcc_ray.cell.margin import Margin
 from gcc_ray.errors import OverloadedError
-from gcc_ray.scheduling import Request
+from gcc_ray.scheduling import Caller, Request
 from tests.scheduling.rig import Rig
 
 # Seconds that a file really takes to decode, which is thrice what its header predicts, and the rig's for a read.
@@ -98,6 +98,35 @@ def test_files_without_a_deadline_get_their_share_and_the_dearest_of_them_go_las
         return "".join(order)
 
     assert asyncio.run(run()) == "rrrbrrrbrrH"
+
+
+def test_callers_share_a_gate_by_their_weights_whatever_their_deadlines():
+    async def run():
+        gate, order = Gate(1), []
+
+        async def decode(caller, due):
+            await gate.enter(0.1, due, caller)
+            order.append(caller.name)
+            gate.leave()
+
+        await gate.enter(1, 0)
+        files = [(Caller("u"), 0)] * 30 + [(Caller("B", 3), inf)] * 30
+        tasks = [asyncio.create_task(decode(*file)) for file in files]
+        await asyncio.sleep(0)
+        gate.leave()
+        await asyncio.gather(*tasks)
+        return order
+
+    assert asyncio.run(run())[:32].count("B") in (23, 24, 25)
+
+
+def test_another_callers_files_are_in_the_way_only_as_far_as_its_turns_go():
+    decoder, flood = Backlog(1), Caller("flood")
+    with decoder.holding(Ticket(1000, 0.01, 0, flood)):
+        own, other = (
+            decoder.forecast(Ticket(4, 0.01, 1, caller)).wait for caller in (flood, Caller("other"))
+        )
+    assert (own, other) == pytest.approx((10, 0.04))
 
 
 def test_the_loop_runs_between_slices_and_the_urgent_go_first():

@@ -24,6 +24,13 @@ def test_each_token_is_found_by_its_text_as_typed(tmp_path, monkeypatch):
     assert not any(find_token(known, header) for header in ("Bearer 7", "Basic 007", "Bearer ", None))
 
 
+def test_limits_are_optional_and_models_may_be_written_in_any_usual_way(tmp_path):
+    text = "tokens:\n  a: x\n  b: {token: y, weight: 0.5, rate: 1e3, models: [m, n]}\n"
+    text += "  c:\n    token: z\n    models: m, n\n"
+    limits = [(each.weight, each.rate, each.models) for each in tokens(tmp_path, text)]
+    assert limits == [(1, None, None), (0.5, 1000, {"m", "n"}), (1, None, {"m", "n"})]
+
+
 @pytest.mark.parametrize(
     "text, cause",
     [
@@ -36,6 +43,15 @@ def test_each_token_is_found_by_its_text_as_typed(tmp_path, monkeypatch):
         ("tokens: {a: {token: x, hunter2: monitor}}", "may have a `role`"),
         ("tokens:\n  a: 'hunter2", "not valid YAML, at line"),
         ("tokens:\n  a: ${UNSET_TOKEN}", "UNSET_TOKEN, on line 2, is not set"),
+        ("tokens: {a: {token: x, weight: 0}}", "weight: must be a number"),
+        ("tokens: {a: {token: x, weight: nan}}", "weight: must be a number"),
+        ("tokens: {a: {token: x, weight: [1]}}", "weight: must be a number"),
+        ("tokens: {a: {token: x, rate: 10/s}}", "with no unit"),
+        ("tokens: {a: {token: x, rate: hunter2}}", "rate: must be a number"),
+        ("tokens: {a: {token: x, rate: ''}}", "rate: must be a number"),
+        ("tokens: {a: {token: x, models: []}}", "at least one model"),
+        ("tokens: {a: {token: x, models: ''}}", "at least one model"),
+        ("tokens: {a: {token: x, models: {hunter2: b}}}", "at least one model"),
         ("version: 2\ntokens: {a: hunter2}", "format 1"),
     ],
 )

@@ -19,6 +19,7 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, OverloadedError
 from gcc_ray.protocols.grpc.intake import Intake
 from gcc_ray.protocols.grpc.server import PATHS, REFUSED, SERVICE, GrpcServer
+from gcc_ray.scheduling import ANYONE
 from tests.colours import LEVELS, SIDE, picture
 
 MODEL, TOKEN = "tests.colours:model", {"authorization": "Bearer s3cret"}
@@ -161,7 +162,7 @@ def test_a_port_that_another_server_offers_to_share_is_refused():
     with socket.create_server(("127.0.0.1", port := free_port()), reuse_port=True):
 
         async def start():
-            await GrpcServer(lambda: None, "127.0.0.1", Settings(grpc_port=port)).start()
+            await GrpcServer(None, None, "127.0.0.1", Settings(grpc_port=port)).start()
 
         with pytest.raises(ConfigError, match=rf"pid {os.getpid()}\) listens there.*another --grpc-port"):
             asyncio.run(start())
@@ -180,9 +181,9 @@ def test_the_cells_of_one_service_share_the_port(server):
 def test_slow_messages_take_only_a_part_of_the_room_and_keep_no_other_out():
     async def play():
         intake, arrived = Intake(64 * 2**20, 60), asyncio.Event()
-        slow = [asyncio.create_task(intake.take(arrived.wait)) for _ in range(8)]
+        slow = [asyncio.create_task(intake.take(arrived.wait, ANYONE)) for _ in range(8)]
         await asyncio.sleep(0)
-        quick = await intake.take(partial(asyncio.sleep, 0, "quick"))
+        quick = await intake.take(partial(asyncio.sleep, 0, "quick"), ANYONE)
         await asyncio.wait(slow[6:])
         arrived.set()
         return quick, await asyncio.gather(*slow, return_exceptions=True)

@@ -57,7 +57,9 @@ def _check_calls(scheduler: Scheduler) -> None:
 
 
 def _check_requests(scheduler: Scheduler) -> None:
-    retries, queues = scheduler.retries, (scheduler.queue.realtime, scheduler.queue.bulk)
+    retries, lanes = scheduler.retries, scheduler.queue.lanes.values()
+    queues = [queue for lane in lanes for queue in (lane.realtime, lane.bulk)]
+    assert len(scheduler.queue) == sum(map(len, queues))
     unsent = Counter(item for queue in queues for piece in queue.pieces for item in piece.serves)
     for queue in queues:
         assert queue.size == sum(len(positions) for _, positions in queue.requests.values())

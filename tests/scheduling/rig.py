@@ -12,6 +12,7 @@ from gcc_ray import Thumbnails
 from gcc_ray.errors import OverloadedError
 from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
+    ANYONE,
     EXACT,
     Answer,
     Arrived,
@@ -109,9 +110,11 @@ class Rig:
         self.scheduler.handle(event, self.now)
         check_invariants(self.scheduler)
 
-    def submit(self, indices, deadline=None, timeout=60, exact=False):
+    def submit(self, indices, deadline=None, timeout=60, exact=False, caller=ANYONE):
         due = None if deadline is None else self.now + deadline
-        request = Request([image(index) for index in indices], self.now, due, self.now + timeout, exact)
+        request = Request(
+            [image(index) for index in indices], self.now, due, self.now + timeout, exact, caller=caller
+        )
         request.refusal = None
         try:
             self.scheduler.admission.screen(request, len(request.inputs), self.scheduler.code, self.now)

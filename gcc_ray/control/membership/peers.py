@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from math import inf
+from time import monotonic
 from typing import Any
 
 from ray.exceptions import ActorDiedError, RayError
@@ -11,7 +13,7 @@ from ray.exceptions import ActorDiedError, RayError
 from gcc_ray.control.membership.division import Division
 from gcc_ray.control.membership.rpc import Channel, find_cells
 from gcc_ray.ray_runtime.head import ask_head
-from gcc_ray.scheduling import Ballot, SharedRecords
+from gcc_ray.scheduling import Ballot, Holdings, SharedRecords
 
 # Seconds. Silence is counted in ticks of this cell's own loop, so that its own freeze is not taken for the others'.
 TICK = 0.1
@@ -43,8 +45,9 @@ class Heartbeat:
     rate: float  # The inputs a second that its workers can do.
     busy: bool  # It is short of CPU itself.
     in_use: bool  # Requests with deadlines are coming.
-    inputs: int  # In flight in its coordinator.
+    inputs: Holdings  # In flight in its coordinator.
     admitted: int  # The inputs that it has accepted from its own callers.
+    spent: Mapping[str, float]  # What the tokens that have a rate have spent in its process.
     usage: Mapping[str, float]  # Its meter's totals, in a pool that follows the load.
 
     serving: int  # How many of its workers are ready.
@@ -59,6 +62,7 @@ class Heartbeat:
 class Peer:
     """Another cell, as this one sees it.
 
+    - `heard_at`: when its last heartbeat came.
     - `silence`: the ticks for which it has owed an answer.
     - `answered`: whether its process has ever answered. It has no heartbeat while it has no cell for this model.
     - `urgent`: whether its next heartbeat is to be asked for at once.
@@ -70,12 +74,20 @@ class Peer:
     name: str
     actor: Any
     heartbeat: Heartbeat | None = None
+    heard_at: float = -inf
     silence: int = 0
     answered: bool = False
     urgent: bool = False
     pending: dict[int, "asyncio.Future[Any]"] = field(default_factory=dict)
-    our_inputs: int = 0
-    other_inputs: int = 0
+    our_inputs: Holdings = field(default_factory=Holdings)
+    other_inputs: Holdings = field(default_factory=Holdings)
+
+    def inputs(self) -> Holdings:
+        """Each caller's inputs in its coordinator, as far as this cell knows."""
+        inputs = Holdings(self.other_inputs)
+        for caller, count in self.our_inputs.items():
+            inputs.add(caller, count)
+        return inputs
 
     def fall_silent(self, ticks: int) -> None:
         """Notes its silence. Once it is quiet, the requests that were forwarded to it end with None."""
@@ -180,7 +192,11 @@ class Peers:
             while not (await asyncio.wait([answer], timeout=TICK))[0]:
                 peer.fall_silent(peer.silence + 1)
             peer.heartbeat, peer.silence, peer.answered = answer.result(), 0, True
-            peer.other_inputs = max(peer.heartbeat.inputs - peer.our_inputs, 0) if peer.heartbeat else 0
+            peer.heard_at = monotonic()
+            theirs = peer.heartbeat.inputs if peer.heartbeat else Holdings()
+            peer.other_inputs = Holdings(
+                (caller, max(count - peer.our_inputs.get(caller, 0), 0)) for caller, count in theirs.items()
+            )
         except ActorDiedError:
             raise
         except RayError:  # Its node cannot be reached, for now.

@@ -4,13 +4,15 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from gcc_ray.cell.gates import Gate
 from gcc_ray.errors import OverloadedError, SlowBodyError
 from gcc_ray.protocols.http.body import room_for_bodies
+from gcc_ray.scheduling import Caller, Holdings
 
 Opened = TypeVar("Opened")
 # The bytes that a call may send before its message is read.
 WINDOW = 2**20
-# The most calls that may wait to be read.
+# The most calls that may wait to be read. The callers share them, and the turns, by their weights.
 MOST_WAITING = 512
 # A turn is counted in ticks of this many seconds, so that a hold-up of the event loop costs it one tick at most.
 TICK = 0.05
@@ -28,20 +30,20 @@ class Intake:
 
     def __init__(self, limit: int, timeout_s: float) -> None:
         places = room_for_bodies(limit) // max(limit, 1)
-        self._turns, self._slow = asyncio.Semaphore(places // 4), asyncio.Semaphore(places - places // 4)
-        self._waiting, self._timeout_s = 0, timeout_s
+        self._turns, self._slow = Gate(places // 4), asyncio.Semaphore(places - places // 4)
+        self._waiting, self._timeout_s = Holdings(), timeout_s
 
-    async def take(self, arrive: Callable[[], Awaitable[Opened]]) -> Opened:
+    async def take(self, arrive: Callable[[], Awaitable[Opened]], caller: Caller) -> Opened:
         """Calls a function that reads and opens one message, once there is room for that."""
         try:
             async with asyncio.timeout(self._timeout_s):
-                return await self._in_turn(arrive)
+                return await self._in_turn(arrive, caller)
         except TimeoutError:
             raise SlowBodyError(f"the message did not arrive within {self._timeout_s:g} s") from None
 
-    async def _in_turn(self, arrive: Callable[[], Awaitable[Opened]]) -> Opened:
-        await self._wait_for_a_turn()
-        place, arriving = self._turns, asyncio.ensure_future(arrive())
+    async def _in_turn(self, arrive: Callable[[], Awaitable[Opened]], caller: Caller) -> Opened:
+        await self._wait_for_a_turn(caller)
+        leave, arriving = self._turns.leave, asyncio.ensure_future(arrive())
         try:
             for _ in range(TURN):
                 await asyncio.wait([arriving], timeout=TICK)
@@ -50,18 +52,18 @@ class Intake:
             if self._slow.locked():
                 raise OverloadedError(BUSY)
             await self._slow.acquire()
-            place = self._slow
-            self._turns.release()
+            leave = self._slow.release
+            self._turns.leave()
             return await arriving
         finally:
             arriving.cancel()
-            place.release()
+            leave()
 
-    async def _wait_for_a_turn(self) -> None:
-        if self._waiting >= MOST_WAITING:
+    async def _wait_for_a_turn(self, caller: Caller) -> None:
+        if self._waiting.through(caller) >= MOST_WAITING:
             raise OverloadedError(BUSY)
-        self._waiting += 1
+        self._waiting.add(caller, 1)
         try:
-            await self._turns.acquire()
+            await self._turns.enter(TICK, 0, caller)
         finally:
-            self._waiting -= 1
+            self._waiting.add(caller, -1)

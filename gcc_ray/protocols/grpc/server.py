@@ -27,6 +27,7 @@ from gcc_ray.protocols.grpc.port import check_port
 from gcc_ray.protocols.http.endpoints import SMALL_BODY
 from gcc_ray.protocols.http.exchange import usable_id
 from gcc_ray.protocols.http.routes.tensors import NO_SHARED_MEMORY
+from gcc_ray.scheduling import Caller
 
 SERVICE = "inference.GRPCInferenceService"
 # The path of each method's HTTP route. `{}` stands for the model that its request names.
@@ -104,11 +105,11 @@ class _Reply:
 class GrpcServer:
     """Serves gRPC through the HTTP application. A host's cells share the port.
 
-    `admits` says whether a request with that Authorization header may use that path.
+    `admits` gives the caller whom an Authorization header names, if that may use a path.
     """
 
     def __init__(
-        self, app: ASGIApp, admits: Callable[[str, str], bool], host: str, settings: Settings
+        self, app: ASGIApp, admits: Callable[[str, str], Caller | None], host: str, settings: Settings
     ) -> None:
         assert settings.grpc_port
         self._app, self._admits = app, admits
@@ -185,10 +186,10 @@ class GrpcServer:
             )
 
         unread = _Request(PATHS[method])
-        if method in WITHOUT_FIELDS or not self._admits(authorization, unread.path):
+        if method in WITHOUT_FIELDS or not (caller := self._admits(authorization, unread.path)):
             return unread
         try:
-            return await self._intake.take(arrive)
+            return await self._intake.take(arrive, caller)
         except GCCRayError as error:
             return _Request(unread.path, refusal=_without_its_frames(error))
 

@@ -13,13 +13,22 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gcc_ray.cell.timeline import Ended
 from gcc_ray.config.tokens import Role, Token, find_token
-from gcc_ray.errors import ForbiddenError, GCCRayError, SupersededError, UnauthorizedError, one_line
+from gcc_ray.errors import (
+    ForbiddenError,
+    GCCRayError,
+    OverloadedError,
+    QueueFullError,
+    SupersededError,
+    UnauthorizedError,
+    one_line,
+)
 from gcc_ray.protocols.http.endpoints import Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.responses import error_parts, path_of
 from gcc_ray.protocols.http.routing import Handler
 from gcc_ray.protocols.http.sites import CHANGES, SiteGuard
 from gcc_ray.protocols.tracing import Tracer
+from gcc_ray.scheduling import ANYONE, Caller
 from gcc_ray.wire import Problem
 
 # The probes, and the pages that ask for the token.
@@ -60,10 +69,12 @@ class Access:
                 check_access(token, path_of(scope))
             else:
                 self._sites.check(exchange)
+            if token:
+                exchange.timeline.caller, exchange.timeline.rate = caller_of(token), token.rate
             if handler:
-                await handler(self._endpoints, exchange)
+                await handler(self._endpoints.seen_by(token), exchange)
             else:
-                scope["exchange"], scope["token"] = exchange, token
+                scope.update(exchange=exchange, token=token, endpoints=self._shown(token, path_of(scope)))
                 await self._app(scope, exchange.receive, exchange.send)
         except SupersededError:
             scope["body"], scope["timeline"], handler = (
@@ -81,14 +92,32 @@ class Access:
                 error = GCCRayError(f"a fault in gcc-ray: {one_line(error)}")
             error.__traceback__ = None  # Its frames hold the body, and may hold the error in turn.
             problem = Problem.of(type(error)(one_line(error)))
-            if error.status >= 500 and self._tokens and not token:
-                # The cause may quote a worker's exception, with its paths and addresses.
-                error = type(error)("the service cannot answer now; send its token to learn why")
+            error = self._as_told(error, token, path_of(scope))
             await exchange.respond(*error_parts(scope, error))
         finally:
             exchange.close()
             if handler:
                 self._record(exchange, handler.__name__, token, problem)
+
+    def _shown(self, token: Token | None, path: str) -> Endpoints:
+        """The models that a route may tell of. A probe is of the whole service, whoever asks."""
+        if self._tokens and OPEN.fullmatch(path) and not _sees_all(token):
+            return self._endpoints.unlisted()
+        return self._endpoints.seen_by(token)
+
+    def _as_told(self, error: GCCRayError, token: Token | None, path: str) -> GCCRayError:
+        """An error as this caller may hear it."""
+        if (
+            error.status >= 500
+            and self._tokens
+            and not (token and (_sees_all(token) or not OPEN.fullmatch(path)))
+        ):
+            # The cause may quote a worker's exception, with its paths and addresses.
+            return type(error)("the service cannot answer now; send its token to learn why")
+        if isinstance(error, QueueFullError) and len(self._tokens) > 1:
+            # A load balancer would repeat it to the other callers, for whom there is room.
+            return OverloadedError(str(error))
+        return error
 
     def _record(self, exchange: Exchange, route: str, token: Token | None, problem: Problem | None) -> None:
         cell, timeline = (exchange.gateway or self._endpoints.first.gateway).cell, exchange.timeline
@@ -104,6 +133,14 @@ class Access:
             self._tracer.record(
                 request, exchange.header, {"model": cell.model.name, "model_version": cell.version}
             )
+
+
+def caller_of(token: Token | None) -> Caller:
+    return Caller(token.name, token.weight) if token else ANYONE
+
+
+def _sees_all(token: Token | None) -> bool:
+    return token is not None and token.models is None
 
 
 def _deadline_ms(query: bytes, default: float | None) -> float | None:

@@ -15,13 +15,14 @@ from gcc_ray.cell.gateway import Gateway
 from gcc_ray.config.tokens import Token, find_token
 from gcc_ray.errors import NotFoundError, RequestError
 from gcc_ray.protocols import page
-from gcc_ray.protocols.http.access import OPEN, Access, check_access
+from gcc_ray.protocols.http.access import OPEN, Access, caller_of, check_access
 from gcc_ray.protocols.http.endpoints import Endpoints
 from gcc_ray.protocols.http.responses import error_response, path_of
 from gcc_ray.protocols.http.routes import classify, hugging_face, inference, monitoring, openai, reload
 from gcc_ray.protocols.http.routes.tensors import HEADER_LENGTH
 from gcc_ray.protocols.http.routing import ModelRoutes
 from gcc_ray.protocols.tracing import Tracer
+from gcc_ray.scheduling import Caller
 from gcc_ray.wire import MODEL_VERSION
 
 PLAIN_PATH = re.compile(r"(/[\w~%-][\w.~%-]*)+")
@@ -38,14 +39,15 @@ class Api:
     _tokens: Sequence[Token]
     requests: int = 0
 
-    def admits(self, authorization: str, path: str) -> bool:
-        """Whether a request with that header may use the path."""
+    def admits(self, authorization: str, path: str) -> Caller | None:
+        """The caller whom a header names, if a request with it may use the path."""
+        token = find_token(self._tokens, authorization)
         try:
             if self._tokens:
-                check_access(find_token(self._tokens, authorization), path)
+                check_access(token, path)
         except RequestError:
-            return False
-        return True
+            return None
+        return caller_of(token)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["handler"] = self._routes.find(scope)
@@ -81,7 +83,6 @@ def create_api(
         exception_handlers={HTTPException: _no_route},
     )
     endpoints, gateway, routes = Endpoints(gateways, default), gateways[0], ModelRoutes(api)
-    api.state.endpoints = endpoints
     classify.add_routes(routes)
     openai.add_routes(api, routes)
     hugging_face.add_routes(routes)

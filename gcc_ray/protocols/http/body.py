@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 
 from gcc_ray.errors import OverloadedError, RequestError, SlowBodyError, SupersededError, TooLargeError
 from gcc_ray.protocols.http.exchange import Exchange
+from gcc_ray.scheduling import Caller, Holdings
 
 # All requests together may hold this many bodies of the largest size.
 BODIES = 8
@@ -21,19 +22,22 @@ def room_for_bodies(limit: int) -> int:
 
 
 class BodyReader:
-    """Reads bodies within a limit for each and one for all. `held` is the bytes that they take now."""
+    """Reads bodies within a limit for each and one for all. The callers share the latter by their weights.
+
+    - `held`: the bytes that each caller's bodies take now.
+    """
 
     def __init__(self, limit: int, timeout_s: float) -> None:
         self._limit, self.timeout_s = limit, timeout_s
-        self.held, self._room = 0, room_for_bodies(limit)
+        self.held, self._room = Holdings(), room_for_bodies(limit)
 
     def read(self, exchange: Exchange) -> "Body":
         return Body(self, exchange)
 
-    def check(self, size: int) -> None:
+    def check(self, size: int, caller: Caller) -> None:
         if size > self._limit:
             raise TooLargeError(f"a request body may hold at most {self._limit / 2**20:g} MiB")
-        if self.held > self._room:
+        if self.held.total > self._room and self.held.through(caller) > self._room:
             raise OverloadedError("too many large requests are in flight; try again shortly")
 
 
@@ -45,6 +49,7 @@ class Body:
 
     def __init__(self, reader: BodyReader, exchange: Exchange) -> None:
         self._reader, self._exchange = reader, exchange
+        self._caller = exchange.timeline.caller
         self._size, self._more = 0, True
 
     async def __aenter__(self) -> bytes:
@@ -54,7 +59,7 @@ class Body:
 
     async def _receive(self) -> bytes:
         length = self._exchange.header(b"content-length") or ""
-        self._reader.check(int(length) if length.isdecimal() else 0)
+        self._reader.check(int(length) if length.isdecimal() else 0, self._caller)
         try:
             if self._exchange.whole:
                 return await self._read()
@@ -69,7 +74,7 @@ class Body:
     async def __aexit__(self, kind: object = None, *_: object) -> None:
         if kind is not SupersededError:
             self._exchange.body = None
-        self._reader.held -= self._size
+        self._reader.held.add(self._caller, -self._size)
 
     async def _read(self) -> bytes:
         encoding = self._exchange.header(b"content-encoding")
@@ -94,8 +99,8 @@ class Body:
 
     def _hold(self, chunk: bytes) -> bytes:
         self._size += len(chunk)
-        self._reader.held += len(chunk)
-        self._reader.check(self._size)
+        self._reader.held.add(self._caller, len(chunk))
+        self._reader.check(self._size, self._caller)
         return chunk
 
     async def _inflated(self, encoding: str) -> AsyncIterator[bytes]:
@@ -103,7 +108,7 @@ class Body:
         while self._more:
             chunk = await self._chunk()
             received += len(chunk)
-            self._reader.check(received)
+            self._reader.check(received, self._caller)
             try:
                 while piece := await asyncio.to_thread(inflater.decompress, chunk, 2**20):
                     yield piece

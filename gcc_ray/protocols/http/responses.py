@@ -1,6 +1,7 @@
 """Each protocol's shape of an error."""
 
 from collections.abc import Sequence
+from math import ceil
 
 from pydantic_core import to_json
 from starlette.responses import Response
@@ -12,9 +13,7 @@ Headers = Sequence[tuple[bytes, bytes]]
 
 OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 JSON = b"content-type", b"application/json"
-RETRY = b"retry-after", b"1"
 QUEUE_FULL = b"x-queue-full", b"1"
-HEADERS = {401: [(b"www-authenticate", b"Bearer")], 429: [RETRY], 503: [RETRY]}
 
 
 def path_of(scope: Scope) -> str:
@@ -30,7 +29,11 @@ def error_parts(
     The other protocols have shapes of their own, and know a caller's mistake only as a 400.
     """
     status, message = status or error.status, str(error).encode(errors="replace").decode()
-    headers = [JSON, *HEADERS.get(status, ())]
+    headers = [JSON]
+    if status == 401:
+        headers.append((b"www-authenticate", b"Bearer"))
+    if status in (429, 503):
+        headers.append((b"retry-after", b"%d" % ceil(error.retry_after)))
     if isinstance(error, QueueFullError):
         headers.append(QUEUE_FULL)
     path, plain = f"{path_of(scope)}/", 400 if status in (415, 422) else status

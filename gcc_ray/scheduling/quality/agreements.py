@@ -1,6 +1,6 @@
 """Serves requests that state an agreement: chooses their first reads, and which of those need an exact one."""
 
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from math import inf
@@ -20,7 +20,7 @@ from gcc_ray.scheduling.workers.latency import CallTimes
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
-# The most sets of labels that are remembered.
+# The most sets of labels that are remembered for each caller.
 MOST_KINDS = 32
 # The most stated agreements that are remembered for each.
 MOST_ASKED = 8
@@ -52,11 +52,14 @@ class _Kind:
 
 
 class Agreements:
-    """Keeps the thresholds for each kind of answer, and applies them to the requests that state an agreement."""
+    """Keeps the thresholds for each kind of answer, and applies them to the requests that state an agreement.
+
+    Each caller has thresholds of its own, since one's photos say nothing of another's.
+    """
 
     def __init__(self, times: CallTimes, ladder: Ladder, audit: Audit | None) -> None:
         self._times, self._ladder, self._audit = times, ladder, audit
-        self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
+        self._kinds: dict[str, OrderedDict[Hashable, _Kind]] = defaultdict(OrderedDict)  # By caller.
         self._random = Random(0)
 
     def batch(
@@ -122,24 +125,29 @@ class Agreements:
 
     def share(self, everything: bool) -> SharedFindings:
         """Its own samples since it was last asked, or else all that it has."""
-        found = {key: kind.thresholds.evidence.share(everything) for key, kind in self._kinds.items()}
+        found = {
+            (caller, key): kind.thresholds.evidence.share(everything)
+            for caller, kinds in self._kinds.items()
+            for key, kind in kinds.items()
+        }
         return {key: findings for key, findings in found.items() if findings.samples}
 
     def pool(self, shared: SharedFindings) -> None:
         """Takes in other coordinators' samples."""
-        for key, findings in shared.items():
-            kind = _recall(self._kinds, key, _Kind, MOST_KINDS)
+        for (caller, key), findings in shared.items():
+            kind = _recall(self._kinds[caller], key, _Kind, MOST_KINDS)
             kind.inputs += FAMILIAR
             kind.thresholds.pool(findings)
 
-    def __iter__(self) -> Iterator[tuple[float, Asked, Cutoff | None]]:
-        """Each agreement that was asked for lately, and the cutoff that serves it."""
-        for kind in self._kinds.values():
-            for agreement, asked in kind.asked.items():
-                yield agreement, asked, kind.thresholds.cutoff(self._costs(), agreement)
+    def __iter__(self) -> Iterator[tuple[str, float, Asked, Cutoff | None]]:
+        """Each agreement that a caller has asked for lately, and the cutoff that serves it."""
+        for caller, kinds in self._kinds.items():
+            for kind in kinds.values():
+                for agreement, asked in kind.asked.items():
+                    yield caller, agreement, asked, kind.thresholds.cutoff(self._costs(), agreement)
 
     def _find(self, request: Request) -> tuple[_Kind, Asked]:
-        kind = _recall(self._kinds, _key(request), _Kind, MOST_KINDS)
+        kind = _recall(self._kinds[request.caller.name], _key(request), _Kind, MOST_KINDS)
         return kind, _recall(kind.asked, request.agreement, Asked, MOST_ASKED)
 
     def _judge(self, request: Request) -> Judge:

@@ -31,8 +31,8 @@ class Findings(NamedTuple):
     samples: Sequence[Sample]
 
 
-# By the kind of answer that they are of.
-SharedFindings = Mapping[Hashable, Findings]
+# By the caller's name, and the kind of answer that they are of.
+SharedFindings = Mapping[tuple[str, Hashable], Findings]
 
 
 class Evidence:

@@ -115,6 +115,12 @@ class Sampler:
         elif piece.rung and isinstance(item.outcome, Answer):
             self._observe(item, piece.rung.name, output, item.outcome.output)
 
+    def read_again(self, item: Item, exact: Array) -> None:
+        """Tells the audit whether an unsure answer agreed with its second read."""
+        if self._audit and item.small:
+            key = self._audit.identify(item.input)
+            self._audit.observe_unsure(item.small.read, item.small.output, exact, key)
+
     def tick(self, now: float) -> None:
         """Takes the free samples: it decodes inputs whose exact output is known, as if their own shards were lost."""
         if not self._audit:

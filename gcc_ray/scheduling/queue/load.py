@@ -1,5 +1,6 @@
-"""Measures the load: the realtime inputs that arrive, over those that the pool could read exactly."""
+"""Measures the load: a caller's realtime inputs, over those that its share of the pool could read exactly."""
 
+from collections.abc import Callable
 from math import exp, inf
 
 from gcc_ray.scheduling.requests import EXACT
@@ -16,8 +17,8 @@ class Load:
     - `span`: the least seconds that it is averaged over.
     """
 
-    def __init__(self, pool: Pool) -> None:
-        self.span = 0.0
+    def __init__(self, pool: Pool, share: Callable[[], float]) -> None:
+        self.span, self._share = 0.0, share
         self._times, self._availability = pool.times, pool.availability
         self._arrivals, self._arrived_at = 0.0, -inf
 
@@ -27,7 +28,7 @@ class Load:
     def at(self, now: float) -> float:
         times, batch = self._times, self._times.batch(EXACT, LEAN)
         capacity = max(len(self._availability), 1) * batch / times.seconds(times.typical, EXACT, batch)
-        return self._recent_arrivals(now) / self._horizon / capacity
+        return self._recent_arrivals(now) / self._horizon / (capacity * self._share())
 
     @property
     def _horizon(self) -> float:

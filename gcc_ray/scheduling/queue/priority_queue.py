@@ -40,6 +40,16 @@ class PriorityQueue:
     def __len__(self) -> int:
         return self.size + len(self.pieces)
 
+    @property
+    def first_target(self) -> float:
+        encoded = _target(self.pieces[0]) if self.pieces else inf
+        return min(encoded, self._order[0][0]) if self._order else encoded
+
+    @property
+    def last(self) -> Request:
+        """A request at the back. The queue must not be empty."""
+        return self._order[-1][2] if self._order else self.pieces[-1].serves[0].request
+
     def add(self, request: Request, positions: range | list[int]) -> None:
         if positions:
             key = request.target, next(self._turns)
@@ -78,12 +88,12 @@ class PriorityQueue:
         Far down a long queue, one request stands for the run that it ends, so that a step's cost stays flat.
         """
         groups = groupby(self.pieces, lambda piece: piece.serves[0].request)
-        encoded = [_run(request, len(list(pieces))) for request, pieces in groups]
-        front = [_run(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
+        encoded = [run_of(request, len(list(pieces))) for request, pieces in groups]
+        front = [run_of(request, len(self.requests[request][1])) for *_, request in self._order[:FRONT]]
         behind, inputs = len(self._order) - len(front), self.size - sum(run.inputs for run in front)
         count = min(behind, SAMPLES)
         ends = (self._order[FRONT - 1 + behind * n // count][2] for n in range(1, count + 1))
-        return sorted([*encoded, *front, *(_run(end, inputs / count) for end in ends)])
+        return sorted([*encoded, *front, *(run_of(end, inputs / count) for end in ends)])
 
     def _next_inputs(self, code: Code) -> Taken:
         """Takes the inputs for the next codeword. An elastic code needs no full one, so it never mixes requests."""
@@ -102,7 +112,7 @@ def _target(piece: Piece) -> float:
     return piece.serves[0].request.target
 
 
-def _run(request: Request, inputs: float) -> Run:
+def run_of(request: Request, inputs: float) -> Run:
     return Run(
         request.target, inf if request.deadline is None else request.deadline, inputs, not request.exact
     )

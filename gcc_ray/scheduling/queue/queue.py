@@ -1,43 +1,55 @@
-"""Decides which inputs get their first try next, and by what read.
+"""The one queue for first tries. Each caller has a lane in it, and the lanes take turns by their weights.
 
-Under an elastic code, a request with a deadline is *realtime*: it is queued by that deadline, and its reads shrink
-if they must. Every other request is *bulk*.
+Callers who have had about the same, for their weights, are *level*: they are served by their deadlines, and share
+calls, as if they were one. A caller who has had clearly more than another waits for that one.
 """
 
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from functools import partial
-from math import ceil, inf
+from heapq import nsmallest
+from itertools import islice
+from math import exp, inf
+from operator import attrgetter
 
 from gcc_ray.codes import Code
+from gcc_ray.scheduling.callers import Caller, Turns
 from gcc_ray.scheduling.quality.agreements import Agreements
+from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import BatchSizer, Run
-from gcc_ray.scheduling.queue.load import Load
-from gcc_ray.scheduling.queue.placement import apart, place
-from gcc_ray.scheduling.queue.priority_queue import PriorityQueue, Taken
-from gcc_ray.scheduling.queue.targets import Targets
-from gcc_ray.scheduling.recovery.second_reads import SecondReads
+from gcc_ray.scheduling.queue.lane import Lane, Others
+from gcc_ray.scheduling.queue.priority_queue import Taken
+from gcc_ray.scheduling.queue.targets import TIGHTEST_WINDOW
 from gcc_ray.scheduling.requests import EXACT, Request
 from gcc_ray.scheduling.state import Call, Item, Piece, Policy, Purpose, Worker
 from gcc_ray.scheduling.workers.pool import Pool
 
-# The pool's time that bulk requests get while realtime ones wait too.
-BULK_SHARE = 0.25
 # While the CPU is contended, inputs wait for others to share their call. They wait until this share of a call's time
 # has passed since the last call.
 HOLD = 0.4
 # They stop waiting when only this many calls' time is left before their target.
 HOLD_RESERVE = 1.4
-# The load is averaged over this many deadlines, so that a burst which fits within its own is no overload.
-LASTING = 3
-# In a lasting overload, the queue is kept to this share of the tightest deadline.
-STANDING_QUEUE = 0.5
-# It is never kept shorter than this many service times.
-SHORTEST_QUEUE = 4
+# Callers are level until one has had this many calls more on every worker.
+LEVEL = 2
+# A caller who has been within its share comes back this many times as far behind, and so goes first for a while.
+CREDIT = 2.5
+# A caller's use of the pool is averaged over this many calls' time.
+RECENT_CALLS = 20
+# The others' requests come in bursts, so a forecast allows for this many times their usual turns.
+BURSTS = 1.5
+# Lanes to look at for a forecast. If more are waiting, each stands for several.
+SAMPLE = 6
+# The reads that are the service's own, and no caller's work.
+UNCHARGED = Purpose.SPARE, Purpose.AUDIT
 
 
 class Queue:
-    """The inputs that wait for their first try: one queue of realtime requests, and one of bulk requests."""
+    """The inputs that wait for their first try.
+
+    - `lanes`: the lanes of the callers that have been seen lately.
+    - `work`: the seconds of the workers that each caller has taken, by its name.
+    """
 
     def __init__(
         self,
@@ -45,167 +57,216 @@ class Queue:
         ladder: Ladder,
         sizer: BatchSizer,
         agreements: Agreements,
-        second_reads: SecondReads,
+        audit: Audit | None,
         policy: Policy,
         encode: Callable[[Taken], list[Piece]],
     ) -> None:
-        self.realtime = PriorityQueue(encode, policy.isolate)
-        self.bulk = PriorityQueue(encode, policy.isolate)
-        self._times, self._availability, self._sizer, self._load = (
-            pool.times,
-            pool.availability,
-            sizer,
-            Load(pool),
-        )
-        self._agreements, self._second_reads = agreements, second_reads
-        self.targets = Targets(pool, ladder, sizer)
-        self._sent_at = -inf
-        self._owed = 0.0  # Seconds of the pool's time that are owed to bulk requests.
+        self.lanes: dict[Caller, Lane] = {}
+        self.work = defaultdict[str, float](float)
+        self._times, self._availability, self._sizer = pool.times, pool.availability, sizer
+        self._new_lane = partial(Lane, pool, ladder, sizer, agreements, audit, policy, encode, self._others)
+        self._turns = Turns()
+        self._waiting: dict[Caller, int] = {}  # The lanes that have a use for a worker, with their sizes.
+        self._size = 0
+        self._level = 0.0  # In seconds.
+        self._tightest: list[Lane] = []  # The two lanes with the shortest deadlines.
+        self._sent_at = self._ticked_at = -inf
 
     def __len__(self) -> int:
-        return len(self.realtime) + len(self.bulk)
+        return self._size
+
+    def lane(self, caller: Caller, now: float) -> Lane:
+        if caller not in self.lanes:
+            self.lanes[caller] = self._new_lane(caller)
+        self.lanes[caller].seen_at = now
+        return self.lanes[caller]
+
+    def tightest(self, now: float) -> float:
+        """The shortest of all callers' recent deadlines that could be met, in seconds from arrival."""
+        return self._tightest[0].targets.tightest(now) if self._tightest else inf
 
     def add(self, request: Request, positions: range | list[int], code: Code, now: float) -> None:
-        if is_realtime(request, code):
-            request.target = self.targets.target(request, len(positions), self.realtime_runs, now)
-        if request.target < inf:
-            self._load.span = LASTING * min(self.targets.tightest(now), request.target - request.arrival)
-            self._load.arrived(len(positions), now)
-            self._second_reads.arrived(len(positions), now)
-            self.realtime.add(request, positions)
-        else:
-            self.bulk.add(request, positions)
+        if self._availability.free and not self._waiting:
+            self._turns.forget()
+        lane = self.lane(request.caller, now)
+        before = lane.targets.tightest(now)
+        lane.add(request, positions, code, now)
+        if lane.targets.tightest(now) < before:
+            self._tightest = _two_tightest({*self._tightest, lane}, now)
+        self._changed(lane)
 
     def remove(self, request: Request) -> None:
-        self.realtime.remove(request)
-        self.bulk.remove(request)
+        if request.caller in self._waiting:
+            lane = self.lanes[request.caller]
+            lane.realtime.remove(request)
+            lane.bulk.remove(request)
+            self._changed(lane)
 
-    def purge(self) -> None:
-        self.realtime.purge()
-        self.bulk.purge()
+    def purge(self, caller: Caller) -> None:
+        lane = self.lanes[caller]
+        lane.realtime.purge()
+        lane.bulk.purge()
+        self._changed(lane)
+
+    def hold(self, item: Item, now: float) -> None:
+        """Keeps back the answer of a cheap first read, if its caller's share may have time for a second."""
+        lane = self.lane(item.request.caller, now)
+        lane.second_reads.hold(item, now)
+        self._changed(lane)
 
     def call(self, worker: Worker, code: Code, now: float) -> Call | None:
-        """The next call for a worker: first tries, or second reads while the head of the queue can wait for them."""
-        call = self._second_read(worker, code, now) or self._first_tries(worker, code, now)
-        if call:
-            seconds = self._times.seconds(worker.speed, *call.shape)
-            bulk = call.pieces[0].serves[0].request.target == inf
-            earned = -seconds if bulk else seconds * BULK_SHARE / (1 - BULK_SHARE)
-            self._owed = self._owed + earned if self.realtime and self.bulk else 0
-        return call
+        """The next call for a worker, from the first lane in turn that has a use for it."""
+        held = self.held_until(code, now) < inf
+        for lane in self._in_turn(code, now):
+            call, room = lane.call(worker, code, now, held)
+            self._changed(lane)
+            if call:
+                if call.purpose == Purpose.ORIGINAL:
+                    self._sent_at = now
+                if room and self._waiting:
+                    self._fill(call, lane, room, code)
+                self._turns.served(lane.caller, 0)
+                return call
+        return None
 
-    def _second_read(self, worker: Worker, code: Code, now: float) -> Call | None:
-        if not self._second_reads or ((queue := self._queue()) is self.bulk):
-            return None
-        head = queue.front(1, code)[0].serves[0].request if queue else None
-        return self._second_reads.call(worker, head, now)
+    def _in_turn(self, code: Code, now: float) -> Iterator[Lane]:
+        """The waiting lanes: those that are level with the one furthest behind, by their deadlines, and then the rest.
 
-    def _first_tries(self, worker: Worker, code: Code, now: float) -> Call | None:
-        if not (queue := self._queue()) or self.held_until(code, now) < inf:
-            return None
-        head = queue.front(1, code)[0].serves[0]
-        runs, by = self._runs(queue, head, code, now)
-        clear_by = now + self._longest_wait(now) if queue is self.realtime else inf
-        if not (batch := self._sizer.batch(worker, runs, now, by, clear_by)):
-            return None
-        self._sent_at = now
-        if queue is self.realtime:
-            batch = self._second_reads.batch(head, batch, now) or batch
-        first_read = None
-        if code.elastic and not batch.rung:
-            depth_of = partial(self._sizer.depth, worker, runs, now, by)
-            batch, first_read = self._agreements.batch(head, batch, depth_of, now)
-        rung, depth = batch
-        if code.n > code.k and not code.elastic:
-            # Such a code is chosen so that no one call holds up a codeword, so its shards are spread.
-            depth = min(depth, ceil(len(queue) / max(len(self._availability.free), 1)))
-
-        def may_share(piece: Piece) -> bool:
-            """Whether a piece may have the head's cheap read.
-
-            A bulk request gets one only once its deadline has passed.
-            """
-            if first_read:
-                return self._agreements.suits(piece, head)
-            item = piece.items[0]
-            return item.may_shrink and (queue is self.realtime or item.request is head.request)
-
-        if not rung:
-            pieces = taken = self._take(queue, depth, code)
+        If the former have time to wait for a fuller call, they go last. A small call would waste the others' time.
+        """
+        if len(self._waiting) < 2:
+            yield from [self.lanes[caller] for caller in self._waiting]
+            return
+        tags, last = self._turns.tags, self._turns.first(self._waiting)
+        level, ahead = [], []
+        for caller in self._waiting:
+            if (tags[caller] - tags[last]) * max(caller.weight, last.weight) <= self._level:
+                level.append(self.lanes[caller])
+            else:
+                ahead.append(self.lanes[caller])
+        level.sort(key=attrgetter("due"))
+        ahead.sort(key=lambda lane: tags[lane.caller])
+        if ahead and level[0].can_wait_to_fill(sum(map(len, level)), code, now):
+            yield from ahead + level
         else:
-            taken = queue.take(list(filter(may_share, queue.front(depth, code)))[:depth])
-            pieces = [Piece(Purpose.ORIGINAL, piece.items, rung) for piece in taken]
-            for item in (item for piece in taken for item in piece.items):
-                item.first_read = first_read
-        return Call(place(taken, self._availability.peers(worker)), Purpose.ORIGINAL, pieces)
+            yield from level + ahead
 
-    def _runs(self, queue: PriorityQueue, head: Item, code: Code, now: float) -> tuple[list[Run], float]:
-        """The inputs that a batch is sized for, and the moment by which its call should end."""
-        if queue is self.realtime:
-            return self.realtime_runs(), inf
-        shards = len(head.codeword.layout.required) / head.codeword.code.k
-        hopeless = code.elastic and head.may_shrink and not head.request.asap and head.deadline < now
-        run = Run(inf, head.deadline if hopeless else inf, len(queue.pieces) + queue.size * shards, hopeless)
-        # A long call would keep the next realtime request waiting.
-        return [run], now + (self.targets.tightest(now) - self._times.service_time) / 2
+    def take(self, room: int, code: Code) -> list[Piece]:
+        """Takes the next few pieces, to fill the free room of a call."""
+        lane = self.lanes[self._turns.first(caller for caller, size in self._waiting.items() if size)]
+        pieces = lane.take(room, code)
+        self._changed(lane)
+        return pieces
+
+    def sent(self, call: Call) -> None:
+        """Charges each caller for its part of a call, whether that is a first try or a later one."""
+        if call.pieces and call.purpose not in UNCHARGED:
+            each = self._times.seconds(self._times.typical, *call.shape) / len(call.pieces)
+            for caller, pieces in Counter(piece.serves[0].request.caller for piece in call.pieces).items():
+                self._turns.served(caller, each * pieces, in_turn=False)
+                self.work[caller.name] += each * pieces
+                if (lane := self.lanes.get(caller)) is not None:
+                    lane.used += each * pieces
+                    lane.cost = each
 
     def held_until(self, code: Code, now: float) -> float:
         """Until when realtime inputs wait for others to share their call. It is infinite if they do not wait."""
         fewest = self._sizer.fewest
-        if not (self.realtime and self._availability.busy) or len(self) >= fewest:
+        if not (self._size and self._availability.busy) or self._size >= fewest:
             return inf
-        target = self.realtime.front(1, code)[0].serves[0].request.target
+        queues = [queue for caller in self._waiting if (queue := self.lanes[caller].realtime)]
+        if not queues:
+            return inf
+        target = min(queue.front(1, code)[0].serves[0].request.target for queue in queues)
         call = self._times.seconds(self._times.typical, EXACT, fewest)
         until = min(self._sent_at + HOLD * call, target - HOLD_RESERVE * call)
         return until if now < until else inf
 
-    def _longest_wait(self, now: float) -> float:
-        """The most seconds of exact reads that may be queued. Outside a lasting overload, only the deadlines count.
-
-        In an overload, as many reads must shrink whether the queue is long or short. A queue that stood at its
-        deadlines would leave no time for full batches, and any delay would force the smallest reads, or refusals.
-        """
-        # Second reads keep the queue short, and have a use for the rest of the time.
-        if self._second_reads.read or self._load.at(now) < 1:
-            return inf
-        return max(STANDING_QUEUE * self.targets.tightest(now), SHORTEST_QUEUE * self._times.service_time)
-
-    def take(self, room: int, code: Code) -> list[Piece]:
-        """Takes the next few pieces, to fill the free room of a call."""
-        return self._take(self._queue(), room, code)
-
     def can_afford_a_call(self, now: float) -> bool:
         """Whether the realtime requests would still be in time behind one more exact read."""
-        runs = self.realtime_runs()
-        return not runs or self._sizer.can_meet([Run(), *runs], now, runs[-1].target)
+        queues = (self.lanes[caller].forecast(now) for caller in islice(self._waiting, SAMPLE))
+        return all(self._sizer.can_meet([Run(), *runs], now, runs[-1].target) for runs in queues if runs)
 
-    def _take(self, queue: PriorityQueue, depth: int, code: Code) -> list[Piece]:
-        """Takes up to `depth` pieces from the queue.
+    def tick(self, now: float) -> None:
+        """Works out each caller's share anew, and forgets the callers that have gone."""
+        for lane in list(self.lanes.values()):
+            if now > lane.seen_at + TIGHTEST_WINDOW and lane.caller not in self._waiting:
+                del self.lanes[lane.caller]
+        self._level = LEVEL * len(self._availability) * self._times.service_time
+        self._divide(now - self._ticked_at)
+        self._tightest, self._ticked_at = _two_tightest(set(self.lanes.values()), now), now
+        for lane in self.lanes.values():
+            lane.second_reads.tick(lane.due < inf, now)
 
-        An elastic code can retry, so it makes no extra call to keep neighbours apart.
+    def _divide(self, elapsed: float) -> None:
+        """Gives each lane the share of the pool that it could have.
+
+        That is what the others leave unused, or else its part of what it and the heaviest user take together. It is
+        never less than its part of all weights.
         """
-        if code.elastic:
-            return queue.take(queue.front(depth, code)[:depth])
-        return queue.take(apart(queue.front(2 * depth, code), depth, len(self._availability)))
+        lanes, horizon = self.lanes.values(), RECENT_CALLS * self._times.service_time
+        capacity, kept = max(len(self._availability), 1) * elapsed, exp(-elapsed / horizon)
+        for lane in lanes:
+            lane.use, lane.used = kept * lane.use + (1 - kept) * lane.used / capacity, 0
+        if not lanes:
+            return
+        weights, use = sum(lane.caller.weight for lane in lanes), sum(lane.use for lane in lanes)
+        heaviest = max(lanes, key=lambda lane: lane.use / lane.caller.weight)
+        for lane in lanes:
+            weight = lane.caller.weight
+            won = (lane.use + heaviest.use) * weight / (weight + heaviest.caller.weight)
+            lane.share = min(max(1 - (use - lane.use), won, weight / weights), 1)
 
-    def _queue(self) -> PriorityQueue:
-        """The queue whose turn it is."""
-        turn = self._owed >= 2 * self._times.service_time
-        return self.bulk if self.bulk and (turn or not self.realtime) else self.realtime
+    def _others(self, lane: Lane, inputs: float, now: float) -> Others:
+        """What the other callers mean for a lane that has so many inputs to get through."""
+        if len(self.lanes) == 1:
+            return Others()
+        caller, tags, own = lane.caller, self._turns.tags, max(inputs, 1) * lane.cost
+        if caller not in self._waiting:
+            self._join(caller)
+        ends = tags[caller] + own / caller.weight
+        stride, runs, queued = len(self._waiting) // SAMPLE + 1, [], 0.0
+        for other, size in islice(self._waiting.items(), 0, None, stride):
+            if other != caller and size:
+                peer, level = self.lanes[other], self._level / max(caller.weight, other.weight)
+                seconds = stride * min(size * peer.cost, (ends + level - tags[other]) * other.weight)
+                if seconds > 0:
+                    runs.append(peer.as_a_run(seconds / peer.cost))
+                    queued += seconds
+        # Once its credit is spent, requests that have yet to come will take their turns too.
+        coming = BURSTS * (ends - self._turns.front) * caller.weight * (1 / lane.share - 1)
+        tightest = next((each.targets.tightest(now) for each in self._tightest if each is not lane), inf)
+        return Others(runs, 1 + max(coming - queued, 0) / own, tightest)
 
-    def realtime_runs(self) -> list[Run]:
-        """The queued realtime inputs. They count for more while bulk inputs take a share of the workers."""
-        runs = self.realtime.runs()
-        if not self.bulk or len(self.realtime) * BULK_SHARE < 2:
-            return runs
-        return [run._replace(inputs=run.inputs / (1 - BULK_SHARE)) for run in runs]
+    def _fill(self, call: Call, head: Lane, room: int, code: Code) -> None:
+        """Adds the inputs of callers who are well level with its head's, and so can be read in the same way."""
+        tags, caller, realtime = self._turns.tags, head.caller, call.pieces[0].serves[0].request.target < inf
+        level = (
+            self.lanes[other]
+            for other in self._waiting
+            if abs(tags[other] - tags[caller]) * max(other.weight, caller.weight) <= self._level / 2
+        )
+        for lane in nsmallest(room + 1, level, key=attrgetter("due")):
+            if room and lane is not head:
+                pieces = lane.join(realtime, call.rung, room, code)
+                call.pieces += pieces
+                room -= len(pieces)
+                self._changed(lane)
+
+    def _join(self, caller: Caller) -> None:
+        self._turns.join(caller, CREDIT * self._level)
+
+    def _changed(self, lane: Lane) -> None:
+        caller, size = lane.caller, len(lane)
+        self._size += size - self._waiting.get(caller, 0)
+        if not (size or lane.second_reads):
+            self._waiting.pop(caller, None)
+            lane.due = inf
+            return
+        if caller not in self._waiting:
+            self._join(caller)
+        self._waiting[caller], lane.due = size, lane.realtime.first_target
 
 
-def is_realtime(request: Request, code: Code) -> bool:
-    """Whether a request has a deadline that the code can trade reads for."""
-    return (
-        code.elastic
-        and request.deadline is not None
-        and request.deadline < request.timeout
-        and not request.asap
-    )
+def _two_tightest(lanes: set[Lane], now: float) -> list[Lane]:
+    return nsmallest(2, lanes, key=lambda lane: (lane.targets.tightest(now), lane.caller))

@@ -4,12 +4,13 @@ While the pool cannot read everything exactly, each input is first read cheaply.
 its deadline allows, and the time that the first reads leave goes to the least sure of those that wait.
 """
 
+from collections.abc import Callable
 from heapq import nsmallest
 from math import ceil, inf
 
 import numpy as np
 
-from gcc_ray.codes.base import Array, Read
+from gcc_ray.codes.base import Read
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.reads import Ladder
 from gcc_ray.scheduling.queue.batching import Batch
@@ -32,12 +33,12 @@ USABLE = 0.9
 
 
 class SecondReads:
-    """Chooses the cheap answers that are read again exactly.
+    """Chooses which of one caller's cheap answers are read again exactly, within its `share` of the pool.
 
     - `read`: the first read of every input while reading twice pays, and otherwise None.
     """
 
-    def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None) -> None:
+    def __init__(self, pool: Pool, ladder: Ladder, audit: Audit | None, share: Callable[[], float]) -> None:
         self.read: Read | None = None
         self._times, self._availability, self._ladder, self._audit = (
             pool.times,
@@ -46,7 +47,7 @@ class SecondReads:
             audit,
         )
         self._waiting: dict[Item, float] = {}  # With the chance that each agrees.
-        self._load = Load(pool)
+        self._load = Load(pool, share)
         # The work that the pool has time for, in exact reads for each input. It is None until reads must shrink.
         self._allowance: float | None = None
 
@@ -78,12 +79,6 @@ class SecondReads:
             item.held_until = item.request.target - self._times.late(self._times.service_time)
             self._waiting[item] = item.small.expected_agreement or 0
 
-    def read_again(self, item: Item, exact: Array) -> None:
-        """Tells the audit whether an unsure answer agreed with its exact read."""
-        if self._audit and item.small:
-            key = self._audit.identify(item.input)
-            self._audit.observe_unsure(item.small.read, item.small.output, exact, key)
-
     def forget(self, item: Item) -> None:
         self._waiting.pop(item, None)
 
@@ -112,6 +107,8 @@ class SecondReads:
         return None
 
     def tick(self, queued: bool, now: float) -> None:
+        if self._allowance is None and not self._waiting:
+            return
         self._waiting = {item: chance for item, chance in self._waiting.items() if now < item.held_until}
         if not queued:
             self._allowance = 1 if self._allowance and self._load.at(now) > 1 else None

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -14,11 +14,13 @@ from gcc_ray.codes.base import Array
 from gcc_ray.errors import OverloadedError
 from gcc_ray.outputs import Classes
 from gcc_ray.scheduling import (
+    ANYONE,
     EXACT,
     Answer,
     Arrived,
     Audit,
     Call,
+    Caller,
     Decisions,
     Failed,
     Hardware,
@@ -36,7 +38,7 @@ from gcc_ray.scheduling import (
 from gcc_ray.scheduling.state import Health, Piece
 from gcc_ray.tuning.arrivals import even
 from gcc_ray.tuning.simulation.reads import Reads, invented_outputs
-from gcc_ray.tuning.simulation.world import SCHEMES, Fault, Scheme, SimulationResult, World
+from gcc_ray.tuning.simulation.world import SCHEMES, Fault, Scheme, SimulationResult, Team, World
 
 # From a profile of the service: the seconds of the cell's thread for a request, for each of its images, and for
 # each input of a call.
@@ -97,14 +99,41 @@ class Simulation:
         return self.replay(moments, warm_up + ignored)
 
     def replay(self, moments: Array, warm_up: int) -> SimulationResult:
-        scheduler = self.scheduler
+        self._plan_arrivals(moments, ANYONE, self._deadline)
+        outages = self._plan_outages(moments[-1])
+        return self._result(self._finish(len(moments)), warm_up, outages, self._deadline)
+
+    def run_teams(self, teams: Mapping[Caller, Team], seconds: float) -> dict[Caller, SimulationResult]:
+        """Simulates several callers at once for so many seconds, of which the first fifth is left out.
+
+        It may follow a `run`, in which the audit has learnt.
+        """
+        self.scheduler.handle(Resized(self._world.workers), self._now)
+        counts = {caller: round(team.rate * seconds) for caller, team in teams.items()}
+        for caller, team in teams.items():
+            moments = self._now + 1 + np.sort(self._fate.uniform(0, seconds, counts[caller]))
+            self._plan_arrivals(moments, caller, team.deadline * self._deadline)
+        self._finished.clear()
+        finished = self._finish(sum(counts.values()))
+        return {
+            caller: self._result(
+                [each for each in finished if each[0].caller == caller],
+                counts[caller] // 5,
+                0,
+                team.deadline * self._deadline,
+            )
+            for caller, team in teams.items()
+        }
+
+    def _plan_arrivals(self, moments: Array, caller: Caller, deadline: float) -> None:
         for moment in moments.tolist():
             photos = self._fate.integers(len(self._reads.truths), size=self._world.images)
-            self._at(moment + self._delay(NETWORK), partial(self._arrive, moment, photos))
-        outages = self._plan_outages(moments[-1])
+            self._at(moment + self._delay(NETWORK), partial(self._arrive, moment, photos, caller, deadline))
 
-        finished = self._finished
-        while len(finished) < len(moments):
+    def _finish(self, requests: int) -> list[tuple[Request, float]]:
+        """Runs until so many requests have ended. Gives them with their ends, in the order in which they were sent."""
+        scheduler, finished = self.scheduler, self._finished
+        while len(finished) < requests:
             decisions = scheduler.decide(self._now)
             for call in decisions.send:
                 self._send(call)
@@ -117,11 +146,11 @@ class Simulation:
                 self._start(worker, self._now)
             if not decisions.start:
                 self._wait(decisions.wake_at)
-        return self._result(
-            sorted(finished.items(), key=lambda entry: self._sent[entry[0]]), warm_up, outages
-        )
+        return sorted(finished.items(), key=lambda entry: self._sent[entry[0]])
 
-    def _result(self, finished: list[tuple[Request, float]], warm_up: int, outages: int) -> SimulationResult:
+    def _result(
+        self, finished: list[tuple[Request, float]], warm_up: int, outages: int, deadline: float
+    ) -> SimulationResult:
         seconds, counts, truths = [], Counter[str](), self._reads.truths
         for request, end in finished[warm_up:]:
             answers = {at: o for at, o in request.outcomes.items() if isinstance(o, Answer)}
@@ -136,7 +165,7 @@ class Simulation:
                 counts["agreed"] += int(answer.output.argmax() == truths[_photo(request.inputs[at])])
         return SimulationResult(
             np.array(seconds),
-            float(np.mean(np.array(seconds) <= self._deadline)),
+            float(np.mean(np.array(seconds) <= deadline)),
             counts["exact"] / max(counts["answers"], 1),
             counts["agreed"] / max(counts["answers"], 1),
             counts["refused"] / len(seconds),
@@ -166,11 +195,11 @@ class Simulation:
     def _work(self, seconds: float) -> None:
         self._now += seconds * self._world.overhead
 
-    def _arrive(self, sent: float, photos: Array, moment: float) -> None:
-        told = self._deadline * self._scheme.deadline
+    def _arrive(self, sent: float, photos: Array, caller: Caller, deadline: float, moment: float) -> None:
+        told = deadline * self._scheme.deadline
         way_back = min(self._world.overhead * 6 * NETWORK, told / 2)
         inputs = [np.broadcast_to(photo, self._reads.shape) for photo in photos]
-        request = Request(inputs, moment, moment + told - way_back, moment + 30)
+        request = Request(inputs, moment, moment + told - way_back, moment + 30, caller=caller)
         self._sent[request] = sent
         self._work(REQUEST + IMAGE * len(photos))
         try:

@@ -149,6 +149,18 @@ class World:
 
 
 @dataclass(frozen=True)
+class Team:
+    """One caller's traffic, at random times.
+
+    - `rate`: its requests a second.
+    - `deadline`: its deadline, over the simulation's.
+    """
+
+    rate: float
+    deadline: float = 1
+
+
+@dataclass(frozen=True)
 class SimulationResult:
     """What came of a simulation.
 

@@ -304,7 +304,10 @@ def test_every_metric_in_the_dashboard_and_the_alerts_exists(server):
         rule["expr"] for rule in yaml.safe_load((folder / "alerts.yaml").read_text())["groups"][0]["rules"]
     ]
     named = set(re.findall(r"gcc_ray_\w+", " ".join(queries)))
-    assert len(named) > 10 and named <= {sample.name for sample in samples(server)}
+    described = re.findall(
+        r"^# TYPE (\w+)", server.http.get("/metrics").text, re.MULTILINE
+    )  # Some have no sample yet.
+    assert len(named) > 10 and named <= {*described, *(sample.name for sample in samples(server))}
 
 
 def test_the_api_keeps_to_its_description(server):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import beta, binom
 
 from gcc_ray.codes.base import VariantRead
-from gcc_ray.scheduling import PeersSampled, Purpose
+from gcc_ray.scheduling import Caller, PeersSampled, Purpose
 from gcc_ray.scheduling.quality import evidence
 from gcc_ray.scheduling.quality.bounds import RISK, allowed_errors, chance_of_at_least
 from gcc_ray.scheduling.quality.thresholds import STEADY_RATE, Thresholds
@@ -99,7 +99,7 @@ def taught():
 def test_a_stated_agreement_is_exact_at_first_and_is_then_kept_at_less_work(taught):
     requests, work = bulk(taught, 60)
     assert taught.agreement(requests) >= 0.95 and work < 0.75
-    [(asked, _, cutoff)] = taught.scheduler.agreements
+    [(_, asked, _, cutoff)] = taught.scheduler.agreements
     assert (
         asked == 0.95 <= cutoff.agreement and taught.counters["refinements"] > taught.counters["retries"] == 0
     )
@@ -113,6 +113,14 @@ def test_others_stay_exact_beside_it_and_so_does_an_agreement_that_no_sample_cou
     assert all(exact[1::3] + exact[2::3]) and not all(exact[::3])
 
 
+def test_one_callers_evidence_says_nothing_of_anothers_photos(taught):
+    taught.blunders, stranger = 1, Caller("stranger")
+    requests, _ = bulk(taught, 12, caller=stranger)
+    assert all(all(request.exacts) for request in requests)
+    cutoffs = {caller: cutoff for caller, *_, cutoff in taught.scheduler.agreements}
+    assert cutoffs[""] and not cutoffs["stranger"]
+
+
 def test_another_coordinator_saves_at_once_with_the_pooled_samples_and_follows_a_drift(taught):
     other, agreements = Unsure(1), taught.scheduler.agreements
     bulk(other, 1, agreement=0)
@@ -120,7 +128,9 @@ def test_another_coordinator_saves_at_once_with_the_pooled_samples_and_follows_a
     for findings in old, agreements.share(everything=True):
         other.tell(PeersSampled(findings))
     assert not agreements.share(everything=False) and not other.scheduler.agreements.share(everything=False)
-    assert len(other.scheduler.agreements.share(everything=True)[None].samples) == len(old[None].samples)
+    assert len(other.scheduler.agreements.share(everything=True)["", None].samples) == len(
+        old["", None].samples
+    )
     other.sent_images = 10**5
     requests, work = bulk(other, 5)
     assert work < 0.8 and not all(requests[0].exacts)
@@ -175,10 +185,10 @@ def test_a_deadline_comes_before_an_agreement(taught, deadline):
 
 def test_a_read_that_is_too_near_another_to_be_a_rung_still_serves_its_agreement(taught):
     ladder, curves = taught.scheduler.ladder, taught.pool.times.curves
-    [(_, _, before)] = taught.scheduler.agreements
+    [(*_, before)] = taught.scheduler.agreements
     own, larger = curves[before.read.name], ladder.rungs[: ladder.rungs.index(before.read)]
     for rung in larger[1:]:
         curves[rung.name] = Curve(1.08 * own.floor, 1.08 * own.a, 1.08 * own.b)
     ladder.refresh()
-    [(_, _, after)] = taught.scheduler.agreements
+    [(*_, after)] = taught.scheduler.agreements
     assert after.read not in ladder.rungs and after.work <= before.work

@@ -3,7 +3,7 @@
 import pytest
 
 from gcc_ray.errors import OverloadedError, QueueFullError
-from gcc_ray.scheduling import DECODED, Request
+from gcc_ray.scheduling import ANYONE, DECODED, Request
 from tests.scheduling.rig import Rig
 
 
@@ -23,6 +23,6 @@ def test_a_large_request_is_refused_before_a_small_one():
         admit(1)
     with pytest.raises(QueueFullError):
         admit(1)
-    admission.release(256)
+    admission.release(ANYONE, 256)
     admit(256)
-    assert admission.ahead(256, code) == 256 + 100 - code.k
+    assert admission.ahead(ANYONE, 256, code) == 256 + 100 - code.k

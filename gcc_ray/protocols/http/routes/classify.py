@@ -103,7 +103,7 @@ async def _received(
 
     The body counts against the memory for bodies until the block ends.
     """
-    candidates = list(endpoints) if named is None else [endpoints.find(named)]
+    candidates = [endpoints.find(named)] if named is not None else list(endpoints) or [endpoints.first]
     reader = candidates[0].admit(exchange) if len(candidates) == 1 else endpoints.unnamed
     async with reader.bodies.read(exchange) as body:
         most = max(each.gateway.settings.max_images for each in candidates)

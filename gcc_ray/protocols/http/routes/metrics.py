@@ -35,7 +35,7 @@ Rows = Iterable[tuple[tuple[object, ...], float]]
 
 def exposition(models: Sequence[tuple[Status, list[Snapshot]]]) -> bytes:
     figures = [_Figures(*model) for model in models]
-    return generate_latest(_ByModel(figures) if len(figures) > 1 else figures[0])
+    return generate_latest(figures[0] if len(figures) == 1 else _ByModel(figures))
 
 
 @dataclass
@@ -66,29 +66,26 @@ class _Figures(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_requests()
+        yield from self._of_callers()
         yield from self._of_coordinators()
         yield from self._of_workers()
         yield from self._of_the_service()
         yield from self._of_the_candidate()
 
     def _of_requests(self) -> Iterator[Metric]:
-        durations, timed, callers = [], [], []
+        durations, timed = [], []
         for snapshot in self.snapshots:
             cell = snapshot.status.id
             # The usual series is there from the start, so that `rate` counts its first request.
             latencies = {("classify", 200): Histogram()} | snapshot.latencies
             durations += [((cell, *key), histogram) for key, histogram in sorted(latencies.items())]
             timed.append(((cell,), snapshot.timed))
-            callers += [((cell, *key), count) for key, count in sorted(snapshot.callers.items())]
         counts = [(key, sum(histogram.counts)) for key, histogram in durations]
         labels = "coordinator route status"
         yield _counter("requests", "Requests.", labels, counts)
         yield _histogram("request_duration_seconds", "From arrival to answer.", labels, durations)
         yield _histogram(
             "deadline_request_duration_seconds", "The same, of answers with a deadline.", "coordinator", timed
-        )
-        yield _counter(
-            "caller_requests", "Requests by their token's name.", "coordinator caller status", callers
         )
 
         given = [
@@ -99,6 +96,38 @@ class _Figures(Collector):
         yield _counter(
             "top_labels", "Answers by their best label; empty for the rest.", "coordinator label", given
         )
+
+    def _of_callers(self) -> Iterator[Metric]:
+        cells = [(snapshot.status.id, snapshot) for snapshot in self.snapshots]
+
+        def by_outcome(*outcomes: str) -> Rows:
+            """Every series of a caller is there from its first request, so that a share of none is 0."""
+            return [
+                ((cell, caller, outcome), each.outcomes.get((caller, outcome), 0))
+                for cell, each in cells
+                for caller in sorted({caller for caller, _ in each.outcomes})
+                for outcome in outcomes
+            ]
+
+        requests = [
+            ((cell, *key), count) for cell, each in cells for key, count in sorted(each.callers.items())
+        ]
+        yield _counter(
+            "caller_requests", "Requests by their token's name.", "coordinator caller status", requests
+        )
+        work = [
+            ((cell, caller), seconds) for cell, each in cells for caller, seconds in sorted(each.work.items())
+        ]
+        yield _counter(
+            "caller_work_seconds", "The workers' time that a token has taken.", "coordinator caller", work
+        )
+        labels = "coordinator caller outcome"
+        yield _counter("caller_images", "A token's answers.", labels, by_outcome("exact", "recovered"))
+        yield _counter(
+            "caller_deadlines", "Its requests with a deadline.", labels, by_outcome("on_time", "late")
+        )
+        refusals = by_outcome("overloaded", "rate_limited")
+        yield _counter("caller_refused", "Its requests that got a 429.", "coordinator caller cause", refusals)
 
     def _of_coordinators(self) -> Iterator[Metric]:
         parts = [snapshot.status for snapshot in self.snapshots]

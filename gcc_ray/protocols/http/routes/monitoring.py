@@ -53,6 +53,11 @@ def _seen_by(token: Token | None, snapshot: Snapshot) -> Snapshot:
         snapshot,
         recent=[request for request in snapshot.recent if request.caller == token.name],
         callers={key: count for key, count in snapshot.callers.items() if key[0] == token.name},
+        outcomes={key: count for key, count in snapshot.outcomes.items() if key[0] == token.name},
+        work={name: seconds for name, seconds in snapshot.work.items() if name == token.name},
+        status=snapshot.status.model_copy(
+            update={"agreements": [each for each in snapshot.status.agreements if each.caller == token.name]}
+        ),
         top_labels={},
         # A cause may quote what the model has said of another caller's input.
         workers=[worker.model_copy(update={"cause": None}) for worker in snapshot.workers],
@@ -95,7 +100,7 @@ async def _status_of(
         workers_wanted=cell.coordinator.manager.size,
         scaling_reason=cell.share.scaling.target.reason if cell.share.scaling else None,
         recent=requests[:MOST_RECENT],
-        earlier_late=[r for r in requests[MOST_RECENT:] if is_missed(r.status, r.late)][:MOST_LATE],
+        earlier_late=[r for r in requests[MOST_RECENT:] if is_missed(r.status, r.late, r.error)][:MOST_LATE],
         last_minute=last_minute([second for snapshot in snapshots for second in snapshot.seconds]),
         cells=[snapshot.cell for snapshot in snapshots],
         models=[
@@ -109,6 +114,8 @@ async def _status_of(
             for name, each in cells.items()
         ],
     )
+    if settings.default_model not in cells:
+        status.settings["default_model"] = None
     if candidate := endpoint.gateway.candidate:
         status.candidate = await candidate_status(candidate.cell, operator=not token or token.operates)
         status.candidate.served_ms = exact_ms(reads)

@@ -9,8 +9,9 @@ from typing import Annotated
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import BaseModel
 
+from gcc_ray.config.tokens import Token
 from gcc_ray.control.changes.commands import Command
-from gcc_ray.errors import GCCRayError, ParameterError, ReloadError
+from gcc_ray.errors import ForbiddenError, GCCRayError, ParameterError, ReloadError
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.wire import NDJSON, Failure, ModelChange, Problem, Reloaded, ReloadStep
 
@@ -79,6 +80,12 @@ def add_routes(api: FastAPI, reloader: Reloader) -> None:
         if request.query_params.keys() - taken or await _has_a_body(request):
             raise ParameterError(
                 f"this takes only {', '.join(sorted(taken))} in its query; change the service's own files"
+            )
+        token: Token | None = request.scope["token"]
+        if token and token.models and command.model not in token.models:
+            allowed = ", ".join(map(repr, sorted(token.models)))
+            raise ForbiddenError(
+                f"the token {token.name} may change only {allowed}; name one of those as the model"
             )
         steps = asyncio.Queue[str | None]()
         # A task of its own, so that it goes on if the caller leaves.

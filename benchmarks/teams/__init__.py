@@ -1,0 +1,1 @@
+"""Several callers on one pool: what each gets when another sends too much."""
