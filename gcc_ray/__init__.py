@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gcc_ray.errors import GCCRayError
     from gcc_ray.images.preprocessing import Preprocessing
     from gcc_ray.models.classifier import Classifier as Classifier
+    from gcc_ray.models.model import Model
     from gcc_ray.wire import Embedding, Prediction
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Decoded",
     "Embedding",
     "GCCRayError",
+    "Model",
     "Mosaic",
     "Prediction",
     "Preprocessing",
@@ -57,6 +59,7 @@ _MODULES = dict.fromkeys(__all__, "codes") | {
     "CodedPool": "cluster.mapping",
     "Embedding": "wire",
     "GCCRayError": "errors",
+    "Model": "models.model",
     "Prediction": "wire",
     "Preprocessing": "images.preprocessing",
     "coded_map": "cluster.mapping",

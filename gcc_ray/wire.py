@@ -43,6 +43,12 @@ class Score(BaseModel):
     score: float
 
 
+class DetectedObject(Score):
+    """An object in a photo. Its `box` is x0, y0, x1, y1, in the upright photo's pixels."""
+
+    box: Annotated[list[float], Field(min_length=4, max_length=4)]
+
+
 class _Result(BaseModel):
     """What a prediction and an embedding share. The client fills these in from the response's headers.
 
@@ -63,7 +69,7 @@ Vector = Annotated[list[float], BeforeValidator(_floats, json_schema_input_type=
 
 
 class Prediction(_Result):
-    """One image's classes, or its error. Fields that were never set are left out of the JSON.
+    """One image's classes, objects or output, or its error. Fields that were never set are left out of the JSON.
 
     - exact: whether this is the model's own output.
     - expected_agreement: the chance that the exact answer agrees with a recovered one, once that has been learnt.
@@ -75,6 +81,8 @@ class Prediction(_Result):
     expected_agreement: float | None = None
     recovered_by: str | None = None
     top: list[Score] = []
+    objects: list[DetectedObject] = []
+    output: Any = None
     embedding: Vector = []
     error: Problem | None = None
     # The client copies these from the response, since it may join several into one list.
@@ -148,7 +156,7 @@ class ModelStatus(BaseModel):
     """One served model.
 
     - cause: why it is not ready.
-    - offers: some of classes, zero-shot classes, image vectors and text vectors.
+    - offers: some of classes, zero-shot classes, image vectors, text vectors, named outputs and objects.
     """
 
     name: str

@@ -65,14 +65,10 @@ def beside_a_flood(pool: Pool, deadline: float, rounds: float, seed: int) -> tup
     return 100 * both[MODEST].on_time, 100 * both[MODEST].exact, 100 * kept, ratio
 
 
-def two_floods(pool: Pool, rounds: float, seed: int) -> tuple[float, float]:
-    """The work and the answers of a flood with a weight of 3, over those of one with a weight of 1."""
-    simulation = pool.simulation(seed)
-    results = simulation.run_teams(
-        pool.at_loads({HEAVY: Team(6), FLOOD: Team(6)}), rounds * pool.deadline / 2
-    )
-    work = simulation.scheduler.queue.work
-    return work[HEAVY.name] / work[FLOOD.name], answers(results[HEAVY]) / answers(results[FLOOD])
+def two_floods(pool: Pool, rounds: float, seed: int) -> float:
+    """The answers of a flood with a weight of 3, over those of one with a weight of 1."""
+    results = pool.run({HEAVY: Team(6), FLOOD: Team(6)}, rounds / 2, seed)
+    return answers(results[HEAVY]) / max(answers(results[FLOOD]), 1)
 
 
 def scheduler_seconds(pool: Pool, callers: int, load: float, rounds: float, seed: int) -> float:
@@ -120,8 +116,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             ]
             for load in (0.8, 4)
         ]
-        ratios = np.transpose([two_floods(pool, rounds, seed) for seed in seeds])
-        shares.append([name, *(spread(each, ".2f") for each in (*ratios, *costs))])
+        ratios = [two_floods(pool, rounds, seed) for seed in seeds]
+        shares.append([name, *(spread(each, ".2f") for each in (ratios, *costs))])
     header = (
         "pool",
         "the flood's deadline",
@@ -131,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "the pool's answers",
     )
     write_table(args.out / "teams-flood.md", header, floods)
-    columns = "pool", "work, 3 to 1", "answers, 3 to 1", "CPU at a load of 0.8", "CPU at a load of 4"
+    columns = "pool", "answers, 3 to 1", "CPU at a load of 0.8", "CPU at a load of 4"
     write_table(args.out / "teams-shares.md", columns, shares)
 
 

@@ -37,13 +37,20 @@ class RowLayout:
     """What a run's rows hold.
 
     - `model`: its served name.
-    - `top_k`: the classes in a row. It is 0 for `embed`.
+    - `top_k`: the classes in a row. It is 0 for every command but `classify`.
     - `vectors`: whether a row has a vector.
+    - `field`: the one that holds a row's answer, if that is `output` or `objects`.
     """
 
     model: str
     top_k: int = 0
     vectors: bool = False
+    field: str = ""
+
+    @property
+    def predictions(self) -> bool:
+        """Whether its rows are predictions, which have a place for an error, and not bare vectors."""
+        return bool(self.top_k or self.field)
 
 
 @dataclass(frozen=True)
@@ -149,7 +156,7 @@ def _is_json(path: Path) -> bool:
 
 def _is_lines(path: Path) -> bool:
     with path.open("rb") as file:
-        return {"path", "model_version", "stamp"}.issubset(json.loads(file.readline(2**24)).keys())
+        return {"path", "model_version", "stamp"}.issubset(json.loads(file.readline(2**27)).keys())
 
 
 def _is_csv(path: Path) -> bool:
@@ -234,12 +241,15 @@ def _problem(text: str | None) -> Row:
 def _write_parquet(path: Path, rows: Rows, layout: RowLayout) -> None:
     from pyarrow.parquet import ParquetWriter
 
-    from gcc_ray.client.tables import CLASSES, table
+    from gcc_ray.client.tables import CLASSES, MARKS, table
 
     columns = ["path"]
     if layout.vectors:
         columns.append("embedding")
-    columns += ["name", *CLASSES] if layout.top_k else ["model_version"]
+    if layout.field:
+        columns += ["name", layout.field, *MARKS]
+    else:
+        columns += ["name", *CLASSES] if layout.top_k else ["model_version"]
     columns.append("stamp")
     remaining = iter(rows())
     with path.open("wb") as file, ParquetWriter(file, table([], columns).schema) as writer:
@@ -257,6 +267,8 @@ def _read_parquet(path: Path) -> Iterator[Row]:
         for group in range(file.num_row_groups):
             for batch in file.iter_batches(256, [group]):
                 for row in batch.to_pylist():
+                    if row.get("output"):
+                        row["output"] = json.loads(row["output"])
                     yield row | {"path": _from_uri(row["path"])} | _problem(row.get("error"))
 
 

@@ -134,7 +134,7 @@ class OutputFile:
             earlier = self._journal.get(key)
             if earlier and not earlier.get("error"):
                 return
-        if error and not self._recipe.layout.top_k:  # Only predictions have a place for an error.
+        if error and not self._recipe.layout.predictions:  # Only predictions have a place for an error.
             self._journal.remove(key)
             return
         self._journal.put(key, self._stamped(row, file, content))
@@ -146,7 +146,7 @@ class OutputFile:
     def finish(self) -> None:
         """Writes the file. A run in which everything failed replaces nothing."""
         tally, layout = self.tally, self._recipe.layout
-        if not (tally.answered or tally.kept) and (has_content(self.path) or not layout.top_k):
+        if not (tally.answered or tally.kept) and (has_content(self.path) or not layout.predictions):
             return
         if self._resume:
             self._drop_what_has_gone()

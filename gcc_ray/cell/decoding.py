@@ -19,15 +19,14 @@ from gcc_ray.cell.deadlines import timeout_of
 from gcc_ray.cell.gates import Gate, LoopGate
 from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.cluster.options import RequestOptions
-from gcc_ray.codes.base import Array
 from gcc_ray.config.settings import Settings
-from gcc_ray.errors import DamagedImageError, GCCRayError, TooLargeError
+from gcc_ray.errors import DamagedImageError, GCCRayError, OverloadedError, TooLargeError
 from gcc_ray.images.cost import A_FILE, decoding_cost
 from gcc_ray.images.decoder import DecodeRequest, Source, decode
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.images.reading import Reading
+from gcc_ray.images.reading import Photo, Reading
 from gcc_ray.ray_runtime.cpu import CORES
-from gcc_ray.scheduling import Caller, Decoding
+from gcc_ray.scheduling import Caller, Decoding, Holdings
 
 THREADS = min(len(CORES), 8)
 # A JPEG that is predicted to take at most these seconds is decoded on the event loop.
@@ -41,6 +40,8 @@ SMALL_PIXELS = 2_500_000
 LARGE = 16_000_000
 # The files of a request whose costs stand for all. Looking at a thousand would hold up the event loop.
 SAMPLES = 4
+# The most bytes of pixels in flight, for a model that reads whole photos. One request may have half of them.
+WHOLE_PHOTOS = 2_400_000_000
 # The lanes, in the order in which a file is passed on if it turns out to be too large.
 LOOP, THREAD, PROCESS, LARGE_PROCESS = range(4)
 
@@ -64,12 +65,14 @@ class Files:
 
     - `routes`: the routes of the first few.
     - `backlog`: the backlog of the slowest lane that those need.
+    - `held`: the bytes of its whole photos, if the model reads those.
     """
 
     sources: Sequence[Source]
     routes: list[Route]
     ticket: Ticket
     backlog: Backlog
+    held: int = 0
 
 
 class Decoders:
@@ -77,6 +80,7 @@ class Decoders:
 
     def __init__(self, settings: Settings, processes: ProcessPool) -> None:
         self.settings, self._reading, self._processes = settings, Reading.of(settings), processes
+        self._held = Holdings()
         apart = max(THREADS, 2)
         # Each of the cell's own threads has its next file at hand.
         self._lanes = [
@@ -106,9 +110,9 @@ class Decoders:
 
     async def decode(
         self, files: Files, preprocessing: Preprocessing, options: RequestOptions
-    ) -> list[Array | GCCRayError]:
+    ) -> list[Photo | GCCRayError]:
         """Decodes a few files at a time, so that other requests' get their turn in between."""
-        decoded: dict[int, Array | GCCRayError] = {}
+        decoded: dict[int, Photo | GCCRayError] = {}
         waiting, count = enumerate(files.sources), len(files.sources)
 
         async def decode_waiting() -> None:
@@ -116,6 +120,8 @@ class Decoders:
                 route = files.routes[at] if at < SAMPLES else _route(source)
                 decoded[at] = await self._decode(source, route, files.ticket, preprocessing, options)
                 files.backlog.decoded(files.ticket)
+                if preprocessing.fit == "whole" and isinstance(photo := decoded[at], Photo):
+                    self._hold(files, photo.pixels.nbytes)
 
         with files.backlog.holding(files.ticket):
             if count == 1:
@@ -129,6 +135,20 @@ class Decoders:
                         task.cancel()
         return [decoded[at] for at in range(count)]
 
+    def release(self, files: Files) -> None:
+        """Notes that a request's whole photos are no longer in memory."""
+        self._held.add(files.ticket.caller, -files.held)
+
+    def _hold(self, files: Files, size: int) -> None:
+        files.held += size
+        self._held.add(files.ticket.caller, size)
+        if files.held > WHOLE_PHOTOS / 2:
+            raise TooLargeError(
+                f"this model reads whole photos, and a request's may have {WHOLE_PHOTOS / 6e6:.0f} megapixels in all"
+            )
+        if self._held.through(files.ticket.caller) > WHOLE_PHOTOS:
+            raise OverloadedError("too many large photos are in flight; try again shortly")
+
     async def _decode(
         self,
         source: Source,
@@ -136,7 +156,7 @@ class Decoders:
         ticket: Ticket,
         preprocessing: Preprocessing,
         options: RequestOptions,
-    ) -> Array | GCCRayError:
+    ) -> Photo | GCCRayError:
         """Decodes one file in its lane.
 
         If it turns out to have too many pixels for that lane, it goes on to the next.
@@ -144,7 +164,7 @@ class Decoders:
         if not isinstance(source, bytes):
             # It has its turn all the same, so that a flood of tensors shows in the backlog.
             await self._lanes[LOOP].gate.enter(route.seconds, ticket.due, ticket.caller)
-            return source
+            return source if isinstance(source, GCCRayError) else Photo(source)
         request = DecodeRequest(source, preprocessing, self._reading, self.settings.max_megapixels)
         limits = route.most_pixels, route.most_pixels, LARGE, inf
         for lane, most_pixels in zip(self._lanes[route.lane :], limits[route.lane :], strict=True):
@@ -153,7 +173,7 @@ class Decoders:
                 return result
         raise AssertionError("the last lane takes images of any size")
 
-    def _in_subprocess(self, request: DecodeRequest, most_pixels: float) -> Array | GCCRayError | None:
+    def _in_subprocess(self, request: DecodeRequest, most_pixels: float) -> Photo | GCCRayError | None:
         try:
             return self._processes.call(decode, request, most_pixels)
         except TimeoutError:
@@ -169,7 +189,7 @@ class _Lane:
         self,
         gate: Gate,
         threads: int,
-        work: Callable[[DecodeRequest, float], Array | GCCRayError | None],
+        work: Callable[[DecodeRequest, float], Photo | GCCRayError | None],
         name: str | None = None,
         start: Callable[[], None] | None = None,
     ) -> None:
@@ -187,7 +207,7 @@ class _Lane:
         seconds: float,
         ticket: Ticket,
         options: RequestOptions,
-    ) -> Array | GCCRayError | None:
+    ) -> Photo | GCCRayError | None:
         if not self._threads:
             await self.gate.enter(seconds, ticket.due, ticket.caller)
             return self._work(request, most_pixels)

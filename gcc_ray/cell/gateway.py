@@ -19,6 +19,7 @@ from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
+from gcc_ray.outputs.named import Question
 from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import DECODED, Answer, Judge, Outcome
 from gcc_ray.wire import Problem
@@ -92,11 +93,13 @@ class Gateway:
         texts: Sequence[str] = (),
         judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
         truncate: bool = False,
+        question: Question | None = None,
     ) -> Result:
         """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
 
         The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them. One that
         is longer than the model's context is refused, unless the caller says to `truncate` it.
+        A model with named outputs is asked the `question` of each image.
         """
         if not (sources or texts):
             raise RequestError("the request holds no image")
@@ -108,7 +111,9 @@ class Gateway:
             judge_by = None
         try:
             outcomes = (
-                await self._answer_files(sources, options, timeline, encodings, judge_by) if sources else []
+                await self._answer_files(sources, options, timeline, encodings, judge_by, question)
+                if sources
+                else []
             )
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
@@ -156,6 +161,7 @@ class Gateway:
         timeline: Timeline,
         encodings: Sequence[RequestedText],
         judge_by: Callable[[Sequence[Answer]], Judge] | None,
+        question: Question | None,
     ) -> list[Outcome]:
         """Admits, decodes and answers the files. One that is there several times is decoded and read once."""
         firsts = first_copies(sources)
@@ -168,7 +174,11 @@ class Gateway:
                 files.ticket.due = inf  # It will be late in any case, and must make no other so.
             if judge_by:
                 options = replace(options, judge=judge_by(await _encoded(encodings, options, timeline)))
-            outcomes = await self._outcomes(files, options, timeline)
+            try:
+                outcomes = await self._outcomes(files, options, timeline, question)
+            finally:
+                if files.held:
+                    self._decoders.release(files)
         return outcomes if len(distinct) == len(sources) else self._with_repeats(outcomes, firsts)
 
     def _admitting(self, files: Files, options: RequestOptions) -> AbstractContextManager[bool]:
@@ -186,7 +196,9 @@ class Gateway:
         self.cell.stats.repeated([by_position[first] for at, first in enumerate(firsts) if at != first])
         return [by_position[first] for first in firsts]
 
-    async def _outcomes(self, files: Files, options: RequestOptions, timeline: Timeline) -> list[Outcome]:
+    async def _outcomes(
+        self, files: Files, options: RequestOptions, timeline: Timeline, question: Question | None
+    ) -> list[Outcome]:
         cell = self.cell
         assert cell.card
         began = monotonic()
@@ -194,10 +206,14 @@ class Gateway:
             decoded = await self._decoders.decode(files, cell.card.preprocessing, options)
         finally:
             timeline.decoding = monotonic() - began
-        if not (inputs := [item for item in decoded if not isinstance(item, GCCRayError)]):
+        if not (photos := [item for item in decoded if not isinstance(item, GCCRayError)]):
             return [item for item in decoded if isinstance(item, GCCRayError)]
+        if question:
+            options = replace(options, questions=[question._replace(size=photo.size) for photo in photos])
         try:
-            outcomes = iter(await cell.router.run(inputs, options, timeline.calls))
+            outcomes = iter(
+                await cell.router.run([photo.pixels for photo in photos], options, timeline.calls)
+            )
         finally:
             timeline.answering = monotonic() - began - timeline.decoding
         return [item if isinstance(item, GCCRayError) else next(outcomes) for item in decoded]

@@ -1,11 +1,12 @@
-"""What a caller can ask of a model, whatever the protocol: classes, or vectors."""
+"""What a caller can ask of a model, whatever the protocol: classes, vectors, or its named outputs."""
 
-from collections.abc import Awaitable, Callable, Sequence
+import json
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
 from time import monotonic
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -17,18 +18,25 @@ from gcc_ray.cell.timeline import Timeline
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.config.settings import check_template
-from gcc_ray.errors import GCCRayError, ParameterError, UnsupportedError
+from gcc_ray.errors import GCCRayError, InputFailedError, ParameterError, UnsupportedError
 from gcc_ray.images.decoder import Source
-from gcc_ray.models.card import BOTH, FEATURES
+from gcc_ray.models.card import BOTH, FEATURES, NAMED
 from gcc_ray.outputs import Answer, Classes, Output, Vectors
 from gcc_ray.outputs.both import ClassesAndVector
+from gcc_ray.outputs.named import MOST_BYTES, MOST_IN_ALL, Named, OneTensor, Question, failure_in
+from gcc_ray.outputs.objects import Objects
 from gcc_ray.outputs.vectors import unit
 from gcc_ray.outputs.zero_shot import BestLabel
 from gcc_ray.scheduling import Judge
 
 # Answers some images by a model, and says what kind of output the answers are.
 Task = Callable[[Gateway, Sequence[Source], Urgency, Timeline], Awaitable[tuple[Result, Output]]]
-OFFERED_AT = {"classes": "/v1/classify", "zero-shot classes": "/v1/classify with labels"}
+OFFERED_AT = {
+    "classes": "/v1/classify",
+    "zero-shot classes": "/v1/classify with labels",
+    "objects": "/v1/detect",
+    "named outputs": "/v1/predict",
+}
 
 
 async def classify(
@@ -82,9 +90,9 @@ async def _classify(
         return ClassesAndVector(names, scoring, top_k, vectors) if vectors else Classes(names, scoring, top_k)
 
     if not zero_shot:
-        if labels or template or card.vectors:
+        if labels or template or not card.labels:
             _refuse(
-                gateway, "has no classes" if card.vectors else "takes no labels or template from a request"
+                gateway, "has no classes" if not card.labels else "takes no labels or template from a request"
             )
         result = await gateway.answer(sources, urgency, timeline, BOTH if vectors else "")
         return result, output(card.labels, card.scoring)
@@ -145,7 +153,9 @@ async def _embed(
     if urgency.agreement:
         raise ParameterError("agreement is for classes; a vector is recovered only to meet a deadline_ms")
     if not card.dimensions:
-        _refuse(gateway, "gives no vectors, unless it is started with --vectors")
+        _refuse(
+            gateway, "gives no vectors" + (", unless it is started with --vectors" if card.labels else "")
+        )
     if texts and not card.zero_shot:
         _refuse(gateway, "reads no text, and links are never fetched, so send an image as a data URL")
     check_texts(texts, gateway.settings.max_labels, truncate)
@@ -155,6 +165,75 @@ async def _embed(
     return await gateway.answer(sources, urgency, timeline, task, texts, truncate=truncate), Vectors(
         card.dimensions
     )
+
+
+async def predict(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    parameters: Mapping[str, Any],
+) -> tuple[Result, Output]:
+    """Gives the answers of any model: what its postprocess makes, or else its named outputs."""
+    card = gateway.card()
+    if parameters and not (card.named and card.named.postprocessed):
+        raise ParameterError("this model has no postprocess, and so takes no parameters")
+    if card.named:
+        asked = partial(_named, question=Question(parameters=json.dumps(parameters)))
+        result, output = await asked(gateway, sources, urgency, timeline)
+        _follow(gateway, sources, urgency, result, output, asked)
+        return result, output
+    if card.labels:
+        result, classes = await classify(gateway, sources, urgency, timeline, top_k=1)
+        return result, OneTensor("probabilities", classes, len(card.labels))
+    return await embed(gateway, sources, urgency, timeline), OneTensor(
+        "embedding", card.output, card.dimensions
+    )
+
+
+async def detect(
+    gateway: Gateway,
+    sources: Sequence[Source],
+    urgency: Urgency,
+    timeline: Timeline,
+    parameters: Mapping[str, Any],
+) -> tuple[Result, Objects]:
+    """Gives the objects in each image."""
+    if not isinstance(gateway.card().named, Objects):
+        _refuse(gateway, "is no detector")
+    result, output = await predict(gateway, sources, urgency, timeline, parameters)
+    assert isinstance(output, Objects)
+    return result, replace(output, field="objects")
+
+
+async def tensors(
+    gateway: Gateway, sources: Sequence[Source], urgency: Urgency, timeline: Timeline, names: Sequence[str]
+) -> Result:
+    """Gives some of the named outputs as they are. They are always exact, since only answers can be compared."""
+    exactly = Urgency(deadline_ms=urgency.deadline_ms, exact=True)
+    result, _ = await _named(gateway, sources, exactly, timeline, Question(tensors=tuple(names)))
+    return result
+
+
+async def _named(
+    gateway: Gateway, sources: Sequence[Source], urgency: Urgency, timeline: Timeline, question: Question
+) -> tuple[Result, Named]:
+    card = gateway.card()
+    if not (kind := card.named):
+        _refuse(gateway, "has no named outputs")
+    task = "" if card.output is kind else NAMED
+    if task or urgency.agreement == 1:
+        urgency = Urgency(deadline_ms=urgency.deadline_ms, exact=True)
+    question = question._replace(most_bytes=min(MOST_BYTES, MOST_IN_ALL // max(len(sources), 1)))
+    result = await gateway.answer(sources, urgency, timeline, task, question=question)
+    size = 0
+    for at, outcome in enumerate(result.outcomes):
+        if isinstance(outcome, Answer):
+            size = max(size, outcome.output.nbytes)
+            if failure := failure_in(outcome.output):
+                result.outcomes[at] = InputFailedError(failure)
+    timeline.answered(result.outcomes)
+    return result, replace(kind, answer_bytes=size)
 
 
 def _follow(
@@ -208,7 +287,7 @@ def _in_template(gateway: Gateway, labels: Sequence[str], template: str | None, 
     check_texts(labels, gateway.settings.max_labels, truncate, template)
     for at, label in enumerate(labels):
         if not label.strip():
-            raise ParameterError(f"label {at} is empty")
+            raise ParameterError(f"label {at + 1} is empty")
     return [template.replace("{}", label) for label in labels]
 
 

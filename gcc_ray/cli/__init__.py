@@ -14,6 +14,7 @@ from gcc_ray.cli.classify import classify
 from gcc_ray.cli.drill import drill
 from gcc_ray.cli.embed import embed
 from gcc_ray.cli.help import GroupedCommand
+from gcc_ray.cli.predict import detect, predict
 from gcc_ray.cli.reload import discard, promote, reload, rollback
 from gcc_ray.cli.samples import samples
 from gcc_ray.cli.serve import serve
@@ -34,6 +35,8 @@ for command in (
     serve,
     classify,
     embed,
+    predict,
+    detect,
     status,
     reload,
     promote,

@@ -1,4 +1,4 @@
-"""What `classify` and `embed` share: their arguments, and the way from files through the service to rows."""
+"""What the commands for many files share: their arguments, and the way from files through the service to rows."""
 
 import sys
 from collections.abc import Iterator
@@ -65,7 +65,7 @@ class BulkRun:
             for file, content, row in self._results(ask, status, output):
                 if row.get("error"):
                     _say(f"{file.path}: {row['error']['message']}")
-                if not recipe.layout.top_k:
+                if not recipe.layout.predictions:
                     row = {name: row[name] for name in ("embedding", "error", "model_version") if name in row}
                 output.add(file, content, row)
             output.finish()
@@ -77,7 +77,9 @@ class BulkRun:
         for folder, rows in output.tally.emptied.items():
             _say(f"{folder}: it has become empty, so its {rows} rows stay; mount it, or else remove it")
         self._emptied = len(output.tally.emptied)
-        typer.echo(printable(self._summary(output, "predictions" if recipe.layout.top_k else "vectors")))
+        typer.echo(
+            printable(self._summary(output, "predictions" if recipe.layout.predictions else "vectors"))
+        )
 
     def end(self) -> None:
         """Says what was left out, and exits with 1 if anything failed."""

@@ -35,6 +35,7 @@ def tune(
 
     from gcc_ray.codes.plan import Evidence, Plan, code_in_force, weights_digest
     from gcc_ray.models.source import ModelSource
+    from gcc_ray.outputs import Classes
     from gcc_ray.tuning.stragglers import parse_stragglers
     from gcc_ray.tuning.trial import Memo, Trial
     from gcc_ray.tuning.tuner import FOLDS, choose, cross_validate, families
@@ -47,8 +48,10 @@ def tune(
     _need(FOLDS * spec.k, min(len(files), images))
 
     replica = ModelSource.of(settings).load(gpu=torch.cuda.is_available())
-    if replica.card.vectors:
-        raise ConfigError("tune compares classes, and this model gives vectors")
+    if not isinstance(replica.card.output, Classes):
+        raise ConfigError(
+            f"tune compares classes, and this model gives {'vectors' if replica.card.vectors else 'none'}"
+        )
     describe(replica.card)
     pixels = read_photos(files, images, replica.card.preprocessing, settings)
     _need(FOLDS * spec.k, len(pixels))

@@ -47,12 +47,15 @@ def twin(
         from gcc_ray.tuning.twins.verdict import verdict
     except ModuleNotFoundError as error:
         raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
+    from gcc_ray.models.runner.runner import ModelRunner
     from gcc_ray.models.source import ModelSource
 
     # A CPU worker has one thread, and the twin is made from the weights in full precision.
     model = ModelSource.of(settings.model_copy(update={"precision": "float32", "runtime": "torch"})).load(
         threads=1
     )
+    if not isinstance(model, ModelRunner):
+        raise ConfigError("a twin stands in for classes, and this model gives none")
     if model.card.vectors:
         raise ConfigError("a twin stands in for classes, and this model gives vectors")
     describe(model.card)

@@ -9,10 +9,10 @@ from gcc_ray.wire import Embedding, Prediction
 
 
 class BatchMapper:
-    """Classifies or embeds each row of a batch, and keeps the row's other columns.
+    """Has the service answer each row of a batch, and keeps the row's other columns.
 
     `column` holds the files or the pixels, and is replaced by the results. A bad file is a row with an `error`. The
-    other `options` go to the client's `classify` or `embed`. Answers are exact, unless those name a `deadline_ms`
+    other `options` go to the client's method for the `task`. Answers are exact, unless those name a `deadline_ms`
     or an `agreement`.
     """
 
@@ -21,14 +21,14 @@ class BatchMapper:
         url: str | Sequence[str] = "http://127.0.0.1:8000",
         token: str | None = None,
         *,
-        task: Literal["classify", "embed"] = "classify",
+        task: Literal["classify", "embed", "predict", "detect"] = "classify",
         column: str = "bytes",
         timeout: float = 600.0,
         **options: Any,
     ) -> None:
-        if task not in ("classify", "embed"):
-            raise ConfigError(f"the task must be 'classify' or 'embed', not {task!r}")
-        if task == "classify" and not options.keys() & {"deadline_ms", "agreement"}:
+        if task not in ("classify", "embed", "predict", "detect"):
+            raise ConfigError(f"the task must be 'classify', 'embed', 'predict' or 'detect', not {task!r}")
+        if task != "embed" and not options.keys() & {"deadline_ms", "agreement"}:
             options.setdefault("exact", True)
         self._client = Client(url, token, timeout=timeout)
         self._task, self._column, self._options = task, column, options
@@ -40,7 +40,7 @@ class BatchMapper:
         import pyarrow as pa
         from ray.data.block import BlockAccessor
 
-        from gcc_ray.client.tables import CLASSES, VECTORS, table
+        from gcc_ray.client.tables import CLASSES, MARKS, VECTORS, table
 
         given = _as_table(batch)
         if self._column not in given.column_names:
@@ -52,6 +52,10 @@ class BatchMapper:
         results: Sequence[Prediction | Embedding]
         if self._task == "embed":
             results, columns = self._client.embed(files, **self._options), list(VECTORS)
+        elif self._task == "predict":
+            results, columns = self._client.predict(files, **self._options), ["output", *MARKS]
+        elif self._task == "detect":
+            results, columns = self._client.detect(files, **self._options), ["objects", *MARKS]
         else:
             results, columns = self._client.classify(files, **self._options), list(CLASSES)
             if self._options.get("embedding"):

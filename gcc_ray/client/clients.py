@@ -16,6 +16,8 @@ from gcc_ray.client.questions import (
     ImageQuestion,
     arguments_of,
     ask_for_classes,
+    ask_for_objects,
+    ask_for_outputs,
     ask_for_text_vectors,
     ask_for_vectors,
     header_value,
@@ -111,6 +113,24 @@ class Client(_Base):
         """Yields what `embed` gives, and holds one request's images in memory at a time."""
         return self._answers(ask_for_vectors(*args, **kwargs))
 
+    @arguments_of(ask_for_outputs)
+    def predict(self, *args: Any, **kwargs: Any) -> list[Prediction]:
+        """Gives each image's `output` or `error`, in order. The `parameters` go to the model's postprocess."""
+        return list(self.predict_stream(*args, **kwargs))
+
+    @arguments_of(ask_for_outputs)
+    def predict_stream(self, *args: Any, **kwargs: Any) -> Iterator[Prediction]:
+        return self._answers(ask_for_outputs(*args, **kwargs))
+
+    @arguments_of(ask_for_objects)
+    def detect(self, *args: Any, **kwargs: Any) -> list[Prediction]:
+        """Gives each image's `objects` or `error`, in order. An object must score above the `threshold`."""
+        return list(self.detect_stream(*args, **kwargs))
+
+    @arguments_of(ask_for_objects)
+    def detect_stream(self, *args: Any, **kwargs: Any) -> Iterator[Prediction]:
+        return self._answers(ask_for_objects(*args, **kwargs))
+
     @arguments_of(ask_for_text_vectors)
     def embed_text(self, *args: Any, **kwargs: Any) -> list[Embedding]:
         """Gives one vector for each text, from a model that has a text tower.
@@ -205,6 +225,22 @@ class AsyncClient(_Base):
     @arguments_of(ask_for_vectors)
     def embed_stream(self, *args: Any, **kwargs: Any) -> AsyncIterator[Embedding]:
         return self._answers(ask_for_vectors(*args, **kwargs))
+
+    @arguments_of(ask_for_outputs)
+    async def predict(self, *args: Any, **kwargs: Any) -> list[Prediction]:
+        return [each async for each in self.predict_stream(*args, **kwargs)]
+
+    @arguments_of(ask_for_outputs)
+    def predict_stream(self, *args: Any, **kwargs: Any) -> AsyncIterator[Prediction]:
+        return self._answers(ask_for_outputs(*args, **kwargs))
+
+    @arguments_of(ask_for_objects)
+    async def detect(self, *args: Any, **kwargs: Any) -> list[Prediction]:
+        return [each async for each in self.detect_stream(*args, **kwargs)]
+
+    @arguments_of(ask_for_objects)
+    def detect_stream(self, *args: Any, **kwargs: Any) -> AsyncIterator[Prediction]:
+        return self._answers(ask_for_objects(*args, **kwargs))
 
     @arguments_of(ask_for_text_vectors)
     async def embed_text(self, *args: Any, **kwargs: Any) -> list[Embedding]:

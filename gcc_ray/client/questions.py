@@ -1,6 +1,7 @@
 """The arguments of the clients' methods, checked and turned into what a request carries."""
 
-from collections.abc import Callable, Iterable, Sequence
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
@@ -16,13 +17,14 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class ImageQuestion(Generic[Answer]):
-    """What a call asks about each of its images."""
+    """What a call asks about each of its images. `fields` are the parts of the form beside those."""
 
+    path: str
     images: Images
     answer_type: type[Answer]
     query: dict[str, Any]
     headers: dict[str, str]
-    labels: Sequence[str] = ()
+    fields: Sequence[tuple[str, tuple[str | None, bytes]]] = ()
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,49 @@ def ask_for_classes(
         query |= {"embedding": True, "encoding_format": "base64"}
     if truncate:
         query["truncate"] = True
-    return ImageQuestion(images, Prediction, query, _headers(request_id), _labels(labels))
+    labels = _labels(labels)
+    filename = "label" if len(labels) == 1 else None  # As a file, a lone label is not split at its commas.
+    fields = [("labels", (filename, label.encode(errors="replace"))) for label in labels]
+    return ImageQuestion("/v1/classify", images, Prediction, query, _headers(request_id), fields)
+
+
+def ask_for_outputs(
+    images: Images,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    deadline_ms: float | None = None,
+    exact: bool = False,
+    agreement: float | None = None,
+    model: str | None = None,
+    request_id: str | None = None,
+) -> ImageQuestion[Prediction]:
+    query = {"deadline_ms": deadline_ms, "exact": exact, "agreement": agreement, "model": model}
+    return ImageQuestion(
+        "/v1/predict", images, Prediction, query, _headers(request_id), _parameters(parameters)
+    )
+
+
+def ask_for_objects(
+    images: Images,
+    threshold: float | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    deadline_ms: float | None = None,
+    exact: bool = False,
+    agreement: float | None = None,
+    model: str | None = None,
+    request_id: str | None = None,
+) -> ImageQuestion[Prediction]:
+    query = {
+        "threshold": threshold,
+        "deadline_ms": deadline_ms,
+        "exact": exact,
+        "agreement": agreement,
+        "model": model,
+    }
+    return ImageQuestion(
+        "/v1/detect", images, Prediction, query, _headers(request_id), _parameters(parameters)
+    )
 
 
 def ask_for_vectors(
@@ -76,7 +120,7 @@ def ask_for_vectors(
     query = {"deadline_ms": deadline_ms, "encoding_format": "base64", "model": model}
     if normalize:
         query["normalize"] = True
-    return ImageQuestion(images, Embedding, query, _headers(request_id))
+    return ImageQuestion("/v1/embed", images, Embedding, query, _headers(request_id))
 
 
 def ask_for_text_vectors(
@@ -120,6 +164,17 @@ def header_value(name: str, value: object) -> str:
 
 def _headers(request_id: str | None) -> dict[str, str]:
     return {} if request_id is None else {"X-Request-ID": header_value("request_id", request_id)}
+
+
+def _parameters(parameters: Mapping[str, Any] | None) -> list[tuple[str, tuple[None, bytes]]]:
+    try:
+        return (
+            [("parameters", (None, json.dumps(dict(parameters), allow_nan=False).encode()))]
+            if parameters
+            else []
+        )
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"parameters must be a dictionary that JSON can hold: {error}") from None
 
 
 def _labels(labels: Sequence[str] | None) -> list[str]:

@@ -139,17 +139,12 @@ class Session:
     async def _upload(self, question: ImageQuestion[Answer], files: list[File]) -> list[Answer]:
         """Sends one request. If an image may have failed all of it, the halves are sent apart."""
         parts: list[Any] = [("images", ("image", file.content)) for file in files]
-        # As a file, a lone label is not split at its commas.
-        filename = "label" if len(question.labels) == 1 else None
-        parts += [("labels", (filename, label.encode(errors="replace"))) for label in question.labels]
+        parts += question.fields
         body: type[Classification | Embeddings]
-        if issubclass(question.answer_type, Prediction):
-            body, path = Classification, "/v1/classify"
-        else:
-            body, path = Embeddings, "/v1/embed"
+        body = Classification if issubclass(question.answer_type, Prediction) else Embeddings
         try:
             answer, from_headers = await self._exchange(
-                body, "POST", path, question.query, headers=question.headers, files=parts
+                body, "POST", question.path, question.query, headers=question.headers, files=parts
             )
         except IMAGE_ERRORS as error:
             if len(files) == 1:

@@ -1,5 +1,6 @@
 """Results as Arrow tables, whose columns keep their types whatever the rows hold. It needs pyarrow."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ TYPES = {
     "label": pa.string(),
     "score": pa.float64(),
     "top": pa.list_(_SCORE),
+    "objects": pa.list_(pa.struct([*_SCORE, ("box", pa.list_(pa.float64()))])),
+    "output": pa.string(),  # JSON, since each image's may have another form.
     "embedding": pa.list_(pa.float32()),
     "exact": pa.bool_(),
     "expected_agreement": pa.float64(),
@@ -21,18 +24,10 @@ TYPES = {
     "model_version": pa.string(),
     "stamp": pa.string(),
 }
-# The columns of a prediction.
-CLASSES = (
-    "label",
-    "score",
-    "top",
-    "exact",
-    "expected_agreement",
-    "recovered_by",
-    "late",
-    "error",
-    "model_version",
-)
+# The columns that every prediction has.
+MARKS = "exact", "expected_agreement", "recovered_by", "late", "error", "model_version"
+# The columns of a prediction of classes.
+CLASSES = "label", "score", "top", *MARKS
 # The columns of a vector.
 VECTORS = "embedding", "exact", "error", "model_version"
 
@@ -45,6 +40,8 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> Any:
             return row["top"][0][column] if row.get("top") else None
         if (value := row.get(column)) and column == "error":
             return f"{value['code']}: {value['message']}"
+        if column == "output":
+            return None if row.get("error") else json.dumps(value)
         if column == "late":
             return bool(value)
         return value.encode(errors="replace").decode() if isinstance(value, str) else value

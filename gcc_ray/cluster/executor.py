@@ -88,7 +88,9 @@ class Executor:
         for call in calls:
             if call.out:
                 shards = [piece.pixels() for piece in call.pieces]
-                work = Work(shards, call.rung, call.tasks, probe=call.purpose == Purpose.PROBE)
+                work = Work(
+                    shards, call.rung, call.tasks, call.purpose == Purpose.PROBE, call.questions or None
+                )
                 self.transports[call.worker].send(call, work)
 
     def drop(self, calls: list[Call]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array
 from gcc_ray.models.card import TEXT
+from gcc_ray.outputs.named import Question
 from gcc_ray.scheduling import ANYONE, Caller, Judge, Request
 
 
@@ -25,6 +26,7 @@ class RequestOptions:
     judge: Judge | None = None
     agreement: float = 0
     caller: Caller = ANYONE
+    questions: Sequence[Question] = ()
 
     def request(self, inputs: Sequence[Array]) -> Request:
         deadline = None if self.deadline is None else self.arrival + self.deadline
@@ -40,4 +42,5 @@ class RequestOptions:
             self.judge,
             self.agreement,
             self.caller,
+            self.questions,
         )

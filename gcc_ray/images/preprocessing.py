@@ -1,8 +1,8 @@
 """A model's resizing and normalisation, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import isfinite
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from PIL import Image
@@ -10,7 +10,16 @@ from PIL import Image
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import ConfigError
 
-Fit = Literal["squash", "cover", "contain", "zoom"]
+Fit = Literal["squash", "cover", "contain", "zoom", "whole"]
+
+
+class Region(NamedTuple):
+    """A rectangle, in a photo's pixels."""
+
+    left: float
+    top: float
+    width: float
+    height: float
 
 
 @dataclass(frozen=True)
@@ -20,12 +29,13 @@ class Preprocessing:
     - `resize`: the shorter side's new length, or a box (height, width).
     - `fit`: how the image meets such a box. "squash" changes its shape. "cover" keeps its shape and fills the box.
       "contain" keeps its shape and pads it with the mean colour. "zoom" crops first, to size / resize of the
-      shorter side each way.
+      shorter side each way. "whole" leaves a photo as it is, for a `Model` that takes any size.
     - `mean`, `std`: red, green and blue on the scale from 0 to 1, or one value for a model of one channel.
     - `bgr`: reverses the channels after they are normalised.
     - `round_down`: rounds down the corner of a crop that cannot be exactly central, as Hugging Face does.
       torchvision rounds it to even.
     - `width_first`: always resizes the width before the height, as torch does. Pillow does so only as a rule.
+    - `pad`: the grey, from 0 to 255, that "contain" pads with in place of the mean colour.
     """
 
     size: tuple[int, int] = (224, 224)
@@ -37,6 +47,7 @@ class Preprocessing:
     bgr: bool = False
     round_down: bool = False
     width_first: bool = False
+    pad: int | None = field(default=None, repr=False)  # Released versions are digests of the repr.
 
     def __post_init__(self) -> None:
         if self.interpolation.upper() not in Image.Resampling.__members__:
@@ -50,6 +61,8 @@ class Preprocessing:
 
     def __str__(self) -> str:
         """Describes it as flags, so that a reader knows which to change."""
+        if self.fit == "whole":
+            return "whole photos"
         resize = self.resize if isinstance(self.resize, int) else "{}x{}".format(*self.resize)
         mean, std = (
             ",".join(f"{value:g}" for value in values[:: -1 if self.bgr else 1])
@@ -79,10 +92,10 @@ class Preprocessing:
         (height, width), resample = self.size, Image.Resampling[self.interpolation.upper()]
         if len(self.mean) == 1:
             image = image.convert("L")
+        if self.fit == "whole":
+            return self._array(image)
         if self.fit == "zoom":
-            shares = width / self.box[1], height / self.box[0]
-            kept = [max(int(share * min(image.size)), 1) for share in shares]
-            return self._array(self._resize(self._centre(image, *kept), (width, height)))
+            return self._array(self._resize(self._centre(image, *self._zoomed(*image.size)), (width, height)))
         full = self.resized(*image.size)
         if max(full) <= 16 * max(self.size):
             return self._array(self._centre(self._resize(image, full), width, height))
@@ -103,6 +116,18 @@ class Preprocessing:
         ratio = (min if self.fit == "cover" else max)(height / self.resize[0], width / self.resize[1])
         return max(round(width / ratio), 1), max(round(height / ratio), 1)
 
+    def region(self, width: int, height: int) -> Region:
+        """The part of an image of this size that the model's input shows. Padding reaches beyond the image."""
+        if self.fit == "whole":
+            return Region(0, 0, width, height)
+        full, kept = self.resized(width, height), self.size[::-1]
+        if self.fit == "zoom":
+            full, kept = (width, height), self._zoomed(width, height)
+        x, y = width / full[0], height / full[1]
+        return Region(
+            x * self._margin(full[0], kept[0]), y * self._margin(full[1], kept[1]), x * kept[0], y * kept[1]
+        )
+
     def window(self, width: int, height: int) -> tuple[slice, slice] | None:
         """The rows and columns that the crop keeps of the resized image, or None if `pixels` does more than crop."""
         full, (rows, columns) = self.resized(width, height), self.size
@@ -120,6 +145,11 @@ class Preprocessing:
     def denormalised(self, values: Array) -> Array:
         mean, std = self._moments()
         return np.asarray((values[..., :: -1 if self.bgr else 1, :, :] * std + mean) * 255)
+
+    def _zoomed(self, width: int, height: int) -> tuple[int, int]:
+        """The (width, height) that "zoom" crops an image of this size to."""
+        side = min(width, height)
+        return max(int(self.size[1] / self.box[1] * side), 1), max(int(self.size[0] / self.box[0] * side), 1)
 
     def _resize(self, image: Image.Image, size: tuple[int, int]) -> Image.Image:
         """Resizes to (width, height). Midway between two pixels, torch and Pillow differ on which is nearest."""
@@ -147,7 +177,8 @@ class Preprocessing:
         left, top = self._margin(image.width, width), self._margin(image.height, height)
         if self.fit != "contain":
             return image.crop((left, top, left + width, top + height))
-        canvas = Image.new(self._mode, (width, height), tuple(round(255 * value) for value in self.mean))
+        colour = tuple(round(255 * value) if self.pad is None else self.pad for value in self.mean)
+        canvas = Image.new(self._mode, (width, height), colour)
         canvas.paste(image, (-left, -top))
         return canvas
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from io import BytesIO
-from typing import Self
+from typing import NamedTuple, Self
 
 import imagecodecs
 import numpy as np
@@ -104,9 +104,19 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
         return Opened(data, image, _checked_pixels(image.size, needed, max_megapixels))
 
 
+class Photo(NamedTuple):
+    """A model's input, with the upright width and height of the file that it is from, if it is from one."""
+
+    pixels: Array
+    size: tuple[int, int] | None = None
+
+
 def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading | None = None) -> Array:
     """Decodes the first frame: upright, in sRGB and at the model's size, as uint8 (channels, height, width)."""
-    reading = reading or Reading()
+    return read_photo(opened, preprocessing, reading or Reading()).pixels
+
+
+def read_photo(opened: Opened, preprocessing: Preprocessing, reading: Reading) -> Photo:
     needed = max(preprocessing.box)
     side = needed if reading.fast_jpeg else max(OVERSAMPLING * needed, LEAST_REDUCED_SIDE)
     with _as_our_errors(opened.data):
@@ -115,7 +125,7 @@ def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading |
         convert = conversion_to_srgb(decoded.image, profile)
         # Converting colours after the resize is far quicker, and moves saturated edges by ten levels or more.
         late = reading.fast_jpeg and isinstance(opened.header, Jpeg) and opened.header.mode == "RGB"
-        return model_pixels(decoded, preprocessing, convert, late)
+        return Photo(model_pixels(decoded, preprocessing, convert, late), decoded.upright_size)
 
 
 def _profile(opened: Opened, decoded: Image.Image) -> object:

@@ -69,6 +69,10 @@ class StoredImage(NamedTuple):
     size: tuple[int, int]
     turn: Turn
 
+    @property
+    def upright_size(self) -> tuple[int, int]:
+        return self.size[::-1] if self.turn.swapped else self.size
+
 
 class Span(NamedTuple):
     """A part of an image along one axis, and the number of pixels that it is to be resized to."""
@@ -90,7 +94,7 @@ def model_pixels(
     Pillow itself does the rare cases: other filters, padding, and a model of one channel.
     """
     image, size, turn = decoded
-    upright = size[::-1] if turn.swapped else size
+    upright = decoded.upright_size
     window, algorithm = preprocessing.window(*upright), FILTERS.get(preprocessing.interpolation.lower())
     if not (window and algorithm):
         return preprocessing.pixels(turn(convert(image) if convert else image))

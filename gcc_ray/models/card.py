@@ -6,10 +6,12 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.loaders.factory_sources import Sources
 from gcc_ray.outputs import Classes, Output, Vectors, ZeroShot
+from gcc_ray.outputs.named import Named
 
 # The names of a worker's tasks, besides running the model.
 FEATURES = "features"  # Gives a classifier's features.
 BOTH = "both"  # Gives its scores, followed by its features.
+NAMED = "named"  # Gives all outputs of a classifier that has several.
 TEXT = "text"  # Runs the text tower on UTF-8.
 
 
@@ -30,6 +32,7 @@ class ModelCard:
     - `sources`: a factory's modules.
     - `revision`: its commit, if it is from the hub.
     - `one_at_a_time`: whether it reads each image alone, because its answers depend on the batch.
+    - `named`: its named outputs. They are its only ones, unless it also has classes or vectors.
     """
 
     labels: tuple[str, ...]
@@ -48,10 +51,13 @@ class ModelCard:
     sources: Sources = field(default_factory=dict, repr=False, hash=False)
     revision: str | None = None
     one_at_a_time: bool = False
+    named: Named | None = None
 
     @property
     def output(self) -> Output:
         """The kind of output that the model's workers give for an image."""
+        if self.named and not (self.labels or self.vectors):
+            return self.named
         return Vectors(self.dimensions) if self.vectors else Classes(self.labels, self.scoring)
 
     @property
@@ -62,11 +68,16 @@ class ModelCard:
             "image vectors": self.dimensions,
             "text vectors": self.zero_shot,
         }
-        return [name for name, has in able.items() if has]
+        named = [self.named.offer] if self.named else []
+        return [name for name, has in able.items() if has] + named
 
     def __str__(self) -> str:
         count = len(self.labels)
-        if not self.vectors:
+        if isinstance(self.output, Named):
+            outputs = (
+                f"{self.output.offer} ({', '.join(tensor.name for tensor in self.output.tensors)}), with"
+            )
+        elif not self.vectors:
             outputs = f"{count} {'outputs' if count > 1 else 'output'}, with --activation {self.activation}"
         elif self.zero_shot and self.labels:
             outputs = f"vectors of {self.dimensions} numbers and {count} zero-shot classes, with"

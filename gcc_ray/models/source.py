@@ -8,17 +8,21 @@ from gcc_ray.models.loaders.factory_sources import RecordedFinder, imported_sour
 from gcc_ray.models.spec import ModelSpec
 
 if TYPE_CHECKING:
+    from gcc_ray.models.classifier import Classifier
+    from gcc_ray.models.runner.network import NetworkRunner
     from gcc_ray.models.runner.runner import ModelRunner
 
 
 class ModelSource(ModelSpec):
     """Says which model to load, and loads it in a worker."""
 
-    def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
+    def load(self, gpu: bool = False, threads: int | None = None) -> "NetworkRunner":
         import torch
 
-        from gcc_ray.models.loaders.by_name import load_classifier, output_choice
+        from gcc_ray.models.loaders.by_name import load_model
+        from gcc_ray.models.model import Model
         from gcc_ray.models.runner import devices
+        from gcc_ray.models.runner.named import NamedRunner
         from gcc_ray.models.runner.runner import ModelRunner
         from gcc_ray.models.version import configuration_digest, network_digest
         from gcc_ray.models.weights.tensors import unmap
@@ -30,7 +34,7 @@ class ModelSource(ModelSpec):
         if self.sources:
             sys.meta_path.insert(0, RecordedFinder(self.sources))
         modules = set(sys.modules)
-        classifier = load_classifier(self)
+        classifier = load_model(self)
         sources = imported_sources(self.name, modules) if self.is_factory else {}
         for module in filter(None, (classifier.module, classifier.features)):
             unmap(module)
@@ -38,14 +42,11 @@ class ModelSource(ModelSpec):
             each(self, classifier, sources) for each in (network_digest, configuration_digest)
         )
         device = devices.given_gpu() if gpu else "cpu"
-        replica = ModelRunner(
-            classifier,
-            device,
-            self.precision,
-            self.found_labels,
-            self.template,
-            output_choice(self, classifier),
-        )
+        replica: NetworkRunner
+        if isinstance(classifier, Model):
+            replica = NamedRunner(classifier, device, self.precision)
+        else:
+            replica = self._for_scores(classifier, device)
         replica.card = replace(
             replica.card,
             network=network,
@@ -53,10 +54,23 @@ class ModelSource(ModelSpec):
             revision=classifier.revision,
             sources=sources,
         )
-        if classifier.features and self.is_factory:
-            replica.inspect_features()  # A library's features are a part of the network that was inspected.
-        if self.runtime == "torch":
+        if self.runtime == "torch" or not isinstance(replica, ModelRunner):
             return replica
         from gcc_ray.models.runner.runtimes import converted
 
         return converted(replica, self.runtime)
+
+    def _for_scores(self, classifier: "Classifier", device: str) -> "ModelRunner":
+        from gcc_ray.models.exports.exported import EveryOutput, Exported
+        from gcc_ray.models.loaders.by_name import output_choice
+        from gcc_ray.models.runner.runner import ModelRunner
+
+        choice, module = output_choice(self, classifier), classifier.module
+        replica = ModelRunner(classifier, device, self.precision, self.found_labels, self.template, choice)
+        if classifier.features and self.is_factory:
+            replica.inspect_features()  # A library's features are a part of the network that was inspected.
+        if isinstance(module, Exported) and module.several:
+            replica.offer_every_output(EveryOutput(module), self.precision)
+        elif choice.several and self.is_factory:
+            replica.offer_every_output(module, self.precision)
+        return replica

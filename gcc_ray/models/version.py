@@ -18,6 +18,7 @@ from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.loaders.factory_sources import Sources
 from gcc_ray.models.loaders.file_kinds import read_json
+from gcc_ray.models.model import Model
 from gcc_ray.models.snapshot import external_weights, model_folders, sha256_of
 from gcc_ray.models.spec import ModelSpec
 from gcc_ray.models.weights.tensors import tensors_digest
@@ -38,7 +39,7 @@ CONFIGURING = (
 OF_THE_SAVING = "transformers_version", "peft_version", "_name_or_path", "name_or_path"
 
 
-def network_digest(spec: ModelSpec, classifier: Classifier, sources: Sources) -> str:
+def network_digest(spec: ModelSpec, classifier: Classifier | Model, sources: Sources) -> str:
     """A digest of the tensors, or of an export's file, and of a factory's own module."""
     library, name = spec.library()
     if library == "file":
@@ -53,7 +54,7 @@ def network_digest(spec: ModelSpec, classifier: Classifier, sources: Sources) ->
     return digest(weights, code, sorted(spec.options), spec.precision, spec.output)
 
 
-def configuration_digest(spec: ModelSpec, classifier: Classifier, sources: Sources) -> str:
+def configuration_digest(spec: ModelSpec, classifier: Classifier | Model, sources: Sources) -> str:
     library, name = spec.library()
     path = Path(name.removeprefix("local-dir:"))
     parts: list[object] = [*sorted(classifier.options.items())]

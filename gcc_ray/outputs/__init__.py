@@ -1,4 +1,4 @@
-"""The kinds of output that a model gives. A new kind is a subclass of `Output`, which `ModelCard.output` returns."""
+"""The kinds of output that a model gives. Each is a subclass of `Output`, and `ModelCard.output` returns a model's."""
 
 from gcc_ray.outputs.base import EXACT, Answer, Output
 from gcc_ray.outputs.classes import Classes

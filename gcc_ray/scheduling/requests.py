@@ -9,6 +9,7 @@ from gcc_ray.errors import GCCRayError
 from gcc_ray.outputs.base import EXACT as EXACT
 from gcc_ray.outputs.base import Answer as Answer
 from gcc_ray.outputs.base import Judge as Judge
+from gcc_ray.outputs.named import Question
 from gcc_ray.scheduling.callers import ANYONE, Caller
 
 
@@ -30,6 +31,7 @@ class Request:
     - `timed`: whether the times of its calls say anything of a worker's speed.
     - `judge`: says which answers agree, if the caller makes other answers of the outputs, such as zero-shot classes.
     - `agreement`: the share of answers that must agree with the exact ones. The request gets the least work for that.
+    - `questions`: for each input, what a worker is to make of its named outputs, if the model has those.
     - `target`: when its first tries should be back. It is infinite for a bulk request.
     - `outcomes`: each input's answer or error, by its position.
     """
@@ -44,6 +46,7 @@ class Request:
     judge: Judge | None = None
     agreement: float = 0
     caller: Caller = ANYONE
+    questions: Sequence[Question] = ()
     target: float = field(default=inf, init=False)
     outcomes: dict[int, Outcome] = field(default_factory=dict, init=False)
 

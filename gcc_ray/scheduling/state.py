@@ -11,6 +11,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.histogram import Histogram
+from gcc_ray.outputs.named import Question
 from gcc_ray.scheduling.codeword import Codeword
 from gcc_ray.scheduling.reports import Hardware, Profile
 from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of
@@ -280,6 +281,12 @@ class Call:
     @property
     def tasks(self) -> list[str]:
         return [piece.source.request.task if piece.source else "" for piece in self.pieces]
+
+    @property
+    def questions(self) -> dict[int, Question]:
+        """What is asked of the named outputs, by the position of the piece."""
+        items = enumerate(piece.serves[0] for piece in self.pieces)
+        return {at: item.request.questions[item.position] for at, item in items if item.request.questions}
 
     @property
     def timed(self) -> bool:

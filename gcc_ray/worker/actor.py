@@ -107,7 +107,7 @@ class WorkerActor:
         node, gpus = self._placement.node, self._placement.gpus
         declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
         cores = min(declared, len(os.sched_getaffinity(0)))
-        return Host(node, cores, gpus, threads)
+        return Host(node, cores, gpus, threads, lambda on_gpu: used_and_free(on_gpu)[1])
 
     def _run(self, holder: str, work: Work, is_dropped: Callable[[], bool]) -> Report:
         """Runs a call in the model's thread. Even a ping goes there, so a worker that hangs does not answer one."""

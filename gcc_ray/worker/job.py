@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Literal, Protocol
 
 from gcc_ray.codes import Code, CodeSpec, Mosaic
+from gcc_ray.errors import ModelError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.snapshot import Snapshot
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Classes
+from gcc_ray.outputs.named import Named
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
 from gcc_ray.twins.source import TwinOf
@@ -60,6 +62,18 @@ class Job:
         """A message with the paths of a snapshot's files as the user has named them."""
         snapshot = self.source.snapshot if isinstance(self.source, ModelSource) else None
         return message.replace(str(snapshot), "") if snapshot else message
+
+    def check(self, card: ModelCard | None) -> None:
+        """Raises if the job's code or twin would need numbers that can be mixed, and the model gives none."""
+        if not (card and isinstance(card.output, Named) and isinstance(self.code, CodeSpec)):
+            return
+        if self.twin:
+            raise ModelError(f"a twin stands in for classes, and this model gives {card.output.offer}")
+        if self.code.name in ("gcc", "bacc") or self.code.layout != "auto":
+            raise ModelError(
+                f"this model gives {card.output.offer}, which no mixture of images can recover; "
+                "use the default --code and --layout, or replication"
+            )
 
     def code_for(self, card: ModelCard | None) -> Code:
         """The code that suits a model. Until one is loaded, it is taken to accept images of any size."""

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.card import BOTH, FEATURES
+from gcc_ray.models.card import BOTH, FEATURES, NAMED
 from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.ray_runtime.memory import trim, used_and_free
+from gcc_ray.outputs.named import failure_in
+from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
 from gcc_ray.worker.cheap_reads import CheapReads
@@ -94,10 +95,19 @@ class LoadedModel:
             outputs, cause = self._answer_each(work.shards, work.tasks, check)
         else:
             outputs, cause = self._answer(prepared.inputs, check, prepared.staged)
+        if work.questions:
+            outputs = [self._answered(work, at, output) for at, output in enumerate(outputs)]
         if not self.runner.card:
             # Any function may use its output's memory again, and the next call starts before this is sent.
             outputs = [None if output is None else output.copy() for output in outputs]
         return Report(outputs, cause, batch_limit=self._batcher.most, faults=self._faults)
+
+    def _answered(self, work: Work, at: int, output: Array | None) -> Array | None:
+        """What is asked of one shard's named outputs. If that fails after a cheap read, the image is read exactly."""
+        if output is None or not work.questions or at not in work.questions:
+            return output
+        answer = self._batchers[work.tasks[at]].runner.answer(output, work.shards[at], work.questions[at])
+        return None if work.rung and failure_in(answer) else answer
 
     def _variant(self, read: Read | None) -> Variant | None:
         """The variant that makes a read. One that this worker lacks fails on every input."""
@@ -117,6 +127,7 @@ class LoadedModel:
             raise ModelError(job.as_named(str(error))) from error
         finally:
             gc.enable()
+        job.check(runner.card)
         batcher = self._batcher = Batcher(runner, full=worker_batch)
         self._batchers = {"": batcher} | {
             name: Batcher(task, full=worker_batch) for name, task in runner.tasks.items()
@@ -143,9 +154,9 @@ class LoadedModel:
     def _warm_up(self, worker_batch: int) -> None:
         """Runs each shape of batch once, if the model is slow on a new one."""
         runner = self.runner
-        if runner.card and slow_at_first(self._batcher):
+        if runner.card and not runner.card.one_at_a_time and slow_at_first(self._batcher):
             warm_up(self._batcher, (), worker_batch)
-        for task in FEATURES, BOTH:
+        for task in FEATURES, BOTH, NAMED:
             if runner.device == "cuda" and task in self._batchers:
                 warm_up(self._batchers[task], (), worker_batch)
 
@@ -156,7 +167,7 @@ class LoadedModel:
         thumbnails = job.code_for(runner.card).ladder(runner.sample.shape)
         # Under a container's limit, a model on the CPU may also spend most of a call without a core.
         on_cpu = not host.gpus and (one.on_cpu or one.cpu > QUICK)
-        _, free_bytes = used_and_free(on_gpu=runner.device == "cuda")
+        free_bytes = host.free_bytes(runner.device == "cuda")
         if not (job.any_read and reads.add_half(thumbnails, on_cpu, free_bytes)):
             reads.add_thumbnails(thumbnails)
             if job.any_read:

@@ -3,7 +3,7 @@
 A call of n images takes `max(floor, a + b * n)`, and the times here are the fewest that give those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,12 +34,14 @@ class Host:
     - `node`: the node's id.
     - `cores`: the node's cores, which its workers share.
     - `gpus`, `threads`: what the worker itself may use.
+    - `free_bytes`: gives the memory that is free now, on its GPU if that is asked for, or else on its node.
     """
 
     node: str
     cores: float
     gpus: Sequence[str]
     threads: int
+    free_bytes: Callable[[bool], int]
 
     def hardware(self, cores_used: float) -> Hardware:
         """The hardware that a worker competes for: its GPU, or else its node's cores.

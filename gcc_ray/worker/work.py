@@ -1,9 +1,10 @@
 """What one call asks of a worker, whichever transport carries it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gcc_ray.codes.base import Array, Read
+from gcc_ray.outputs.named import Question
 
 
 class Work(NamedTuple):
@@ -13,9 +14,11 @@ class Work(NamedTuple):
     - `rung`: the cheap read to make of them, or None for the exact one.
     - `tasks`: for each shard, the name of the model's function to run. The usual one has an empty name.
     - `probe`: whether to run the model on its fixed input.
+    - `questions`: what to make of the named outputs, by the position of the shard.
     """
 
     shards: Sequence[Array] = ()
     rung: Read | None = None
     tasks: Sequence[str] = ()
     probe: bool = False
+    questions: Mapping[int, Question] | None = None

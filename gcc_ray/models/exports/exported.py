@@ -21,7 +21,7 @@ from gcc_ray.models.loaders.file_kinds import CUT_OFF, Kind
 from gcc_ray.models.loaders.guesses import RESIZING, SCALE, SIZE
 from gcc_ray.models.overrides import Overrides, in_grey
 from gcc_ray.models.runner.devices import first_failure
-from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.runner.output_choice import NotScoresError, OutputChoice, named_tensors
 from gcc_ray.models.runner.traits import ModuleWithTraits, Traits, traits_of
 
 # A model's input: each side's length, or None where it is free.
@@ -66,6 +66,11 @@ class Exported(ModuleWithTraits):
     @property
     def traits(self) -> Traits:
         return traits_of(self.inner)
+
+    @property
+    def several(self) -> bool:
+        """Whether it has other outputs than the one that it has settled on."""
+        return self._choice.several
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         rows = []
@@ -125,8 +130,7 @@ class Exported(ModuleWithTraits):
     def settle(self, shape: Sequence[int], choice: OutputChoice | None = None) -> None:
         """Finds the model's output and the batch sizes that work, and refuses an export in training mode."""
         self._choice = choice or self._choice
-        if any(own not in (None, given) for own, given in zip(self.size, shape[1:], strict=True)):
-            raise ModelError("it takes only {}x{} pixels; drop --image-size".format(*self.size))
+        self._check_size(shape)
         images = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0)).mul(0.5).add(0.5).abs()
         images[1:] *= 2 if self._dtype.is_floating_point else 100
 
@@ -139,13 +143,7 @@ class Exported(ModuleWithTraits):
         alone = outputs(1)
         if isinstance(self.inner, OnnxModule):
             self.inner.select(self._choice.key)
-            in_training = self.inner.in_training
-        else:
-            in_training = torch_in_training(lambda: outputs(1))
-        if in_training:
-            raise ModelError(
-                "it normalises by each batch's own statistics, as in training; export it after model.eval()"
-            )
+        self._check_mode(lambda: outputs(1))
         if not (alone.is_meta or alone.isfinite().all()):
             raise ModelError(
                 "its outputs are NaN or infinite: its weights may hold such values after a training that diverged, "
@@ -163,6 +161,16 @@ class Exported(ModuleWithTraits):
         if may_hide_training and (alone - together).abs().max() > MAX_BATCH_EFFECT * alone.abs().max():
             raise ModelError("one image in its batch moves another's answer; export it after model.eval()")
 
+    def _check_size(self, shape: Sequence[int]) -> None:
+        if any(own not in (None, given) for own, given in zip(self.size, shape[1:], strict=True)):
+            raise ModelError("it takes only {}x{} pixels; drop --image-size".format(*self.size))
+
+    def _check_mode(self, run: Callable[[], object]) -> None:
+        if self.inner.in_training if isinstance(self.inner, OnnxModule) else torch_in_training(run):
+            raise ModelError(
+                "it normalises by each batch's own statistics, as in training; export it after model.eval()"
+            )
+
     def _try_batches(self, run: Callable[[], object], shape: Sequence[int]) -> None:
         errors: list[Exception] = []
         for batch in dict.fromkeys([1, self.least, *BATCHES]):
@@ -177,7 +185,42 @@ class Exported(ModuleWithTraits):
                 errors.append(error)
             else:
                 return
+        if ran := next((error for error in errors if isinstance(error, NotScoresError)), None):
+            raise ran
         raise first_failure(errors[0], shape, self._device.type)
+
+
+class EveryOutput(Exported):
+    """An export that gives all of its outputs, by their names. It shares the weights of another."""
+
+    def __init__(self, exported: Exported) -> None:
+        ModuleWithTraits.__init__(self)
+        vars(self).update(vars(exported), _modules=dict(exported._modules))
+        if isinstance(self.inner, OnnxModule):
+            self.inner = self.inner.with_every_output()
+
+    def forward(self, batch: torch.Tensor) -> dict[str, torch.Tensor]:  # type: ignore[override]
+        parts = []
+        for part in batch.split(self.most or len(batch)):
+            tensors = named_tensors(self.inner(full := self.fitted(part)))
+            if other := next(
+                (name for name, each in tensors.items() if each.shape[:1] != full.shape[:1]), None
+            ):
+                raise ModelError(f"each output must have the batch first, and {other} has not")
+            parts.append({name: tensor[: len(part)] for name, tensor in tensors.items()})
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def settle(self, shape: Sequence[int], choice: OutputChoice | None = None) -> None:
+        """Finds the batch sizes that work, and refuses an export in training mode."""
+
+        def run() -> None:
+            with torch.inference_mode():
+                self.eval().forward(torch.full((1, *shape), 0.5, device=self._device))
+
+        self._check_size(shape)
+        if isinstance(self.inner, torch.jit.ScriptModule):
+            self._try_batches(run, shape)
+        self._check_mode(run)
 
 
 def _moves_by_design(operations: Sequence[str]) -> bool:

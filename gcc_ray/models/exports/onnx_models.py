@@ -1,6 +1,7 @@
 """Runs an ONNX model as if it were a torch module."""
 
 from concurrent.futures import ThreadPoolExecutor, wait
+from copy import copy
 from math import prod
 from pathlib import Path
 from typing import Any, Self
@@ -46,7 +47,7 @@ class OnnxModule(ModuleWithTraits):
         self._path = model if isinstance(model, Path) else None
         model = _open(self._path, "CPUExecutionProvider", {}) if self._path else model
         model.disable_fallback()  # A factory's session too.
-        self._session = model
+        self._session, self._by_name = model, False
         self._session_for_each_shape = False
         self._strict = True  # No operator falls back to the CPU.
         self._sessions: dict[tuple[int, ...], Any] = {}
@@ -82,6 +83,12 @@ class OnnxModule(ModuleWithTraits):
         """Has the model give only this output from now on."""
         self._outputs = [output or self._outputs[0]]
 
+    def with_every_output(self) -> Self:
+        """The same model and sessions, which gives all of its outputs by their names."""
+        other = copy(self)
+        other._outputs, other._by_name = list(self._leading), True
+        return other
+
     def stored(self, weights: bool = True) -> Any:
         """The model as ONNX stores it. Weights that are in files of their own are loaded only if they are asked for."""
         import onnx
@@ -113,12 +120,16 @@ class OnnxModule(ModuleWithTraits):
     def _tensors(self, values: list[Any]) -> Any:
         numeric = (isinstance(value, np.ndarray) and value.dtype.kind in "fiub" for value in values)
         tensors = [torch.from_numpy(v) if plain else v for v, plain in zip(values, numeric, strict=True)]
-        return tensors[0] if len(tensors) == 1 else dict(zip(self._outputs, tensors, strict=True))
+        return (
+            tensors[0]
+            if len(tensors) == 1 and not self._by_name
+            else dict(zip(self._outputs, tensors, strict=True))
+        )
 
     def to(self, device: str, dtype: torch.dtype | None = None) -> Self:  # type: ignore[override]
         if dtype:
             raise ModelError("an ONNX model has its own number type; drop --precision")
-        if device == "cuda" and self._path:
+        if device == "cuda" and self._path and CUDA not in self._session.get_providers():
             try:
                 self._session = _on_cuda(self._path, self._strict)
             except ModelError:

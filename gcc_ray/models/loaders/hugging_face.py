@@ -1,4 +1,4 @@
-"""Loads Hugging Face image models: classifiers, backbones, and those with a text tower."""
+"""Loads Hugging Face image models: classifiers, backbones, detectors, and those with a text tower."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -15,11 +15,13 @@ from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.labels.names import numbered_labels, readable
 from gcc_ray.models.loaders.adapters import Adapter
+from gcc_ray.models.loaders.detectors import transformers_detector
 from gcc_ray.models.loaders.features import InputOfHead, TimmFeatures
 from gcc_ray.models.loaders.guesses import EVERY_PART
 from gcc_ray.models.loaders.hub import cached_revision, reach
 from gcc_ray.models.loaders.image_processors import architectures_preprocessing, processor_preprocessing
 from gcc_ray.models.loaders.sidecars import ACTIVATIONS
+from gcc_ray.models.model import Model, not_ready_made
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.spec import ModelSpec
 from gcc_ray.models.text_tower import TextTower
@@ -31,6 +33,32 @@ SIGLIP_TOKENS = 64
 # The base models of these give no vector that `_Pooled` can find.
 POOLED_BY_THE_HEAD = "perceiver", "pvt", "textnet"
 UNMASKED = "the model would hide random patches even in eval(), so its mask_ratio is set to 0, and its answers repeat"
+# For each of transformers' tasks, what makes a `Model` of a network and its image processor.
+READY_MADE: dict[str, Callable[[Any, Any, ModelSpec], Model]] = {"OBJECT_DETECTION": transformers_detector}
+# Its tasks that are refused by their names.
+OTHER_TASKS = (
+    "SEMANTIC_SEGMENTATION",
+    "UNIVERSAL_SEGMENTATION",
+    "INSTANCE_SEGMENTATION",
+    "IMAGE_SEGMENTATION",
+    "MASK_GENERATION",
+    "IMAGE_MATTING",
+    "DEPTH_ESTIMATION",
+    "NORMAL_ESTIMATION",
+    "POSE_ESTIMATION",
+    "KEYPOINT_DETECTION",
+    "KEYPOINT_MATCHING",
+    "ZERO_SHOT_OBJECT_DETECTION",
+    "IMAGE_TO_IMAGE",
+    "IMAGE_TEXT_TO_TEXT",
+    "TEXT_RECOGNITION",
+    "VISUAL_QUESTION_ANSWERING",
+    "VIDEO_CLASSIFICATION",
+    "AUDIO_CLASSIFICATION",
+    "SEQUENCE_CLASSIFICATION",
+    "CAUSAL_LM",
+    "MASKED_LM",
+)
 
 
 class _AtAnySize(torch.nn.Module):
@@ -65,7 +93,7 @@ class _Pooled(_AtAnySize):
 
 def load_hugging_face(
     name: str, restorer: Restorer | None, overrides: Overrides, source: ModelSpec
-) -> Classifier:
+) -> Classifier | Model:
     try:
         import transformers as hf
     except ImportError:
@@ -80,14 +108,19 @@ def load_hugging_face(
             base = str(source.path(base))
         elif adapter:
             notes += reach(base)
-        classifier = _load(base, adapter, restorer, overrides, None if adapter else revision)
+        classifier = _load(base, adapter, restorer, overrides, None if adapter else revision, source)
     revision = None if local else revision or cached_revision(name)
     return replace(classifier, notes=classifier.notes + notes, revision=revision)
 
 
 def _load(
-    name: str, adapter: Adapter | None, restorer: Restorer | None, overrides: Overrides, revision: str | None
-) -> Classifier:
+    name: str,
+    adapter: Adapter | None,
+    restorer: Restorer | None,
+    overrides: Overrides,
+    revision: str | None,
+    source: ModelSpec,
+) -> Classifier | Model:
     import transformers as hf
 
     config = (
@@ -96,6 +129,14 @@ def _load(
         else hf.AutoConfig.from_pretrained(name, revision=revision, trust_remote_code=False)
     )
     [architecture, *_] = config.architectures or [""]
+    task = _task_of(architecture)
+    if task in READY_MADE:
+        model = _trained(getattr(hf, architecture), name, config, adapter, revision)
+        notes = restorer.fill(model) if restorer else ()
+        processor = hf.AutoImageProcessor.from_pretrained(
+            adapter.processor(name) if adapter else name, revision=revision, trust_remote_code=False
+        )
+        return replace(READY_MADE[task](model, processor, source), notes=notes)
     make: Callable[[Any], Classifier] = _classifier
     loader = hf.AutoModelForImageClassification
     if (
@@ -104,6 +145,8 @@ def _load(
     ):
         loader = hf.AutoModelForZeroShotImageClassification
         make = partial(_two_towers, name=name, revision=revision)
+    elif task:
+        raise not_ready_made(architecture, task.lower().replace("_", " "))
     elif architecture.endswith(("Model", "WithProjection")):
         loader, make = getattr(hf, architecture, hf.AutoModel), _backbone
     masks = bool(getattr(config, "mask_ratio", 0))
@@ -124,6 +167,17 @@ def _load(
         notes=notes,
         guessed=() if stated else EVERY_PART,
     )
+
+
+def _task_of(architecture: str) -> str | None:
+    """The task that transformers lists an architecture under, if that is neither classes nor vectors."""
+    from transformers.models.auto import modeling_auto
+
+    for task in (*READY_MADE, *OTHER_TASKS):
+        listed = getattr(modeling_auto, f"MODEL_FOR_{task}_MAPPING_NAMES", {}).values()
+        if any(architecture in ((names,) if isinstance(names, str) else names) for names in listed):
+            return task
+    return None
 
 
 def _trained(loader: Any, name: str, config: Any, adapter: Adapter | None, revision: str | None) -> Any:

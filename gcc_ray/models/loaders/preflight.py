@@ -65,7 +65,7 @@ def _check_architecture(library: str, name: str, pretrained: bool) -> None:
     else:
         from torchvision import models
 
-        names = models.list_models(models)
+        names = models.list_models()
         if architecture in names:
             names += [
                 f"{architecture}.{version}" for version in models.get_model_weights(architecture).__members__

@@ -56,7 +56,7 @@ def _of_ultralytics(classifier: Classifier, metadata: Mapping[str, Any], grey: b
     """
     if (task := metadata.get("task")) != "classify":
         raise ModelError(
-            f"it is an Ultralytics model for the task {task!r}, and only 'classify' can be served"
+            f"it is an Ultralytics model for the task {task!r}, which needs a postprocess; docs/any-model.md shows one"
         )
     size, names = (ast.literal_eval(str(metadata[key])) for key in ("imgsz", "names"))
     height, width = (size, size) if isinstance(size, int) else size

@@ -1,5 +1,6 @@
-"""Loads torchvision's classifiers."""
+"""Loads torchvision's classifiers and detectors."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,32 @@ from torchvision import models
 from gcc_ray.errors import ModelError
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.classifier import Classifier
+from gcc_ray.models.labels.names import numbered_labels
+from gcc_ray.models.loaders.detectors import torchvision_detector
 from gcc_ray.models.loaders.features import InputOfHead
 from gcc_ray.models.loaders.guesses import EVERY_PART
+from gcc_ray.models.model import Model, not_ready_made
 from gcc_ray.models.overrides import Overrides, in_grey
+from gcc_ray.models.spec import ModelSpec
 from gcc_ray.models.weights.restoring import Restored, Restorer, Size
+
+OTHER_KINDS = {
+    "semantic segmentation": models.segmentation,
+    "video classification": models.video,
+    "optical flow": models.optical_flow,
+}
 
 
 def load_torchvision(
-    name: str, restorer: Restorer | None, overrides: Overrides, kwargs: dict[str, Any]
-) -> Classifier:
+    name: str, restorer: Restorer | None, overrides: Overrides, source: ModelSpec
+) -> Classifier | Model:
     architecture, _, version = name.partition(".")
+    kwargs = source.kwargs
+    if architecture in models.list_models(models.detection):
+        return _detector(architecture, version, restorer, source)
+    for kind, family in OTHER_KINDS.items():
+        if architecture in models.list_models(family):
+            raise not_ready_made(architecture, kind)
     if architecture not in models.list_models(models):
         raise ModelError("torchvision has no such classifier")
     weights = models.get_model_weights(architecture)[version or "DEFAULT"]
@@ -33,10 +50,7 @@ def load_torchvision(
             lambda size: _untrained(architecture, size, restorer, kwargs), overrides.size or size
         )
     else:
-        # torchvision takes no lock, so every worker of a node would download the same file.
-        Path(torch.hub.get_dir()).mkdir(parents=True, exist_ok=True)
-        with FileLock(Path(torch.hub.get_dir(), f"{architecture}.lock")):
-            made = Restored(models.get_model(architecture, weights=weights, **kwargs))
+        made = Restored(_pretrained(architecture, weights, kwargs))
     preprocessing = Overrides(overrides.size or made.size).apply(preprocessing)
     preprocessing = in_grey(preprocessing) if made.grey else preprocessing
     return Classifier(
@@ -51,6 +65,27 @@ def load_torchvision(
         if restorer and getattr(made.module, "transform_input", False)
         else {},
     )
+
+
+def _detector(architecture: str, version: str, restorer: Restorer | None, source: ModelSpec) -> Model:
+    weights = models.get_model_weights(architecture)[version or "DEFAULT"]
+    names = weights.meta["categories"]
+    if not restorer:
+        return torchvision_detector(_pretrained(architecture, weights, source.kwargs), names, source)
+    options = {"weights_backbone": None, "num_classes": len(names)} | source.kwargs
+    network = models.get_model(architecture, **options)
+    notes = restorer.fill(network)
+    if "num_classes" in source.kwargs:
+        names = numbered_labels(source.kwargs["num_classes"])
+    return replace(torchvision_detector(network, names, source), notes=notes)
+
+
+def _pretrained(architecture: str, weights: Any, kwargs: dict[str, Any]) -> torch.nn.Module:
+    # torchvision takes no lock, so every worker of a node would download the same file.
+    Path(torch.hub.get_dir()).mkdir(parents=True, exist_ok=True)
+    with FileLock(Path(torch.hub.get_dir(), f"{architecture}.lock")):
+        network: torch.nn.Module = models.get_model(architecture, weights=weights, **kwargs)
+    return network
 
 
 def _by_torchvisions_script(restorer: Restorer) -> bool:

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.interruption import Check
+from gcc_ray.outputs.named import Question
 
 # A call whose inputs are ready, and which has yet to run.
 Staged = Callable[[Check | None], list[Array]]
@@ -56,6 +57,10 @@ class Runner(ABC):
     def stage(self, shards: Sequence[Array]) -> Staged:
         """Gets the inputs ready while another call may be running, and gives the rest of the call."""
         return partial(self, shards)
+
+    def answer(self, output: Array, pixels: Array, question: Question) -> Array:
+        """Makes what a question asks for of one image's output. Only named outputs are asked any."""
+        return output
 
     def merged(self) -> Mapping[Read, "Runner"]:
         """The variants that merge a transformer's tokens, by their reads."""

@@ -156,7 +156,9 @@ class Batcher:
 
 
 def finite(outputs: list[Array]) -> list[Array | None]:
-    """The outputs, with None in place of each that holds NaN or infinity."""
+    """The outputs, with None in place of each that holds NaN or infinity. A record of tensors is checked already."""
+    if any(output.dtype.names for output in outputs):
+        return [output if output.dtype.names else None for output in outputs]
     if not outputs or np.isfinite(np.concatenate(outputs, axis=None)).all():
         return list(outputs)
     return [output if np.isfinite(output).all() else None for output in outputs]

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from copy import deepcopy
 from enum import Enum
 from math import nan
+from typing import Any
 
 import torch
 
@@ -43,10 +44,13 @@ def name_of(dtype: torch.dtype) -> str:
 class Half(torch.nn.Module):
     """Runs a model's layers in half precision, and gives NaN for each image that overflows.
 
+    Without a `choice`, it gives the outputs as they are.
     It has layer objects of its own even under autocast, so that nothing which they cache reaches an exact read.
     """
 
-    def __init__(self, model: torch.nn.Module, choice: OutputChoice, device: str, dtype: torch.dtype) -> None:
+    def __init__(
+        self, model: torch.nn.Module, choice: OutputChoice | None, device: str, dtype: torch.dtype
+    ) -> None:
         super().__init__()
         self.weights = Weights.AUTOCAST
         self._choice, self._device, self._dtype = choice, device, dtype
@@ -75,7 +79,7 @@ class Half(torch.nn.Module):
         self.use(Weights.AUTOCAST)
         return had_copy
 
-    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+    def forward(self, batch: torch.Tensor) -> Any:
         # Compiled parts would be compiled anew for the other type.
         with torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
             if self.weights == Weights.AUTOCAST:
@@ -83,6 +87,8 @@ class Half(torch.nn.Module):
                     output = self.model(batch)
             else:
                 output = self.model(batch.to(self._dtype))
+        if not self._choice:
+            return output
         rows = self._choice(output, len(batch)).float()
         # A sigmoid would turn an infinite logit into a score that looks sound.
         return rows.masked_fill(~rows.isfinite().all(1, keepdim=True), nan)

@@ -14,6 +14,11 @@ SCORES = "logits?", r"prob(s|ability|abilities)?|scores?|predictions?|softmax"
 VECTORS = "image_embeds", "pooler_output", "embeddings?|features?"
 # An output that is narrower than this is more likely a head's scores than a backbone's features.
 FEWEST_FEATURES = 128
+AS_A_MODEL = "to serve any outputs, have a factory return a gcc_ray.Model"
+
+
+class NotScoresError(ModelError):
+    """No one of a model's outputs is plainly its scores or its vectors."""
 
 
 @dataclass
@@ -24,18 +29,20 @@ class OutputChoice:
     - `classes`: the number of classes, if the labels say.
     - `vectors`: whether it looks for vectors, and not for scores.
     - `key`: the output that it picked at the first call.
+    - `several`: whether it had others to pick from.
     """
 
     asked: str | None = None
     classes: int | None = None
     vectors: bool = False
     key: Any = None
+    several: bool = False
 
     def __call__(self, output: Any, images: int) -> torch.Tensor:
         """Gives the chosen output as a tensor (images, classes)."""
         if (rows := _rows(output := self.picked(output, images), images)) is None:
-            raise ModelError(
-                f"the model must return floats of the shape ({images}, classes), not {_described(output)}"
+            raise NotScoresError(
+                f"the model must return floats of the shape ({images}, classes), not {_described(output)}; {AS_A_MODEL}"
             )
         return rows
 
@@ -44,6 +51,7 @@ class OutputChoice:
             return output
         if self.key not in (outputs := _named(output)):
             self.key = self._choose(outputs, images)
+            self.several = sum(isinstance(each, torch.Tensor) for each in outputs.values()) > 1
         return outputs[self.key]
 
     def _choose(self, outputs: dict[Any, Any], images: int) -> Any:
@@ -67,7 +75,9 @@ class OutputChoice:
         for keys in ways:
             if len(keys) == 1:
                 return keys[0]
-        raise ModelError(f"the model has several outputs ({listed}); choose one with --model-output")
+        raise NotScoresError(
+            f"the model has several outputs ({listed}); choose one with --model-output, or {AS_A_MODEL}"
+        )
 
     def _as_wide_as_its_classes(self, widths: dict[Any, int]) -> list[Any]:
         """The outputs that have one score for each class.
@@ -77,6 +87,22 @@ class OutputChoice:
         if not self.classes and min(widths.values(), default=0) < FEWEST_FEATURES:
             return []
         return [key for key in widths if widths[key] == (self.classes or 1000)]
+
+
+def named_tensors(output: Any) -> dict[str, torch.Tensor]:
+    """All tensors in what a model returns. One without a name is `output`, or `output_0` and so on."""
+    if isinstance(output, torch.Tensor):
+        return {"output": output}
+    tensors = {
+        f"output_{key}" if isinstance(key, int) else str(key): value
+        for key, value in _named(output).items()
+        if isinstance(value, torch.Tensor)
+    }
+    if not tensors:
+        raise ModelError(
+            f"the model must return a tensor, or a tuple or dict of them, not {_described(output)}"
+        )
+    return tensors
 
 
 def _named(output: Any) -> dict[Any, Any]:

@@ -1,7 +1,7 @@
 """Runs a classifier on a device."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,26 +13,25 @@ from gcc_ray.codes.base import Array, Read, VariantRead
 from gcc_ray.codes.scoring import Scoring
 from gcc_ray.codes.thumbnails import Thumbnail
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.models.card import BOTH, FEATURES, TEXT, ModelCard
+from gcc_ray.models.card import BOTH, FEATURES, NAMED, TEXT, ModelCard
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.inspection import imagenet
 from gcc_ray.models.inspection.activation import choose_activation
-from gcc_ray.models.inspection.consistency import check_repeats, depends_on_the_batch
 from gcc_ray.models.inspection.probes import picture
 from gcc_ray.models.inspection.sizes import harmless_sizes
 from gcc_ray.models.labels.files import Labels, read_labels, typed_labels
 from gcc_ray.models.labels.names import fitting, imagenet_labels, numbered_labels
-from gcc_ray.models.runner.base import Halved, Runner, Staged
+from gcc_ray.models.model import Model
+from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.both import ScoresAndFeatures
-from gcc_ray.models.runner.devices import first_failure, number_type, suits_channels_last, tolerance
-from gcc_ray.models.runner.half import Half, Weights, cpu_has_bfloat16, half_types, name_of
-from gcc_ray.models.runner.hooks import Watching, choose_watch
-from gcc_ray.models.runner.inputs import Batch, CudaInputs, HostInputs
-from gcc_ray.models.runner.interruption import CURRENT_CHECK, Check
+from gcc_ray.models.runner.devices import first_failure, number_type, tolerance
+from gcc_ray.models.runner.inputs import Batch
+from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.runner.merging import Merged, TransformerLayout, layout_of
+from gcc_ray.models.runner.named import NamedRunner
+from gcc_ray.models.runner.network import ONE_AT_A_TIME, NetworkRunner
 from gcc_ray.models.runner.output_choice import OutputChoice
-from gcc_ray.models.runner.pacing import in_step, wait_for_the_device
+from gcc_ray.models.runner.pacing import wait_for_the_device
 from gcc_ray.models.runner.traits import traits_of
 from gcc_ray.outputs.vectors import unit
 
@@ -41,19 +40,18 @@ ACTIVATIONS: dict[Scoring, Callable[[torch.Tensor], torch.Tensor]] = {
     Scoring.SIGMOID: torch.sigmoid,
     Scoring.NONE: torch.clone,
 }
-ONE_AT_A_TIME = "its answers depend on the batch, so it reads one image at a time"
 
 
-class ModelRunner(Runner):
+class ModelRunner(NetworkRunner):
     """A classifier on one device: pixels from 0 to 255 in, scores out.
 
-    - `module`, `dtype`: the network, and its number type.
-    - `choice`: picks the scores out of what the module returns.
+    An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes).
+
     - `sizes`: the (height, width) of each image that it takes.
     - `own_labels`: the labels that came with the model, whatever --labels says.
     """
 
-    card: ModelCard
+    choice: OutputChoice
     tasks: dict[str, Runner]
 
     def __init__(
@@ -65,18 +63,12 @@ class ModelRunner(Runner):
         template: str = "{}",
         choice: OutputChoice | None = None,
     ) -> None:
-        self.device, self.own_labels = device, classifier.labels
-        self.choice = choice or OutputChoice()
-        self.dtype = number_type(device, precision)
-        module = self.module = classifier.module.eval().to(device, self.dtype)
-        preprocessing = classifier.preprocessing
-        self._eager, self._one_at_a_time = module, False
-        self._channels_last = classifier.channels_last and suits_channels_last(
-            module, preprocessing.shape, device, self.dtype
+        self.own_labels, self.choice = classifier.labels, choice or OutputChoice()
+        module, preprocessing = (
+            classifier.module.eval().to(device, number_type(device, precision)),
+            classifier.preprocessing,
         )
-        if self._channels_last:
-            module.to(memory_format=torch.channels_last)
-        self._feed(preprocessing)
+        super().__init__(module, preprocessing, device, precision, classifier.channels_last)
         self.sample = picture(*preprocessing.shape)
 
         try:
@@ -86,7 +78,7 @@ class ModelRunner(Runner):
         except Exception as error:
             raise first_failure(error, preprocessing.shape, device, precision) from error
         self._tolerance = tolerance(device, traits_of(module).precision or precision)
-        self._inspect(first)
+        self._inspect(partial(self._raw_batch, module), first)
         self.tasks = {}
         card = (
             self._of_vectors(classifier, first, labels, template)
@@ -121,10 +113,23 @@ class ModelRunner(Runner):
         features, both = self.tasks.get(FEATURES), self.tasks.get(BOTH)
         if not (isinstance(features, ModelRunner) and isinstance(both, ModelRunner)):
             return
-        features._inspect(self._raw(features.module, self.sample))
+        features._inspect(
+            partial(features._raw_batch, features.module), self._raw(features.module, self.sample)
+        )
         if features._one_at_a_time and not self._one_at_a_time:
             both._one_at_a_time = True
             self._note("its vectors depend on the batch, so it reads one image at a time for those")
+
+    def offer_every_output(self, module: torch.nn.Module, precision: str) -> None:
+        """Has the runner give the named outputs of a `module` too, if that works."""
+        try:
+            named = self.tasks[NAMED] = NamedRunner(
+                Model(module, self.card.preprocessing), self.device, precision
+            )
+        except Exception as error:  # The model is the user's own code.
+            self._note(f"its other outputs are not served: {one_line(error)}")
+            return
+        self.card = replace(self.card, named=named.card.named)
 
     def running(self, module: torch.nn.Module) -> "ModelRunner":
         """A runner for the same model that uses another `module`, which is on the device already."""
@@ -153,68 +158,6 @@ class ModelRunner(Runner):
         if not self.gap(runners.pop(0), [self.sample, 255 - self.sample]) <= self.card.tolerance:
             raise ModelError("it changes the answer even when no token is merged")
         return {VariantRead(f"merged {tokens}"): runner for tokens, runner in runners.items()}
-
-    def halved(self, on_cpu: bool, room: int) -> Halved | None:
-        if self.dtype != torch.float32 or traits_of(self._eager).onnx:
-            return None
-        if on_cpu and not cpu_has_bfloat16():
-            raise ModelError("this processor has no bfloat16 instructions")
-        for dtype in half_types(self.device):
-            half, other = Half(self._eager, self.choice, self.device, dtype), copy(self)
-            other.module, other._watching = half, Watching()
-            other.card = replace(self.card, tolerance=tolerance(self.device, name_of(dtype)))
-            other._feed(self.card.preprocessing)
-            for weights in Weights if 0 < half.copy_bytes <= room else [Weights.AUTOCAST]:
-                try:
-                    half.use(weights)
-                    gap = self.gap(other, [self.sample])
-                except Exception as error:  # The model may make float32 tensors of its own, for example.
-                    cause = f"it fails in {name_of(dtype)}: {one_line(error)}"
-                    continue
-                if gap <= other.card.tolerance:
-                    return Halved(other, name_of(dtype), weights.value, half.release)
-                cause = f"in {name_of(dtype)} it overflows, or its outputs are far from float32's"
-        raise ModelError(cause)
-
-    def gap(self, other: Runner, images: Sequence[Array]) -> float:
-        """The largest difference of another runner's logits from this one's, over the largest of those."""
-        theirs, own = (self.card.output.fingerprint(np.array(run(images))) for run in (other, self))
-        return float(np.abs(theirs - own).max() / max(np.abs(own).max(), 1))
-
-    def _inspect(self, first: Array) -> None:
-        """Refuses a random model, and runs one whose answers depend on the batch an image at a time."""
-
-        def run(images: Sequence[Array]) -> Array:
-            return self._raw_batch(self.module, images)
-
-        if depends_on_the_batch(run, self.sample, first, self._tolerance):
-            self._one_at_a_time = True
-        # After the batches, so that a model which remembers earlier images is refused too.
-        check_repeats(run, self.sample, first, self._tolerance, traits_of(self.module).operations)
-
-    def _note(self, note: str) -> None:
-        self.card = replace(self.card, notes=(*self.card.notes, note))
-
-    def _feed(self, preprocessing: Preprocessing) -> None:
-        """Chooses how batches reach the module."""
-        traits = traits_of(self.module)
-        self.few_shapes, self.single_launch = traits.few_shapes, traits.single_launch
-        self._queued = self.device != "cpu" and not traits.onnx
-        last = self._channels_last and not traits.onnx
-        self._inputs = (
-            CudaInputs(preprocessing, last, self.device) if self._queued else HostInputs(preprocessing, last)
-        )
-
-    def allow_drops(self) -> None:
-        if self.single_launch:
-            self._watching = Watching()
-            return
-        wait = torch.cuda.synchronize if self._queued else lambda: None
-        self._watching = choose_watch(self.module, lambda: self([self.sample]), wait)
-        if self._watching.failure and not self._watching.checks:
-            self._note(
-                f"its calls cannot be dropped, since a check between layers fails: {self._watching.failure}"
-            )
 
     def _of_classes(self, classifier: Classifier, first: Array, labels: Labels | None) -> ModelCard:
         notes = classifier.notes
@@ -275,14 +218,6 @@ class ModelRunner(Runner):
         both = self.tasks[BOTH] = copy(other)
         both.module = ScoresAndFeatures(self.module, features, self.choice, self._activate)
 
-    def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
-        """Runs the model on some shards.
-
-        An image (c, h, w) gives (classes,), and a stack of images (m, c, h, w) gives (m, classes). `check` is called
-        a few times on the way, if the model allows it.
-        """
-        return self.stage(shards)(check)
-
     def stage(self, shards: Sequence[Array]) -> Staged:
         by_size: dict[tuple[int, ...], list[Array]] = {}
         places: list[tuple[tuple[int, ...], int | slice]] = []
@@ -310,16 +245,6 @@ class ModelRunner(Runner):
             return [scores[size][rows] for size, rows in places]
 
         return run
-
-    @contextmanager
-    def _checked(self, check: Check) -> Iterator[None]:
-        with in_step(check, self._watching.checks) if self._queued else nullcontext(check) as paced:
-            token = CURRENT_CHECK.set(check)
-            try:
-                with self._watching.watch(lambda *_: paced()):
-                    yield
-            finally:
-                CURRENT_CHECK.reset(token)
 
     def _raw(self, module: torch.nn.Module, image: Array) -> Array:
         return np.asarray(self._raw_batch(module, [image])[0])

@@ -2,7 +2,7 @@
 
 import re
 from functools import lru_cache
-from typing import Annotated, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 from urllib.parse import parse_qsl
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -16,6 +16,8 @@ from gcc_ray.protocols.http.json_parsing import parse_json, unique
 MOST_LABELS = 10_000
 # The marks in JSON that so many labels or texts may take: quotes, a comma, and some punctuation of their own.
 LABEL_MARKS = 8 * MOST_LABELS
+# The most bytes of a request's parameters for a postprocess.
+PARAMETER_BYTES = 2**16
 # The bytes of the longest query that is cached.
 LONGEST_CACHED = 4096
 
@@ -91,6 +93,21 @@ def split_labels(values: list[str]) -> list[str]:
     if not all(isinstance(label, str) for label in labels):
         raise ParameterError(wrong)
     return list(labels)
+
+
+def parse_parameters(text: bytes) -> dict[str, Any]:
+    """Parses the parameters for a model's postprocess."""
+    if len(text) > PARAMETER_BYTES:
+        raise TooLargeError(f"parameters may hold at most {PARAMETER_BYTES >> 10} KiB")
+    try:
+        parameters = parse_json(text, PARAMETER_BYTES)
+    except (TooLargeError, ParameterError):
+        raise
+    except RequestError:
+        parameters = None
+    if not isinstance(parameters, dict):
+        raise ParameterError('parameters must be a JSON object, as {"threshold": 0.5} is')
+    return parameters
 
 
 def check_label_count(labels: int) -> None:

@@ -1,8 +1,10 @@
 """Finds the images in a body: multipart, JSON, or one raw file. A string is only ever read as base64."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from multipart import MultipartError, MultipartSegment, PushMultipartParser, parse_options_header
 
@@ -10,7 +12,7 @@ from gcc_ray.errors import GCCRayError, NotAnImageError, ParameterError, Request
 from gcc_ray.images.files import EXTENSIONS, has_image_signature
 from gcc_ray.protocols.http.base64_text import from_base64, image_in_text
 from gcc_ray.protocols.http.json_parsing import parse_json, repeated
-from gcc_ray.protocols.http.parameters import LABEL_MARKS, check_label_count, split_labels
+from gcc_ray.protocols.http.parameters import LABEL_MARKS, check_label_count, parse_parameters, split_labels
 from gcc_ray.text import decode_text
 
 MULTIPART = re.compile(rb"--([ -~]{1,200})\r\nContent-", re.IGNORECASE)
@@ -49,9 +51,10 @@ class _PartParser(PushMultipartParser):  # type: ignore[misc]
 
 
 class Form(list[Upload]):
-    """A body's images, with any labels and any model's name that came with them."""
+    """A body's images, with any labels, parameters and model's name that came with them."""
 
     labels: Sequence[str] = ()
+    parameters: dict[str, Any] | None = None
     model: str | None = None
 
     @property
@@ -126,9 +129,9 @@ def _json(body: bytes, limit: int) -> Form:
         raise ParameterError('the JSON must be {"images": ["<base64 or data URL>", ...]} or {"image": "..."}')
     for name in document:
         _refuse_parameter(name)
-        if name not in ("images", "image", "labels", "model"):
+        if name not in ("images", "image", "labels", "parameters", "model"):
             raise ParameterError(
-                f"{name[:100]!r} is no field of the JSON, which has images, labels and model"
+                f"{name[:100]!r} is no field of the JSON, which has images, labels, parameters and model"
             )
     images = [image for value in given for image in (value if isinstance(value, list) else [value])]
     check_count(len(images), limit)
@@ -139,6 +142,8 @@ def _json(body: bytes, limit: int) -> Form:
     form.labels = labels = document.get("labels", [])
     if not (isinstance(labels, list) and all(isinstance(label, str) for label in labels)):
         raise ParameterError("labels must be a list of strings")
+    if document.get("parameters") is not None:
+        form.parameters = parse_parameters(json.dumps(document["parameters"]).encode())
     form.model = document.get("model")
     if not isinstance(form.model, str | None):
         raise ParameterError("model must be a string: the name that it is served under")
@@ -152,6 +157,11 @@ def _multipart(body: bytes, boundary: str, limit: int) -> Form:
             labels_are_a_file |= bool(part.filename)
             labels += _labels(part)
             check_label_count(len(labels))
+            continue
+        if part.field == "parameters" and not has_image_signature(part.data):
+            if uploads.parameters is not None:
+                raise repeated("parameters")
+            uploads.parameters = parse_parameters(part.data)
             continue
         if part.field == "model" and not (part.filename or has_image_signature(part.data)):
             if uploads.model is not None:
@@ -225,5 +235,6 @@ def _refuse_parameter(name: str) -> None:
         "embedding",
         "normalize",
         "truncate",
+        "threshold",
     ):
         raise ParameterError(f"{name} belongs in the query, not in the body")

@@ -2,10 +2,14 @@
 const PER_REQUEST = 16, PAUSE = 400;
 // The bytes that a form adds for each file, and the statuses that one bad file can give a whole request.
 const PART_OVERHEAD = 1024, FILE_FAULTS = [400, 413, 415, 422];
+// The most characters of a model's output that are shown, and the most objects that are listed.
+const LONGEST_OUTPUT = 600, MOST_LISTED = 20;
 let photos = [], turn = 0;
 
 const readable = score => (
-  Math.abs(score) >= 0.1 ? score.toFixed(2) : score.toLocaleString("en", {maximumSignificantDigits: 2})
+  score > 0 && score < 0.0001 ? "<0.0001"
+    : Math.abs(score) >= 0.1 ? score.toFixed(2)
+    : score.toLocaleString("en", {maximumSignificantDigits: 2})
 );
 
 // Browsers cannot show every kind of file that the service reads. The file's suffix then stands for it.
@@ -18,8 +22,10 @@ function preview(file) {
 function choose(files) {
   if (!files.length || document.querySelector("main").hidden) return;
   photos.forEach(photo => URL.revokeObjectURL(photo.image.src));
-  photos = [...files].map(file => ({file, image: preview(file), text: make("div", "", file.name)}));
-  $("answers").replaceChildren(...photos.map(({image, text}) => make("li", "", make("div", "preview", image), text)));
+  photos = [...files].map(file => ({file, image: preview(file), boxes: make("div", "boxes"), text: make("div", "", file.name)}));
+  $("answers").replaceChildren(...photos.map(
+    ({image, boxes, text}) => make("li", "", make("div", "preview", image, boxes), text)
+  ));
   $("again").disabled = false;
   send();
 }
@@ -28,6 +34,7 @@ function choose(files) {
 function clearAnswers() {
   turn++;
   photos.forEach(({file, text}) => text.replaceChildren(file.name));
+  photos.forEach(photo => draw(photo));
   report("");
 }
 
@@ -37,14 +44,37 @@ function report(text, busy = false) {
   say($("outcome"), text, "quiet");
 }
 
+// The boxes are in the upright photo's pixels, which is also how a browser shows and measures it.
+async function draw({image, boxes}, objects) {
+  const shown = objects && await image.decode().then(() => true, () => false);
+  boxes.closest("li").classList.toggle("detected", Boolean(shown));
+  replaceIfChanged(boxes, (shown ? objects : []).map(({label, box: [x0, y0, x1, y1]}) => {
+    const box = make("div", "box", make("span", "", label));
+    const across = pixels => `${100 * pixels / image.naturalWidth}%`, down = pixels => `${100 * pixels / image.naturalHeight}%`;
+    Object.assign(box.style, {left: across(x0), top: down(y0), width: across(x1 - x0), height: down(y1 - y0)});
+    return box;
+  }));
+}
+
+// Shows any JSON as text, and the PNGs in it as images.
+function shownOutput(output) {
+  const masks = [], text = JSON.stringify(output, (_, value) => {
+    if (typeof value !== "string" || !value.startsWith("data:image/png;base64,")) return value;
+    masks.push(Object.assign(make("img", "mask"), {src: value, alt: "an image in the output"}));
+    return "(PNG)";
+  });
+  const abridged = text.length > LONGEST_OUTPUT ? `${text.slice(0, LONGEST_OUTPUT)}…` : text;
+  return [make("code", "", abridged), ...masks.slice(0, MOST_LISTED)];
+}
+
 function describe(name, answer, {model, model_version, late}) {
-  const {error, exact, recovered_by, expected_agreement, expected_cosine, top = [], embedding} = answer;
+  const {error, exact, recovered_by, expected_agreement, expected_cosine, top = [], objects, embedding} = answer;
   if (error) return [make("b", "", name), make("div", "bad", error.message.replace(`${name}: `, ""))];
   const sure = expected_cosine != null ? `expected cosine ${expected_cosine.toFixed(2)}`
     : expected_agreement != null ? `${percent(expected_agreement)} likely to match the full model`
     : "its agreement is not known yet";
   const kind = exact ? make("b", "exact", "exact") : make("b", "recovered", `recovered by ${recovered_by}, ${sure}`);
-  const scores = top.map(({label, score}) => {
+  const scores = (objects?.slice(0, MOST_LISTED) ?? top).map(({label, score}) => {
     const row = make("div", "pair score", make("span", "", label), make("span", "", readable(score)));
     row.style.setProperty("--share", percent(Math.min(Math.max(score, 0), 1)));
     return row;
@@ -52,6 +82,8 @@ function describe(name, answer, {model, model_version, late}) {
   return [
     make("div", "pair", make("b", "", name), kind),
     ...scores,
+    ...(objects ? [make("div", "quiet", `${objects.length} ${objects.length === 1 ? "object" : "objects"}`)] : []),
+    ...("output" in answer ? shownOutput(answer.output) : []),
     ...(embedding ? [make("div", "quiet", `a vector of ${embedding.length} numbers`)] : []),
     ...(late ? [make("div", "bad", "late: it missed its deadline")] : []),
     make("div", "quiet", `${model}, version ${model_version}`),
@@ -93,6 +125,7 @@ async function sendAll(mine, route, labels) {
     } else if (mine === turn) {
       const answers = response.predictions ?? response.embeddings ?? batch.map(() => response);
       batch.forEach(({file, text}, at) => replaceIfChanged(text, describe(file.name, answers[at], response)));
+      batch.forEach((photo, at) => draw(photo, answers[at].objects));
     }
   }
 }
@@ -113,7 +146,11 @@ async function send() {
     if (classes) query.set("top_k", labels ? labels.split(",").length : 3);
     if ($("deadline").value) query.set("deadline_ms", $("deadline").value);
     report("Sending…", true);
-    await sendAll(mine, `v1/${classes ? "classify" : "embed"}?${query}`, labels);
+    const route = classes ? "classify"
+      : chosen.offers.includes("objects") ? "detect"
+      : chosen.offers.includes("image vectors") ? "embed"
+      : "predict";
+    await sendAll(mine, `v1/${route}?${query}`, labels);
     if (mine === turn) report(`That took ${Math.round(performance.now() - start)} ms, with the upload.`);
   }
   repeat(mine);

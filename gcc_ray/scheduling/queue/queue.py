@@ -36,8 +36,8 @@ LEVEL = 2
 CREDIT = 2.5
 # A caller's use of the pool is averaged over this many calls' time.
 RECENT_CALLS = 20
-# The others' requests come in bursts, so a forecast allows for this many times their usual turns.
-BURSTS = 1.5
+# The others' requests come in bursts, so a forecast takes a lane's share to be smaller by this factor.
+BURSTS = 1.1
 # Lanes to look at for a forecast. If more are waiting, each stands for several.
 SAMPLE = 6
 # The reads that are the service's own, and no caller's work.
@@ -234,7 +234,7 @@ class Queue:
                     runs.append(peer.as_a_run(seconds / peer.cost))
                     queued += seconds
         # Once its credit is spent, requests that have yet to come will take their turns too.
-        coming = BURSTS * (ends - self._turns.front) * caller.weight * (1 / lane.share - 1)
+        coming = (ends - self._turns.front) * caller.weight * (BURSTS / lane.share - 1)
         tightest = next((each.targets.tightest(now) for each in self._tightest if each is not lane), inf)
         return Others(runs, 1 + max(coming - queued, 0) / own, tightest)
 

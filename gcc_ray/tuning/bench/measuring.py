@@ -8,6 +8,7 @@ from statistics import median
 from time import monotonic, thread_time
 
 import numpy as np
+import psutil
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.codes.plan import code_in_force
@@ -18,6 +19,7 @@ from gcc_ray.models.labels.names import readable
 from gcc_ray.models.runner.devices import TOLERANCES
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer, Classes, Output
+from gcc_ray.outputs.named import Named
 from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
@@ -93,7 +95,11 @@ class _Worker:
             task.settings.model_copy(update={"runtime": row.runtime, "precision": row.precision})
         )
         job = Job(ModelSource.of(settings), code, Demand(), Policy(worker_batch=settings.worker_batch))
-        host = Host("", task.threads, ["0"] if task.gpu else [], task.threads)
+
+        def free_bytes(on_gpu: bool) -> int:
+            return used_and_free(on_gpu)[1] if on_gpu else psutil.virtual_memory().available
+
+        host = Host("", task.threads, ["0"] if task.gpu else [], task.threads, free_bytes)
         self._thread = ModelThread()
         self.model = self._thread.run(lambda _: LoadedModel(job, host), lambda: False)[0]
         self.batch_limit = self.model.info.profile.batch_limit
@@ -123,6 +129,8 @@ def measure(task: RowTask, row: Row) -> Iterator[Row]:
         raise ModelError(fallback)
     assert worker.model.info.identity
     card = worker.model.info.identity.card
+    if isinstance(card.output, Named):
+        raise ModelError(f"bench compares classes or vectors, and this model gives {card.output.offer}")
     has_reference, judge = Reference.exists(task.folder), _Judge(card)
     reference = Reference.load(task.folder) if has_reference else _read_photos(task, card)
     outputs: list[Array] = []

@@ -1,4 +1,4 @@
-"""Our own two routes, POST /v1/classify and POST /v1/embed, which take the same bodies."""
+"""Our own routes for images: POST /v1/classify, /v1/embed, /v1/predict and /v1/detect. They take the same bodies."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -10,10 +10,11 @@ from gcc_ray.cell import tasks
 from gcc_ray.cell.gateway import Result
 from gcc_ray.errors import GCCRayError, ParameterError, TimedOutError
 from gcc_ray.outputs import Output, Vectors
+from gcc_ray.outputs.objects import THRESHOLD
 from gcc_ray.protocols.http.answers import render_answers
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
-from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parse_query
+from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parse_parameters, parse_query
 from gcc_ray.protocols.http.routing import EXAMPLE_IMAGE, FILE, ModelRoutes
 from gcc_ray.protocols.http.uploads import Form, check_count, heavy_uploads, one_model, parse_uploads
 from gcc_ray.wire import Classification, Embeddings
@@ -41,6 +42,17 @@ class ClassifyQuery(EmbedQuery):
     truncate: Truncate = False
 
 
+class PredictQuery(ModelQuery):
+    parameters: Annotated[str | None, Field(description="A JSON object for the model's postprocess.")] = None
+
+
+class DetectQuery(PredictQuery):
+    threshold: Annotated[
+        float | None,
+        Field(ge=0, le=1, description=f"The score that an object must exceed. Unset, it is {THRESHOLD}."),
+    ] = None
+
+
 def _images(item: dict[str, str]) -> dict[str, Any]:
     images = {"type": "array", "items": {"type": "string", "example": EXAMPLE_IMAGE, **item}, "minItems": 1}
     return {"schema": {"type": "object", "properties": {"images": images}, "required": ["images"]}}
@@ -57,6 +69,8 @@ BODY = {
 def add_routes(routes: ModelRoutes) -> None:
     routes.post("/v1/classify", classify, BODY, ClassifyQuery, Classification)
     routes.post("/v1/embed", embed, BODY, EmbedQuery, Embeddings)
+    routes.post("/v1/predict", predict, BODY, PredictQuery, Classification)
+    routes.post("/v1/detect", detect, BODY, DetectQuery, Classification)
 
 
 async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
@@ -67,6 +81,7 @@ async def classify(endpoints: Endpoints, exchange: Exchange) -> None:
             "encoding_format and normalize are for vectors; add embedding=true, or drop them"
         )
     async with _received(endpoints, exchange, query.model) as (endpoint, form):
+        _refuse_parameters(form)
         if form.labels and query.labels:
             raise ParameterError("there are labels in the query and in the body; keep one of the two")
         result, output = await tasks.classify(
@@ -89,10 +104,53 @@ async def embed(endpoints: Endpoints, exchange: Exchange) -> None:
     query = parse_query(EmbedQuery, exchange.scope["query_string"])
     async with _received(endpoints, exchange, query.model) as (endpoint, form):
         output = query.vectors(endpoint.gateway.card().dimensions)
+        _refuse_parameters(form)
         if form.labels:
             raise ParameterError("labels are for /v1/classify; /v1/embeddings gives a text's vector")
         result = await tasks.embed(endpoint.gateway, form.files, query, exchange.timeline)
     await _respond(endpoint, exchange, "embeddings", form, result, output)
+
+
+async def predict(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Gives each image's `output`: what the model's postprocess makes of it, or else the model's named outputs."""
+    query = parse_query(PredictQuery, exchange.scope["query_string"])
+    async with _received(endpoints, exchange, query.model) as (endpoint, form):
+        parameters = _parameters(query, form)
+        result, output = await tasks.predict(
+            endpoint.gateway, form.files, query, exchange.timeline, parameters
+        )
+    await _respond(endpoint, exchange, "predictions", form, result, output)
+
+
+async def detect(endpoints: Endpoints, exchange: Exchange) -> None:
+    """Gives each image's `objects` from the best down, with their boxes in the upright photo's pixels."""
+    query = parse_query(DetectQuery, exchange.scope["query_string"])
+    async with _received(endpoints, exchange, query.model) as (endpoint, form):
+        parameters = _parameters(query, form)
+        if (
+            query.threshold is not None
+            and parameters.setdefault("threshold", query.threshold) != query.threshold
+        ):
+            raise ParameterError("threshold is in the query and in the parameters; keep one of the two")
+        result, output = await tasks.detect(
+            endpoint.gateway, form.files, query, exchange.timeline, parameters
+        )
+    await _respond(endpoint, exchange, "predictions", form, result, output)
+
+
+def _parameters(query: PredictQuery, form: Form) -> dict[str, Any]:
+    if form.labels:
+        raise ParameterError("labels are for /v1/classify; a postprocess takes parameters")
+    if query.parameters is None:
+        return form.parameters or {}
+    if form.parameters is not None:
+        raise ParameterError("there are parameters in the query and in the body; keep one of the two")
+    return parse_parameters(query.parameters.encode())
+
+
+def _refuse_parameters(form: Form) -> None:
+    if form.parameters is not None:
+        raise ParameterError("parameters are for /v1/predict; this route takes its own in the query")
 
 
 @asynccontextmanager

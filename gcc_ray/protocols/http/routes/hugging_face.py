@@ -1,4 +1,4 @@
-"""Hugging Face's two tasks for classifying an image, as its `InferenceClient` sends them."""
+"""Hugging Face's tasks for classifying an image and for detecting objects, as its `InferenceClient` sends them."""
 
 from typing import Literal
 
@@ -9,9 +9,10 @@ from gcc_ray.cell import tasks
 from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import GCCRayError, ParameterError, RequestError
 from gcc_ray.outputs import Answer, Classes
+from gcc_ray.outputs.objects import Objects
 from gcc_ray.protocols.http.answers import all_answered, lateness, marks
 from gcc_ray.protocols.http.base64_text import from_base64
-from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoints
+from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoint, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parameter_error, parse_query, with_query
@@ -31,6 +32,7 @@ class TaskParameters(Urgency):
     hypothesis_template: str | None = None
     function_to_apply: Literal["softmax", "sigmoid", "none"] | None = None
     truncate: Truncate = False
+    threshold: float | None = Field(None, ge=0, le=1)
 
 
 class TaskQuery(ModelQuery):
@@ -50,7 +52,7 @@ def add_routes(routes: ModelRoutes) -> None:
 
 
 async def task(endpoints: Endpoints, exchange: Exchange) -> None:
-    """Hugging Face's image classification, and its zero-shot kind: a raw file, or {"inputs", "parameters"}."""
+    """Hugging Face's image classification and object detection: a raw file, or {"inputs", "parameters"}."""
     endpoint = endpoints.find(path_of(exchange.scope).removeprefix("/models/")).admit(exchange)
     gateway, query = endpoint.gateway, parse_query(TaskQuery, exchange.scope["query_string"])
     one_model(endpoint.name, query.model)
@@ -61,6 +63,9 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
         else:
             image, asked = await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         asked = with_query(asked, query)
+        if isinstance(gateway.card().named, Objects) or asked.threshold is not None:
+            await _detect(endpoint, exchange, image, asked)
+            return
         labels = asked.candidate_labels or ()
         top_k = asked.top_k or len(labels) or TOP_K
         result, output = await tasks.classify(
@@ -79,12 +84,24 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
     await endpoint.respond(exchange, 1, output.effort, render, answer, output, shared)
 
 
+async def _detect(
+    endpoint: Endpoint, exchange: Exchange, image: bytes | GCCRayError, asked: TaskParameters
+) -> None:
+    given = asked.model_dump(exclude=set(Urgency.model_fields), exclude_unset=True, exclude_none=True)
+    if other := next((name for name in given if name != "threshold"), None):
+        raise ParameterError(f"{other} is for classes, and threshold is for objects")
+    result, output = await tasks.detect(endpoint.gateway, [image], asked, exchange.timeline, given)
+    [answer] = all_answered(result.outcomes)
+    shared: dict[str, object] = {"model_version": endpoint.gateway.cell.version, **lateness(result.late)}
+    await endpoint.respond(exchange, 1, output.effort, render_objects, answer, output, shared)
+
+
 def parse_task(
     body: bytes, content_type: str, most_labels: int
 ) -> tuple[bytes | GCCRayError, TaskParameters]:
     if not body[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         form = parse_uploads(body, content_type, 1)
-        if not form or form.labels or form.model is not None:
+        if not form or form.labels or form.parameters is not None or form.model is not None:
             raise RequestError(
                 'send one file as the body, or JSON: {"inputs": "<base64>", "parameters": {...}}'
             )
@@ -106,3 +123,12 @@ def render(answer: Answer, output: Classes, shared: dict[str, object]) -> bytes:
     report = output.report(answer)
     top = report.pop("top")
     return to_json([entry | marks(answer) | report | shared for entry in top], inf_nan_mode="null")
+
+
+def render_objects(answer: Answer, output: Objects, shared: dict[str, object]) -> bytes:
+    """The same for a detector's answer. A box is in whole pixels there."""
+    report = output.report(answer)
+    objects = report.pop(output.field)
+    for each in objects:
+        each["box"] = dict(zip(("xmin", "ymin", "xmax", "ymax"), map(int, each["box"]), strict=True))
+    return to_json([entry | marks(answer) | report | shared for entry in objects])

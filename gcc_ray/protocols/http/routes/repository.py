@@ -1,11 +1,13 @@
 """What the Open Inference Protocol says of the model: its two signatures, and its statistics."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from gcc_ray.cell.stats import Snapshot
 from gcc_ray.histogram import Histogram
 from gcc_ray.models.card import ModelCard
+from gcc_ray.outputs.named import Named
+from gcc_ray.protocols.http.routes.tensors import DATATYPES
 
 Json = dict[str, Any]
 PIXELS = "-pixels"
@@ -23,10 +25,14 @@ class Signature:
     pixels: bool
 
     def tensors(self, card: ModelCard) -> tuple[list[Json], list[Json]]:
-        scores = _tensor(main_output(card), "FP32", len(card.labels) or card.dimensions)
-        if self.pixels:
-            return [_tensor("image", "UINT8", *card.preprocessing.shape)], [scores]
-        return [_tensor("image", "BYTES")], [scores, _tensor("exact", "BOOL")]
+        outputs = offered_tensors(card)
+        if not self.pixels:
+            return [_tensor("image", "BYTES")], list(outputs.values())
+        channels, *sides = card.preprocessing.shape
+        image = _tensor(
+            "image", "UINT8", channels, *((-1, -1) if card.preprocessing.fit == "whole" else sides)
+        )
+        return [image], [outputs[name] for name in main_outputs(card)]
 
     def metadata(self, card: ModelCard) -> Json:
         inputs, outputs = self.tensors(card)
@@ -84,8 +90,30 @@ class Signature:
         }
 
 
-def main_output(card: ModelCard) -> Literal["probabilities", "embedding"]:
-    return "probabilities" if card.labels else "embedding"
+def main_outputs(card: ModelCard) -> list[str]:
+    """The tensors that a request gets if it names none."""
+    if isinstance(card.output, Named):
+        return [tensor.name for tensor in card.output.tensors]
+    return ["probabilities" if card.labels else "embedding"]
+
+
+def offered_tensors(card: ModelCard) -> dict[str, Json]:
+    """All tensors that a request may name."""
+    found = [_tensor("probabilities", "FP32", len(card.labels))] if card.labels else []
+    if card.vectors and not card.labels:
+        found.append(_tensor("embedding", "FP32", card.dimensions))
+    named = (
+        [_tensor(name, DATATYPES[dtype], *shape) for name, dtype, shape in card.named.tensors]
+        if card.named
+        else []
+    )
+    found = [*found, _tensor("exact", "BOOL"), *named] if found else [*named, _tensor("exact", "BOOL")]
+    if card.dimensions:
+        found.append(_tensor("embedding", "FP32", card.dimensions))
+    offered: dict[str, Json] = {}
+    for tensor in found:
+        offered.setdefault(tensor["name"], tensor)
+    return offered
 
 
 def _tensor(name: str, datatype: str, *shape: int) -> Json:

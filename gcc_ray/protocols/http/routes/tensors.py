@@ -3,7 +3,7 @@
 import gzip
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any, Literal
 
@@ -11,11 +11,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
 from gcc_ray.cell.deadlines import Urgency
+from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.images.files import has_image_signature
 from gcc_ray.images.preprocessing import Preprocessing
-from gcc_ray.outputs import Answer, Classes, Output
 from gcc_ray.outputs.classes import top_classes
 from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.json_parsing import parse_json
@@ -25,8 +25,12 @@ from gcc_ray.protocols.http.uploads import check_count
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
 NO_SHARED_MEMORY = "this service does not take tensors in shared memory; send them in the request"
-# The scores or the vectors, and `exact`.
-MOST_OUTPUTS = 2
+# The most tensors that a request may name.
+MOST_OUTPUTS = 64
+# The protocol's names for NumPy's types.
+DATATYPES = {"bool": "BOOL", "float16": "FP16", "float32": "FP32", "float64": "FP64"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}".upper() for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
 
 
 class _Strict(BaseModel):
@@ -61,7 +65,7 @@ class _OutputParameters(_Parameters):
 
 
 class Wanted(_Strict):
-    name: Literal["probabilities", "embedding", "exact"]
+    name: str
     parameters: _OutputParameters | None = None
 
 
@@ -164,6 +168,8 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
     UINT8 is resized already. FP32 is normalised too, which is undone, since the workers normalise.
     """
     channels, height, width = preprocessing.shape
+    if preprocessing.fit == "whole" and len(tensor.shape) == 4:
+        height, width = tensor.shape[2:] if tensor.shape[1] == channels else tensor.shape[1:3]
     if tensor.shape[1:] not in ([channels, height, width], [height, width, channels]):
         raise RequestError(f"the shape must be [n, {channels}, {height}, {width}], not {tensor.shape}")
     dtype = np.dtype("<f4" if tensor.datatype == "FP32" else "u1")
@@ -187,32 +193,46 @@ def _pixels(tensor: _Input, raw: bytes, preprocessing: Preprocessing) -> list[So
     return list(np.ascontiguousarray(values, dtype))
 
 
-def text_values(inference: Inference, classes: int) -> int:
-    """How many of an image's scores the response spells out."""
+def text_values(inference: Inference, tensors: Mapping[str, Array]) -> int:
+    """How many values the response spells out."""
     count = 0
     for wanted in inference.outputs or ():
-        if wanted.name != "exact":
-            top = wanted.parameters.classification if wanted.parameters else 0
-            if top:
-                count += min(top, classes)
-            elif not _binary(inference, wanted):
-                count += classes
+        values, top = tensors[wanted.name], wanted.parameters.classification if wanted.parameters else 0
+        if top:
+            count += min(top * len(values), values.size)
+        elif not _binary(inference, wanted):
+            count += values.size
     return count
 
 
+def stacked(tensors: Sequence[Array]) -> Array:
+    """Several images' tensors as one batch. If their shapes differ, each is padded with zeros at its ends."""
+    batch = np.zeros(
+        (len(tensors), *np.max([tensor.shape for tensor in tensors], axis=0).astype(int)), tensors[0].dtype
+    )
+    for at, tensor in enumerate(tensors):
+        batch[at, ...][tuple(slice(side) for side in tensor.shape)] = tensor
+    return batch
+
+
 def render_inference(
-    inference: Inference, model: str, answers: Sequence[Answer], kind: Output, late: bool, accepted: str
+    inference: Inference,
+    model: str,
+    tensors: Mapping[str, Array],
+    labels: Sequence[str],
+    exact: bool,
+    late: bool,
+    accepted: str,
 ) -> tuple[bytes, Headers]:
     """Writes the response's body and headers, compressed if one of the `accepted` encodings allows."""
-    rows, exact = np.stack(list(map(kind.finish, answers))), np.array([answer.exact for answer in answers])
     outputs, raw = [], b""
     for wanted in inference.outputs or ():
         options = wanted.parameters or _OutputParameters()
-        values, datatype = (exact, "BOOL") if wanted.name == "exact" else (rows.astype("<f4"), "FP32")
-        data = values.tobytes()
-        if options.classification and wanted.name != "exact" and isinstance(kind, Classes):
+        values = tensors[wanted.name]
+        datatype, data = DATATYPES[values.dtype.name], values.tobytes()
+        if options.classification and wanted.name == "probabilities" and labels:
             top = [
-                [f"{row[i]:f}:{i}:{kind.labels[i]}" for i in top_classes(row, options.classification)]
+                [f"{row[i]:f}:{i}:{labels[i]}" for i in top_classes(row, options.classification)]
                 for row in values
             ]
             values, datatype = np.array(top, object), "BYTES"
@@ -231,7 +251,7 @@ def render_inference(
         parameters["ignored"] = ", ".join(ignored)
     if late:
         parameters["late"] = True
-    if not exact.all() and all(output["name"] != "exact" for output in outputs):
+    if not exact and all(output["name"] != "exact" for output in outputs):
         parameters["exact"] = False
     if parameters:
         head["parameters"] = parameters

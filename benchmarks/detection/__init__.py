@@ -1,0 +1,1 @@
+"""DETR beside LitServe: the throughput when healthy, and the share on time while a worker freezes."""

@@ -1,0 +1,93 @@
+"""Makes one image's answer from a model's named outputs. Whatever goes wrong with that is this image's failure."""
+
+import json
+from base64 import b64encode
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from pydantic import TypeAdapter
+from pydantic_core import from_json
+
+from gcc_ray.codes.base import Array
+from gcc_ray.errors import InputFailedError, one_line
+from gcc_ray.images.geometry import Geometry
+from gcc_ray.models.model import Model
+from gcc_ray.outputs.named import Question, record_of, tensors_of
+from gcc_ray.outputs.objects import THRESHOLD
+from gcc_ray.wire import DetectedObject
+
+_OBJECTS = TypeAdapter(list[DetectedObject])
+
+
+def answer(model: Model, output: Array, pixels: Array, question: Question) -> Array:
+    """Gives the tensors or the JSON that are asked for, or else the text of the failure."""
+    tensors = tensors_of(output)
+    try:
+        if question.tensors:
+            found = record_of({name: tensors[name] for name in question.tensors if name in tensors})
+        else:
+            geometry = Geometry.of(model.preprocessing, pixels, question.size)
+            text = _as_json(_value(model, tensors, geometry, question), question.most_bytes)
+            found = np.frombuffer(text, np.uint8)
+        _check_size(found.nbytes, question.most_bytes)
+    except InputFailedError as error:
+        return np.array(str(error).encode(errors="replace").decode())
+    return found
+
+
+def _value(model: Model, tensors: dict[str, Array], geometry: Geometry, question: Question) -> Any:
+    if not model.postprocess:
+        return tensors
+    parameters = json.loads(question.parameters)
+    try:
+        threshold = float(parameters.setdefault("threshold", THRESHOLD)) if model.objects else 0
+        value = model.postprocess({name: each.copy() for name, each in tensors.items()}, geometry, parameters)
+    except (Exception, SystemExit) as error:  # It is the user's own code.
+        raise InputFailedError(f"the model's postprocess has failed: {one_line(error)}") from None
+    if not model.objects:
+        return value
+    try:
+        objects = _OBJECTS.validate_json(_as_json(value, question.most_bytes))
+    except ValueError:
+        raise InputFailedError(
+            "the model's postprocess must give a list of objects, each with index, label, score and box"
+        ) from None
+    kept = (each.model_dump() for each in objects if each.score > threshold)
+    return sorted(kept, key=lambda each: -each["score"])
+
+
+def _as_json(value: Any, most_bytes: int) -> bytes:
+    def plain(other: Any) -> Any:
+        if isinstance(other, Image.Image):
+            file = BytesIO()
+            other.save(file, "PNG", compress_level=3)
+            return f"data:image/png;base64,{b64encode(file.getvalue()).decode()}"
+        if not hasattr(other, "tolist"):
+            raise TypeError(f"it holds a {type(other).__name__}")
+        # Each number takes at least two bytes, and far more as Python's.
+        _check_size(2 * int(np.prod(getattr(other, "shape", ()))), most_bytes)
+        return other.tolist()
+
+    try:
+        text = json.dumps(
+            value, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=plain
+        ).encode()
+        _check_size(len(text), most_bytes)
+        from_json(
+            b"[" * 8 + text + b"]" * 8
+        )  # The cell and the client must be able to read it, within a response.
+    except InputFailedError:
+        raise
+    except Exception as error:
+        raise InputFailedError(f"JSON cannot hold the model's answer: {one_line(error)}") from None
+    return text
+
+
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise InputFailedError(
+            f"the model's output is over the limit of {most / 2**20:.3g} MiB for each image of this request; "
+            "give a mask as a PNG, or send fewer images at once"
+        )
