@@ -26,6 +26,10 @@ CLIENT = {
     ".embed": f"self, {EMBED}",
     ".embed_stream": f"self, {EMBED}",
     ".embed_text": "self, texts, *, normalize, truncate, model, request_id",
+    ".predict": "self, images, parameters, *, deadline_ms, exact, agreement, model, request_id",
+    ".detect": "self, images, threshold, *, parameters, deadline_ms, exact, agreement, model, request_id",
+    ".predict_stream": "self, images, parameters",
+    ".detect_stream": "self, images, threshold",
     ".status": "self, model",
     ".reload": "self, *, force, progress, model, shadow, workers, tokens_only",
     ".promote": "self, model, *, progress",
@@ -40,7 +44,8 @@ CALLS = {
     "gcc_ray:AsyncClient.aclose": "self",
     "gcc_ray:BatchMapper": "url, token, *, task, column, timeout, top_k, embedding",
     "gcc_ray:Classifier": "module, preprocessing, *, labels, any_size, channels_last, activation, vectors, features",
-    "gcc_ray:Preprocessing": "*, size, resize, interpolation, mean, std, fit, bgr",
+    "gcc_ray:Preprocessing": "*, size, resize, interpolation, mean, std, fit, bgr, pad",
+    "gcc_ray:Model": "module, preprocessing, postprocess, *, compare, objects",
     "gcc_ray:Code.encode": "self, inputs",
     "gcc_ray:Code.decode": "self, outputs, survivors",
     "gcc_ray:GCC": "k, n, points, lambda_enc, lambda_dec, encoder",
@@ -67,7 +72,7 @@ CALLS = {
 
 RESULT = "name exact recovered_by embedding error late model_version request_id timings"
 FIELDS = {
-    "gcc_ray:Prediction": f"{RESULT} top expected_agreement",
+    "gcc_ray:Prediction": f"{RESULT} top objects output expected_agreement",
     "gcc_ray:Embedding": f"{RESULT} expected_cosine",
     "gcc_ray:Decoded": "values exact missing",
     "gcc_ray.tuning.trial:Scores": "mse agreement",
@@ -119,6 +124,8 @@ FLAGS = {
     "serve": SETTINGS,
     "classify": f"{BULK} top-k deadline-ms exact agreement label truncate embedding json csv",
     "embed": f"{BULK} normalize",
+    "predict": f"{BULK} parameters deadline-ms",
+    "detect": f"{BULK} threshold parameters deadline-ms json",
     "status": "url token model details watch json",
     "reload": "url token force model shadow workers tokens-only",
     "promote": "url token model",
@@ -136,6 +143,8 @@ URGENCY = "model deadline_ms exact agreement"
 ROUTES = {
     "POST /v1/classify": f"{URGENCY} top_k labels template truncate activation embedding encoding_format normalize",
     "POST /v1/embed": f"{URGENCY} encoding_format normalize",
+    "POST /v1/predict": f"{URGENCY} parameters",
+    "POST /v1/detect": f"{URGENCY} parameters threshold",
     "POST /v1/embeddings": "",
     "POST /v1/reload": "force model shadow workers tokens_only",
     "POST /v1/promote": "model",

@@ -14,6 +14,7 @@ def test_every_route_works_with_the_forms_own_defaults(browser, server):
     # This model has no vectors. The tests of several models press these two for one that has.
     for path in "/v1/embed", "/v1/embeddings":
         assert "gives no vectors" in responses.pop(path).text()
+    assert "is no detector" in responses.pop("/v1/detect").text()
     for path in "/v1/promote", "/v1/discard", "/v1/rollback":
         assert "this service has no" in responses.pop(path).text()
     assert {path: response.text() for path, response in responses.items() if not response.ok} == {}

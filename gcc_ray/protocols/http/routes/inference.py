@@ -168,6 +168,7 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
             if not signature.pixels and "exact" not in main_outputs(card):
                 inference.outputs.append(Wanted(name="exact"))
         names = [wanted.name for wanted in inference.outputs]
+        unique([(name, None) for name in names])
         if "exact" not in names and not urgency.agreement and (signature.pixels or "embedding" in names):
             urgency.exact = True  # These callers would not see that an answer was recovered.
         result, tensors = await _tensors(gateway, sources, urgency, exchange.timeline, names)
