@@ -287,8 +287,11 @@ def test_a_candidate_that_crashes_harms_nothing_and_is_discarded(service):
         [first] = service.client.status("a").candidate.workers
         assert psutil.Process(first.pid).nice() == 10
         os.kill(first.pid, signal.SIGKILL)
-        wait_for(lambda: (found := service.client.status("a").candidate).restarts and found.ready)
-        [second] = service.client.status("a").candidate.workers
+        [second] = wait_for(
+            lambda: [
+                w for w in service.client.status("a").candidate.workers if w.restarts and w.state == "ready"
+            ]
+        )
         assert "a no longer has the candidate" in service.run("discard").stdout
     assert seen["a"] == {served} and service.pids("a") == pids and not service.client.status("a").candidate
     assert gone([second.pid]) and 6 not in service.snapshots()

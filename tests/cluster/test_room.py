@@ -47,12 +47,12 @@ def served(seed, **settings):
     return origin.served(origin.read(), seed)
 
 
-def survey(model, changed, free_memory=100):
+def survey(model, free_memory=100):
     workers = [
         RunningWorker(
             f"{model.prefix('app')}{n}",
             Placement("n", (str(n),), {"GPU": 1}),
-            Inspection(changed, 10, free_memory),
+            Inspection(10, free_memory),
         )
         for n in range(2)
     ]
@@ -62,10 +62,10 @@ def survey(model, changed, free_memory=100):
 def test_what_is_lacking_is_said_at_once():
     [old] = served("old", workers=2)
     with pytest.raises(ConfigError, match="room for 4 workers of 1 GPU, and has room for 3"):
-        survey(old, True).plan(served("new", workers=4), [old], whole=True)
+        survey(old).plan(served("new", workers=4), [old], (), whole=True)
     with pytest.raises(ConfigError, match=r"GPU 0 of node n has 0\.0 GiB of memory free"):
-        survey(old, True, free_memory=5).plan(served("new", workers=2), [old], whole=True)
-    [waiting] = survey(old, True).plan(served("new", workers=4), [old], whole=False).models
+        survey(old, free_memory=5).plan(served("new", workers=2), [old], (), whole=True)
+    [waiting] = survey(old).plan(served("new", workers=4), [old], (), whole=False).models
     assert (waiting.room.size, waiting.room.needed) == (4, 3)
 
 
@@ -84,5 +84,7 @@ def test_what_is_lacking_is_said_at_once():
 )
 def test_only_what_a_worker_loads_takes_new_workers(change, loads):
     [old] = served("old", workers=2)
-    [new] = survey(old, False).plan(served("new", **{"workers": 2} | change), [old], whole=True).models
+    found = survey(old)
+    wanted = found.kept(served("new", **{"workers": 2} | change), [old], trusting=True)
+    [new] = found.plan(wanted, [old], (), whole=True).models
     assert (new.generation != old.generation, bool(new.room.needed)) == (loads, loads)

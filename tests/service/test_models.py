@@ -310,7 +310,7 @@ def test_a_grpc_message_of_countless_fields_is_refused_in_little_memory(service)
     Request = service_pb2.ModelInferRequest
     with capped(service, 200):
         for piece, told in [
-            (Request(outputs=[{}]), "at most 2 outputs"),
+            (Request(outputs=[{}]), "at most 64 outputs"),
             (Request(inputs=[{}]), "at most 64 KiB"),
             (Request(raw_input_contents=[b""]), "at most 64 KiB"),
         ]:
@@ -391,6 +391,13 @@ def test_triton_status_and_metrics_name_the_model(whole):
     vector = client.infer("slow", [image], headers=headers).as_numpy("embedding")[0]
     assert vector.argmax() == 3
     assert client.infer("team/open", [image], headers=headers).as_numpy("probabilities").size == 2
+    wanted = [triton.InferRequestedOutput(name) for name in ("embedding", "probabilities")]
+    both = client.infer("team/open", [image], outputs=wanted, headers=headers)
+    [alone], [named] = (
+        ask(picture(3), model="team/open") for ask in (whole.client.embed, whole.client.predict)
+    )
+    assert np.allclose(both.as_numpy("embedding"), [alone.embedding], atol=1e-5)
+    assert np.allclose(both.as_numpy("probabilities"), [named.output["probabilities"]], atol=1e-5)
     metrics = whole.http.get("/metrics").text
     assert 'gcc_ray_requests_total{coordinator="0",model="slow",route="infer",status="200"} 1.0' in metrics
     assert metrics.count("# TYPE gcc_ray_ready ") == 1 and metrics.count("gcc_ray_ready{") == 3

@@ -86,8 +86,9 @@ def test_of_several_outputs_the_plain_scores_are_served_or_else_a_flag_chooses(t
         WAYS[way](Around(net, outputs), EXAMPLE, path)
         agrees(load(path), scores)
     WAYS[way](Around(net, lambda net, x: (x.mean((2, 3)), net(x))), EXAMPLE, path)
+    assert load(path).card.offers == ["named outputs"]
     with pytest.raises(ModelError, match=r"\(1, 3\).*\(1, 4\).*choose one with --model-output"):
-        load(path)
+        load(path, activation="softmax")
     labels.write_text("a\nb\nc\nd")
     agrees(load(path, model_output="1"), scores)
     agrees(load(path, labels=labels), scores)
@@ -106,8 +107,7 @@ def test_imagenets_width_is_plain_beside_features_but_not_below_a_new_head(tmp_p
         WAYS["traced"](
             Around(net, lambda net, x, order=order: (head(net(x)), net(x))[::order]), EXAMPLE, path
         )
-        with pytest.raises(ModelError, match="choose one with --model-output"):
-            load(path)
+        assert load(path).card.offers == ["named outputs"]
 
 
 @pytest.mark.parametrize("script", [False, True])

@@ -8,7 +8,7 @@ import torch
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.models.inspection.probes import scenes
-from gcc_ray.models.runner import runner as runner_module
+from gcc_ray.models.runner import network as runner_module
 from gcc_ray.models.runner.batching import Batcher, finite
 from gcc_ray.models.runner.half import Weights
 from gcc_ray.models.runner.interruption import Dropped

@@ -13,7 +13,6 @@ from PIL import Image
 
 from gcc_ray import Preprocessing
 from gcc_ray.errors import ParameterError, RequestError, TooLargeError
-from gcc_ray.outputs import Answer, Classes
 from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.parameters import split_labels
@@ -257,7 +256,7 @@ def test_pixels_that_are_nested_otherwise_than_their_shape_says_are_refused():
 def test_a_recovered_tensor_is_marked_even_if_that_output_is_not_asked_for():
     tensor = {"name": "image", "datatype": "BYTES", "shape": [1], "data": [""]}
     inference = Inference.model_validate({"inputs": [tensor], "outputs": [{"name": "probabilities"}]})
-    body, _ = render_inference(inference, "any", [Answer(np.ones(2), "96x96")], Classes("ab"), False, "")
+    body, _ = render_inference(inference, "any", {"probabilities": np.ones((1, 2))}, "ab", False, False, "")
     assert json.loads(body)["parameters"] == {"exact": False}
 
 
