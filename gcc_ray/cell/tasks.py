@@ -249,13 +249,8 @@ def _follow(
 
     An answer that was recovered for a deadline says too little of the served model to be compared.
     """
-    answered = [
-        (source, each)
-        for source, each in zip(sources, result.outcomes, strict=True)
-        if isinstance(each, Answer)
-    ]
-    for _, answer in answered if own_labels else ():
-        if (label := output.label(answer)) is not None:
+    for answer in result.outcomes if own_labels else ():
+        if isinstance(answer, Answer) and (label := output.label(answer)) is not None:
             gateway.cell.stats.labelled(label)
     if not (gateway.shadow and (candidate := gateway.candidate)):
         return
@@ -272,8 +267,10 @@ def _follow(
     gateway.shadow.offer(
         [
             Sample(source, answer, output, own_labels, ask)
-            for source, answer in answered
-            if (answer.exact or urgency.agreement) and (alike or isinstance(source, bytes))
+            for source, answer in zip(sources, result.outcomes, strict=True)
+            if isinstance(answer, Answer)
+            and (answer.exact or urgency.agreement)
+            and (alike or isinstance(source, bytes))
         ]
     )
 

@@ -19,9 +19,8 @@ class Holdings(dict[Caller, float]):
     """How much each caller has waiting, such as inputs or bytes. One that has nothing has no entry."""
 
     def add(self, caller: Caller, amount: float) -> None:
-        self[caller] = self.get(caller, 0) + amount
-        if not self[caller]:
-            del self[caller]
+        if held := self.pop(caller, 0) + amount:
+            self[caller] = held
 
     @property
     def total(self) -> float:
@@ -29,8 +28,11 @@ class Holdings(dict[Caller, float]):
 
     def beside(self, caller: Caller, own: float) -> float:
         """How much of the others' would be served in the time that a caller's `own` is, if all take turns."""
-        turn = own / caller.weight
-        return sum(min(held, turn * other.weight) for other, held in self.items() if other != caller)
+        turn, beside = own / caller.weight, 0.0
+        for other, held in self.items():
+            if other != caller:
+                beside += min(held, turn * other.weight)
+        return beside
 
     def through(self, caller: Caller, more: float = 0) -> float:
         """How much would be served in all, until the end of what a caller has and so much `more`."""

@@ -80,7 +80,7 @@ class Admission:
         return in_time
 
     def release(self, caller: Caller, inputs: int) -> None:
-        self._sizes[caller] -= Counter({inputs: 1})
+        self._sizes[caller][inputs] -= 1
         self._inputs -= inputs
 
     def in_the_way(self, inputs: int, code: Code) -> Holdings:
@@ -92,7 +92,6 @@ class Admission:
         return Holdings(
             (caller, sum(count * min(size, turn) for size, count in sizes.items()))
             for caller, sizes in self._sizes.items()
-            if sizes
         )
 
     def ahead(self, caller: Caller, inputs: int, code: Code) -> float:

@@ -4,7 +4,7 @@ Callers who have had about the same, for their weights, are *level*: they are se
 calls, as if they were one. A caller who has had clearly more than another waits for that one.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from heapq import nsmallest
@@ -162,7 +162,9 @@ class Queue:
         """Charges each caller for its part of a call, whether that is a first try or a later one."""
         if call.pieces and call.purpose not in UNCHARGED:
             each = self._times.seconds(self._times.typical, *call.shape) / len(call.pieces)
-            for caller, pieces in Counter(piece.serves[0].request.caller for piece in call.pieces).items():
+            callers = [piece.serves[0].request.caller for piece in call.pieces]
+            for caller in dict.fromkeys(callers):
+                pieces = callers.count(caller)
                 self._turns.served(caller, each * pieces, in_turn=False)
                 self.work[caller.name] += each * pieces
                 if (lane := self.lanes.get(caller)) is not None:
