@@ -122,6 +122,7 @@ def test_a_second_try_shows_as_a_second_child_of_the_callers_trace(server, spans
     )
     assert attributes(request)["gcc_ray.model_version"] == server.status().model_version
     server.whole(2)
+    wait_for(lambda: server.status().ready)  # A cell without workers hears of them by a heartbeat.
 
 
 def test_spans_follow_the_conventions_of_http_and_of_grpc(server, spans):

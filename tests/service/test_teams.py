@@ -76,7 +76,9 @@ def test_a_flood_on_60_connections_costs_another_token_no_answer(server):
     with ThreadPoolExecutor(60) as threads:
         floods = [threads.submit(flood) for _ in range(60)]
         try:
-            wait_for(lambda: (429, None) in statuses)
+            # Until then, the two would be level in some cell.
+            for cell in "01":
+                wait_for(lambda cell=cell: total(server, "caller_work_seconds_total", coordinator=cell) > 5)
             replies = [ask(server, "modest", deadline_ms=6000) for _ in range(6)]
         finally:
             done.set()
