@@ -112,7 +112,8 @@ def test_a_second_try_shows_as_a_second_child_of_the_callers_trace(server, spans
         request.span_id
     }
     calls = [attributes(span) for span in children if span.name == "worker call"]
-    assert calls[0]["gcc_ray.result"] == "lost" and calls[-1]["gcc_ray.result"] == "answered"
+    first, *later = (call["gcc_ray.result"] for call in calls)
+    assert first == "lost" and "answered" in later  # A new worker's slow call may have a hedge too.
     assert all(
         request.start_time_unix_nano
         <= s.start_time_unix_nano

@@ -22,7 +22,7 @@ from tests.protocols.test_grpc import files
 TOKENS = {
     "flood": {},
     "modest": {"weight": 2},
-    "slow": {"rate": 0.25},
+    "slow": {"rate": 0.1},
     "paced": {"rate": 8},
     "guest": {"models": ["b"]},
     "owner": {"models": "b", "role": "reload"},
@@ -94,8 +94,8 @@ def test_a_flood_on_60_connections_costs_another_token_no_answer(server):
 
 def test_a_rate_holds_across_cells_models_and_protocols_and_its_retry_after_is_true(server):
     assert ask(server, "slow", model="b").status_code == 200
-    start, late = time.monotonic(), total(server, "deadlines_total", outcome="late")
-    time.sleep(1.2)  # Until the other cell has heard.
+    late = total(server, "deadlines_total", outcome="late")
+    time.sleep(2.5)  # Until the other cell has heard.
     with pytest.raises(InferenceServerException, match="images a second"):
         grpc.InferenceServerClient(server.grpc).infer(
             "b", files(picture(1)), headers={"authorization": "Bearer slow"}
@@ -103,13 +103,11 @@ def test_a_rate_holds_across_cells_models_and_protocols_and_its_retry_after_is_t
     with Client(server.url, "slow", retries=0) as client, pytest.raises(RateLimitedError):
         client.classify([picture(1)])
     replies = [ask(server, "slow", deadline_ms=900) for _ in range(4)]
-    assert time.monotonic() - start > 3.3 or {reply.json()["error"]["code"] for reply in replies} == {
-        "rate_limited"
-    }
-    time.sleep(int(replies[-1].headers.get("retry-after", 4)))
+    assert {reply.json()["error"]["code"] for reply in replies} == {"rate_limited"}
+    time.sleep(int(replies[-1].headers["retry-after"]))
     assert ask(server, "slow", model="b").status_code == 200
     assert total(server, "deadlines_total", outcome="late") == late
-    assert total(server, "caller_refused_total", caller="slow", cause="rate_limited") >= 2
+    assert total(server, "caller_refused_total", caller="slow", cause="rate_limited") == 6
 
 
 def test_the_client_waits_out_a_rate_however_many_tries_that_takes(server):

@@ -47,7 +47,7 @@ class Catalog:
 
     @property
     def generations(self) -> set[str]:
-        """Those that have workers."""
+        """The generations that have workers."""
         return {model.generation for model in (*self.serving, *self.loading, *self.candidates)}
 
     def snapshots(self, with_earlier: bool) -> set[str]:

@@ -62,7 +62,7 @@ def transformers_detector(model: Any, processor: Any, source: ModelSpec) -> Mode
 
 
 def torchvision_detector(model: Any, names: Sequence[str], source: ModelSpec) -> Model:
-    """Of a model that also finds masks or keypoints, only the boxes are served."""
+    """Makes a `Model` of a detector. If that also finds masks or keypoints, only its boxes are served."""
     if heads := getattr(model, "roi_heads", None):
         heads.mask_roi_pool = heads.keypoint_roi_pool = None
     return _detector(_OfTorchvision(model), names, source, "")

@@ -83,7 +83,7 @@ class Endpoints:
         return self._all.get(self._default) or next(iter(self))
 
     def seen_by(self, token: Token | None) -> "Endpoints":
-        """Only those of a token's `models`, if it has such a limit."""
+        """The endpoints that a token's `models` allow."""
         if not token or token.models is None:
             return self
         seen = copy(self)

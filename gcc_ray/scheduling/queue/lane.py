@@ -245,7 +245,7 @@ class Lane:
         return runs
 
     def _realtime_runs(self, stretch: float) -> list[Run]:
-        """They count for more still while bulk inputs take a share of the workers."""
+        """The queued realtime inputs, stretched, and further while bulk inputs take a share of the workers."""
         runs = self.realtime.runs()
         if self.bulk and len(self.realtime) * BULK_SHARE >= 2:
             stretch /= 1 - BULK_SHARE
