@@ -348,7 +348,7 @@ class Coordinator:
         self._on_event(PeersSampled(findings))
 
     def findings(self, everything: bool) -> SharedFindings:
-        """Its samples for stated agreements since it was last asked, or else all that it has."""
+        """Gives its new samples for stated agreements, or with `everything`, all that it has."""
         return self._scheduler.agreements.share(everything)
 
     async def leave(self, for_good: bool) -> None:

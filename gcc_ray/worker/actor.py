@@ -103,7 +103,7 @@ class WorkerActor:
         return model
 
     def _host(self, threads: int) -> Host:
-        """Its GPUs are those of its placement, since Ray does not hide the others from an actor that has none."""
+        """Where it runs. Its GPUs are its placement's, since Ray hides no others from an actor that has none."""
         node, gpus = self._placement.node, self._placement.gpus
         declared = next(entry["Resources"].get("CPU", 1) for entry in ray.nodes() if entry["NodeID"] == node)
         cores = min(declared, len(os.sched_getaffinity(0)))

@@ -19,7 +19,7 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.errors import ConfigError, OverloadedError
 from gcc_ray.protocols.grpc.intake import Intake
 from gcc_ray.protocols.grpc.server import PATHS, REFUSED, SERVICE, GrpcServer
-from gcc_ray.scheduling import ANYONE
+from gcc_ray.scheduling import ANYONE, Caller
 from tests.colours import LEVELS, SIDE, picture
 
 MODEL, TOKEN = "tests.colours:model", {"authorization": "Bearer s3cret"}
@@ -190,6 +190,21 @@ def test_slow_messages_take_only_a_part_of_the_room_and_keep_no_other_out():
 
     quick, slow = asyncio.run(play())
     assert quick == "quick" and list(map(type, slow)) == [bool] * 6 + [OverloadedError] * 2
+
+
+def test_a_token_whose_calls_fill_the_intake_keeps_no_other_out():
+    async def play():
+        intake, order = Intake(64 * 2**20, 60), []
+
+        async def read(name):
+            order.append(name)
+
+        names = ["flood"] * 600 + ["modest"]
+        calls = (intake.take(partial(read, name), Caller(name)) for name in names)
+        return order, await asyncio.gather(*calls, return_exceptions=True)
+
+    order, (*flood, modest) = asyncio.run(play())
+    assert isinstance(flood[-1], OverloadedError) and modest is None and order.index("modest") < 6
 
 
 def test_a_cancelled_call_is_dropped(server, client):

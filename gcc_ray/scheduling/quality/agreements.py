@@ -124,7 +124,7 @@ class Agreements:
             asked.answers.update(each.exact for each in request.outcomes.values() if isinstance(each, Answer))
 
     def share(self, everything: bool) -> SharedFindings:
-        """Its own samples since it was last asked, or else all that it has."""
+        """Gives the samples that it has taken since it was last asked, or with `everything`, all that it has."""
         found = {
             (caller, key): kind.thresholds.evidence.share(everything)
             for caller, kinds in self._kinds.items()

@@ -74,7 +74,7 @@ class Evidence:
             self.tries.update(sample.read for sample in findings.samples if self._keep(sample))
 
     def share(self, everything: bool) -> Findings:
-        """Its own samples since it was last asked, or else all that it has."""
+        """Gives the samples that it has taken since it was last asked, or with `everything`, all that it has."""
         samples, self._unshared = self._unshared, []
         if everything:
             samples = [sample for own in self._samples.values() for sample in own.values()]

@@ -199,7 +199,7 @@ class Lane:
         return [Piece(Purpose.ORIGINAL, piece.items, rung) for piece in taken]
 
     def as_a_run(self, inputs: float) -> Run:
-        """So many of its inputs, as another lane's forecast sees them."""
+        """A run that stands for so many of its inputs in another lane's forecast."""
         return run_of(self.realtime.last, inputs) if self.realtime else Run(inputs=inputs)
 
     def _longest_wait(self, now: float) -> float:

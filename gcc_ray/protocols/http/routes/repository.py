@@ -99,21 +99,18 @@ def main_outputs(card: ModelCard) -> list[str]:
 
 def offered_tensors(card: ModelCard) -> dict[str, Json]:
     """All tensors that a request may name."""
-    found = [_tensor("probabilities", "FP32", len(card.labels))] if card.labels else []
-    if card.vectors and not card.labels:
-        found.append(_tensor("embedding", "FP32", card.dimensions))
-    named = (
-        [_tensor(name, DATATYPES[dtype], *shape) for name, dtype, shape in card.named.tensors]
+    offered = (
+        {name: _tensor(name, DATATYPES[dtype], *shape) for name, dtype, shape in card.named.tensors}
         if card.named
-        else []
+        else {}
     )
-    found = [*found, _tensor("exact", "BOOL"), *named] if found else [*named, _tensor("exact", "BOOL")]
+    if card.labels:
+        offered["probabilities"] = _tensor("probabilities", "FP32", len(card.labels))
     if card.dimensions:
-        found.append(_tensor("embedding", "FP32", card.dimensions))
-    offered: dict[str, Json] = {}
-    for tensor in found:
-        offered.setdefault(tensor["name"], tensor)
-    return offered
+        offered["embedding"] = _tensor("embedding", "FP32", card.dimensions)
+    offered.setdefault("exact", _tensor("exact", "BOOL"))
+    # Clients may go by position, so those that a request gets by default come first.
+    return {name: offered[name] for name in (*main_outputs(card), "exact", *offered)}
 
 
 def _tensor(name: str, datatype: str, *shape: int) -> Json:
