@@ -25,6 +25,7 @@ from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
+from gcc_ray.outputs import Vectors
 from gcc_ray.ray_runtime.startup import ray_runtime
 from gcc_ray.service.launch import running_service
 
@@ -39,7 +40,7 @@ class Emulated(Runner):
 
     seconds: float
     device, sample = "cpu", np.zeros((3, 32, 32), np.uint8)
-    card = ModelCard((), Preprocessing((32, 32), 32), False, dimensions=DIMENSIONS, vectors=True)
+    card = ModelCard((Vectors(DIMENSIONS),), Preprocessing((32, 32), 32))
 
     def load(self, gpu: bool, threads: int) -> "Emulated":
         return self

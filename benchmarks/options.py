@@ -15,8 +15,8 @@ from benchmarks.report import parser, spread, write_table
 from gcc_ray.codes.base import Array
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import Reading, open_image, read_pixels
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.loaders.by_name import load_classifier
-from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 
 MODEL = ModelSource("resnet18.a1_in1k")
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     files = list(find_images([args.photos]))
     files = [files[i] for i in np.random.default_rng(args.seed).permutation(len(files))]
     files = files[: 16 if args.quick else 200]
-    plain = ModelRunner(load_classifier(MODEL))
+    plain = classifier_runner(load_classifier(MODEL))
 
     def reader(fast_jpeg: bool) -> Work:
         preprocessing, reading = plain.card.preprocessing, Reading(fast_jpeg)
@@ -62,7 +62,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     pixels = reader(False)([file.read_bytes() for file in files])
     rows = [
         compare(
-            "--precision bfloat16", plain, ModelRunner(load_classifier(MODEL), "cpu", "bfloat16"), pixels
+            "--precision bfloat16",
+            plain,
+            classifier_runner(load_classifier(MODEL), "cpu", "bfloat16"),
+            pixels,
         ),
         compare("--fast-jpeg", reader(False), reader(True), list(map(enlarged, files)), plain),
     ]

@@ -12,7 +12,6 @@ from gcc_ray import Thumbnails
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.images.files import find_images
 from gcc_ray.images.reading import open_image, read_pixels
-from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 from gcc_ray.tuning.trial import Memo, Model, Trial
 
@@ -30,7 +29,6 @@ class Photos:
         self, folder: Path, model: str, out: Path, seed: int = 0, precision: str = "float32"
     ) -> None:
         replica = ModelSource(model, precision=precision).load()
-        assert isinstance(replica, ModelRunner)
         self.replica = replica
         self._cache = out / "cache" / f"{model}-{precision}".replace("/", "-")
         self.model = Memo(self.replica, self._cache)

@@ -32,7 +32,7 @@ from gcc_ray.outputs import Answer, Classes
 from gcc_ray.protocols.http.answers import render_answers
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.parameters import parse_query
-from gcc_ray.protocols.http.routes.classify import ClassifyQuery
+from gcc_ray.protocols.http.routes.queries import ClassifyQuery
 from gcc_ray.ray_runtime.environments import PIXEL_ENVIRONMENT
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.ray_runtime.startup import ray_runtime

@@ -13,6 +13,16 @@ def decode_text(data: bytes) -> str:
     return data.decode(json.detect_encoding(data))
 
 
+def check_template(template: str) -> str:
+    """Checks a template for zero-shot labels.
+
+    It is never given to `str.format`, in which a caller could reach attributes.
+    """
+    if template.count("{}") != 1 or re.search(r"[{}]", template.replace("{}", "")):
+        raise ValueError("must hold {} once, and no other brace, as in 'a photo of {}'")
+    return template
+
+
 def printable(text: str) -> str:
     """Spells out control characters, so that a name cannot forge a line or drive a terminal."""
     return CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)

@@ -14,6 +14,7 @@ from safetensors import safe_open
 
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.source import ModelSource
+from gcc_ray.outputs import Classes
 from tests.cluster.sleeper import Sleeper
 from tests.colours import LAYERS, LEVELS, POISONS, read_flag
 
@@ -50,7 +51,7 @@ def _load(source):
         with safe_open(source.path(source.weights), "numpy") as weights:
             shift = int(weights.get_tensor("shift"))
     labels = tuple(f"colour {index}" for index in range(len(LEVELS)))
-    card = replace(Sleeper.card, labels=labels, network=f"shift {shift}")
+    card = replace(Sleeper.card, outputs=(Classes(labels),), network=f"shift {shift}")
     return Colours(SECONDS[source.name], card=card, shift=shift)
 
 

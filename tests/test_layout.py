@@ -77,6 +77,19 @@ def test_the_scheduler_and_the_codes_know_nothing_of_ray_torch_or_http():
     ] == []
 
 
+def test_a_request_goes_from_its_route_to_the_network_and_back_without_a_word_of_its_kind():
+    on_the_way = r"gcc_ray\.(cell|cluster|scheduling|worker|models\.runner\.(runner|base|batching|half))\b"
+    used = {
+        (name, other)
+        for name, file in FILES.items()
+        if re.match(on_the_way, name)
+        for other in imported(file)
+        if re.match(r"gcc_ray\.outputs\.(?i:classes|vectors|zero_?shot|both|named|objects)\b", other)
+    }
+    # The audit is made before any model is loaded, and starts as one of classes.
+    assert used == {("gcc_ray.cluster.coordinator", "gcc_ray.outputs.Classes")}
+
+
 def test_the_docs_name_only_files_and_pages_that_exist():
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         text = page.read_text()

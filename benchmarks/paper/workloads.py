@@ -10,7 +10,7 @@ from torch import nn
 
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.codes.base import Array
-from gcc_ray.models.runner.runner import ModelRunner
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.tuning.trial import Memo, Trial
 
 
@@ -62,7 +62,9 @@ class Digits:
             weights.parent.mkdir(parents=True, exist_ok=True)
             torch.save(network.state_dict(), weights)
         network.load_state_dict(torch.load(weights))
-        self.model = Memo(ModelRunner(Classifier(network, Preprocessing((32, 32), 32, mean=(0,), std=(1,)))))
+        self.model = Memo(
+            classifier_runner(Classifier(network, Preprocessing((32, 32), 32, mean=(0,), std=(1,))))
+        )
         self._seed = seed
 
     def trial(self, digits: Array, k: int, batches: int) -> Trial:

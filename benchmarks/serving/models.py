@@ -17,6 +17,7 @@ from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
 from gcc_ray.models.source import ModelSource
+from gcc_ray.outputs import Classes
 from gcc_ray.tuning.simulation.reads import SHAPE
 from gcc_ray.tuning.stragglers import Independent
 
@@ -61,7 +62,9 @@ class _Accelerator(Runner):
     """
 
     device, sample = "emulated", np.zeros(SHAPE, np.uint8)
-    card = ModelCard(tuple(map(str, range(1000))), Preprocessing(resize=235, interpolation="bicubic"), True)
+    card = ModelCard(
+        (Classes(tuple(map(str, range(1000)))),), Preprocessing(resize=235, interpolation="bicubic"), True
+    )
 
     def __init__(self, folder: Path, number: int) -> None:
         table = np.load(folder / "table.npz")
@@ -96,7 +99,7 @@ class _Colours(Runner):
     """
 
     device, sample = "cpu", np.zeros((3, 224, 224), np.uint8)
-    card = ModelCard(tuple(map(str, range(len(LEVELS)))), Preprocessing(resize=224), True)
+    card = ModelCard((Classes(tuple(map(str, range(len(LEVELS))))),), Preprocessing(resize=224), True)
 
     def __call__(self, shards: Sequence[Array], check: Check | None = None) -> list[Array]:
         sleep(0.1 * sum(shard.size for shard in shards) / self.sample.size)

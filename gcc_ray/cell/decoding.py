@@ -15,9 +15,9 @@ from math import inf
 from typing import NamedTuple
 
 from gcc_ray.cell.backlog import Backlog, Ticket
-from gcc_ray.cell.deadlines import timeout_of
 from gcc_ray.cell.gates import Gate, LoopGate
 from gcc_ray.cell.processes import ProcessPool
+from gcc_ray.cell.timeout import timeout_of
 from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.config.settings import Settings
 from gcc_ray.errors import DamagedImageError, GCCRayError, OverloadedError, TooLargeError

@@ -1,17 +1,18 @@
 """Takes a request's files to their outcomes, whatever the protocol: it admits, decodes, and hands to a coordinator."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from time import monotonic
 
 from gcc_ray.cell.cell import Cell
-from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.cell.decoding import Decoders, Files
 from gcc_ray.cell.processes import ProcessPool
-from gcc_ray.cell.shadow import Shadow
+from gcc_ray.cell.repeats import first_copies
+from gcc_ray.cell.shadow import Sample, Shadow
 from gcc_ray.cell.texts import RequestedText, TextCache, encoded
 from gcc_ray.cell.timeline import Timeline
 from gcc_ray.cluster.options import RequestOptions
@@ -19,24 +20,25 @@ from gcc_ray.control.changes.served import ServedModel
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, RequestError, UnavailableError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs import Ask, Offer, Output, Task, Urgency
+from gcc_ray.outputs.answer import Question
 from gcc_ray.ray_runtime.memory import Trimmer
-from gcc_ray.scheduling import DECODED, Answer, Judge, Outcome
+from gcc_ray.scheduling import DECODED, Answer, Outcome
 from gcc_ray.wire import Problem
-
-# So many bytes of a file tell it from nearly all others.
-SAMPLE = 256
 
 
 @dataclass(slots=True)
 class Result:
+    """A request's outcomes, one for each image, with their kind of `output` and the vectors of its `texts`."""
+
     outcomes: list[Outcome]
     late: bool
+    output: Output
     texts: Sequence[Answer] = ()
 
 
 class Gateway:
-    """The way into one model of a cell, for every protocol.
+    """The way into one model of a cell, for every protocol and every kind of output.
 
     - `candidate`: the gateway of the model's candidate, if it has one.
     - `shadow`: passes images on to that.
@@ -85,35 +87,68 @@ class Gateway:
         return self.cell.card
 
     async def answer(
+        self, ask: Ask, sources: Sequence[Source], urgency: Urgency, timeline: Timeline
+    ) -> Result:
+        """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed."""
+        if urgency.agreement and urgency.exact:
+            raise ParameterError("exact and agreement contradict each other; keep one of the two")
+        task = ask.task(self._offer(), urgency)
+        result = await self._carry_out(task, sources, urgency, timeline)
+        if task.own_labels:
+            self.cell.stats.labelled(task.output, result.outcomes)
+        if self.shadow and self.candidate and task.shadowed:
+            self.shadow.offer(self._samples(self.candidate, ask, task, sources, urgency, result))
+        return result
+
+    def _offer(self) -> Offer:
+        settings = self.settings
+        return Offer(self.card().outputs, settings.served_name, settings.template, settings.max_labels)
+
+    def _samples(
         self,
+        candidate: "Gateway",
+        ask: Ask,
+        task: Task,
         sources: Sequence[Source],
         urgency: Urgency,
-        timeline: Timeline,
-        task: str = "",
-        texts: Sequence[str] = (),
-        judge_by: Callable[[Sequence[Answer]], Judge] | None = None,
-        truncate: bool = False,
-        question: Question | None = None,
-    ) -> Result:
-        """Answers a request. A deadline of 0 only means "soon", and is neither met nor missed.
+        result: Result,
+    ) -> list[Sample]:
+        """The answers to compare a candidate's with. One that was recovered for a deadline says too little."""
+        again = partial(candidate._as_candidate, ask.of_images())
+        # Pixels that a caller has prepared for the served model may not suit the candidate.
+        alike = (
+            len({card.preprocessing if card else None for card in (self.cell.card, candidate.cell.card)}) == 1
+        )
+        return [
+            Sample(source, answer, task.output, task.own_labels, again)
+            for source, answer in zip(sources, result.outcomes, strict=True)
+            if isinstance(answer, Answer)
+            and (answer.exact or urgency.agreement)
+            and (alike or isinstance(source, bytes))
+        ]
 
-        The `texts` are encoded meanwhile, or first if an agreement needs a judge that is made from them. One that
-        is longer than the model's context is refused, unless the caller says to `truncate` it.
-        A model with named outputs is asked the `question` of each image.
-        """
+    async def _as_candidate(self, ask: Ask, source: Source) -> tuple[Answer, Output]:
+        exactly = Urgency(exact=True)
+        task = ask.task(self._offer(), exactly)
+        [outcome] = (await self._carry_out(task, [source], exactly, Timeline(monotonic()))).outcomes
+        if isinstance(outcome, GCCRayError):
+            raise outcome
+        return outcome, task.output
+
+    async def _carry_out(
+        self, task: Task, sources: Sequence[Source], urgency: Urgency, timeline: Timeline
+    ) -> Result:
+        """A task's texts are encoded beside its images, or first if an agreement needs a judge made of them."""
+        texts = task.texts
         if not (sources or texts):
             raise RequestError("the request holds no image")
         if timeline.rate:
             self.cell.process.rates.check(timeline.caller.name, timeline.rate, len(sources), monotonic())
         options, count = self._options(urgency, timeline, len(sources), task), len(sources)
-        encodings = self._texts.look_up(texts, truncate, timeline.caller) if texts else ()
-        if options.exact or not (options.agreement or self.settings.min_agreement):
-            judge_by = None
+        encodings = self._texts.look_up(texts, task.truncate, timeline.caller) if texts else ()
         try:
             outcomes = (
-                await self._answer_files(sources, options, timeline, encodings, judge_by, question)
-                if sources
-                else []
+                await self._answer_files(task, sources, options, timeline, encodings) if sources else []
             )
             vectors = await _encoded(encodings, options, timeline) if texts else ()
         except GCCRayError as error:
@@ -128,27 +163,29 @@ class Gateway:
             timeline.late = monotonic() + self.cell.margin.writing(count) > timeline.began + timeline.deadline
         if self.shadow and timeline.late:
             self.shadow.hold_off()
+        outcomes = task.finish(outcomes, vectors)
         timeline.answered(outcomes)
-        return Result(outcomes, timeline.late, vectors)
+        return Result(outcomes, timeline.late, task.output, vectors)
 
-    def _options(self, urgency: Urgency, timeline: Timeline, count: int, task: str) -> RequestOptions:
+    def _options(self, urgency: Urgency, timeline: Timeline, count: int, task: Task) -> RequestOptions:
         """What the coordinator is told of a request. Its deadline leaves time for the answer's way back."""
+        exact = urgency.exact or urgency.agreement == 1 or task.exact or bool(task.name)
+        agreement = 0 if exact else urgency.agreement or 0
         deadline_ms = urgency.deadline_ms
         # The service's own deadline would shrink reads beyond what a stated agreement allows.
-        if deadline_ms is None and not urgency.agreement:
+        if deadline_ms is None and not agreement:
             deadline_ms = self.settings.deadline_ms
         deadline = None if deadline_ms is None else deadline_ms / 1000
         timeline.received, timeline.deadline = monotonic() - timeline.began, deadline
-        timeline.bulk = urgency.exact and urgency.deadline_ms is None
+        timeline.bulk = exact and urgency.deadline_ms is None
         if deadline:
             deadline = self.cell.margin.within(deadline, count, timeline.proxied)
-        agreement = 0 if urgency.exact else urgency.agreement or 0
         return RequestOptions(
             timeline.began,
             deadline,
             self.settings.timeout_s,
-            urgency.exact,
-            task,
+            exact,
+            task.name,
             None,
             agreement,
             timeline.caller,
@@ -156,12 +193,11 @@ class Gateway:
 
     async def _answer_files(
         self,
+        task: Task,
         sources: Sequence[Source],
         options: RequestOptions,
         timeline: Timeline,
         encodings: Sequence[RequestedText],
-        judge_by: Callable[[Sequence[Answer]], Judge] | None,
-        question: Question | None,
     ) -> list[Outcome]:
         """Admits, decodes and answers the files. One that is there several times is decoded and read once."""
         firsts = first_copies(sources)
@@ -172,10 +208,10 @@ class Gateway:
                 self.cell.process.rates.spend(timeline.caller.name, timeline.rate, len(sources), monotonic())
             if not in_time:
                 files.ticket.due = inf  # It will be late in any case, and must make no other so.
-            if judge_by:
-                options = replace(options, judge=judge_by(await _encoded(encodings, options, timeline)))
+            if task.has_judge and not options.exact and (options.agreement or self.settings.min_agreement):
+                options = replace(options, judge=task.judge(await _encoded(encodings, options, timeline)))
             try:
-                outcomes = await self._outcomes(files, options, timeline, question)
+                outcomes = await self._outcomes(files, options, timeline, task.question, len(sources))
             finally:
                 if files.held:
                     self._decoders.release(files)
@@ -197,7 +233,12 @@ class Gateway:
         return [by_position[first] for first in firsts]
 
     async def _outcomes(
-        self, files: Files, options: RequestOptions, timeline: Timeline, question: Question | None
+        self,
+        files: Files,
+        options: RequestOptions,
+        timeline: Timeline,
+        question: Question | None,
+        images: int,
     ) -> list[Outcome]:
         cell = self.cell
         assert cell.card
@@ -209,7 +250,7 @@ class Gateway:
         if not (photos := [item for item in decoded if not isinstance(item, GCCRayError)]):
             return [item for item in decoded if isinstance(item, GCCRayError)]
         if question:
-            options = replace(options, questions=[question._replace(size=photo.size) for photo in photos])
+            options = replace(options, questions=[question.about(photo.size, images) for photo in photos])
         try:
             outcomes = iter(
                 await cell.router.run([photo.pixels for photo in photos], options, timeline.calls)
@@ -227,19 +268,3 @@ async def _encoded(
         return await encoded(encodings, options.arrival + options.timeout)
     finally:
         timeline.encoding_texts += monotonic() - began
-
-
-def first_copies(sources: Sequence[Source]) -> list[int]:
-    """For each file, the position of the first that equals it.
-
-    It hashes no whole file, which would hold up the event loop.
-    """
-    if len(sources) == 1:
-        return [0]
-    seen: dict[tuple[int, bytes], int] = {}
-    firsts = list(range(len(sources)))
-    for at, source in enumerate(sources):
-        if isinstance(source, bytes):
-            first = seen.setdefault((len(source), source[:: len(source) // SAMPLE + 1]), at)
-            firsts[at] = first if sources[first] == source else at
-    return firsts

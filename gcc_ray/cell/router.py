@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Callable, Sequence
 
-from gcc_ray.cell.deadlines import timeout_of
 from gcc_ray.cell.forwarding import Forwarder
 from gcc_ray.cell.margin import Margin
+from gcc_ray.cell.timeout import timeout_of
 from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.coordinator import Coordinator
 from gcc_ray.cluster.options import RequestOptions

@@ -25,7 +25,7 @@ HOLD_OFF = 2.0
 MOST_CHANGES = 1000
 
 # Has the candidate answer one image as the served model was asked to. Gives its answer, and what kind that is.
-Ask = Callable[[Source], Awaitable[tuple[Answer, Output]]]
+AskAgain = Callable[[Source], Awaitable[tuple[Answer, Output]]]
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Sample(NamedTuple):
     answer: Answer
     output: Output
     own_labels: bool
-    ask: Ask
+    ask: AskAgain
 
 
 class Shadow:

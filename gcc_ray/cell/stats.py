@@ -12,6 +12,7 @@ from gcc_ray.cell.timeline import Ended
 from gcc_ray.display.logs import LogEvent
 from gcc_ray.errors import InputFailedError, TimedOutError
 from gcc_ray.histogram import Histogram
+from gcc_ray.outputs import Output
 from gcc_ray.scheduling import Answer, Outcome
 from gcc_ray.wire import CellStatus, CoordinatorStatus, Counters, Served, WorkerStatus
 
@@ -84,9 +85,12 @@ class Stats:
         if request.status == 429 and request.error:
             self.outcomes[caller, request.error.code] += 1
 
-    def labelled(self, label: str) -> None:
-        known = label in self.top_labels or len(self.top_labels) < MOST_LABELS
-        self.top_labels[label if known else None] += 1
+    def labelled(self, output: Output, outcomes: Sequence[Outcome]) -> None:
+        """Counts the answers' best labels."""
+        for answer in outcomes:
+            if isinstance(answer, Answer) and (label := output.label(answer)) is not None:
+                known = label in self.top_labels or len(self.top_labels) < MOST_LABELS
+                self.top_labels[label if known else None] += 1
 
     def repeated(self, outcomes: Sequence[Outcome]) -> None:
         """Counts the outcomes of a request's repeated files, which no coordinator sees.

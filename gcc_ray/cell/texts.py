@@ -13,11 +13,10 @@ from gcc_ray.cluster.options import RequestOptions
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError, OverloadedError, ParameterError, TimedOutError
 from gcc_ray.models.card import TEXT
+from gcc_ray.outputs.texts import LONGEST, too_long
 from gcc_ray.scheduling import Answer, Caller, Holdings, Outcome
 from gcc_ray.text import abridged
 
-# The most characters that a worker gets of a text.
-LONGEST = 1000
 # The most texts that a cell keeps, at about 3 KiB each.
 CACHE_SIZE = 20_000
 # The texts in one request to the workers.
@@ -49,22 +48,8 @@ class RequestedText:
                 "shorten it, or send truncate=true to have its end cut off"
             )
         if len(self.text) > LONGEST and not excess:  # The model would have read more than it was sent.
-            raise _too_long(self.text, len(self.text))
+            raise too_long(self.text, len(self.text))
         return Answer(outcome.output[:-1])
-
-
-def check_texts(texts: Sequence[str], most: int, truncate: bool, template: str = "{}") -> None:
-    """Raises if there are too many texts, or if one would be too long in the template. It copies none."""
-    if len(texts) > most:
-        raise ParameterError(f"a request may hold at most {most} labels or texts, not {len(texts)}")
-    if len(template) > LONGEST:
-        raise ParameterError(f"a template may have at most {LONGEST} characters, not {len(template)}")
-    if truncate:
-        return
-    added = len(template) - len("{}")
-    for text in texts:
-        if len(text) + added > LONGEST:
-            raise _too_long(template.replace("{}", abridged(text)), len(text) + added)
 
 
 class TextCache:
@@ -137,13 +122,6 @@ async def encoded(texts: Sequence[RequestedText], by: float) -> list[Answer]:
     if waiting:
         raise TimedOutError(f"{len(waiting)} new texts are still being encoded; send the request again")
     return [text.answer() for text in texts]
-
-
-def _too_long(text: str, length: int) -> ParameterError:
-    return ParameterError(
-        f"a text may have at most {LONGEST} characters, and {abridged(text)!r} has {length}; shorten it, "
-        "or send truncate=true if those are enough to fill the model's context"
-    )
 
 
 def _utf8(text: str) -> Array:

@@ -11,6 +11,7 @@ from gcc_ray.cli.options import MODEL, with_settings
 from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import progress, terminal
 from gcc_ray.errors import ConfigError
+from gcc_ray.outputs import Classes
 
 if TYPE_CHECKING:
     from gcc_ray.tuning.twins.making import Measure
@@ -47,17 +48,15 @@ def twin(
         from gcc_ray.tuning.twins.verdict import verdict
     except ModuleNotFoundError as error:
         raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
-    from gcc_ray.models.runner.runner import ModelRunner
     from gcc_ray.models.source import ModelSource
 
     # A CPU worker has one thread, and the twin is made from the weights in full precision.
     model = ModelSource.of(settings.model_copy(update={"precision": "float32", "runtime": "torch"})).load(
         threads=1
     )
-    if not isinstance(model, ModelRunner):
-        raise ConfigError("a twin stands in for classes, and this model gives none")
-    if model.card.vectors:
-        raise ConfigError("a twin stands in for classes, and this model gives vectors")
+    if not isinstance(model.card.output, Classes):
+        gives = "vectors" if model.card.vectors else "none"
+        raise ConfigError(f"a twin stands in for classes, and this model gives {gives}")
     describe(model.card)
     photos = read_photos(files, images, model.card.preprocessing, settings)
     _need(len(photos))

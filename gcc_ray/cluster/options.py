@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gcc_ray.codes.base import Array
 from gcc_ray.models.card import TEXT
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs.answer import Question
 from gcc_ray.scheduling import ANYONE, Caller, Judge, Request
 
 

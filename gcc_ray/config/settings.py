@@ -9,22 +9,13 @@ from pydantic import Field, PositiveInt, SecretStr, ValidationError, ValidationI
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from gcc_ray.errors import ConfigError
+from gcc_ray.text import check_template
 
 Side = Annotated[int, Field(ge=1, le=8192)]
 
 
 def _setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default, description=description, **limits)
-
-
-def check_template(template: str) -> str:
-    """Checks a template for zero-shot labels.
-
-    It is never given to `str.format`, in which a caller could reach attributes.
-    """
-    if template.count("{}") != 1 or re.search(r"[{}]", template.replace("{}", "")):
-        raise ValueError("must hold {} once, and no other brace, as in 'a photo of {}'")
-    return template
 
 
 class Settings(BaseSettings):

@@ -6,81 +6,73 @@ from gcc_ray.codes.scoring import Scoring
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.loaders.factory_sources import Sources
 from gcc_ray.outputs import Classes, Output, Vectors, ZeroShot
-from gcc_ray.outputs.named import Named
+from gcc_ray.outputs.offer import find
+from gcc_ray.outputs.zero_shot import ZeroShotClasses
 
-# The names of a worker's tasks, besides running the model.
-FEATURES = "features"  # Gives a classifier's features.
-BOTH = "both"  # Gives its scores, followed by its features.
-NAMED = "named"  # Gives all outputs of a classifier that has several.
-TEXT = "text"  # Runs the text tower on UTF-8.
+# The workers' task that runs the text tower on UTF-8.
+TEXT = "text"
 
 
 @dataclass(frozen=True)
 class ModelCard:
-    """A loaded model's labels, preprocessing and kinds of output.
+    """A loaded model's kinds of output, its preprocessing, and what identifies it.
 
+    - `outputs`: the kinds that a request may ask for, the usual one first.
     - `any_size`: whether it takes thumbnails.
     - `activation`: what is applied to its outputs.
-    - `scoring`: what they then mean.
+    - `summary`: says what it gives, for the log.
     - `notes`: tell the operator what was chosen for them.
     - `tolerance`: how far another worker's logits may differ, as a share of the largest.
-    - `dimensions`: the length of its vectors, or 0 if it has none.
-    - `vectors`: whether those are its output. Otherwise they are its features.
-    - `zero_shot`: turns its vectors into classes, if it has a text tower.
     - `assumptions`: what the operator is warned of.
     - `network`, `configuration`: digests of the weights, and of whatever else says how they are run.
     - `sources`: a factory's modules.
     - `revision`: its commit, if it is from the hub.
     - `one_at_a_time`: whether it reads each image alone, because its answers depend on the batch.
-    - `named`: its named outputs. They are its only ones, unless it also has classes or vectors.
+    - `stated_labels`: the labels that came with it, whatever --labels says.
     """
 
-    labels: tuple[str, ...]
+    outputs: tuple[Output, ...]
     preprocessing: Preprocessing
-    any_size: bool
+    any_size: bool = False
     activation: Scoring = Scoring.SOFTMAX
-    scoring: Scoring = Scoring.SOFTMAX
+    summary: str = "outputs, with"
     notes: tuple[str, ...] = ()
     tolerance: float = 1e-3
-    dimensions: int = 0
-    vectors: bool = False
-    zero_shot: ZeroShot | None = None
     assumptions: tuple[str, ...] = ()
     network: str = ""
     configuration: str = ""
     sources: Sources = field(default_factory=dict, repr=False, hash=False)
     revision: str | None = None
     one_at_a_time: bool = False
-    named: Named | None = None
+    stated_labels: tuple[str, ...] | None = None
 
     @property
     def output(self) -> Output:
-        """The kind of output that the model's workers give for an image."""
-        if self.named and not (self.labels or self.vectors):
-            return self.named
-        return Vectors(self.dimensions) if self.vectors else Classes(self.labels, self.scoring)
+        """The kind of output that the model's workers give for an image, unless they have another task."""
+        return self.outputs[0].source
 
     @property
     def offers(self) -> list[str]:
-        able = {
-            "classes": self.labels,
-            "zero-shot classes": self.zero_shot,
-            "image vectors": self.dimensions,
-            "text vectors": self.zero_shot,
-        }
-        named = [self.named.offer] if self.named else []
-        return [name for name, has in able.items() if has] + named
+        return [name for output in self.outputs for name in output.offers]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(classes.labels) if (classes := find(Classes, self.outputs)) else ()
+
+    @property
+    def scoring(self) -> Scoring:
+        """What the scores of its classes mean."""
+        return classes.scoring if (classes := find(Classes, self.outputs)) else Scoring.NONE
+
+    @property
+    def vectors(self) -> bool:
+        """Whether its workers' usual output is a vector."""
+        return isinstance(self.output, Vectors)
+
+    @property
+    def zero_shot(self) -> ZeroShot | None:
+        """What turns its vectors into classes, if it has a text tower."""
+        return classes.zero_shot if (classes := find(ZeroShotClasses, self.outputs)) else None
 
     def __str__(self) -> str:
-        count = len(self.labels)
-        if isinstance(self.output, Named):
-            outputs = (
-                f"{self.output.offer} ({', '.join(tensor.name for tensor in self.output.tensors)}), with"
-            )
-        elif not self.vectors:
-            outputs = f"{count} {'outputs' if count > 1 else 'output'}, with --activation {self.activation}"
-        elif self.zero_shot and self.labels:
-            outputs = f"vectors of {self.dimensions} numbers and {count} zero-shot classes, with"
-        else:
-            outputs = f"vectors of {self.dimensions} numbers, with"
-        return "; ".join([f"{outputs} {self.preprocessing}", *self.notes])
+        return "; ".join([f"{self.summary} {self.preprocessing}", *self.notes])

@@ -9,21 +9,19 @@ from gcc_ray.models.spec import ModelSpec
 
 if TYPE_CHECKING:
     from gcc_ray.models.classifier import Classifier
-    from gcc_ray.models.runner.network import NetworkRunner
     from gcc_ray.models.runner.runner import ModelRunner
 
 
 class ModelSource(ModelSpec):
     """Says which model to load, and loads it in a worker."""
 
-    def load(self, gpu: bool = False, threads: int | None = None) -> "NetworkRunner":
+    def load(self, gpu: bool = False, threads: int | None = None) -> "ModelRunner":
         import torch
 
+        from gcc_ray.models.kinds.named import model_runner
         from gcc_ray.models.loaders.by_name import load_model
         from gcc_ray.models.model import Model
         from gcc_ray.models.runner import devices
-        from gcc_ray.models.runner.named import NamedRunner
-        from gcc_ray.models.runner.runner import ModelRunner
         from gcc_ray.models.version import configuration_digest, network_digest
         from gcc_ray.models.weights.tensors import unmap
 
@@ -42,9 +40,8 @@ class ModelSource(ModelSpec):
             each(self, classifier, sources) for each in (network_digest, configuration_digest)
         )
         device = devices.given_gpu() if gpu else "cpu"
-        replica: NetworkRunner
         if isinstance(classifier, Model):
-            replica = NamedRunner(classifier, device, self.precision)
+            replica = model_runner(classifier, device, self.precision)
         else:
             replica = self._for_scores(classifier, device)
         replica.card = replace(
@@ -54,7 +51,7 @@ class ModelSource(ModelSpec):
             revision=classifier.revision,
             sources=sources,
         )
-        if self.runtime == "torch" or not isinstance(replica, ModelRunner):
+        if self.runtime == "torch":
             return replica
         from gcc_ray.models.runner.runtimes import converted
 
@@ -62,15 +59,17 @@ class ModelSource(ModelSpec):
 
     def _for_scores(self, classifier: "Classifier", device: str) -> "ModelRunner":
         from gcc_ray.models.exports.exported import EveryOutput, Exported
+        from gcc_ray.models.kinds.classifiers import classifier_runner, inspect_features, offer_every_output
         from gcc_ray.models.loaders.by_name import output_choice
-        from gcc_ray.models.runner.runner import ModelRunner
 
         choice, module = output_choice(self, classifier), classifier.module
-        replica = ModelRunner(classifier, device, self.precision, self.found_labels, self.template, choice)
+        replica = classifier_runner(
+            classifier, device, self.precision, self.found_labels, self.template, choice
+        )
         if classifier.features and self.is_factory:
-            replica.inspect_features()  # A library's features are a part of the network that was inspected.
+            inspect_features(replica)  # A library's features are a part of the network that was inspected.
         if isinstance(module, Exported) and module.several:
-            replica.offer_every_output(EveryOutput(module), self.precision)
+            offer_every_output(replica, EveryOutput(module), self.precision)
         elif choice.several and self.is_factory:
-            replica.offer_every_output(module, self.precision)
+            offer_every_output(replica, module, self.precision)
         return replica

@@ -1,55 +1,47 @@
-"""All that the service knows of a model's output: how it is finished, how two are compared, and how it is reported."""
+"""All that the service knows of a kind of output, and of a request for one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from gcc_ray.codes.base import Array
+from gcc_ray.errors import ParameterError
+from gcc_ray.outputs.answer import Answer, Judge, Outcome, Question
+from gcc_ray.outputs.urgency import Urgency
 
-# The name of the read that is the input itself. Every other read has the name of its rung.
-EXACT = "exact"
-
-
-@dataclass(slots=True)
-class Answer:
-    """A model's output for one input.
-
-    - `read`: the name of the read that gave it.
-    - `expected_agreement`: how well it is predicted to agree with the exact output, if it is a recovered one.
-    - `errors`: the errors that its read made on the inputs that were audited last.
-    """
-
-    output: Array
-    read: str = EXACT
-    expected_agreement: float | None = None
-    errors: Sequence[Array] = ()
-
-    @property
-    def exact(self) -> bool:
-        return self.read == EXACT
+NO_PARAMETERS = "this model has no postprocess, and so takes no parameters"
+# So many bytes of an output take as long to write as one score with its label.
+BYTES_PER_SCORE = 64
 
 
-class Judge(ABC):
-    """Says how well a cheap read's output agrees with the exact one. Judges with the same `key` are alike."""
+class Tensor(NamedTuple):
+    """One of a model's named tensors, for one image. A side that varies is -1."""
 
-    @property
-    def key(self) -> Hashable:
-        return None
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+
+
+class Report(ABC):
+    """A way to write answers as JSON."""
 
     @abstractmethod
-    def agreement(self, recovered: Array, exact: Array) -> float:
-        """How well the two agree, from 0 to 1."""
+    def report(self, answer: Answer) -> dict[str, Any]:
+        """An answer's fields."""
 
-    def lead(self, recovered: Array) -> float:
-        """The margin of an answer's best class over the next, in logits."""
-        return 0
-
-    def expected_agreement(self, answer: Answer) -> float | None:
-        return answer.expected_agreement
+    @abstractmethod
+    def effort(self, answer: Answer) -> int:
+        """The cost of writing those, counted in scores with their labels."""
 
 
-class Output(Judge):
+class Output(Judge, Report):
+    """A kind of output: how it is asked for, how two are compared, and how one is reported."""
+
+    # Whether it is a row of numbers, which a code can recover from the outputs for mixed images.
+    mixable: ClassVar[bool] = True
+    # Whether two images' outputs can be told apart in that of a strip which shows both.
+    separable: ClassVar[bool] = False
     # A read that agrees less than this is never used.
     least_agreement: ClassVar[float] = 0
     # The audit's samples before it predicts: of all reads together, and of the one in question.
@@ -57,9 +49,55 @@ class Output(Judge):
     # Two reads' agreements from n samples may be in the wrong order by chance if they are nearer than this over √n.
     noise: ClassVar[float] = 0.6
 
-    def finish(self, answer: Answer) -> Array:
-        """Turns an answer into the numbers that a caller gets."""
-        return answer.output
+    @property
+    @abstractmethod
+    def offers(self) -> dict[str, str]:
+        """What the status calls it, with the route that gives it."""
+
+    @property
+    @abstractmethod
+    def tensors(self) -> tuple[Tensor, ...]: ...
+
+    @property
+    def source(self) -> "Output":
+        """The output that workers give for it. That is itself, unless a cell derives it from another."""
+        return self
+
+    @property
+    def comparable(self) -> bool:
+        """Whether a cheap read of it can be judged. If not, it has none."""
+        return True
+
+    @abstractmethod
+    def task(self, urgency: Urgency, tensors: Collection[str] = ()) -> "Task":
+        """The task of a request with no options, or of one for some of its `tensors`."""
+
+    def predict(self, parameters: Mapping[str, Any], urgency: Urgency) -> "Task":
+        """The task of a request for its `value`."""
+        if parameters:
+            raise ParameterError(NO_PARAMETERS)
+        return self.task(urgency)
+
+    @abstractmethod
+    def tensors_of(self, answer: Answer) -> dict[str, Array]: ...
+
+    def value(self, answer: Answer) -> Any:
+        """An answer as the `output` of /v1/predict."""
+        return {name: tensor.tolist() for name, tensor in self.tensors_of(answer).items()}
+
+    def report(self, answer: Answer) -> dict[str, Any]:
+        return Plain(self).report(answer)
+
+    def effort(self, answer: Answer) -> int:
+        return Plain(self).effort(answer)
+
+    def label(self, answer: Answer) -> str | None:
+        """An answer's best label, if this kind has labels."""
+        return None
+
+    @abstractmethod
+    def likeness(self, answer: Answer, kind: "Output", other: Answer) -> float | None:
+        """How well another model's answer of that `kind` agrees with this one, or None if they cannot be compared."""
 
     def fingerprint(self, output: Array) -> Array:
         """An output on a scale on which two sound workers differ only by rounding."""
@@ -76,19 +114,53 @@ class Output(Judge):
         """
         return None
 
-    def label(self, answer: Answer) -> str | None:
-        """An answer's best label, if this kind has labels."""
-        return None
 
-    @abstractmethod
-    def likeness(self, answer: Answer, kind: "Output", other: Answer) -> float | None:
-        """How well another model's answer of that `kind` agrees with this one, or None if they cannot be compared."""
+@dataclass(frozen=True)
+class Plain(Report):
+    """Reports an answer of any kind as its `output`."""
 
-    @abstractmethod
+    kind: Output
+
     def report(self, answer: Answer) -> dict[str, Any]:
-        """An answer's fields in the JSON."""
+        return expectation(answer) | {"output": self.kind.value(answer)}
 
-    @property
-    @abstractmethod
-    def effort(self) -> int:
-        """The cost of writing one report, counted in scores with their labels."""
+    def effort(self, answer: Answer) -> int:
+        return answer.output.nbytes // BYTES_PER_SCORE + 1
+
+
+@dataclass
+class Task:
+    """What a cell and its workers are to do for one request.
+
+    - `output`: the kind of the answers that the caller gets.
+    - `name`: which of the model's functions the workers run. The usual one has no name, and any other is exact.
+    - `exact`: whether only exact answers will do, whatever the request says.
+    - `question`: what the workers make of each image's tensors, if they do not give those as a row.
+    - `texts`: are encoded meanwhile. One that is too long is refused, unless the caller says to `truncate` it.
+    - `own_labels`: whether the answers' labels are the service's, and so may be counted in its metrics.
+    - `shadowed`: whether the answers can be compared with a candidate's.
+    """
+
+    output: Output
+    name: str = ""
+    exact: bool = False
+    question: Question | None = None
+    texts: Sequence[str] = ()
+    truncate: bool = False
+    own_labels: bool = True
+    shadowed: bool = True
+
+    # Whether its cheap reads need a `judge` other than the model's own output.
+    has_judge: ClassVar[bool] = False
+
+    def judge(self, texts: Sequence[Answer]) -> Judge:
+        return self.output
+
+    def finish(self, outcomes: list[Outcome], texts: Sequence[Answer]) -> list[Outcome]:
+        """Makes the caller's outcomes of the workers', with the vectors of the `texts`."""
+        return outcomes
+
+
+def expectation(answer: Answer, field: str = "expected_agreement") -> dict[str, Any]:
+    """The field of a report that says how good a recovered answer is expected to be, if that is known."""
+    return {} if answer.expected_agreement is None else {field: answer.expected_agreement}

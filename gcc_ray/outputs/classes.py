@@ -1,15 +1,33 @@
 """A score for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.outputs.base import Answer, Output
+from gcc_ray.errors import ParameterError
+from gcc_ray.outputs.answer import Answer
+from gcc_ray.outputs.base import Output, Task, Tensor, expectation
+from gcc_ray.outputs.offer import Ask, Offer
+from gcc_ray.outputs.urgency import Urgency
 
 # In logits. A wider margin is no safer.
 WIDEST_MARGIN = 8.0
+
+
+@dataclass(slots=True)
+class Classify(Ask):
+    """Asks for each image's best classes: of the request's `labels` if it has any, and otherwise of the service's."""
+
+    top_k: int = 5
+    labels: Sequence[str] = ()
+    template: str | None = None
+    activation: str | None = None
+    truncate: bool = False
+
+    def task(self, offer: Offer, urgency: Urgency) -> Task:
+        return offer.need(Classes, "has no classes").classify(self, offer)
 
 
 @dataclass(frozen=True)
@@ -20,8 +38,52 @@ class Classes(Output):
     scoring: Scoring = Scoring.SOFTMAX
     top_k: int = 5
 
-    def finish(self, answer: Answer) -> Array:
+    separable = True
+
+    @property
+    def offers(self) -> dict[str, str]:
+        return {"classes": "/v1/classify"} if self.labels else {}
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (Tensor("probabilities", "float32", (len(self.labels),)),) if self.labels else ()
+
+    def task(self, urgency: Urgency, tensors: Collection[str] = ()) -> Task:
+        return Task(self)
+
+    def classify(self, asked: Classify, offer: Offer) -> Task:
+        self._check_activation(asked.activation)
+        if asked.labels or asked.template:
+            offer.refuse("takes no labels or template from a request")
+        return Task(self if asked.top_k == self.top_k else Classes(self.labels, self.scoring, asked.top_k))
+
+    def _check_activation(self, activation: str | None) -> None:
+        if activation not in (None, self.scoring):
+            raise ParameterError(f"this model's activation is {self.scoring}, which --activation sets")
+
+    def scores(self, answer: Answer) -> Array:
         return answer.output if answer.exact else self.scoring.tidy(answer.output)
+
+    def tensors_of(self, answer: Answer) -> dict[str, Array]:
+        return {"probabilities": self.scores(answer)}
+
+    def report(self, answer: Answer) -> dict[str, Any]:
+        scores = self.scores(answer)
+        best = top_classes(scores, self.top_k)
+        top = [{"index": index, "label": self.labels[index], "score": float(scores[index])} for index in best]
+        return expectation(answer) | {"top": top}
+
+    def effort(self, answer: Answer) -> int:
+        return min(self.top_k, len(self.labels))
+
+    def label(self, answer: Answer) -> str:
+        return self.labels[int(answer.output.argmax())]
+
+    def likeness(self, answer: Answer, kind: Output, other: Answer) -> float | None:
+        """Whether both have the same best label. A model with one output has none, so its scores are compared."""
+        if len(self.labels) == 1 and other.output.shape == (1,):
+            return self.agreement(other.output, answer.output)
+        return float(self.label(answer) == kind.label(other))
 
     def fingerprint(self, output: Array) -> Array:
         return self.scoring.logits(output)
@@ -35,25 +97,6 @@ class Classes(Output):
     def decidedness(self, recovered: Array) -> tuple[float, ...]:
         margin, confidence = self.scoring.decidedness(recovered)
         return min(margin, WIDEST_MARGIN), confidence
-
-    def label(self, answer: Answer) -> str:
-        return self.labels[int(answer.output[: len(self.labels)].argmax())]
-
-    def likeness(self, answer: Answer, kind: Output, other: Answer) -> float | None:
-        """Whether both have the same best label. A model with one output has none, so its scores are compared."""
-        if len(self.labels) == 1 and other.output.shape == (1,):
-            return self.agreement(other.output, answer.output[:1])
-        return float(self.label(answer) == kind.label(other))
-
-    def report(self, answer: Answer) -> dict[str, Any]:
-        scores, expected = self.finish(answer), answer.expected_agreement
-        best = top_classes(scores, self.top_k)
-        top = [{"index": index, "label": self.labels[index], "score": float(scores[index])} for index in best]
-        return {"top": top} if expected is None else {"expected_agreement": expected, "top": top}
-
-    @property
-    def effort(self) -> int:
-        return min(self.top_k, len(self.labels))
 
 
 def top_classes(scores: Array, count: int) -> list[int]:

@@ -4,25 +4,25 @@ It travels as an array, like every output. Tensors are the fields of a record, J
 one image's `postprocess` is a text.
 """
 
+import json
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import isclose
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
 
 from gcc_ray.codes.base import Array
-from gcc_ray.outputs.base import Answer, Output
+from gcc_ray.errors import InputFailedError, ParameterError
+from gcc_ray.outputs.answer import Answer, Outcome, Question, failure_in
+from gcc_ray.outputs.base import NO_PARAMETERS, Output, Task, Tensor
+from gcc_ray.outputs.urgency import Urgency
 
-# The most bytes of one image's output.
-MOST_BYTES = 16 * 2**20
-# The most bytes of all of a request's outputs. Each of its images has an equal part.
-MOST_IN_ALL = 256 * 2**20
-# So many bytes of JSON take as long to write as one score with its label.
-BYTES_PER_SCORE = 100
+# The workers' task that gives all outputs of a classifier that has several.
+NAMED = "named"
 # A larger answer is not compared with a candidate's, since that would hold up the cell.
 MOST_COMPARED = 2**20
 # The most values of each tensor in a fingerprint.
@@ -31,54 +31,60 @@ SAMPLED = 1024
 NEAR = 0.01
 
 
-class Tensor(NamedTuple):
-    """One of a model's outputs for one image. A side that varies is -1."""
-
-    name: str
-    dtype: str
-    shape: tuple[int, ...]
-
-
-class Question(NamedTuple):
-    """What a worker is to make of one image's outputs.
-
-    - `size`: the upright photo's width and height, unless the caller has sent pixels.
-    - `parameters`: the request's, as JSON.
-    - `tensors`: the names of the tensors to give as they are, in place of an answer.
-    """
-
-    size: tuple[int, int] | None = None
-    parameters: str = "{}"
-    tensors: tuple[str, ...] = ()
-    most_bytes: int = MOST_BYTES
-
-
 @dataclass(frozen=True)
 class Named(Output):
     """The outputs of a `Model`.
 
-    - `tensors`: what its network gives.
+    - `described`: the tensors that its network gives.
     - `postprocessed`: whether its answers are made by a function, which takes parameters.
     - `comparison`: its own way to compare two answers, pickled.
-    - `answer_bytes`: the size of the answers that are being reported.
+    - `beside_classes`: whether they are those of a classifier, whose usual output is only one of them.
     """
 
-    tensors: tuple[Tensor, ...]
+    described: tuple[Tensor, ...]
     postprocessed: bool = False
     comparison: bytes = field(default=b"", repr=False)
-    answer_bytes: int = 0
+    beside_classes: bool = False
 
+    mixable = False
     least_agreement = 0.9
     samples_needed = 20, 20
 
     @property
-    def offer(self) -> str:
-        """What the status calls it."""
-        return "named outputs"
+    def offers(self) -> dict[str, str]:
+        return {"named outputs": "/v1/predict"}
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.described
 
     @property
     def comparable(self) -> bool:
         return bool(self.comparison)
+
+    def task(self, urgency: Urgency, tensors: Collection[str] = ()) -> Task:
+        """Tensors as they are must be exact, since only answers can be compared."""
+        question = Question(tensors=tuple(tensors))
+        return _Questioning(self, self._task, True, question, own_labels=False, shadowed=False)
+
+    def predict(self, parameters: Mapping[str, Any], urgency: Urgency) -> Task:
+        if parameters and not self.postprocessed:
+            raise ParameterError(NO_PARAMETERS)
+        return _Questioning(self, self._task, question=Question(parameters=json.dumps(parameters)))
+
+    @property
+    def _task(self) -> str:
+        return NAMED if self.beside_classes else ""
+
+    def checked(self, answer: bytes, parameters: Mapping[str, Any]) -> bytes:
+        """The JSON that a postprocess has made, as callers get it. Raises if it is not of this kind."""
+        return answer
+
+    def tensors_of(self, answer: Answer) -> dict[str, Array]:
+        return tensors_of(answer.output)
+
+    def value(self, answer: Answer) -> Any:
+        return value_of(answer.output)
 
     def compare(self, one: Any, other: Any) -> float:
         if not self.comparison:
@@ -105,39 +111,18 @@ class Named(Output):
             return None
         return self.agreement(other.output, answer.output)
 
-    def report(self, answer: Answer) -> dict[str, Any]:
-        expected = answer.expected_agreement
-        return ({} if expected is None else {"expected_agreement": expected}) | {
-            "output": value_of(answer.output)
-        }
 
-    @property
-    def effort(self) -> int:
-        return self.answer_bytes // BYTES_PER_SCORE + 1
+class _Questioning(Task):
+    """A task whose answers the workers make. One that has failed is that image's error."""
+
+    def finish(self, outcomes: list[Outcome], texts: Sequence[Answer]) -> list[Outcome]:
+        return list(map(_or_its_error, outcomes))
 
 
-@dataclass(frozen=True)
-class OneTensor(Output):
-    """Classes or a vector, reported as a model's only named output."""
-
-    name: str
-    kind: Output
-    values: int
-
-    def agreement(self, recovered: Array, exact: Array) -> float:
-        return self.kind.agreement(recovered, exact)
-
-    def likeness(self, answer: Answer, kind: Output, other: Answer) -> float | None:
-        return self.kind.likeness(answer, kind, other)
-
-    def report(self, answer: Answer) -> dict[str, Any]:
-        expected = answer.expected_agreement
-        output = {self.name: self.kind.finish(answer).tolist()}
-        return ({} if expected is None else {"expected_agreement": expected}) | {"output": output}
-
-    @property
-    def effort(self) -> int:
-        return self.values // 16 + 1
+def _or_its_error(outcome: Outcome) -> Outcome:
+    if isinstance(outcome, Answer) and (failure := failure_in(outcome.output)):
+        return InputFailedError(failure)
+    return outcome
 
 
 def record_of(tensors: Mapping[str, Array]) -> Array:
@@ -153,10 +138,6 @@ def tensors_of(record: Array) -> dict[str, Array]:
 
 def value_of(output: Array) -> Any:
     return from_json(output.tobytes())
-
-
-def failure_in(output: Array) -> str | None:
-    return str(output) if output.dtype.kind == "U" else None
 
 
 @lru_cache(16)

@@ -1,13 +1,20 @@
 """The objects that a detector finds. Two answers agree as far as their boxes can be matched."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from gcc_ray.codes.base import Array
-from gcc_ray.outputs.base import Answer
+from gcc_ray.errors import InputFailedError, ParameterError
+from gcc_ray.outputs.answer import Answer
+from gcc_ray.outputs.base import Task, expectation
 from gcc_ray.outputs.named import Named, tensors_of, value_of
+from gcc_ray.outputs.offer import Ask, Offer
+from gcc_ray.outputs.urgency import Urgency
+from gcc_ray.wire import DetectedObject
 
 # An object is given if its score is above this, unless the request says otherwise. transformers' pipeline has the same.
 THRESHOLD = 0.5
@@ -18,20 +25,46 @@ MOST_COMPARED = 300
 # The best scores in a fingerprint.
 BEST = 5
 
+_OBJECTS = TypeAdapter(list[DetectedObject])
+
+
+@dataclass(slots=True)
+class Detect(Ask):
+    """Asks for the objects in each image."""
+
+    parameters: Mapping[str, Any]
+
+    def task(self, offer: Offer, urgency: Urgency) -> Task:
+        return offer.need(Objects, "is no detector").predict(self.parameters, urgency)
+
 
 @dataclass(frozen=True)
 class Objects(Named):
-    """The answers of a detector, each a list of objects from the best down. `field` is what a report calls that."""
-
-    field: str = "output"
+    """The answers of a detector, each a list of objects from the best down."""
 
     @property
-    def offer(self) -> str:
-        return "objects"
+    def offers(self) -> dict[str, str]:
+        return {"objects": "/v1/detect"}
 
     @property
     def comparable(self) -> bool:
         return True
+
+    def predict(self, parameters: Mapping[str, Any], urgency: Urgency) -> Task:
+        threshold = parameters.get("threshold", THRESHOLD)
+        if type(threshold) not in (int, float) or not 0 <= threshold <= 1:
+            raise ParameterError("threshold must be a number from 0 to 1")
+        return super().predict({**parameters, "threshold": threshold}, urgency)
+
+    def checked(self, answer: bytes, parameters: Mapping[str, Any]) -> bytes:
+        try:
+            objects = _OBJECTS.validate_json(answer)
+        except ValueError:
+            raise InputFailedError(
+                "the model's postprocess must give a list of objects, each with index, label, score and box"
+            ) from None
+        kept = (each for each in objects if each.score > parameters["threshold"])
+        return _OBJECTS.dump_json(sorted(kept, key=lambda each: -each.score))
 
     def compare(self, one: Any, other: Any) -> float:
         """The share of both answers' objects that have a match in the other. It is 1 if neither has any."""
@@ -65,9 +98,7 @@ class Objects(Named):
         return next((str(each["label"]) for each in value_of(answer.output)), None)
 
     def report(self, answer: Answer) -> dict[str, Any]:
-        report = super().report(answer)
-        report[self.field] = report.pop("output")
-        return report
+        return expectation(answer) | {"objects": value_of(answer.output)}
 
 
 def _overlaps(one: Array, other: Array) -> Array:

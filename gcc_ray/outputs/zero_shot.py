@@ -1,15 +1,22 @@
 """Classes from an image's vector and those of some texts. Workers give only the vector, so any labels share a batch."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
 
 import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.codes.scoring import Scoring
-from gcc_ray.outputs.base import Answer, Judge
-from gcc_ray.outputs.classes import top_classes
-from gcc_ray.outputs.vectors import unit
+from gcc_ray.errors import ParameterError
+from gcc_ray.outputs.answer import Answer, Judge, Outcome
+from gcc_ray.outputs.base import Output, Task
+from gcc_ray.outputs.classes import Classes, Classify, top_classes
+from gcc_ray.outputs.offer import Offer
+from gcc_ray.outputs.texts import check_texts
+from gcc_ray.outputs.urgency import Urgency
+from gcc_ray.outputs.vectors import Vectors, unit
+from gcc_ray.text import check_template
 
 # The best labels, among which an error of the vector could change the order.
 CANDIDATES = 16
@@ -52,6 +59,70 @@ class ZeroShot:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class ZeroShotClasses(Classes):
+    """The classes of a model with a text tower. Its `labels` are the service's, and it may have none."""
+
+    zero_shot: ZeroShot
+    vectors: Vectors
+
+    @property
+    def offers(self) -> dict[str, str]:
+        return super().offers | {"zero-shot classes": "/v1/classify with labels"}
+
+    @property
+    def source(self) -> Output:
+        return self.vectors
+
+    def task(self, urgency: Urgency, tensors: Collection[str] = ()) -> Task:
+        return _task(Classes(self.labels, self.scoring), self.zero_shot)
+
+    def classify(self, asked: Classify, offer: Offer) -> Task:
+        zero_shot = self.zero_shot
+        if asked.activation == Scoring.NONE:
+            zero_shot = replace(zero_shot, scoring=Scoring.NONE)
+        else:
+            self._check_activation(asked.activation)
+        if not (labels := asked.labels or self.labels):
+            offer.refuse("has no classes of its own, so send labels, or start it with --labels")
+        task = _task(Classes(labels, zero_shot.scoring, asked.top_k), zero_shot)
+        if asked.labels or asked.template not in (None, offer.template):
+            task.texts, task.truncate = _in_template(labels, asked, offer), asked.truncate
+        task.own_labels = not asked.labels
+        return task
+
+
+@dataclass(kw_only=True)
+class ZeroShotTask(Task):
+    """Scores the images' vectors against those of its texts, or else of the service's labels.
+
+    With `keeps_vector`, each answer has the vector after the scores.
+    """
+
+    zero_shot: ZeroShot
+    keeps_vector: bool = False
+
+    has_judge = True
+
+    def judge(self, texts: Sequence[Answer]) -> Judge:
+        return BestLabel(
+            self._vectors(texts), self.zero_shot.scale, sha256(repr(self.texts).encode()).digest()
+        )
+
+    def finish(self, outcomes: list[Outcome], texts: Sequence[Answer]) -> list[Outcome]:
+        vectors = self._vectors(texts)
+        return [self._scored(each, vectors) if isinstance(each, Answer) else each for each in outcomes]
+
+    def _scored(self, answer: Answer, texts: Array) -> Answer:
+        scores = self.zero_shot.scores(answer, texts)
+        if self.keeps_vector:
+            scores.output = np.append(scores.output, answer.output)
+        return scores
+
+    def _vectors(self, texts: Sequence[Answer]) -> Array:
+        return unit(np.array([text.output for text in texts])) if texts else self.zero_shot.texts
+
+
 @dataclass(frozen=True, eq=False)
 class BestLabel(Judge):
     """Judges images' vectors by which of these `texts` is nearest. Its `key` is a digest of the labels."""
@@ -69,6 +140,25 @@ class BestLabel(Judge):
 
     def expected_agreement(self, answer: Answer) -> float | None:
         return _survival(self.texts @ unit(answer.output), answer, self.texts)
+
+
+def _task(classes: Classes, zero_shot: ZeroShot) -> ZeroShotTask:
+    if problems := zero_shot.warnings(len(classes.labels)):
+        raise ParameterError(problems[0])
+    return ZeroShotTask(classes, zero_shot=zero_shot)
+
+
+def _in_template(labels: Sequence[str], asked: Classify, offer: Offer) -> list[str]:
+    """Puts each label into the request's template, or else the service's. The labels are measured first."""
+    try:
+        template = check_template(offer.template if asked.template is None else asked.template)
+    except ValueError as error:
+        raise ParameterError(f"the template {error}") from None
+    check_texts(labels, offer.max_labels, asked.truncate, template)
+    for at, label in enumerate(labels):
+        if not label.strip():
+            raise ParameterError(f"label {at + 1} is empty")
+    return [template.replace("{}", label) for label in labels]
 
 
 def _survival(cosines: Array, answer: Answer, texts: Array) -> float | None:

@@ -5,19 +5,16 @@ from dataclasses import dataclass, field
 from math import inf
 
 from gcc_ray.codes.base import Array, Read
-from gcc_ray.errors import GCCRayError
-from gcc_ray.outputs.base import EXACT as EXACT
-from gcc_ray.outputs.base import Answer as Answer
-from gcc_ray.outputs.base import Judge as Judge
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs.answer import EXACT as EXACT
+from gcc_ray.outputs.answer import Answer as Answer
+from gcc_ray.outputs.answer import Judge as Judge
+from gcc_ray.outputs.answer import Outcome as Outcome
+from gcc_ray.outputs.answer import Question
 from gcc_ray.scheduling.callers import ANYONE, Caller
 
 
 def name_of(rung: Read | None) -> str:
     return rung.name if rung else EXACT
-
-
-Outcome = Answer | GCCRayError
 
 
 @dataclass(eq=False)

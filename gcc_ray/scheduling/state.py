@@ -11,7 +11,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.histogram import Histogram
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs.answer import Question
 from gcc_ray.scheduling.codeword import Codeword
 from gcc_ray.scheduling.reports import Hardware, Profile
 from gcc_ray.scheduling.requests import EXACT, Answer, Outcome, Request, name_of

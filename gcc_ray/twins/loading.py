@@ -11,6 +11,7 @@ from gcc_ray.errors import ModelError
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.classifier import Classifier
 from gcc_ray.models.exports.exported import Exported
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.runner.interruption import Check
@@ -45,7 +46,7 @@ class Twin(Runner):
 
 def stand_in(classifier: Classifier, model: ModelRunner) -> Twin:
     """Makes a twin of a classifier. Raises if its outputs are not of the model's kind."""
-    replica, card = ModelRunner(replace(classifier, activation=Scoring.NONE), model.device), model.card
+    replica, card = classifier_runner(replace(classifier, activation=Scoring.NONE), model.device), model.card
     if (classes := len(replica.card.labels)) != len(card.labels):
         raise ModelError(f"it has {classes} classes, and the model has {len(card.labels)}")
     if replica.card.scoring not in (Scoring.NONE, card.scoring):
@@ -67,7 +68,7 @@ def load_twin(source: ModelSource, model: ModelRunner) -> Twin:
         if isinstance(module, Exported) and (provenance := Provenance.of(module.metadata)):
             provenance.check(model)
         twin = stand_in(classifier, model)
-        checks.check_labels(classifier.labels, model.own_labels)
+        checks.check_labels(classifier.labels, card.stated_labels)
         checks.check_answers(twin, model, card)
     except ModelError as error:
         raise ModelError(f"--twin {source.name} is refused: {error}") from None

@@ -1,4 +1,4 @@
-"""What a coordinator and its workers are to run: a classifier, or any function."""
+"""What a coordinator and its workers are to run: a model, or any function."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,8 +10,6 @@ from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.base import Runner
 from gcc_ray.models.snapshot import Snapshot
 from gcc_ray.models.source import ModelSource
-from gcc_ray.outputs import Classes
-from gcc_ray.outputs.named import Named
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
 from gcc_ray.twins.source import TwinOf
@@ -65,13 +63,13 @@ class Job:
 
     def check(self, card: ModelCard | None) -> None:
         """Raises if the job's code or twin would need numbers that can be mixed, and the model gives none."""
-        if not (card and isinstance(card.output, Named) and isinstance(self.code, CodeSpec)):
+        if not card or card.output.mixable or not isinstance(self.code, CodeSpec):
             return
         if self.twin:
-            raise ModelError(f"a twin stands in for classes, and this model gives {card.output.offer}")
+            raise ModelError(f"a twin stands in for classes, and this model gives {card.offers[0]}")
         if self.code.name in ("gcc", "bacc") or self.code.layout != "auto":
             raise ModelError(
-                f"this model gives {card.output.offer}, which no mixture of images can recover; "
+                f"this model gives {card.offers[0]}, which no mixture of images can recover; "
                 "use the default --code and --layout, or replication"
             )
 
@@ -82,7 +80,6 @@ class Job:
         if not card:
             return self.code.build(any_size=True)
         code = self.code.build(card.any_size, card.scoring)
-        # Only scores can be told apart in the output of a strip, which shows two images.
-        if isinstance(code, Mosaic) and not isinstance(card.output, Classes):
+        if isinstance(code, Mosaic) and not card.output.separable:
             return replace(code, n=code.k)
         return code

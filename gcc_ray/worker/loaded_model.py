@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.errors import ModelError, one_line
-from gcc_ray.models.card import BOTH, FEATURES, NAMED
+from gcc_ray.models.card import TEXT
 from gcc_ray.models.runner.base import Runner, Staged
 from gcc_ray.models.runner.batching import Batcher, finite, out_of_memory
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.outputs.named import failure_in
+from gcc_ray.outputs.answer import failure_in
 from gcc_ray.ray_runtime.memory import trim
 from gcc_ray.scheduling import Fingerprint, Profile, Report
 from gcc_ray.twins.reads import TWIN
@@ -156,8 +156,8 @@ class LoadedModel:
         runner = self.runner
         if runner.card and not runner.card.one_at_a_time and slow_at_first(self._batcher):
             warm_up(self._batcher, (), worker_batch)
-        for task in FEATURES, BOTH, NAMED:
-            if runner.device == "cuda" and task in self._batchers:
+        for task in runner.tasks:
+            if runner.device == "cuda" and task != TEXT:  # A text tower has warmed itself up.
                 warm_up(self._batchers[task], (), worker_batch)
 
     def _add_cheap_reads(self, reads: CheapReads, job: Job, one: Timing, host: Host) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gcc_ray.codes.base import Array, Read
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs.answer import Question
 
 
 class Work(NamedTuple):

@@ -27,7 +27,7 @@ from benchmarks.race.table import Table, keys_of
 from gcc_ray.images.jpeg import ordinary_jpeg
 from gcc_ray.images.reading import open_image, read_pixels
 from gcc_ray.models.inspection.probes import scenes
-from gcc_ray.models.runner.runner import ModelRunner
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.tuning.simulation.reads import RUNGS
 from gcc_ray.tuning.simulation.world import Fault
 
@@ -162,7 +162,7 @@ def test_a_new_worker_gets_the_gpu_of_the_one_that_it_replaces(folder):
 
 
 def test_our_model_answers_from_the_table_at_every_size_despite_rounding(folder):
-    replica = ModelRunner(classifier())
+    replica = classifier_runner(classifier())
     for side, images in READS.items():
         noise = np.random.default_rng(0).integers(-2, 3, images.shape)
         start, (scores,) = monotonic(), replica([(images + noise).clip(0, 255).astype(np.uint8)])

@@ -8,6 +8,7 @@ import numpy as np
 from gcc_ray.images.preprocessing import Preprocessing
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.base import Runner
+from gcc_ray.outputs import Classes
 from tests.colours import LEVELS, SIDE
 
 
@@ -18,7 +19,7 @@ class Sleeper(Runner):
     seconds: float
     device = "cpu"
     sample = np.full((3, SIDE, SIDE), 96, np.uint8)
-    card = ModelCard(tuple(map(str, LEVELS)), Preprocessing((SIDE, SIDE), SIDE), any_size=True)
+    card = ModelCard((Classes(tuple(map(str, LEVELS))),), Preprocessing((SIDE, SIDE), SIDE), any_size=True)
 
     def load(self, gpu, threads):
         return self

@@ -9,10 +9,11 @@ import torchvision
 
 from gcc_ray import Model
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.kinds.named import model_runner
 from gcc_ray.models.loaders.detectors import torchvision_detector, transformers_detector
-from gcc_ray.models.runner.named import NamedRunner
 from gcc_ray.models.spec import ModelSpec
-from gcc_ray.outputs.named import Question, value_of
+from gcc_ray.outputs.answer import Question
+from gcc_ray.outputs.named import value_of
 from tests.gpu.test_gpu import IMAGES, SMALL, device, network, one_thread  # noqa: F401
 
 PHOTOS = [scenes(1, 3, 90, 120)[0], scenes(2, 3, 150, 70)[1]]
@@ -42,7 +43,7 @@ def detector(library):
 
 
 def test_named_outputs_are_those_of_the_cpu(device):  # noqa: F811
-    ours, reference = (NamedRunner(Model(TwoHeads(), SMALL), where)(IMAGES) for where in (device, "cpu"))
+    ours, reference = (model_runner(Model(TwoHeads(), SMALL), where)(IMAGES) for where in (device, "cpu"))
     for own, other in zip(ours, reference, strict=True):
         assert (
             np.allclose(own["logits"], other["logits"], atol=0.02)
@@ -61,7 +62,7 @@ def test_a_detector_scores_as_on_the_cpu_and_nearly_so_in_half_precision(device,
         return [value_of(answer)[0]["score"] for answer in answers]
 
     model = detector(library)
-    reference, runner = NamedRunner(deepcopy(model)), NamedRunner(model, device)
+    reference, runner = model_runner(deepcopy(model)), model_runner(model, device)
     exact = scores(runner)
     assert exact == pytest.approx(scores(reference), abs=0.01)
     assert scores(runner.halved(on_cpu=False, room=2**30).runner) == pytest.approx(exact, abs=0.03)

@@ -12,14 +12,15 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
-from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.loaders.features import TimmFeatures
 from gcc_ray.models.runner.batching import Batcher
 from gcc_ray.models.runner.devices import given_gpu
 from gcc_ray.models.runner.interruption import Dropped
-from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.runner.runtimes import converted
+from gcc_ray.outputs.both import BOTH
+from gcc_ray.outputs.vectors import FEATURES
 from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.worker.warm_up import warm_up
 from tests.models.conftest import one_thread  # noqa: F401
@@ -53,7 +54,7 @@ def network(kind):
 def runner_of(module, device, precision="float32"):
     own = deepcopy(module)
     features = TimmFeatures(own) if hasattr(own, "forward_head") else None
-    return ModelRunner(Classifier(own, SMALL, channels_last=True, features=features), device, precision)
+    return classifier_runner(Classifier(own, SMALL, channels_last=True, features=features), device, precision)
 
 
 def assert_like(module, runner, images=IMAGES, run=None):

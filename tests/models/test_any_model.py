@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from io import BytesIO
 
 import numpy as np
 import pytest
@@ -15,12 +16,14 @@ from gcc_ray import Model, Preprocessing
 from gcc_ray.codes import CodeSpec
 from gcc_ray.errors import ModelError
 from gcc_ray.images.reading import Reading, open_image, read_photo
-from gcc_ray.models.card import NAMED
+from gcc_ray.models.kinds.named import model_runner
+from gcc_ray.models.loaders.detectors import WHOLE
+from gcc_ray.models.loaders.hugging_face import READY_MADE
 from gcc_ray.models.overrides import Overrides
-from gcc_ray.models.runner.named import NamedRunner
 from gcc_ray.models.source import ModelSource
-from gcc_ray.outputs import Answer
-from gcc_ray.outputs.named import Question, failure_in, tensors_of, value_of
+from gcc_ray.outputs import Answer, Urgency
+from gcc_ray.outputs.answer import Question, failure_in
+from gcc_ray.outputs.named import NAMED, tensors_of, value_of
 from gcc_ray.outputs.objects import Objects
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
@@ -63,8 +66,8 @@ def test_each_example_of_the_guide_has_under_25_lines():
     ],
 )
 def test_a_tensor_a_tuple_or_a_dict_gives_named_outputs(make, shapes):
-    runner = NamedRunner(Model(Outputs(make), SMALL))
-    assert {name: shape for name, _, shape in runner.card.named.tensors} == shapes
+    runner = model_runner(Model(Outputs(make), SMALL))
+    assert {name: shape for name, _, shape in runner.card.output.tensors} == shapes
     for output in answers(runner, [FILE, FILE]):
         assert {name: np.shape(value) for name, value in output.items()} == shapes
 
@@ -87,7 +90,7 @@ def test_what_goes_wrong_in_a_postprocess_is_one_images_failure(postprocess, cau
     def for_wide_photos(outputs, image, parameters):
         return postprocess() if image.size[0] > image.size[1] else parameters
 
-    runner = NamedRunner(Model(Outputs(lambda x: x), SMALL, for_wide_photos))
+    runner = model_runner(Model(Outputs(lambda x: x), SMALL, for_wide_photos))
     failure, other = answers(runner, [FILE, red_box((5, 9), (0, 0, 1, 1))], Question(parameters='{"a": 1}'))
     assert cause in failure and other == {"a": 1}
 
@@ -102,18 +105,18 @@ def test_what_goes_wrong_in_a_postprocess_is_one_images_failure(postprocess, cau
 )
 def test_a_network_that_cannot_be_served_is_refused(make, cause):
     with pytest.raises(ModelError, match=cause):
-        NamedRunner(Model(Outputs(make), SMALL))
+        model_runner(Model(Outputs(make), SMALL))
 
 
 def test_a_network_whose_answers_depend_on_the_batch_reads_each_image_alone():
-    runner = NamedRunner(Model(Outputs(lambda x: x - x.mean()), SMALL))
+    runner = model_runner(Model(Outputs(lambda x: x - x.mean()), SMALL))
     assert answers(runner, [FILE, red_box((9, 9), (0, 0, 9, 9))])[0] == answers(runner, [FILE])[0]
 
 
 def test_only_a_model_whose_answers_can_be_compared_has_half_precision():
     model = Model(Outputs(lambda x: x.mean((1, 2, 3))), SMALL)
-    assert NamedRunner(model).halved(on_cpu=False, room=2**30) is None
-    runner = NamedRunner(
+    assert model_runner(model).halved(on_cpu=False, room=2**30) is None
+    runner = model_runner(
         replace(model, compare=lambda one, other: abs(one["output"] - other["output"]) < 0.05)
     )
     half, pixels = runner.halved(on_cpu=False, room=2**30).runner, runner.sample
@@ -124,7 +127,7 @@ def test_only_a_model_whose_answers_can_be_compared_has_half_precision():
     assert value_of(cheap) != value_of(exact)
     assert [runner.card.output.agreement(each, exact) for each in (cheap, other)] == [1, 0]
     with pytest.raises(ModelError, match="write it with NumPy"):
-        NamedRunner(replace(model, compare=lambda one, other: torch.tensor(1)))
+        model_runner(replace(model, compare=lambda one, other: torch.tensor(1)))
 
 
 def test_objects_agree_as_far_as_their_boxes_match():
@@ -184,12 +187,15 @@ def assert_same_objects(ours, theirs):
 def test_detr_answers_as_its_pipeline_does_whatever_else_is_in_the_batch(sample_photos):
     name, files = "facebook/detr-resnet-50", sample_photos[:2]
     runner, pipeline = ModelSource(name).load(), hf.pipeline("object-detection", name, device="cpu")
-    for ours, file in zip(answers(runner, [file.read_bytes() for file in files]), files, strict=True):
+    question = runner.card.output.predict({}, Urgency()).question
+    for ours, file in zip(
+        answers(runner, [file.read_bytes() for file in files], question), files, strict=True
+    ):
         theirs = sorted(pipeline(str(file)), key=lambda each: -each["score"])
         assert_same_objects(
             ours, [(each["label"], each["score"], list(each["box"].values())) for each in theirs]
         )
-    answer = Answer(runner.answer(runner([runner.sample])[0], runner.sample, Question()))
+    answer = Answer(runner.answer(runner([runner.sample])[0], runner.sample, question))
     assert (
         runner.card.offers == ["objects"]
         and runner.card.output.likeness(answer, runner.card.output, answer) == 1
@@ -228,3 +234,32 @@ def test_a_model_of_another_kind_is_refused_by_that_kinds_name(tmp_path, config,
         config(architectures=[architecture]).save_pretrained(tmp_path)
     with pytest.raises(ModelError, match=f"is a model for {kind}"):
         ModelSource(str(tmp_path) if config else architecture).load()
+
+
+class Depth(torch.nn.Module):
+    def __init__(self, model, processor):
+        super().__init__()
+        self.model, self.processor = model, processor
+
+    def forward(self, batch):
+        inputs = self.processor(list(batch.round().to(torch.uint8)), return_tensors="pt")
+        return {"depth": self.model(**inputs).predicted_depth}
+
+
+def test_a_new_kind_takes_one_function_and_a_line_of_the_registry(tmp_path, monkeypatch):
+    def depth(model, processor, source):
+        return Model(Depth(model, processor), WHOLE, lambda outputs, image, _: image.mask(outputs["depth"]))
+
+    torch.manual_seed(0)
+    config = hf.GLPNConfig(
+        depths=[1] * 4, hidden_sizes=[8] * 4, num_attention_heads=[1] * 4, decoder_hidden_size=8
+    )
+    hf.GLPNForDepthEstimation(config).save_pretrained(tmp_path)
+    hf.GLPNImageProcessor().save_pretrained(tmp_path)
+    with pytest.raises(ModelError, match="is a model for depth estimation"):
+        ModelSource(str(tmp_path)).load()
+    monkeypatch.setitem(READY_MADE, "DEPTH_ESTIMATION", depth)
+    runner, file = ModelSource(str(tmp_path)).load(), red_box((96, 64), (0, 0, 30, 30))
+    theirs = hf.pipeline("depth-estimation", str(tmp_path), device="cpu")(Image.open(BytesIO(file)))
+    assert runner.card.offers == ["named outputs"]
+    np.testing.assert_allclose(answers(runner, [file])[0], theirs["predicted_depth"], rtol=1e-5)

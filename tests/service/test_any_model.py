@@ -7,6 +7,7 @@ import subprocess
 import sys
 from base64 import b64decode, b64encode
 from io import BytesIO
+from itertools import count
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +37,8 @@ def server(tmp_path_factory):
         name: {"model": f"{name}:make", "weights": f"{name}.pt", "workers": 1} for name in ("heads", "mask")
     }
     models["yolo"] = {"model": "yolo:make", "workers": 2}
+    models["compared"] = {"model": "tests.compared:make", "workers": 1}
+    models["replicated"] = {"model": "tests.compared:make", "workers": 2, "code": "replication"}
     (folder / "models.yaml").write_text(
         yaml.safe_dump({"grpc_port": port, "default_model": "yolo", "models": models})
     )
@@ -136,7 +139,7 @@ def test_the_open_inference_protocol_lists_and_gives_the_named_tensors(server, c
         assert np.allclose(result.as_numpy(name), [each.output[name] for each in expected], atol=1e-5)
     only = triton.infer("mask", [image], outputs=[protocol.InferRequestedOutput("out")])
     assert only.as_numpy("out").shape == (2, 21, 320, 320) and only.as_numpy("exact") is None
-    with pytest.raises(Exception, match="the model has category, quality, exact"):
+    with pytest.raises(Exception, match="the model has category, quality"):
         triton.infer("heads", [image], outputs=[protocol.InferRequestedOutput("probabilities")])
 
 
@@ -213,6 +216,32 @@ def test_a_frozen_worker_holds_up_no_detection(client):
     finally:
         os.kill(frozen, signal.SIGCONT)
     assert all(each.exact and each.objects and not each.late for own in found for each in own)
+
+
+def test_replication_answers_exactly_while_a_worker_is_frozen(client):
+    frozen = client.status("replicated").workers[0].pid
+    os.kill(frozen, signal.SIGSTOP)
+    try:
+        files = [red_box((32, 32), (0, 0, 32, rows)) for rows in (8, 16, 24)]
+        found = [client.predict(file, model="replicated")[0] for file in files]
+    finally:
+        os.kill(frozen, signal.SIGCONT)
+    assert [each.output for each in found] == pytest.approx([256, 512, 768], rel=0.02)
+    assert all(each.exact for each in found) and client.status("replicated").counters.spares
+
+
+def test_a_models_own_comparison_lets_half_precision_meet_a_deadline(client):
+    def recovered(widths=count(32)):  # noqa: B008
+        client.predict(
+            [red_box((next(widths), 32), (0, 0, 16, 32)) for _ in range(2)],
+            model="compared",
+            deadline_ms=5000,
+        )
+        files = [red_box((next(widths), 32), (0, 0, 16, 32)) for _ in range(8)]
+        return [each for each in client.predict(files, model="compared", deadline_ms=400) if not each.exact]
+
+    found = wait_for(recovered)[0]
+    assert found.recovered_by == "bfloat16" and found.output == pytest.approx(512, rel=0.1)
 
 
 def test_a_shadow_compares_the_boxes(server, client):

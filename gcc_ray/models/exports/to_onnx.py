@@ -13,6 +13,7 @@ from gcc_ray.errors import ModelError, one_line
 from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.runner.output_choice import OutputChoice
+from gcc_ray.models.runner.rows import choice_of
 from gcc_ray.models.runner.runner import ModelRunner
 
 
@@ -67,13 +68,13 @@ def _unwrapped(model: ModelRunner) -> torch.nn.Module:
 
 def _export(model: ModelRunner, module: torch.nn.Module, path: Path, axes: dict[int, str]) -> None:
     sample, normalised = model.sample, model.card.preprocessing.normalised
-    images = [sample[None]]
+    images, choice = [sample[None]], choice_of(model.readout)
     if axes:
         images.append(np.stack([sample, sample[:, ::-1]]))
     if "height" in axes.values():
         images.append(Thumbnail.of(sample.shape, 2)(sample)[None])
     if not isinstance(module, torch.jit.ScriptModule):
-        module = _Rows(module, model.choice).train(False)
+        module = _Rows(module, choice).train(False)
     batches = [torch.from_numpy(np.ascontiguousarray(normalised(image))).to(model.device) for image in images]
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
@@ -88,6 +89,6 @@ def _export(model: ModelRunner, module: torch.nn.Module, path: Path, axes: dict[
         )
         exported = OnnxModule(path)
         for batch in batches:
-            ours, theirs = (model.choice(run(batch), len(batch)).cpu() for run in (exported, model.module))
+            ours, theirs = (choice(run(batch), len(batch)).cpu() for run in (exported, model.module))
             if (ours - theirs).abs().max() > 0.01 * theirs.abs().max():
                 raise ModelError("the export gives other outputs")

@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from pydantic import TypeAdapter
 from pydantic_core import from_json
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import InputFailedError, one_line
 from gcc_ray.images.geometry import Geometry
 from gcc_ray.models.model import Model
-from gcc_ray.outputs.named import Question, record_of, tensors_of
-from gcc_ray.outputs.objects import THRESHOLD
-from gcc_ray.wire import DetectedObject
-
-_OBJECTS = TypeAdapter(list[DetectedObject])
+from gcc_ray.outputs.answer import Question
+from gcc_ray.outputs.named import Named, record_of, tensors_of
 
 
-def answer(model: Model, output: Array, pixels: Array, question: Question) -> Array:
+def answer(model: Model, kind: Named, output: Array, pixels: Array, question: Question) -> Array:
     """Gives the tensors or the JSON that are asked for, or else the text of the failure."""
     tensors = tensors_of(output)
     try:
@@ -30,7 +26,7 @@ def answer(model: Model, output: Array, pixels: Array, question: Question) -> Ar
         else:
             geometry = Geometry.of(model.preprocessing, pixels, question.size)
             text = _as_json(_value(model, tensors, geometry, question), question.most_bytes)
-            found = np.frombuffer(text, np.uint8)
+            found = np.frombuffer(kind.checked(text, json.loads(question.parameters)), np.uint8)
         _check_size(found.nbytes, question.most_bytes)
     except InputFailedError as error:
         return np.array(str(error).encode(errors="replace").decode())
@@ -40,22 +36,11 @@ def answer(model: Model, output: Array, pixels: Array, question: Question) -> Ar
 def _value(model: Model, tensors: dict[str, Array], geometry: Geometry, question: Question) -> Any:
     if not model.postprocess:
         return tensors
-    parameters = json.loads(question.parameters)
+    copies = {name: tensor.copy() for name, tensor in tensors.items()}
     try:
-        threshold = float(parameters.setdefault("threshold", THRESHOLD)) if model.objects else 0
-        value = model.postprocess({name: each.copy() for name, each in tensors.items()}, geometry, parameters)
+        return model.postprocess(copies, geometry, json.loads(question.parameters))
     except (Exception, SystemExit) as error:  # It is the user's own code.
         raise InputFailedError(f"the model's postprocess has failed: {one_line(error)}") from None
-    if not model.objects:
-        return value
-    try:
-        objects = _OBJECTS.validate_json(_as_json(value, question.most_bytes))
-    except ValueError:
-        raise InputFailedError(
-            "the model's postprocess must give a list of objects, each with index, label, score and box"
-        ) from None
-    kept = (each.model_dump() for each in objects if each.score > threshold)
-    return sorted(kept, key=lambda each: -each["score"])
 
 
 def _as_json(value: Any, most_bytes: int) -> bytes:
@@ -75,9 +60,8 @@ def _as_json(value: Any, most_bytes: int) -> bytes:
             value, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=plain
         ).encode()
         _check_size(len(text), most_bytes)
-        from_json(
-            b"[" * 8 + text + b"]" * 8
-        )  # The cell and the client must be able to read it, within a response.
+        # The cell and the client must be able to read it, as deep as it lies within a response.
+        from_json(b"[" * 8 + text + b"]" * 8)
     except InputFailedError:
         raise
     except Exception as error:

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from gcc_ray.codes.base import Array, Read
 from gcc_ray.models.card import ModelCard
 from gcc_ray.models.runner.interruption import Check
-from gcc_ray.outputs.named import Question
+from gcc_ray.outputs.answer import Question
 
 # A call whose inputs are ready, and which has yet to run.
 Staged = Callable[[Check | None], list[Array]]

@@ -5,12 +5,9 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from copy import deepcopy
 from enum import Enum
-from math import nan
 from typing import Any
 
 import torch
-
-from gcc_ray.models.runner.output_choice import OutputChoice
 
 
 class Weights(Enum):
@@ -42,18 +39,15 @@ def name_of(dtype: torch.dtype) -> str:
 
 
 class Half(torch.nn.Module):
-    """Runs a model's layers in half precision, and gives NaN for each image that overflows.
+    """Runs a model's layers in half precision.
 
-    Without a `choice`, it gives the outputs as they are.
     It has layer objects of its own even under autocast, so that nothing which they cache reaches an exact read.
     """
 
-    def __init__(
-        self, model: torch.nn.Module, choice: OutputChoice | None, device: str, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, model: torch.nn.Module, device: str, dtype: torch.dtype) -> None:
         super().__init__()
         self.weights = Weights.AUTOCAST
-        self._choice, self._device, self._dtype = choice, device, dtype
+        self._device, self._dtype = device, dtype
         views = {id(each): torch.nn.Parameter(each.detach(), False) for each in model.parameters()}
         self.model = deepcopy(model, views)
         pairs = zip(_tensors(self.model), _tensors(model), strict=True)
@@ -84,14 +78,8 @@ class Half(torch.nn.Module):
         with torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
             if self.weights == Weights.AUTOCAST:
                 with torch.autocast(self._device, self._dtype):
-                    output = self.model(batch)
-            else:
-                output = self.model(batch.to(self._dtype))
-        if not self._choice:
-            return output
-        rows = self._choice(output, len(batch)).float()
-        # A sigmoid would turn an infinite logit into a score that looks sound.
-        return rows.masked_fill(~rows.isfinite().all(1, keepdim=True), nan)
+                    return self.model(batch)
+            return self.model(batch.to(self._dtype))
 
 
 def _tensors(model: torch.nn.Module) -> Iterator[torch.Tensor]:

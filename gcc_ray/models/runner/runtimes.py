@@ -15,6 +15,7 @@ from gcc_ray.models.exports.exported import Exported
 from gcc_ray.models.exports.onnx_models import OnnxModule
 from gcc_ray.models.inspection.probes import scenes
 from gcc_ray.models.runner.graphs import Graphed
+from gcc_ray.models.runner.rows import choice_of
 from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.runner.traits import ModuleWithTraits, Traits, traits_of
 
@@ -30,7 +31,9 @@ class _Converted(Exported):
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         if self._eager and batch.shape[2:] != self._size:
-            return self._eager.choice(self._eager.module(batch.to(self._eager.device)), len(batch))
+            return choice_of(self._eager.readout)(
+                self._eager.module(batch.to(self._eager.device)), len(batch)
+            )
         return super().forward(batch)
 
 
@@ -81,7 +84,7 @@ def _by_onnx(eager: ModelRunner, cache: Path) -> ModelRunner:
     identity = (
         weights_sha256(eager),
         eager.module,
-        eager.choice,
+        choice_of(eager.readout),
         card.preprocessing.shape,
         card.any_size,
         torch.__version__,
@@ -113,7 +116,8 @@ def _graphed(eager: ModelRunner) -> ModelRunner:
     """The model as CUDA graphs, or else the eager one, with a warning."""
     failure: str | None = "this worker has no GPU"
     if eager.device == "cuda":
-        graphed = Graphed(lambda batch: eager.choice(eager.module(batch), len(batch)), eager.card.tolerance)
+        choice = choice_of(eager.readout)
+        graphed = Graphed(lambda batch: choice(eager.module(batch), len(batch)), eager.card.tolerance)
         replica = eager.running(graphed)
         if not (failure := graphed.failure):
             return replica

@@ -6,7 +6,8 @@ from typing import Any
 from pydantic_core import to_json
 
 from gcc_ray.errors import GCCRayError
-from gcc_ray.outputs import Answer, Output
+from gcc_ray.outputs import Answer
+from gcc_ray.outputs.base import Report
 from gcc_ray.scheduling import Outcome
 
 # The model's name and version.
@@ -14,12 +15,12 @@ Heading = Mapping[str, Any]
 
 
 def render_answers(
-    heading: Heading, key: str, names: Sequence[str], outcomes: Sequence[Outcome], late: bool, output: Output
+    heading: Heading, key: str, names: Sequence[str], outcomes: Sequence[Outcome], late: bool, report: Report
 ) -> bytes:
     entries = [
         {"name": name, "error": {"code": outcome.code, "message": str(outcome)}}
         if isinstance(outcome, GCCRayError)
-        else {"name": name, **marks(outcome), **output.report(outcome)}
+        else {"name": name, **marks(outcome), **report.report(outcome)}
         for name, outcome in zip(names, outcomes, strict=True)
     ]
     return to_json({**heading, key: entries, **lateness(late)}, inf_nan_mode="null")

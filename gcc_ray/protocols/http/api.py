@@ -18,7 +18,7 @@ from gcc_ray.protocols import page
 from gcc_ray.protocols.http.access import OPEN, Access, caller_of, check_access
 from gcc_ray.protocols.http.endpoints import Endpoints
 from gcc_ray.protocols.http.responses import error_response, path_of
-from gcc_ray.protocols.http.routes import classify, hugging_face, inference, monitoring, openai, reload
+from gcc_ray.protocols.http.routes import hugging_face, images, inference, monitoring, openai, reload
 from gcc_ray.protocols.http.routes.tensors import HEADER_LENGTH
 from gcc_ray.protocols.http.routing import ModelRoutes
 from gcc_ray.protocols.tracing import Tracer
@@ -83,7 +83,7 @@ def create_api(
         exception_handlers={HTTPException: _no_route},
     )
     endpoints, gateway, routes = Endpoints(gateways, default), gateways[0], ModelRoutes(api)
-    classify.add_routes(routes)
+    images.add_routes(routes)
     openai.add_routes(api, routes)
     hugging_face.add_routes(routes)
     api.include_router(monitoring.router)

@@ -10,6 +10,8 @@ from fastapi import Depends, Request
 from gcc_ray.cell.gateway import Gateway
 from gcc_ray.config.tokens import Token
 from gcc_ray.errors import ForbiddenError, ModelNotFoundError, RequestError
+from gcc_ray.outputs.answer import Answer, Outcome
+from gcc_ray.outputs.base import Report
 from gcc_ray.protocols.http.body import BodyReader
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.offloading import Offloader
@@ -47,16 +49,23 @@ class Endpoint:
         return self
 
     async def respond(
-        self, exchange: Exchange, answers: int, effort: int, render: Callable[..., bytes], *args: object
+        self,
+        exchange: Exchange,
+        answers: Sequence[Outcome],
+        report: Report,
+        render: Callable[..., bytes],
+        *args: object,
     ) -> None:
-        """Writes and sends a response. `effort` is the work of writing one answer, counted in scores."""
-        began, scores = monotonic(), answers * effort
+        """Sends the response that `render` writes of the answers, which it does where their `report`'s effort suits."""
+        began, scores = monotonic(), 0
+        for answer in answers:
+            scores += report.effort(answer) if isinstance(answer, Answer) else 1
         if scores <= FEW_SCORES:
             body = render(*args)
         else:
             body = await self.offloader.run(scores > MANY_SCORES, render, *args)
         await exchange.respond(body)
-        self.gateway.cell.margin.wrote(answers, monotonic() - began)
+        self.gateway.cell.margin.wrote(len(answers), monotonic() - began)
 
 
 class Endpoints:

@@ -8,8 +8,8 @@ from urllib.parse import parse_qsl
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from starlette.requests import Request
 
-from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import ParameterError, RequestError, TooLargeError
+from gcc_ray.outputs import Urgency
 from gcc_ray.protocols.http.json_parsing import parse_json, unique
 
 # The highest that --max-labels can be.

@@ -8,7 +8,7 @@ from random import Random
 from typing import TypeVar
 
 from gcc_ray.codes.base import Array, Read
-from gcc_ray.outputs.base import Judge
+from gcc_ray.outputs.answer import Judge
 from gcc_ray.scheduling.quality.audit import Audit
 from gcc_ray.scheduling.quality.evidence import SharedFindings
 from gcc_ray.scheduling.quality.reads import Ladder

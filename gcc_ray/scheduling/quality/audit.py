@@ -8,7 +8,7 @@ from zlib import crc32
 import numpy as np
 
 from gcc_ray.codes.base import Array
-from gcc_ray.outputs.base import Answer, Output
+from gcc_ray.outputs import Answer, Output
 
 # The samples that are kept of each read.
 WINDOW = 1000

@@ -19,7 +19,6 @@ from gcc_ray.models.labels.names import readable
 from gcc_ray.models.runner.devices import TOLERANCES
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer, Classes, Output
-from gcc_ray.outputs.named import Named
 from gcc_ray.ray_runtime.memory import used_and_free
 from gcc_ray.ray_runtime.resources import Demand
 from gcc_ray.scheduling import Policy
@@ -129,8 +128,8 @@ def measure(task: RowTask, row: Row) -> Iterator[Row]:
         raise ModelError(fallback)
     assert worker.model.info.identity
     card = worker.model.info.identity.card
-    if isinstance(card.output, Named):
-        raise ModelError(f"bench compares classes or vectors, and this model gives {card.output.offer}")
+    if not card.output.mixable:
+        raise ModelError(f"bench compares classes or vectors, and this model gives {card.offers[0]}")
     has_reference, judge = Reference.exists(task.folder), _Judge(card)
     reference = Reference.load(task.folder) if has_reference else _read_photos(task, card)
     outputs: list[Array] = []

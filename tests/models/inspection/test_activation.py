@@ -5,7 +5,7 @@ from torch import nn
 
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
-from gcc_ray.models.runner.runner import ModelRunner
+from gcc_ray.models.kinds.classifiers import classifier_runner
 
 SMALL = Preprocessing((8, 8), 8)
 
@@ -31,7 +31,7 @@ def network(outputs, *ending):
 )
 def test_scores_are_activated_once(outputs, ending, asked, right, scoring):
     net = network(outputs, ending)
-    replica = ModelRunner(Classifier(net, SMALL, activation=asked))
+    replica = classifier_runner(Classifier(net, SMALL, activation=asked))
     pixels = np.random.default_rng(0).integers(0, 256, (3, *SMALL.shape), np.uint8)
     expected = right(net[:2](torch.tensor(SMALL.normalised(pixels)))).detach()
     np.testing.assert_allclose(replica(list(pixels)), expected, atol=1e-5)
@@ -42,10 +42,10 @@ def test_logits_that_happen_to_lie_between_0_and_1_are_logits():
     net = network(2)
     nn.init.zeros_(net[1].weight)
     net[1].bias.data = torch.tensor([0.2, 0.6])
-    replica = ModelRunner(Classifier(net, SMALL))
+    replica = classifier_runner(Classifier(net, SMALL))
     np.testing.assert_allclose(replica([replica.sample])[0], [0.4013, 0.5987], atol=1e-4)
 
 
 def test_a_softmax_of_one_output_is_refused():
     with pytest.raises(ModelError, match="--activation sigmoid"):
-        ModelRunner(Classifier(network(1), SMALL, activation="softmax"))
+        classifier_runner(Classifier(network(1), SMALL, activation="softmax"))

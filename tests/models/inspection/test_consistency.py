@@ -12,11 +12,12 @@ from torch import nn
 
 from gcc_ray import Classifier, Preprocessing, Thumbnails
 from gcc_ray.errors import ModelError
-from gcc_ray.models.card import BOTH, FEATURES
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.runner.batching import Batcher
-from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
+from gcc_ray.outputs.both import BOTH
+from gcc_ray.outputs.vectors import FEATURES
 from gcc_ray.worker.warm_up import warm_up
 from tests.models.exports.test_exported import WAYS, network
 from tests.models.exports.test_kinds import Around, load
@@ -64,7 +65,7 @@ def assert_as_alone(runner, images=IMAGES):
 @pytest.mark.parametrize("kind", MIXING)
 def test_a_model_that_depends_on_its_batch_answers_each_image_as_if_alone(kind):
     net = MIXING[kind]().eval()
-    runner = ModelRunner(Classifier(net, SMALL, any_size=True, activation="none"))
+    runner = classifier_runner(Classifier(net, SMALL, any_size=True, activation="none"))
     assert "one image at a time" in str(runner.card)
     with torch.no_grad():
         alone = [net(torch.tensor(SMALL.normalised(image[None])))[0] for image in IMAGES]
@@ -76,7 +77,7 @@ def test_a_model_that_depends_on_its_batch_answers_each_image_as_if_alone(kind):
 def test_so_do_its_features_and_merged_reads_and_it_is_not_padded():
     net = timm.create_model("test_vit", num_classes=3, img_size=64, patch_size=8)
     net.norm_pre.register_forward_hook(lambda _, __, tokens: tokens - tokens.mean((0, 1)))
-    runner = ModelRunner(Classifier(net, SMALL))
+    runner = classifier_runner(Classifier(net, SMALL))
     merged = runner.merged()
     assert merged
     for other in runner.tasks[FEATURES], runner.tasks[BOTH], *merged.values():
@@ -103,7 +104,7 @@ def test_so_does_an_export(tmp_path, way):
 
 def test_a_slight_effect_is_found_in_half_precision():
     net = Around(network(), lambda net, x: net(x) + 0.01 * x.mean())
-    assert ModelRunner(Classifier(net, SMALL), precision="bfloat16").card.one_at_a_time
+    assert classifier_runner(Classifier(net, SMALL), precision="bfloat16").card.one_at_a_time
 
 
 @pytest.mark.parametrize("precision", ["float32", "float16", "bfloat16"])
@@ -111,7 +112,7 @@ def test_a_slight_effect_is_found_in_half_precision():
 def test_a_sound_model_keeps_its_batches(name, precision):
     net = timm.create_model(name, num_classes=10)
     classifier = Classifier(net, Preprocessing((160, 160), 160), channels_last=True)
-    assert not ModelRunner(classifier, precision=precision).card.one_at_a_time
+    assert not classifier_runner(classifier, precision=precision).card.one_at_a_time
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_a_sound_model_keeps_its_batches(name, precision):
     ids=["noise in each run", "other kernels for each size", "each image's own statistics"],
 )
 def test_so_does_one_that_only_rounds_differently(function):
-    assert not ModelRunner(Classifier(Around(network(), function), SMALL)).card.one_at_a_time
+    assert not classifier_runner(Classifier(Around(network(), function), SMALL)).card.one_at_a_time
 
 
 def test_so_does_the_emulated_gpu():
@@ -149,9 +150,14 @@ def remembering():
 )
 def test_a_random_model_is_refused(make):
     with pytest.raises(ModelError, match="answers the same input differently each time"):
-        ModelRunner(Classifier(make(), SMALL))
+        classifier_runner(Classifier(make(), SMALL))
 
 
 def test_one_that_draws_numbers_and_does_not_use_them_is_not():
     net = Around(network(), lambda net, x: net(x) * (2 if torch.rand(()) < 0 else 1))
-    assert ModelRunner(Classifier(net, SMALL)).card.labels == ("class 0", "class 1", "class 2", "class 3")
+    assert classifier_runner(Classifier(net, SMALL)).card.labels == (
+        "class 0",
+        "class 1",
+        "class 2",
+        "class 3",
+    )

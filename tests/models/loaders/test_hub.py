@@ -12,10 +12,11 @@ import transformers as hf
 
 from benchmarks.servers import ROOT
 from gcc_ray.errors import ModelError
-from gcc_ray.models.card import BOTH, FEATURES, TEXT
+from gcc_ray.models.card import TEXT
 from gcc_ray.models.source import ModelSource
 from gcc_ray.outputs import Answer
-from gcc_ray.outputs.vectors import unit
+from gcc_ray.outputs.both import BOTH
+from gcc_ray.outputs.vectors import FEATURES, unit
 from tests import towers
 
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}

@@ -8,10 +8,13 @@ import torchvision
 import transformers as hf
 
 from gcc_ray.errors import ModelError
-from gcc_ray.models.card import BOTH, FEATURES, TEXT
+from gcc_ray.models.card import TEXT
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.source import ModelSource
-from gcc_ray.outputs import Answer
+from gcc_ray.outputs import Answer, Vectors
+from gcc_ray.outputs.both import BOTH
+from gcc_ray.outputs.offer import find
+from gcc_ray.outputs.vectors import FEATURES
 from tests import towers
 
 LABELS = ["cat", "red dog", "café , sea"]
@@ -169,7 +172,7 @@ def test_so_does_one_as_a_checkpoint_as_an_export_or_in_transformers(tmp_path):
         ModelSource(str(tmp_path / "wrapped")),
     ):
         card = source.load().card
-        assert (card.vectors, card.dimensions) == (True, 512)
+        assert (card.vectors, find(Vectors, card.outputs).dimensions) == (True, 512)
 
 
 @pytest.mark.parametrize("classes, labels", [(3, None), (512, tuple(map(str, range(512))))])
@@ -177,7 +180,7 @@ def test_a_clip_tower_that_was_fine_tuned_to_classify_still_does(tmp_path, class
     net = timm.create_model(TOWER, depth=1, num_classes=classes)
     timm.models._hub.save_for_hf(net, tmp_path, model_args={"depth": 1}, safe_serialization=True)
     card = ModelSource(str(tmp_path), labels=labels).load().card
-    assert (len(card.labels), card.dimensions) == (classes, 768)
+    assert (len(card.labels), find(Vectors, card.outputs).dimensions) == (classes, 768)
 
 
 def test_a_torchvision_models_vector_is_its_heads_input(tmp_path, photo):

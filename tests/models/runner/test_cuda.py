@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.models.exports import onnx_models
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.loaders.by_name import load_classifier
 from gcc_ray.models.overrides import Overrides
 from gcc_ray.models.runner import graphs
@@ -22,7 +23,6 @@ from gcc_ray.models.runner.graphs import Graphed
 from gcc_ray.models.runner.inputs import CudaInputs, HostInputs
 from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.pacing import AHEAD, MARKS, in_step
-from gcc_ray.models.runner.runner import ModelRunner
 from gcc_ray.models.source import ModelSource
 
 COLOUR = Preprocessing((6, 8), 8)
@@ -235,7 +235,7 @@ def onnx_on_cuda(monkeypatch, tmp_path):
         free = {"x": {0: "n", 2: "h", 3: "w"}}
         path, example = tmp_path / "model", (torch.zeros(1, 3, 8, 8),)
         torch.onnx.export(net, example, path, input_names=["x"], dynamic_axes=free, dynamo=False)
-        return ModelRunner(
+        return classifier_runner(
             load_classifier(ModelSource(str(path), overrides=Overrides(default=True))), "cuda"
         ), sessions
 
@@ -292,5 +292,5 @@ def test_image_size_is_named_only_for_a_failure_of_shapes(fault, named):
     module = torch.nn.Module()
     module.forward = fault
     with pytest.raises(ModelError, match="the model fails") as caught:
-        ModelRunner(Classifier(module, COLOUR))
+        classifier_runner(Classifier(module, COLOUR))
     assert ("--image-size" in str(caught.value)) == named

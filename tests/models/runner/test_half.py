@@ -8,11 +8,11 @@ import torch
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.errors import ModelError
 from gcc_ray.models.inspection.probes import scenes
-from gcc_ray.models.runner import network as runner_module
+from gcc_ray.models.kinds.classifiers import classifier_runner
+from gcc_ray.models.runner import runner as runner_module
 from gcc_ray.models.runner.batching import Batcher, finite
 from gcc_ray.models.runner.half import Weights
 from gcc_ray.models.runner.interruption import Dropped
-from gcc_ray.models.runner.runner import ModelRunner
 
 SMALL = Preprocessing((32, 32), 32)
 IMAGES = list(scenes(4, *SMALL.shape))
@@ -31,7 +31,7 @@ class Net(torch.nn.Module):
 
 
 def runner_of(module, **fields):
-    return ModelRunner(Classifier(module, SMALL, **fields))
+    return classifier_runner(Classifier(module, SMALL, **fields))
 
 
 def vit():
@@ -102,7 +102,7 @@ def test_a_model_that_cannot_says_why(monkeypatch):
     monkeypatch.setattr(runner_module, "cpu_has_bfloat16", lambda: False)
     with pytest.raises(ModelError, match="no bfloat16 instructions"):
         runner_of(Net()).halved(True, PLENTY)
-    assert ModelRunner(Classifier(Net(), SMALL), precision="bfloat16").halved(False, PLENTY) is None
+    assert classifier_runner(Classifier(Net(), SMALL), precision="bfloat16").halved(False, PLENTY) is None
 
 
 def test_the_copy_is_given_up_before_a_batch_of_the_model_is_halved():

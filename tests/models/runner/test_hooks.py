@@ -8,9 +8,9 @@ import timm
 import torch
 
 from gcc_ray import Classifier, Preprocessing
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.runner.hooks import CheckTimes, _spread_out
 from gcc_ray.models.runner.interruption import Dropped
-from gcc_ray.models.runner.runner import ModelRunner
 
 SMALL = Preprocessing((96, 96), 96)
 
@@ -47,7 +47,7 @@ def checks_of(replica):
     ],
 )
 def test_an_eager_model_stops_when_told_and_answers_as_before(make):
-    replica = ModelRunner(Classifier(make(), SMALL))
+    replica = classifier_runner(Classifier(make(), SMALL))
     before, checks = replica([replica.sample]), checks_of(replica)
     assert checks >= 3
     countdown = list(range(checks // 2 + 1))
@@ -63,7 +63,7 @@ def test_an_eager_model_stops_when_told_and_answers_as_before(make):
 
 def test_a_scripted_model_is_found_to_be_uninterruptible():
     traced = torch.jit.trace(timm.create_model("resnet18").eval(), torch.zeros(1, 3, 96, 96))
-    assert checks_of(ModelRunner(Classifier(traced, SMALL))) == 0
+    assert checks_of(classifier_runner(Classifier(traced, SMALL))) == 0
 
 
 def test_a_compiled_model_is_not_compiled_again_for_the_checks():
@@ -75,7 +75,7 @@ def test_a_compiled_model_is_not_compiled_again_for_the_checks():
 
     layers = [torch.nn.Conv2d(3, 3, 9) for _ in range(8)]
     head = torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten()
-    replica = ModelRunner(
+    replica = classifier_runner(
         Classifier(torch.compile(torch.nn.Sequential(*layers, *head), backend=backend), SMALL)
     )
     checks_of(replica)
@@ -109,7 +109,7 @@ class Loop(torch.nn.Module):
     ],
 )
 def test_a_model_of_few_layers_is_checked_at_each(make, layers):
-    assert checks_of(ModelRunner(Classifier(make(), SMALL))) >= layers
+    assert checks_of(classifier_runner(Classifier(make(), SMALL))) >= layers
 
 
 @pytest.mark.parametrize("whole", [True, False])
@@ -126,14 +126,14 @@ def test_a_model_of_compiled_blocks_is_checked_between_them(whole):
         blocks = [torch.compile(block, backend=backend) for block in blocks]
     for block in () if whole else blocks:
         block.compile(backend=backend)
-    replica = ModelRunner(Classifier(Loop(blocks), SMALL))
+    replica = classifier_runner(Classifier(Loop(blocks), SMALL))
     compiled = len(graphs)
     assert checks_of(replica) >= 8 and len(graphs) == compiled <= 8
 
 
 def test_a_deep_model_gets_few_checks_no_hook_and_is_left_as_it_was():
     model = timm.create_model("resnet50")
-    replica, hooks = ModelRunner(Classifier(model, SMALL)), []
+    replica, hooks = classifier_runner(Classifier(model, SMALL)), []
     replica([replica.sample], lambda: hooks.append(len(torch.nn.modules.module._global_forward_pre_hooks)))
     assert 3 <= len(hooks) <= 16 and not any(hooks)
     assert not any("forward" in vars(layer) for layer in model.modules())
@@ -147,7 +147,7 @@ def test_the_fused_path_of_a_transformer_stays_on(monkeypatch, layers):
     model = torch.nn.Sequential(
         torch.nn.Flatten(1, 2), torch.nn.TransformerEncoder(layer, layers), torch.nn.AdaptiveAvgPool2d((1, 5))
     )
-    replica = ModelRunner(Classifier(model, SMALL))
+    replica = classifier_runner(Classifier(model, SMALL))
     calls.clear()
     assert checks_of(replica) >= layers and len(calls) == 2 * layers
 

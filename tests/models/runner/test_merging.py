@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from gcc_ray import Classifier, Preprocessing
 from gcc_ray.models.inspection.probes import scenes
+from gcc_ray.models.kinds.classifiers import classifier_runner
 from gcc_ray.models.loaders.hugging_face import _AtAnySize, _Pooled
 from gcc_ray.models.runner import merging
 from gcc_ray.models.runner.interruption import Dropped
 from gcc_ray.models.runner.merging import Merged, destinations, layout_of
-from gcc_ray.models.runner.runner import ModelRunner
 
 SIDE, PATCHES = 48, 36
 SMALL = {
@@ -68,7 +68,9 @@ MODELS = {
 
 
 def runner_of(module, precision="float32"):
-    return ModelRunner(Classifier(module, Preprocessing((SIDE, SIDE), SIDE), vectors=True), "cpu", precision)
+    return classifier_runner(
+        Classifier(module, Preprocessing((SIDE, SIDE), SIDE), vectors=True), "cpu", precision
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)

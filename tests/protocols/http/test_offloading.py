@@ -15,11 +15,12 @@ from gcc_ray.cell.gateway import Result
 from gcc_ray.cell.processes import ProcessPool
 from gcc_ray.config.settings import Settings
 from gcc_ray.models.card import ModelCard
+from gcc_ray.outputs import Classes, Offer
 from gcc_ray.protocols.http.api import create_api
 from gcc_ray.protocols.http.uploads import heavy_uploads
 from gcc_ray.scheduling import Answer
 
-CARD = ModelCard(tuple(map(str, range(1000))), Preprocessing(), any_size=False)
+CARD = ModelCard((Classes(tuple(map(str, range(1000)))),), Preprocessing(), any_size=False)
 INFER = "/v2/models/any/infer"
 SCORES = np.random.default_rng(0).random(1000, np.float32) / 2
 
@@ -28,10 +29,11 @@ SCORES = np.random.default_rng(0).random(1000, np.float32) / 2
 def post():
     """Gives the response, and the seconds of CPU that this process spent on it. Other programs add none."""
 
-    async def classify(sources, *_):
+    async def classify(ask, sources, urgency, timeline):
         """An image's class is its last byte."""
         classes = [round(float(s[-1] if isinstance(s, bytes) else s.flat[-1])) for s in sources]
-        return Result([Answer(np.where(np.arange(1000) == index, 1, SCORES)) for index in classes], False)
+        answers = [Answer(np.where(np.arange(1000) == index, 1, SCORES)) for index in classes]
+        return Result(answers, False, ask.task(Offer(CARD.outputs, "any", "{}", 1), urgency).output)
 
     async def post(path, body):
         async with httpx.AsyncClient(transport=httpx.ASGITransport(api)) as client:

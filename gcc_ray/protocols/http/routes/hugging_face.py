@@ -5,14 +5,13 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import to_json
 
-from gcc_ray.cell import tasks
-from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import GCCRayError, ParameterError, RequestError
-from gcc_ray.outputs import Answer, Classes
-from gcc_ray.outputs.objects import Objects
+from gcc_ray.outputs import Answer, Ask, Output, Urgency
+from gcc_ray.outputs.classes import Classify
+from gcc_ray.outputs.objects import Detect, Objects
 from gcc_ray.protocols.http.answers import all_answered, lateness, marks
 from gcc_ray.protocols.http.base64_text import from_base64
-from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoint, Endpoints
+from gcc_ray.protocols.http.endpoints import SMALL_BODY, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange
 from gcc_ray.protocols.http.json_parsing import parse_json
 from gcc_ray.protocols.http.parameters import ModelQuery, Truncate, parameter_error, parse_query, with_query
@@ -63,37 +62,26 @@ async def task(endpoints: Endpoints, exchange: Exchange) -> None:
         else:
             image, asked = await endpoint.offloader.run(heavy_uploads(body), parse_task, *form)
         asked = with_query(asked, query)
-        if isinstance(gateway.card().named, Objects) or asked.threshold is not None:
-            await _detect(endpoint, exchange, image, asked)
-            return
-        labels = asked.candidate_labels or ()
-        top_k = asked.top_k or len(labels) or TOP_K
-        result, output = await tasks.classify(
-            gateway,
-            [image],
-            asked,
-            exchange.timeline,
-            top_k,
-            labels,
-            asked.hypothesis_template,
-            asked.function_to_apply,
-            truncate=asked.truncate,
-        )
+        detecting = isinstance(gateway.card().output, Objects) or asked.threshold is not None
+        ask = _detect(asked) if detecting else _classify(asked)
+        result = await gateway.answer(ask, [image], asked, exchange.timeline)
     [answer] = all_answered(result.outcomes)
     shared: dict[str, object] = {"model_version": gateway.cell.version, **lateness(result.late)}
-    await endpoint.respond(exchange, 1, output.effort, render, answer, output, shared)
+    render = render_objects if detecting else render_classes
+    await endpoint.respond(exchange, [answer], result.output, render, answer, result.output, shared)
 
 
-async def _detect(
-    endpoint: Endpoint, exchange: Exchange, image: bytes | GCCRayError, asked: TaskParameters
-) -> None:
+def _classify(asked: TaskParameters) -> Ask:
+    labels = asked.candidate_labels or ()
+    top_k = asked.top_k or len(labels) or TOP_K
+    return Classify(top_k, labels, asked.hypothesis_template, asked.function_to_apply, asked.truncate)
+
+
+def _detect(asked: TaskParameters) -> Ask:
     given = asked.model_dump(exclude=set(Urgency.model_fields), exclude_unset=True, exclude_none=True)
     if other := next((name for name in given if name != "threshold"), None):
         raise ParameterError(f"{other} is for classes, and threshold is for objects")
-    result, output = await tasks.detect(endpoint.gateway, [image], asked, exchange.timeline, given)
-    [answer] = all_answered(result.outcomes)
-    shared: dict[str, object] = {"model_version": endpoint.gateway.cell.version, **lateness(result.late)}
-    await endpoint.respond(exchange, 1, output.effort, render_objects, answer, output, shared)
+    return Detect(given)
 
 
 def parse_task(
@@ -118,17 +106,17 @@ def parse_task(
     return from_base64(given.inputs), given.parameters or TaskParameters.model_validate({})
 
 
-def render(answer: Answer, output: Classes, shared: dict[str, object]) -> bytes:
+def render_classes(answer: Answer, output: Output, shared: dict[str, object]) -> bytes:
     """Writes an answer as Hugging Face's JSON. That is a bare list, so each entry carries the marks."""
     report = output.report(answer)
     top = report.pop("top")
     return to_json([entry | marks(answer) | report | shared for entry in top], inf_nan_mode="null")
 
 
-def render_objects(answer: Answer, output: Objects, shared: dict[str, object]) -> bytes:
+def render_objects(answer: Answer, output: Output, shared: dict[str, object]) -> bytes:
     """The same for a detector's answer. A box is in whole pixels there."""
     report = output.report(answer)
-    objects = report.pop(output.field)
+    objects = report.pop("objects")
     for each in objects:
         each["box"] = dict(zip(("xmin", "ymin", "xmax", "ymax"), map(int, each["box"]), strict=True))
     return to_json([entry | marks(answer) | report | shared for entry in objects])

@@ -8,24 +8,20 @@ from urllib.parse import parse_qsl
 import numpy as np
 from fastapi import APIRouter, FastAPI, Request
 
-from gcc_ray.cell import tasks
 from gcc_ray.cell.cell import Cell
-from gcc_ray.cell.deadlines import Urgency
-from gcc_ray.cell.gateway import Gateway, Result
-from gcc_ray.cell.timeline import Timeline
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import RequestError, TooLargeError, UnsupportedError
+from gcc_ray.errors import TooLargeError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.models.card import ModelCard
-from gcc_ray.outputs import Output, Vectors
-from gcc_ray.outputs.named import Named
+from gcc_ray.outputs import Answer, Output, Urgency
+from gcc_ray.outputs.generic import GiveTensors, offered_tensors
 from gcc_ray.protocols.http.answers import all_answered
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
 from gcc_ray.protocols.http.exchange import Exchange, usable_id
 from gcc_ray.protocols.http.json_parsing import parse_json, unique
 from gcc_ray.protocols.http.parameters import ModelQuery, parse_query, with_query
 from gcc_ray.protocols.http.responses import path_of
-from gcc_ray.protocols.http.routes.repository import PIXELS, Json, Signature, main_outputs, offered_tensors
+from gcc_ray.protocols.http.routes.repository import PIXELS, Json, Signature, main_outputs
 from gcc_ray.protocols.http.routes.tensors import (
     HEADER_LENGTH,
     NO_SHARED_MEMORY,
@@ -171,12 +167,14 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
         unique([(name, None) for name in names])
         if "exact" not in names and not urgency.agreement and (signature.pixels or "embedding" in names):
             urgency.exact = True  # These callers would not see that an answer was recovered.
-        result, tensors = await _tensors(gateway, sources, urgency, exchange.timeline, names)
-    began, exact = monotonic(), np.array([answer.exact for answer in all_answered(result.outcomes)])
-    tensors.setdefault("exact", exact)
+        if "exact" not in offered_tensors(card.outputs):  # It is then the mark, and none of the model's own.
+            names = [name for name in names if name != "exact"]
+        result = await gateway.answer(GiveTensors(names), sources, urgency, exchange.timeline)
+    began, answers = monotonic(), all_answered(result.outcomes)
+    exact = np.array([answer.exact for answer in answers])
+    tensors = {"exact": exact} | _batched(result.output, answers, names)
     encodings = exchange.header(b"accept-encoding") or ""
-    labels = () if _are_named(card, names) else card.labels
-    answer = inference, signature.name, tensors, labels, bool(exact.all()), result.late, encodings
+    answer = inference, signature.name, tensors, card.labels, bool(exact.all()), result.late, encodings
     if sum(tensor.size for tensor in tensors.values()) <= FEW_VALUES:
         await exchange.respond(*render_inference(*answer))
     else:
@@ -185,35 +183,14 @@ async def infer(endpoints: Endpoints, exchange: Exchange) -> None:
     gateway.cell.margin.wrote(len(exact), monotonic() - began)
 
 
-def _are_named(card: ModelCard, names: Sequence[str]) -> bool:
-    """Whether a request is for the model's own tensors, and not for its classes or its vectors."""
-    return isinstance(card.output, Named) or not set(names) <= {"probabilities", "embedding", "exact"}
-
-
-async def _tensors(
-    gateway: Gateway, sources: Sequence[Source], urgency: Urgency, timeline: Timeline, names: Sequence[str]
-) -> tuple[Result, dict[str, Array]]:
-    """Runs the model, and gives the tensors of those names, with the images along their first axis."""
-    card = gateway.card()
-    if _are_named(card, names):
-        own = [tensor.name for tensor in card.named.tensors] if card.named else []
-        if other := next((name for name in names if name not in (*own, "exact")), None):
-            if other in (offered := offered_tensors(card)):
-                raise RequestError(f"{other} cannot come in one request with the model's named outputs")
-            raise RequestError(f"there is no output {other!r:.100}; the model has {', '.join(offered)}")
-        wanted = [name for name in own if name in names] or own[:1]
-        result = await tasks.tensors(gateway, sources, urgency, timeline, wanted)
-        records = [answer.output for answer in all_answered(result.outcomes)]
-        return result, {name: stacked([record[name] for record in records]) for name in wanted}
-    output: Output = Vectors(card.dimensions)
-    if "embedding" in names and "probabilities" not in names:
-        result, classes = await tasks.embed(gateway, sources, urgency, timeline), 0
-    else:
-        vectors = Vectors(card.dimensions) if "embedding" in names else None
-        result, output = await tasks.classify(gateway, sources, urgency, timeline, 1, vectors=vectors)
-        classes = len(card.labels)
-    rows = np.stack(list(map(output.finish, all_answered(result.outcomes)))).astype("<f4")
-    return result, {"probabilities": rows[:, :classes], "embedding": rows[:, classes:]}
+def _batched(output: Output, answers: Sequence[Answer], names: Sequence[str]) -> dict[str, Array]:
+    """The tensors of those names, with the images along their first axis."""
+    each = [output.tensors_of(answer) for answer in answers]
+    return {
+        name: stacked([tensors[name] for tensors in each], dtype)
+        for name, dtype, _ in output.tensors
+        if name in names
+    }
 
 
 async def _parse(

@@ -8,11 +8,10 @@ from fastapi import APIRouter, FastAPI
 from pydantic import ConfigDict, Field, ValidationError
 from pydantic_core import to_json
 
-from gcc_ray.cell import tasks
-from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.errors import GCCRayError, ParameterError
 from gcc_ray.images.files import EXTENSIONS
-from gcc_ray.outputs import Answer, Vectors
+from gcc_ray.outputs import Answer, Output, Urgency
+from gcc_ray.outputs.vectors import Embed
 from gcc_ray.protocols.http.answers import Heading, all_answered, lateness, marks
 from gcc_ray.protocols.http.base64_text import from_base64, is_base64_of_an_image
 from gcc_ray.protocols.http.endpoints import SMALL_BODY, CurrentEndpoints, Endpoint, Endpoints
@@ -98,23 +97,20 @@ async def embeddings(endpoints: Endpoints, exchange: Exchange) -> None:
             asked, inputs = await unnamed.offloader.run(len(body) > HEAVY_TEXT, parse_embedding_request, body)
         asked = with_query(asked, query)
         endpoint = endpoints.find(asked.model).admit(exchange)
-        gateway, size = endpoint.gateway, endpoint.gateway.card().dimensions
-        if size and asked.dimensions not in (None, size):
-            raise ParameterError(f"dimensions: this model's vectors have {size}, and cannot be shortened")
+        gateway = endpoint.gateway
         images = {at: given for at, given in enumerate(inputs) if not isinstance(given, str)}
         check_count(len(images), gateway.settings.max_images)
         texts = [given for given in inputs if isinstance(given, str)]
         if gateway.card().zero_shot:  # Any other model refuses every text.
             _refuse_links(inputs)
-        result = await tasks.embed(
-            gateway, list(images.values()), asked, exchange.timeline, texts, asked.truncate
+        embed = Embed(
+            asked.encoding_format == "base64", asked.normalize, texts, asked.truncate, asked.dimensions
         )
+        result = await gateway.answer(embed, list(images.values()), asked, exchange.timeline)
     of_images, of_texts = iter(all_answered(result.outcomes, list(images), "input")), iter(result.texts)
     answers = [next(of_images if at in images else of_texts) for at in range(len(inputs))]
-    output = Vectors(size, asked.encoding_format == "base64", asked.normalize)
-    await endpoint.respond(
-        exchange, len(answers), output.effort, render, endpoint.heading, answers, result.late, output
-    )
+    output = result.output
+    await endpoint.respond(exchange, answers, output, render, endpoint.heading, answers, result.late, output)
 
 
 def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | bytes | GCCRayError]]:
@@ -144,7 +140,7 @@ def parse_embedding_request(body: bytes) -> tuple[EmbeddingRequest, list[str | b
     return asked, [from_base64(text) if _is_data_url(text) else text for text in inputs]
 
 
-def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Vectors) -> bytes:
+def render(heading: Heading, answers: Sequence[Answer], late: bool, output: Output) -> bytes:
     data = [
         {"object": "embedding", "index": index, **output.report(answer), **marks(answer)}
         for index, answer in enumerate(answers)

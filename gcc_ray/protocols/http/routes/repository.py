@@ -6,7 +6,8 @@ from typing import Any
 from gcc_ray.cell.stats import Snapshot
 from gcc_ray.histogram import Histogram
 from gcc_ray.models.card import ModelCard
-from gcc_ray.outputs.named import Named
+from gcc_ray.outputs.generic import offered_tensors
+from gcc_ray.outputs.offer import usual
 from gcc_ray.protocols.http.routes.tensors import DATATYPES
 
 Json = dict[str, Any]
@@ -25,7 +26,7 @@ class Signature:
     pixels: bool
 
     def tensors(self, card: ModelCard) -> tuple[list[Json], list[Json]]:
-        outputs = offered_tensors(card)
+        outputs = _listed(card)
         if not self.pixels:
             return [_tensor("image", "BYTES")], list(outputs.values())
         channels, *sides = card.preprocessing.shape
@@ -92,22 +93,15 @@ class Signature:
 
 def main_outputs(card: ModelCard) -> list[str]:
     """The tensors that a request gets if it names none."""
-    if isinstance(card.output, Named):
-        return [tensor.name for tensor in card.output.tensors]
-    return ["probabilities" if card.labels else "embedding"]
+    return [tensor.name for tensor in usual(card.outputs).tensors]
 
 
-def offered_tensors(card: ModelCard) -> dict[str, Json]:
+def _listed(card: ModelCard) -> dict[str, Json]:
     """All tensors that a request may name."""
-    offered = (
-        {name: _tensor(name, DATATYPES[dtype], *shape) for name, dtype, shape in card.named.tensors}
-        if card.named
-        else {}
-    )
-    if card.labels:
-        offered["probabilities"] = _tensor("probabilities", "FP32", len(card.labels))
-    if card.dimensions:
-        offered["embedding"] = _tensor("embedding", "FP32", card.dimensions)
+    offered = {
+        name: _tensor(name, DATATYPES[dtype], *shape)
+        for name, dtype, shape in offered_tensors(card.outputs).values()
+    }
     offered.setdefault("exact", _tensor("exact", "BOOL"))
     # Clients may go by position, so those that a request gets by default come first.
     return {name: offered[name] for name in (*main_outputs(card), "exact", *offered)}

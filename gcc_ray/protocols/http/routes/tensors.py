@@ -10,12 +10,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
-from gcc_ray.cell.deadlines import Urgency
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import RequestError, UnsupportedError
 from gcc_ray.images.decoder import Source
 from gcc_ray.images.files import has_image_signature
 from gcc_ray.images.preprocessing import Preprocessing
+from gcc_ray.outputs import Urgency
 from gcc_ray.outputs.classes import top_classes
 from gcc_ray.protocols.http.base64_text import from_base64
 from gcc_ray.protocols.http.json_parsing import parse_json
@@ -205,11 +205,10 @@ def text_values(inference: Inference, tensors: Mapping[str, Array]) -> int:
     return count
 
 
-def stacked(tensors: Sequence[Array]) -> Array:
+def stacked(tensors: Sequence[Array], dtype: str) -> Array:
     """Several images' tensors as one batch. If their shapes differ, each is padded with zeros at its ends."""
-    batch = np.zeros(
-        (len(tensors), *np.max([tensor.shape for tensor in tensors], axis=0).astype(int)), tensors[0].dtype
-    )
+    sides = [max(lengths) for lengths in zip(*(tensor.shape for tensor in tensors), strict=True)]
+    batch = np.zeros((len(tensors), *sides), dtype)
     for at, tensor in enumerate(tensors):
         batch[at, ...][tuple(slice(side) for side in tensor.shape)] = tensor
     return batch
@@ -230,7 +229,7 @@ def render_inference(
         options = wanted.parameters or _OutputParameters()
         values = tensors[wanted.name]
         datatype, data = DATATYPES[values.dtype.name], values.tobytes()
-        if options.classification and wanted.name == "probabilities" and labels:
+        if options.classification and wanted.name == "probabilities" and values.shape[1:] == (len(labels),):
             top = [
                 [f"{row[i]:f}:{i}:{labels[i]}" for i in top_classes(row, options.classification)]
                 for row in values
