@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice, repeat
+from itertools import islice
 from math import inf
 from time import monotonic
 
@@ -61,10 +60,12 @@ class Backlog:
         Other callers' files count only as far as their turns go.
         """
         pace = self._taken / self._predicted
-        files, seconds = 0, 0.0
+        files, seconds, ahead = 0, 0.0, 0
         share = 1.0  # Of the decoders' time, which is less while bulk files wait.
-        for stride, other in self._sample(ticket.caller):
+        stride, sample = self._sample(ticket.caller)
+        for other in sample:
             if other.due <= ticket.due:
+                ahead += stride * other.images
                 files += stride * other.left
                 seconds += stride * other.seconds * (other.left - other.running / 2)
             else:
@@ -78,23 +79,21 @@ class Backlog:
         # A slow pace counts as waiting, or a flood would make every deadline look impossible, and refuse none.
         wait = pace * (seconds / share + others) / self._at_once + max(pace - 1, 0) * own
         # With less than a file at hand for each decoder, a refusal would only leave them idle.
-        return Decoding(wait if files >= 2 * self._at_once else 0, min(pace, 1) * own)
+        return Decoding(wait if files >= 2 * self._at_once else 0, min(pace, 1) * own, ahead)
 
     def ahead(self, ticket: Ticket) -> int:
         """The number of its own caller's images here that will be ahead of a request's in the workers' queue."""
-        return sum(
-            stride * other.images for stride, other in self._sample(ticket.caller) if other.due <= ticket.due
-        )
+        stride, sample = self._sample(ticket.caller)
+        return stride * sum(other.images for other in sample if other.due <= ticket.due)
 
-    @contextmanager
-    def holding(self, ticket: Ticket) -> Iterator[None]:
-        """Counts a request's files until the block ends."""
+    def add(self, ticket: Ticket) -> None:
+        """Counts a request's files until it is removed."""
         self._tickets[ticket.caller][ticket], ticket.left = None, ticket.images
         self._count(ticket, ticket.left)
-        try:
-            yield
-        finally:
-            del self._tickets[ticket.caller][ticket]
+
+    def remove(self, ticket: Ticket) -> None:
+        del self._tickets[ticket.caller][ticket]
+        if ticket.left:
             self._count(ticket, -ticket.left)
             ticket.left = 0
 
@@ -107,10 +106,11 @@ class Backlog:
             self._predicted += ticket.seconds - self._predicted / RECENT
             self._occupied = 0
 
-    def _sample(self, caller: Caller) -> Iterator[tuple[int, Ticket]]:
-        """Yields some of a caller's requests, each with the number of requests that it stands for."""
-        stride = len(self._tickets[caller]) // SAMPLE + 1
-        return zip(repeat(stride), islice(self._tickets[caller], 0, None, stride))
+    def _sample(self, caller: Caller) -> tuple[int, Iterator[Ticket]]:
+        """Some of a caller's requests, after the number of requests that each stands for."""
+        tickets = self._tickets[caller]
+        stride = len(tickets) // SAMPLE + 1
+        return stride, islice(tickets, 0, None, stride)
 
     def _count(self, ticket: Ticket, images: int) -> None:
         self._waiting.add(ticket.caller, images * round(1e6 * ticket.seconds))

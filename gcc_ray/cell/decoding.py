@@ -105,8 +105,11 @@ class Decoders:
         return Files(sources, routes, ticket, self._lanes[max(routes).lane].backlog)
 
     def forecast(self, files: Files) -> Decoding:
-        ahead = sum(lane.backlog.ahead(files.ticket) for lane in self._lanes if lane.backlog.images)
-        return files.backlog.forecast(files.ticket)._replace(ahead=ahead)
+        decoding = files.backlog.forecast(files.ticket)
+        for lane in self._lanes:
+            if lane.backlog.images and lane.backlog is not files.backlog:
+                decoding = decoding._replace(ahead=decoding.ahead + lane.backlog.ahead(files.ticket))
+        return decoding
 
     async def decode(
         self, files: Files, preprocessing: Preprocessing, options: RequestOptions
@@ -123,7 +126,8 @@ class Decoders:
                 if preprocessing.fit == "whole" and isinstance(photo := decoded[at], Photo):
                     self._hold(files, photo.pixels.nbytes)
 
-        with files.backlog.holding(files.ticket):
+        files.backlog.add(files.ticket)
+        try:
             if count == 1:
                 await decode_waiting()
             else:
@@ -133,6 +137,8 @@ class Decoders:
                 finally:
                     for task in tasks:
                         task.cancel()
+        finally:
+            files.backlog.remove(files.ticket)
         return [decoded[at] for at in range(count)]
 
     def release(self, files: Files) -> None:

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -203,26 +202,27 @@ class Gateway:
         firsts = first_copies(sources)
         distinct = [source for at, source in enumerate(sources) if firsts[at] == at]
         files = self._decoders.survey(distinct, options.arrival + (options.deadline or inf), options.caller)
-        with self._admitting(files, options) as in_time:
+        in_time = self._admit(files, options)
+        try:
             if timeline.rate:
                 self.cell.process.rates.spend(timeline.caller.name, timeline.rate, len(sources), monotonic())
             if not in_time:
                 files.ticket.due = inf  # It will be late in any case, and must make no other so.
             if task.has_judge and not options.exact and (options.agreement or self.settings.min_agreement):
                 options = replace(options, judge=task.judge(await _encoded(encodings, options, timeline)))
-            try:
-                outcomes = await self._outcomes(files, options, timeline, task.question, len(sources))
-            finally:
-                if files.held:
-                    self._decoders.release(files)
+            outcomes = await self._outcomes(files, options, timeline, task.question, len(sources))
+        finally:
+            self.cell.coordinator.admission.release(options.caller, len(distinct))
+            if files.held:
+                self._decoders.release(files)
         return outcomes if len(distinct) == len(sources) else self._with_repeats(outcomes, firsts)
 
-    def _admitting(self, files: Files, options: RequestOptions) -> AbstractContextManager[bool]:
+    def _admit(self, files: Files, options: RequestOptions) -> bool:
         cell, count = self.cell, len(files.sources)
         if not options.deadline:
-            return cell.coordinator.admitting(count, options, DECODED, elsewhere=False)
+            return cell.coordinator.admit(count, options, DECODED, elsewhere=False)
         decoding = self._decoders.forecast(files)
-        return cell.coordinator.admitting(
+        return cell.coordinator.admit(
             count, options, decoding, cell.router.would_hand_over(options.caller, count)
         )
 

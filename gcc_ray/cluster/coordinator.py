@@ -2,8 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from math import inf
 from time import monotonic
@@ -109,21 +108,14 @@ class Coordinator:
         self._timer_at, self._stepping = inf, False
         self._step_soon()
 
-    @contextmanager
-    def admitting(
-        self, count: int, options: RequestOptions, decoding: Decoding, elsewhere: bool
-    ) -> Iterator[bool]:
-        """Accepts a caller's request until the block ends, or refuses it. Yields whether it can meet a deadline."""
+    def admit(self, count: int, options: RequestOptions, decoding: Decoding, elsewhere: bool) -> bool:
+        """Accepts a request until `admission` releases it, or refuses it. Gives whether it can meet a deadline."""
         request, code = options.request(()), self._scheduler.code
         try:
-            in_time = self.admission.admit(request, count, code, monotonic(), decoding, elsewhere)
+            return self.admission.admit(request, count, code, monotonic(), decoding, elsewhere)
         except OverloadedError:
             self._refused(count, options)
             raise
-        try:
-            yield in_time
-        finally:
-            self.admission.release(options.caller, count)
 
     def screen(self, count: int, options: RequestOptions) -> None:
         """Refuses a request that another cell has accepted and decoded, if the queue here would make it late."""

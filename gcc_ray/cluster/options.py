@@ -9,7 +9,7 @@ from gcc_ray.outputs.answer import Question
 from gcc_ray.scheduling import ANYONE, Caller, Judge, Request
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class RequestOptions:
     """All of a `Request` but its inputs, in a form that can go to another cell.
 

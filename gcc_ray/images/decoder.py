@@ -1,6 +1,6 @@
 """Decodes a file to pixels, in a thread or in another process."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError
@@ -11,8 +11,7 @@ from gcc_ray.images.reading import Photo, Reading, open_image, read_photo
 Source = bytes | Array | GCCRayError
 
 
-@dataclass(frozen=True)
-class DecodeRequest:
+class DecodeRequest(NamedTuple):
     file: bytes
     preprocessing: Preprocessing
     reading: Reading

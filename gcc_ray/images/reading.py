@@ -1,8 +1,7 @@
 """Opens the formats that people send, by their content."""
 
 import errno
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
 from typing import NamedTuple, Self
@@ -70,8 +69,7 @@ class Reading:
         return cls(settings.fast_jpeg, settings.ignore_colour_profiles, settings.bit_depth)
 
 
-@dataclass(frozen=True)
-class Opened:
+class Opened(NamedTuple):
     """A file of which only the header has been read. Decoding it will cost as much as `weight` pixels."""
 
     data: bytes
@@ -85,7 +83,7 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
         raise NotAnImageError("the file is empty")
     if jpeg := ordinary_jpeg(data):
         return Opened(data, jpeg, _checked_pixels(jpeg.size, 0, max_megapixels))
-    with _as_our_errors(data):
+    try:
         if data.startswith(b"GIF8"):
             # Opening a GIF may already fill a canvas.
             _checked_pixels(_gif_extent(data), 0, max_megapixels)
@@ -102,6 +100,8 @@ def open_image(data: bytes, max_megapixels: float) -> Opened:
         # OpenJPEG holds each sample as 32 bits, beside two copies of the result.
         needed = 6 * len(image.getbands()) * image.width * image.height if image.format == "JPEG2000" else 0
         return Opened(data, image, _checked_pixels(image.size, needed, max_megapixels))
+    except Exception as error:
+        raise _as_our_error(error, data) from None
 
 
 class Photo(NamedTuple):
@@ -119,13 +119,15 @@ def read_pixels(opened: Opened, preprocessing: Preprocessing, reading: Reading |
 def read_photo(opened: Opened, preprocessing: Preprocessing, reading: Reading) -> Photo:
     needed = max(preprocessing.box)
     side = needed if reading.fast_jpeg else max(OVERSAMPLING * needed, LEAST_REDUCED_SIDE)
-    with _as_our_errors(opened.data):
+    try:
         decoded = _decoded(opened.header, opened.data, side, reading.bit_depth)
         profile = None if reading.ignore_colour_profiles else _profile(opened, decoded.image)
         convert = conversion_to_srgb(decoded.image, profile)
         # Converting colours after the resize is far quicker, and moves saturated edges by ten levels or more.
         late = reading.fast_jpeg and isinstance(opened.header, Jpeg) and opened.header.mode == "RGB"
         return Photo(model_pixels(decoded, preprocessing, convert, late), decoded.upright_size)
+    except Exception as error:
+        raise _as_our_error(error, opened.data) from None
 
 
 def _profile(opened: Opened, decoded: Image.Image) -> object:
@@ -251,24 +253,19 @@ def _gif_extent(data: bytes) -> tuple[int, int]:
     return left + width, top + height
 
 
-@contextmanager
-def _as_our_errors(data: bytes) -> Iterator[None]:
-    try:
-        yield
-    except GCCRayError:
-        raise
-    except MemoryError:
-        raise TooLargeError("there is not enough memory to decode the image") from None
-    except Exception as error:  # Decoders raise anything from SyntaxError to struct.error.
-        if isinstance(error, OSError) and error.errno in SHORTAGES:
-            raise UnavailableError(
-                f"the server cannot decode now ({error.strerror}); try again shortly"
-            ) from None
-        if kind := unsupported_kind(data):
-            raise unsupported(kind) from None
-        if isinstance(error, UnidentifiedImageError):
-            formats = "JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC, AVIF, PPM or JPEG 2000"
-            raise NotAnImageError(f"not a readable {formats} image") from None
-        detail = one_line(error).partition(": ")[2]  # The decoder's type of error means nothing to a caller.
-        damaged = "the image is truncated or damaged"
-        raise DamagedImageError(f"{damaged} ({detail})" if detail else damaged) from None
+def _as_our_error(error: Exception, data: bytes) -> GCCRayError:
+    """What a caller is told of a decoder's error, which may be anything from SyntaxError to struct.error."""
+    if isinstance(error, GCCRayError):
+        return error
+    if isinstance(error, MemoryError):
+        return TooLargeError("there is not enough memory to decode the image")
+    if isinstance(error, OSError) and error.errno in SHORTAGES:
+        return UnavailableError(f"the server cannot decode now ({error.strerror}); try again shortly")
+    if kind := unsupported_kind(data):
+        return unsupported(kind)
+    if isinstance(error, UnidentifiedImageError):
+        formats = "JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC, AVIF, PPM or JPEG 2000"
+        return NotAnImageError(f"not a readable {formats} image")
+    detail = one_line(error).partition(": ")[2]  # The decoder's type of error means nothing to a caller.
+    damaged = "the image is truncated or damaged"
+    return DamagedImageError(f"{damaged} ({detail})" if detail else damaged)

@@ -99,6 +99,8 @@ def model_pixels(
     if not (window and algorithm):
         return preprocessing.pixels(turn(convert(image) if convert else image))
     full, reduction = preprocessing.resized(*upright), round(size[0] / image.width)
+    if upright == full == preprocessing.size[::-1] and reduction == 1:  # It has the model's size already.
+        return _planes(turn(convert(image) if convert else image))
     axes = list(zip(upright, full, window[::-1], strict=True))
     stored = zip(axes[::-1] if turn.swapped else axes, (turn.mirrors_x, turn.mirrors_y), strict=True)
     x, y = (_span(*axis, mirrored, reduction) for axis, mirrored in stored)

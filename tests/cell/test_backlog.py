@@ -46,7 +46,8 @@ def play(monkeypatch):
                 latencies.append(np.nan)
                 continue
             free_at, holding = max(free_at, now) + DECODING, ExitStack()
-            holding.enter_context(decoder.holding(ticket))
+            decoder.add(ticket)
+            holding.callback(decoder.remove, ticket)
             line.append((free_at, ticket, holding))
             latencies.append(free_at + READING - arrival)
         return np.array(latencies)
@@ -122,10 +123,8 @@ def test_callers_share_a_gate_by_their_weights_whatever_their_deadlines():
 
 def test_another_callers_files_are_in_the_way_only_as_far_as_its_turns_go():
     decoder, flood = Backlog(1), Caller("flood")
-    with decoder.holding(Ticket(1000, 0.01, 0, flood)):
-        own, other = (
-            decoder.forecast(Ticket(4, 0.01, 1, caller)).wait for caller in (flood, Caller("other"))
-        )
+    decoder.add(Ticket(1000, 0.01, 0, flood))
+    own, other = (decoder.forecast(Ticket(4, 0.01, 1, caller)).wait for caller in (flood, Caller("other")))
     assert (own, other) == pytest.approx((10, 0.04))
 
 
