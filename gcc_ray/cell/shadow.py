@@ -109,7 +109,9 @@ class Shadow:
         except GCCRayError as error:
             comparison.failed, comparison.cause = comparison.failed + 1, str(error)
             return
-        if (agreement := sample.output.likeness(sample.answer, output, answer)) is None:
+        # A model's own comparison may be slow.
+        agreement = await asyncio.to_thread(sample.output.likeness, sample.answer, output, answer)
+        if agreement is None:
             return
         comparison.compared += 1
         comparison.agreed += agreement

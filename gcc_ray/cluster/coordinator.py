@@ -13,6 +13,7 @@ from gcc_ray.autoscaling.usage import Meter
 from gcc_ray.cluster.actors import Owner
 from gcc_ray.cluster.assignment import Assignment
 from gcc_ray.cluster.calls import CallRecord
+from gcc_ray.cluster.comparing import Comparer
 from gcc_ray.cluster.executor import Executor
 from gcc_ray.cluster.loader import Loader
 from gcc_ray.cluster.manager import Handle, WorkerManager
@@ -81,11 +82,11 @@ class Coordinator:
         self.holdings = Holdings()
         self.open = False
         self.is_contended: Callable[[], bool] = lambda: False
-        self._record = log
+        self._record, self._comparer = log, Comparer(self.fail)
         self._scheduler = Scheduler(
             job.code_for(None),
             job.policy,
-            Audit(Classes()) if isinstance(job.code, CodeSpec) else None,
+            Audit(Classes(), compare=self._comparer) if isinstance(job.code, CodeSpec) else None,
             TwinMonitor if job.twin else Monitor,
         )
         self._pool, self.admission = self._scheduler.pool, self._scheduler.admission
@@ -350,6 +351,7 @@ class Coordinator:
         for worker in self._pool.workers.values():
             self._executor.stop(worker, for_good)
         self._left = True
+        self._comparer.close()
         await asyncio.gather(*self._starting.values(), return_exceptions=True)
         await self.manager.settle()
 

@@ -22,7 +22,7 @@ class Model:
     - `module`: takes normalised batches to a tensor, or a tuple or dict of them, with the batch first. It may also be
       an export, or its path.
     - `postprocess`: runs in the worker. Without it, the answer is the named outputs.
-    - `compare`: lets the model have cheap reads. It runs in the coordinator, and so must not use torch.
+    - `compare`: lets the model have cheap reads. It runs in a thread of the coordinator, and so must not use torch.
     - `objects`: whether each answer is a list of objects, as /v1/detect gives them.
     - `notes`, `revision`, `options`: as a `Classifier` has them.
     """

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from gcc_ray.codes.base import Array
 from gcc_ray.errors import GCCRayError
@@ -58,6 +58,9 @@ Outcome = Answer | GCCRayError
 
 class Judge(ABC):
     """Says how well a cheap read's output agrees with the exact one. Judges with the same `key` are alike."""
+
+    # Whether a comparison takes only microseconds, and so may run on the event loop.
+    quick: ClassVar[bool] = True
 
     @property
     def key(self) -> Hashable:

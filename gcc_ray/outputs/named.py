@@ -23,7 +23,7 @@ from gcc_ray.outputs.urgency import Urgency
 
 # The workers' task that gives all outputs of a classifier that has several.
 NAMED = "named"
-# A larger answer is not compared with a candidate's, since that would hold up the cell.
+# A larger answer is not compared with a candidate's, since parsing it holds the interpreter's lock.
 MOST_COMPARED = 2**20
 # The most values of each tensor in a fingerprint.
 SAMPLED = 1024
@@ -46,7 +46,7 @@ class Named(Output):
     comparison: bytes = field(default=b"", repr=False)
     beside_classes: bool = False
 
-    mixable = False
+    quick = mixable = False
     least_agreement = 0.9
     samples_needed = 20, 20
 
@@ -91,7 +91,10 @@ class Named(Output):
             return float(_near(one, other))
         try:
             agreement = float(_unpickled(self.comparison)(one, other))
-        except Exception:  # It is the user's own code. A read that it cannot judge is never used.
+        except (
+            Exception,
+            SystemExit,
+        ):  # It is the user's own code. A read that it cannot judge is never used.
             return 0
         return agreement if 0 <= agreement <= 1 else 0
 

@@ -114,8 +114,12 @@ class Agreements:
         read, output = first.result
         request, item.first_read = item.request, FirstRead(inf)
         judge, key = self._judge(request), self._audit.identify(item.input)
-        agreed = judge.agreement(output, exact) == 1
-        self._find(request)[0].thresholds.observe(read, key, judge.lead(output), agreed, request.agreement)
+        thresholds = self._find(request)[0].thresholds
+
+        def observe(agreement: float) -> None:
+            thresholds.observe(read, key, judge.lead(output), agreement == 1, request.agreement)
+
+        self._audit.compare(judge, output, exact, observe)
         self._audit.observe(read.name, output, exact, key)
 
     def finished(self, request: Request) -> None:

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable
+from functools import partial
 from itertools import islice
 from zlib import crc32
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from gcc_ray.codes.base import Array
 from gcc_ray.outputs import Answer, Output
+from gcc_ray.outputs.answer import Judge
 
 # The samples that are kept of each read.
 WINDOW = 1000
@@ -20,6 +22,13 @@ RECENT = 30
 SHARED_RIDGE = 0.1
 # The ridge penalty that holds a read's own weights to the shared ones.
 OWN_RIDGE = 2.0
+
+# Has a judge compare a recovered output with the exact one, and calls back with their agreement, now or later.
+Compare = Callable[[Judge, Array, Array, Callable[[float], None]], None]
+
+
+def at_once(judge: Judge, recovered: Array, exact: Array, then: Callable[[float], None]) -> None:
+    then(judge.agreement(recovered, exact))
 
 
 def checksum(pixels: Array) -> int:
@@ -37,8 +46,10 @@ class Audit:
     - `samples`: the comparisons of each read, without repeats.
     """
 
-    def __init__(self, output: Output, identify: Callable[[Array], Hashable] = checksum) -> None:
-        self.output, self.identify = output, identify
+    def __init__(
+        self, output: Output, identify: Callable[[Array], Hashable] = checksum, compare: Compare = at_once
+    ) -> None:
+        self.output, self.identify, self.compare = output, identify, compare
         self.tries: Counter[str] = Counter()
         self.samples: Counter[str] = Counter()
         self._errors: dict[str, dict[Hashable, Array]] = defaultdict(dict)
@@ -77,7 +88,10 @@ class Audit:
 
     def observe_unsure(self, read: str, recovered: Array, exact: Array, key: Hashable) -> None:
         """Takes an answer that was picked for being unsure. It counts for the regression, and not for the mean."""
-        _put(self._unsure[read], key, self._row(recovered, exact), WINDOW)
+        self.compare(self.output, recovered, exact, partial(self._take_unsure, read, recovered, key))
+
+    def _take_unsure(self, read: str, recovered: Array, key: Hashable, agreement: float) -> None:
+        _put(self._unsure[read], key, self._row(recovered, agreement), WINDOW)
         self._unsure_tries[read] += 1
         every = REFIT_EVERY * (1 + len(self._unsure[read]) // 200)
         if read in self._fits and self._unsure_tries[read] % every == 0:
@@ -86,7 +100,10 @@ class Audit:
     def observe(self, read: str, recovered: Array, exact: Array, key: Hashable = None) -> None:
         """Takes a sample. If the input with that `key` was sampled before, this one replaces it."""
         key = object() if key is None else key
-        row = self._row(recovered, exact)
+        self.compare(self.output, recovered, exact, partial(self._take, read, recovered, exact, key))
+
+    def _take(self, read: str, recovered: Array, exact: Array, key: Hashable, agreement: float) -> None:
+        row = self._row(recovered, agreement)
         if (error := self.output.error(recovered, exact)) is not None:
             _put(self._errors[read], key, error, RECENT)
         self.tries[read] += 1
@@ -112,8 +129,8 @@ class Audit:
             doubts = np.sort(1 - _logistic(np.array([*fair[:, :-1], *self._answers[read]]) @ weights))
             self._doubts[read] = np.append(0, doubts.cumsum() / len(doubts))
 
-    def _row(self, recovered: Array, exact: Array) -> Array:
-        return np.append(self._features(recovered), self.output.agreement(recovered, exact))
+    def _row(self, recovered: Array, agreement: float) -> Array:
+        return np.append(self._features(recovered), agreement)
 
     def _features(self, recovered: Array) -> Array:
         return np.array([1.0, *self.output.decidedness(recovered)])
