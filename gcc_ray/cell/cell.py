@@ -151,7 +151,9 @@ class Cell:
         with suppress(TimeoutError):  # Serve may have heard of the drain first.
             await asyncio.wait_for(self._ask(self.coordinator.manager.survey), SURVEY)
         until = monotonic() + self.settings.timeout_s
-        while not self.process.draining and monotonic() < until and self.coordinator.sees_out_notices(until):
+        while not (self.process.draining or self.coordinator.fault) and monotonic() < until:
+            if not self.coordinator.roster.sees_out_notices(until):
+                return
             await asyncio.sleep(TICK)
 
     async def _reporting_faults(self, loop: Callable[[], Awaitable[None]]) -> None:
@@ -188,7 +190,9 @@ class Cell:
     def _learn_from_peers(self) -> None:
         """Tells the coordinator how the other cells' workers have voted, and which inputs they have died with."""
         heartbeats = self.peers.heard_within(GONE).values()
-        self.coordinator.add_ballots([ballot for heartbeat in heartbeats for ballot in heartbeat.ballots])
+        self.coordinator.roster.add_ballots(
+            [ballot for heartbeat in heartbeats for ballot in heartbeat.ballots]
+        )
         for heartbeat in heartbeats:
             self.coordinator.add_records(heartbeat.records)
 
@@ -314,21 +318,21 @@ class Cell:
             serving=coordinator.serving,
             node_of=coordinator.manager.node_of,
             draining=coordinator.manager.draining,
-            ballots=coordinator.ballots(),
+            ballots=coordinator.roster.ballots(),
             records=coordinator.records(),
             division=share.division if share.division.leader == self.process.name else None,
         )
 
     def _snapshot(self, recent: bool = False) -> Snapshot:
         stats, number = self.stats, self.share.number
-        status, workers = self.coordinator.status(number), self.coordinator.workers()
+        status, workers = self.coordinator.status(number), self.coordinator.roster.statuses()
         stats.add_to(status.counters)
         ids = sorted(worker.id for worker in workers)
         return Snapshot(
             cell=CellStatus(
                 id=number, pid=os.getpid(), node=self.share.node, url=self.process.url, workers=ids
             ),
-            coordinates=bool(self.coordinator.share or workers),
+            coordinates=bool(self.coordinator.roster.share or workers),
             status=status,
             workers=workers,
             workers_lost=self.share.losses.count,

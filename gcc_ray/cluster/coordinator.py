@@ -15,45 +15,36 @@ from gcc_ray.cluster.assignment import Assignment
 from gcc_ray.cluster.calls import CallRecord
 from gcc_ray.cluster.comparing import Comparer
 from gcc_ray.cluster.executor import Executor
-from gcc_ray.cluster.loader import Loader
-from gcc_ray.cluster.manager import Handle, WorkerManager
+from gcc_ray.cluster.manager import WorkerManager
 from gcc_ray.cluster.options import RequestOptions
-from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, read_statuses, worker_status
-from gcc_ray.cluster.worker_log import WorkerLog
+from gcc_ray.cluster.reporting import agreement_statuses, audited_agreement, read_statuses
+from gcc_ray.cluster.roster import Roster
 from gcc_ray.codes import CodeSpec
 from gcc_ray.codes.base import Array
 from gcc_ray.display.logs import LogEvent, fault_event
-from gcc_ray.errors import GCCRayError, OverloadedError, UnavailableError, one_line
+from gcc_ray.errors import GCCRayError, OverloadedError, UnavailableError
 from gcc_ray.outputs import Classes
 from gcc_ray.ray_runtime.memory import Trimmer
 from gcc_ray.scheduling import (
     Arrived,
     Audit,
-    Ballot,
     Call,
     Decoding,
-    Draining,
     Event,
-    Failed,
-    Health,
     Holdings,
     Left,
     Outcome,
     PeersRecorded,
     PeersSampled,
-    PeersVoted,
     Purpose,
     Request,
-    Resized,
     Scheduler,
     SharedFindings,
     SharedRecords,
-    Started,
-    Worker,
 )
 from gcc_ray.scheduling.quality.monitor import Monitor
 from gcc_ray.twins.monitor import TwinMonitor
-from gcc_ray.wire import CoordinatorStatus, Counters, WorkerStatus
+from gcc_ray.wire import CoordinatorStatus, Counters
 from gcc_ray.worker.job import Job
 
 # The event loop counts in milliseconds, and would spin through a shorter wait.
@@ -65,10 +56,9 @@ IN_USE = 5.0
 class Coordinator:
     """Runs one scheduler and its workers, on the event loop that makes it.
 
-    - `share`: the number of workers that it should have.
+    - `roster`: its workers.
     - `inputs`: the number of inputs in flight.
     - `holdings`: the same for each caller.
-    - `open`: whether it takes requests. It does while it has a share, or workers whose nodes are being drained.
     - `fault`: the error in gcc-ray's own code that has stopped it, if any. Its state may then be wrong.
     - `is_contended`: says whether decoding has every spare core.
     - `meter`: measures the load, if the pool's size follows that.
@@ -78,9 +68,8 @@ class Coordinator:
         threadpool_limits(1)  # Encoding is small work, and idle threads would spin on the workers' cores.
         self.manager = WorkerManager(owner, job.demand, job.policy.stall_s, log)
         self.fault: str | None = None
-        self.inputs = self.share = 0
+        self.inputs = 0
         self.holdings = Holdings()
-        self.open = False
         self.is_contended: Callable[[], bool] = lambda: False
         self._record, self._comparer = log, Comparer(self.fail)
         self._scheduler = Scheduler(
@@ -95,11 +84,9 @@ class Coordinator:
         self._trimmer = Trimmer()
         self._waiting: dict[Request, asyncio.Future[None]] = {}
         self._calls: dict[Request, dict[Call, tuple[int, Purpose]]] = {}  # With their workers' numbers.
-        self._starting: dict[Worker, asyncio.Task[None]] = {}
-        self._log = WorkerLog(self._scheduler, self._id, log)
-        self.loader = Loader(self._executor, self.manager, self._scheduler, self._log, self._on_event)
+        self.roster = Roster(self._scheduler, self.manager, self._executor, log, self._on_event)
+        self.loader = self.roster.loader
         self.loader.gently = lambda: self.in_use
-        self._ballots: Sequence[Ballot] = ()
         self._left, self._asked_at = False, -inf
         self._loop = asyncio.get_running_loop()
         # Ray takes a call for a child of the task whose context it is made in, and cancels it with that
@@ -185,7 +172,7 @@ class Coordinator:
     def fail(self, error: Exception) -> None:
         """Reports a fault in gcc-ray. Requests that are finished get their outcomes, and the others an error."""
         self._record(event := fault_event(error))
-        self.fault, self.open = event.message, False
+        self.fault = event.message
         for request, done in self._waiting.items():
             if len(request.outcomes) == len(request.inputs):
                 self._scheduler.requests.pop(request, None)
@@ -210,13 +197,13 @@ class Coordinator:
             for piece in call.pieces:
                 for item in piece.serves:
                     if (sent := self._calls.get(item.request)) is not None:
-                        sent.setdefault(call, (self._id(call.worker), piece.purpose))
+                        sent.setdefault(call, (self.roster.number(call.worker), piece.purpose))
         for request in decisions.finished:
             self._wake(request)
         for worker in decisions.stop:
-            self._stop(worker)
+            self.roster.stop(worker)
         for worker in decisions.start:
-            self._starting[worker] = asyncio.create_task(self._start(worker))
+            self.roster.start(worker)
         if decisions.wake_at != self._timer_at:
             if self._timer:
                 self._timer.cancel()
@@ -244,89 +231,14 @@ class Coordinator:
         if (done := self._waiting.get(request)) and not done.done():
             done.set_result(None)
 
-    async def _start(self, worker: Worker) -> None:
-        try:
-            info = await self.loader.load(worker)
-        except Exception as error:  # Of any kind, or the place would stay empty for ever.
-            self._on_event(Failed(worker, str(error) if isinstance(error, GCCRayError) else one_line(error)))
-        else:
-            self.add_ballots(self._ballots)  # It may just have voted in another pool.
-            self._on_event(Started(worker, info.profile))
-            ahead = self.manager.owner.first and not worker.restarts and worker.id < self.share
-            handle = self._executor.handles[worker]
-            self._log.ready(handle, info, new=ahead or handle.new)
-
     def update(self, job: Job) -> None:
         """Takes a job's policy and number of workers. Its model must be the one that is loaded."""
         self.manager.update(job.demand, job.policy.stall_s)
         self._scheduler.retune(job.policy)
 
-    def _stop(self, worker: Worker) -> None:
-        if task := self._starting.pop(worker, None):
-            task.cancel()
-        vacant, replaced = worker not in self._executor.placed, worker.id in self._pool.workers
-        self._executor.stop(worker, for_good=replaced)
-        if replaced:
-            self._log.replaced(self._executor.handles.get(worker), worker.cause)
-        elif last := self._executor.handles.pop(worker, None):
-            self._log.left(last, for_lack_of_room=vacant and not self.meter)
-
-    def _id(self, worker: Worker) -> int:
-        return self._executor.handles[worker].number
-
     def hold(self, assignment: Assignment) -> None:
-        """Gets the workers that are assigned to this coordinator. Its others end their calls, and are let go."""
-        manager = self.manager
-        own = {number for number, holder in assignment.items() if holder == manager.owner.name}
-        if own or not self.inputs:
-            manager.assigned = own
-        else:  # It takes no more requests, and keeps its last workers until it has answered those that it has.
-            manager.assigned &= assignment.keys()
-        self._apply_drain_notices()
-        for worker, handle in self._running():
-            if handle.number not in manager.assigned and not handle.draining:
-                handle.draining = handle.needless = handle.number not in assignment
-                self._on_event(Draining(worker, -inf))
-        self.share = len(own)
-        self.open = bool(own or manager.draining) and not self.fault
-        size = len(manager.assigned.difference(manager.draining))
-        self._on_event(Resized(size, manager.size, manager.others.serving))
-        self._log.changes()
-
-    def sees_out_notices(self, until: float) -> bool:
-        """Whether it has workers on nodes that are being drained. They stop at `until` at the latest."""
-        self._apply_drain_notices()
-        for worker in list(self._pool.draining):
-            self._on_event(Draining(worker, until))
-        return bool(self._pool.draining and not self.fault)
-
-    def _apply_drain_notices(self) -> None:
-        for worker, handle in self._running():
-            gone_at = self.manager.gone_at(handle.placement.node) if handle.placement else None
-            if gone_at is not None:
-                if not handle.draining:
-                    self._log.draining(handle, gone_at)
-                handle.draining = True
-                self._on_event(Draining(worker, gone_at))
-
-    def _running(self) -> list[tuple[Worker, Handle]]:
-        """The workers that have a process, and are not being replaced."""
-        executor = self._executor
-        return [(w, executor.handles[w]) for w in executor.placed if w.state != Health.RESTARTING]
-
-    def add_ballots(self, ballots: Sequence[Ballot]) -> None:
-        """Takes in the other coordinators' votes on which workers answer correctly."""
-        self._ballots, own = ballots, self.manager.handles
-        self._on_event(
-            PeersVoted([Ballot(b.fingerprint, [n for n in b.voters if n not in own]) for b in ballots])
-        )
-
-    def ballots(self) -> list[Ballot]:
-        groups = (
-            Ballot(group.fingerprint, [self._id(w) for w in group.members if isinstance(w, Worker)])
-            for group in self._pool.consensus.groups
-        )
-        return [ballot for ballot in groups if ballot.voters]
+        """Gets the workers that are assigned to this coordinator, and lets its others go."""
+        self.roster.hold(assignment, needed=bool(self.inputs))
 
     def add_records(self, records: SharedRecords) -> None:
         """Takes in another coordinator's records of the inputs that workers have died with."""
@@ -346,14 +258,14 @@ class Coordinator:
 
     async def leave(self, for_good: bool) -> None:
         """Kills its workers, or else leaves them for another coordinator."""
-        for task in self._starting.values():
-            task.cancel()
-        for worker in self._pool.workers.values():
-            self._executor.stop(worker, for_good)
         self._left = True
         self._comparer.close()
-        await asyncio.gather(*self._starting.values(), return_exceptions=True)
-        await self.manager.settle()
+        await self.roster.leave(for_good)
+
+    @property
+    def open(self) -> bool:
+        """Whether it takes requests."""
+        return self.roster.open and not self.fault
 
     @property
     def answered(self) -> int:
@@ -393,17 +305,3 @@ class Coordinator:
             reads=reads,
             agreements=agreement_statuses(scheduler, number),
         )
-
-    def workers(self) -> list[WorkerStatus]:
-        executor, now = self._executor, monotonic()
-        known = {
-            self._id(worker): worker for worker in self._pool.workers.values() if worker in executor.handles
-        }
-        unplaced = (
-            number for number, handle in self.manager.handles.items() if handle.new and not handle.placement
-        )
-        waiting = dict.fromkeys(unplaced, Worker(0, Health.STARTING))
-        return [
-            worker_status(number, worker, executor, self._pool, now)
-            for number, worker in (waiting | known).items()
-        ]
