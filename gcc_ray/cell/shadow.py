@@ -35,7 +35,7 @@ class Comparison:
     - `compared`: the images that both have answered, in ways that can be compared.
     - `agreed`: the sum of their agreements.
     - `lowest`: the lowest of those.
-    - `failed`: the images that only the served model could answer.
+    - `failed`: the images that only the served model could answer, or on which its `compare` failed.
     - `cause`: why the last of those failed.
     - `changes`: how often each served label became each other one.
     """
@@ -106,11 +106,11 @@ class Shadow:
         comparison = self._comparison
         try:
             answer, output = await sample.ask(sample.source)
+            # A model's own comparison may be slow, and may fail.
+            agreement = await asyncio.to_thread(sample.output.likeness, sample.answer, output, answer)
         except GCCRayError as error:
             comparison.failed, comparison.cause = comparison.failed + 1, str(error)
             return
-        # A model's own comparison may be slow.
-        agreement = await asyncio.to_thread(sample.output.likeness, sample.answer, output, answer)
         if agreement is None:
             return
         comparison.compared += 1

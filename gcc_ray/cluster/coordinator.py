@@ -71,7 +71,7 @@ class Coordinator:
         self.inputs = 0
         self.holdings = Holdings()
         self.is_contended: Callable[[], bool] = lambda: False
-        self._record, self._comparer = log, Comparer(self.fail)
+        self._record, self._comparer = log, Comparer(log, self.fail)
         self._scheduler = Scheduler(
             job.code_for(None),
             job.policy,

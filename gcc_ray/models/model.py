@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from inspect import iscoroutinefunction, signature
 from typing import Any, ClassVar
 
 from gcc_ray.codes.base import Array
@@ -38,6 +39,24 @@ class Model:
     options: Mapping[str, object] = field(default_factory=dict, hash=False)
 
     features: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        if self.postprocess is not None:
+            _check_function("postprocess", self.postprocess, "outputs", "image", "parameters")
+        elif self.objects:
+            raise ModelError("objects=True needs a postprocess that gives them")
+        if self.compare is not None:
+            _check_function("compare", self.compare, "one", "other")
+
+
+def _check_function(name: str, function: Callable[..., Any], *arguments: str) -> None:
+    wrong = ModelError(f"{name} must be a plain function of ({', '.join(arguments)})")
+    if iscoroutinefunction(function):
+        raise wrong
+    try:
+        signature(function).bind(*arguments)
+    except TypeError:
+        raise wrong from None
 
 
 def not_ready_made(architecture: str, kind: str) -> ModelError:

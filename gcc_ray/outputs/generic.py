@@ -37,7 +37,10 @@ class GiveTensors(Ask):
         for name in self.names:
             if name not in offered:
                 raise RequestError(f"there is no output {name!r:.100}; the model has {', '.join(offered)}")
-        raise RequestError(f"{' and '.join(self.names)} cannot come in one request; ask for them apart")
+        groups = dict.fromkeys(", ".join(tensor.name for tensor in each.tensors) for each in offer.outputs)
+        raise RequestError(
+            f"{' and '.join(self.names)} cannot come in one request. These can: {'; '.join(filter(None, groups))}"
+        )
 
 
 def offered_tensors(outputs: Sequence[Output]) -> dict[str, Tensor]:

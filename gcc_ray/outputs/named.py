@@ -16,7 +16,7 @@ import numpy as np
 from pydantic_core import from_json
 
 from gcc_ray.codes.base import Array
-from gcc_ray.errors import InputFailedError, ParameterError
+from gcc_ray.errors import InputFailedError, ModelError, ParameterError, one_line
 from gcc_ray.outputs.answer import Answer, Outcome, Question, failure_in
 from gcc_ray.outputs.base import NO_PARAMETERS, Output, Task, Tensor
 from gcc_ray.outputs.urgency import Urgency
@@ -91,12 +91,13 @@ class Named(Output):
             return float(_near(one, other))
         try:
             agreement = float(_unpickled(self.comparison)(one, other))
-        except (
-            Exception,
-            SystemExit,
-        ):  # It is the user's own code. A read that it cannot judge is never used.
-            return 0
-        return agreement if 0 <= agreement <= 1 else 0
+        except BaseException as error:  # It is the user's own code.
+            raise ModelError(f"the model's compare has failed: {one_line(error)}") from None
+        if not 0 <= agreement <= 1:
+            raise ModelError(
+                f"the model's compare must give a number from 0 to 1, and has given {agreement:g}"
+            )
+        return agreement
 
     def fingerprint(self, output: Array) -> Array:
         """Some values of each tensor of floats. Whole numbers, such as a best class, may flip by rounding."""

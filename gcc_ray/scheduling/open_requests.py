@@ -42,7 +42,7 @@ class OpenRequests:
 
     def add(self, request: Request, code: Code, now: float) -> None:
         """Queues a request's inputs. One that workers have died with skips the queue, and is a suspect at once."""
-        digests = list(map(self._quarantine.records.find, request.inputs))
+        digests = [self._quarantine.records.find(request, at) for at in range(len(request.inputs))]
         self.items[request] = [_suspect(request, at, own, now) for at, own in enumerate(digests) if own]
         self.touch(self.items[request])
         if positions := [at for at, digest in enumerate(digests) if not digest]:

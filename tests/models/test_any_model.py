@@ -1,8 +1,10 @@
 """Models with named outputs, as a worker loads and runs them."""
 
+import asyncio
 import json
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from io import BytesIO
 
 import numpy as np
@@ -75,8 +77,8 @@ def test_a_tensor_a_tuple_or_a_dict_gives_named_outputs(make, shapes):
 @pytest.mark.parametrize(
     "postprocess, cause",
     [
-        (lambda *_: 1 / 0, "postprocess has failed: ZeroDivisionError"),
-        (lambda *_: sys.exit(3), "postprocess has failed: SystemExit"),
+        (lambda *_: 1 / 0, "py: ZeroDivisionError"),
+        (lambda *_: sys.exit(3), "py: SystemExit"),
         (lambda *_: {1, 2}, "JSON cannot hold"),
         (lambda *_: [float("nan")], "JSON cannot hold"),
         (lambda *_: "\ud800", "JSON cannot hold"),
@@ -99,7 +101,7 @@ def test_what_goes_wrong_in_a_postprocess_is_one_images_failure(postprocess, cau
     "make, cause",
     [
         (lambda x: x.sum(), "batch first"),
-        (lambda x: "cat", "must return a tensor"),
+        (lambda x: "cat", "must return only tensors"),
         (torch.rand_like, "is random"),
     ],
 )
@@ -263,3 +265,56 @@ def test_a_new_kind_takes_one_function_and_a_line_of_the_registry(tmp_path, monk
     theirs = hf.pipeline("depth-estimation", str(tmp_path), device="cpu")(Image.open(BytesIO(file)))
     assert runner.card.offers == ["named outputs"]
     np.testing.assert_allclose(answers(runner, [file])[0], theirs["predicted_depth"], rtol=1e-5)
+
+
+@dataclass
+class Heads:
+    logits: torch.Tensor
+    masks: torch.Tensor
+    loss: None = None
+
+
+@pytest.mark.parametrize(
+    "make, names",
+    [
+        (
+            lambda x: {"a": x, "heads": {"quality": x}, "maps": [x, x]},
+            ["a", "heads.quality", "maps.0", "maps.1"],
+        ),
+        (lambda x: (x, [x], None), ["output_0", "output_1.0"]),
+        (lambda x: Heads(x, x), ["logits", "masks"]),
+    ],
+)
+def test_no_nested_output_is_lost(make, names):
+    assert list(answers(model_runner(Model(Outputs(make), SMALL)), [FILE])[0]) == names
+
+
+def test_an_output_that_is_no_tensor_is_refused_by_its_name():
+    with pytest.raises(ModelError, match=r"heads\.name is a str"):
+        model_runner(Model(Outputs(lambda x: {"a": x, "heads": {"name": "b"}}), SMALL))
+
+
+def test_whatever_a_postprocess_raises_is_its_images_error_and_says_where():
+    def cancelled(outputs, image, parameters):
+        raise asyncio.CancelledError
+
+    [failure] = answers(model_runner(Model(Outputs(lambda x: x), SMALL, cancelled)), [FILE])
+    assert f"line {cancelled.__code__.co_firstlineno + 1} of test_any_model.py: CancelledError" in failure
+
+
+async def in_a_coroutine(outputs, image, parameters): ...
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"postprocess": each} for each in ("name", lambda outputs: 0, in_a_coroutine)] + [{"compare": 0.9}],
+)
+def test_a_function_that_could_never_be_called_is_refused_at_once(given):
+    with pytest.raises(ModelError, match="must be a plain function of"):
+        Model(Outputs(lambda x: x), SMALL, **given)
+
+
+def test_a_partial_function_may_be_the_comparison():
+    compare = partial(lambda one, other, within: abs(one - other) <= within, within=2)
+    kind = model_runner(Model(Outputs(lambda x: x), SMALL, compare=compare)).card.output
+    assert (kind.compare(1, 3), kind.compare(1, 4)) == (1, 0)

@@ -3,6 +3,7 @@
 import pickletools
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def _pickled(compare: Compare) -> bytes:
     """The function with its own code, so that a coordinator need not import the model's module, and with it torch."""
     from ray import cloudpickle
 
-    module = sys.modules[compare.__module__]
+    module = sys.modules[(compare.func if isinstance(compare, partial) else compare).__module__]
     cloudpickle.register_pickle_by_value(module)
     try:
         pickled: bytes = cloudpickle.dumps(compare)
@@ -56,5 +57,7 @@ def _pickled(compare: Compare) -> bytes:
         cloudpickle.unregister_pickle_by_value(module)
     texts = (text for _, text, _ in pickletools.genops(pickled) if isinstance(text, str))
     if any(text.partition(".")[0] in ("torch", "torchvision") for text in texts):
-        raise ModelError("its compare runs in the coordinator, which has no torch; write it with NumPy")
+        raise ModelError(
+            "its compare runs in the coordinator, which must do without torch; write it with NumPy"
+        )
     return pickled

@@ -100,8 +100,6 @@ def _settled(model: Model, source: ModelSpec) -> Model:
         raise ModelError(
             f"{flags[0]} is for models that give classes or vectors, and this one has other outputs"
         )
-    if model.objects and not model.postprocess:
-        raise ModelError("objects=True needs a postprocess that gives them")
     preprocessing = source.overrides.apply(model.preprocessing)
     (height, width), fit = preprocessing.size, preprocessing.fit
     if fit == "contain" and isinstance(preprocessing.resize, int):

@@ -3,6 +3,8 @@
 import json
 from base64 import b64encode
 from io import BytesIO
+from pathlib import Path
+from traceback import extract_tb
 from typing import Any
 
 import numpy as np
@@ -39,8 +41,10 @@ def _value(model: Model, tensors: dict[str, Array], geometry: Geometry, question
     copies = {name: tensor.copy() for name, tensor in tensors.items()}
     try:
         return model.postprocess(copies, geometry, json.loads(question.parameters))
-    except (Exception, SystemExit) as error:  # It is the user's own code.
-        raise InputFailedError(f"the model's postprocess has failed: {one_line(error)}") from None
+    except BaseException as error:  # It is the user's own code.
+        _, *frames = extract_tb(error.__traceback__)
+        where = f" in line {frames[0].lineno} of {Path(frames[0].filename).name}" if frames else ""
+        raise InputFailedError(f"the model's postprocess has failed{where}: {one_line(error)}") from None
 
 
 def _as_json(value: Any, most_bytes: int) -> bytes:

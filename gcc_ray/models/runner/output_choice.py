@@ -1,8 +1,8 @@
 """Takes a model's scores out of whatever it returns."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import torch
@@ -51,7 +51,7 @@ class OutputChoice:
             return output
         if self.key not in (outputs := _named(output)):
             self.key = self._choose(outputs, images)
-            self.several = sum(isinstance(each, torch.Tensor) for each in outputs.values()) > 1
+            self.several = sum(isinstance(each, torch.Tensor) for _, each in _leaves(output)) > 1
         return outputs[self.key]
 
     def _choose(self, outputs: dict[Any, Any], images: int) -> Any:
@@ -90,19 +90,36 @@ class OutputChoice:
 
 
 def named_tensors(output: Any) -> dict[str, torch.Tensor]:
-    """All tensors in what a model returns. One without a name is `output`, or `output_0` and so on."""
-    if isinstance(output, torch.Tensor):
-        return {"output": output}
-    tensors = {
-        f"output_{key}" if isinstance(key, int) else str(key): value
-        for key, value in _named(output).items()
-        if isinstance(value, torch.Tensor)
-    }
+    """All tensors in what a model returns.
+
+    One without a name is `output`, or `output_0` and so on. A nested one's name is its path, as in `heads.quality`.
+    """
+    tensors = {}
+    for path, value in _leaves(output):
+        first, *rest = path or ("output",)
+        name = ".".join(map(str, [f"output_{first}" if isinstance(first, int) else first, *rest]))
+        if not isinstance(value, torch.Tensor):
+            raise ModelError(f"the model must return only tensors, and {name} is a {_described(value)}")
+        tensors[name] = value
     if not tensors:
         raise ModelError(
             f"the model must return a tensor, or a tuple or dict of them, not {_described(output)}"
         )
     return tensors
+
+
+def _leaves(output: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Yields the values in nested dicts, tuples, lists and dataclasses, each after its keys. None is no value."""
+    if isinstance(output, Mapping | tuple | list):
+        parts = _named(output)
+    elif is_dataclass(output):
+        parts = {field.name: getattr(output, field.name) for field in fields(output)}
+    else:
+        if output is not None:
+            yield path, output
+        return
+    for key, part in parts.items():
+        yield from _leaves(part, (*path, key))
 
 
 def _named(output: Any) -> dict[Any, Any]:

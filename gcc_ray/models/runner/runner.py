@@ -1,6 +1,6 @@
 """Runs a PyTorch model of any kind on a device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
@@ -83,25 +83,26 @@ class ModelRunner(Runner):
         return self.stage(shards)(check)
 
     def stage(self, shards: Sequence[Array]) -> Staged:
-        by_size: dict[tuple[int, ...], list[Array]] = {}
-        places: list[tuple[tuple[int, ...], int | slice]] = []
-        for shard in shards:
-            images = by_size.setdefault(size := shard.shape[-2:], [])
-            if shard.ndim == 3:
-                places.append((size, len(images)))
-                images.append(shard)
-            else:
-                places.append((size, slice(len(images), len(images) + len(shard))))
-                images.extend(shard)
-        for size in by_size:
+        # Images of one size share a batch. Whole photos do not, since many would not fit the device at once.
+        groups: dict[Hashable, list[Array]] = {}
+        places: list[tuple[Hashable, int | slice]] = []
+        for at, shard in enumerate(shards):
+            size = shard.shape[-2:]
             if not (self._whole or size in self.sizes):
                 raise ModelError(f"the model does not take images of {size[0]}x{size[1]}")
-        batches = {size: self._inputs.stage(images) for size, images in by_size.items()}
+            images = groups.setdefault(group := at if self._whole else size, [])
+            if shard.ndim == 3:
+                places.append((group, len(images)))
+                images.append(shard)
+            else:
+                places.append((group, slice(len(images), len(images) + len(shard))))
+                images.extend(shard)
+        batches = {group: self._inputs.stage(images) for group, images in groups.items()}
 
         def run(check: Check | None) -> list[Array]:
             with self._checked(check) if check else nullcontext():
-                outputs = {size: self._forward(self.module, batch) for size, batch in batches.items()}
-            return [np.asarray(outputs[size][place]) for size, place in places]
+                outputs = {group: self._forward(self.module, batch) for group, batch in batches.items()}
+            return [np.asarray(outputs[group][place]) for group, place in places]
 
         return run
 

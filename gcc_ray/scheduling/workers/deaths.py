@@ -1,4 +1,7 @@
-"""The inputs that workers died with, known by their pixels. Every pool of a service keeps a copy of these records."""
+"""The inputs that workers died with. Every pool of a service keeps a copy of these records.
+
+An input is known by its pixels and by what was asked of them, since a request's parameters may be what was deadly.
+"""
 
 from collections.abc import Mapping
 from hashlib import sha256
@@ -7,6 +10,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from gcc_ray.codes.base import Array
+from gcc_ray.scheduling.requests import Request
 
 # Seconds for which an input is on record after it has killed a worker in its trial.
 CONVICTED_FOR = 600
@@ -56,11 +60,11 @@ class DeathRecords:
         """When this pool last heard of a death with that input."""
         return self._entries[digest].noted_at if self[digest].deaths else -inf
 
-    def find(self, pixels: Array) -> bytes | None:
-        """The digest of an input, if it has deaths on record."""
-        if not self._prefixes or _prefix(pixels) not in self._prefixes:
+    def find(self, request: Request, position: int) -> bytes | None:
+        """The digest of a request's input, if it has deaths on record."""
+        if not self._prefixes or _prefix(request.inputs[position]) not in self._prefixes:
             return None
-        return digest if self[digest := digest_of(pixels)].deaths else None
+        return digest if self[digest := digest_of(request, position)].deaths else None
 
     def add_death(self, digest: bytes, trial: str, now: float) -> None:
         earlier = self[digest]
@@ -96,8 +100,11 @@ class DeathRecords:
         self._prefixes.add(digest[:PREFIX])
 
 
-def digest_of(pixels: Array) -> bytes:
-    return _prefix(pixels) + sha256(pixels.tobytes()).digest()
+def digest_of(request: Request, position: int) -> bytes:
+    pixels, asked = request.inputs[position], request.task
+    if request.questions:  # Its limit on the output differs with the request's other images.
+        asked += repr(request.questions[position]._replace(most_bytes=0))
+    return _prefix(pixels) + sha256(pixels.tobytes() + asked.encode()).digest()
 
 
 def _prefix(pixels: Array) -> bytes:

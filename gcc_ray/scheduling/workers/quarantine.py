@@ -43,7 +43,7 @@ class Quarantine:
         digests = set()
         for item in (item for item in held if not isinstance(item.outcome, Answer)):
             item.suspicion = item.suspicion or Suspicion()
-            item.suspicion.digest = item.suspicion.digest or digest_of(item.input)
+            item.suspicion.digest = item.suspicion.digest or digest_of(item.request, item.position)
             digests.add(item.suspicion.digest)
         for digest in digests:
             self.records.add_death(digest, cause if on_trial else "", now)

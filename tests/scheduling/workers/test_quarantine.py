@@ -2,9 +2,12 @@
 
 from math import inf
 
+import numpy as np
 import pytest
 
-from gcc_ray.scheduling import Draining, Failed, Left, PeersRecorded, Report, Resized
+from gcc_ray.outputs.answer import Question
+from gcc_ray.scheduling import Draining, Failed, Left, PeersRecorded, Report, Request, Resized
+from gcc_ray.scheduling.workers.deaths import DeathRecords, digest_of
 from tests.scheduling.rig import EIGHT, Rig, inputs_of, model, restarts
 
 
@@ -81,11 +84,11 @@ def test_an_input_that_works_is_acquitted_in_every_pool():
     request = first.submit([13], exact=True)
     first.tell(Failed(first.holder(13), "killed"))
     tell_records(first, second)
-    assert second.scheduler.quarantine.records.find(request.inputs[0])
+    assert second.scheduler.quarantine.records.find(request, 0)
     assert first.wait(request).classes == [13]
     tell_records(second, first)
     tell_records(first, second)
-    assert not any(rig.scheduler.quarantine.records.find(request.inputs[0]) for rig in (first, second))
+    assert not any(rig.scheduler.quarantine.records.find(request, 0) for rig in (first, second))
 
 
 def test_good_inputs_go_out_by_their_deadline_while_a_suspect_waits_for_a_frozen_worker():
@@ -162,3 +165,15 @@ def test_an_input_that_raises_fails_alone_and_costs_no_worker(workers, absent):
     request = rig.answer([12, 13, 14])
     assert request.classes == [12, "input_failed", 14] and request.latency < 1
     assert sum(restarts(rig)) == absent
+
+
+def test_a_photo_that_was_deadly_with_some_parameters_is_no_suspect_with_others():
+    def asked(images=1, task="", **question):
+        return Request([np.ones(3)], 0, task=task, questions=[Question(**question).about((4, 3), images)])
+
+    records = DeathRecords()
+    records.add_death(digest_of(asked(parameters='{"rounds": 1e9}'), 0), "it hung", 0)
+    assert records.find(asked(1000, parameters='{"rounds": 1e9}'), 0)
+    assert not records.find(asked(), 0) and not records.find(
+        asked(task="named", parameters='{"rounds": 1e9}'), 0
+    )
