@@ -11,7 +11,6 @@ from gcc_ray.cli.options import MODEL, with_settings
 from gcc_ray.config.settings import Settings
 from gcc_ray.display.terminal import progress, terminal
 from gcc_ray.errors import ConfigError
-from gcc_ray.outputs import Classes
 
 if TYPE_CHECKING:
     from gcc_ray.tuning.twins.making import Measure
@@ -49,6 +48,7 @@ def twin(
     except ModuleNotFoundError as error:
         raise ConfigError(f"this needs {error.name}: install gcc-ray with its 'onnx' extra") from None
     from gcc_ray.models.source import ModelSource
+    from gcc_ray.outputs import Classes
 
     # A CPU worker has one thread, and the twin is made from the weights in full precision.
     model = ModelSource.of(settings.model_copy(update={"precision": "float32", "runtime": "torch"})).load(

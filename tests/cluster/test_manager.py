@@ -140,7 +140,7 @@ def test_a_worker_that_ray_sent_to_a_lost_node_is_started_again_and_counts_as_no
         ray.faults["placement"] = RayError("The actor died because its node has died. Node Id: 5d8d")
         place = one_place(ray)
         await until(lambda: place.serving)
-        assert not ray.faults and [worker.restarts for worker in place.workers()] == [0]
+        assert not ray.faults and [worker.restarts for worker in place.roster.statuses()] == [0]
 
     asyncio.run(run())
 
@@ -180,7 +180,7 @@ def test_where_no_channel_can_be_opened_ray_carries_the_calls_and_the_log_says_w
         places.manager.size = 2
         places.hold({0: "cell", 1: "cell"})
         await until(lambda: places.serving == 2)
-        assert [worker.transport for worker in places.workers()] == ["ray", "ray"]
+        assert [worker.transport for worker in places.roster.statuses()] == ["ray", "ray"]
         [warning] = [event.message for event in ray.log if event.level == "warning"]
         assert "Ray carries the calls" in warning and "Connection refused" in warning
 
