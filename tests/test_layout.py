@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -16,13 +17,16 @@ FILES = {
 }
 
 
+@cache
 def imported(file):
     """Inside functions too."""
+    names = []
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield from (node.module, *(f"{node.module}.{name.name}" for name in node.names))
+            names += node.module, *(f"{node.module}.{name.name}" for name in node.names)
         elif isinstance(node, ast.Import):
-            yield from (name.name for name in node.names)
+            names += (name.name for name in node.names)
+    return names
 
 
 @pytest.mark.parametrize("depth", [2, None], ids=["packages", "modules"])

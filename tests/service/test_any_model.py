@@ -30,7 +30,7 @@ EMPTY = red_box((90, 90), (0, 0, 0, 0))
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def service(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("examples"), free_port()
     save_examples(folder)
     models = {
@@ -48,13 +48,13 @@ def server(tmp_path_factory):
 
 
 @pytest.fixture
-def client(server):
-    with Client(server.url) as made:
+def client(service):
+    with Client(service.url) as made:
         yield made
 
 
-def run(server, *arguments):
-    command = [sys.executable, "-m", "gcc_ray", *map(str, arguments), "--url", server.url]
+def run(service, *arguments):
+    command = [sys.executable, "-m", "gcc_ray", *map(str, arguments), "--url", service.url]
     return subprocess.run(command, capture_output=True, text=True)
 
 
@@ -93,10 +93,10 @@ def test_a_mask_is_a_png_at_the_photos_size_and_a_failing_postprocess_blames_no_
     ] and not status.counters.retries
 
 
-def test_parameters_come_in_the_query_or_the_body_and_each_route_says_what_a_model_gives(server, client):
+def test_parameters_come_in_the_query_or_the_body_and_each_route_says_what_a_model_gives(service, client):
     body = {"image": b64encode(WIDE).decode(), "parameters": {"iou": 1}}
     for given in {"json": body}, {"content": WIDE, "params": {"parameters": '{"iou": 1}'}}:
-        assert len(server.http.post("/v1/detect", **given).json()["predictions"][0]["objects"]) == 2
+        assert len(service.http.post("/v1/detect", **given).json()["predictions"][0]["objects"]) == 2
     for query, cause in [
         ("predict?parameters=[1]", "must be a JSON object"),
         ("predict?parameters={", "must be a JSON object"),
@@ -107,14 +107,14 @@ def test_parameters_come_in_the_query_or_the_body_and_each_route_says_what_a_mod
         ("classify", "has no classes. It gives objects at /v1/detect"),
         ("embed", "gives no vectors. It gives objects"),
     ]:
-        reply = server.http.post(f"/v1/{query}", content=WIDE)
+        reply = service.http.post(f"/v1/{query}", content=WIDE)
         assert reply.status_code in (400, 422) and cause in reply.text, query
     with pytest.raises(GCCRayError, match="JSON can hold"):
         client.predict(WIDE, {"a": {1}})
 
 
-def test_hugging_faces_client_detects(server):
-    hub = InferenceClient(f"{server.url}/models/yolo")
+def test_hugging_faces_client_detects(service):
+    hub = InferenceClient(f"{service.url}/models/yolo")
     [car] = hub.object_detection(TURNED)
     assert car.label == "car" and [car.box.xmin, car.box.ymin, car.box.xmax, car.box.ymax] == pytest.approx(
         BOX, abs=2
@@ -123,15 +123,15 @@ def test_hugging_faces_client_detects(server):
 
 
 @pytest.mark.parametrize("protocol", [http, grpc])
-def test_the_open_inference_protocol_lists_and_gives_the_named_tensors(server, client, protocol):
-    listed = server.http.get("/v2/models/heads").json()["outputs"]
+def test_the_open_inference_protocol_lists_and_gives_the_named_tensors(service, client, protocol):
+    listed = service.http.get("/v2/models/heads").json()["outputs"]
     assert [(each["name"], each["shape"]) for each in listed] == [
         ("category", [-1, 3]),
         ("quality", [-1]),
         ("exact", [-1]),
     ]
     triton = protocol.InferenceServerClient(
-        server.grpc if protocol is grpc else server.url.removeprefix("http://")
+        service.grpc if protocol is grpc else service.url.removeprefix("http://")
     )
     image = protocol.InferInput("image", [2], "BYTES").set_data_from_numpy(np.array([WIDE, EMPTY], object))
     result, expected = triton.infer("heads", [image]), client.predict([WIDE, EMPTY], model="heads")
@@ -147,7 +147,7 @@ def test_the_open_inference_protocol_lists_and_gives_the_named_tensors(server, c
     "command, field", [(["detect"], "objects"), (["predict", "--model", "heads"], "output")]
 )
 @pytest.mark.parametrize("suffix", [".jsonl", ".parquet"])
-def test_a_back_fill_resumes_and_keeps_its_rows(server, tmp_path, command, field, suffix):
+def test_a_back_fill_resumes_and_keeps_its_rows(service, tmp_path, command, field, suffix):
     def rows():
         found = (
             read_table(out).to_pylist()
@@ -160,37 +160,37 @@ def test_a_back_fill_resumes_and_keeps_its_rows(server, tmp_path, command, field
     out = tmp_path / f"out{suffix}"
     (folder / "a.png").write_bytes(WIDE)
     (folder / "bad.png").write_bytes(WIDE[:99])
-    assert "1 files were answered, 1 files have an error" in run(server, *command, folder, "-o", out).stdout
+    assert "1 files were answered, 1 files have an error" in run(service, *command, folder, "-o", out).stdout
     first = rows()
     (folder / "bad.png").write_bytes(TURNED)
     assert (
         "1 files were answered, 1 files were done already"
-        in run(server, *command, folder, "-o", out, "--resume").stdout
+        in run(service, *command, folder, "-o", out, "--resume").stdout
     )
     assert rows()["a.png"] == first["a.png"] and first["a.png"] and rows()["bad.png"] and not first["bad.png"]
 
 
-def test_the_commands_print_and_ray_data_gets_columns(server, tmp_path):
+def test_the_commands_print_and_ray_data_gets_columns(service, tmp_path):
     (file := tmp_path / "a.png").write_bytes(WIDE)
-    assert run(server, "detect", file, "--threshold", 0.2).stdout.split()[1:6] == [
+    assert run(service, "detect", file, "--threshold", 0.2).stdout.split()[1:6] == [
         "2",
         "found,",
         "exact",
         "car",
         "0.90",
     ]
-    [printed] = json.loads(run(server, "predict", file, "--parameters", '{"iou": 1}').stdout)["predictions"]
+    [printed] = json.loads(run(service, "predict", file, "--parameters", '{"iou": 1}').stdout)["predictions"]
     assert len(printed["output"]) == 2
     batch = pa.table({"id": [1, 2], "bytes": [WIDE, b"notes"]})
-    found, bad = BatchMapper(server.url, task="detect")(batch).to_pylist()
+    found, bad = BatchMapper(service.url, task="detect")(batch).to_pylist()
     assert found["objects"][0]["box"] == pytest.approx(BOX, abs=2) and bad["error"] and bad["id"] == 2
-    found, bad = BatchMapper(server.url, task="predict", model="heads")(batch).to_pylist()
+    found, bad = BatchMapper(service.url, task="predict", model="heads")(batch).to_pylist()
     assert json.loads(found["output"]).keys() == {"category", "quality"} and bad["output"] is None
 
 
-def test_the_page_draws_the_box_on_the_upright_photo_and_shows_a_mask(server, browser):
+def test_the_page_draws_the_box_on_the_upright_photo_and_shows_a_mask(service, browser):
     page = browser.new_page()
-    page.goto(server.url)
+    page.goto(service.url)
     expect(page.locator("#model")).to_have_value("yolo")
     page.set_input_files("#files", {"name": "a.png", "mimeType": "image/png", "buffer": TURNED})
     expect(page.locator(".box")).to_have_text("car")
@@ -244,8 +244,8 @@ def test_a_models_own_comparison_lets_half_precision_meet_a_deadline(client):
     assert found.recovered_by == "bfloat16" and found.output == pytest.approx(512, rel=0.1)
 
 
-def test_a_shadow_compares_the_boxes(server, client):
-    source = server.folder / "yolo.py"
+def test_a_shadow_compares_the_boxes(service, client):
+    source = service.folder / "yolo.py"
     source.write_text(source.read_text().replace('"car"', '"bus"'))
     client.reload(model="yolo", shadow=True)
     candidate = wait_for(

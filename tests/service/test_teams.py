@@ -31,7 +31,7 @@ TOKENS = {
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def service(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("teams"), free_port()
     tokens = {name: {"token": name} | entry for name, entry in TOKENS.items()}
     (folder / "tokens.yaml").write_text(yaml.safe_dump({"tokens": tokens}))
@@ -49,28 +49,28 @@ def server(tmp_path_factory):
         yield made
 
 
-def ask(server, token, path="/v1/classify", method="POST", **query):
+def ask(service, token, path="/v1/classify", method="POST", **query):
     """On a new connection, so that requests reach both cells."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     content = picture(3) if "classify" in path or path.startswith("/models") else None
     return httpx.request(
-        method, server.url + path, params=query, headers=headers, content=content, timeout=100
+        method, service.url + path, params=query, headers=headers, content=content, timeout=100
     )
 
 
-def total(server, name, token="root", **labels):
-    families = text_string_to_metric_families(ask(server, token, "/metrics", "GET").text)
+def total(service, name, token="root", **labels):
+    families = text_string_to_metric_families(ask(service, token, "/metrics", "GET").text)
     samples = [sample for family in families for sample in family.samples if sample.name == f"gcc_ray_{name}"]
     return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
 
-def test_a_flood_on_60_connections_costs_another_token_no_answer(server):
+def test_a_flood_on_60_connections_costs_another_token_no_answer(service):
     done, statuses = Event(), set()
 
     def flood():
         with httpx.Client(headers={"Authorization": "Bearer flood"}, timeout=100) as http:
             while not done.wait(0.2):
-                reply = http.post(f"{server.url}/v1/classify?deadline_ms=3000", content=picture(1))
+                reply = http.post(f"{service.url}/v1/classify?deadline_ms=3000", content=picture(1))
                 statuses.add((reply.status_code, reply.headers.get("x-queue-full")))
 
     with ThreadPoolExecutor(60) as threads:
@@ -78,69 +78,71 @@ def test_a_flood_on_60_connections_costs_another_token_no_answer(server):
         try:
             # Until then, the two would be level in some cell.
             for cell in "01":
-                wait_for(lambda cell=cell: total(server, "caller_work_seconds_total", coordinator=cell) > 5)
-            replies = [ask(server, "modest", deadline_ms=6000) for _ in range(6)]
+                wait_for(lambda cell=cell: total(service, "caller_work_seconds_total", coordinator=cell) > 5)
+            replies = [ask(service, "modest", deadline_ms=6000) for _ in range(6)]
         finally:
             done.set()
     assert not any(each.result() for each in floods) and statuses == {(200, None), (429, None)}
     assert [reply.json()["predictions"][0]["exact"] for reply in replies] == [True] * 6
-    assert total(server, "caller_images_total", caller="modest", outcome="exact") == 6
-    assert total(server, "caller_deadlines_total", caller="modest", outcome="on_time") == 6
-    assert total(server, "caller_work_seconds_total", caller="modest") == pytest.approx(3, rel=0.5)
-    assert total(server, "caller_refused_total", cause="overloaded") > 0
+    assert total(service, "caller_images_total", caller="modest", outcome="exact") == 6
+    assert total(service, "caller_deadlines_total", caller="modest", outcome="on_time") == 6
+    assert total(service, "caller_work_seconds_total", caller="modest") == pytest.approx(3, rel=0.5)
+    assert total(service, "caller_refused_total", cause="overloaded") > 0
     for name in "caller_refused_total", "caller_work_seconds_total", "caller_images_total":
-        assert total(server, name, "modest") == total(server, name, caller="modest")
+        assert total(service, name, "modest") == total(service, name, caller="modest")
 
 
-def test_a_rate_holds_across_cells_models_and_protocols_and_its_retry_after_is_true(server):
-    assert ask(server, "slow", model="b").status_code == 200
-    late = total(server, "deadlines_total", outcome="late")
+def test_a_rate_holds_across_cells_models_and_protocols_and_its_retry_after_is_true(service):
+    assert ask(service, "slow", model="b").status_code == 200
+    late = total(service, "deadlines_total", outcome="late")
     time.sleep(2.5)  # Until the other cell has heard.
     with pytest.raises(InferenceServerException, match="images a second"):
-        grpc.InferenceServerClient(server.grpc).infer(
+        grpc.InferenceServerClient(service.grpc).infer(
             "b", files(picture(1)), headers={"authorization": "Bearer slow"}
         )
-    with Client(server.url, "slow", retries=0) as client, pytest.raises(RateLimitedError):
+    with Client(service.url, "slow", retries=0) as client, pytest.raises(RateLimitedError):
         client.classify([picture(1)])
-    replies = [ask(server, "slow", deadline_ms=900) for _ in range(4)]
+    replies = [ask(service, "slow", deadline_ms=900) for _ in range(4)]
     assert {reply.json()["error"]["code"] for reply in replies} == {"rate_limited"}
     time.sleep(int(replies[-1].headers["retry-after"]))
-    assert ask(server, "slow", model="b").status_code == 200
-    assert total(server, "deadlines_total", outcome="late") == late
-    assert total(server, "caller_refused_total", caller="slow", cause="rate_limited") == 6
+    assert ask(service, "slow", model="b").status_code == 200
+    assert total(service, "deadlines_total", outcome="late") == late
+    assert total(service, "caller_refused_total", caller="slow", cause="rate_limited") == 6
 
 
-def test_the_client_waits_out_a_rate_however_many_tries_that_takes(server):
-    with Client(server.url, "paced", model="b", retries=1, images_per_request=8, concurrency=4) as client:
+def test_the_client_waits_out_a_rate_however_many_tries_that_takes(service):
+    with Client(service.url, "paced", model="b", retries=1, images_per_request=8, concurrency=4) as client:
         assert [each.top[0].index for each in client.classify(map(picture, range(32)))] == list(range(32))
 
 
 @pytest.mark.parametrize("token", ["guest", "owner", "stranger"])
-def test_a_token_sees_nothing_outside_its_models(server, token):
+def test_a_token_sees_nothing_outside_its_models(service, token):
     for name in "a-secret", "no-such":
         replies = [
-            ask(server, token, model=name),
-            ask(server, token, f"/models/{name}"),
-            ask(server, token, f"/v2/models/{name}/infer"),
-            ask(server, token, "/v1/status", "GET", model=name),
-            *(ask(server, token, f"/{path}/{name}", "GET") for path in ("v1/models", "v2/models")),
-            ask(server, token, "/v1/reload", model=name),
+            ask(service, token, model=name),
+            ask(service, token, f"/models/{name}"),
+            ask(service, token, f"/v2/models/{name}/infer"),
+            ask(service, token, "/v1/status", "GET", model=name),
+            *(ask(service, token, f"/{path}/{name}", "GET") for path in ("v1/models", "v2/models")),
+            ask(service, token, "/v1/reload", model=name),
         ]
         assert [(reply.status_code, name in reply.text) for reply in replies] == [(403, False)] * 7
     shown = [
-        ask(server, token, path, "GET")
+        ask(service, token, path, "GET")
         for path in ("/v1/status", "/metrics", "/v1/models", "/v2/models/stats")
     ]
     shown += [
-        ask(server, token, "/v2/repository/index"),
-        ask(server, token),
-        ask(server, token, "/v1/reload"),
+        ask(service, token, "/v2/repository/index"),
+        ask(service, token),
+        ask(service, token, "/v1/reload"),
     ]
-    shown += [ask(server, each, "/readyz", "GET", model="no-such") for each in (token, None)]
+    shown += [ask(service, each, "/readyz", "GET", model="no-such") for each in (token, None)]
     assert not any("secret" in reply.text or reply.status_code >= 500 for reply in shown)
     assert [reply.status_code for reply in shown[5:]] == [403, 403, 404, 404]
-    assert ask(server, token, model="b").status_code == (403 if token == "stranger" else 200)
+    assert ask(service, token, model="b").status_code == (403 if token == "stranger" else 200)
 
 
-def test_a_token_with_models_may_reload_those(server):
-    assert [each["model"] for each in ask(server, "owner", "/v1/reload", model="b").json()["models"]] == ["b"]
+def test_a_token_with_models_may_reload_those(service):
+    assert [each["model"] for each in ask(service, "owner", "/v1/reload", model="b").json()["models"]] == [
+        "b"
+    ]
