@@ -115,9 +115,8 @@ class Gateway:
         """The answers to compare a candidate's with. One that was recovered for a deadline says too little."""
         again = partial(candidate._as_candidate, ask.of_images())
         # Pixels that a caller has prepared for the served model may not suit the candidate.
-        alike = (
-            len({card.preprocessing if card else None for card in (self.cell.card, candidate.cell.card)}) == 1
-        )
+        served, other = self.cell.card, candidate.cell.card
+        alike = served and other and served.preprocessing == other.preprocessing
         return [
             Sample(source, answer, task.output, task.own_labels, again)
             for source, answer in zip(sources, result.outcomes, strict=True)
