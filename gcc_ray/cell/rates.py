@@ -23,12 +23,15 @@ class Rates:
         self.spent = defaultdict[str, float](float)
         self._paid_at = defaultdict[str, float](lambda: -inf)  # When all that a token has sent is paid for.
         self._unused = defaultdict[str, float](float)  # Seconds in which it has lately owed nothing.
+        # Seconds that the last news was taken to have paid for already. Its sender may hold them as still owed.
+        self._forgiven = defaultdict[str, float](float)
         self._heard: dict[str, tuple[float, Mapping[str, float]]] = {}  # By process.
 
     def check(self, token: str, rate: float, images: int, now: float) -> None:
         """Raises unless a token may send so many images now. A request of more than a burst waits for a whole one."""
         wait = self._paid_at[token] + min(images / rate, BURST) - BURST - now
         if wait > 1e-9:
+            wait += self._forgiven[token]  # The next try may go to another process.
             error = RateLimitedError(
                 f"the token {token} may send {rate:g} images a second; try again in {wait:.2f} s"
             )
@@ -50,7 +53,8 @@ class Rates:
                 self._advance(token, at)
                 unused = min(self._unused[token], max(at - since, 0))
                 self._unused[token] = max(unused - seconds, 0)
-                self._paid_at[token] += max(seconds - unused, 0)
+                self._forgiven[token] = min(unused, seconds)
+                self._paid_at[token] += seconds - self._forgiven[token]
         self._heard[process] = max(at, since), totals
 
     def _advance(self, token: str, now: float) -> None:

@@ -41,3 +41,14 @@ def test_the_rate_is_for_all_processes_together(cells, period, offered):
                         rates.hear(name, dict(other.spent), now)
         taken.append(not send(processes[rng.integers(cells)], 10, 1, now))
     assert all(taken) if offered < 1 else sum(taken) == pytest.approx(6000, rel=0.06)
+
+
+def test_the_wait_that_one_process_names_is_enough_for_another():
+    sender, other = Rates(), Rates()
+    other.hear("sender", {}, 100)
+    sender.spend("slow", 0.1, 1, 100.2)
+    other.hear("sender", sender.spent, 100.25)
+    with pytest.raises(RateLimitedError) as refusal:
+        other.check("slow", 0.1, 1, 103)
+    assert refusal.value.retry_after == pytest.approx(7.25)
+    sender.check("slow", 0.1, 1, 103 + refusal.value.retry_after)

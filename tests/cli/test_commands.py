@@ -74,11 +74,13 @@ def test_a_stated_agreement_is_exact_until_it_is_learnt_and_shows_in_the_status(
     for seed in range(400):
         (tmp_path / f"{seed:03}.png").write_bytes(picture(seed, seed=seed))
     address = "--url", server.url, "--token", server.token
-    predictions = json.loads(run("classify", tmp_path, "--agreement", 0.8, "--json", *address).stdout)[
-        "predictions"
-    ]
+    # The first photos go ahead in a run of their own, since requests that are sent together may overtake each other.
+    first, predictions = (
+        json.loads(run("classify", *paths, "--agreement", 0.8, "--json", *address).stdout)["predictions"]
+        for paths in (sorted(tmp_path.iterdir())[:24], [tmp_path])
+    )
     assert [p["top"][0]["index"] for p in predictions] == [seed % 64 for seed in range(400)]
-    assert all(p["exact"] for p in predictions[:32]) and not all(p["exact"] for p in predictions)
+    assert all(p["exact"] for p in first) and not all(p["exact"] for p in predictions)
     assert re.search(r"asked: +80% agreement, .* the audit measures 100.0%", run("status", *address).stdout)
 
 
