@@ -11,8 +11,10 @@ from time import sleep
 
 from gcc_ray.errors import UnavailableError
 
-# Seconds that a released worker waits for another coordinator, before it exits and frees its resources.
+# Seconds that a worker which is released for good waits to be killed, before it exits and frees its resources.
 RELEASED = 15
+# Seconds that one waits for another coordinator, which may have yet to start on a busy node.
+PASSED_ON = 60
 # Seconds that it waits when its coordinator is silent. That is long, since loading a model can take minutes.
 ABANDONED = 300
 
@@ -42,7 +44,7 @@ class Lease:
                 return False
             if not for_good:
                 self._holder = None
-            self._seconds_left = RELEASED
+            self._seconds_left = RELEASED if for_good else PASSED_ON
             return True
 
     @contextmanager
